@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+CORES ?= all
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: all install test lint lock
+
+all: install
+	$(BIN)/countlab run --cores $(CORES)
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml requirements.lock
+	@echo "Installing countlab into $(VENV)"
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock uv
+	$(INSTALL) --constraint requirements.lock --editable ".[dev]"
+	touch $@
+
+# An optional extra, at its locked versions: `make .venv/extra-slurm`.
+$(VENV)/extra-%: $(VENV)/installed
+	$(INSTALL) --constraint requirements.lock --editable ".[$*]"
+	touch $@
+
+test: install
+	$(BIN)/pytest --numprocesses 2
+
+lint: install
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+lock: install
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
+		pyproject.toml --output-file requirements.lock

@@ -1,0 +1,142 @@
+"""How countlab compiles, and where it keeps the machine code.
+
+numba's own cache misses edits to a callee in another file and writes beside the sources, so the
+cache here is keyed on a hash of the sources and lives outside the installed package.
+"""
+
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from filelock import FileLock
+from llvmlite import binding
+from numba.core import caching
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+CACHE_VARIABLE = "COUNTLAB_CACHE"
+READ_ONLY_VARIABLE = "COUNTLAB_CACHE_READ_ONLY"
+"""Set this in parallel jobs, so that they share no file that they write."""
+
+_PACKAGE = Path(__file__).parent.parent
+# "contract" allows fused multiply-adds. The other fast-math flags would remove checks for NaN.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_announced = threading.Event()
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only compiled code calls.
+
+    It is built without numba's runtime, so it counts no references and cannot allocate: a line
+    that would allocate fails to compile.
+    """
+    return cast(Function, numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+
+
+def inlined(function: Function) -> Function:
+    """A `kernel` so small that it should always be merged into its caller."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
+    return cast(Function, numba.njit(function, **options))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    dispatcher = numba.njit(function, nogil=True, _nrt=True, **_OPTIONS)
+    dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
+
+
+@cache
+def cache_root() -> Path:
+    """`COUNTLAB_CACHE`, or else the user's cache folder, or else one among the temporary files."""
+    if os.environ.get(CACHE_VARIABLE):
+        return Path(os.environ[CACHE_VARIABLE])
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "countlab"
+        home.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=home).close()
+    except (OSError, RuntimeError):
+        return _private_temporary_folder()
+    return home
+
+
+def _private_temporary_folder() -> Path:
+    # Cached code gets run, so a folder that another user prepared will not do.
+    folder = Path(tempfile.gettempdir()) / f"countlab-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    return folder if private else Path(tempfile.mkdtemp(prefix="countlab-"))
+
+
+@cache
+def source_hash(subpackage: str) -> str:
+    """A hash of one of our subpackages and of the kernels that it may call."""
+    digest = hashlib.sha256()
+    for folder in sorted({subpackage, "kernels"}):
+        for source in sorted((_PACKAGE / folder).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+class _Locator(caching._CacheLocator):
+    def __init__(self, function: Callable[..., Any]):
+        self._py_file = function.__code__.co_filename
+        self._module = function.__module__
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], source: str) -> "_Locator":
+        return cls(function)
+
+    def get_cache_path(self) -> str:
+        versions = f"numba{numba.__version__}-numpy{np.__version__}-{binding.get_host_cpu_name()}"
+        return str(cache_root() / f"{self.get_source_stamp()}-{versions}")
+
+    def get_source_stamp(self) -> str:
+        return source_hash(self._module.split(".")[1])
+
+    def get_disambiguator(self) -> str:
+        return self._module
+
+
+class _Files(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):
+    """A cache whose faults (a full disk, a damaged file) cost a compilation and nothing more."""
+
+    _impl_class = _Files
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:
+            found = None
+        if found is None and not _announced.is_set():
+            _announced.set()
+            print("countlab: compiling for this machine; later runs reuse the result.", file=sys.stderr)
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        if os.environ.get(READ_ONLY_VARIABLE):
+            return
+        try:
+            self._impl.locator.ensure_cache_path()
+            # Two writers could give one data file's name to different signatures.
+            with FileLock(Path(self.cache_path) / "lock", timeout=60):
+                try:
+                    super().save_overload(sig, data)
+                except Exception:
+                    self.flush()
+                    super().save_overload(sig, data)
+        except OSError:
+            pass

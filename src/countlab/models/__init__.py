@@ -1,0 +1,1 @@
+"""Models and their samplers, on plain arrays. One folder a model; `shared` holds what several use."""

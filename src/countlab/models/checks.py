@@ -1,0 +1,117 @@
+"""Checks of the numbers that users give a model: prior settings, true values and starts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from countlab.data import Design, Floats, Values
+from countlab.errors import InputError, suggest
+from countlab.models.interface import Model, Prior, Support
+
+_PRIOR_FORMS: dict[str, tuple[int, Support]] = {
+    "positive": (0, "positive"),
+    "real": (0, "real"),
+    "wishart_dof": (0, "positive"),
+    "vector": (1, "real"),
+    "covariance": (2, "covariance"),
+}
+
+
+def resolve_priors(
+    model: Model, given: Mapping[str, Any] | None, coefs: int, where: str = "priors"
+) -> Values:
+    """Every prior setting of the model, checked and at full shape. `where` starts each key in messages."""
+    given = given or {}
+    _refuse_unknown(model, given, [prior.key for prior in model.priors], where)
+    return {
+        prior.key: _resolve_prior(prior, given.get(prior.key, prior.default), coefs, f"{where}.{prior.key}")
+        for prior in model.priors
+    }
+
+
+def count_coefficients(model: Model, truth: Mapping[str, Any]) -> int | None:
+    """How many coefficients a truth implies, or None where it holds only scalars."""
+    for parameter in model.parameters:
+        value = truth.get(parameter.name)
+        if "coef" in parameter.dims and isinstance(value, list | tuple | np.ndarray) and len(value):
+            return len(value)
+    return None
+
+
+def check_truth(model: Model, truth: Mapping[str, Any], coefs: int, where: str = "truth") -> Values:
+    """The true values, checked, as arrays. A `shared` parameter has no unit dimension yet."""
+    needed = [parameter for parameter in model.parameters if parameter.level != "lower"]
+    _refuse_unknown(model, truth, [parameter.name for parameter in needed], where)
+    checked = {}
+    for parameter in needed:
+        key = f"{where}.{parameter.name}"
+        if parameter.name not in truth:
+            raise InputError(f"{key} is missing: model '{model.name}' needs it.")
+        shape = tuple(coefs for dim in parameter.dims if dim in ("coef", "coef2"))
+        checked[parameter.name] = _check(truth[parameter.name], shape, parameter.support, key, closed=True)
+    return checked
+
+
+def check_start(model: Model, init: Mapping[str, Any], design: Design) -> Values:
+    """Starting values for some parameters, checked and at full shape."""
+    _refuse_unknown(model, init, [parameter.name for parameter in model.parameters], "init")
+    checked = {}
+    for name, value in init.items():
+        parameter = model.parameter(name)
+        shape = parameter.shape(design)
+        checked[name] = _check(value, shape, parameter.support, f"init.{name}", spread=True)
+    return checked
+
+
+def _refuse_unknown(model: Model, given: Mapping[str, Any], known: list[str], where: str) -> None:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{where} must map names to values, not be {given!r}.")
+    for key in given:
+        if key not in known:
+            raise InputError(f"{where}.{key} is not known to model '{model.name}'. {suggest(key, known)}")
+
+
+def _resolve_prior(prior: Prior, value: Any, coefs: int, key: str) -> float | Floats:
+    if prior.kind == "wishart_dof" and value is None:
+        value = coefs + 1
+    ndim, support = _PRIOR_FORMS[prior.kind]
+    checked = _check(value, (coefs,) * ndim, support, key, spread=True)
+    if prior.kind == "wishart_dof" and checked <= coefs - 1:
+        raise InputError(f"{key} must be above {coefs - 1} (the coefficients less one), not {value}.")
+    return checked if ndim else float(checked)
+
+
+def _check(
+    value: Any, shape: tuple[int, ...], support: Support, key: str, spread: bool = False, closed: bool = False
+) -> Floats:
+    """`spread` lets one number stand for all entries; `closed` lets a probability be 1."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        array = np.array(np.nan)
+    if isinstance(value, bool) or not np.isfinite(array).all():
+        raise InputError(f"{key} must be {_describe(shape)}, not {value!r}.")
+    if support == "covariance" and array.ndim == 0:
+        array = array * np.eye(shape[-1])
+    if array.shape != shape:
+        repeats = spread and array.shape == shape[len(shape) - array.ndim :]
+        if not (repeats or array.size == 1 == np.prod(shape)):
+            raise InputError(f"{key} must be {_describe(shape)}, not {_describe(array.shape)}.")
+        array = np.broadcast_to(array, shape).copy() if repeats else array.reshape(shape)
+    if support == "positive" and (array <= 0).any():
+        raise InputError(f"{key} must be above 0, not {value}.")
+    if support == "probability" and ((array <= 0) | (array > 1 if closed else array >= 1)).any():
+        raise InputError(f"{key} must lie between 0 and 1, not be {value}.")
+    if support == "covariance":
+        if not np.allclose(array, array.swapaxes(-1, -2), rtol=1e-8, atol=0):
+            raise InputError(f"{key} is a covariance, so it must be symmetric.")
+        if (np.linalg.eigvalsh(array) <= 0).any():
+            raise InputError(f"{key} is a covariance, so it must be positive definite.")
+    return array
+
+
+def _describe(shape: tuple[int, ...]) -> str:
+    if len(shape) < 2:
+        return f"a list of {shape[0]} numbers" if shape else "one number"
+    return f"a {' x '.join(map(str, shape))} array of numbers"

@@ -1,0 +1,181 @@
+"""The one interface through which models and samplers, ours and users', are used."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import CountData, Design, Floats, Ints, Values
+from countlab.errors import InputError, suggest
+
+Support = Literal["real", "positive", "probability", "covariance"]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named unknown. `dims` come from `coef`, `coef2`, `group`, `subgroup` and `obs`.
+
+    A study's truth gives each `population` parameter, and one value that all units share for each
+    `shared` one (whose first dimension is the unit). `lower` ones are drawn by `Model.draw_effects`.
+    """
+
+    name: str
+    dims: tuple[str, ...] = ()
+    support: Support = "real"
+    level: Literal["population", "shared", "lower"] = "population"
+    description: str = ""
+    log_rate: bool = False
+    """Whether its exponential is a rate or a rate ratio."""
+
+    def shape(self, design: Design) -> tuple[int, ...]:
+        sizes = design.sizes
+        return tuple(sizes[dim] for dim in self.dims)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A prior setting that users can change. `parameters` names those that it bears on.
+
+    `kind` "vector" has one entry a coefficient, "covariance" one row and column a coefficient (a
+    scalar means that multiple of the identity), and "wishart_dof" defaults to coefficients + 1.
+    """
+
+    key: str
+    default: float | None
+    description: str = ""
+    kind: Literal["positive", "real", "vector", "covariance", "wishart_dof"] = "positive"
+    parameters: tuple[str, ...] = ()
+
+
+class Chain(ABC):
+    """One Markov chain, which owns its state and its random generator."""
+
+    moves: tuple[str, ...] = ()
+    """Names of the Metropolis moves whose acceptance it reports."""
+
+    @abstractmethod
+    def place(self, values: Values) -> None:
+        """Set the named parameters, and keep the others and all tuning as they are."""
+
+    @abstractmethod
+    def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
+        """Make `thin` sweeps for each row of `acceptance` (draw, move), and fill that row.
+
+        Also fills the same row of each array in `draws`, which holds only the parameters to keep.
+        How a run is cut into calls must not change its draws.
+        """
+
+    def adapt(self, draws: int, last: bool) -> None:  # noqa: B027
+        """Tune from the `draws` sweeps made since the last call. Called in warm-up only."""
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """`prepare(data, priors)` does the work that chains share, and returns what starts one."""
+
+    prepare: Callable[[CountData, Values], Callable[[Generator], Chain]]
+    warmup: int = 1000
+    description: str = ""
+    exact: bool = True
+
+    @classmethod
+    def from_sweep(
+        cls,
+        start: Callable[[CountData, Values, Generator], Values],
+        sweep: Callable[[Values, CountData, Values, Generator], Values],
+        warmup: int = 1000,
+    ) -> "Sampler":
+        """A sampler from `start(data, priors, rng)` and `sweep(values, data, priors, rng)`.
+
+        Both are plain Python and return every parameter by name.
+        """
+
+        def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
+            return lambda rng: _PythonChain(
+                start(data, priors, rng), lambda now: sweep(now, data, priors, rng)
+            )
+
+        return cls(prepare, warmup)
+
+
+@dataclass
+class _PythonChain(Chain):
+    values: Values
+    sweep: Callable[[Values], Values]
+
+    def place(self, values: Values) -> None:
+        self.values = {**self.values, **values}
+
+    def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
+        for row in range(len(acceptance)):
+            for _ in range(thin):
+                self.values = self.sweep(self.values)
+            for name, kept in draws.items():
+                kept[row] = self.values[name]
+
+
+def _no_effects(values: Values, design: Design, rng: Generator) -> Values:
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A simulator with named parameters and, optionally, a prior, a likelihood and samplers.
+
+    Every function takes one draw: each parameter has the shape that `Parameter.shape` gives.
+    """
+
+    name: str
+    parameters: tuple[Parameter, ...]
+    draw_counts: Callable[[Values, Design, Generator], Ints]
+    """Counts given every parameter. Huge rates give counts above `MAX_COUNT`, and no error."""
+    draw_effects: Callable[[Values, Design, Generator], Values] = _no_effects
+    """The values with the `lower` parameters added. Where one is given, only its NaNs are drawn."""
+    priors: tuple[Prior, ...] = ()
+    draw_prior: Callable[[Values, Design, Generator], Values] | None = None
+    """The `population` and `shared` parameters, given the prior settings."""
+    log_likelihood: Callable[[Values, CountData], Floats] | None = None
+    """One value a row, with any parameter along `obs` integrated out."""
+    expected_counts: Callable[[Values, Design], Floats] | None = None
+    """One mean a row, with any parameter along `obs` integrated out."""
+    samplers: Mapping[str, Sampler] = field(default_factory=dict)
+    """The first is the default."""
+    levels: tuple[Literal["group", "subgroup"], ...] = ()
+    min_count: int = 0
+    description: str = ""
+    example_truth: Values = field(default_factory=dict)
+    """A plausible truth, for starter studies."""
+    example_priors: Values = field(default_factory=dict)
+    """Prior settings that suit `example_truth`, and tight enough to simulate from."""
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether it is a regression, and so takes covariates and an offset."""
+        return any("coef" in parameter.dims for parameter in self.parameters)
+
+    def parameter(self, name: str) -> Parameter:
+        known = {parameter.name: parameter for parameter in self.parameters}
+        if name not in known:
+            raise InputError(f"Model '{self.name}' has no parameter '{name}'. {suggest(name, known)}")
+        return known[name]
+
+    def sampler_name(self, name: str | None) -> str:
+        """The given name, checked, or the default's for None."""
+        if not self.samplers:
+            raise InputError(f"Model '{self.name}' has no sampler, so it can only simulate.")
+        if name is not None and name not in self.samplers:
+            raise InputError(f"Model '{self.name}' has no sampler '{name}'. {suggest(name, self.samplers)}")
+        return name or next(iter(self.samplers))
+
+    def simulate(self, truth: Values, design: Design, rng: Generator) -> tuple[CountData, Values]:
+        """A data set and the value of every parameter, from a checked truth or a prior draw."""
+        values = {
+            parameter.name: np.broadcast_to(truth[parameter.name], parameter.shape(design)).astype(float)
+            for parameter in self.parameters
+            if parameter.level != "lower"
+        }
+        values = self.draw_effects(values, design, rng)
+        return CountData(np.asarray(self.draw_counts(values, design, rng)), design), values

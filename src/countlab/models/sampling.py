@@ -1,0 +1,163 @@
+"""Run any sampler's chains: warm-up in stages, then kept draws, in blocks and on threads."""
+
+import threading
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from countlab.data import CountData, Floats, Values
+from countlab.errors import InputError
+from countlab.models.checks import check_start
+from countlab.models.interface import Chain, Model
+
+_STAGE_ENDS = (0.15, 0.4, 1.0)  # shares of the warm-up after which a chain adapts
+_BLOCK_SECONDS = 0.1  # how long progress and Ctrl-C may have to wait
+_FIRST_BLOCK_ROWS = 2_000_000  # rows times sweeps in the first block, before any has been timed
+
+
+@dataclass(frozen=True)
+class Mcmc:
+    """`draws` counts those kept; `warmup` counts sweeps, and None takes the sampler's own."""
+
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+    thin: int = 1
+
+    def __post_init__(self) -> None:
+        for name, least in (("chains", 1), ("draws", 1), ("warmup", 0), ("thin", 1)):
+            value = getattr(self, name)
+            if name == "warmup" and value is None:
+                continue
+            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Arrays of (chain, draw, ...) by name, and the settings that made them."""
+
+    posterior: dict[str, Floats]
+    stats: dict[str, Floats]
+    sampler: str
+    mcmc: Mcmc
+    warmup_posterior: dict[str, Floats]
+    warmup_stats: dict[str, Floats]
+
+
+def sample(
+    model: Model,
+    data: CountData,
+    priors: Values,
+    *,
+    seed: int | np.random.SeedSequence,
+    sampler: str | None = None,
+    mcmc: Mcmc = Mcmc(),  # noqa: B008
+    init: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    keep: Collection[str] | None = None,
+    save_warmup: bool = False,
+    threads: int = 1,
+    progress: Callable[[int, int], None] | None = None,
+) -> Draws:
+    """Draw from the posterior, given resolved priors.
+
+    `init` gives starting values for some parameters, for all chains or for each. `keep` names the
+    parameters to store. `progress(done, total)` counts sweeps, and may be called from any thread.
+    None of `keep`, `save_warmup`, `threads` and `progress` changes the draws.
+    """
+    name = model.sampler_name(sampler)
+    warmup = model.samplers[name].warmup if mcmc.warmup is None else mcmc.warmup
+    starts = _check_starts(model, data, init, mcmc.chains)
+    start_chain = model.samplers[name].prepare(data, priors)
+    chains = [start_chain(rng) for rng in _generators(seed, mcmc.chains)]
+    for chain, start in zip(chains, starts, strict=True):
+        if start:
+            chain.place(start)
+
+    shapes = {p.name: p.shape(data.design) for p in model.parameters if keep is None or p.name in keep}
+    moves = chains[0].moves
+    early = _Store(shapes if save_warmup else {}, moves, mcmc.chains, warmup)
+    kept = _Store(shapes, moves, mcmc.chains, mcmc.draws)
+    runner = _Runner(data.design.rows, mcmc.chains * (warmup + mcmc.draws * mcmc.thin), progress)
+
+    def run(index: int) -> None:
+        begin = 0
+        for end in sorted({round(share * warmup) for share in _STAGE_ENDS}):
+            runner.advance(chains[index], early, index, range(begin, end), thin=1)
+            chains[index].adapt(end - begin, last=end == warmup)
+            begin = end
+        runner.advance(chains[index], kept, index, range(mcmc.draws), mcmc.thin)
+
+    runner.run_all(run, mcmc.chains, threads)
+    warmup_stats = early.stats() if save_warmup else {}
+    return Draws(kept.draws, kept.stats(), name, replace(mcmc, warmup=warmup), early.draws, warmup_stats)
+
+
+def _check_starts(model: Model, data: CountData, init: Any, chains: int) -> list[Values]:
+    if init is None or isinstance(init, Mapping):
+        return [check_start(model, init or {}, data.design)] * chains
+    if not isinstance(init, list | tuple) or len(init) != chains:
+        raise InputError(f"init must map parameters to values, or be a list of {chains} such, one a chain.")
+    return [check_start(model, start, data.design) for start in init]
+
+
+def _generators(seed: int | np.random.SeedSequence, chains: int) -> list[np.random.Generator]:
+    root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+    # `spawn` would change the caller's sequence, and so the draws of a second call with it.
+    streams = (np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, k)) for k in range(chains))
+    return [np.random.Generator(np.random.SFC64(stream)) for stream in streams]
+
+
+class _Store:
+    def __init__(self, shapes: dict[str, tuple[int, ...]], moves: tuple[str, ...], chains: int, draws: int):
+        self.draws = {name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()}
+        self.moves = moves
+        self.acceptance = np.zeros((chains, draws, len(moves)))
+
+    def stats(self) -> dict[str, Floats]:
+        by_move = {f"acceptance_{move}": self.acceptance[..., k] for k, move in enumerate(self.moves)}
+        overall = self.acceptance.mean(axis=-1) if self.moves else np.ones(self.acceptance.shape[:2])
+        return {"acceptance_rate": overall, **by_move}
+
+
+class _Runner:
+    """Advances chains in blocks short enough for progress to show and Ctrl-C to be heard."""
+
+    def __init__(self, rows: int, total: int, progress: Callable[[int, int], None] | None):
+        self.block_sweeps = max(1, _FIRST_BLOCK_ROWS // rows)
+        self.done, self.total, self.progress = 0, total, progress
+        self.lock = threading.Lock()
+        self.stopped = False
+
+    def advance(self, chain: Chain, store: _Store, index: int, rows: range, thin: int) -> None:
+        begin = rows.start
+        while begin < rows.stop and not self.stopped:
+            end = min(rows.stop, begin + max(1, self.block_sweeps // thin))
+            started = time.perf_counter()
+            block = {name: draws[index, begin:end] for name, draws in store.draws.items()}
+            chain.advance(thin, block, store.acceptance[index, begin:end])
+            self._record((end - begin) * thin, time.perf_counter() - started)
+            begin = end
+
+    def _record(self, sweeps: int, seconds: float) -> None:
+        with self.lock:
+            self.block_sweeps = max(1, int(sweeps * _BLOCK_SECONDS / max(seconds, 1e-6)))
+            self.done += sweeps
+            if self.progress:
+                self.progress(self.done, self.total)
+
+    def run_all(self, run: Callable[[int], None], chains: int, threads: int) -> None:
+        if min(threads, chains) <= 1:
+            for index in range(chains):
+                run(index)
+            return
+        with ThreadPoolExecutor(min(threads, chains)) as pool:
+            try:
+                list(pool.map(run, range(chains)))
+            finally:
+                self.stopped = True

@@ -1,0 +1,66 @@
+"""Draws from, and log probabilities of, the count distributions, given log rates."""
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats, Ints
+
+_LOG_RATE_RANGE = (-600.0, 600.0)
+_LARGEST_RATE = 1e15  # far above MAX_COUNT, and within what NumPy's Poisson sampler takes
+
+
+def rates(log_rate: Floats) -> Floats:
+    return np.exp(np.clip(log_rate, *_LOG_RATE_RANGE))
+
+
+def draw_poisson(rate: Floats, rng: Generator) -> Ints:
+    return rng.poisson(np.minimum(rate, _LARGEST_RATE))
+
+
+def draw_inflated_poisson(rate: Floats, share: Floats, rng: Generator) -> Ints:
+    """`share` of the rows are Poisson, and the others zero."""
+    return draw_poisson(rate, rng) * (rng.random(len(rate)) < share)
+
+
+def draw_truncated_poisson(rate: Floats, rng: Generator) -> Ints:
+    """Exact at any rate, with no rejection: time the first event, then count those after it."""
+    first = -np.log1p(rng.random(len(rate)) * np.expm1(-rate))
+    return 1 + draw_poisson(np.maximum(rate - first, 0), rng)
+
+
+def draw_truncated_negative_binomial(rate: Floats, size: float, rng: Generator) -> Ints:
+    """As for the Poisson, in a process whose intensity is Gamma(size, size / rate).
+
+    The first event falls at a time t in (0, 1), and leaves the intensity Gamma(size + 1, size / rate + t).
+    """
+    odds = rate / size
+    any_event = -np.expm1(-size * np.log1p(odds))
+    odds_to_first = np.expm1(-np.log1p(-rng.random(len(rate)) * any_event) / size)
+    remaining = np.maximum(odds - odds_to_first, 0) / (1 + odds_to_first)
+    return 1 + draw_poisson(rng.gamma(size + 1, size=len(rate)) * remaining, rng)
+
+
+def log_poisson(y: Ints, log_rate: Floats) -> Floats:
+    from scipy.special import gammaln  # slow to import, and sampling does not need it
+
+    return y * log_rate - rates(log_rate) - gammaln(y + 1)
+
+
+def log_inflated_poisson(y: Ints, log_rate: Floats, share: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        counted = np.log(share) + log_poisson(y, log_rate)
+        return np.where(y > 0, counted, np.logaddexp(counted, np.log1p(-share)))
+
+
+def log_truncated_poisson(y: Ints, log_rate: Floats) -> Floats:
+    log_rate = np.clip(log_rate, *_LOG_RATE_RANGE)
+    return log_poisson(y, log_rate) - np.log(-np.expm1(-np.exp(log_rate)))
+
+
+def log_truncated_negative_binomial(y: Ints, log_rate: Floats, size: float) -> Floats:
+    from scipy.special import betaln
+
+    log_odds = np.clip(log_rate, *_LOG_RATE_RANGE) - np.log(size)
+    log_zero = -size * np.logaddexp(0, log_odds)
+    log_choose = -betaln(y, size) - np.log(y)
+    return log_choose - y * np.logaddexp(0, -log_odds) + log_zero - np.log(-np.expm1(log_zero))
