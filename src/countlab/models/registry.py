@@ -7,7 +7,7 @@ from importlib.metadata import entry_points
 from countlab.errors import InputError, suggest
 from countlab.models.interface import Model
 
-BUILT_IN = ("zip",)
+BUILT_IN = ("zip", "ztp", "ztnb", "zip_nested", "poisson_glmm")
 ENTRY_POINT_GROUP = "countlab.models"
 
 

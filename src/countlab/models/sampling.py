@@ -57,7 +57,7 @@ def sample(
     *,
     seed: int | np.random.SeedSequence,
     sampler: str | None = None,
-    mcmc: Mcmc = Mcmc(),  # noqa: B008
+    mcmc: Mcmc = Mcmc(),
     init: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     keep: Collection[str] | None = None,
     save_warmup: bool = False,

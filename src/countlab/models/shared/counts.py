@@ -6,11 +6,17 @@ from numpy.random import Generator
 from countlab.data import Floats, Ints
 
 _LOG_RATE_RANGE = (-600.0, 600.0)
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 _LARGEST_RATE = 1e15  # far above MAX_COUNT, and within what NumPy's Poisson sampler takes
 
 
 def rates(log_rate: Floats) -> Floats:
     return np.exp(np.clip(log_rate, *_LOG_RATE_RANGE))
+
+
+def draw_gamma(shape: float, rate: float, rng: Generator) -> float:
+    """A prior draw, kept off zero, to which a tiny shape would underflow."""
+    return max(rng.gamma(shape, 1 / rate), 1e-40)
 
 
 def draw_poisson(rate: Floats, rng: Generator) -> Ints:
@@ -64,3 +70,19 @@ def log_truncated_negative_binomial(y: Ints, log_rate: Floats, size: float) -> F
     log_zero = -size * np.logaddexp(0, log_odds)
     log_choose = -betaln(y, size) - np.log(y)
     return log_choose - y * np.logaddexp(0, -log_odds) + log_zero - np.log(-np.expm1(log_zero))
+
+
+def log_poisson_lognormal(y: Ints, log_rate: Floats, sd: float) -> Floats:
+    """Poisson with a normal effect on its log rate integrated out, by adaptive Gauss-Hermite quadrature."""
+    from scipy.special import wrightomega
+
+    variance = np.square(sd)
+    curvature = wrightomega(np.log(variance) + log_rate + variance * y)  # variance times the rate at the mode
+    mode = np.where(
+        curvature > 1, np.log(np.maximum(curvature, 1) / variance) - log_rate, variance * y - curvature
+    )
+    narrowing = 1 / np.sqrt(1 + curvature)
+    effect = mode + sd * narrowing * _NODES[:, None]
+    terms = log_poisson(y, log_rate + effect) + (_NODES[:, None] ** 2 - effect**2 / variance) / 2
+    top = terms.max(axis=0)
+    return top + np.log(narrowing * (_NODE_WEIGHTS @ np.exp(terms - top)) / np.sqrt(2 * np.pi))

@@ -11,7 +11,7 @@ from countlab.models.zip import textbook, tuned
 
 def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
     return {
-        "theta": rng.gamma(priors["theta_shape"], 1 / priors["theta_rate"]),
+        "theta": counts.draw_gamma(priors["theta_shape"], priors["theta_rate"], rng),
         "phi": rng.beta(priors["phi_a"], priors["phi_b"]),
     }
 
@@ -21,8 +21,7 @@ def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
 
 
 def log_likelihood(values: Values, data: CountData) -> Floats:
-    log_rate = np.log(np.maximum(values["theta"], np.finfo(float).tiny))
-    return counts.log_inflated_poisson(data.y, log_rate, values["phi"])
+    return counts.log_inflated_poisson(data.y, np.log(values["theta"]), values["phi"])
 
 
 def expected_counts(values: Values, design: Design) -> Floats:

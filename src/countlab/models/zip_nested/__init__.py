@@ -1,0 +1,81 @@
+"""Zero-inflated Poisson regression with subgroups in groups, after Brian M. Brost's `zero` models."""
+
+from numpy.random import Generator
+
+from countlab.data import CountData, Design, Floats, Ints, Values
+from countlab.models.interface import Model, Parameter, Prior
+from countlab.models.shared import counts, hierarchy
+
+
+def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
+    return {
+        "mu_beta": hierarchy.draw_mean(priors, design, rng),
+        "Sigma_beta": hierarchy.draw_covariance(priors, rng),
+        "Sigma_alpha": hierarchy.draw_covariance(priors, rng, (len(design.groups),)),
+        "p": rng.beta(priors["p_a"], priors["p_b"], len(design.subgroups)),
+    }
+
+
+def draw_effects(values: Values, design: Design, rng: Generator) -> Values:
+    values = hierarchy.draw_group_coefs(values, design, rng, "Sigma_beta")
+    parent = design.group_of_subgroup
+    drawn = hierarchy.draw_coefs(values["beta"][parent], values["Sigma_alpha"][parent], len(parent), rng)
+    return hierarchy.keep_known(values, "alpha", drawn)
+
+
+def _log_rates(values: Values, design: Design) -> Floats:
+    return hierarchy.log_rates(values["alpha"], design.subgroup, design)
+
+
+def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
+    return counts.draw_inflated_poisson(
+        counts.rates(_log_rates(values, design)), values["p"][design.subgroup], rng
+    )
+
+
+def log_likelihood(values: Values, data: CountData) -> Floats:
+    return counts.log_inflated_poisson(
+        data.y, _log_rates(values, data.design), values["p"][data.design.subgroup]
+    )
+
+
+def expected_counts(values: Values, design: Design) -> Floats:
+    return counts.rates(_log_rates(values, design)) * values["p"][design.subgroup]
+
+
+MODEL = Model(
+    name="zip_nested",
+    description="Zero-inflated Poisson regression whose coefficients vary by group and by subgroup",
+    parameters=(
+        hierarchy.MEAN,
+        hierarchy.group_covariance("Sigma_beta"),
+        hierarchy.GROUP_COEFS,
+        Parameter(
+            "Sigma_alpha",
+            ("group", "coef", "coef2"),
+            "covariance",
+            "shared",
+            "covariance of the subgroups' coefficients within each group",
+        ),
+        Parameter(
+            "alpha", ("subgroup", "coef"), "real", "lower", "each subgroup's coefficients", log_rate=True
+        ),
+        Parameter(
+            "p", ("subgroup",), "probability", "shared", "share of each subgroup's rows that are Poisson"
+        ),
+    ),
+    priors=(
+        *hierarchy.normal_priors("Sigma_beta", "Sigma_alpha"),
+        Prior("p_a", 1, "first shape of the Beta prior on p", parameters=("p",)),
+        Prior("p_b", 1, "second shape of the Beta prior on p", parameters=("p",)),
+    ),
+    levels=("group", "subgroup"),
+    draw_prior=draw_prior,
+    draw_effects=draw_effects,
+    draw_counts=draw_counts,
+    log_likelihood=log_likelihood,
+    expected_counts=expected_counts,
+    samplers={},
+    example_truth={"mu_beta": [1.0, 0.5], "Sigma_beta": [[0.25, 0], [0, 0.1]], "Sigma_alpha": 0.1, "p": 0.7},
+    example_priors={"sigma_beta": 1, "S0": 0.5, "nu": 6},
+)

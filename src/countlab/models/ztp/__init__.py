@@ -1,0 +1,50 @@
+"""Zero-truncated Poisson regression with group coefficients, after Brian M. Brost's `zero` models."""
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import CountData, Design, Floats, Ints, Values
+from countlab.models.interface import Model
+from countlab.models.shared import counts, hierarchy
+
+
+def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
+    return {
+        "mu_beta": hierarchy.draw_mean(priors, design, rng),
+        "Sigma": hierarchy.draw_covariance(priors, rng),
+    }
+
+
+def _log_rates(values: Values, design: Design) -> Floats:
+    return hierarchy.log_rates(values["beta"], design.group, design)
+
+
+def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
+    return counts.draw_truncated_poisson(counts.rates(_log_rates(values, design)), rng)
+
+
+def log_likelihood(values: Values, data: CountData) -> Floats:
+    return counts.log_truncated_poisson(data.y, _log_rates(values, data.design))
+
+
+def expected_counts(values: Values, design: Design) -> Floats:
+    rate = counts.rates(_log_rates(values, design))
+    return rate / -np.expm1(-rate)
+
+
+MODEL = Model(
+    name="ztp",
+    description="Zero-truncated Poisson regression whose coefficients vary by group",
+    parameters=(hierarchy.MEAN, hierarchy.group_covariance("Sigma"), hierarchy.GROUP_COEFS),
+    priors=hierarchy.normal_priors("Sigma"),
+    levels=("group",),
+    min_count=1,
+    draw_prior=draw_prior,
+    draw_effects=hierarchy.draw_group_coefs,
+    draw_counts=draw_counts,
+    log_likelihood=log_likelihood,
+    expected_counts=expected_counts,
+    samplers={},
+    example_truth={"mu_beta": [1.0, 0.5], "Sigma": [[0.25, 0], [0, 0.1]]},
+    example_priors={"sigma_beta": 1, "S0": 0.5, "nu": 6},
+)
