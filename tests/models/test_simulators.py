@@ -5,7 +5,7 @@ from scipy import stats
 from countlab.data import CountData
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import BUILT_IN, get_model
-from countlab.models.shared.hierarchy import draw_covariance
+from countlab.models.varying.prior import draw_covariance
 from tests.designs import make_design, simulate
 
 

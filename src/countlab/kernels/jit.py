@@ -20,6 +20,8 @@ from filelock import FileLock
 from llvmlite import binding
 from numba.core import caching
 
+from countlab.kernels.pipeline import EntryCompiler, KernelCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 CACHE_VARIABLE = "COUNTLAB_CACHE"
@@ -29,6 +31,7 @@ READ_ONLY_VARIABLE = "COUNTLAB_CACHE_READ_ONLY"
 _PACKAGE = Path(__file__).parent.parent
 # "contract" allows fused multiply-adds. The other fast-math flags would remove checks for NaN.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_KERNEL_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "pipeline_class": KernelCompiler}
 _announced = threading.Event()
 
 
@@ -38,18 +41,25 @@ def kernel(function: Function) -> Function:
     It is built without numba's runtime, so it counts no references and cannot allocate: a line
     that would allocate fails to compile.
     """
-    return cast(Function, numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(Function, numba.njit(function, **_KERNEL_OPTIONS))
 
 
 def inlined(function: Function) -> Function:
     """A `kernel` so small that it should always be merged into its caller."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True, **_OPTIONS}
-    return cast(Function, numba.njit(function, **options))
+    return cast(Function, numba.njit(function, forceinline=True, **_KERNEL_OPTIONS))
+
+
+def template(function: Function) -> Function:
+    """A function that takes a kernel as an argument.
+
+    It is pasted into each caller, so that the kernel is bound when compiling and the caller can be cached.
+    """
+    return cast(Function, numba.njit(function, inline="always"))
 
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(function, nogil=True, _nrt=True, **_OPTIONS)
+    dispatcher = numba.njit(function, nogil=True, _nrt=True, pipeline_class=EntryCompiler, **_OPTIONS)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 

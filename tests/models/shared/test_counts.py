@@ -57,7 +57,9 @@ def test_log_probabilities_match_scipy():
         poisson.logpmf(y) - poisson.logsf(0), abs=1e-8
     )
     assert counts.log_truncated_negative_binomial(y, np.log(rate), 0.4) == pytest.approx(
-        spread.logpmf(y) - spread.logsf(0), abs=1e-8
+        spread.logpmf(y) - spread.logsf(0),
+        abs=1e-8,
+        rel=1e-10,  # SciPy rounds 1 - p at the smallest rate
     )
     inflated = np.exp(counts.log_inflated_poisson(y - 1, np.log(rate), 0.3))
     assert inflated == pytest.approx(0.3 * poisson.pmf(y - 1) + 0.7 * (y == 1))

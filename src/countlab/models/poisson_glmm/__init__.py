@@ -5,7 +5,8 @@ from numpy.random import Generator
 
 from countlab.data import CountData, Design, Floats, Ints, Values
 from countlab.models.interface import Model, Parameter, Prior
-from countlab.models.shared import counts, hierarchy
+from countlab.models.poisson_glmm import as_printed, textbook, tuned
+from countlab.models.shared import counts, effects
 
 _SDS = ("sigma1", "sigma2")
 
@@ -15,12 +16,12 @@ def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
         name: counts.draw_gamma(priors["precision_shape"], priors["precision_rate"], rng) ** -0.5
         for name in _SDS
     }
-    return {"theta": hierarchy.draw_coefs(priors["a"], priors["R"], 1, rng)[0], **sds}
+    return {"theta": effects.draw_coefs(priors["a"], priors["R"], 1, rng)[0], **sds}
 
 
 def draw_effects(values: Values, design: Design, rng: Generator) -> Values:
-    values = hierarchy.keep_known(values, "beta", rng.normal(0, values["sigma1"], len(design.groups)))
-    return hierarchy.keep_known(values, "gamma", rng.normal(0, values["sigma2"], design.rows))
+    values = effects.keep_known(values, "beta", rng.normal(0, values["sigma1"], len(design.groups)))
+    return effects.keep_known(values, "gamma", rng.normal(0, values["sigma2"], design.rows))
 
 
 def _median_log_rates(values: Values, design: Design) -> Floats:
@@ -61,7 +62,7 @@ MODEL = Model(
     draw_counts=draw_counts,
     log_likelihood=log_likelihood,
     expected_counts=expected_counts,
-    samplers={},
+    samplers={"tuned": tuned.SAMPLER, "textbook": textbook.SAMPLER, "as_printed": as_printed.SAMPLER},
     example_truth={"theta": [1.0, 0.5], "sigma1": 0.5, "sigma2": 0.3},
     example_priors={"R": 1, "precision_shape": 3, "precision_rate": 0.4},
 )

@@ -3,29 +3,42 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import Floats, Values
-from countlab.kernels.jit import kernel
+from countlab.data import Floats, Ints, Values
+from countlab.kernels.jit import kernel, template
 from countlab.models.interface import Chain
+
+_REMEMBERED = 200  # warm-up draws
+
+
+class Stored(NamedTuple):
+    """Where a parameter lives in a sampler's state: a flat array, and each scalar's place in it."""
+
+    flat: Floats
+    places: Ints
+
+
+def stored(array: Floats, view: Callable[[Any], Any] = lambda array: array[0]) -> Stored:
+    """`view` takes the array to the parameter's own shape and order."""
+    return Stored(array.reshape(-1), np.array(view(np.arange(array.size).reshape(array.shape)), order="C"))
 
 
 class Block(NamedTuple):
-    """What one call advances and fills. `sources` and `targets` hold one entry a parameter."""
+    """What one call advances and fills. The tuples hold one entry a parameter."""
 
     sweeps_per_draw: int
-    sources: tuple[Floats, ...]
+    sources: tuple[Stored, ...]
     targets: tuple[Floats, ...]
     acceptance: Floats
 
 
-@numba.njit(inline="always")  # so that `sweep` is bound when compiling, and the caller can be cached
-def run_sweeps(sweep: Callable[..., None], now: Any, work: Any, block: Block, rng: Generator) -> None:
+@template
+def run_sweeps(sweep: Callable[..., None], state: Any, block: Block, rng: Generator) -> None:
     for row in range(len(block.acceptance)):
         for _ in range(block.sweeps_per_draw):
-            sweep(now, work, block.acceptance[row], rng)
+            sweep(state, block.acceptance[row], rng)
         _record(block, row)
 
 
@@ -36,33 +49,61 @@ def _record(block: Block, row: int) -> None:
     for index in range(len(block.sources)):
         source, target = block.sources[index], block.targets[index]
         for k in range(target.shape[1]):
-            target[row, k] = source[k]
+            target[row, k] = source.flat[source.places[k]]
 
 
 class CompiledChain(Chain):
-    """A chain whose `sweep(now, work, accepted, rng)` is compiled.
+    """A chain whose `sweep(state, accepted, rng)` is compiled.
 
-    `now` is a named tuple of the model's parameters, each a C-ordered array that sweeps change in
-    place. `work` holds all else: data, priors, tuning and scratch space. A sweep adds the share of
-    proposals that each move accepted to `accepted`.
+    The state is a named tuple of arrays that sweeps change in place: data, parameters, tuning and
+    scratch space. A sweep adds the share of proposals that each move accepted to `accepted`.
     """
 
-    def __init__(self, advance: Callable[..., None], now: Any, work: Any, rng: Generator):
-        self._advance, self.now, self.work, self.rng = advance, now, work, rng
-        self.repeats = 1
+    def __init__(
+        self, advance: Callable[..., None], state: Any, parameters: dict[str, Stored], rng: Generator
+    ):
+        self._advance, self.state, self.parameters, self.rng = advance, state, parameters, rng
+        self._sources = tuple(Stored(flat, places.reshape(-1)) for flat, places in parameters.values())
+        self.sweeps_per_step = 1
+        self._history: dict[str, Floats] = {}
+
+    def remember(self, *names: str) -> None:
+        """Keep these parameters' latest draws, and the acceptance, for `recall`."""
+        shapes = {name: self.parameters[name].places.shape for name in names} | {
+            "acceptance": (len(self.moves),)
+        }
+        self._history = {name: np.empty((0, *shape)) for name, shape in shapes.items()}
+
+    def recall(self, draws: int, last: bool) -> dict[str, Floats]:
+        recent = {name: kept[max(0, len(kept) - draws) :] for name, kept in self._history.items()}
+        if last:
+            self._history = {}
+        return recent
 
     def place(self, values: Values) -> None:
         for name, value in values.items():
-            getattr(self.now, name)[...] = value
+            flat, places = self.parameters[name]
+            flat[places] = value
+        self.settle()
+
+    def value(self, name: str) -> Floats:
+        flat, places = self.parameters[name]
+        return flat[places]
+
+    def settle(self) -> None:
+        """Bring what the state derives from the parameters up to date."""
 
     def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
         rows = len(acceptance)
-        unkept = np.empty((rows, 0))
-        sources = tuple(array.reshape(-1) for array in self.now)
+        wanted = {name: np.empty((rows, *kept.shape[1:])) for name, kept in self._history.items()}
+        wanted |= {**draws, "acceptance": acceptance}
+        unwanted = np.empty((rows, 0))
         targets = tuple(
-            draws[name].reshape(rows, -1) if name in draws else unkept for name in self.now._fields
+            wanted[name].reshape(rows, -1) if name in wanted else unwanted for name in self.parameters
         )
         acceptance[...] = 0
         self._advance(
-            self.now, self.work, Block(int(thin) * self.repeats, sources, targets, acceptance), self.rng
+            self.state, Block(int(thin) * self.sweeps_per_step, self._sources, targets, acceptance), self.rng
         )
+        for name, kept in self._history.items():
+            self._history[name] = np.concatenate([kept, wanted[name][-_REMEMBERED:]])[-_REMEMBERED:]

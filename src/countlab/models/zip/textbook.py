@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -10,24 +9,25 @@ from numpy.random import Generator
 from countlab.data import CountData, Floats, Values
 from countlab.kernels.jit import entry, kernel
 from countlab.models.interface import Chain, Sampler
-from countlab.models.shared.chain import CompiledChain, run_sweeps
-from countlab.models.zip.posterior import Totals, totals
-from countlab.models.zip.updates import Parameters, update_parameters
+from countlab.models.shared.chain import Block, run_sweeps
+from countlab.models.zip.posterior import totals
+from countlab.models.zip.updates import State, start_chain, update_parameters
 
 
 @kernel
-def sweep(now: Parameters, t: Totals, accepted: Floats, rng: Generator) -> None:
-    poisson_zero = now.phi[0] * math.exp(-now.theta[0])
-    chance = poisson_zero / (poisson_zero + 1 - now.phi[0])
+def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+    t = state.totals
+    poisson_zero = state.phi[0] * math.exp(-state.theta[0])
+    chance = poisson_zero / (poisson_zero + 1 - state.phi[0])
     poisson_rows = t.rows - t.zeros
     for _ in range(t.zeros):
         poisson_rows += rng.random() < chance
-    update_parameters(now, poisson_rows, t, rng)
+    update_parameters(state, poisson_rows, rng)
 
 
 @entry
-def advance(now: Parameters, t: Totals, block: Any, rng: Generator) -> None:
-    run_sweeps(sweep, now, t, block, rng)
+def advance(state: State, block: Block, rng: Generator) -> None:
+    run_sweeps(sweep, state, block, rng)
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
@@ -36,7 +36,7 @@ def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
     def start(rng: Generator) -> Chain:
         phi = rng.uniform(0.05, 0.95, size=1)
         theta = (t.total + 1) / (t.rows * phi) * np.exp(rng.normal(0, 0.5))
-        return CompiledChain(advance, Parameters(theta, phi), t, rng)
+        return start_chain(advance, State(theta, phi, t, np.zeros(0)), rng)
 
     return start
 

@@ -1,5 +1,6 @@
-"""The conjugate draws that both samplers end a sweep with."""
+"""The state of both samplers, and the conjugate draws that end their sweeps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,18 +8,26 @@ from numpy.random import Generator
 
 from countlab.data import Floats
 from countlab.kernels.jit import kernel
+from countlab.models.shared.chain import CompiledChain, stored
 from countlab.models.zip.posterior import Totals
 
 _SMALLEST = float(np.finfo(float).tiny)
 
 
-class Parameters(NamedTuple):
+class State(NamedTuple):
     theta: Floats
     phi: Floats
+    totals: Totals
+    cumulative: Floats  # the posterior distribution of the Poisson zeros, where a sampler uses it
+
+
+def start_chain(advance: Callable[..., None], state: State, rng: Generator) -> CompiledChain:
+    return CompiledChain(advance, state, {"theta": stored(state.theta), "phi": stored(state.phi)}, rng)
 
 
 @kernel
-def update_parameters(now: Parameters, poisson_rows: float, t: Totals, rng: Generator) -> None:
+def update_parameters(state: State, poisson_rows: float, rng: Generator) -> None:
+    t = state.totals
     theta = rng.standard_gamma(t.theta_shape + t.total) / (t.theta_rate + poisson_rows)
-    now.theta[0] = max(theta, _SMALLEST)  # a tiny shape underflows when every count is 0
-    now.phi[0] = rng.beta(t.phi_a + poisson_rows, t.phi_b + t.rows - poisson_rows)
+    state.theta[0] = max(theta, _SMALLEST)  # a tiny shape underflows when every count is 0
+    state.phi[0] = rng.beta(t.phi_a + poisson_rows, t.phi_b + t.rows - poisson_rows)

@@ -4,27 +4,29 @@ from numpy.random import Generator
 
 from countlab.data import CountData, Design, Floats, Ints, Values
 from countlab.models.interface import Model, Parameter, Prior
-from countlab.models.shared import counts, hierarchy
+from countlab.models.shared import counts, effects
+from countlab.models.varying import prior
+from countlab.models.zip_nested import as_printed, textbook, tuned
 
 
 def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
     return {
-        "mu_beta": hierarchy.draw_mean(priors, design, rng),
-        "Sigma_beta": hierarchy.draw_covariance(priors, rng),
-        "Sigma_alpha": hierarchy.draw_covariance(priors, rng, (len(design.groups),)),
+        "mu_beta": prior.draw_mean(priors, design, rng),
+        "Sigma_beta": prior.draw_covariance(priors, rng),
+        "Sigma_alpha": prior.draw_covariance(priors, rng, (len(design.groups),)),
         "p": rng.beta(priors["p_a"], priors["p_b"], len(design.subgroups)),
     }
 
 
 def draw_effects(values: Values, design: Design, rng: Generator) -> Values:
-    values = hierarchy.draw_group_coefs(values, design, rng, "Sigma_beta")
+    values = prior.draw_group_coefs(values, design, rng, "Sigma_beta")
     parent = design.group_of_subgroup
-    drawn = hierarchy.draw_coefs(values["beta"][parent], values["Sigma_alpha"][parent], len(parent), rng)
-    return hierarchy.keep_known(values, "alpha", drawn)
+    drawn = effects.draw_coefs(values["beta"][parent], values["Sigma_alpha"][parent], len(parent), rng)
+    return effects.keep_known(values, "alpha", drawn)
 
 
 def _log_rates(values: Values, design: Design) -> Floats:
-    return hierarchy.log_rates(values["alpha"], design.subgroup, design)
+    return prior.log_rates(values["alpha"], design.subgroup, design)
 
 
 def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
@@ -47,9 +49,9 @@ MODEL = Model(
     name="zip_nested",
     description="Zero-inflated Poisson regression whose coefficients vary by group and by subgroup",
     parameters=(
-        hierarchy.MEAN,
-        hierarchy.group_covariance("Sigma_beta"),
-        hierarchy.GROUP_COEFS,
+        prior.MEAN,
+        prior.group_covariance("Sigma_beta"),
+        prior.GROUP_COEFS,
         Parameter(
             "Sigma_alpha",
             ("group", "coef", "coef2"),
@@ -65,7 +67,7 @@ MODEL = Model(
         ),
     ),
     priors=(
-        *hierarchy.normal_priors("Sigma_beta", "Sigma_alpha"),
+        *prior.normal_priors("Sigma_beta", "Sigma_alpha"),
         Prior("p_a", 1, "first shape of the Beta prior on p", parameters=("p",)),
         Prior("p_b", 1, "second shape of the Beta prior on p", parameters=("p",)),
     ),
@@ -75,7 +77,7 @@ MODEL = Model(
     draw_counts=draw_counts,
     log_likelihood=log_likelihood,
     expected_counts=expected_counts,
-    samplers={},
+    samplers={"tuned": tuned.SAMPLER, "textbook": textbook.SAMPLER, "as_printed": as_printed.SAMPLER},
     example_truth={"mu_beta": [1.0, 0.5], "Sigma_beta": [[0.25, 0], [0, 0.1]], "Sigma_alpha": 0.1, "p": 0.7},
     example_priors={"sigma_beta": 1, "S0": 0.5, "nu": 6},
 )

@@ -1,23 +1,25 @@
-"""Zero-truncated negative binomial regression with group coefficients, after Brian M. Brost's `zero` models."""
+"""Zero-truncated negative binomial regression with group coefficients, after Brian M. Brost."""
 
 import numpy as np
 from numpy.random import Generator
 
 from countlab.data import CountData, Design, Floats, Ints, Values
 from countlab.models.interface import Model, Parameter, Prior
-from countlab.models.shared import counts, hierarchy
+from countlab.models.shared import counts
+from countlab.models.varying import prior
+from countlab.models.ztnb import textbook, tuned
 
 
 def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
     return {
-        "mu_beta": hierarchy.draw_mean(priors, design, rng),
-        "Sigma": hierarchy.draw_covariance(priors, rng),
+        "mu_beta": prior.draw_mean(priors, design, rng),
+        "Sigma": prior.draw_covariance(priors, rng),
         "alpha": counts.draw_gamma(priors["a"], priors["b"], rng),
     }
 
 
 def _log_rates(values: Values, design: Design) -> Floats:
-    return hierarchy.log_rates(values["beta"], design.group, design)
+    return prior.log_rates(values["beta"], design.group, design)
 
 
 def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
@@ -39,24 +41,24 @@ MODEL = Model(
     name="ztnb",
     description="Zero-truncated negative binomial regression whose coefficients vary by group",
     parameters=(
-        hierarchy.MEAN,
-        hierarchy.group_covariance("Sigma"),
+        prior.MEAN,
+        prior.group_covariance("Sigma"),
         Parameter("alpha", support="positive", description="size: the smaller, the more overdispersion"),
-        hierarchy.GROUP_COEFS,
+        prior.GROUP_COEFS,
     ),
     priors=(
-        *hierarchy.normal_priors("Sigma"),
+        *prior.normal_priors("Sigma"),
         Prior("a", 1, "shape of the Gamma prior on alpha", parameters=("alpha",)),
         Prior("b", 0.1, "rate of the Gamma prior on alpha", parameters=("alpha",)),
     ),
     levels=("group",),
     min_count=1,
     draw_prior=draw_prior,
-    draw_effects=hierarchy.draw_group_coefs,
+    draw_effects=prior.draw_group_coefs,
     draw_counts=draw_counts,
     log_likelihood=log_likelihood,
     expected_counts=expected_counts,
-    samplers={},
+    samplers={"tuned": tuned.SAMPLER, "textbook": textbook.SAMPLER},
     example_truth={"mu_beta": [1.0, 0.5], "Sigma": [[0.25, 0], [0, 0.1]], "alpha": 2.0},
     example_priors={"sigma_beta": 1, "S0": 0.5, "nu": 6, "a": 2, "b": 0.7},
 )

@@ -5,18 +5,20 @@ from numpy.random import Generator
 
 from countlab.data import CountData, Design, Floats, Ints, Values
 from countlab.models.interface import Model
-from countlab.models.shared import counts, hierarchy
+from countlab.models.shared import counts
+from countlab.models.varying import prior
+from countlab.models.ztp import textbook, tuned
 
 
 def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
     return {
-        "mu_beta": hierarchy.draw_mean(priors, design, rng),
-        "Sigma": hierarchy.draw_covariance(priors, rng),
+        "mu_beta": prior.draw_mean(priors, design, rng),
+        "Sigma": prior.draw_covariance(priors, rng),
     }
 
 
 def _log_rates(values: Values, design: Design) -> Floats:
-    return hierarchy.log_rates(values["beta"], design.group, design)
+    return prior.log_rates(values["beta"], design.group, design)
 
 
 def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
@@ -35,16 +37,16 @@ def expected_counts(values: Values, design: Design) -> Floats:
 MODEL = Model(
     name="ztp",
     description="Zero-truncated Poisson regression whose coefficients vary by group",
-    parameters=(hierarchy.MEAN, hierarchy.group_covariance("Sigma"), hierarchy.GROUP_COEFS),
-    priors=hierarchy.normal_priors("Sigma"),
+    parameters=(prior.MEAN, prior.group_covariance("Sigma"), prior.GROUP_COEFS),
+    priors=prior.normal_priors("Sigma"),
     levels=("group",),
     min_count=1,
     draw_prior=draw_prior,
-    draw_effects=hierarchy.draw_group_coefs,
+    draw_effects=prior.draw_group_coefs,
     draw_counts=draw_counts,
     log_likelihood=log_likelihood,
     expected_counts=expected_counts,
-    samplers={},
+    samplers={"tuned": tuned.SAMPLER, "textbook": textbook.SAMPLER},
     example_truth={"mu_beta": [1.0, 0.5], "Sigma": [[0.25, 0], [0, 0.1]]},
     example_priors={"sigma_beta": 1, "S0": 0.5, "nu": 6},
 )

@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from countlab.data import Design, Floats, Ints, Values
 from countlab.models.interface import Parameter, Prior
+from countlab.models.shared.effects import draw_coefs, keep_known
 
 MEAN = Parameter("mu_beta", ("coef",), description="population mean of the coefficients", log_rate=True)
 GROUP_COEFS = Parameter(
@@ -38,22 +39,6 @@ def draw_covariance(priors: Values, rng: Generator, shape: tuple[int, ...] = ())
     bartlett[..., range(size), range(size)] = np.sqrt(np.maximum(chi_squares, 1e-200))
     root = np.linalg.inv(bartlett) @ np.linalg.cholesky(priors["S0"]).T
     return root.swapaxes(-1, -2) @ root
-
-
-def draw_coefs(mean: Floats, covariance: Floats, units: int, rng: Generator) -> Floats:
-    """One normal vector a unit. The mean and covariance are either common or one a unit."""
-    try:
-        root = np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:  # a vague prior's draw can be singular to working precision
-        variances, axes = np.linalg.eigh(covariance)
-        root = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
-    return mean + (root @ rng.standard_normal((units, covariance.shape[-1], 1)))[..., 0]
-
-
-def keep_known(values: Values, name: str, drawn: Floats) -> Values:
-    """The values with `name` set to `drawn` wherever it was absent or NaN."""
-    known = values.get(name)
-    return {**values, name: drawn if known is None else np.where(np.isnan(known), drawn, known)}
 
 
 def draw_group_coefs(values: Values, design: Design, rng: Generator, covariance: str = "Sigma") -> Values:

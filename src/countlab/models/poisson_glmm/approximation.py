@@ -1,0 +1,102 @@
+"""A quadratic for each row's log likelihood, and the normal posterior that it gives."""
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats, Values
+from countlab.models.poisson_glmm.state import Priors, Table
+
+_MOST_ITERATIONS = 40
+_LARGEST_STEP = 1.5  # of any log rate, in one iteration
+_START_SPREAD = 2.0  # times the approximate posterior's sds
+
+
+def quadratics(y: Floats, log_rate: Floats, rate: Floats) -> tuple[Floats, Floats]:
+    """The linear and quadratic terms that fit best, given each row's mean log rate and mean rate."""
+    return y - rate + rate * log_rate, rate
+
+
+class Approximation:
+    """The posterior given the two precisions, were `linear x - weight x**2 / 2` each row's log likelihood."""
+
+    def __init__(self, table: Table, priors: Priors, linear: Floats, weight: Floats, precisions: Floats):
+        self.table, self.linear, self.weight, self.precisions = table, linear, weight, precisions
+        self.X, self.offset = table.X[:, : table.rows], table.offset[: table.rows]
+        self.sizes = np.diff(table.first_row)
+        self.passed = precisions[1] / (
+            weight + precisions[1]
+        )  # the share of a row's weight left for theta and beta
+        left, slope = weight * self.passed, (linear - weight * self.offset) * self.passed
+        self.beta_variance = 1 / (self._by_group(left) + precisions[0])
+        self.beta_start = self._by_group(slope) * self.beta_variance
+        ties = self._by_group(self.X * left)
+        self.beta_gain = ties * self.beta_variance
+        prior_precision = priors.precision[..., 0]
+        self.theta_covariance = np.linalg.inv(
+            (self.X * left) @ self.X.T - ties @ self.beta_gain.T + prior_precision
+        )
+        self.theta = self.theta_covariance @ (
+            self.X @ slope - ties @ self.beta_start + prior_precision @ priors.mean[:, 0]
+        )
+
+    def _by_group(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.table.first_row[:-1], axis=-1)
+
+    def _effects(self, theta: Floats, beta_noise: Floats | float = 0.0) -> tuple[Floats, Floats, Floats]:
+        """beta given theta, gamma given both, and the log rates."""
+        beta = self.beta_start - theta @ self.beta_gain + beta_noise
+        base = theta @ self.X + self.offset + np.repeat(beta, self.sizes)
+        gamma = (self.linear - self.weight * base) / (self.weight + self.precisions[1])
+        return beta, gamma, base + gamma
+
+    def moments(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The log rates' means and variances, and each set of effects' effective size and sum of squares."""
+        beta, gamma, log_rate = self._effects(self.theta)
+        own = 1 / (self.weight + self.precisions[1])
+        centred = self.X - np.repeat(self.beta_gain, self.sizes, axis=1)
+        base_variance = np.repeat(self.beta_variance, self.sizes) + (
+            self.theta_covariance @ centred * centred
+        ).sum(axis=0)
+        beta_variance = self.beta_variance + (self.theta_covariance @ self.beta_gain * self.beta_gain).sum(
+            axis=0
+        )
+        variances = beta_variance, own + (1 - self.passed) ** 2 * base_variance
+        effective = [
+            (1 - precision * part).sum() for precision, part in zip(self.precisions, variances, strict=True)
+        ]
+        squares = np.array([beta @ beta, gamma @ gamma])
+        return log_rate, own + self.passed**2 * base_variance, np.maximum(effective, 0), squares
+
+    def draw_start(self, rng: Generator) -> Values:
+        variances, axes = np.linalg.eigh(self.theta_covariance)
+        theta = self.theta + _START_SPREAD * axes @ rng.normal(0, np.sqrt(np.abs(variances)))
+        beta, gamma, _ = self._effects(theta, _START_SPREAD * rng.normal(0, np.sqrt(self.beta_variance)))
+        gamma += rng.standard_normal(len(gamma)) / np.sqrt(self.weight + self.precisions[1])
+        sds = self.precisions**-0.5 * np.exp(rng.normal(0, _START_SPREAD / np.sqrt(2.0 + len(beta)), 2))
+        return {
+            "theta": theta,
+            "beta": beta,
+            "gamma": gamma[self.table.place],
+            "sigma1": sds[0],
+            "sigma2": sds[1],
+        }
+
+
+def approximate(table: Table, priors: Priors) -> Approximation:
+    """Variational steps from the log counts, with MacKay's update of the precisions."""
+    y = table.y[: table.rows]
+    rate = np.maximum(y, min(0.5, y.mean() + 0.01))
+    log_rate, precisions = np.log(rate), np.full(2, 4.0)
+    for _ in range(_MOST_ITERATIONS):
+        now = Approximation(table, priors, *quadratics(y, log_rate, rate), precisions)
+        target, variance, effective, squares = now.moments()
+        variance = np.clip(variance, 0, 1)
+        precisions = np.clip(
+            (2 * priors.shape + effective) / (2 * priors.rate + squares), precisions / 4, precisions * 4
+        )
+        step = np.clip(target - log_rate, -_LARGEST_STEP, _LARGEST_STEP)
+        if (step**2 <= 0.05 * variance).all() and np.allclose(precisions, now.precisions, rtol=0.2):
+            break
+        log_rate = log_rate + step
+        rate = np.exp(log_rate + variance / 2)
+    return now

@@ -1,0 +1,226 @@
+"""Gamerman's Bayesian IWLS: Metropolis steps whose proposals are one Newton step from the present point."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import CountData, Floats, Values
+from countlab.kernels import matrices, metropolis
+from countlab.kernels.elementary import exp, log
+from countlab.kernels.jit import inlined, kernel
+from countlab.kernels.lanes import WIDTH, Lanes, lanes, pad, padded, sqrt, zeros
+from countlab.kernels.level import total
+from countlab.models.interface import Chain
+from countlab.models.poisson_glmm.approximation import approximate
+from countlab.models.poisson_glmm.state import (
+    Parameters,
+    Priors,
+    Table,
+    add_group_effects,
+    add_products,
+    fill_fixed,
+    new_parameters,
+    sum_by_group,
+    tabulate,
+)
+from countlab.models.shared.chain import CompiledChain
+
+
+class Rules(NamedTuple):
+    """Where the notebook and the corrected scheme differ."""
+
+    hastings_weight: float
+    prior_weight: float  # of theta's log prior in the acceptance ratio
+    walk_share: float  # of proposals that take no Newton step, since IWLS sticks away from the mode
+
+
+class Newton(NamedTuple):
+    """A value of theta and the proposal made from it, as batches of one."""
+
+    theta: Floats
+    step: Floats
+    root: Floats
+
+
+class State(NamedTuple):
+    table: Table
+    priors: Priors
+    now: Parameters
+    rules: Rules
+    group_totals: Floats
+    here: Newton
+    there: Newton
+    by_row: Floats  # scratch space, (4, row)
+    by_group: Floats
+
+
+@kernel
+def _expand(table: Table, priors: Priors, prior_weight: float, at: Newton, by_row: Floats) -> float:
+    """Fill the Newton step from `at.theta`, and return its log conditional. `by_row[0]` has the effects."""
+    effects, rate, slope, terms = lanes(by_row[0]), lanes(by_row[1]), lanes(by_row[2]), lanes(by_row[3])
+    y = lanes(table.y)
+    fill_fixed(table, at.theta, by_row[1])
+    for block in range(len(y)):
+        log_rate = rate[block] + effects[block]
+        rate[block] = exp(log_rate)
+        slope[block] = y[block] - rate[block]
+        terms[block] = y[block] * log_rate - rate[block]
+    log_prior = 0.0
+    for row in range(len(at.theta)):
+        pull = 0.0
+        for column in range(len(at.theta)):
+            pull -= priors.precision[row, column, 0] * (at.theta[column, 0] - priors.mean[column, 0])
+        at.step[row, 0] = pull
+        log_prior += pull * (at.theta[row, 0] - priors.mean[row, 0]) / 2
+    matrices.clear(at.root)
+    add_products(table.X, by_row[2], by_row[1], at.step, at.root)
+    matrices.cholesky_of_sum(at.root, priors.precision, at.root)
+    matrices.solve(at.root, at.step)
+    return total(by_row[3], table.rows) + prior_weight * log_prior
+
+
+@kernel
+def _log_proposal(origin: Newton, pull: float, theta: Floats) -> float:
+    result = 0.0
+    for column in range(len(theta)):
+        standard = 0.0
+        for row in range(column, len(theta)):
+            standard += origin.root[row, column, 0] * (
+                theta[row, 0] - origin.theta[row, 0] - pull * origin.step[row, 0]
+            )
+        result += math.log(origin.root[column, column, 0]) - standard**2 / 2
+    return result
+
+
+@inlined
+def _draw_pull(rules: Rules, rng: Generator) -> float:
+    return 0.0 if rng.random() < rules.walk_share else 1.0
+
+
+@kernel
+def update_theta(state: State, rng: Generator) -> bool:
+    table, now, here, there, rules = state.table, state.now, state.here, state.there, state.rules
+    add_group_effects(table.first_row, now.beta, now.gamma[0], state.by_row[0])
+    log_ratio = -_expand(table, state.priors, rules.prior_weight, here, state.by_row)
+    pull = _draw_pull(rules, rng)
+    metropolis.draw_normals(there.theta, 1, rng)
+    matrices.solve_transposed_root(here.root, there.theta)
+    for row in range(len(now.theta)):
+        there.theta[row, 0] += now.theta[row, 0] + pull * here.step[row, 0]
+    log_ratio += _expand(table, state.priors, rules.prior_weight, there, state.by_row)
+    hastings = _log_proposal(there, pull, now.theta) - _log_proposal(here, pull, there.theta)
+    accepted = metropolis.accepts(log_ratio + rules.hastings_weight * hastings, rng)
+    if accepted:
+        matrices.copy(there.theta, now.theta)
+    fill_fixed(table, now.theta, now.fixed)
+    return accepted
+
+
+@inlined
+def _newton(effect: Lanes, count: Lanes, exposure: Lanes, precision: float) -> tuple[Lanes, Lanes, Lanes]:
+    """The log conditional, Newton step and curvature of an effect with a Poisson count."""
+    mean = exposure * exp(effect)
+    curvature = mean + precision
+    return (
+        count * effect - mean - precision * effect * effect / 2,
+        (count - mean - precision * effect) / curvature,
+        curvature,
+    )
+
+
+@kernel
+def _update_effects(
+    effects: Floats, counts: Floats, scratch: Floats, units: int, sd: float, rules: Rules, rng: Generator
+) -> float:
+    """`scratch[0]` has each unit's expected count, were its effect 0."""
+    pull = _draw_pull(rules, rng)
+    metropolis.draw_normals(scratch[1:2], units, rng)
+    now, count, exposure, proposal, log_ratio = (
+        lanes(effects[0]),
+        lanes(counts),
+        lanes(scratch[0]),
+        lanes(scratch[1]),
+        lanes(scratch[2]),
+    )
+    for block in range(len(now)):
+        noise = proposal[block]
+        old, step, curvature = _newton(now[block], count[block], exposure[block], sd**-2)
+        proposal[block] = now[block] + pull * step + noise / sqrt(curvature)
+        new, step_back, curvature_back = _newton(proposal[block], count[block], exposure[block], sd**-2)
+        miss = now[block] - proposal[block] - pull * step_back
+        hastings = (log(curvature_back / curvature) - curvature_back * miss * miss + noise * noise) / 2
+        log_ratio[block] = new - old + rules.hastings_weight * hastings
+    share = metropolis.decide(scratch[2], units, rng)
+    metropolis.take(scratch[2], scratch[1], effects[0])
+    matrices.clear(scratch)  # theta's update needs finite padding
+    return share
+
+
+@kernel
+def update_beta(state: State, rng: Generator) -> float:
+    table, now = state.table, state.now
+    rate, fixed, gamma = lanes(state.by_row[0]), lanes(now.fixed), lanes(now.gamma[0])
+    for block in range(len(rate)):
+        rate[block] = exp(fixed[block] + gamma[block])
+    sum_by_group(table.first_row, state.by_row[0], state.by_group[0])
+    return _update_effects(
+        now.beta, state.group_totals, state.by_group, table.groups, now.sds[0], state.rules, rng
+    )
+
+
+@kernel
+def update_gamma(state: State, rng: Generator) -> float:
+    table, now = state.table, state.now
+    add_group_effects(table.first_row, now.beta, now.fixed, state.by_row[0])
+    rate = lanes(state.by_row[0])
+    for block in range(len(rate)):
+        rate[block] = exp(rate[block])
+    return _update_effects(now.gamma, table.y, state.by_row, table.rows, now.sds[1], state.rules, rng)
+
+
+@kernel
+def update_coefficients(state: State, accepted: Floats, rng: Generator) -> None:
+    accepted[0] += update_theta(state, rng)
+    accepted[1] += update_beta(state, rng)
+    accepted[2] += update_gamma(state, rng)
+
+
+@kernel
+def sum_of_squares(effects: Floats) -> float:
+    result = 0.0
+    for unit in range(effects.shape[1]):
+        result += effects[0, unit] ** 2
+    return result
+
+
+@inlined
+def draw_sd(shape: float, rate: float, rng: Generator) -> float:
+    """The sd whose precision is a Gamma draw."""
+    return math.sqrt(rate / rng.standard_gamma(shape))
+
+
+def starter(
+    advance: Callable[..., None], rules: Rules, data: CountData, given: Values
+) -> Callable[[Generator], Chain]:
+    table, priors = tabulate(data, given)
+    approximation, size = approximate(table, priors), len(table.X)
+    group_totals = pad(np.bincount(data.design.group, data.y))  # type: ignore[arg-type]
+
+    def start(rng: Generator) -> Chain:
+        now, parameters = new_parameters(table)
+        here, there = (
+            Newton(theta, zeros((size, WIDTH)), zeros((size, size, WIDTH)))
+            for theta in (now.theta, zeros((size, WIDTH)))
+        )
+        scratch = zeros((4, padded(table.rows))), zeros((3, padded(table.groups)))
+        chain = CompiledChain(
+            advance, State(table, priors, now, rules, group_totals, here, there, *scratch), parameters, rng
+        )
+        chain.moves = ("theta", "beta", "gamma")
+        chain.place(approximation.draw_start(rng))
+        return chain
+
+    return start

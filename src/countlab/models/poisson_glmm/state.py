@@ -1,0 +1,110 @@
+"""The data, priors and parameters as all three samplers hold them, and the passes that they share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from countlab.data import CountData, Floats, Ints, Values
+from countlab.kernels.jit import kernel
+from countlab.kernels.lanes import WIDTH, lane_sum, lanes, pad, padded, repeat, zeros
+from countlab.models.shared.chain import Stored, stored
+
+
+class Table(NamedTuple):
+    """The rows, sorted by group and padded."""
+
+    rows: int
+    groups: int
+    X: Floats  # (coef, row)
+    offset: Floats
+    y: Floats
+    first_row: Ints  # of each group, and one past the last
+    place: Ints  # of each of the input's rows
+
+
+class Priors(NamedTuple):
+    mean: Floats
+    precision: Floats
+    shape: float
+    rate: float
+
+
+class Parameters(NamedTuple):
+    """`theta` is a batch of one vector, and the effects are batches of vectors of length one."""
+
+    theta: Floats
+    beta: Floats
+    gamma: Floats
+    sds: Floats
+    fixed: Floats  # X theta + offset
+
+
+def tabulate(data: CountData, priors: Values) -> tuple[Table, Priors]:
+    design = data.design
+    order = np.argsort(design.group, kind="stable")  # type: ignore[arg-type]
+    first_row = np.append(0, np.cumsum(np.bincount(design.group)))  # type: ignore[arg-type]
+    columns = pad(design.X[order].T), pad(design.offset[order]), pad(data.y[order])
+    table = Table(design.rows, len(design.groups), *columns, first_row, np.argsort(order))
+    normal = pad(priors["a"][:, None]), pad(np.linalg.inv(priors["R"])[..., None])
+    return table, Priors(*normal, priors["precision_shape"], priors["precision_rate"])
+
+
+def new_parameters(table: Table) -> tuple[Parameters, dict[str, Stored]]:
+    width = padded(table.rows)
+    now = Parameters(
+        zeros((len(table.X), WIDTH)),
+        zeros((1, padded(table.groups))),
+        zeros((1, width)),
+        zeros(2),
+        zeros(width),
+    )
+    return now, {
+        "theta": stored(now.theta, lambda array: array[:, 0]),
+        "sigma1": stored(now.sds, lambda array: array[0]),
+        "sigma2": stored(now.sds, lambda array: array[1]),
+        "beta": stored(now.beta, lambda array: array[0, : table.groups]),
+        "gamma": Stored(now.gamma[0], table.place),
+    }
+
+
+@kernel
+def fill_fixed(table: Table, theta: Floats, fixed: Floats) -> None:
+    X, offset, out = lanes(table.X), lanes(table.offset), lanes(fixed)
+    for block in range(len(out)):
+        result = offset[block]
+        for coef in range(len(X)):
+            result += X[coef, block] * theta[coef, 0]
+        out[block] = result
+
+
+@kernel
+def add_group_effects(first_row: Ints, beta: Floats, start: Floats, result: Floats) -> None:
+    for group in range(len(first_row) - 1):
+        effect = beta[0, group]
+        for row in range(np.uint64(first_row[group]), np.uint64(first_row[group + 1])):
+            result[row] = start[row] + effect
+
+
+@kernel
+def sum_by_group(first_row: Ints, values: Floats, sums: Floats) -> None:
+    for group in range(len(first_row) - 1):
+        partial = 0.0
+        for row in range(np.uint64(first_row[group]), np.uint64(first_row[group + 1])):
+            partial += values[row]
+        sums[group] = partial
+
+
+@kernel
+def add_products(X: Floats, slope: Floats, weight: Floats, gradient: Floats, information: Floats) -> None:
+    """Add X slope and X diag(weight) X'. All padding must be finite, and that of X 0."""
+    x, slopes, weights = lanes(X), lanes(slope), lanes(weight)
+    for row in range(len(x)):
+        partial = repeat(0.0)
+        for block in range(len(slopes)):
+            partial += x[row, block] * slopes[block]
+        gradient[row, 0] += lane_sum(partial)
+        for column in range(row + 1):
+            partial = repeat(0.0)
+            for block in range(len(slopes)):
+                partial += x[row, block] * x[column, block] * weights[block]
+            information[row, column, 0] += lane_sum(partial)

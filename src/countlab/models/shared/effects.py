@@ -1,0 +1,22 @@
+"""Simulation of normal effects."""
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats, Values
+
+
+def draw_coefs(mean: Floats, covariance: Floats, units: int, rng: Generator) -> Floats:
+    """One normal vector a unit. The mean and covariance are either common or one a unit."""
+    try:
+        root = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:  # a vague prior's draw can be singular to working precision
+        variances, axes = np.linalg.eigh(covariance)
+        root = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+    return mean + (root @ rng.standard_normal((units, covariance.shape[-1], 1)))[..., 0]
+
+
+def keep_known(values: Values, name: str, drawn: Floats) -> Values:
+    """The values with `name` set to `drawn` wherever it was absent or NaN."""
+    known = values.get(name)
+    return {**values, name: drawn if known is None else np.where(np.isnan(known), drawn, known)}

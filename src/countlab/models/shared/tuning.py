@@ -1,0 +1,37 @@
+"""Warm-up rules that samplers share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from countlab.data import Floats
+
+LEAST_DRAWS = 50
+"""A warm-up stage with fewer draws says too little about the posterior's shape."""
+
+_WANTED_AUTOCORRELATION_TIME = 2.5
+_MOST_SWEEPS_PER_STEP = 30
+_LAGS = 8
+
+
+def rescale_step(step: Floats, acceptance: Floats, wanted: float) -> Floats:
+    """The random-walk step that would be accepted at the wanted rate, were the target normal."""
+    return step * np.tan(np.pi / 2 * np.clip(acceptance, 0.02, 0.95)) / np.tan(np.pi / 2 * wanted)
+
+
+def rescale_reach(reach: float, acceptance: float) -> float:
+    """Shorten a joint move that is seldom accepted, and lengthen one that mostly is."""
+    return float(np.clip(reach * np.clip((acceptance / 0.5) ** 0.75, 0.3, 2), 0.02, np.pi / 2))
+
+
+def sweeps_per_step(now: int, draws: Iterable[Floats]) -> int:
+    """Enough sweeps between draws for the slowest of these parameters to mix well."""
+    columns = np.concatenate([values.reshape(len(values), -1) for values in draws], axis=1)
+    ranks = columns.argsort(axis=0, kind="stable").argsort(axis=0) - (len(columns) - 1) / 2
+    correlations = np.array([(ranks[lag:] * ranks[:-lag]).sum(axis=0) for lag in range(1, _LAGS + 1)])
+    correlations /= np.square(ranks).sum(axis=0)
+    # Fitting a geometric decay is far less noisy, in so few draws, than summing the correlations.
+    clear = np.logical_and.accumulate(correlations > 2.5 / np.sqrt(len(columns)))
+    decay = np.where(clear, np.abs(correlations) ** (1 / np.arange(1, _LAGS + 1)[:, None]), 0).max()
+    time = (1 + decay) / (1 - decay)
+    return int(np.clip(round(now * time / _WANTED_AUTOCORRELATION_TIME), 1, _MOST_SWEEPS_PER_STEP))

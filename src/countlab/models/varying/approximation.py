@@ -1,0 +1,191 @@
+"""A quadratic for each lowest unit's log likelihood, from the data alone or from warm-up draws.
+
+It shapes starts and proposals only. Each row's quadratic passes through three Gauss-Hermite nodes
+of that row's log rate, so it fits across the posterior and not just at its mode.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from countlab.data import Floats
+from countlab.models.varying.gaussian import Gaussian
+from countlab.models.varying.problem import Nuisance, Problem
+from countlab.models.varying.rows import fill_moments, fill_quadratics, unit_sums
+
+_NODES = np.sqrt(3) * np.array([-1.0, 0.0, 1.0])
+_WEIGHTS = np.array([1, 4, 1]) / 6
+_ROW_SD_RANGE = (5e-4, 1.5)  # narrower drowns in rounding error, and wider in the exponential
+_LARGEST_STEP = 2.0  # of any log rate, in one iteration
+_LARGEST_FREE_SD = 1.5
+_MOST_ITERATIONS = 60
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """Arrays start with the unit. The quadratic's linear term is `linear + cross * shift(t)`."""
+
+    linear: Floats
+    information: Floats
+    cross: Floats
+    precisions: list[Floats]
+    free: Floats  # centre and sd of the nuisance
+    free_sd: Floats
+    response: Floats  # of the coefficients to the shift
+
+    def linear_at(self, problem: Problem, free: Floats) -> Floats:
+        return (
+            self.linear + self.cross * problem.nuisance.shift(free)[:, None]
+            if problem.nuisance
+            else self.linear
+        )
+
+
+def approximate(problem: Problem) -> Approximation:
+    """Variational EM, from a weighted least-squares fit to the log counts."""
+    now, mean = _first_guess(problem), None
+    for _ in range(_MOST_ITERATIONS):
+        gaussian = Gaussian(problem, now.information, now.precisions)
+        means = gaussian.means(now.linear_at(problem, now.free))
+        covariance, squares = gaussian.spreads(means)
+        now = replace(now, precisions=_expected_precisions(problem, squares))
+        mean, settled = (means[0], False) if mean is None else _step(problem, mean, means[0], covariance)
+        if settled and len(now.free) == 0:
+            break
+        before = now.free
+        refitted = refit(problem, now, mean, covariance, move_nuisance=True)
+        if not all(
+            np.isfinite(part).all() for part in (refitted.linear, refitted.information, refitted.free)
+        ):
+            break
+        now = refitted
+        if problem.nuisance:
+            mean = (
+                mean
+                + now.response * (problem.nuisance.shift(now.free) - problem.nuisance.shift(before))[:, None]
+            )
+        if settled and (np.abs(now.free - before) < 0.3 * now.free_sd).all():
+            break
+    return now
+
+
+def refit(
+    problem: Problem, old: Approximation, mean: Floats, covariance: Floats, move_nuisance: bool = False
+) -> Approximation:
+    """Fit over coefficients with these moments, given the nuisance at its centre."""
+    nuisance = problem.nuisance
+    if nuisance is None:
+        _, gradient, information = _expand(problem, mean, covariance, old.free)
+        information = _clip_negative(information)
+        return replace(old, linear=gradient + _times(information, mean), information=information)
+
+    # Three nodes of the nuisance too, with the coefficients moved along the ridge.
+    frees = old.free + _NODES[:, None] * old.free_sd
+    shifts = nuisance.shift(frees)[..., None]
+    means = mean + old.response * (shifts - shifts[1])
+    expansions = [_expand(problem, at, covariance, free) for at, free in zip(means, frees, strict=True)]
+    values, gradients, informations = (np.array(part) for part in zip(*expansions, strict=True))
+    information = _clip_negative(np.tensordot(_WEIGHTS, informations, 1))
+    linears = gradients + _times(information, means)
+    cross = (linears[2] - linears[0]) / np.maximum(shifts[2] - shifts[0], 1e-9)
+    linear = np.tensordot(_WEIGHTS, linears - cross * shifts, 1)
+
+    gaussian = Gaussian(problem, information, old.precisions)
+    response = (
+        gaussian.means(cross)[0] if nuisance.shared else _times(gaussian.conditionals[0].covariance, cross)
+    )
+    new = replace(old, linear=linear, information=information, cross=cross, response=response)
+    if not move_nuisance:
+        return new
+
+    # What the coefficients' prior and their next step add to the likelihood along the ridge.
+    moved = (shifts - shifts[1])[..., 0]
+    step = gaussian.means(new.linear_at(problem, old.free))[0] - mean
+    slope = (cross * step - gradients[1] * old.response).sum(axis=1)
+    bend = (old.response * (_times(information, old.response) - 2 * cross) + cross * response).sum(axis=1)
+    return _move_nuisance(nuisance, new, frees, values + slope * moved + bend * moved**2 / 2)
+
+
+def _move_nuisance(nuisance: Nuisance, now: Approximation, frees: Floats, profile: Floats) -> Approximation:
+    """A Newton step on the nuisance's profile, which is given by node and unit."""
+    low, middle, high = (
+        profile.sum(axis=1, keepdims=True) if nuisance.shared else profile
+    ) + nuisance.log_density(frees)
+    gap = _NODES[2] * now.free_sd
+    precision = np.maximum((2 * middle - low - high) / gap**2, _LARGEST_FREE_SD**-2)
+    step = np.clip((high - low) / (2 * gap) / precision, -1, 1)
+    return replace(now, free=now.free + step, free_sd=precision**-0.5)
+
+
+def _first_guess(problem: Problem) -> Approximation:
+    rows = problem.rows
+    average = rows.total / np.maximum(rows.count, 1)
+    weight = rows.count * np.clip(average, 0.05, 3)  # zeros say little until the nuisance is known
+    linear, information = _sum_quadratics(
+        problem, weight * (np.log(np.maximum(average, 0.5)) - rows.offset), weight
+    )
+    precisions = [np.tile(np.eye(problem.size), (layer.parents, 1, 1)) for layer in problem.layers]
+    free = problem.nuisance.guess if problem.nuisance else np.zeros(0)
+    return Approximation(
+        linear, information, 0 * linear, precisions, free, np.full(len(free), 0.1), 0 * linear
+    )
+
+
+def _expected_precisions(problem: Problem, squares: list[Floats]) -> list[Floats]:
+    return [
+        (problem.priors["nu"] + np.bincount(layer.parent))[:, None, None]
+        * np.linalg.inv(problem.priors["S0"] + square)
+        for layer, square in zip(problem.layers, squares, strict=True)
+    ]
+
+
+def _step(problem: Problem, old: Floats, new: Floats, covariance: Floats) -> tuple[Floats, bool]:
+    """Go towards `new`, no further than is safe, and say whether the step was small beside the sds."""
+    change, variance = row_moments(problem, new - old, covariance)
+    change = np.abs(change - problem.rows.offset)
+    longest = np.maximum.reduceat(change, problem.rows.first_rows)
+    share = _LARGEST_STEP / np.maximum(longest, _LARGEST_STEP)
+    return old + share[:, None] * (new - old), bool((change**2 <= 0.1 * np.minimum(variance, 0.25)).all())
+
+
+def row_moments(problem: Problem, mean: Floats, covariance: Floats) -> Floats:
+    moments = np.empty((2, len(problem.rows.total)))
+    fill_moments(problem.rows, np.ascontiguousarray(mean), np.ascontiguousarray(covariance), moments)
+    return moments
+
+
+def _expand(
+    problem: Problem, mean: Floats, covariance: Floats, free: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Each unit's expected log likelihood, and its gradient and information at `mean`."""
+    centre, variance = row_moments(problem, mean, covariance)
+    sd = np.sqrt(np.clip(variance, *np.square(_ROW_SD_RANGE)))
+    low, middle, high = terms = problem.row_terms(centre + _NODES[:, None] * sd, free)
+    gap = _NODES[2] * sd
+    gradient, information = _sum_quadratics(
+        problem, (high - low) / (2 * gap), (2 * middle - low - high) / gap**2
+    )
+    return unit_sums(problem.rows, _WEIGHTS @ terms), gradient, information
+
+
+def _sum_quadratics(problem: Problem, slope: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    gradient, information = (
+        np.empty((problem.units, problem.size)),
+        np.empty((problem.units, problem.size, problem.size)),
+    )
+    fill_quadratics(problem.rows, slope, weight, gradient, information)
+    return gradient, information
+
+
+def _clip_negative(information: Floats) -> Floats:
+    """Inflated zeros and heavy dispersion can bend a likelihood the wrong way."""
+    try:
+        np.linalg.cholesky(information)
+    except np.linalg.LinAlgError:
+        values, axes = np.linalg.eigh(np.nan_to_num(information))
+        return information - axes * np.minimum(values, 0)[:, None, :] @ axes.mT
+    return information
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return (matrices @ vectors[..., None])[..., 0]

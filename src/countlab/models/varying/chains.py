@@ -1,0 +1,203 @@
+"""Chains for the models with varying coefficients: their starts, and what warm-up tunes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats
+from countlab.kernels.lanes import pad
+from countlab.models.interface import Chain
+from countlab.models.shared import tuning
+from countlab.models.shared.chain import CompiledChain, Stored, stored
+from countlab.models.varying.approximation import Approximation, approximate, refit, row_moments
+from countlab.models.varying.gaussian import Gaussian
+from countlab.models.varying.metric import GIBBS_IS_ENOUGH, data_shares, momentum_shape
+from countlab.models.varying.problem import Problem
+from countlab.models.varying.rows import unit_sums
+from countlab.models.varying.state import State, new_state
+
+_START_SPREAD = 2.0  # times the approximate posterior's sds
+
+
+def _by_lane(values: Floats) -> Floats:
+    """From (unit, ...) to the state's layout."""
+    return pad(np.moveaxis(values, 0, -1))
+
+
+def _find_parameters(problem: Problem, state: State) -> dict[str, Stored]:
+    found = {"mu_beta": stored(state.levels[-1].coefs, lambda array: array[:, 0])}
+    for layer, level, sigma in zip(problem.layers, state.levels, state.covariances, strict=False):
+        found[layer.coefs] = stored(level.coefs, lambda array: array.T[: level.units])  # noqa: B023
+        parents = 0 if layer is problem.layers[-1] else slice(layer.parents)
+        found[layer.covariance] = stored(sigma.covariance, lambda array: np.moveaxis(array, -1, 0)[parents])  # noqa: B023
+    if problem.nuisance:
+        units = 0 if problem.nuisance.shared else slice(problem.units)
+        found[problem.nuisance.name] = stored(state.likelihood.nuisance, lambda array: array[units])
+    return found
+
+
+class _VaryingChain(CompiledChain):
+    tuned: bool
+
+    def __init__(
+        self,
+        advance: Callable[..., None],
+        moves: tuple[str, ...],
+        problem: Problem,
+        approximation: Approximation,
+        own: Any,
+        rng: Generator,
+    ):
+        state = new_state(problem, self.tuned, own)
+        super().__init__(advance, state, _find_parameters(problem, state), rng)
+        self.moves, self.problem = moves, problem
+        self._start(approximation)
+        self._use(approximation)
+        self.settle()
+
+    @classmethod
+    def starter(
+        cls,
+        advance: Callable[..., None],
+        moves: tuple[str, ...],
+        problem: Problem,
+        own: Callable[[], Any] = float,
+    ) -> Callable[[Generator], Chain]:
+        """What `Sampler.prepare` returns. `own` makes each chain's `State.own`."""
+        with np.errstate(all="ignore"):
+            approximation = approximate(problem)
+        return lambda rng: cls(advance, moves, problem, approximation, own(), rng)
+
+    def _start(self, approximation: Approximation) -> None:
+        problem, rng = self.problem, self.rng
+        free = approximation.free + _START_SPREAD * approximation.free_sd * rng.standard_normal(
+            len(approximation.free)
+        )
+        gaussian = Gaussian(problem, approximation.information, approximation.precisions)
+        *coefs, mean = gaussian.means(approximation.linear_at(problem, free), rng, _START_SPREAD)
+        values = {"mu_beta": mean[0]}
+        for layer, drawn, precision in zip(problem.layers, coefs, approximation.precisions, strict=True):
+            log_sd = np.sqrt(2 / (problem.priors["nu"] + np.bincount(layer.parent)))
+            factor = np.exp(_START_SPREAD * log_sd * rng.standard_normal(layer.parents))
+            values |= {layer.coefs: drawn, layer.covariance: factor[:, None, None] * np.linalg.inv(precision)}
+        if problem.nuisance:
+            values[problem.nuisance.name] = problem.nuisance.natural(free)
+        for name, value in values.items():
+            flat, places = self.parameters[name]
+            flat[places] = value.reshape(places.shape)
+
+    def _use(self, approximation: Approximation) -> None:
+        self.approximation = approximation
+        lowest, ridge = self.state.levels[0], self.state.ridge
+        lowest.information[...] = _by_lane(approximation.information)
+        ridge.centre[: ridge.units], ridge.scale[: ridge.units] = approximation.free, approximation.free_sd
+
+    def settle(self) -> None:
+        problem, state = self.problem, self.state
+        for layer, level, sigma, upper in zip(
+            problem.layers, state.levels, state.covariances, state.levels[1:], strict=False
+        ):
+            precision = np.linalg.inv(self.value(layer.covariance).reshape(-1, problem.size, problem.size))
+            precision = (precision + precision.mT) / 2
+            sigma.precision[...], sigma.root[...] = (
+                _by_lane(precision),
+                _by_lane(np.linalg.cholesky(precision)),
+            )
+            level.precision[..., : level.units] = sigma.precision[..., layer.parent]
+            level.mean[:, : level.units] = upper.coefs[:, layer.parent]
+        free = state.ridge.free[0, : state.ridge.units]
+        if problem.nuisance:
+            natural = self.value(problem.nuisance.name)
+            state.likelihood.nuisance[: problem.units], free[:] = natural, problem.nuisance.free(natural)
+        state.levels[0].linear[...] = _by_lane(self.approximation.linear_at(problem, free))
+        log_rates = row_moments(problem, self.value(problem.layers[0].coefs), self.approximation.information)[
+            :1
+        ]
+        state.likelihood.current[: problem.units] = unit_sums(
+            problem.rows, problem.row_terms(log_rates, free)[0]
+        )
+
+
+class TextbookChain(_VaryingChain):
+    """Warm-up tunes the length of each random-walk step. The nuisance's move, if any, comes second."""
+
+    tuned = False
+
+    def _start(self, approximation: Approximation) -> None:
+        super()._start(approximation)
+        self.remember()
+
+    def adapt(self, draws: int, last: bool) -> None:
+        acceptance, walk, ridge = self.recall(draws, last)["acceptance"], self.state.moves, self.state.ridge
+        if draws >= 10:
+            walk.steps[:] = tuning.rescale_step(
+                walk.steps, walk.accepted / draws, 0.234 + 0.2 / self.problem.size
+            )
+            if len(self.moves) > 1:
+                ridge.scale[:] = tuning.rescale_step(ridge.scale, acceptance[:, 1].mean(), 0.44)
+        walk.accepted[:] = 0
+
+
+class TunedChain(_VaryingChain):
+    """Warm-up refits the quadratics, tunes the collapsed move (the last), and sets the sweeps a draw."""
+
+    tuned = True
+
+    def _start(self, approximation: Approximation) -> None:
+        super()._start(approximation)
+        self.remember(*self.parameters)
+
+    def _use(self, approximation: Approximation) -> None:
+        super()._use(approximation)
+        problem, ridge, collapsed = self.problem, self.state.ridge, self.state.moves
+        gaussian = Gaussian(problem, approximation.information, approximation.precisions)
+        if problem.nuisance:
+            ridge.linear[...], ridge.cross[...] = (
+                _by_lane(approximation.linear),
+                _by_lane(approximation.cross),
+            )
+            ridge.response[...] = _by_lane(approximation.response)
+            ridge.mean_response[...] = _by_lane(gaussian.means(approximation.cross)[-1])
+        root = np.linalg.cholesky(approximation.precisions[-1][0])
+        shares = data_shares(gaussian, root)
+        if np.linalg.eigvalsh((shares @ shares).mean(axis=0))[0] > GIBBS_IS_ENOUGH:
+            collapsed.reach[0] = 0
+        else:
+            collapsed.reach[0] = collapsed.reach[0] or np.pi / 2
+            collapsed.shape[...] = momentum_shape(shares, root, problem.priors["nu"])
+
+    def adapt(self, draws: int, last: bool) -> None:
+        recent, collapsed = self.recall(draws, last), self.state.moves
+        accepted, tried = collapsed.leaps
+        if tried >= 10:
+            collapsed.reach[0] = tuning.rescale_reach(collapsed.reach[0], recent["acceptance"][:, -1].mean())
+            collapsed.leap[0] = max(0.1, collapsed.leap[0] * np.clip(accepted / tried / 0.75, 0.5, 1.1))
+        collapsed.leaps[:] = 0
+        if draws < tuning.LEAST_DRAWS:
+            return
+        problem = self.problem
+        names = ["mu_beta", problem.layers[-1].covariance]
+        names += [problem.nuisance.name] if problem.nuisance and problem.nuisance.shared else []
+        self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, (recent[name] for name in names))
+        with np.errstate(all="ignore"):
+            refitted = self._refit(recent)
+        if np.isfinite(refitted.linear).all() and np.isfinite(refitted.information).all():
+            self._use(refitted)
+            self.settle()
+
+    def _refit(self, recent: dict[str, Floats]) -> Approximation:
+        problem, now = self.problem, self.approximation
+        coefs, square = recent[problem.layers[0].coefs], (problem.size, problem.size)
+        # A few draws of each covariance fix its mean well enough, and inverting is slow.
+        inverses = [np.linalg.inv(recent[layer.covariance][::5]).mean(axis=0) for layer in problem.layers]
+        now = replace(now, precisions=[inverse.reshape(-1, *square) for inverse in inverses])
+        if nuisance := problem.nuisance:
+            free = nuisance.free(recent[nuisance.name].reshape(len(coefs), -1))
+            now = replace(now, free=free.mean(axis=0), free_sd=np.maximum(free.std(axis=0), now.free_sd / 2))
+            coefs = coefs - now.response * (nuisance.shift(free) - nuisance.shift(now.free))[..., None]
+        mean = coefs.mean(axis=0)
+        deviations = np.moveaxis(coefs - mean, 0, 1)
+        return refit(problem, now, mean, deviations.mT @ deviations / len(coefs))

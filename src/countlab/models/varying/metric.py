@@ -1,0 +1,31 @@
+"""The scale of the collapsed move's trajectories, from the Fisher information of the precision."""
+
+import numpy as np
+
+from countlab.data import Floats
+from countlab.models.varying.gaussian import Gaussian
+
+GIBBS_IS_ENOUGH = 0.5
+"""Above this mean squared share in every direction, the collapsed move costs more than it gains."""
+
+
+def data_shares(gaussian: Gaussian, root: Floats) -> Floats:
+    """For each group, the matrix of how far its own data, and not the population, fix its coefficients."""
+    return np.eye(len(root)) - root.T @ gaussian.conditionals[-1].covariance @ root
+
+
+def momentum_shape(shares: Floats, root: Floats, prior_dof: float) -> Floats:
+    """A root of the inverse information, in the coordinates of `Collapsed.position`."""
+    size = len(root)
+    rows, columns = np.tril_indices(size)
+    changes = np.zeros((len(rows), size, size))
+    changes[range(len(rows)), rows, columns] = np.where(rows == columns, root[rows, columns], 1)
+    relative = np.linalg.inv(root) @ changes
+    relative = (relative + relative.mT).reshape(len(rows), -1)
+
+    flat = shares.reshape(len(shares), -1)
+    pairs = (flat.T @ flat).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
+    information = relative @ (pairs + prior_dof * np.eye(size**2)) @ relative.T / 2
+    scale = np.diag(information) ** -0.5
+    values, axes = np.linalg.eigh(scale[:, None] * information * scale)
+    return scale[:, None] * axes / np.sqrt(np.maximum(values, 1e-14))

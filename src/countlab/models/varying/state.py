@@ -1,0 +1,74 @@
+"""The compiled state of a chain."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from countlab.data import Floats
+from countlab.kernels.collapsed import Collapsed, new_collapsed
+from countlab.kernels.conjugate import Covariance, new_covariance
+from countlab.kernels.lanes import WIDTH, padded, zeros
+from countlab.kernels.level import Level, new_level
+from countlab.models.varying.problem import Problem
+from countlab.models.varying.rows import Rows
+
+
+class Likelihood(NamedTuple):
+    """Each lowest unit's log likelihood, now and as proposed."""
+
+    rows: Rows
+    nuisance: Floats  # one a unit, on its natural scale: what the next pass will use
+    current: Floats
+    proposed: Floats
+
+
+class Ridge(NamedTuple):
+    """The nuisance on its free scale, and its ties to the coefficients."""
+
+    units: int
+    knee: float
+    free: Floats
+    proposal: Floats
+    standard: Floats
+    centre: Floats
+    scale: Floats
+    linear: Floats
+    cross: Floats
+    response: Floats
+    mean_response: Floats
+
+
+class Walk(NamedTuple):
+    """Each lowest unit's random-walk step, and how many it has accepted since it was last tuned."""
+
+    steps: Floats
+    accepted: Floats
+
+
+class State(NamedTuple):
+    likelihood: Likelihood
+    levels: tuple[Level, ...]  # from the lowest to the population
+    covariances: tuple[Covariance, ...]
+    ridge: Ridge
+    moves: Collapsed | Walk
+    own: Any  # whatever else the model needs
+
+
+def new_state(problem: Problem, tuned: bool, own: Any) -> State:
+    size, width, priors = problem.size, padded(problem.units), problem.priors
+    levels = [new_level(layer.parent, layer.parents, size) for layer in problem.layers]
+    covariances = tuple(new_covariance(level, priors["S0"], priors["nu"]) for level in levels)
+    population = new_level(np.zeros(1, dtype=np.int64), 1, size)
+    population.precision[...] = np.eye(size)[..., None] / priors["sigma_beta"] ** 2
+
+    units, knee = (len(problem.nuisance.guess), problem.nuisance.knee) if problem.nuisance else (0, 1.0)
+    scalars = [zeros((1, padded(units))) for _ in range(3)] + [zeros(padded(units)), np.ones(padded(units))]
+    ties = [zeros((size, width)) for _ in range(3)] + [zeros((size, WIDTH))]
+    return State(
+        Likelihood(problem.rows, zeros(width), zeros(width), zeros(width)),
+        (*levels, population),
+        covariances,
+        Ridge(units, knee, *scalars, *ties),
+        new_collapsed(size) if tuned else Walk(np.full(width, 2.38 / np.sqrt(size)), zeros(width)),
+        own,
+    )

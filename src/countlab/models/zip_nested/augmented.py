@@ -1,0 +1,74 @@
+"""The subgroups' updates in Brost's scheme, which samples the zero indicators."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from countlab.data import CountData, Floats, Values
+from countlab.kernels.elementary import exp
+from countlab.kernels.jit import inlined, kernel
+from countlab.kernels.lanes import WIDTH, Lanes, lanes, where, zeros
+from countlab.models.interface import Chain
+from countlab.models.varying.chains import TextbookChain
+from countlab.models.varying.moves import keep_likelihood, walk_coefs
+from countlab.models.varying.rows import Rows, log_rate, sum_terms
+from countlab.models.varying.state import Likelihood, State
+from countlab.models.zip_nested.likelihood import pose
+
+
+class Indicators(NamedTuple):
+    poisson_rows: Rows  # the data, with `count` holding only the rows whose indicator is 1
+    chances: Floats  # scratch space for one block
+    p_a: float
+    p_b: float
+
+
+@inlined
+def _poisson_terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> Lanes:
+    return where(count > 0.0, total * log_rate - count * exp(log_rate), 0.0)
+
+
+@kernel
+def _evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+    sum_terms(_poisson_terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+
+
+@kernel
+def _update_indicators_and_p(rows: Rows, coefs: Floats, p: Floats, own: Indicators, rng: Generator) -> None:
+    active = own.poisson_rows.count
+    for unit in range(len(rows.first_block) - 1):
+        ones = size = 0.0
+        for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
+            poisson_zero = p[unit] * exp(0.0 - exp(log_rate(rows, block, coefs, unit)))
+            lanes(own.chances)[0] = poisson_zero / (poisson_zero + (1 - p[unit]))
+            for row in range(block * WIDTH, (block + 1) * WIDTH):
+                if rows.total[row] == 0:
+                    active[row] = 0.0
+                    for _ in range(int(rows.count[row])):
+                        active[row] += rng.random() < own.chances[row % WIDTH]
+                ones += active[row]
+                size += rows.count[row]
+        p[unit] = rng.beta(own.p_a + ones, own.p_b + size - ones)
+
+
+@kernel
+def update_subgroups(state: State, rng: Generator) -> float:
+    """The indicators, then p, then alpha. Returns the share of alpha's steps accepted."""
+    rows, p, current, proposed = state.likelihood
+    subgroups = state.levels[0]
+    _update_indicators_and_p(rows, subgroups.coefs, p, state.own, rng)
+    given_indicators = Likelihood(state.own.poisson_rows, p, current, proposed)
+    _evaluate(given_indicators, subgroups.coefs)
+    keep_likelihood(given_indicators)
+    return walk_coefs(_evaluate, given_indicators, subgroups, state.moves, rng)
+
+
+def starter(advance: Callable[..., None], data: CountData, priors: Values) -> Callable[[Generator], Chain]:
+    problem = pose(data, priors)
+
+    def indicators() -> Indicators:
+        rows = problem.rows._replace(count=problem.rows.count.copy())
+        return Indicators(rows, zeros(WIDTH), priors["p_a"], priors["p_b"])
+
+    return TextbookChain.starter(advance, ("alpha",), problem, indicators)

@@ -1,0 +1,50 @@
+"""The compiled likelihood with the zero indicators summed out."""
+
+import numpy as np
+
+from countlab.data import CountData, Floats, Values
+from countlab.kernels.elementary import exp, log
+from countlab.kernels.jit import entry, inlined, kernel
+from countlab.kernels.lanes import Lanes, where
+from countlab.models.varying.problem import Layer, Nuisance, Problem, group_layer
+from countlab.models.varying.rows import Rows, fill_terms, lay_out, sum_terms, unit_sums
+from countlab.models.varying.state import Likelihood
+
+
+@inlined
+def terms(log_rate: Lanes, total: Lanes, count: Lanes, p: float) -> Lanes:
+    rate, positive = exp(log_rate), total > 0.0
+    chance = where(positive, p, (1 - p) + p * exp(0.0 - rate))
+    return count * log(chance) + where(positive, total * log_rate - count * rate, 0.0)
+
+
+@kernel
+def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+
+
+@entry
+def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+    fill_terms(terms, rows, log_rates, nuisance)
+
+
+def _logit(p: Floats) -> Floats:
+    inside = np.clip(p, 1e-300, 1 - 1e-16)
+    return np.log(inside) - np.log1p(-inside)
+
+
+def pose(data: CountData, priors: Values) -> Problem:
+    rows = lay_out(data, data.design.subgroup)
+    positives, sizes = unit_sums(rows, rows.count * (rows.total > 0)), unit_sums(rows, rows.count)
+    nuisance = Nuisance(
+        "p",
+        shared=False,
+        natural=lambda free: 1 / (1 + np.exp(-free)),
+        free=_logit,
+        log_density=lambda free: (
+            -priors["p_a"] * np.logaddexp(0, -free) - priors["p_b"] * np.logaddexp(0, free)
+        ),
+        guess=_logit((positives + 1) / (sizes + 2)),
+    )
+    layers = Layer("alpha", "Sigma_alpha", data.design.group_of_subgroup), group_layer(data, "Sigma_beta")
+    return Problem(rows, fill, layers, priors, nuisance)

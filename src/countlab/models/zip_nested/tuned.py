@@ -1,0 +1,100 @@
+"""Joint proposals for each subgroup's alpha and p, Gibbs steps above, and the collapsed move."""
+
+from collections.abc import Callable
+
+from numpy.random import Generator
+
+from countlab.data import CountData, Floats, Values
+from countlab.kernels import level, matrices, metropolis
+from countlab.kernels.collapsed import conclude_population, propose_population
+from countlab.kernels.conjugate import update_above
+from countlab.kernels.elementary import exp
+from countlab.kernels.jit import entry, kernel
+from countlab.kernels.lanes import lanes
+from countlab.models.interface import Chain, Sampler
+from countlab.models.shared.chain import Block, run_sweeps
+from countlab.models.varying.chains import TunedChain
+from countlab.models.varying.moves import accept_excess, accept_units, propose_nuisance, shift
+from countlab.models.varying.state import Ridge, State
+from countlab.models.zip_nested.likelihood import evaluate, pose
+
+
+@kernel
+def _set_p(
+    ridge: Ridge,
+    logit: Floats,
+    beta_prior: tuple[float, float],
+    sign: float,
+    p: Floats,
+    linear: Floats,
+    log_ratio: Floats,
+) -> None:
+    """Set p and the quadratics from logit(p), and add `sign` times its log prior to `log_ratio`."""
+    free, base, cross, out = lanes(logit), lanes(ridge.linear), lanes(ridge.cross), lanes(linear)
+    for block in range(free.shape[1]):
+        log_p = shift(free[0, block], 1.0)
+        lanes(p)[block] = exp(log_p)
+        lanes(log_ratio)[block] += sign * (beta_prior[0] * log_p + beta_prior[1] * (log_p - free[0, block]))
+        for row in range(len(out)):
+            out[row, block] = base[row, block] + cross[row, block] * log_p
+
+
+@kernel
+def redraw_subgroups(state: State, rng: Generator) -> float:
+    """Propose p, and then alpha from its quadratic given that p."""
+    likelihood, subgroups, ridge = state.likelihood, state.levels[0], state.ridge
+    p, log_ratio, walk = likelihood.nuisance, subgroups.log_ratio, metropolis.choose_walk(rng)
+    level.propose_standard(subgroups, walk, rng)
+    propose_nuisance(ridge, walk, log_ratio, rng)
+    _set_p(ridge, ridge.free, state.own, -1.0, p, subgroups.linear, log_ratio)
+    _set_p(ridge, ridge.proposal, state.own, 1.0, p, subgroups.linear, log_ratio)
+    level.unstandardise(subgroups, subgroups.proposal, subgroups.proposal)
+    evaluate(likelihood, subgroups.proposal)
+    share = accept_units(likelihood, subgroups, rng)
+    metropolis.take(log_ratio, ridge.proposal[0], ridge.free[0])
+    _set_p(ridge, ridge.free, state.own, 0.0, p, subgroups.linear, log_ratio)
+    return share
+
+
+@kernel
+def move_population(state: State, rng: Generator) -> bool:
+    """The collapsed move with both layers integrated out. Where it is off, the Gibbs steps stand for it."""
+    if state.moves.reach[0] == 0:
+        return True
+    subgroups, groups, population = state.levels
+    level.standardise(subgroups)
+    level.send_up(subgroups, groups)
+    propose_population(groups, state.covariances[1], population, state.moves, rng)
+    level.spread(subgroups.links, groups.proposal, subgroups.mean)
+    level.unstandardise(subgroups, subgroups.standard, subgroups.proposal)
+    evaluate(state.likelihood, subgroups.proposal)
+    accepted = accept_excess(state.likelihood, subgroups, rng)
+    conclude_population(groups, state.covariances[1], population, state.moves, accepted)
+    if accepted:
+        matrices.copy(subgroups.proposal, subgroups.coefs)
+    level.spread(subgroups.links, groups.coefs, subgroups.mean)
+    return accepted
+
+
+@kernel
+def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+    subgroups, groups, population = state.levels
+    accepted[0] += redraw_subgroups(state, rng)
+    update_above(subgroups, state.covariances[0], groups, rng)
+    update_above(groups, state.covariances[1], population, rng)
+    accepted[1] += move_population(state, rng)
+
+
+@entry
+def advance(state: State, block: Block, rng: Generator) -> None:
+    run_sweeps(sweep, state, block, rng)
+
+
+def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
+    beta_prior = priors["p_a"], priors["p_b"]
+    return TunedChain.starter(advance, ("alpha", "population"), pose(data, priors), lambda: beta_prior)
+
+
+SAMPLER = Sampler(
+    prepare, warmup=250, description="summed-out zeros, Laplace-type proposals and a collapsed move"
+)

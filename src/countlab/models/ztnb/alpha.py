@@ -1,0 +1,44 @@
+"""The two halves of a Metropolis step on log(alpha), between which a sampler evaluates the likelihood."""
+
+import math
+
+from numpy.random import Generator
+
+from countlab.kernels.jit import inlined, kernel
+from countlab.kernels.metropolis import accepts
+from countlab.models.varying.moves import keep_likelihood, likelihood_change, propose_nuisance
+from countlab.models.varying.state import Likelihood, Ridge
+from countlab.models.ztnb.likelihood import Size, log_alpha_terms
+
+
+@inlined
+def _set_alpha(likelihood: Likelihood, log_alpha: float) -> None:
+    alpha = math.exp(log_alpha)
+    for unit in range(len(likelihood.nuisance)):
+        likelihood.nuisance[unit] = alpha
+
+
+@kernel
+def propose_alpha(likelihood: Likelihood, ridge: Ridge, size: Size, walk: bool, rng: Generator) -> float:
+    """Return the log ratio, but for the terms with coefficients."""
+    size.log_ratio[0] = 0.0
+    propose_nuisance(ridge, walk, size.log_ratio, rng)
+    _set_alpha(likelihood, ridge.proposal[0, 0])
+    return (
+        size.log_ratio[0]
+        + log_alpha_terms(size, ridge.proposal[0, 0])
+        - log_alpha_terms(size, ridge.free[0, 0])
+    )
+
+
+@kernel
+def conclude_alpha(
+    likelihood: Likelihood, ridge: Ridge, log_ratio: float, units: int, rng: Generator
+) -> bool:
+    accepted = accepts(log_ratio + likelihood_change(likelihood, units), rng)
+    if accepted:
+        ridge.free[0, 0] = ridge.proposal[0, 0]
+        keep_likelihood(likelihood)
+    else:
+        _set_alpha(likelihood, ridge.free[0, 0])
+    return accepted

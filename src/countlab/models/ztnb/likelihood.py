@@ -1,0 +1,77 @@
+"""The compiled likelihood, split into the terms with coefficients and those with alpha alone."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from countlab.data import CountData, Floats, Values
+from countlab.kernels.elementary import exp, log, log1p, log_gamma, one_minus_exp_minus
+from countlab.kernels.jit import entry, inlined, kernel
+from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, pad, repeat, where
+from countlab.models.varying.problem import Nuisance, Problem, group_layer
+from countlab.models.varying.rows import Rows, fill_terms, lay_out, sum_terms
+from countlab.models.varying.state import Likelihood
+
+
+class Size(NamedTuple):
+    """The distinct counts, how often each occurs, and the prior."""
+
+    counts: Floats
+    occurrences: Floats
+    total: float
+    shape: float
+    rate: float
+    log_ratio: Floats  # scratch space
+
+
+@inlined
+def terms(log_rate: Lanes, total: Lanes, count: Lanes, alpha: float) -> Lanes:
+    log_spread = log1p(exp(log_rate) * (1 / alpha))
+    minus_log_zero = alpha * log_spread
+    log_positive = where(
+        log_rate < -300.0, log_rate, log(one_minus_exp_minus(minus_log_zero))
+    )  # may underflow
+    return total * (log_rate - log_spread) - count * (minus_log_zero + log_positive)
+
+
+@kernel
+def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+
+
+@entry
+def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+    fill_terms(terms, rows, log_rates, nuisance)
+
+
+@entry
+def log_alpha_terms(size: Size, log_alpha: float) -> float:
+    """The rest of the log posterior of log(alpha): prior, Jacobian and the likelihood's gamma functions."""
+    alpha = math.exp(log_alpha)
+    counts, occurrences = lanes(size.counts), lanes(size.occurrences)
+    base, partial = log_gamma(repeat(alpha)), repeat(0.0)
+    for block in range(len(counts)):
+        partial += occurrences[block] * (log_gamma(counts[block] + alpha) - base)
+    return lane_sum(partial) + (size.shape - size.total) * log_alpha - size.rate * alpha
+
+
+def pose(data: CountData, priors: Values) -> tuple[Problem, Callable[[], Size]]:
+    """The problem, and what makes each chain's own `Size`."""
+    counts, occurrences = np.unique(data.y, return_counts=True)
+    size = Size(
+        pad(counts, 1), pad(occurrences), float(data.y.sum()), priors["a"], priors["b"], np.zeros(WIDTH)
+    )
+    nuisance = Nuisance(
+        "alpha",
+        shared=True,
+        natural=np.exp,
+        free=np.log,
+        log_density=lambda frees: np.array([[log_alpha_terms(size, free)] for free in frees[:, 0]]),
+        guess=np.zeros(1),
+        # With this knee, rates in proportion to exp(shift) keep the truncated mean all but fixed.
+        knee=1 / (1 + 1.15 * math.log(data.y.mean())),
+    )
+    problem = Problem(lay_out(data, data.design.group), fill, (group_layer(data),), priors, nuisance)
+    return problem, lambda: size._replace(log_ratio=np.zeros(WIDTH))

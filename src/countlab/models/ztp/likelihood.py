@@ -1,0 +1,30 @@
+"""The compiled likelihood."""
+
+from countlab.data import CountData, Floats, Values
+from countlab.kernels.elementary import exp, log, one_minus_exp_minus
+from countlab.kernels.jit import entry, inlined, kernel
+from countlab.kernels.lanes import Lanes, where
+from countlab.models.varying.problem import Problem, group_layer
+from countlab.models.varying.rows import Rows, fill_terms, lay_out, sum_terms
+from countlab.models.varying.state import Likelihood
+
+
+@inlined
+def terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> Lanes:
+    rate = exp(log_rate)
+    log_positive = where(log_rate < -40.0, log_rate, log(one_minus_exp_minus(rate)))  # the rate may underflow
+    return total * log_rate - count * (rate + log_positive)
+
+
+@kernel
+def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+
+
+@entry
+def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+    fill_terms(terms, rows, log_rates, nuisance)
+
+
+def pose(data: CountData, priors: Values) -> Problem:
+    return Problem(lay_out(data, data.design.group), fill, (group_layer(data),), priors)
