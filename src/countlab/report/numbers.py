@@ -1,0 +1,81 @@
+"""Numbers and lists as a reader wants them."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+MISSING = "n/a"
+
+
+def significant(value: float, digits: int = 3) -> str:
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else str(value)
+    if value == 0 or not 1e-5 <= abs(value) < 1e9:
+        return f"{value:.{digits}g}"
+    return _fixed(value, _decimals(value, digits))
+
+
+def to_error(value: float, error: float) -> tuple[str, str]:
+    """An estimate and its standard error, both ending at the error's last useful digit.
+
+    That is its first digit, or its second where the first is 1 and rounding would change it much.
+    """
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return significant(value), MISSING
+    if error <= 1e-12 * abs(value):
+        return significant(value), "0"
+    decimals = _decimals(error, 2 if f"{error:.1e}".startswith("1") else 1)
+    if not -6 <= decimals <= 8:
+        digits = 1 if value == 0 else max(1, decimals + 1 + math.floor(math.log10(abs(value))))
+        return f"{value:.{digits - 1}e}", f"{error:.0e}"
+    return _fixed(value, decimals), _fixed(error, decimals)
+
+
+def with_error(value: float, error: float) -> str:
+    """`0.017 (0.005)`."""
+    estimate, spread = to_error(value, error)
+    return estimate if spread == MISSING else f"{estimate} ({spread})"
+
+
+def percent(share: float) -> str:
+    """A whole percentage, but for a share that would then read as none or all."""
+    decimals = 1 if 0 < share < 0.005 or 0.995 <= share < 1 else 0
+    return f"{share:.{decimals}%}"
+
+
+def level(share: float) -> str:
+    """A chosen level, such as an interval's, which is never rounded."""
+    return f"{100 * share:.6g}%"
+
+
+def setting(value: Any) -> str:
+    """A study file's value, much as it was typed."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {setting(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        shown = [setting(item) for item in value[:12]]
+        return "[" + ", ".join(shown) + (f", … {len(value)} in all]" if len(value) > 12 else "]")
+    return f"{value:.6g}" if isinstance(value, Real) and not isinstance(value, bool) else str(value)
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """`a, b and c`, cut short past `most` items."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words[most - 1 :] = [f"{len(words) - most + 1} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def _decimals(value: float, digits: int) -> int:
+    return digits - 1 - int(f"{value:.{digits - 1}e}".split("e")[1])
+
+
+def _fixed(value: float, decimals: int) -> str:
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"  # adding 0.0 turns -0.0 into 0.0

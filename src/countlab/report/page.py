@@ -1,0 +1,82 @@
+"""What a page is made of, and how it becomes HTML. All text is escaped on the way."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import version
+from typing import Any, Literal
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+Tone = Literal["good", "warn", "bad", "note"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A conclusion in a few words, with the evidence for it."""
+
+    tone: Tone
+    headline: str
+    text: str = ""
+    details: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Picture:
+    """`source` is a PNG's relative address or data URI."""
+
+    source: str
+    caption: str
+    pdf: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are finished text. The first `labels` columns name a row, and the rest hold numbers.
+
+    `tones` colours cells by their text, as for verdicts. `files` are its exports, by format.
+    """
+
+    caption: str
+    columns: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+    tones: dict[str, Tone] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+    left_out: int = 0
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Passage:
+    """Text with a heading. `verbatim` text keeps its line breaks."""
+
+    heading: str
+    text: str
+    verbatim: bool = False
+
+
+Block = str | Finding | Picture | Table | Passage
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: list[Block]
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("countlab.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals["version"] = version("countlab")
+    environment.filters["kind"] = lambda block: type(block).__name__
+    return environment
+
+
+def render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(**context)

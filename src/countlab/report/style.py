@@ -1,0 +1,118 @@
+"""How every figure looks: colours, type, panels and files."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart; markers repeat the distinction.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C7A00")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+INK, GREY, BAND = "#222222", "#777777", "#E4E7EB"
+WIDTH = 7.2  # inches: the text width of a two-column journal page
+_DPI = 150
+
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8.5,
+    "axes.labelsize": 8,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "figure.labelsize": 8.5,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "axes.titley": 1.0,  # a fixed place spares matplotlib a slow search for one
+    "axes.formatter.useoffset": False,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.5,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.usetex": False,
+    "text.parse_math": True,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Our settings, leaving the user's as they were. Also works as a decorator: `@styled()`."""
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield
+
+
+def literal(text: object, width: int = 40, lines: int = 2) -> str:
+    """A user's label as a figure must get it: wrapped, cut to fit, and with `$` not starting maths."""
+    printable = "".join(char if char.isprintable() else " " for char in str(text))
+    wrapped = textwrap.wrap(printable, width) or [""]
+    if len(wrapped) > lines:
+        wrapped[lines - 1 :] = [wrapped[lines - 1][: width - 1] + "…"]
+    return "\n".join(wrapped).replace("$", r"\$")
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def marker(index: int) -> str:
+    return MARKERS[index % len(MARKERS)]
+
+
+def new_figure(height: float, width: float = WIDTH) -> Figure:
+    """A figure that pyplot knows nothing of, so that it needs no screen and no closing."""
+    figure = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def panels(count: int, columns: int = 3, height: float = 1.9, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """`count` panels in rows of at most `columns`, as even as can be. `height` is one row's."""
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    figure = new_figure(rows * height + 0.5, WIDTH if columns > 1 or height < 1.9 else WIDTH * 0.7)
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    for panel in axes[:count]:
+        panel.locator_params(nbins=4)
+    return figure, axes[:count]
+
+
+def legend(figure: Figure, handles: dict[str, Any], columns: int = 4) -> None:
+    """One key above all panels. Labels are users' text."""
+    labels = [literal(label, 120 // min(columns, len(handles))) for label in handles]
+    key = figure.legend(handles.values(), [""] * len(labels), loc="outside upper center", ncols=columns)
+    for text, label in zip(key.get_texts(), labels, strict=True):
+        text.set_text(label)  # passed directly, a label that starts with "_" would be left out
+
+
+@styled()
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+@styled()
+def save(figure: Figure, stem: Path) -> None:
+    """Write STEM.png and STEM.pdf, the same bytes for the same figure."""
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    figure.set_layout_engine(None)  # laying out is the slow part, so it is done once
+    stem.with_name(f"{stem.name}.png").write_bytes(as_png(figure))
+    figure.savefig(stem.with_name(f"{stem.name}.pdf"), dpi=200, metadata={"CreationDate": None})
