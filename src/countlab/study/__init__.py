@@ -1,0 +1,1 @@
+"""Simulation studies, from the study file to the tables. Knows no model by name."""
