@@ -1,0 +1,162 @@
+"""A performance measure across the scenarios, with error bars."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from countlab.report import style
+from countlab.report.scenarios import Scenarios
+
+_MOST_LINES = 6  # for each method and in all, in a panel, before a nested loop is clearer
+_MOST_TICKS = 10
+_LINES = ("-", "--", ":", "-.")
+_Z = 1.96
+
+
+@style.styled()
+def across_scenarios(
+    rows: pd.DataFrame,
+    scenarios: Scenarios,
+    label: str,
+    reference: float | None = None,
+    share: bool = False,
+    along: str | None = None,
+) -> Figure:
+    """A panel for each parameter of one measure's `rows`, with 95% Monte Carlo intervals.
+
+    `share` says that the measure is a proportion. `along` is the key for the x axis.
+    """
+    methods = list(rows["method"].unique())
+    along = along or _axis_key(scenarios)
+    others = [key for key in scenarios.keys if key != along]
+    lines = len({scenarios.label(scenario, others) for scenario in scenarios.ids})
+    ticks = scenarios.factors[along].nunique() if along else 1
+    if lines * len(methods) > _MOST_LINES + 2 * (lines == 1) or ticks > _MOST_TICKS:
+        figure, axes, handles = _nested_loop(rows, scenarios, methods)
+    else:
+        figure, axes, handles = _lines(rows, scenarios, methods, along, others)
+    for panel in axes:
+        if reference is not None:
+            panel.axhline(reference, color=style.GREY, lw=0.7, zorder=0)
+        if share:
+            low, high = panel.get_ylim()
+            panel.set_ylim(max(min(low, (reference or 1) - 0.1), -0.02), min(max(high, 1.005), 1.02))
+            panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+            panel.locator_params(axis="y", steps=[1, 2, 5, 10], nbins=5)
+        elif reference is None and panel.dataLim.y0 >= 0:
+            panel.set_ylim(bottom=0)
+    figure.supylabel(style.literal(label, 60))
+    if len(handles) > 1:
+        style.legend(figure, handles, columns=3 if len(handles) in (5, 6) else 4)
+    return figure
+
+
+def _axis_key(scenarios: Scenarios) -> str | None:
+    """The key with most values, and of those a size, since lines over sizes read best."""
+    return max(
+        scenarios.keys,
+        key=lambda key: (scenarios.factors[key].nunique(), key.startswith("design.")),
+        default=None,
+    )
+
+
+def _lines(
+    rows: pd.DataFrame, scenarios: Scenarios, methods: list[str], along: str | None, others: list[str]
+) -> tuple[Figure, list[Axes], dict[str, Any]]:
+    ticks = list(scenarios.factors[along].cat.categories) if along else [""]
+    place = {s: ticks.index(scenarios.factors.at[s, along]) if along else 0 for s in scenarios.ids}
+    rest = {s: scenarios.label(s, others) for s in scenarios.ids}
+    rests = list(dict.fromkeys(rest.values()))
+    count = len(methods) * len(rests)
+    rows = rows.assign(x=rows["scenario"].map(place), rest=rows["scenario"].map(rest)).sort_values(
+        "x", kind="stable"
+    )
+    parameters = list(rows.sort_index()["parameter"].unique())
+    figure, axes = style.panels(len(parameters), height=1.65)
+    handles = {}
+    for panel, parameter in zip(axes, parameters, strict=True):
+        for (method, other), line in rows[rows["parameter"] == parameter].groupby(["method", "rest"]):
+            first, second = methods.index(method), rests.index(other)
+            index = first * len(rests) + second
+            name = ", ".join(filter(None, [str(method) if len(methods) > 1 else "", other]))
+            handles[index, name] = panel.errorbar(
+                line["x"] + (index - (count - 1) / 2) * min(0.08, 0.4 / count),
+                line["estimate"],
+                _Z * line["mcse"].fillna(0),
+                color=style.colour(first if len(methods) > 1 else second),
+                marker=style.marker(second if len(rests) > 1 else first),
+                ls=_LINES[second % len(_LINES)] if along else "",
+                elinewidth=0.7,
+            )
+        panel.set_xticks(range(len(ticks)), [style.literal(t, 36 // len(ticks), 3) for t in ticks])
+        panel.set_xlim((-0.35, len(ticks) - 0.65) if along else (-0.3, 0.3))
+        panel.set_title(style.literal(parameter, 32))
+    if along:
+        figure.supxlabel(style.literal(scenarios.name(along), 80))
+    return figure, axes, {name: handles[index, name] for index, name in sorted(handles)}
+
+
+def _nested_loop(
+    rows: pd.DataFrame, scenarios: Scenarios, methods: list[str]
+) -> tuple[Figure, list[Axes], dict[str, Any]]:
+    """Rücker and Schwarzer's (2014) plot: every scenario in a row, above a key to their settings."""
+    parameters = list(rows["parameter"].unique())
+    heights = [1.15] * len(parameters) + [0.42 * max(1, len(scenarios.keys))]
+    figure = style.new_figure(sum(heights) + 0.5)
+    *axes, key_panel = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    edges = np.arange(len(scenarios) + 1)
+    handles = {}
+    for panel, parameter in zip(axes, parameters, strict=True):
+        for method, line in rows[rows["parameter"] == parameter].groupby("method", sort=False):
+            line = line.set_index("scenario").reindex(scenarios.ids)
+            estimate, margin = line["estimate"].to_numpy(float), _Z * line["mcse"].to_numpy(float)
+            colour = style.colour(methods.index(method))
+            (handles[str(method)],) = panel.step(edges, _closed(estimate), where="post", color=colour, lw=0.8)
+            band = _closed(estimate - margin), _closed(estimate + margin)
+            panel.fill_between(edges, *band, step="post", color=colour, alpha=0.22, lw=0)
+        panel.set_title(style.literal(parameter, 90, 1), loc="left", pad=3)
+        panel.locator_params(axis="y", nbins=4)
+    for row, key in enumerate(scenarios.keys):
+        column = scenarios.factors[key].cat
+        steps = 0.42 * column.codes.to_numpy() / (len(column.categories) - 1) - row
+        key_panel.step(edges, _closed(steps), where="post", color=style.GREY, lw=0.7)
+        text = f"{scenarios.name(key)}, from low step to high: {'; '.join(column.categories)}"
+        key_panel.text(0, 0.5 - row, style.literal(text, 120, 1), fontsize=7, va="bottom")
+    key_panel.set(xlim=(0, len(scenarios)), ylim=(0.9 - max(1, len(scenarios.keys)), 0.9), xticks=[])
+    key_panel.set_axis_off()
+    return figure, axes, handles
+
+
+def _closed(heights: np.ndarray) -> np.ndarray:
+    return np.append(heights, heights[-1])
+
+
+@style.styled()
+def coverage_curves(rows: pd.DataFrame) -> Figure:
+    """Coverage (`estimate`, `mcse`) against the nominal `level`, a line for each method and scenario."""
+    methods = list(rows["method"].unique())
+    by_parameter = rows.groupby("parameter", sort=False)
+    figure, axes = style.panels(by_parameter.ngroups, sharex=True, sharey=True)
+    many = rows["scenario"].nunique() > 4
+    handles = {}
+    for panel, (parameter, curves) in zip(axes, by_parameter, strict=True):
+        panel.axline((0.5, 0.5), slope=1, color=style.GREY, lw=0.7)
+        for method, points in curves.sort_values("level").groupby("method", sort=False):
+            look = {"color": style.colour(methods.index(method)), "lw": 0.4 if many else 1}
+            lines = points.pivot(index="level", columns="scenario", values="estimate")
+            handles[str(method)] = panel.plot(lines.index, lines.to_numpy(), **look)[0]
+            if not many:
+                shape = style.marker(methods.index(method))
+                panel.errorbar(points["level"], points["estimate"], _Z * points["mcse"], fmt=shape, **look)
+        panel.set_title(style.literal(parameter, 32))
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    figure.supxlabel("Nominal level")
+    figure.supylabel("Coverage")
+    if len(handles) > 1:
+        style.legend(figure, handles)
+    return figure

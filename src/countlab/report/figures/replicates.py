@@ -1,0 +1,165 @@
+"""Figures of a table of estimates, which has a row for each replicate and parameter."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from countlab.report import style
+from countlab.report.numbers import percent, significant
+from countlab.report.scenarios import Scenarios
+
+_MOST_POINTS = 3000  # in a panel; more only darken it
+_MOST_BOXES = 12
+_MOST_INTERVALS = 400
+
+
+@style.styled()
+def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, intervals: bool = False) -> Figure:
+    """Points where the truth varies within a scenario, and box plots beside the truth where it is fixed."""
+    methods = list(estimates["method"].unique())
+    by_parameter = estimates.dropna(subset=["mean", "truth"]).groupby("parameter", sort=False)
+    figure, axes = style.panels(by_parameter.ngroups)
+    for panel, (parameter, rows) in zip(axes, by_parameter, strict=True):
+        if rows.groupby("scenario")["truth"].nunique().max() > 1:
+            _scatter(panel, rows, methods, intervals)
+        elif len(scenarios) <= _MOST_BOXES:
+            labels = {scenario: ", ".join(scenarios.values(scenario)) for scenario in scenarios.ids}
+            _boxes(panel, rows, methods, "scenario", labels)
+            panel.set_xlabel(style.literal(", ".join(map(scenarios.name, scenarios.keys)), 36))
+        elif rows["truth"].nunique() <= _MOST_BOXES:
+            _boxes(panel, rows, methods, "truth", {v: significant(v) for v in sorted(rows["truth"].unique())})
+            panel.set_xlabel("True value")
+        else:
+            _scatter(panel, rows, methods, intervals)
+        panel.set_title(style.literal(parameter, 32))
+    figure.supylabel("Estimate")
+    _method_legend(figure, methods)
+    return figure
+
+
+def _scatter(panel: Axes, rows: pd.DataFrame, methods: list[str], intervals: bool) -> None:
+    shown = _thinned(rows, _MOST_POINTS)
+    many = len(shown) > 150
+    for method, points in shown.groupby("method", sort=False):
+        index = methods.index(method)
+        look: dict[str, Any] = {"color": style.colour(index), "rasterized": many}
+        if intervals:
+            panel.vlines(points["truth"], points["lower"], points["upper"], lw=0.6, alpha=0.6, **look)
+        size, alpha = (1.8, 0.45) if many else (3, 0.9)
+        panel.plot(points["truth"], points["mean"], style.marker(index), ms=size, mew=0, alpha=alpha, **look)
+    middle = shown["truth"].median()
+    panel.axline((middle, middle), slope=1, color=style.INK, lw=0.7, zorder=1)
+    panel.set_xlabel("True value")
+
+
+def _boxes(panel: Axes, rows: pd.DataFrame, methods: list[str], by: str, labels: dict[Any, str]) -> None:
+    place = {key: position for position, key in enumerate(labels)}
+    step = 0.7 / len(methods)
+    for method, own in rows.groupby("method", sort=False):
+        index = methods.index(method)
+        quantiles = own.groupby(by)["mean"].quantile([0.025, 0.25, 0.5, 0.75, 0.975]).unstack()
+        x = quantiles.index.map(place).to_numpy(float) + (index - (len(methods) - 1) / 2) * step
+        low, first, median, third, high = quantiles.to_numpy().T
+        panel.vlines(x, low, high, color=style.colour(index), lw=0.8)
+        panel.vlines(x, first, third, color=style.colour(index), lw=min(7, 80 * step / len(labels)))
+        panel.plot(x, median, "_", color="white", ms=min(7, 80 * step / len(labels)), mew=1)
+    truth = rows.groupby(by)["truth"].first()
+    x = truth.index.map(place).to_numpy(float)
+    panel.hlines(truth, x - 0.45, x + 0.45, color=style.INK, lw=0.9)
+    slanted = sum(len(label) + 2 for label in labels.values()) > 30
+    panel.set_xticks(
+        range(len(labels)),
+        [style.literal(label, 18, 1) for label in labels.values()],
+        **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}),
+    )
+
+
+@style.styled()
+def zip_plots(estimates: pd.DataFrame, scenarios: Scenarios, level: float) -> Figure:
+    """Morris, White and Crowther's plot of every interval, ranked by how far it is from missing."""
+    estimates = estimates.dropna(subset=["lower", "upper", "truth"])
+    parameters = list(estimates["parameter"].unique())
+    cells = estimates.groupby(["scenario", "method"], sort=False)
+    figure = style.new_figure(1.75 * cells.ngroups + 0.6, min(style.WIDTH, 2.4 * len(parameters) + 1.2))
+    strips = np.atleast_1d(figure.subfigures(cells.ngroups))
+    for strip, ((scenario, method), rows) in zip(strips, cells, strict=True):
+        title = ", ".join(filter(None, [str(method), scenarios.label(scenario)]))
+        strip.suptitle(style.literal(title, 100, 1), x=0.01, ha="left", fontsize=8.5, fontweight="bold")
+        axes = strip.subplots(1, len(parameters), sharey=True, squeeze=False)[0]
+        axes[0].set(ylabel="Centile of error", ylim=(0, 101), yticks=[0, 50, round(100 * level, 1)])
+        for panel, parameter in zip(axes, parameters, strict=True):
+            own = rows[rows["parameter"] == parameter]
+            if own.empty:
+                panel.set_axis_off()
+                continue
+            covered = _zip(panel, own, level)
+            name = style.literal(parameter, max(12, 100 // len(parameters)))
+            panel.set_title(f"{name}\n{percent(covered)} covered", fontsize=7)
+    figure.supxlabel("Interval minus the true value")
+    keys = {"Covers the truth": style.COLOURS[5], "Misses it": style.COLOURS[1]}
+    style.legend(figure, {name: Line2D([], [], color=colour, lw=2) for name, colour in keys.items()})
+    return figure
+
+
+def _zip(panel: Axes, rows: pd.DataFrame, level: float) -> float:
+    lower, centre, upper = (rows[["lower", "mean", "upper"]].sub(rows["truth"], axis=0)).to_numpy(float).T
+    covers = (lower <= 0) & (upper >= 0)
+    # The error as a share of the interval's arm on that side orders skewed intervals as |z| does normal ones.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        strain = np.abs(centre / np.where(centre > 0, centre - lower, upper - centre))
+    order = np.lexsort((strain, ~covers))
+    shown = _spaced(len(order), _MOST_INTERVALS)
+    picked = order[shown]
+    panel.hlines(
+        100 * (shown + 0.5) / len(order),
+        lower[picked],
+        upper[picked],
+        colors=np.where(covers[picked], style.COLOURS[5], style.COLOURS[1]).tolist(),
+        lw=min(2, 75 / len(shown)),
+    )
+    panel.axvline(0, color=style.INK, lw=0.6)
+    panel.axhline(100 * level, color=style.INK, lw=0.6, ls="--")
+    panel.locator_params(axis="x", nbins=3)
+    return float(covers.mean())
+
+
+@style.styled()
+def rhat_comparison(estimates: pd.DataFrame) -> Figure:
+    """The chunked Gelman-Rubin statistic against rank-normalised R-hat, a panel for each method."""
+    rows = estimates[np.isfinite(estimates[["rhat_chunked", "rhat_rank"]].astype(float)).all(axis=1)]
+    by_method = rows.groupby("method", sort=False)
+    figure, axes = style.panels(by_method.ngroups, height=2.3)
+    keys = {"ok": ("Converged fit", 0), "unconverged": ("Unconverged fit", 1)}
+    handles = {}
+    for panel, (method, own) in zip(axes, by_method, strict=True):
+        for status, (name, index) in keys.items():
+            points = own[own["status"] == status].sort_values("rhat_rank")
+            points = pd.concat([_thinned(points, _MOST_POINTS), points.tail(50)])  # keep the worst
+            if len(points):
+                look: dict[str, Any] = {"color": style.colour(index), "marker": style.marker(index), "ls": ""}
+                x, y = points["rhat_rank"], points["rhat_chunked"]
+                panel.plot(x, y, ms=2, mew=0, alpha=0.5, rasterized=True, **look)
+                handles[name] = Line2D([], [], **look)
+        panel.axline((1, 1), slope=1, color=style.GREY, lw=0.7)
+        panel.set(title=style.literal(method, 32), xlabel="Rank-normalised R-hat")
+    figure.supylabel("Chunked Gelman-Rubin")
+    style.legend(figure, handles)
+    return figure
+
+
+def _method_legend(figure: Figure, methods: list[str]) -> None:
+    if len(methods) > 1:
+        keys = {str(name): Line2D([], [], color=style.colour(k), lw=4) for k, name in enumerate(methods)}
+        style.legend(figure, keys)
+
+
+def _spaced(count: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def _thinned(rows: pd.DataFrame, most: int) -> pd.DataFrame:
+    return rows.iloc[_spaced(len(rows), most)]

@@ -1,0 +1,63 @@
+"""Scenarios as a reader knows them: by the settings that differ between them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from countlab.report.numbers import setting
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """`factors` has a row for each scenario ID, in nested-loop order, and a column a varied setting."""
+
+    factors: pd.DataFrame
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, keys: Sequence[str]) -> "Scenarios":
+        """From any table with a `scenario` column and the grid's `keys`."""
+        rows = table.drop_duplicates("scenario").set_index("scenario")
+        factors = pd.DataFrame({key: _levels(rows[key]) for key in keys}, index=rows.index)
+        factors = factors[[key for key in keys if factors[key].nunique() > 1]]
+        if len(factors) > 1 and (factors.columns.empty or factors.duplicated().any()):
+            factors["scenario"] = _levels(rows.index.to_series())
+        return cls(factors.sort_values(list(factors.columns)))
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    @property
+    def ids(self) -> list[str]:
+        return list(self.factors.index)
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self.factors.columns)
+
+    def name(self, key: str) -> str:
+        """A key without its first part (`groups` for `design.groups`), where that is clear."""
+        tails = Counter(other.partition(".")[2] for other in self.keys)
+        tail = key.partition(".")[2]
+        return tail if tail and tails[tail] == 1 and not key.startswith("priors.") else key
+
+    def values(self, scenario: str, keys: Sequence[str] | None = None) -> list[str]:
+        return [self.factors.at[scenario, key] for key in (self.keys if keys is None else keys)]
+
+    def label(self, scenario: str, keys: Sequence[str] | None = None) -> str:
+        """`groups = 10, alpha = 2`, and nothing where there is one scenario."""
+        shown = self.keys if keys is None else keys
+        return ", ".join(f"{self.name(key)} = {self.factors.at[scenario, key]}" for key in shown)
+
+    def at(self, scenario: str) -> str:
+        """The label as a phrase to end a sentence with."""
+        return f" at {self.label(scenario)}" if self.keys else ""
+
+
+def _levels(column: pd.Series) -> pd.Categorical:
+    """Values as text, ordered as numbers where they all are, and otherwise as they first come."""
+    text = pd.Series(["default" if pd.isna(v) is True else setting(v) for v in column], dtype=object)
+    numbers = pd.to_numeric(text, errors="coerce")
+    order = text[numbers.sort_values().index] if numbers.notna().all() else text
+    return pd.Categorical(text, categories=order.unique(), ordered=True)
