@@ -1,0 +1,22 @@
+"""The rule by which a scalar counts as unconverged."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# One scalar in 17 with an ESS of 400 passes an R-hat of 1.01 by chance, and one in 100,000 passes 1.05.
+MAX_RHAT = 1.05
+MIN_ESS_BULK = 100
+MIN_ESS_TAIL = 50
+
+RULE = (
+    f"A fit is unconverged if any scalar has a rank R-hat above {MAX_RHAT}, a bulk ESS below {MIN_ESS_BULK}, "
+    f"a tail ESS below {MIN_ESS_TAIL}, or a chain that is constant or not finite."
+)
+
+
+def unconverged(summary: Any) -> NDArray[np.bool_]:
+    """Which scalars break the rule, given a mapping or frame of their diagnostics. NaN breaks it."""
+    rhat, bulk, tail = (np.asarray(summary[name]) for name in ("rhat_rank", "ess_bulk", "ess_tail"))
+    return ~((rhat <= MAX_RHAT) & (bulk >= MIN_ESS_BULK) & (tail >= MIN_ESS_TAIL))

@@ -1,0 +1,67 @@
+"""Compiled sums over the chunks of one scalar, an array of (chunk, draw)."""
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from countlab.data import Floats
+from countlab.kernels.jit import inlined, kernel
+
+
+@intrinsic
+def _add_in_any_order(context, left, right):  # type: ignore[no-untyped-def]
+    """An addition that the compiler may reorder, which lets a sum use vector instructions."""
+
+    def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def]
+        return builder.fadd(*arguments, flags=("reassoc", "contract"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@inlined
+def _dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total = _add_in_any_order(total, left[k] * right[k])
+    return total
+
+
+@kernel
+def lagged_sum(series: Floats, lag: int) -> float:
+    """The sum of products of draws that lie `lag` apart."""
+    return _dot(series[lag:], series)
+
+
+@kernel
+def centre(chunks: Floats) -> float:
+    """Subtract each chunk's mean in place, and return the variance of the means."""
+    count, length = chunks.shape
+    grand, squares = 0.0, 0.0
+    for c in range(count):
+        series = chunks[c]
+        total = 0.0
+        for k in range(length):
+            total = _add_in_any_order(total, series[k])
+        mean = total / length
+        for k in range(length):
+            series[k] -= mean
+        step = mean - grand
+        grand += step / (c + 1)
+        squares += step * (mean - grand)
+    return squares / (count - 1) if count > 1 else np.nan
+
+
+@kernel
+def autocovariance(centred: Floats, lag: int) -> float:
+    """The mean over the chunks."""
+    total = 0.0
+    for c in range(len(centred)):
+        total += lagged_sum(centred[c], lag)
+    return total / centred.size
+
+
+@kernel
+def scale_reduction(centred: Floats, between: float, length: int) -> float:
+    """Gelman and Rubin's R-hat, from what `centre` leaves and returns."""
+    within = autocovariance(centred, 0) * centred.shape[1] / (centred.shape[1] - 1)
+    return np.sqrt((length - 1) / length + between / within)
