@@ -1,0 +1,56 @@
+"""Simulation studies and exact samplers for Bayesian hierarchical count models.
+
+Only the names in `__all__` are public. Each is imported on first use, so that `import countlab` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from countlab.version import VERSION
+
+if TYPE_CHECKING:
+    from countlab.api.fitting import fit as fit
+    from countlab.api.result import Fit as Fit
+    from countlab.api.result import load as load
+    from countlab.api.simulation import simulate as simulate
+    from countlab.data import CountData as CountData
+    from countlab.data import Design as Design
+    from countlab.errors import ConvergenceWarning as ConvergenceWarning
+    from countlab.errors import CountlabWarning as CountlabWarning
+    from countlab.errors import InputError as InputError
+    from countlab.models.interface import Chain as Chain
+    from countlab.models.interface import Model as Model
+    from countlab.models.interface import Parameter as Parameter
+    from countlab.models.interface import Prior as Prior
+    from countlab.models.interface import Sampler as Sampler
+
+__version__ = VERSION
+
+_HOMES = {
+    "Chain": "models.interface",
+    "ConvergenceWarning": "errors",
+    "CountData": "data",
+    "CountlabWarning": "errors",
+    "Design": "data",
+    "Fit": "api.result",
+    "InputError": "errors",
+    "Model": "models.interface",
+    "Parameter": "models.interface",
+    "Prior": "models.interface",
+    "Sampler": "models.interface",
+    "fit": "api.fitting",
+    "load": "api.result",
+    "simulate": "api.simulation",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'countlab' has no attribute '{name}'")
+    globals()[name] = getattr(import_module(f"countlab.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

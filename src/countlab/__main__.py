@@ -1,0 +1,3 @@
+from countlab.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Tables and study files in, netCDF and CSV out."""

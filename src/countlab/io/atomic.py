@@ -1,0 +1,43 @@
+"""Write a file under a temporary name and rename it, so that no reader ever meets half of one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from countlab.errors import InputError
+
+TEMPORARY_SUFFIX = ".partial"
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """A path to write to, which replaces `path` if the block ends well. Makes missing folders."""
+    target = Path(path).resolve()  # write through a link, and keep the link
+    _refuse_special(target, path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".{target.name[:50]}.{os.urandom(4).hex()}{TEMPORARY_SUFFIX}")
+    try:
+        yield temporary
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: str | Path, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def check_writable(path: str | Path) -> None:
+    """Refuse an output path before the work that would fill it."""
+    target = Path(path).resolve()
+    _refuse_special(target, path)
+    folder = next(parent for parent in target.parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {path}: {folder} is not a folder that you can write to.")
+
+
+def _refuse_special(target: Path, given: str | Path) -> None:
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {given}: it is a folder or a device. Give a file's name.")

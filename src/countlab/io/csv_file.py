@@ -1,0 +1,50 @@
+"""CSV files with unrounded numbers, whose text a spreadsheet will not take for a formula."""
+
+import re
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from countlab.io.atomic import atomic_path
+
+# A leading apostrophe is guarded too, so that reading can always take one off. Signed numbers are safe.
+_NEEDS_GUARD = re.compile(r"(?![-+]\d+\.?\d*([eE][-+]?\d+)?\Z)(\s*[-+=@]|['\t\r])")
+
+
+def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
+    return _map_text(frame, _guard).to_csv(index=False, header=header, lineterminator="\n")
+
+
+def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
+    with atomic_path(path) as temporary:
+        _map_text(frame, _guard).to_csv(temporary, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def read_csv(path: str | Path, text: Collection[str] = ()) -> pd.DataFrame:
+    """What `write_csv` wrote. Columns in `text` stay text though they look like numbers; empty is NaN."""
+    frame = pd.read_csv(
+        path,
+        dtype={_guard(name): str for name in text},
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+        low_memory=False,
+    )
+    return _map_text(frame, lambda cell: cell.removeprefix("'"))
+
+
+def _guard(cell: str) -> str:
+    return f"'{cell}" if _NEEDS_GUARD.match(cell) else cell
+
+
+def _map_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    def apply(cell: Any) -> Any:
+        return change(cell) if isinstance(cell, str) else cell
+
+    changed = frame.copy(deep=False)
+    for name, column in frame.items():
+        if column.dtype.kind in "OU" and any(apply(cell) != cell for cell in column.dropna().unique()):
+            changed[name] = column.map(apply)
+    return changed.rename(columns=apply)

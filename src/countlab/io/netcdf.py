@@ -1,0 +1,65 @@
+"""netCDF files that say which format they are in and what made them."""
+
+import errno
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from countlab.errors import InputError
+from countlab.io.atomic import atomic_path
+from countlab.io.text import check_file
+from countlab.version import VERSION
+
+FORMAT_VERSION = 1
+
+
+def standard_attrs(*, model: str, priors: Mapping[str, Any], sampler: str, seed: int) -> dict[str, Any]:
+    """The attributes that every file carries. `priors` is stored as JSON."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "countlab_version": VERSION,
+        "model": model,
+        "priors": to_json(priors),
+        "sampler": sampler,
+        "seed": int(seed) if seed < 2**63 else str(seed),
+    }
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, default=lambda array: np.asarray(array).tolist(), ensure_ascii=False)
+
+
+def write_netcdf(content: xr.Dataset | xr.DataTree, path: str | Path) -> None:
+    with atomic_path(path) as temporary:
+        try:
+            content.to_netcdf(temporary, engine="netcdf4")
+        except RuntimeError as error:  # all that the library says of a full disk is "HDF error"
+            raise OSError(errno.EIO, f"Writing failed ({error}). Is the disk full?", str(path)) from None
+
+
+def read_netcdf(path: str | Path) -> xr.DataTree:
+    """The whole file, in memory and closed again."""
+    check_file(Path(path), limit=None)
+    try:
+        with xr.open_datatree(Path(path), engine="netcdf4") as tree:
+            check_format(tree.attrs, path)
+            return tree.load()
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError):
+        raise InputError(f"{path} is not a netCDF file, or is damaged or cut short.") from None
+
+
+def check_format(attrs: Mapping[Any, Any], path: str | Path) -> None:
+    version = attrs.get("format_version")
+    if not isinstance(version, int | np.integer):
+        raise InputError(f"{path} was not written by countlab: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is in format {version}, from a newer countlab ({attrs.get('countlab_version', '?')}). "
+            f"This countlab ({VERSION}) reads formats up to {FORMAT_VERSION}: upgrade it."
+        )

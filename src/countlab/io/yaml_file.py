@@ -1,0 +1,123 @@
+"""Read YAML as people write it, and as data only."""
+
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from countlab.errors import InputError
+from countlab.io.text import read_text
+
+MAX_BYTES = 2 * 10**6
+MAX_DEPTH = 30
+MAX_VALUES = 500_000
+"""The most values in a file once its aliases are written out."""
+
+_TAG = "tag:yaml.org,2002:"
+# YAML 1.2's plain values. In 1.1, PyYAML's own, 1e-3 is text, 010 is 8, 1:30 is 90 and `no` is false.
+_PLAIN_VALUES = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?[0-9]+(_[0-9]{3})*",
+    "float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)",
+    "merge": r"<<",
+}
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+    def __init__(self, text: str):
+        super().__init__(text)
+        self.depth = 0
+        self.extents: dict[yaml.Node, tuple[int, int]] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        mark, is_alias = self.peek_event().start_mark, self.check_event(yaml.AliasEvent)
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise _refusal(f"the nesting is deeper than the limit of {MAX_DEPTH} levels", mark)
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        if not is_alias:
+            self._measure(node)
+        elif node not in self.extents:
+            raise _refusal("an alias refers to the value that holds it", mark)
+        return node
+
+    def _measure(self, node: Any) -> None:
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
+        if isinstance(node, yaml.MappingNode):
+            children = [child for pair in node.value for child in pair]
+            _refuse_repeated_keys(node)
+        values = 1 + sum(self.extents[child][0] for child in children)
+        depth = 1 + max((self.extents[child][1] for child in children), default=0)
+        if values > MAX_VALUES or depth > MAX_DEPTH:
+            limits = f"{MAX_VALUES:,} values and {MAX_DEPTH} levels of nesting"
+            raise _refusal(
+                f"with aliases written out, the file passes the limits of {limits}", node.start_mark
+            )
+        self.extents[node] = values, depth
+
+
+for _kind, _pattern in _PLAIN_VALUES.items():
+    _Loader.add_implicit_resolver(_TAG + _kind, re.compile(rf"(?:{_pattern})\Z"), None)
+_Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
+
+
+def read_yaml(path: str | Path) -> Any:
+    return parse_yaml(read_text(Path(path), MAX_BYTES), str(path))
+
+
+def parse_yaml(text: str, name: str) -> Any:
+    """The one document in `text`. `name` starts each message."""
+    # Pasted text brings no-break spaces, and editors bring tabs. YAML takes neither as white space.
+    lines = [_spaces_for_tabs(line) for line in text.replace("\xa0", " ").split("\n")]
+    try:
+        documents = [found for found in yaml.load_all("\n".join(lines), _Loader) if found is not None]
+    except yaml.MarkedYAMLError as error:
+        raise InputError(_explain(error, name, text)) from None
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:
+        raise InputError(f"{name} is not valid YAML: {str(error).splitlines()[0]}.") from None
+    if len(documents) > 1:
+        raise InputError(f"{name} holds {len(documents)} YAML documents, split by '---'. Keep one a file.")
+    _refuse_mixed_indents(text, name)
+    return documents[0] if documents else None
+
+
+def _spaces_for_tabs(line: str) -> str:
+    return re.sub(r"""("[^"]*"|'[^']*')|\t""", lambda found: found.group(1) or "    ", line)
+
+
+def _refuse_mixed_indents(text: str, name: str) -> None:
+    """With both kinds of indent, the nesting would depend on how wide a tab is."""
+    tabbed, spaced = (re.search(rf"^{start}[ \t]*[^\s#]", text, re.MULTILINE) for start in (" *\t", " "))
+    if tabbed and spaced and re.search(r"^ +[\w.]+:", text, re.MULTILINE):
+        line = text.count("\n", 0, tabbed.start()) + 1
+        raise InputError(
+            f"{name}, line {line}: this line is indented with a tab, and others with spaces. Use spaces."
+        )
+
+
+def _explain(error: yaml.MarkedYAMLError, name: str, text: str) -> str:
+    _refuse_mixed_indents(text, name)
+    place = f"{name}, line {error.problem_mark.line + 1}" if error.problem_mark else name
+    context = ""
+    if error.context and error.context_mark:
+        context = f" ({error.context} that starts on line {error.context_mark.line + 1})"
+    return f"{place}: {error.problem}{context}."
+
+
+def _refuse_repeated_keys(node: yaml.MappingNode) -> None:
+    lines: dict[str, int] = {}
+    for key, _ in node.value:
+        if isinstance(key, yaml.ScalarNode):
+            if key.value in lines:
+                problem = f"the key '{key.value}' is repeated from line {lines[key.value]}. Keep one"
+                raise _refusal(problem, key.start_mark)
+            lines[key.value] = key.start_mark.line + 1
+
+
+def _refusal(problem: str, mark: Any) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
