@@ -1,0 +1,174 @@
+"""Find a table's columns by name, and read each as numbers or as labels."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from countlab.data import Floats, Ints
+from countlab.errors import CountlabWarning, InputError, suggest
+from countlab.io.numbers import MISSING, decimal_marks, looks_like_quantity, to_number
+
+Mask = NDArray[np.bool_]
+
+_ROWS_NAMED = 10
+
+
+def fold(name: object) -> str:
+    """A column's name without what people vary freely: letter case, and spaces or their stand-ins."""
+    return re.sub(r"[\s_.\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def natural_order(label: str) -> list[Any]:
+    """A sort key that puts `plot2` before `plot10`."""
+    parts = re.split(r"(\d{1,18})", label.casefold())
+    return [[int(part) if k % 2 else part for k, part in enumerate(parts)], label]
+
+
+def as_text(cell: Any) -> str:
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))  # one missing value turns a column of whole numbers into floats
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+class Table:
+    """A frame from `read_table`. Its index names the rows in messages."""
+
+    def __init__(self, frame: pd.DataFrame):
+        self.frame = frame
+        self.rows = len(frame)
+        self.source: str = frame.attrs.get("source", "the data")
+        self._names = [str(name) for name in frame.columns.tolist()]
+        self._columns: dict[str, pd.Series] = {}
+        self._numbers: dict[str, Floats] = {}
+        self._cells: dict[str, tuple[Ints, list[str]]] = {}
+
+    def has(self, name: str) -> bool:
+        return bool(self._positions(name))
+
+    def column(self, name: str) -> pd.Series:
+        if name not in self._columns:
+            found = self._positions(name)
+            if not found:
+                known = [other for other in self._names if other]
+                raise InputError(f"There is no column '{name}' in {self.source}. {suggest(name, known)}")
+            if len(found) > 1:
+                which = " and ".join(f"'{self._names[k]}' (column {k + 1})" for k in found)
+                raise InputError(f"In {self.source}, '{name}' could mean {which}. Rename all but one.")
+            self._columns[name] = self.frame.iloc[:, found[0]]
+        return self._columns[name]
+
+    def _positions(self, name: str) -> list[int]:
+        exact = [k for k, other in enumerate(self._names) if other == name]
+        return exact or [k for k, other in enumerate(self._names) if other and fold(other) == fold(name)]
+
+    def describe(self, rows: Mask) -> str:
+        """Some rows in words: `rows 4, 9 of counts.csv`."""
+        names = self.frame.index[rows]
+        more = f" and {len(names) - _ROWS_NAMED:,} more" if len(names) > _ROWS_NAMED else ""
+        listed = ", ".join(map(str, names[:_ROWS_NAMED]))
+        return f"row{'s' if len(names) > 1 else ''} {listed}{more} of {self.source}"
+
+    def cells(self, name: str) -> tuple[Ints, list[str]]:
+        """The column's distinct cells as text, in order of appearance, and each row's position in them."""
+        if name not in self._cells:
+            try:
+                codes, distinct = pd.factorize(self.column(name).array, use_na_sentinel=False)
+            except (TypeError, NotImplementedError):
+                raise InputError(f"Column '{name}' of {self.source} must hold one value a cell.") from None
+            cells = zip(distinct.tolist(), distinct.isna(), strict=True)
+            self._cells[name] = codes.astype(np.int64), ["" if gap else as_text(cell) for cell, gap in cells]
+        return self._cells[name]
+
+    def blank(self, name: str) -> Mask:
+        codes, cells = self.cells(name)
+        return np.array([not cell.strip() for cell in cells])[codes]
+
+    def labels(self, name: str) -> tuple[Ints, list[str]]:
+        """As `cells`, without padding unless that alone tells two labels apart."""
+        codes, cells = self.cells(name)
+        alike: dict[str, list[str]] = {}
+        for cell in cells:
+            alike.setdefault("".join(unicodedata.normalize("NFC", cell).casefold().split()), []).append(cell)
+        if len(alike) == len(cells):
+            return codes, [cell.strip() for cell in cells]
+        clashes = [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]
+        warnings.warn(
+            f"Column '{name}' has labels that differ only in case or spaces: {'; '.join(clashes[:5])}. "
+            "They are kept apart. If they mean the same, correct them.",
+            CountlabWarning,
+            stacklevel=2,
+        )
+        if len(set(cells)) < len(cells):  # the number 1 beside the text "1"
+            merged, distinct = pd.factorize(np.array(cells, dtype=object))
+            return merged[codes], list(distinct)
+        return codes, cells
+
+    def declared_levels(self, name: str) -> dict[str, int]:
+        """The order of a pandas categorical's levels."""
+        return {
+            as_text(level): k for k, level in enumerate(getattr(self.column(name).dtype, "categories", ()))
+        }
+
+    def is_text(self, name: str) -> bool:
+        """Whether a covariate is categorical. A slip among numbers must not make it so."""
+        column = self.column(name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        if column.dtype.kind in "biuf":
+            return False
+        present = [
+            cell for cell in column.iloc[:1000].dropna().map(as_text) if cell.strip().lower() not in MISSING
+        ]
+        return 2 * sum(map(looks_like_quantity, present)) < len(present)
+
+    def numbers(self, name: str) -> Floats:
+        """The column as floats, with NaN where a value is missing."""
+        if name not in self._numbers:
+            column = self.column(name)
+            numeric = column.dtype.kind in "biuf"
+            self._numbers[name] = column.to_numpy(float, na_value=np.nan) if numeric else self._parse(name)
+        return self._numbers[name]
+
+    def _parse(self, name: str) -> Floats:
+        codes, cells = self.cells(name)
+        given, usual = self.frame.attrs.get("decimal"), self.frame.attrs.get("usual_decimal", ".")
+        if (given or usual) == "." and not re.search(r"[^-+.\deE]", "".join(cells)):
+            try:
+                return np.array([float(cell or "nan") for cell in cells])[codes]
+            except ValueError:
+                pass
+        decimal = given or self._decimal(name, cells, usual)
+        values = [to_number(cell, decimal) for cell in cells]
+        if None in values:
+            wrong = values.index(None)
+            raise InputError(
+                f"Column '{name}' must hold numbers, but has '{cells[wrong][:40]}' in "
+                f"{self.describe(codes == wrong)}. Correct it or, for a covariate of categories, write C({name})."
+            )
+        return np.array(values, dtype=float)[codes]
+
+    def _decimal(self, name: str, cells: Sequence[str], usual: str | None) -> str:
+        marks = decimal_marks(cells)
+        if len(marks) == 1:
+            return marks.pop()
+        doubtful = [
+            cell for cell in cells if re.search(r"\d[.,]\d", cell) and to_number(cell, ".") is not None
+        ]
+        if marks or not doubtful:
+            return usual or "."
+        shown = self.frame.attrs.get("shown_decimal")
+        if shown or (usual and not any("," in cell for cell in doubtful)):
+            return str(shown or usual)
+        raise InputError(
+            f"In column '{name}' of {self.source}, '{doubtful[0]}' could have a decimal mark or a thousands "
+            "mark. Settle it with --decimal ',' or --decimal '.' (decimal= in Python)."
+        )
+
+    def without(self, rows: Mask) -> "Table":
+        return Table(self.frame[~rows])

@@ -1,0 +1,96 @@
+"""Which columns group the rows, and whether a model has the groups that a formula asks for."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from countlab.errors import InputError
+from countlab.io.columns import Table, fold
+from countlab.io.terms import Formula, Term
+
+_MODELS_WE_HAVE = (
+    "The models are: 'y ~ x + (1 + x | site)', where every coefficient varies by group (ztp, ztnb); "
+    "'y ~ x + (1 + x | site/plot)', where every one varies by group and subgroup (zip_nested); "
+    "'y ~ x + (1 | site)', where only the intercept varies (poisson_glmm); and 'y ~ 1' (zip)."
+)
+
+
+class ModelNeeds(Protocol):
+    """What reading data needs to know of a model."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def levels(self) -> Sequence[str]: ...
+    @property
+    def min_count(self) -> int: ...
+    @property
+    def has_coefficients(self) -> bool: ...
+    @property
+    def parameters(self) -> Sequence[Any]: ...
+
+
+def grouping_columns(
+    formula: Formula, model: ModelNeeds, group: str | None, subgroup: str | None
+) -> dict[str, str]:
+    """The column for each of the model's levels, from the options or the formula's bars."""
+    if not model.has_coefficients and (formula.terms != ((),) or formula.offsets):
+        raise InputError(
+            f"Model '{model.name}' takes no covariates or offset: write '{formula.response} ~ 1'. "
+            + _MODELS_WE_HAVE
+        )
+    columns = {
+        level: str(name) for level, name in (("group", group), ("subgroup", subgroup)) if name is not None
+    }
+    for level, name in _columns_of_bars(formula, model).items():
+        if fold(columns.setdefault(level, name)) != fold(name):
+            raise InputError(
+                f"The formula groups by '{name}', but the {level} is '{columns[level]}'. Keep one."
+            )
+    for level in ("group", "subgroup"):
+        if level in columns and level not in model.levels:
+            raise InputError(
+                f"Model '{model.name}' has no {level}s, so leave --{level} out. {_MODELS_WE_HAVE}"
+            )
+        if level in model.levels and level not in columns:
+            raise InputError(
+                f"Model '{model.name}' needs a {level} column: name it with --{level} "
+                f"('{level}' in Python and in study files)."
+            )
+    return columns
+
+
+def _columns_of_bars(formula: Formula, model: ModelNeeds) -> dict[str, str]:
+    if not formula.bars:
+        return {}
+    all_vary = any({"group", "coef"} <= set(parameter.dims) for parameter in model.parameters)
+    varying = _as_set(formula.terms if all_vary else [()])
+    bars = sorted(formula.bars, key=lambda bar: len(bar.by))
+    names = list(dict.fromkeys(name for bar in bars for name in bar.by))
+    nested = [len(bar.by) for bar in bars] == list(range(1, len(model.levels) + 1))
+    if not nested or len(names) != len(bars) or any(_as_set(bar.terms) != varying for bar in bars):
+        raise InputError(f"Model '{model.name}' does not have the formula's group terms. {_MODELS_WE_HAVE}")
+    return dict(zip(model.levels, names, strict=True))
+
+
+def _as_set(terms: Sequence[Term]) -> set[frozenset[Any]]:
+    return set(map(frozenset, terms))
+
+
+def read_groups(table: Table, columns: dict[str, str]) -> dict[str, Any]:
+    """A `Design`'s group and subgroup fields. Labels come in order of appearance."""
+    if "group" not in columns:
+        return {}
+    group, groups = table.labels(columns["group"])
+    fields = {"group": group, "groups": tuple(groups)}
+    if "subgroup" in columns:
+        inner, names = table.labels(columns["subgroup"])
+        subgroup, pairs = pd.factorize(group * len(names) + inner)
+        labels = tuple(f"{groups[pair // len(names)]}/{names[pair % len(names)]}" for pair in pairs)
+        if len(set(labels)) < len(labels):
+            repeated = pd.Series(labels).mode()[0]
+            raise InputError(f"Two subgroups would be labelled '{repeated}'. Take the '/' out of one's name.")
+        fields |= {"subgroup": subgroup.astype(np.int64), "subgroups": labels}
+    return fields

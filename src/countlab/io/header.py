@@ -1,0 +1,44 @@
+"""Find the header in a grid of text cells, below any title, and make a table of what follows."""
+
+from collections.abc import Collection, Sequence
+
+import pandas as pd
+
+from countlab.errors import InputError
+from countlab.io.columns import fold
+
+HEAD_ROWS = 200
+
+
+def filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:
+    """The header's position among the first rows, and how many of the wanted names it holds."""
+    names = {fold(name) for name in wanted}
+    fullest = max(map(filled, rows))
+    scores = [
+        (len(names.intersection(map(fold, row))), filled(row) >= min(fullest, max(2, fullest / 2)))
+        for row in rows
+    ]
+    best = max(scores)
+    return scores.index(best), best[0]
+
+
+def below_header(grid: pd.DataFrame, header: int, source: str, row_names: bool = False) -> pd.DataFrame:
+    """The rows that hold anything, indexed as a spreadsheet numbers them.
+
+    `row_names` says that each row starts with a cell that the header lacks, as R writes them.
+    """
+    names = [cell.strip() for cell in grid.iloc[header]]
+    body = grid.iloc[header + 1 :]
+    empty = body.index
+    for column in body.columns:
+        empty = empty[(body.loc[empty, column].str.strip() == "").to_numpy(bool)]
+    body = body.drop(index=empty)
+    if body.empty:
+        raise InputError(f"{source} has no rows of data below its header.")
+    body.columns = ["", *names[:-1]] if row_names else names
+    body.index += 1
+    return body

@@ -1,0 +1,134 @@
+"""Parse a formula into a tree, with R's precedences.
+
+Formula libraries hand each term to Python's `eval`, know nothing of lme4's bars, and take longer
+than a whole fit. A formula here is data: this grammar is all that it can say.
+"""
+
+import re
+from typing import NamedTuple
+
+from countlab.errors import InputError
+
+MAX_LENGTH = 5000
+MAX_DEPTH = 150
+
+_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))
+    | (?P<name>`[^`]+`|[^-+*/^:~|(),=<>!'"`\s\[\]{};%@&\\][^-+*/^:~|(),=<>!'"`\[\]{};%@&\\\n]*)
+    | (?P<text>"[^"]*"|'[^']*')
+    | (?P<operator>\*\*|\|\||[=!<>]=|[-+*/^:~|(),=<>])
+    )""",
+    re.VERBOSE,
+)
+_PRECEDENCE = (
+    ("~",),
+    ("=",),
+    ("|", "||"),
+    ("==", "!=", "<", "<=", ">", ">="),
+    ("+", "-"),
+    ("*", "/"),
+    (":",),
+)
+_SIGN = len(_PRECEDENCE) + 1
+_BINDING = {op: k + 1 for k, ops in enumerate(_PRECEDENCE) for op in ops} | {"^": _SIGN + 1}
+
+
+class Node(NamedTuple):
+    """`kind` is number, name, text, call, sign, brackets or operator."""
+
+    kind: str
+    value: str
+    args: tuple["Node", ...] = ()
+
+    def is_operator(self, *operators: str) -> bool:
+        return self.kind == "operator" and self.value in operators
+
+    @property
+    def label(self) -> str:
+        parts = [arg.label for arg in self.args]
+        match self.kind:
+            case "call" | "brackets":
+                return f"{self.value}({', '.join(parts)})"
+            case "sign":
+                return self.value + parts[0]
+            case "operator":
+                return (self.value if self.value in ("^", ":", "=") else f" {self.value} ").join(parts)
+        return repr(self.value) if self.kind == "text" else self.value
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that it reads."""
+        if self.kind == "name":
+            return [self.value]
+        args = self.args[1:] if self.is_operator("=") else self.args
+        return [name for arg in args for name in arg.names]
+
+
+def parse(formula: str) -> Node:
+    if len(formula) > MAX_LENGTH:
+        raise InputError(f"The formula is longer than the limit of {MAX_LENGTH:,} characters.")
+    parser = _Parser(formula)
+    tree = parser.expression(0, 0)
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    def __init__(self, formula: str):
+        self.formula = formula
+        self.tokens: list[tuple[Node, int]] = []
+        position = 0
+        while found := _TOKEN.match(formula, position):
+            kind = str(found.lastgroup)
+            value = found.group(kind).strip()
+            value = value[1:-1] if value[0] in "`'\"" else value.replace("**", "^")
+            self.tokens.append((Node(kind, value), position))
+            position = found.end()
+        if formula[position:].strip():
+            raise self.fault(position)
+        self.tokens.append((Node("operator", ""), len(formula)))
+        self.tokens.reverse()
+
+    def fault(self, position: int) -> InputError:
+        rest = self.formula[position:].strip()
+        problem = f"cannot be read from '{rest[:30]}' on" if rest else "ends too soon"
+        return InputError(
+            f"The formula '{self.formula[:200]}' {problem}. Write it like 'y ~ x1 + log(x2)', "
+            "with backticks around a column name that holds signs or brackets."
+        )
+
+    def accept(self, *operators: str) -> str | None:
+        return self.tokens.pop()[0].value if self.tokens[-1][0].is_operator(*operators) else None
+
+    def expect(self, operator: str) -> None:
+        if self.accept(operator) is None:
+            raise self.fault(self.tokens[-1][1])
+
+    def expression(self, above: int, depth: int) -> Node:
+        left = self.operand(depth)
+        while operator := self.accept(*(op for op, binding in _BINDING.items() if binding > above)):
+            depth += 1
+            right = self.expression(_BINDING[operator] - (operator == "^"), depth)
+            left = Node("operator", operator, (left, right))
+        return left
+
+    def operand(self, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise InputError(f"The formula passes the limit of {MAX_DEPTH} terms or nested brackets.")
+        if sign := self.accept("-", "+"):
+            return Node("sign", sign, (self.expression(_SIGN, depth + 1),))
+        if self.accept("("):
+            inner = self.expression(0, depth + 1)
+            self.expect(")")
+            return Node("brackets", "", (inner,))
+        token, position = self.tokens.pop()
+        if token.kind == "operator":
+            raise self.fault(position)
+        if token.kind != "name" or not self.accept("("):
+            return token
+        args = [self.expression(0, depth + 1)]
+        while self.accept(","):
+            args.append(self.expression(0, depth + 1))
+        self.expect(")")
+        return Node("call", token.value, tuple(args))
