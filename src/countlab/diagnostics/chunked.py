@@ -99,7 +99,7 @@ def _spectral_size(series: Floats, covariances: Floats, coefs: Floats, previous:
 def _is_straight(series: Floats) -> bool:
     """coda gives an effective size of 0 to a chunk that lies on a line."""
     step = series[1] - series[0]
-    for k in range(2, len(series)):
+    for k in range(2, len(series)):  # noqa: SIM110 (numba cannot compile a generator here)
         if abs(series[k] - series[k - 1] - step) > 1e-10 * abs(step):
             return False
     return True

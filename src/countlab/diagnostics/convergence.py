@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# One scalar in 17 with an ESS of 400 passes an R-hat of 1.01 by chance, and one in 100,000 passes 1.05.
+# At an ESS of 400, a well-mixed scalar often exceeds an R-hat of 1.01 by chance, and hardly ever 1.05.
 MAX_RHAT = 1.05
 MIN_ESS_BULK = 100
 MIN_ESS_TAIL = 50
