@@ -1,0 +1,92 @@
+"""Which replicates a folder of batch files holds. A file's name is its first and last replicate."""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+_NAME = re.compile(r"(\d{6,})-(\d{6,})\.nc")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_END_ADDRESS_AT = {0: 40, 1: 44, 2: 28, 3: 28}  # by the version of the HDF5 superblock
+
+
+class DamagedBatchError(OSError):
+    """A stored batch cannot be read."""
+
+    def __init__(self, path: Path):
+        super().__init__(f"{path} is damaged or missing. Run the study again to make it afresh.")
+        self.path = path
+
+
+def batch_path(folder: Path, replicates: range) -> Path:
+    return folder / f"{replicates.start:06d}-{replicates.stop - 1:06d}.nc"
+
+
+def stored(folder: Path) -> list[range]:
+    """The batches in a folder, in order."""
+    names = (_NAME.fullmatch(path.name) for path in folder.glob("*.nc"))
+    found = [range(int(name[1]), int(name[2]) + 1) for name in names if name]
+    return sorted(found, key=lambda batch: (batch.start, -batch.stop))
+
+
+def is_whole(path: Path) -> bool:
+    """Whether a netCDF file is as long as its header says. This costs far less than opening it."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(64)
+        size = path.stat().st_size
+    except OSError:
+        return False
+    if len(header) < 64 or not header.startswith(_HDF5_SIGNATURE) or header[8] not in _END_ADDRESS_AT:
+        return False
+    at = _END_ADDRESS_AT[header[8]]
+    return size >= int.from_bytes(header[at : at + 8], "little")
+
+
+def clean(folder: Path) -> list[Path]:
+    """Remove what a killed job left half written, and any truncated batch. Returns the latter."""
+    damaged = []
+    for path in list(folder.glob("*")):
+        is_batch = _NAME.fullmatch(path.name)
+        if is_batch and not is_whole(path):
+            damaged.append(path)
+            path.unlink()
+        elif not is_batch and path.name.startswith(".") and _NAME.search(path.name):
+            path.unlink(missing_ok=True)
+    return damaged
+
+
+def missing(folders: Iterable[Path], wanted: range, size: int) -> list[range]:
+    """Batches that make up what any of the folders lacks. Their edges lie at multiples of `size`."""
+    lacking = bytearray(len(wanted))
+    for folder in folders:
+        for batch, part in _cover(stored(folder), wanted):
+            if batch is None:
+                lacking[part.start - wanted.start : part.stop - wanted.start] = b"x" * len(part)
+    batches = []
+    for gap in re.finditer(b"x+", lacking):
+        start, stop = wanted.start + gap.start(), wanted.start + gap.end()
+        for edge in range(start - start % size, stop, size):
+            batches.append(range(max(edge, start), min(edge + size, stop)))
+    return batches
+
+
+def locate(folder: Path, wanted: range) -> Iterator[tuple[Path, slice]]:
+    """The files that hold the wanted replicates, in order, and the rows to take from each."""
+    for batch, part in _cover(stored(folder), wanted):
+        if batch is None:
+            raise DamagedBatchError(batch_path(folder, part))
+        yield batch_path(folder, batch), slice(part.start - batch.start, part.stop - batch.start)
+
+
+def _cover(batches: list[range], wanted: range) -> Iterator[tuple[range | None, range]]:
+    """Cut `wanted` into parts, each with a batch that holds it, or None."""
+    position = wanted.start
+    for batch in batches:
+        if position < batch.start and position < wanted.stop:
+            yield None, range(position, min(batch.start, wanted.stop))
+            position = batch.start
+        if position < min(batch.stop, wanted.stop):
+            yield batch, range(position, min(batch.stop, wanted.stop))
+            position = batch.stop
+    if position < wanted.stop:
+        yield None, range(position, wanted.stop)
