@@ -48,9 +48,6 @@ class Table:
         self._numbers: dict[str, Floats] = {}
         self._cells: dict[str, tuple[Ints, list[str]]] = {}
 
-    def has(self, name: str) -> bool:
-        return bool(self._positions(name))
-
     def column(self, name: str) -> pd.Series:
         if name not in self._columns:
             found = self._positions(name)

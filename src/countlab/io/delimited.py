@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import islice
 
 import pandas as pd
@@ -53,12 +54,10 @@ def _check_delimiter(given: str | None) -> str | None:
 
 def _split(head: str, delimiter: str, padded: bool) -> list[list[str]]:
     rows: list[list[str]] = []
-    try:
+    with suppress(csv.Error):  # an unclosed quote, which the full reading reports
         rows.extend(
             islice(csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=padded), HEAD_ROWS)
         )
-    except csv.Error:
-        pass  # an unclosed quote, which the full reading reports
     return rows or [[""]]
 
 

@@ -12,7 +12,9 @@ from countlab.errors import CountlabWarning, InputError
 from countlab.io.columns import Table, fold
 from countlab.io.design_matrix import build_matrix, check_estimable
 from countlab.io.expressions import Evaluator
+from countlab.io.frames import INTERCEPT
 from countlab.io.grouping import ModelNeeds, grouping_columns, read_groups
+from countlab.io.syntax import quote
 from countlab.io.tables import Source, read_table
 from countlab.io.terms import Formula, read_formula
 
@@ -27,8 +29,18 @@ class Recipe:
     grouping: dict[str, str]
     learned: dict[str, Any]
 
-    def apply(self, table: Table) -> Design:
+    @classmethod
+    def of_design(cls, design: Design) -> "Recipe":
+        """The recipe that reads the columns of `to_frame` back."""
+        terms = [quote(name) for name in design.coefs if name != INTERCEPT]
+        terms = (terms or ["1"]) if INTERCEPT in design.coefs else ["0", *terms]
+        offset = ["offset(offset)"] if design.offset.any() else []
+        grouping = {level: level for level in ("group", "subgroup") if getattr(design, level) is not None}
+        return cls(f"y ~ {' + '.join(terms + offset)}", grouping, {})
+
+    def apply(self, source: Source) -> Design:
         formula = read_formula(self.formula)
+        table = Table(read_table(source, [*formula.covariates, *self.grouping.values()]))
         evaluator = Evaluator(table, self.learned, frozen=True)
         _complete_rows(evaluator, formula, self.grouping, [], "Fill them in or remove those rows.")
         return _design(formula, evaluator, self.grouping)

@@ -1,18 +1,22 @@
 """netCDF files that say which format they are in and what made them."""
 
+from __future__ import annotations
+
 import errno
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from countlab.errors import InputError
 from countlab.io.atomic import atomic_path
 from countlab.io.text import check_file
 from countlab.version import VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_VERSION = 1
 
@@ -43,6 +47,8 @@ def write_netcdf(content: xr.Dataset | xr.DataTree, path: str | Path) -> None:
 
 def read_netcdf(path: str | Path) -> xr.DataTree:
     """The whole file, in memory and closed again."""
+    import xarray as xr  # batch jobs use this module, and do without xarray
+
     check_file(Path(path), limit=None)
     try:
         with xr.open_datatree(Path(path), engine="netcdf4") as tree:

@@ -65,6 +65,11 @@ class Node(NamedTuple):
         return [name for arg in args for name in arg.names]
 
 
+def quote(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
 def parse(formula: str) -> Node:
     if len(formula) > MAX_LENGTH:
         raise InputError(f"The formula is longer than the limit of {MAX_LENGTH:,} characters.")

@@ -1,0 +1,33 @@
+"""Checks of the arguments that several functions take."""
+
+from numbers import Integral
+from pathlib import Path
+from secrets import randbits
+from typing import Any
+
+from countlab.errors import InputError
+from countlab.models.interface import Model
+from countlab.models.registry import get_model
+
+
+def find_model(model: str | Model) -> Model:
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str):
+        raise InputError(f"The model must be a name or a countlab.Model, not a {type(model).__name__}.")
+    if ":" not in model:
+        return get_model(model)
+    from countlab.study.plugins import load_model
+
+    return load_model(model, Path())
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def choose_seed(seed: int | None) -> int:
+    """The seed, checked, or a fresh one that can be stored and used again."""
+    return randbits(31) if seed is None else whole_number("seed", seed, 0)
