@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from countlab.api.simulation import simulate as simulate
     from countlab.data import CountData as CountData
     from countlab.data import Design as Design
+    from countlab.diagnostics import gelman_rubin as gelman_rubin
     from countlab.errors import ConvergenceWarning as ConvergenceWarning
     from countlab.errors import CountlabWarning as CountlabWarning
     from countlab.errors import InputError as InputError
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from countlab.models.interface import Parameter as Parameter
     from countlab.models.interface import Prior as Prior
     from countlab.models.interface import Sampler as Sampler
+    from countlab.study.measures_table import performance as performance
 
 __version__ = VERSION
 
@@ -39,7 +41,9 @@ _HOMES = {
     "Prior": "models.interface",
     "Sampler": "models.interface",
     "fit": "api.fitting",
+    "gelman_rubin": "diagnostics",
     "load": "api.result",
+    "performance": "study.measures_table",
     "simulate": "api.simulation",
 }
 __all__ = sorted(_HOMES)

@@ -1,0 +1,54 @@
+"""Counts too large to fit, and the priors that give them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import MAX_COUNT, CountData, Design, Values
+from countlab.models.interface import Model
+
+OVERFLOW_REASON = f"dropped: a count is above {MAX_COUNT:,}"
+_TRIALS = 400
+_TRIAL_ROWS = 2_000_000  # large designs get fewer trials
+
+
+def overflows(data: CountData) -> bool:
+    """Whether to drop a data set. The rule sees the data alone, so the posteriors of the rest stay calibrated."""
+    return not (np.abs(data.y) <= MAX_COUNT).all()
+
+
+def check_overflow(model: Model, priors: Values, draw_design: Callable[[Generator], Design]) -> str | None:
+    """A warning that names the priors to tighten, if trial draws from the prior give counts that overflow."""
+    if model.draw_prior is None:
+        return None
+    rng = np.random.default_rng(0)
+    design = draw_design(rng)
+    trials = int(np.clip(_TRIAL_ROWS // design.rows, 20, _TRIALS))
+    with np.errstate(all="ignore"):
+        truths = [model.draw_prior(priors, design, rng) for _ in range(trials)]
+        bad = [k for k, truth in enumerate(truths) if _trial(model, truth, design, k)]
+        if not bad:
+            return None
+        names = _culprits(model, truths, design, bad)
+    keys = [f"priors.{prior.key}" for prior in model.priors if names.intersection(prior.parameters)]
+    keys = keys or [f"priors.{prior.key}" for prior in model.priors] or ["the model's prior"]
+    return (
+        f"The priors are so vague that {len(bad)} of {trials} trial data sets overflow, with a count above "
+        f"{MAX_COUNT:,}. Such replicates are dropped and counted. Tighten {', '.join(keys)}."
+    )
+
+
+def _trial(model: Model, truth: Values, design: Design, seed: int) -> bool:
+    return overflows(model.simulate(truth, design, np.random.default_rng([1, seed]))[0])
+
+
+def _culprits(model: Model, truths: list[Values], design: Design, bad: list[int]) -> set[str]:
+    """The parameters whose return to a modest value cures at least a third as many trials as the best does."""
+    cured = {}
+    for name in truths[0]:
+        modest = sorted((truth[name] for truth in truths), key=lambda value: np.abs(value).max())[
+            len(truths) // 10
+        ]
+        cured[name] = sum(not _trial(model, {**truths[k], name: modest}, design, k) for k in bad)
+    return {name for name, count in cured.items() if count >= max(cured.values()) / 3}

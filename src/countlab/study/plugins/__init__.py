@@ -1,0 +1,15 @@
+"""Users' own methods and models."""
+
+from countlab.study.plugins.code import check_function, fingerprint, load_model
+from countlab.study.plugins.outcome import Outcome, stop_if_hopeless, summarise_points
+from countlab.study.plugins.worker import Worker
+
+__all__ = [
+    "Outcome",
+    "Worker",
+    "check_function",
+    "fingerprint",
+    "load_model",
+    "stop_if_hopeless",
+    "summarise_points",
+]

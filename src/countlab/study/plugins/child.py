@@ -1,0 +1,88 @@
+"""The process in which a user's function runs. `Worker` starts it."""
+
+import ctypes
+import faulthandler
+import os
+import random
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countlab.errors import InputError
+from countlab.study.plugins.code import load
+from countlab.study.plugins.outcome import Outcome
+from countlab.study.plugins.returns import read_result
+
+_MAX_MESSAGE = 300
+_MAX_WARNINGS = 10
+_PR_SET_PDEATHSIG = 1
+
+
+def serve(pipe: Connection) -> None:
+    """Load the function that the first message names, then answer each data set with an `Outcome`."""
+    try:
+        function = load(*pipe.recv())
+    except BaseException as error:
+        pipe.send(_failure(error))
+        return
+    pipe.send(Outcome())
+    while True:
+        pipe.send(_run(function, *pipe.recv()))
+
+
+def _run(
+    function: Callable[..., Any], data: pd.DataFrame, seed: np.random.SeedSequence, options: dict[str, Any]
+) -> Outcome:
+    # Code that draws from the global generators is reproducible too.
+    state = seed.generate_state(16)
+    random.seed(state.tobytes())
+    np.random.seed(state)  # noqa: NPY002
+    started = _cpu_seconds()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", append=True)
+        try:
+            outcome = read_result(function(data.copy(), np.random.default_rng(seed), **options), data)
+        except BaseException as error:
+            outcome = _failure(error)
+    sys.stdout.flush()
+    messages = dict.fromkeys(_one_line(one.category, one.message) for one in caught)
+    return replace(outcome, warnings=tuple(messages)[:_MAX_WARNINGS], cpu_seconds=_cpu_seconds() - started)
+
+
+def _cpu_seconds() -> float:
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def _failure(error: BaseException) -> Outcome:
+    report = traceback.TracebackException.from_exception(error)
+    report.stack[:] = [
+        frame for frame in report.stack if Path(frame.filename).parent != Path(__file__).parent
+    ]
+    if isinstance(error, InputError) and not report.stack:
+        return Outcome(error=str(error))
+    return Outcome(error=_one_line(type(error), error), traceback="".join(report.format()))
+
+
+def _one_line(kind: type, message: object) -> str:
+    return " ".join(f"{kind.__name__}: {message}".split()).removesuffix(":")[:_MAX_MESSAGE]
+
+
+if __name__ == "__main__":
+    faulthandler.enable()
+    sys.dont_write_bytecode = True
+    if sys.platform == "linux":  # a function that hangs must not outlive a job that was killed
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    with suppress(EOFError, BrokenPipeError):
+        serve(Connection(int(sys.argv[1])))

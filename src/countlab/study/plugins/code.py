@@ -1,0 +1,162 @@
+"""Find, fingerprint and load the code that a study file names as `file.py:name` or `package.module:name`."""
+
+import ast
+import hashlib
+import sys
+import traceback
+from collections.abc import Iterator
+from functools import cache, reduce
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from countlab.errors import InputError, suggest
+from countlab.io.text import check_file, read_bytes
+from countlab.models.interface import Model
+from countlab.models.registry import BUILT_IN, ENTRY_POINT_GROUP, get_model
+
+
+def load_model(spec: str, base: Path) -> Model:
+    """A model by name, or from the user's code, which this runs. Files are relative to `base`."""
+    if ":" not in spec and not spec.endswith(".py"):
+        return get_model(spec)
+    try:
+        model = load(spec, base)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if Path(frame.filename) == _source(spec, base)[0]] or frames
+        place = f"{Path(own[-1].filename).name}, line {own[-1].lineno}"
+        raise InputError(f"Loading '{spec}' failed at {place}: {type(error).__name__}: {error}") from None
+    if not isinstance(model, Model):
+        raise InputError(f"'{spec}' must be a countlab.Model, not a {type(model).__name__}.")
+    return model
+
+
+def load(spec: str, base: Path) -> Any:
+    """Run the module, and return the object that `spec` names in it."""
+    where, name = _split(spec)
+    path, root = _source(spec, base)
+    if str(root) not in sys.path:
+        sys.path.insert(0, str(root))
+    # Parallel jobs must share no file that they write, and bytecode can miss a quick edit.
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        module = _run_file(path, fingerprint(spec, base)) if where.endswith(".py") else import_module(where)
+    finally:
+        sys.dont_write_bytecode = before
+    try:
+        return reduce(getattr, name.split("."), module)
+    except AttributeError:
+        raise _undefined(where, name, list(vars(module))) from None
+
+
+def check_function(spec: str, base: Path) -> None:
+    """Refuse a missing file, a syntax error or a name that the code never binds. Runs nothing."""
+    where, name = _split(spec)
+    nodes = list(ast.walk(_parse(_source(spec, base)[0])))
+    defined = [node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+    imported = [node.asname or node.name for node in nodes if isinstance(node, ast.alias)]
+    assigned = [node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
+    if not {name.partition(".")[0], "*", "__getattr__"} & {*defined, *imported, *assigned}:
+        raise _undefined(where, name, defined)
+
+
+def fingerprint(spec: str, base: Path) -> str:
+    """A hash of the user's file, and of the user's modules that it imports. Empty for our own models."""
+    if spec in BUILT_IN:
+        return ""
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=spec) if ":" not in spec else ():
+        spec = f"{entry.module}:{entry.attr}"
+    path, root = _source(spec, base)
+    # Of the modules beside an installed package, only its own are the user's.
+    where = _split(spec)[0]
+    package = None if where.endswith(".py") or root == base.resolve() else where.partition(".")[0]
+    files = [path]
+    for file in files:
+        found = dict.fromkeys(_imported_files(file, root, package))
+        files += [other for other in found if other not in files]
+    contents = (read_bytes(file).replace(b"\r\n", b"\n") for file in files)
+    return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
+
+
+def _split(spec: str) -> tuple[str, str]:
+    where, _, name = (part.strip() for part in spec.rpartition(":"))
+    dotted = name.split(".") + ([] if where.endswith(".py") else where.split("."))
+    if not all(part.isidentifier() for part in dotted):
+        raise InputError(f"'{spec}' must have the form file.py:name or package.module:name.")
+    return where, name
+
+
+def _undefined(where: str, name: str, known: list[str]) -> InputError:
+    public = [option for option in known if not option.startswith("_")]
+    return InputError(f"{where} does not define '{name}'. {suggest(name, public)}")
+
+
+def _source(spec: str, base: Path) -> tuple[Path, Path]:
+    """The file that holds the code, and the folder from which its imports start."""
+    where = _split(spec)[0]
+    if where.endswith(".py"):
+        path = base / Path(where).expanduser()
+        check_file(path)
+        return path.resolve(), path.resolve().parent
+    top, *inner = where.split(".")
+    try:
+        found = PathFinder.find_spec(top, [str(base.resolve())])
+        found = found if found and found.origin else find_spec(top) or found
+    except ValueError:
+        found = None
+    if found is not None:
+        folders = found.submodule_search_locations or [found.origin or ""]
+        root = Path(next(iter(folders))).parent
+        files = list(_module_files(root, [top, *inner]))
+        stem = root.joinpath(top, *inner)
+        if files and files[-1] in (stem / "__init__.py", stem.with_suffix(".py")):
+            return files[-1], root
+    raise InputError(f"There is no Python module '{where}', either installed or in {base}.")
+
+
+def _module_files(root: Path, parts: list[str]) -> Iterator[Path]:
+    """The files that importing a dotted name from `root` would run."""
+    for depth in range(1, len(parts) + 1):
+        stem = root.joinpath(*parts[:depth])
+        yield from [
+            file for file in (stem / "__init__.py", stem.parent / f"{stem.name}.py") if file.is_file()
+        ][:1]
+
+
+def _imported_files(file: Path, root: Path, package: str | None) -> Iterator[Path]:
+    for node in ast.walk(_parse(file)):
+        if not isinstance(node, ast.Import | ast.ImportFrom):
+            continue
+        level, module = getattr(node, "level", 0), getattr(node, "module", None) or ""
+        for alias in node.names:
+            parts = f"{module}.{alias.name}".strip(".").split(".")
+            if level:
+                yield from _module_files(file.parents[min(level, len(file.parents)) - 1], parts)
+            elif package in (None, parts[0]):
+                yield from _module_files(root, parts)
+
+
+def _parse(path: Path) -> ast.Module:
+    source = read_bytes(path)
+    if b"\0" in source:
+        raise InputError(f"{path} is not valid Python: save it as UTF-8.")
+    try:
+        return ast.parse(source, str(path))
+    except SyntaxError as error:
+        raise InputError(f"{path}, line {error.lineno or 1}, is not valid Python: {error.msg}.") from None
+
+
+@cache
+def _run_file(path: Path, version: str) -> ModuleType:
+    module = ModuleType(f"{path.stem}_{version}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses and pickle look for it there
+    exec(compile(_parse(path), path, "exec", dont_inherit=True), vars(module))
+    return module

@@ -1,0 +1,50 @@
+"""What came of running a user's function on one data set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from countlab.data import Floats
+from countlab.errors import InputError
+from countlab.study.measures import normal_interval
+
+POINT_FIELDS = ("estimate", "se", "lower", "upper")
+TRIAL_REPLICATES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One of `draws` (chain, draw, ...), `points` (the four `POINT_FIELDS`, ...) and `error` is set."""
+
+    draws: dict[str, Floats] | None = None
+    points: dict[str, Floats] | None = None
+    error: str | None = None
+    traceback: str = ""
+    warnings: tuple[str, ...] = ()
+    cpu_seconds: float = 0.0
+
+
+def summarise_points(points: Floats, levels: float | Sequence[float], interval: float) -> dict[str, Floats]:
+    """The keys of `diagnostics.summarise`, NaN where they need draws.
+
+    The method's own interval is taken to have the level `interval`. Any other is normal, from its SE.
+    """
+    from countlab.diagnostics import DIAGNOSTICS  # keeps numba out of the worker process
+
+    estimate, se, *given = points
+    ends = np.array([normal_interval(estimate, se, level) for level in np.ravel(levels)])
+    own = np.ravel(levels) == interval
+    ends[own] = np.where(np.isnan(given), ends[own], given)
+    lower, upper = ends.swapaxes(0, 1).reshape(2, *np.shape(levels), *np.shape(estimate))
+    found = {"mean": estimate, "median": np.nan * estimate, "sd": se, "lower": lower, "upper": upper}
+    found |= dict.fromkeys(DIAGNOSTICS, np.nan * estimate)
+    return {name: np.asarray(values) for name, values in found.items()}
+
+
+def stop_if_hopeless(method: str, outcomes: Sequence[Outcome], replicates: int) -> None:
+    """Raise if the method has failed on all its first replicates, of the `replicates` that it is to run."""
+    first = outcomes[:TRIAL_REPLICATES]
+    if first and len(first) >= min(TRIAL_REPLICATES, replicates) and all(one.error for one in first):
+        detail = first[0].traceback.rstrip() or first[0].error
+        raise InputError(f"Method '{method}' failed on each of its first {len(first)} replicates:\n{detail}")

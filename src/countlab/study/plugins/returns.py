@@ -1,0 +1,129 @@
+"""Read what a user's function returns, as draws or as point estimates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countlab.data import Floats
+from countlab.errors import InputError, suggest
+from countlab.io.frames import INTERCEPT
+from countlab.study.plugins.outcome import POINT_FIELDS, Outcome
+
+_FEWEST_DRAWS = 4
+_POINT_FORM = "{'name': {'estimate': ..., 'se': ...}}"
+
+
+def read_result(result: Any, data: pd.DataFrame) -> Outcome:
+    """Raises `InputError` for a form that we do not know, and for NaN or infinite estimates."""
+    named = _by_name(result, data)
+    is_point = [isinstance(value, Mapping) or np.isscalar(value) for value in named.values()]
+    if not named:
+        raise InputError("The function returned no parameters.")
+    if all(is_point):
+        return Outcome(points={str(name): _point(name, value) for name, value in named.items()})
+    if any(is_point):
+        raise InputError("The function returned both draws and point estimates: return one kind.")
+    draws = {str(name): _draws(name, _aligned(value, data)) for name, value in named.items()}
+    if len({array.shape[:2] for array in draws.values()}) > 1:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in draws.items())
+        raise InputError(f"Draws must be arrays of (chain, draw, ...) that agree in both, not {shapes}.")
+    return Outcome(draws=draws)
+
+
+def _by_name(result: Any, data: pd.DataFrame) -> Mapping[Any, Any]:
+    if isinstance(result, pd.DataFrame):
+        return _from_frame(result)
+    if isinstance(result, pd.Series):
+        return result.to_dict()
+    if hasattr(result, "get_samples"):  # NumPyro's or Pyro's MCMC
+        return result.get_samples(group_by_chain=True)
+    if hasattr(result, "posterior"):  # InferenceData or DataTree
+        return _by_name(result.posterior, data)
+    if hasattr(result, "data_vars"):
+        return dict(result.data_vars)
+    if hasattr(result, "dims") and getattr(result, "name", None):
+        return {result.name: result}
+    if hasattr(getattr(result, "trace", None), "posterior"):  # our own Fit
+        return _by_name(result.trace, data)
+    if isinstance(result, Mapping):
+        return _by_name(result["posterior"], data) if "posterior" in result else result
+    raise InputError(
+        f"The function returned {type(result).__name__}. Return {{'name': draws}}, an ArviZ trace, {_POINT_FORM} "
+        "or a data frame."
+    )
+
+
+def _from_frame(frame: pd.DataFrame) -> Mapping[Any, Any]:
+    """One row a parameter if there is a column `estimate`, and otherwise one row a draw."""
+    if "estimate" in frame:
+        rows = frame.set_index("parameter") if "parameter" in frame else frame
+        if rows.index.has_duplicates:
+            raise InputError(f"The function returned '{rows.index[rows.index.duplicated()][0]}' twice.")
+        return rows[rows.columns.intersection(POINT_FIELDS)].to_dict("index")
+    if "parameter" in frame or pd.api.types.is_string_dtype(frame.index):
+        raise InputError("A data frame of point estimates needs a column 'estimate'.")
+    chains = [part for _, part in frame.groupby("chain")] if "chain" in frame else [frame]
+    return {name: [part[name] for part in chains] for name in frame if name not in ("chain", "draw")}
+
+
+def _aligned(value: Any, data: pd.DataFrame) -> Any:
+    """A labelled array with chain and draw first, and its groups and coefficients in the data's order."""
+    if not hasattr(value, "dims"):
+        return value
+    value = value.transpose(*(dim for dim in ("chain", "draw") if dim in value.dims), ...)
+    if "draw" in value.dims and "chain" not in value.dims:
+        value = value.expand_dims("chain")
+    orders = [[INTERCEPT, *(name for name in data if name not in ("y", "offset", "group", "subgroup"))]]
+    if "group" in data:
+        orders.append(list(data["group"].unique()))
+    if "subgroup" in data:
+        orders.append(list((data["group"] + "/" + data["subgroup"]).unique()))
+    for dim in value.dims[2:]:
+        labels = [str(label) for label in value.indexes.get(dim, ())]
+        for order in orders:
+            if sorted(labels) == sorted(order):
+                value = value.isel({dim: pd.Index(labels).get_indexer(order)})
+                break
+    return value
+
+
+def _numbers(name: Any, value: Any, finite: bool = True) -> Floats:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"The function's '{name}' is not an array of numbers.") from None
+    if finite and not np.isfinite(array).all():
+        raise InputError(f"The function returned NaN or an infinity for '{name}'.")
+    return array
+
+
+def _draws(name: Any, value: Any) -> Floats:
+    array = np.atleast_2d(_numbers(name, value))
+    if array.shape[1] < _FEWEST_DRAWS or not len(array):
+        raise InputError(
+            f"'{name}' has the shape {np.shape(value)}, which is too few draws for (chain, draw, ...). "
+            f"Give point estimates as {_POINT_FORM}."
+        )
+    return array
+
+
+def _point(name: Any, value: Any) -> Floats:
+    fields = value if isinstance(value, Mapping) else {"estimate": value}
+    for key in fields:
+        if key not in POINT_FIELDS:
+            raise InputError(
+                f"The function's '{name}' has the unknown key '{key}'. {suggest(key, POINT_FIELDS)}"
+            )
+    if "estimate" not in fields:
+        raise InputError(f"The function's '{name}' has no 'estimate'.")
+    parts = [_numbers(name, fields.get(key, np.nan), finite=key == "estimate") for key in POINT_FIELDS]
+    if any(part.shape not in ((), parts[0].shape) for part in parts):
+        raise InputError(f"The estimate, SE and interval ends of '{name}' must have one shape.")
+    point = np.array(np.broadcast_arrays(*parts))
+    if (point[1] < 0).any() or (point[2] > point[3]).any():
+        raise InputError(
+            f"The function's '{name}' has a negative SE, or an interval that ends before it starts."
+        )
+    return point

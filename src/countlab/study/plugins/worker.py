@@ -1,0 +1,93 @@
+"""Run a user's function in a process of its own, so that a hang or a crash costs one replicate."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from countlab.study.plugins.outcome import Outcome
+
+_LOADING_SECONDS = 600.0  # imports are not charged to the time limit, but may not hang either
+_POLL_SECONDS = 0.2
+
+
+class Worker:
+    """One process serves replicate after replicate, so that imports and compiled code are reused."""
+
+    def __init__(
+        self, spec: str, base: Path, options: Mapping[str, Any] | None = None, time_limit: float | None = None
+    ):
+        self.spec, self.base, self.options, self.time_limit = spec, base, dict(options or {}), time_limit
+        self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop()
+
+    def run(self, data: pd.DataFrame, seed: np.random.SeedSequence) -> Outcome:
+        """Never raises for a fault of the user's code."""
+        if self._child is not None and self._child[0].poll() is not None:
+            self._stop()
+        if self._child is None:
+            self._start()
+            loaded = self._ask((self.spec, self.base), max(_LOADING_SECONDS, self.time_limit or 0))
+            if loaded.error:
+                self._stop()
+                return loaded
+        return self._ask((data, seed, self.options), self.time_limit)
+
+    def _start(self) -> None:
+        ours, theirs = Pipe()
+        with theirs:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "countlab.study.plugins.child", str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=2,  # standard output is for results
+                pass_fds=[theirs.fileno()],
+                process_group=0,  # so that whatever it starts can be stopped with it
+            )
+        self._child = process, ours
+
+    def _ask(self, request: tuple[Any, ...], limit: float | None) -> Outcome:
+        assert self._child is not None
+        process, pipe = self._child
+        started = time.monotonic()
+        with suppress(EOFError, OSError):
+            pipe.send(request)
+            while process.poll() is None:  # a process that it forked could hold the pipe open
+                left = np.inf if limit is None else started + limit - time.monotonic()
+                if pipe.poll(min(max(left, 0), _POLL_SECONDS)):
+                    return pipe.recv()
+                if left <= 0:
+                    self._stop()
+                    return Outcome(error=f"It overran the time limit of {limit:g} s.", cpu_seconds=limit or 0)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(timeout=5)
+        self._stop()
+        return Outcome(error=_describe_exit(process.returncode), cpu_seconds=time.monotonic() - started)
+
+    def _stop(self) -> None:
+        if self._child is None:
+            return
+        (process, pipe), self._child = self._child, None
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        pipe.close()
+
+
+def _describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"Its process crashed, with exit code {code}."
+    return f"Its process crashed, killed by signal {-code} ({signal.strsignal(-code)})."
