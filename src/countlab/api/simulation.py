@@ -1,0 +1,28 @@
+"""`countlab.simulate`."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import pandas as pd
+
+from countlab.api.arguments import choose_seed, find_model
+from countlab.data import Values
+from countlab.io.frames import to_frame
+from countlab.models.interface import Model
+from countlab.study.simulation import simulate_once
+
+
+def simulate(
+    model: str | Model,
+    design: Mapping[str, Any],
+    truth: Mapping[str, Any] | Literal["prior"],
+    *,
+    priors: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+) -> tuple[pd.DataFrame, Values]:
+    """One data set, and the true value of every parameter, those of the groups included.
+
+    `design`, `truth` and `priors` are as in a study file, and the data is that study's replicate 0.
+    """
+    data, values = simulate_once(find_model(model), design, truth, priors or {}, choose_seed(seed))
+    return to_frame(data), values

@@ -1,0 +1,65 @@
+"""`countlab init`."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from countlab.cli.options import check_outputs
+from countlab.errors import InputError
+
+_DEFAULT_MODEL = "ztp"
+_DEFAULT_FILE = Path("study.yaml")
+
+
+def init(
+    model: Annotated[
+        str | None, Argument(metavar="[MODEL]", help=f"Default: the trace's, or else {_DEFAULT_MODEL}.")
+    ] = None,
+    trace: Annotated[
+        Path | None, Option("--from", metavar="TRACE.nc", help="Take the design and the truth from this fit.")
+    ] = None,
+    replicates: Annotated[int, Option(metavar="N", min=1, help="Data sets in each scenario.")] = 100,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="STUDY.yaml", help=f"Default: {_DEFAULT_FILE}.")
+    ] = None,
+) -> None:
+    """Write a study file to start from."""
+    path = output or _DEFAULT_FILE
+    table_path = path.parent / f"{path.stem}.design.csv"
+    check_outputs(trace, path, table_path if trace else None)
+    if output is None and path.exists() and path.stat().st_size:
+        raise InputError(f"{path} already exists. Name another file with -o, or replace it with -o {path}.")
+
+    from countlab.api.arguments import find_model
+    from countlab.api.result import load
+    from countlab.io.atomic import write_text
+    from countlab.io.csv_file import write_csv
+    from countlab.models.registry import model_names
+    from countlab.study import starter
+
+    if trace:
+        fitted = load(trace, model=model)._fitted
+        if model is None and fitted.model.name not in model_names():
+            raise InputError(
+                f"{trace} is a fit of your own model '{fitted.model.name}'. "
+                "Say where it is: countlab init FILE.py:NAME --from TRACE.nc"
+            )
+        reference = _seen_from(path.parent, model or fitted.model.name)
+        text, table = starter.study_of_fit(fitted, reference, table_path.name, replicates)
+        if table is not None:
+            write_csv(table, table_path)
+    else:
+        model = model or _DEFAULT_MODEL
+        text = starter.plain_study(find_model(model), _seen_from(path.parent, model), replicates)
+    write_text(path, text)
+    print(f"Wrote {path}. Run it with: countlab run {shlex.quote(str(path))}", file=sys.stderr)
+
+
+def _seen_from(folder: Path, model: str) -> str:
+    """A study file names a model's file relative to itself."""
+    file, _, name = model.rpartition(":")
+    return f"{os.path.relpath(file, folder)}:{name}" if file.endswith(".py") else model

@@ -1,0 +1,47 @@
+"""`countlab simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from countlab.cli.options import Priors, Seed, check_outputs, key_values
+
+
+def simulate(
+    model: Annotated[str, Argument(metavar="MODEL", help="A name from `countlab models`, or FILE.py:NAME.")],
+    design: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="Such as groups=10. Repeatable.")
+    ] = None,
+    truth: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE", help="Such as 'mu_beta=[1, 0.5]'. Repeatable. Or 'prior'."),
+    ] = None,
+    prior: Priors = None,
+    seed: Seed = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="DATA.csv", help="Default: standard output.")
+    ] = None,
+) -> None:
+    """Simulate one data set as CSV.
+
+    What is not given is as in the study that `countlab init MODEL` writes.
+    """
+    check_outputs(None, output)
+
+    from countlab.api import simulation
+    from countlab.api.arguments import find_model
+    from countlab.io.csv_file import csv_text, write_csv
+    from countlab.study.starter import starter_design
+
+    found = find_model(model)
+    settings = key_values("--design", design)
+    if "data" not in settings and not any(isinstance(size, list) for size in settings.values()):
+        settings = starter_design(found) | settings
+    values: Any = "prior" if truth == ["prior"] else found.example_truth | key_values("--truth", truth)
+    priors = found.example_priors | key_values("--prior", prior)
+    frame, _ = simulation.simulate(found, settings, values, priors=priors, seed=seed)
+    if output:
+        write_csv(frame, output)
+    else:
+        print(csv_text(frame), end="")

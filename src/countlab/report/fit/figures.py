@@ -1,0 +1,105 @@
+"""The fit page's own figures."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter1d
+
+from countlab.data import Floats
+from countlab.report import style
+from countlab.report.figures.chains import densities, density
+from countlab.study.predictive_checks import PredictiveChecks
+from countlab.study.prior_influence import PriorComparison
+
+MAX_LABELLED = 60
+
+
+@style.styled()
+def forest(labels: Sequence[str], effects: Mapping[str, pd.DataFrame]) -> Figure:
+    """A panel for each effect, given its summary with one row a unit. Units are sorted by the first."""
+    order = np.argsort(next(iter(effects.values()))["median"].to_numpy())
+    labelled, rows = len(labels) <= MAX_LABELLED, np.arange(len(labels))
+    height = 0.5 + 0.125 * max(len(labels), 6) if labelled else 3.5
+    figure, axes = style.panels(len(effects), height=height, sharey=True)
+    for panel, (name, summary) in zip(axes, effects.items(), strict=True):
+        ranked = summary.iloc[order]
+        width, size = (1.0, 3) if labelled else (0.4, 1)
+        panel.axvline(ranked["median"].median(), color=style.GREY, ls="--", lw=0.7)
+        panel.hlines(rows, ranked["lower"], ranked["upper"], color=style.colour(5), lw=width)
+        panel.plot(ranked["median"], rows, "o", color=style.colour(0), ms=size)
+        panel.set_xlabel(style.literal(name, 28))
+        panel.set_ylim(-1, len(labels))
+    if labelled:
+        axes[0].set_yticks(rows, [style.literal(labels[k], 26, 1) for k in order])
+    else:
+        axes[0].set_yticks([])
+        figure.supylabel(f"{len(labels):,} in order")
+    return figure
+
+
+def prior_and_posterior(comparisons: Sequence[PriorComparison]) -> Figure:
+    return densities(
+        {
+            each.name: {"Posterior": density(each.posterior), "Prior": _prior_curve(each)}
+            for each in comparisons
+        }
+    )
+
+
+def _prior_curve(comparison: PriorComparison) -> tuple[Floats, Floats]:
+    """The prior's density near the posterior, at its true height: a vague prior lies flat and low."""
+    prior = comparison.prior
+    low, high = np.quantile(comparison.posterior, [0.002, 0.998])
+    reach = 0.7 * (high - low)
+    window = (0 if prior.min() >= 0 > low - reach else low - reach, high + reach)
+    if prior.max() <= 1 < window[1]:
+        window = (window[0], 1)
+    counts, edges = np.histogram(prior, 120, window)
+    step = edges[1] - edges[0]
+    return edges[:-1] + step / 2, gaussian_filter1d(counts / (len(prior) * step), 4)
+
+
+@style.styled()
+def rootogram(checks: PredictiveChecks) -> Figure:
+    """Kleiber and Zeileis's hanging rootogram (2016), with the replicates' spread around zero."""
+    observed, replicated = np.sqrt(checks.frequencies[0]), checks.frequencies[1:]
+    expected = np.sqrt(replicated.mean(axis=0))
+    low, high = expected - np.sqrt(np.quantile(replicated, [0.975, 0.025], axis=0))
+    step = checks.edges[1] - checks.edges[0]
+    x = checks.edges + (step - 1) / 2
+    figure = style.new_figure(2.9)
+    panel = figure.subplots()
+    edges = np.append(x, x[-1] + step) - step / 2
+    bars = panel.bar(x, observed, 0.8 * step, expected - observed, color=style.colour(5), alpha=0.8, zorder=2)
+    band = panel.stairs(high, edges, baseline=low, fill=True, color=style.GREY, alpha=0.3, zorder=1)
+    (curve,) = panel.plot(x, expected, "o-", color=style.colour(1), ms=2.5, zorder=3)
+    panel.axhline(0, color=style.INK, lw=0.7, zorder=3)
+    panel.use_sticky_edges = False
+    panel.margins(0.01, 0.05)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set_xlabel(f"Count (the last bar is {checks.edges[-1]:,} or more)")
+    panel.set_ylabel("Square root of frequency")
+    style.legend(figure, {"Observed": bars, "Expected": curve, "Where 95% of bars should end": band})
+    return figure
+
+
+@style.styled()
+def statistics(checks: PredictiveChecks) -> Figure:
+    figure, axes = style.panels(len(checks.names), height=1.6)
+    for panel, name, values in zip(axes, checks.names, checks.statistics.T, strict=True):
+        replicated = np.minimum(values[1:], max(np.quantile(values[1:], 0.99), values[0]))
+        distinct = np.unique(replicated)
+        # A statistic on a lattice would look like a comb in bins that are not a multiple of its step.
+        step = np.diff(distinct).min() if len(distinct) > 1 else 0.02
+        width = step * max(1, np.ceil(np.ptp(distinct) / 30 / step))
+        edges = np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
+        bars = panel.stairs(np.histogram(replicated, edges)[0], edges, fill=True, color=style.colour(5))
+        line = panel.axvline(values[0], color=style.INK, lw=1.4)
+        panel.set_xlabel(name.capitalize())
+        panel.set_yticks([])
+        panel.spines["left"].set_visible(False)
+    style.legend(figure, {"Data drawn from the fit": bars, "Observed": line})
+    return figure

@@ -1,0 +1,216 @@
+"""One offline page: what the fit found, and whether to trust it."""
+
+import base64
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from countlab.diagnostics import RULE
+from countlab.io.frames import INTERCEPT
+from countlab.models.interface import Parameter
+from countlab.report import style
+from countlab.report.figures.chains import traces_and_densities
+from countlab.report.fit import figures
+from countlab.report.numbers import listed, setting, significant
+from countlab.report.page import Block, Finding, Picture, Section, Table, render
+from countlab.study.fit_summary import convergence_problem, rate_ratios
+from countlab.study.fitted import Fitted
+from countlab.study.predictive_checks import DOUBTFUL, FAILS, predictive_checks
+from countlab.study.prior_influence import compare_with_prior
+
+_MAX_TRACES, _MAX_PRIORS, _MAX_EFFECTS, _MAX_ROWS = 12, 24, 6, 3000
+_ENDS = ("lower", "upper")
+
+
+class FitPage:
+    def __init__(self, fitted: Fitted, summary: pd.DataFrame):
+        self.fitted, self.summary = fitted, summary
+        # Draws that are not finite can be neither simulated from nor compared with the prior.
+        usable = bool(np.isfinite(summary["mean"]).all())
+        self.checks = predictive_checks(fitted) if usable else None
+        self.priors = compare_with_prior(fitted) if usable else []
+        self.by_unit = [p for p in fitted.parameters if p.dims[:1] in (("group",), ("subgroup",))]
+
+    @cached_property
+    def figures(self) -> dict[str, Figure]:
+        made = {"traces": traces_and_densities(self._traced())}
+        if self.checks:
+            made |= {"rootogram": figures.rootogram(self.checks), "checks": figures.statistics(self.checks)}
+            made |= {f"forest_{p.name}": self._forest(p) for p in self.by_unit if len(p.dims) <= 2}
+        if self.priors:
+            shown = sorted(self.priors, key=lambda each: each.problem is None)[:_MAX_PRIORS]
+            made["priors"] = figures.prior_and_posterior([each for each in self.priors if each in shown])
+        return made
+
+    def html(self) -> str:
+        sections = [
+            Section("Findings", self._findings()),
+            Section("Estimates", self._estimates()),
+            Section("Predictive checks", self._predictive_checks()),
+            Section("Groups", self._groups()),
+            Section("Prior and posterior", self._priors()),
+            Section("Chains", self._chains()),
+        ]
+        return render(
+            "sections.html",
+            title=f"A fit of {self.fitted.model.name}",
+            lead=". ".join(filter(None, [self.fitted.model.description, self.fitted.description])),
+            sections=[section for section in sections if section.blocks],
+        )
+
+    def _picture(self, name: str, caption: str) -> list[Block]:
+        if name not in self.figures:
+            return []
+        encoded = base64.b64encode(style.as_png(self.figures[name])).decode()
+        return [Picture(f"data:image/png;base64,{encoded}", caption)]
+
+    def _findings(self) -> list[Block]:
+        findings: list[Block] = []
+        sampler = self.fitted.model.samplers.get(self.fitted.draws.sampler)
+        if sampler and not sampler.exact:
+            text = f"'{self.fitted.draws.sampler}' keeps a write-up's errors. Do not use these estimates."
+            findings.append(Finding("bad", "The sampler targets the wrong posterior.", text))
+        if problem := convergence_problem(self.summary):
+            findings.append(Finding("bad", "The chains cannot be trusted.", problem))
+        else:
+            rhat, ess = self.summary["rhat_rank"].max(), self.summary["ess_bulk"].min()
+            text = f"The largest R-hat is {rhat:.3f}, and the least bulk ESS {ess:,.0f}."
+            findings.append(Finding("good", "The chains have converged.", text))
+        if self.checks:
+            findings.append(_checks_finding(self.checks.table()))
+        if problems := {each.name: each.problem for each in self.priors if each.problem}:
+            details = tuple(f"{name}: {problem}" for name, problem in problems.items())
+            findings.append(Finding("warn", f"The prior dominates {listed(problems)}.", "", details[:6]))
+        elif self.priors:
+            findings.append(Finding("good", "The prior dominates no population-level estimate."))
+        return findings
+
+    def _estimates(self) -> list[Block]:
+        fitted = self.fitted
+        names = [name for parameter in fitted.population for name in _distinct_names(fitted, parameter)]
+        meanings = "; ".join(f"{p.name}: {p.description}" for p in fitted.population if p.description)
+        caption = f"Posterior means, with 95% equal-tailed intervals. {meanings}"
+        blocks: list[Block] = [_summary_table(caption, self.summary.loc[names])]
+        ratios = rate_ratios(fitted, self.summary)
+        if len(ratios):
+            rows = [[str(name), *(significant(v) for v in row)] for name, row in ratios.iterrows()]
+            caption = (
+                "Rate ratios (posterior medians): what one more unit of a covariate multiplies the rate by, in a "
+                f"typical group. For the {INTERCEPT} it is the rate itself, where every covariate is 0."
+            )
+            blocks.append(Table(caption, ["Parameter", "Rate ratio", "2.5%", "97.5%"], rows))
+        return blocks
+
+    def _predictive_checks(self) -> list[Block]:
+        if not self.checks:
+            return []
+        rows = [
+            [
+                str(name),
+                *(_number(row[key]) for key in ("observed", "median", *_ENDS, "p_value")),
+                row["verdict"],
+            ]
+            for name, row in self.checks.table().iterrows()
+        ]
+        caption = (
+            f"The data against {len(self.checks.statistics) - 1} data sets drawn from the fit, for the same "
+            f"groups and covariates. Dispersion is the variance over the mean. A check is doubtful at a "
+            f"two-sided p below {DOUBTFUL}, and fails below {FAILS}."
+        )
+        columns = ["Statistic", "Observed", "Median", "2.5%", "97.5%", "p", "Verdict"]
+        hanging = (
+            "Hanging rootogram. Each bar is an observed frequency, hung from the expected one. A bar that ends "
+            "below the band is a count that the fit gives too seldom; one that ends above it, too often."
+        )
+        return [
+            Table(caption, columns, rows, tones={"pass": "good", "doubtful": "warn", "fail": "bad"}),
+            *self._picture("checks", "The observed value should lie among those drawn from the fit."),
+            *self._picture("rootogram", hanging),
+        ]
+
+    def _forest(self, parameter: Parameter) -> Figure:
+        design = self.fitted.data.design
+        labels = [str(label) for label in design.coords[parameter.dims[0]]]
+        rows = self.summary.loc[self.fitted.names(parameter)]
+        titles = [parameter.name]
+        if len(parameter.dims) > 1:
+            titles = [f"{parameter.name}: {label}" for label in design.coords[parameter.dims[1]]]
+        effects = {title: rows.iloc[k :: len(titles)] for k, title in enumerate(titles[:_MAX_EFFECTS])}
+        return figures.forest(labels, effects)
+
+    def _groups(self) -> list[Block]:
+        blocks: list[Block] = []
+        for parameter in self.by_unit:
+            what = ": ".join(filter(None, [parameter.name, parameter.description]))
+            caption = (
+                f"{what}. Medians and 95% intervals; the dashed line is the middle {parameter.dims[0]}'s."
+            )
+            blocks += self._picture(f"forest_{parameter.name}", caption)
+            rows = self.summary.loc[_distinct_names(self.fitted, parameter)]
+            blocks.append(_summary_table(f"Table of {what}", rows, folded=True))
+        return blocks
+
+    def _priors(self) -> list[Block]:
+        if not self.priors:
+            return []
+        meanings = {prior.key: prior.description for prior in self.fitted.model.priors}
+        rows = [[key, meanings.get(key, ""), setting(value)] for key, value in self.fitted.priors.items()]
+        caption = "Each posterior with its prior, on one scale. A vague prior lies flat along the bottom."
+        table = Table("The prior's settings.", ["Key", "Meaning", "Value"], rows, labels=3)
+        return [*self._picture("priors", caption), table]
+
+    def _traced(self) -> dict[str, np.ndarray]:
+        """The first population-level scalars, and the scalar that mixes worst."""
+        fitted = self.fitted
+        worst = self.summary["ess_bulk"].fillna(0).idxmin()
+        names = [name for p in fitted.population for name in _distinct_names(fitted, p)][: _MAX_TRACES - 1]
+        scalars = {name: draws for p in fitted.parameters for name, draws in fitted.scalars(p).items()}
+        return {name: scalars[name] for name in (*names, worst)}
+
+    def _chains(self) -> list[Block]:
+        caption = "One colour a chain, for the first population-level scalars and the one that mixes worst."
+        return [RULE, *self._picture("traces", caption)]
+
+
+def _checks_finding(table: pd.DataFrame) -> Finding:
+    details = tuple(
+        f"The {name} is {_number(row['observed'])}, where the fit expects "
+        f"{_number(row['lower'])} to {_number(row['upper'])}."
+        for name, row in table[table["verdict"] != "pass"].iterrows()
+    )
+    if (table["verdict"] == "fail").any():
+        text = "It does not give data like these, so its intervals may mislead. Try another model."
+        return Finding("bad", "The model fails its predictive checks.", text, details)
+    if details:
+        return Finding("warn", "The predictive checks leave some doubt.", "", details)
+    return Finding(
+        "good", "The model passes its predictive checks.", f"It matches the {listed(table.index)}."
+    )
+
+
+def _distinct_names(fitted: Fitted, parameter: Parameter) -> list[str]:
+    """A parameter's scalars, with each off-diagonal entry of a covariance once."""
+    names = np.array(fitted.names(parameter), dtype=object).reshape(parameter.shape(fitted.data.design))
+    if parameter.support == "covariance":
+        names = names[(..., *np.triu_indices(names.shape[-1]))]
+    return names.ravel().tolist()
+
+
+def _summary_table(caption: str, summary: pd.DataFrame, folded: bool = False) -> Table:
+    rows = [
+        [
+            str(row.Index),
+            *(significant(value) for value in (row.mean, row.sd, row.lower, row.upper)),
+            f"{row.rhat_rank:.3f}",
+            *(f"{size:,.0f}" for size in (row.ess_bulk, row.ess_tail)),
+        ]
+        for row in summary.iloc[:_MAX_ROWS].itertuples()
+    ]
+    columns = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "R-hat", "Bulk ESS", "Tail ESS"]
+    return Table(caption, columns, rows, left_out=len(summary) - len(rows), folded=folded)
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if float(value).is_integer() else significant(value)
