@@ -35,3 +35,16 @@ lint: install
 lock: install
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
 		pyproject.toml --output-file requirements.lock
+
+.PHONY: calibrate reproduce
+
+CALIBRATION := $(sort $(wildcard config/studies/calibration/*.yaml))
+REPRODUCTION := config/studies/fish.yaml config/studies/epil.yaml $(sort $(wildcard config/studies/reproduction/*.yaml))
+
+calibrate: install
+	$(BIN)/countlab run $(CALIBRATION) --cores $(CORES)
+	$(BIN)/python -m countlab.report.calibration_summary $(addprefix results/,$(basename $(notdir $(CALIBRATION))))
+
+reproduce: install
+	$(BIN)/countlab run $(REPRODUCTION) --cores $(CORES)
+	$(BIN)/python -m countlab.report.reproduction results reports

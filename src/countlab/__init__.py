@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from countlab.models.interface import Parameter as Parameter
     from countlab.models.interface import Prior as Prior
     from countlab.models.interface import Sampler as Sampler
+    from countlab.report.plots import plot_estimates as plot_estimates
+    from countlab.report.plots import plot_intervals as plot_intervals
+    from countlab.report.plots import plot_performance as plot_performance
     from countlab.study.measures_table import performance as performance
 
 __version__ = VERSION
@@ -44,6 +47,9 @@ _HOMES = {
     "gelman_rubin": "diagnostics",
     "load": "api.result",
     "performance": "study.measures_table",
+    "plot_estimates": "report.plots",
+    "plot_intervals": "report.plots",
+    "plot_performance": "report.plots",
     "simulate": "api.simulation",
 }
 __all__ = sorted(_HOMES)

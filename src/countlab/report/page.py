@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cache
-from importlib.metadata import version
 from typing import Any, Literal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from countlab.version import VERSION
 
 Tone = Literal["good", "warn", "bad", "note"]
 
@@ -73,7 +74,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["version"] = version("countlab")
+    environment.globals["version"] = VERSION
     environment.filters["kind"] = lambda block: type(block).__name__
     return environment
 

@@ -9,33 +9,34 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from countlab.report import style
+from countlab.report.findings.sample_size import POWER
 from countlab.report.scenarios import Scenarios
+from countlab.report.tables import SHARES
+from countlab.study.measures import MEASURES
 
-_MOST_LINES = 6  # for each method and in all, in a panel, before a nested loop is clearer
+_MOST_LINES = 8  # in a panel, before a nested loop is clearer
 _MOST_TICKS = 10
 _LINES = ("-", "--", ":", "-.")
 _Z = 1.96
 
 
 @style.styled()
-def across_scenarios(
-    rows: pd.DataFrame,
-    scenarios: Scenarios,
-    label: str,
-    reference: float | None = None,
-    share: bool = False,
-    along: str | None = None,
+def measure_across_scenarios(
+    rows: pd.DataFrame, scenarios: Scenarios, measure: str, level: float, along: str | None = None
 ) -> Figure:
     """A panel for each parameter of one measure's `rows`, with 95% Monte Carlo intervals.
 
-    `share` says that the measure is a proportion. `along` is the key for the x axis.
+    `level` is that of the study's intervals, and `along` the key for the x axis.
     """
+    signed = dict.fromkeys(("bias", "relative_bias", "model_se_error"), 0.0)
+    aims = {**signed, "coverage": level, "bias_eliminated_coverage": level, "power": POWER}
+    reference, share = aims.get(measure), measure in SHARES
     methods = list(rows["method"].unique())
     along = along or _axis_key(scenarios)
     others = [key for key in scenarios.keys if key != along]
     lines = len({scenarios.label(scenario, others) for scenario in scenarios.ids})
     ticks = scenarios.factors[along].nunique() if along else 1
-    if lines * len(methods) > _MOST_LINES + 2 * (lines == 1) or ticks > _MOST_TICKS:
+    if (lines > 1 and lines * len(methods) > _MOST_LINES) or ticks > _MOST_TICKS:
         figure, axes, handles = _nested_loop(rows, scenarios, methods)
     else:
         figure, axes, handles = _lines(rows, scenarios, methods, along, others)
@@ -49,7 +50,7 @@ def across_scenarios(
             panel.locator_params(axis="y", steps=[1, 2, 5, 10], nbins=5)
         elif reference is None and panel.dataLim.y0 >= 0:
             panel.set_ylim(bottom=0)
-    figure.supylabel(style.literal(label, 60))
+    figure.supylabel(MEASURES[measure])
     if len(handles) > 1:
         style.legend(figure, handles, columns=3 if len(handles) in (5, 6) else 4)
     return figure

@@ -1,0 +1,53 @@
+"""The last step of `make calibrate`: every exact sampler must pass, and every negative control fail.
+
+Run as `python -m countlab.report.calibration_summary RESULTS_OF_A_STUDY...`.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from countlab.report.subject import Subject
+from countlab.study.results import load_study
+
+
+def summarise(folders: Sequence[Path]) -> pd.DataFrame:
+    """A row for each study and method. A method that was not judged has met no expectation."""
+    rows = []
+    for folder in folders:
+        subject = Subject(load_study(folder))
+        verdicts = subject.results.calibration
+        for name, method in subject.methods.items():
+            own, fits = verdicts[verdicts["method"] == name], subject.fits[subject.fits["method"] == name]
+            off = (own["verdict"] == "fail").sum()
+            rows.append(
+                {
+                    "model": subject.model.name,
+                    "method": name,
+                    "replicates": len(fits),
+                    "failed fits": (fits["status"] == "failed").sum(),
+                    "quantities off": f"{off} of {len(own)}",
+                    "least corrected p": f"{own['p_adjusted'].min():.2g}",
+                    "CPU s": round(fits["cpu_seconds"].sum()),
+                    "verdict": "none" if own.empty else "fail" if off else "pass",
+                    "expected": "pass" if method.exact else "fail",
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def main(arguments: Sequence[str]) -> int:
+    table = summarise([Path(argument) for argument in arguments])
+    wrong = table[table["verdict"] != table["expected"]]
+    print(table.to_string(index=False), end="\n\n")
+    for row in wrong.itertuples():
+        print(f"{row.model} with {row.method} should {row.expected}, and its verdict is: {row.verdict}.")
+    if wrong.empty:
+        print("Every exact sampler passes, and every negative control fails.")
+    return int(not wrong.empty)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

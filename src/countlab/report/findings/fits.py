@@ -1,0 +1,59 @@
+"""How many fits failed or did not converge, and whether targets of precision were met."""
+
+import pandas as pd
+
+from countlab.report.numbers import counted, percent, significant
+from countlab.report.page import Finding
+from countlab.report.scenarios import Scenarios
+from countlab.study.measures import MEASURES
+
+_FEW = 0.05  # a share of troubled fits below which the measures barely notice them
+
+
+def status_finding(fits: pd.DataFrame) -> Finding:
+    failed, unconverged = (int((fits["status"] == status).sum()) for status in ("failed", "unconverged"))
+    if not failed and not unconverged:
+        every = f"All {len(fits):,} fits" if len(fits) > 1 else "The fit"
+        return Finding("good", f"{every} finished, and none failed or was unconverged.")
+    headline = (
+        f"Of {counted(len(fits), 'fit')}, {f'{failed:,}' if failed else 'none'} failed "
+        f"and {f'{unconverged:,}' if unconverged else 'none'} did not converge."
+    )
+    text = [
+        *(["Failed fits are left out of the results; their data sets are never redrawn."] if failed else []),
+        *(["Unconverged fits stay in the results. Longer chains may mend them."] if unconverged else []),
+    ]
+    counts = pd.crosstab(fits["method"], fits["status"]).reindex(
+        columns=["ok", "unconverged", "failed"], fill_value=0
+    )
+    troubled = 1 - counts["ok"] / counts.sum(axis=1)
+    details = [
+        f"{method}: {row['failed']:,} failed and {row['unconverged']:,} unconverged, "
+        f"{percent(troubled[method])} of its fits."
+        for method, row in counts[troubled > 0].iterrows()
+    ]
+    tone = "bad" if (counts["failed"] > _FEW * counts.sum(axis=1)).any() else "warn"
+    mild = not failed and troubled.max() < _FEW
+    return Finding("note" if mild else tone, headline, " ".join(text), tuple(details) * (len(counts) > 1))  # type: ignore[arg-type]
+
+
+def targets_finding(targets: pd.DataFrame, scenarios: Scenarios, sizes: pd.Series) -> Finding:
+    """`sizes` gives each scenario's replicates."""
+    wanted = targets.drop_duplicates("measure")
+    text = "The Monte Carlo standard error was to be at most " + " and ".join(
+        f"{row.target:g} for {MEASURES[row.measure].lower()}" for row in wanted.itertuples()
+    )
+    used = " to ".join(dict.fromkeys(f"{size:,}" for size in (sizes.min(), sizes.max())))
+    text += f". Scenarios got {used} replicates."
+    missed = targets[~targets["met"].astype(bool)]
+    if missed.empty:
+        return Finding("good", "The target of precision was met in every scenario.", text)
+    details = tuple(
+        f"{MEASURES[row.measure]}{scenarios.at(row.scenario)}: {significant(row.mcse, 2)}."
+        for row in missed.head(6).itertuples()
+    )
+    headline = (
+        f"The target of precision was missed in {missed['scenario'].nunique()} "
+        f"of {counted(len(scenarios), 'scenario')}."
+    )
+    return Finding("warn", headline, f"{text} Raise replicates.max to go on.", details)

@@ -1,0 +1,63 @@
+"""A report's folder: its figures, its tables and the page that shows them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from countlab.io.atomic import write_text
+from countlab.io.csv_file import write_csv
+from countlab.report import style
+from countlab.report.exports import as_latex, as_markdown
+from countlab.report.index import Summary
+from countlab.report.page import Finding, Picture, Section, Table, render
+
+_MOST_ROWS = 400  # of a table on the page; its files have them all
+_MOST_HEADLINES = 4
+_LEDGER = ".files"
+
+
+class Folder:
+    """File names are ours, never a user's label."""
+
+    def __init__(self, path: Path):
+        self.path = path
+        self.written: set[str] = set()
+
+    def picture(self, name: str, figure: Figure, caption: str) -> Picture:
+        style.save(figure, self.path / "figures" / name)
+        png, pdf = f"figures/{name}.png", f"figures/{name}.pdf"
+        self.written |= {png, pdf}
+        return Picture(png, caption, pdf)
+
+    def table(self, name: str, table: Table, cells: pd.DataFrame | None = None) -> Table:
+        """Export a table. `cells` replaces it in the CSV file, where each number needs its own column."""
+        files = {"CSV": f"tables/{name}.csv", "LaTeX": f"tables/{name}.tex", "Markdown": f"tables/{name}.md"}
+        frame = pd.DataFrame(table.rows, columns=table.columns) if cells is None else cells
+        write_csv(frame, self.path / files["CSV"])
+        write_text(self.path / files["LaTeX"], as_latex(table))
+        write_text(self.path / files["Markdown"], as_markdown(table))
+        self.written |= set(files.values())
+        left_out = max(0, len(table.rows) - _MOST_ROWS)
+        return replace(table, rows=table.rows[:_MOST_ROWS], files=files, left_out=left_out)
+
+    def finish(self, kind: str, title: str, lead: str, sections: Sequence[Section]) -> None:
+        """Write the page. The first section's findings go to the index."""
+        self._remove_stale()
+        findings = [block for block in sections[0].blocks if isinstance(block, Finding)]
+        headlines = [(str(finding.tone), finding.headline) for finding in findings[:_MOST_HEADLINES]]
+        Summary(kind, title, lead, headlines).save(self.path)
+        filled = [section for section in sections if section.blocks]
+        page = render("sections.html", title=title, lead=lead, sections=filled, index="../index.html")
+        write_text(self.path / "index.html", page)
+
+    def _remove_stale(self) -> None:
+        """Remove what an earlier report wrote and this one did not, and leave a user's own files alone."""
+        ledger = self.path / _LEDGER
+        earlier = set(ledger.read_text(encoding="utf-8").split()) if ledger.exists() else set()
+        for file in [*self.path.glob("figures/*"), *self.path.glob("tables/*")]:
+            if file.relative_to(self.path).as_posix() in earlier - self.written:
+                file.unlink()
+        write_text(ledger, "\n".join(sorted(self.written)))

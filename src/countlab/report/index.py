@@ -1,0 +1,46 @@
+"""The page that links all reports, built from the summary that each leaves beside itself."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from countlab.io.atomic import write_text
+from countlab.report.page import render
+
+_FILE = "summary.json"
+_GROUPS = {
+    "recovery": "Recovery studies",
+    "data": "Analyses of data",
+    "reproduction": "Reproduction",
+    "calibration": "Calibration studies",
+}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What the index says of a report. `findings` holds (tone, headline) pairs."""
+
+    kind: str
+    title: str
+    lead: str
+    findings: list[tuple[str, str]]
+
+    def save(self, report_dir: Path) -> None:
+        write_text(report_dir / _FILE, json.dumps(asdict(self), indent=1))
+
+
+def write(root: Path) -> None:
+    groups: dict[str, list[tuple[str, Summary]]] = {heading: [] for heading in _GROUPS.values()}
+    for page in sorted(root.glob("*/index.html")):
+        summary = _read(page.parent)
+        address = f"{quote(page.parent.name, safe='')}/index.html"
+        groups.setdefault(_GROUPS.get(summary.kind, "Other reports"), []).append((address, summary))
+    write_text(root / "index.html", render("index.html", groups=groups))
+
+
+def _read(report_dir: Path) -> Summary:
+    try:
+        return Summary(**json.loads((report_dir / _FILE).read_text(encoding="utf-8")))
+    except (OSError, ValueError, TypeError):  # a page is worth a link even with its summary damaged
+        return Summary("", report_dir.name, "", [])

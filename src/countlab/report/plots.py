@@ -1,0 +1,77 @@
+"""The report's figures for any table of estimates. Each returns a matplotlib figure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from countlab.errors import InputError, suggest
+from countlab.report.figures.grid import measure_across_scenarios
+from countlab.report.figures.replicates import estimates_against_truth, zip_plots
+from countlab.report.scenarios import Scenarios
+from countlab.study.measures import MEASURES
+from countlab.study.measures_table import performance, standardise
+
+_MOST_PARAMETERS = 24
+_MOST_ZIP_PLOTS = (12, 8)  # rows and columns
+
+
+def plot_performance(
+    frame: pd.DataFrame, measure: str = "coverage", *, interval: float = 0.95, **columns: Any
+) -> Figure:
+    """One measure of each method across the scenarios, with 95% Monte Carlo intervals.
+
+    `frame` has one row an estimate, and the keywords name its columns as for `performance`.
+    """
+    if measure not in MEASURES:
+        raise InputError(f"There is no measure '{measure}'. {suggest(measure, MEASURES)}")
+    table, scenarios = _prepare(frame, interval, columns)
+    rows = performance(table.assign(rhat_rank=table.get("rhat_rank", 1.0)), interval=interval)
+    rows = rows[rows["measure"] == measure].dropna(subset="estimate")
+    if rows.empty:
+        raise InputError(
+            f"The table lacks what '{measure}' needs: standard errors, intervals or a fixed truth."
+        )
+    return measure_across_scenarios(rows, scenarios, measure, interval)
+
+
+def plot_estimates(frame: pd.DataFrame, **columns: Any) -> Figure:
+    """Each method's estimates against the truth. The keywords name columns as for `performance`."""
+    return estimates_against_truth(*_prepare(frame, columns.pop("interval", 0.95), columns))
+
+
+def plot_intervals(frame: pd.DataFrame, *, interval: float = 0.95, **columns: Any) -> Figure:
+    """A zip plot for each scenario, method and parameter. The keywords name columns as for `performance`."""
+    table, scenarios = _prepare(frame, interval, columns)
+    table = table.dropna(subset=["lower", "upper"])
+    if table.empty:
+        raise InputError("The table has no intervals: name columns with se=, or with lower= and upper=.")
+    rows, panels = table.groupby(["scenario", "method"]).ngroups, table["parameter"].nunique()
+    if rows > _MOST_ZIP_PLOTS[0] or panels > _MOST_ZIP_PLOTS[1]:
+        raise InputError(
+            f"That is {rows} x {panels} zip plots, and {_MOST_ZIP_PLOTS[0]} x {_MOST_ZIP_PLOTS[1]} fit in a "
+            "figure. Pass the rows of fewer scenarios or parameters."
+        )
+    return zip_plots(table, scenarios, interval)
+
+
+def _prepare(frame: pd.DataFrame, interval: float, columns: dict[str, Any]) -> tuple[pd.DataFrame, Scenarios]:
+    table = standardise(frame, interval=interval, **columns).dropna(subset=["mean", "truth"])
+    if table.empty:
+        raise InputError("No row of the table has both an estimate and a true value.")
+    if table["parameter"].nunique() > _MOST_PARAMETERS:
+        raise InputError(f"A figure holds at most {_MOST_PARAMETERS} parameters. Pass the rows of fewer.")
+    table = table.astype({"scenario": str, "method": str, "parameter": str})
+    settings = frame.reset_index(drop=True).loc[table.index].assign(scenario=table["scenario"])
+    return table, Scenarios.of(settings, _factors(frame, columns.get("by")))
+
+
+def _factors(frame: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
+    """The columns that describe a scenario. In our own tables they stand between `scenario` and `method`."""
+    names = list(frame.columns)
+    if by is None:
+        ours = "scenario" in names and "method" in names and names[0] == "scenario"
+        between = names[1 : names.index("method")] if ours else []
+        return [name for name in between if frame.groupby("scenario")[name].nunique().max() <= 1]
+    return [name for name in ([by] if isinstance(by, str) else by) if name not in ("parameter", "scenario")]

@@ -1,0 +1,35 @@
+"""The page that sets the published analyses beside ours. It alone in `report` names our models."""
+
+from pathlib import Path
+
+from countlab.report.folder import Folder
+from countlab.report.page import Finding, Section
+from countlab.report.reproduction import brost, tutorials
+from countlab.report.sections import published
+from countlab.report.subject import Subject
+from countlab.study.results import load_study
+
+_LEAD = "The five write-ups behind countlab's models and the BUGS example Epil, run again at their published settings."
+
+
+def write(results_root: Path, report_dir: Path) -> None:
+    """Needs the results of the studies that `make reproduce` runs."""
+
+    def study(name: str) -> Subject:
+        return Subject(load_study(results_root / name))
+
+    folder = Folder(report_dir)
+    nested = study("brost_zip_nested")
+    parts = [
+        tutorials.fish(study("fish"), folder),
+        tutorials.notebook(study("iwls_notebook"), folder),
+        tutorials.epil(study("epil"), folder),
+        brost.simulation(study("brost_ztp"), folder),
+        brost.simulation(study("brost_ztnb"), folder),
+        brost.simulation(nested, folder),
+        brost.sign_error(nested, folder),
+    ]
+    findings = [block for part in parts for block in part.blocks if isinstance(block, Finding)]
+    details = [Section(part.title, [b for b in part.blocks if not isinstance(b, Finding)]) for part in parts]
+    sections = [Section("Findings", [*findings, published.RULE]), *details]
+    folder.finish("reproduction", "The published analyses, reproduced", _LEAD, sections)

@@ -1,0 +1,12 @@
+"""The last step of `make reproduce`: `python -m countlab.report.reproduction RESULTS REPORTS`."""
+
+import sys
+from pathlib import Path
+
+from countlab.report import write_index
+from countlab.report.reproduction import write
+
+results, reports = map(Path, sys.argv[1:])
+write(results, reports / "reproduction")
+write_index(reports)
+print(reports / "reproduction" / "index.html")

@@ -1,0 +1,164 @@
+"""The three analyses that print results: the fish tutorial, the IWLS notebook and Epil."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from countlab.data import Floats
+from countlab.models.zip.posterior import Totals, mixture
+from countlab.report.figures import chains
+from countlab.report.folder import Folder
+from countlab.report.numbers import significant, with_error
+from countlab.report.page import Block, Finding, Section, Table
+from countlab.report.sections import published
+from countlab.report.sections.data import stand_in
+from countlab.report.subject import Subject
+from countlab.study.agreement import bootstrap_error, evaluate
+
+_NAIVE_ESTIMATE = 3.296  # as the tutorial prints it
+_PRINTED_ACCEPTANCE, _STEPS_MADE, _STEPS_COUNTED = 0.8314, 5999, 5000
+_DRIFT = 3  # posterior sds from a chain's start to its end
+
+
+def _beside_published(subject: Subject, folder: Folder, extra: list[list[str]] | None = None) -> list[Block]:
+    """The study's aims and its published tables. `extra` rows go into the first of them."""
+    blocks: list[Block] = [subject.study.aims or ""]
+    for number, source in enumerate(subject.study.published, 1):
+        compared = published.compare(subject, source, (extra or []) if number == 1 else [])
+        finding = replace(compared.finding, headline=f"{subject.title}. {compared.finding.headline}")
+        blocks += [finding, folder.table(f"{subject.results.name}_{number}", compared.table)]
+    return blocks
+
+
+def fish(subject: Subject, folder: Folder) -> Section:
+    y = subject.results.counts
+    draws = subject.draws(subject.first.id, "textbook", 0)
+    verdict = "agrees" if round(float(y.mean()), 3) == _NAIVE_ESTIMATE else "differs"
+    naive = [
+        "theta",
+        "naive Poisson estimate",
+        str(_NAIVE_ESTIMATE),
+        f"{y.mean():.3f}",
+        "0",
+        "0.00050",
+        verdict,
+    ]
+    totals = Totals(len(y), int((y == 0).sum()), float(y.sum()), **subject.first.priors)
+    curves = {}
+    for name, own in draws.items():
+        grid, heights = chains.density(own)
+        curves[name] = {"Gibbs sampler": (grid, heights), "Exact": (grid, _exact_density(totals, name, grid))}
+    aims, *tables = _beside_published(subject, folder, [naive])
+    return Section(
+        subject.title,
+        [
+            f"{aims} {stand_in(subject) or ''}",
+            *tables,
+            folder.table("fish_gelman_rubin", _gelman_rubin(draws)),
+            folder.picture("fish_densities", chains.densities(curves), "Our draws and the exact posterior."),
+        ],
+    )
+
+
+def _exact_density(totals: Totals, name: str, grid: Floats) -> Floats:
+    fished, weights = mixture(totals)
+    parts = {
+        "theta": stats.gamma(totals.theta_shape + totals.total, scale=1 / (totals.theta_rate + fished)),
+        "phi": stats.beta(totals.phi_a + fished, totals.phi_b + totals.rows - fished),
+    }
+    return parts[name].pdf(grid[:, None]) @ weights
+
+
+def _gelman_rubin(draws: dict[str, Floats]) -> Table:
+    rows = []
+    for name, own in draws.items():
+        pair = ("rhat_as_printed", "rhat_chunked")
+        drifting = own + _DRIFT * own.std() * np.linspace(0, 1, own.shape[1])
+        rows += [
+            [name, "as drawn", *(with_error(float(evaluate(own, s)), bootstrap_error(own, s)) for s in pair)],
+            [
+                name,
+                f"with a drift of {_DRIFT} sd added",
+                *(significant(float(evaluate(drifting, s)), 4) for s in pair),
+            ],
+        ]
+    caption = (
+        "The Gelman-Rubin statistic of our chains. GRchunk cuts each chain in two, but then takes its means and "
+        "variances from the whole chains, so it misses a drift that all chains share."
+    )
+    return Table(caption, ["Parameter", "Chains", "As GRchunk prints it", "As it should be"], rows, 2)
+
+
+def notebook(subject: Subject, folder: Folder) -> Section:
+    source = subject.study.published[0]
+    printed, right = (subject.draws(subject.first.id, method, 0) for method in ("as_printed", "tuned"))
+    rates = subject.acceptance(subject.first.id, "as_printed", 0, "theta")
+    inflated = None if rates is None else rates * _STEPS_MADE / _STEPS_COUNTED
+    cells = published.row_for(inflated, "acceptance", _PRINTED_ACCEPTANCE, source)
+    labels = [*source.values, "sigma1", "sigma2"]
+    name = "theta[Intercept]"
+    finding = Finding(
+        "note",
+        "The notebook's errors change its answer.",
+        f"Its posterior for the intercept has mean {significant(printed[name].mean(), 2)} and sd "
+        f"{significant(printed[name].std(), 2)}. The right one has mean {significant(right[name].mean(), 2)} and sd "
+        f"{significant(right[name].std(), 2)}.",
+    )
+    shown = [label for label in labels if label not in ("beta[2]", "beta[4]")]
+    return Section(
+        subject.title,
+        [
+            *_beside_published(
+                subject, folder, [["theta", "acceptance rate, as the notebook divides it", *cells]]
+            ),
+            finding,
+            *printed_beside_right("notebook", printed, right, labels, shown, folder),
+        ],
+    )
+
+
+def printed_beside_right(
+    name: str,
+    printed: dict[str, Floats],
+    right: dict[str, Floats],
+    labels: list[str],
+    shown: list[str],
+    folder: Folder,
+) -> list[Block]:
+    """A table of the two samplers' posteriors for `labels`, and a figure of those `shown`."""
+    rows = [
+        [
+            label,
+            *(
+                with_error(float(evaluate(draws[label], statistic)), bootstrap_error(draws[label], statistic))
+                for statistic in ("mean", "sd")
+                for draws in (printed, right)
+            ),
+            f"{(printed[label].mean() - right[label].mean()) / right[label].std():+.2f}",
+        ]
+        for label in labels
+    ]
+    columns = [
+        "Parameter",
+        "Mean, as printed",
+        "Mean, right",
+        "sd, as printed",
+        "sd, right",
+        "Shift, in right sds",
+    ]
+    caption = "The write-up's sampler beside the right one, with Monte Carlo standard errors in brackets"
+    curves = {
+        label: {"Right posterior": chains.density(right[label]), "As printed": chains.density(printed[label])}
+        for label in shown
+    }
+    return [
+        folder.table(f"{name}_errors", Table(caption, columns, rows)),
+        folder.picture(
+            f"{name}_densities", chains.densities(curves), "What the two samplers draw from the same data."
+        ),
+    ]
+
+
+def epil(subject: Subject, folder: Folder) -> Section:
+    return Section(subject.title, _beside_published(subject, folder))

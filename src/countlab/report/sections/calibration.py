@@ -1,0 +1,113 @@
+"""The findings, figures and table of a study whose truth is drawn from the prior."""
+
+import pandas as pd
+
+from countlab.report.figures.calibration import ecdf_differences
+from countlab.report.folder import Folder
+from countlab.report.numbers import counted, level, listed, percent, significant
+from countlab.report.page import Block, Finding, Section, Table
+from countlab.report.subject import Subject
+from countlab.study.calibration import SHAPES, ecdf_difference
+
+_MOST_PANELS = 16
+_MOST_FIGURES = 4
+
+
+def findings(subject: Subject) -> list[Finding]:
+    verdicts = subject.results.calibration
+    judged = dict(list(verdicts.groupby("method", sort=False))) if len(verdicts) else {}
+    return [
+        _verdict(subject, name, judged[name])
+        if name in judged
+        else Finding("warn", f"“{name}” is not judged.", "None of its fits gave posterior draws to rank.")
+        for name in subject.methods
+    ]
+
+
+def _verdict(subject: Subject, name: str, rows: pd.DataFrame) -> Finding:
+    failed = rows[rows["verdict"] == "fail"]
+    tested = counted(len(rows), "test")
+    if failed.empty:
+        text = f"The ranks stay within their bands in all {tested}. {_sensitivity(rows)}"
+        return Finding("good", f"“{name}” passes calibration.", text)
+    details = tuple(
+        f"{str(shape).capitalize()}: {listed(same['parameter'].unique())}. {SHAPES.get(shape, '')}"
+        for shape, same in failed.groupby("shape", sort=False)
+    )
+    expected = "" if subject.methods[name].exact else ", as a sampler with known errors should"
+    text = f"The ranks leave their band in {len(failed)} of {tested}."
+    return Finding("bad", f"“{name}” fails calibration{expected}.", text, details)
+
+
+def _sensitivity(rows: pd.DataFrame) -> str:
+    bias, ratio = rows["detectable_bias"].max(), rows["detectable_sd_ratio"].min()
+    replicates = counted(int(rows["n"].min()), "replicate")
+    if not (bias < 3 and ratio > 0.1):
+        return f"With only {replicates} that says little: even a gross error could have passed."
+    return (
+        f"Four times in five, {replicates} would show a bias of {significant(bias, 2)} posterior sd, or a "
+        f"posterior sd that is {percent(1 - ratio)} too small. Smaller errors could pass."
+    )
+
+
+def ranks(subject: Subject, folder: Folder) -> Section:
+    verdicts = subject.results.calibration
+    if not len(verdicts):
+        return Section("", [])
+    blocks: list[Block] = [
+        "Each replicate draws its truth from the prior. With a right sampler, the truth then ranks uniformly "
+        "among the posterior draws, and the curve stays in the grey band. The bands hold together: right "
+        f"samplers fail this study at most {level(subject.study.calibration.false_alarm)} of the time.",
+        "A curve that rises and then dips below 0 means a posterior that is too narrow, and the reverse one that "
+        "is too wide. A single hump means estimates that are too high, and a single dip ones that are too low.",
+    ]
+    positions = subject.results.ranks.groupby(["scenario", "method", "parameter"])["position"]
+    cells = list(verdicts.groupby(["scenario", "method"], sort=False))
+    if len(cells) > _MOST_FIGURES:
+        blocks.append(
+            f"The {_MOST_FIGURES} cases with the smallest p-values are drawn. The table has them all."
+        )
+        cells = sorted(cells, key=lambda cell: cell[1]["p_value"].min())[:_MOST_FIGURES]
+    for number, ((scenario, method), rows) in enumerate(cells, 1):
+        shown = rows.nsmallest(_MOST_PANELS, "p_value").sort_index()
+        curves = {
+            row.parameter: (
+                ecdf_difference(
+                    positions.get_group((scenario, method, row.parameter)).to_numpy(), row.threshold
+                ),
+                row.shape if row.verdict == "fail" else "",
+            )
+            for row in shown[shown["n"] > 0].itertuples()
+        }
+        cut = f": the {len(shown)} of {len(rows)} quantities with the smallest p-values" * (
+            len(rows) > len(shown)
+        )
+        caption = f"Ranks under “{method}”{subject.scenarios.at(scenario)}{cut}."
+        if curves:
+            blocks.append(folder.picture(f"ranks_{number}", ecdf_differences(curves), caption))
+    return Section("Ranks", [*blocks, folder.table("calibration", _table(subject, verdicts))])
+
+
+def _table(subject: Subject, verdicts: pd.DataFrame) -> Table:
+    heads = ["Method", *map(subject.scenarios.name, subject.scenarios.keys), "Quantity", "Shape"]
+    rows = [
+        [
+            row.method,
+            *subject.scenarios.values(row.scenario),
+            row.parameter,
+            row.shape if row.verdict == "fail" else "",
+            str(row.n),
+            *(f"{p:.2g}" for p in (row.p_value, row.p_adjusted)),
+            row.verdict,
+        ]
+        for row in verdicts.itertuples()
+    ]
+    columns = [*heads, "Replicates", "p-value", "Corrected", "Verdict"]
+    return Table(
+        "The verdict on each quantity",
+        columns,
+        rows,
+        len(heads),
+        {"pass": "good", "fail": "bad"},
+        folded=True,
+    )

@@ -1,0 +1,83 @@
+"""Published figures beside ours, with a verdict on each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from countlab.data import Floats
+from countlab.errors import suggest
+from countlab.report.numbers import counted, listed, setting, significant, to_error
+from countlab.report.page import Finding, Table, Tone
+from countlab.report.subject import Subject
+from countlab.study.agreement import STANDARD_ERRORS, agreement
+from countlab.study.published import STATISTICS, Published
+
+RULE = (
+    f"A figure agrees when it is within {STANDARD_ERRORS} Monte Carlo standard errors of ours, counting the "
+    "published run's error where it is known, and its rounding. Our errors come from resampling blocks of the chains."
+)
+TONES: dict[str, Tone] = {"agrees": "good", "differs": "bad", "not compared": "warn"}
+COLUMNS = ["Parameter", "Statistic", "Published", "Ours", "Our MC error", "Allowed gap", "Verdict"]
+
+
+@dataclass(frozen=True)
+class Compared:
+    finding: Finding
+    table: Table
+
+
+def compare(subject: Subject, source: Published, extra: Sequence[list[str]] = ()) -> Compared:
+    """One published table against the first fit of its method. `extra` holds further, finished rows."""
+    method = source.method or next(iter(subject.methods))
+    fit = (subject.scenarios.ids[0], method, 0)
+    draws = subject.draws(*fit) if method in subject.methods else {}
+    rows, problems = [], []
+    for label, figures in source.values.items():
+        if label not in draws:
+            reason = (
+                f"has no draws of {label}. {suggest(label, list(draws)[:50])}" if draws else "kept no draws."
+            )
+            problems.append(f"“{method}” {reason}")
+        for statistic, figure in figures.items():
+            ours = draws.get(label)
+            if statistic == "acceptance" and ours is not None:
+                ours = subject.acceptance(*fit, label.partition("[")[0])
+            rows.append(
+                [label, STATISTICS.get(statistic, statistic), *row_for(ours, statistic, figure, source)]
+            )
+    rows += extra
+    caption = f"{source.source}, beside “{method}”." + (f" {source.note}" if source.note else "")
+    if source.tolerance:
+        caption += f" A gap of {source.tolerance:g} posterior sd is allowed."
+    return Compared(_finding(source, rows, problems), Table(caption, COLUMNS, rows, 2, TONES))
+
+
+def row_for(
+    draws: Floats | None, statistic: str, figure: float | list[float], source: Published
+) -> list[str]:
+    """The cells from the published figure to the verdict."""
+    if draws is None:
+        return [setting(figure), "", "", "", "not compared"]
+    found = agreement(draws, statistic, figure, source)
+    ours, error = to_error(found.ours.mean(), found.mcse)
+    printed = f"{found.published[0]:.10g}"
+    if isinstance(figure, list):
+        printed, ours = (
+            f"{' '.join(f'{size:.0f}' for size in sizes)} (mean {sizes.mean():.0f})"
+            for sizes in (found.published, found.ours)
+        )
+    return [printed, ours, error, significant(found.allowed, 2), "agrees" if found.agrees else "differs"]
+
+
+def _finding(source: Published, rows: list[list[str]], problems: list[str]) -> Finding:
+    off = [row for row in rows if row[-1] == "differs"]
+    agreed = sum(row[-1] == "agrees" for row in rows)
+    within = f"{source.tolerance:g} posterior sd" if source.tolerance else "Monte Carlo error"
+    if agreed == len(rows):
+        every = f"all {len(rows)} figures agree" if len(rows) > 1 else "the figure agrees"
+        return Finding("good", f"{source.source}: {every} with ours, within {within}.")
+    details = [f"The {row[1]} of {row[0]} is {row[2]} there and {row[3]} here." for row in off]
+    headline = (
+        f"{source.source}: {agreed} of {counted(len(rows), 'figure')} agree with ours, within {within}."
+    )
+    text = f"The differences are in {listed(dict.fromkeys(row[0] for row in off))}." if off else ""
+    return Finding("bad" if off else "warn", headline, text, tuple(dict.fromkeys([*details, *problems]))[:10])

@@ -1,0 +1,188 @@
+"""The findings, figures and tables of a study with a fixed truth."""
+
+import pandas as pd
+
+from countlab.report.figures import grid, replicates
+from countlab.report.findings.recovery import judge, recovery_findings
+from countlab.report.findings.sample_size import GROUPS, sample_size_finding
+from countlab.report.folder import Folder
+from countlab.report.numbers import level, listed
+from countlab.report.page import Block, Finding, Section
+from countlab.report.subject import Subject
+from countlab.report.tables import TITLES, measures_table
+
+_BARS = "Bars and bands are 95% Monte Carlo intervals."
+_ZIP_COLUMNS, _ZIP_ROWS = 6, 4
+_MAIN = ("bias", "rmse", "coverage", "width", "power", "converged")
+
+
+def findings(subject: Subject) -> list[Finding]:
+    found = []
+    for name, rows in subject.performance.groupby("method", sort=False):
+        cells = judge(rows, subject.level)
+        who = name if len(subject.methods) > 1 else ""
+        found += recovery_findings(
+            cells, subject.scenarios, subject.level, who, _causes(subject, name, cells)
+        )
+    return found
+
+
+def _causes(subject: Subject, name: str, cells: pd.DataFrame) -> dict[str, str]:
+    """Why a method's coverage may be low: for each parameter, and under "" for all."""
+    method = subject.methods[name]
+    causes = {}
+    if not method.exact:
+        causes[""] = f" The sampler {method.sampler} targets the wrong posterior, which is the likely cause."
+    elif method.model and method.model.name != subject.model.name:
+        causes[""] = (
+            f" The method fits {method.model.name} to data from {subject.model.name}, "
+            "and that wrong model is the likely cause."
+        )
+    elif method.model:
+        causes[""] = " At a fixed truth, even an exact sampler need not reach the nominal level."
+    pulls = subject.results.prior_pull
+    if len(pulls):
+        pulls = pulls[(pulls["method"] == name) & pulls["prior_is_cause"].astype(bool)]
+        for pull in pulls.drop_duplicates("parameter").itertuples():
+            side = "below" if pull.prior_quantile < 0.5 else "above"
+            mass = min(pull.prior_quantile, 1 - pull.prior_quantile)
+            causes[pull.parameter] = (
+                f" The prior is the likely cause: {'under 1%' if mass < 0.01 else f'{mass:.0%}'} of it lies "
+                f"{side} the true value. It is set by {listed(pull.prior_keys.split(', '))}."
+            )
+    return causes
+
+
+def sample_size(subject: Subject, folder: Folder) -> Section:
+    """Empty unless the grid varies the number of groups. Its first block is then the answer."""
+    title = "How many groups are needed?"
+    if GROUPS not in subject.scenarios.keys:
+        return Section(title, [])
+    rows = subject.performance[subject.performance["parameter"].isin(subject.effects)]
+    truth = subject.estimates.groupby(["scenario", "parameter"])["truth"].mean()
+    answer = sample_size_finding(rows, truth, subject.scenarios, subject.level)
+    if answer is None:
+        return Section(title, [])
+    captions = {
+        "power": f"Power: the share of {level(subject.level)} intervals that leave out 0. The grey line is 80%.",
+        "width": f"The mean width of the {level(subject.level)} interval, on the parameter's own scale.",
+    }
+    blocks: list[Block] = [answer]
+    for measure, caption in captions.items():
+        blocks += _measure(subject, folder, rows, measure, measure, caption, GROUPS)
+    table = measures_table(
+        rows,
+        subject.scenarios,
+        {measure: TITLES[measure] for measure in captions},
+        "Power and interval width, with Monte Carlo standard errors in brackets",
+        subject.row_labels,
+        folded=True,
+    )
+    return Section(title, [*blocks, folder.table("power", *table)])
+
+
+def performance(subject: Subject, folder: Folder) -> Section:
+    rows = subject.performance[subject.performance["parameter"].isin(subject.drawn)]
+    captions = {
+        "bias": "Bias: the mean of the estimate minus the true value.",
+        "rmse": "The root mean squared error of the estimate.",
+        "coverage": f"The share of {level(subject.level)} intervals that hold the true value.",
+    }
+    blocks: list[Block] = list(subject.cut_note)
+    for measure, caption in captions.items():
+        blocks += _measure(subject, folder, rows, measure, measure, caption)
+    pooled = subject.performance[subject.performance["parameter"].isin(subject.pooled_drawn)]
+    caption = "Coverage of the lower-level parameters, each pooled over its units."
+    blocks += _measure(subject, folder, pooled, "coverage", "coverage_lower_level", caption)
+    curve = subject.results.coverage_curve
+    if len(subject.study.levels) > 1 and len(curve):
+        curve = curve[curve["parameter"].isin(subject.drawn)].dropna(subset="estimate")
+        caption = "Coverage against the nominal level, a line for each scenario. Right intervals follow the diagonal."
+        blocks.append(folder.picture("coverage_curve", grid.coverage_curves(curve), caption))
+    return Section("Bias, error and coverage", blocks)
+
+
+def _measure(
+    subject: Subject,
+    folder: Folder,
+    rows: pd.DataFrame,
+    measure: str,
+    name: str,
+    caption: str,
+    along: str | None = None,
+) -> list[Block]:
+    rows = rows[rows["measure"] == measure].dropna(subset="estimate")
+    if rows.empty:
+        return []
+    figure = grid.measure_across_scenarios(rows, subject.scenarios, measure, subject.level, along)
+    return [folder.picture(name, figure, f"{caption} {_BARS}")]
+
+
+def estimates(subject: Subject, folder: Folder) -> Section:
+    rows = subject.estimates[subject.estimates["parameter"].isin(subject.drawn)].dropna(
+        subset=["mean", "truth"]
+    )
+    if rows.empty:
+        return Section("", [])
+    caption = "Estimates against the truth, which is in black. "
+    if subject.study.kind == "calibration":
+        caption += "A Bayesian estimate is drawn towards its prior, so the cloud is flatter than the line."
+    else:
+        caption += "A box holds the middle half of the replicates, and its whiskers the middle 95%."
+    figure = replicates.estimates_against_truth(rows, subject.scenarios)
+    blocks: list[Block] = [folder.picture("estimates", figure, caption)]
+    rows = rows[rows["parameter"].isin(subject.drawn[:_ZIP_COLUMNS])].dropna(subset=["lower", "upper"])
+    if len(rows) and subject.study.kind == "recovery":
+        rows, choice = _zip_rows(rows)
+        caption = (
+            f"Zip plots{choice}. Each line is one replicate's interval, ranked by how near it comes to missing. "
+            "With right coverage, the misses start at the dashed line and fall on both sides."
+        )
+        blocks.append(
+            folder.picture("zip", replicates.zip_plots(rows, subject.scenarios, subject.level), caption)
+        )
+    return Section("Estimates and intervals", blocks)
+
+
+def _zip_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The scenarios of lowest and, if there is room, highest coverage, and a phrase that says so."""
+    methods = rows["method"].unique()[:_ZIP_ROWS]
+    rows = rows[rows["method"].isin(methods)]
+    covered = rows["truth"].between(rows["lower"], rows["upper"]).groupby(rows["scenario"]).mean()
+    ranked = list(covered.sort_values(kind="stable").index)
+    if len(ranked) == 1:
+        return rows, ""
+    if len(methods) > 1:
+        return rows[rows["scenario"] == ranked[0]], " of the scenario with the lowest coverage"
+    ends = pd.concat([rows[rows["scenario"] == scenario] for scenario in (ranked[0], ranked[-1])])
+    return ends, " of the scenarios with the lowest and the highest coverage"
+
+
+def tables(subject: Subject, folder: Folder) -> Section:
+    main = {measure: TITLES[measure] for measure in _MAIN}
+    more = {measure: title for measure, title in TITLES.items() if measure not in _MAIN}
+    is_population = subject.performance["parameter"].isin(subject.population)
+    population, pooled = subject.performance[is_population], subject.performance[~is_population]
+    common = subject.results.performance_common
+    wanted = [
+        ("performance", population, main, "Main measures of the population-level parameters"),
+        ("performance_more", population, more, "Further measures of the population-level parameters"),
+        ("performance_lower_level", pooled, main, "Main measures of the lower-level parameters, pooled"),
+        (
+            "performance_lower_level_more",
+            pooled,
+            more,
+            "Further measures of the lower-level parameters, pooled",
+        ),
+        ("performance_common", common, main, "Main measures on the replicates that every method completed"),
+    ]
+    blocks: list[Block] = [
+        "Monte Carlo standard errors are in brackets, and each figure is rounded to what its error supports. "
+        "n counts the replicates behind a row."
+    ]
+    for name, rows, measures, caption in wanted:
+        if len(rows):
+            folded = name != "performance" or (rows["measure"] == "bias").sum() > 40
+            table = measures_table(rows, subject.scenarios, measures, caption, subject.row_labels, folded)
+            blocks.append(folder.table(name, *table))
+    return Section("Tables", blocks)

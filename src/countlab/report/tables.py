@@ -1,0 +1,64 @@
+"""Tables of measures, each figure rounded to what its Monte Carlo error supports."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from countlab.report.numbers import MISSING, to_error, with_error
+from countlab.report.page import Table
+from countlab.report.scenarios import Scenarios
+from countlab.study.comparisons import COMPARISONS
+from countlab.study.measures import MEASURES
+
+SHARES = ("coverage", "bias_eliminated_coverage", "power", "converged", "coverage_difference")
+"""The measures that are stored as proportions and shown as percentages."""
+
+
+def _titled(measures: Mapping[str, str]) -> dict[str, str]:
+    return {name: f"{title}, %" if name in SHARES else title for name, title in measures.items()}
+
+
+TITLES, COMPARISON_TITLES = _titled(MEASURES), _titled(COMPARISONS)
+
+
+def measures_table(
+    rows: pd.DataFrame,
+    scenarios: Scenarios,
+    measures: Mapping[str, str],
+    caption: str,
+    labels: Sequence[str] = ("method",),
+    folded: bool = False,
+) -> tuple[Table, pd.DataFrame]:
+    """A row for each parameter, scenario and value of `labels`, with a column for each titled measure.
+
+    The frame holds the same figures, with each error in a column of its own.
+    """
+    rows = rows[rows["measure"].isin(list(measures))].dropna(subset="estimate")
+    present = [measure for measure in measures if (rows["measure"] == measure).any()]
+    cells: dict[tuple[str, ...], dict[str, tuple[float, float]]] = {}
+    sizes: dict[tuple[str, ...], int] = {}
+    for *names, measure, estimate, mcse, size in rows[
+        ["parameter", "scenario", *labels, "measure", "estimate", "mcse", "n"]
+    ].itertuples(index=False):
+        scale = 100 if measure in SHARES else 1
+        cells.setdefault(tuple(names), {})[measure] = (scale * estimate, scale * mcse)
+        sizes.setdefault(tuple(names), int(size))
+
+    parameters = {name: place for place, name in enumerate(rows["parameter"].unique())}
+    places = {scenario: place for place, scenario in enumerate(scenarios.ids)}
+    settings = {scenario: scenarios.values(scenario) for scenario in places}
+    text, plain = [], []
+    for key in sorted(cells, key=lambda key: (parameters[key[0]], places[key[1]])):
+        names = [str(key[0]), *settings[key[1]], *map(str, key[2:])]
+        figures = [cells[key].get(measure) for measure in present]
+        text.append([*names, *(with_error(*pair) if pair else "" for pair in figures), str(sizes[key])])
+        parts = [part for pair in figures for part in (to_error(*pair) if pair else ("", ""))]
+        plain.append([*names, *("" if part == MISSING else part for part in parts), sizes[key]])
+
+    heads = ["Parameter", *map(scenarios.name, scenarios.keys), *(label.capitalize() for label in labels)]
+    table = Table(
+        caption, [*heads, *(measures[name] for name in present), "n"], text, len(heads), folded=folded
+    )
+    stems = [f"{name}_percent" if name in SHARES else name for name in present]
+    columns = [column for stem in stems for column in (stem, f"{stem}_mcse")]
+    return table, pd.DataFrame(plain, columns=["parameter", *scenarios.keys, *labels, *columns, "n"])
