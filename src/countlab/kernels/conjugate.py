@@ -30,7 +30,7 @@ class Covariance(NamedTuple):
 def new_covariance(level: Level, scale: Floats, dof: float) -> Covariance:
     shape = (*scale.shape, padded(level.links.parents))
     children = pad(np.bincount(level.links.parent).astype(float))
-    covariance, precision, root, zero = (zeros(shape) for _ in range(4))
+    covariance, precision, root, zero = zeros((4, *shape))
     return Covariance(
         covariance, precision, root, zero + scale[..., None], dof, children, zero, zeros(level.root.shape)
     )

@@ -118,10 +118,14 @@ def _llvm_function(name: str) -> Callable[..., ir.Value]:
     return emit
 
 
-def _emit_sum(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    for distance in (4, 2, 1):
-        value = builder.fadd(value, _shuffle(builder, value, [lane ^ distance for lane in range(WIDTH)]))
-    return builder.extract_element(value, ir.IntType(32)(0))
+def _across(name: str) -> Callable[..., ir.Value]:
+    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        for distance in (4, 2, 1):
+            swapped = _shuffle(builder, value, [lane ^ distance for lane in range(WIDTH)])
+            value = getattr(builder, name)(value, swapped)
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return emit
 
 
 def _emit_power_of_two(builder: ir.IRBuilder, exponent: ir.Value) -> ir.Value:
@@ -137,7 +141,8 @@ def _emit_exponent(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
 
 repeat = _unary(lambda builder, value: value)
 """Eight copies of a number."""
-lane_sum = _unary(_emit_sum, types.float64)
+lane_sum = _unary(_across("fadd"), types.float64)
+lane_product = _unary(_across("fmul"), types.float64)
 sqrt = _unary(_llvm_function("sqrt"))
 nearest_integer = _unary(_llvm_function("rint"))
 power_of_two = _unary(_emit_power_of_two)

@@ -39,12 +39,10 @@ class Level(NamedTuple):
 
 def new_level(parent: Ints, parents: int, size: int) -> Level:
     width = padded(len(parent))
-    vectors = {
-        name: zeros((size, width))
-        for name in ("coefs", "mean", "linear", "centre", "standard", "proposal", "scratch")
-    }
-    squares = {name: zeros((size, size, width)) for name in ("precision", "information", "root")}
-    return Level(len(parent), Links(parents, parent), log_ratio=zeros(width), **vectors, **squares)
+    vectors = ("coefs", "mean", "linear", "centre", "standard", "proposal", "scratch")
+    arrays = dict(zip(vectors, zeros((len(vectors), size, width)), strict=True))
+    arrays |= zip(("precision", "information", "root"), zeros((3, size, size, width)), strict=True)
+    return Level(len(parent), Links(parents, parent), log_ratio=zeros(width), **arrays)
 
 
 @kernel

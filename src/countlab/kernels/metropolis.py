@@ -7,15 +7,16 @@ from typing import Any
 from numpy.random import Generator
 
 from countlab.data import Floats
-from countlab.kernels.elementary import exp, log1p
+from countlab.kernels.elementary import exp, log, log1p
 from countlab.kernels.jit import inlined, kernel, template
-from countlab.kernels.lanes import Lanes, lanes, repeat, sqrt, where
+from countlab.kernels.lanes import lanes, repeat, sqrt, where
 from countlab.kernels.matrices import add_scaled
 
 WALK_STEP = 2.38
 """The best random-walk step on a standard normal, times the root of the dimension."""
-_WALK_SHARE = 0.1
-_TAIL = 0.3
+_WALK_SHARE = 0.07
+_TAIL = 0.25
+_LEAN = 0.35
 _MOST_SHRINKS = 100
 
 
@@ -33,38 +34,34 @@ def draw_steps(vector: Floats, lengths: Floats, units: int, rng: Generator) -> N
             vector[row, unit] = lengths[unit] * rng.standard_normal()
 
 
-@inlined
-def _log_heavy_density(normal_square: Lanes, square: Lanes, size: int, tail: float) -> Lanes:
-    """At a point of squared radius `square`, stretched from one of `normal_square`."""
-    stretch = log1p(where(square > normal_square, square / normal_square - 1.0, 0.0))
-    return (1 - size / 2) * stretch - (0.5 + tail) * normal_square
-
-
 @kernel
-def propose_heavy(
-    old: Floats, new: Floats, log_ratio: Floats, units: int, tail: float, rng: Generator
-) -> None:
-    """Propose standardised values afresh, and add the Hastings term to each unit's `log_ratio`.
+def _propose_heavy(old: Floats, new: Floats, log_ratio: Floats, units: int, rng: Generator) -> None:
+    """A step that is reversible for a heavy-tailed twin of the standard normal.
 
-    A normal draw's squared radius r is stretched to (exp(tail r) - 1) / tail. That gives the tails
-    of a t with 1 / tail degrees of freedom, and needs no further random number.
+    Stretching a normal draw's squared radius r to (exp(tail r) - 1) / tail gives the tails of a t
+    with 1 / tail degrees of freedom, at no further random number. Before the stretch, the draw
+    leans away from the old value, which offsets the correlation that rejections bring.
     """
     draw_normals(new, units, rng)
     a, b, out = lanes(old), lanes(new), lanes(log_ratio)
     size = len(a)
+    tail = _TAIL / (size + 1)
     for block in range(len(out)):
-        old_square = repeat(0.0)
-        normal_square = repeat(0.0)
+        old_grown, new_radius = repeat(1e-300), repeat(1e-300)
         for row in range(size):
-            old_square += a[row, block] * a[row, block]
-            normal_square += b[row, block] * b[row, block]
-        grown = tail * normal_square
-        square = where(grown > 1e-6, (exp(grown) - 1.0) / tail, normal_square)
-        scale = where(grown > 1e-6, sqrt(square / normal_square), 1.0)
+            old_grown += tail * a[row, block] * a[row, block]
+        old_radius = log1p(old_grown)  # both radii are squared, and times `tail`
+        old_shrink = old_radius / old_grown
+        lean = -_LEAN * sqrt(old_shrink)
         for row in range(size):
-            b[row, block] *= scale
-        reverse = _log_heavy_density(log1p(tail * old_square) / tail, old_square, size, tail)
-        out[block] += reverse - _log_heavy_density(normal_square, square, size, tail)
+            b[row, block] = lean * a[row, block] + math.sqrt(1 - _LEAN**2) * b[row, block]
+            new_radius += tail * b[row, block] * b[row, block]
+        new_stretch = where(new_radius > 1e-8, (exp(new_radius) - 1.0) / new_radius, 1.0)
+        for row in range(size):
+            b[row, block] *= sqrt(new_stretch)
+        out[block] += (1 + 0.5 / tail) * (new_radius - old_radius)
+        if size != 2:
+            out[block] += (size / 2 - 1) * log(new_stretch * old_shrink)
 
 
 @inlined
@@ -86,7 +83,7 @@ def propose(old: Floats, new: Floats, log_ratio: Floats, units: int, walk: bool,
         draw_normals(new, units, rng)
         add_scaled(old, WALK_STEP / math.sqrt(len(old) + 1), new, new)
     else:
-        propose_heavy(old, new, log_ratio, units, _TAIL / (len(old) + 1), rng)
+        _propose_heavy(old, new, log_ratio, units, rng)
 
 
 @kernel

@@ -168,15 +168,14 @@ def move_population(state: State, rng: Generator) -> bool:
     level.standardise(groups)
     matrices.copy(now.theta, left.theta)
     sigma1, reach = now.sds[0], metropolis.vary_reach(state.reach[0], rng)
-    sigma1_turn = rng.random() < 0.5  # a random order keeps the pair of steps reversible
-    for turn in range(2):
-        if turn == sigma1_turn:
+    width = state.widths[0] * min(1.0, reach)
+    for turn in range(3):  # the same from either end, which keeps the whole reversible
+        if turn == 1:
+            _step_theta(table, state.priors, groups, left, reach, rng)
+        else:
             context = groups.linear[0], groups.information[0, 0], state.priors
-            width = state.widths[0] * min(1.0, reach)
             sigma1 = math.exp(metropolis.slice_step(_sigma1_density, context, math.log(sigma1), width, rng))
             _set_precision(groups, sigma1)
-        else:
-            _step_theta(table, state.priors, groups, left, reach, rng)
     level.factorise(groups)
     level.unstandardise(groups, groups.standard, groups.proposal)
 

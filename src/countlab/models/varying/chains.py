@@ -8,7 +8,6 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Floats
-from countlab.kernels.lanes import pad
 from countlab.models.interface import Chain
 from countlab.models.shared import tuning
 from countlab.models.shared.chain import CompiledChain, Stored, stored
@@ -19,12 +18,13 @@ from countlab.models.varying.problem import Problem
 from countlab.models.varying.rows import unit_sums
 from countlab.models.varying.state import State, new_state
 
+_GOOD_ACCEPTANCE = 0.7  # with this, a refit can wait for the end of warm-up
 _START_SPREAD = 2.0  # times the approximate posterior's sds
 
 
-def _by_lane(values: Floats) -> Floats:
-    """From (unit, ...) to the state's layout."""
-    return pad(np.moveaxis(values, 0, -1))
+def _load(target: Floats, values: Floats) -> None:
+    """From vectors or symmetric matrices, unit first, into the state's layout."""
+    target[..., : len(values)] = values.T
 
 
 def _find_parameters(problem: Problem, state: State) -> dict[str, Stored]:
@@ -32,7 +32,7 @@ def _find_parameters(problem: Problem, state: State) -> dict[str, Stored]:
     for layer, level, sigma in zip(problem.layers, state.levels, state.covariances, strict=False):
         found[layer.coefs] = stored(level.coefs, lambda array: array.T[: level.units])  # noqa: B023
         parents = 0 if layer is problem.layers[-1] else slice(layer.parents)
-        found[layer.covariance] = stored(sigma.covariance, lambda array: np.moveaxis(array, -1, 0)[parents])  # noqa: B023
+        found[layer.covariance] = stored(sigma.covariance, lambda array: array.T[parents])  # noqa: B023
     if problem.nuisance:
         units = 0 if problem.nuisance.shared else slice(problem.units)
         found[problem.nuisance.name] = stored(state.likelihood.nuisance, lambda array: array[units])
@@ -92,7 +92,7 @@ class _VaryingChain(CompiledChain):
     def _use(self, approximation: Approximation) -> None:
         self.approximation = approximation
         lowest, ridge = self.state.levels[0], self.state.ridge
-        lowest.information[...] = _by_lane(approximation.information)
+        _load(lowest.information, approximation.information)
         ridge.centre[: ridge.units], ridge.scale[: ridge.units] = approximation.free, approximation.free_sd
 
     def settle(self) -> None:
@@ -102,23 +102,18 @@ class _VaryingChain(CompiledChain):
         ):
             precision = np.linalg.inv(self.value(layer.covariance).reshape(-1, problem.size, problem.size))
             precision = (precision + precision.mT) / 2
-            sigma.precision[...], sigma.root[...] = (
-                _by_lane(precision),
-                _by_lane(np.linalg.cholesky(precision)),
-            )
+            _load(sigma.precision, precision)
+            _load(sigma.root, np.linalg.cholesky(precision).mT)
             level.precision[..., : level.units] = sigma.precision[..., layer.parent]
             level.mean[:, : level.units] = upper.coefs[:, layer.parent]
         free = state.ridge.free[0, : state.ridge.units]
         if problem.nuisance:
             natural = self.value(problem.nuisance.name)
             state.likelihood.nuisance[: problem.units], free[:] = natural, problem.nuisance.free(natural)
-        state.levels[0].linear[...] = _by_lane(self.approximation.linear_at(problem, free))
-        log_rates = row_moments(problem, self.value(problem.layers[0].coefs), self.approximation.information)[
-            :1
-        ]
-        state.likelihood.current[: problem.units] = unit_sums(
-            problem.rows, problem.row_terms(log_rates, free)[0]
-        )
+        _load(state.levels[0].linear, self.approximation.linear_at(problem, free))
+        coefs = self.value(problem.layers[0].coefs)
+        terms = problem.row_terms(row_moments(problem, coefs, self.approximation.information)[:1], free)
+        state.likelihood.current[: problem.units] = unit_sums(problem.rows, terms[0])
 
 
 class TextbookChain(_VaryingChain):
@@ -155,12 +150,10 @@ class TunedChain(_VaryingChain):
         problem, ridge, collapsed = self.problem, self.state.ridge, self.state.moves
         gaussian = Gaussian(problem, approximation.information, approximation.precisions)
         if problem.nuisance:
-            ridge.linear[...], ridge.cross[...] = (
-                _by_lane(approximation.linear),
-                _by_lane(approximation.cross),
-            )
-            ridge.response[...] = _by_lane(approximation.response)
-            ridge.mean_response[...] = _by_lane(gaussian.means(approximation.cross)[-1])
+            _load(ridge.linear, approximation.linear)
+            _load(ridge.cross, approximation.cross)
+            _load(ridge.response, approximation.response)
+            _load(ridge.mean_response, gaussian.means(approximation.cross)[-1])
         root = np.linalg.cholesky(approximation.precisions[-1][0])
         shares = data_shares(gaussian, root)
         if np.linalg.eigvalsh((shares @ shares).mean(axis=0))[0] > GIBBS_IS_ENOUGH:
@@ -182,6 +175,8 @@ class TunedChain(_VaryingChain):
         names = ["mu_beta", problem.layers[-1].covariance]
         names += [problem.nuisance.name] if problem.nuisance and problem.nuisance.shared else []
         self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, (recent[name] for name in names))
+        if not last and recent["acceptance"].mean(axis=0).min() > _GOOD_ACCEPTANCE:
+            return
         with np.errstate(all="ignore"):
             refitted = self._refit(recent)
         if np.isfinite(refitted.linear).all() and np.isfinite(refitted.information).all():
@@ -199,5 +194,5 @@ class TunedChain(_VaryingChain):
             now = replace(now, free=free.mean(axis=0), free_sd=np.maximum(free.std(axis=0), now.free_sd / 2))
             coefs = coefs - now.response * (nuisance.shift(free) - nuisance.shift(now.free))[..., None]
         mean = coefs.mean(axis=0)
-        deviations = np.moveaxis(coefs - mean, 0, 1)
+        deviations = (coefs - mean).swapaxes(0, 1)
         return refit(problem, now, mean, deviations.mT @ deviations / len(coefs))

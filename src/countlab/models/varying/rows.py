@@ -1,16 +1,33 @@
 """Data rows laid out for likelihood passes: merged where equal, sorted by unit, in whole blocks."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from countlab.data import CountData, Floats, Ints
+from countlab.kernels.elementary import log
 from countlab.kernels.jit import entry, inlined, template
-from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, repeat, zeros
+from countlab.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    binary_exponent,
+    lane_product,
+    lane_sum,
+    lanes,
+    power_of_two,
+    repeat,
+    where,
+    zeros,
+)
 
-RowTerms = Callable[[Lanes, Lanes, Lanes, float], Lanes]
-"""A row's log likelihood, but for constants, from its log rate, `total`, `count` and the nuisance."""
+RowTerms = Callable[[Lanes, Lanes, Lanes, float], tuple[Lanes, Lanes]]
+"""From a row's log rate, `total`, `count` and the nuisance, a term and a factor from 1e-35 to 1e35.
+
+Its log likelihood, but for constants, is term + count * log(factor).
+"""
+_FACTORS_AT_ONCE = 8
 
 
 class Rows(NamedTuple):
@@ -21,6 +38,7 @@ class Rows(NamedTuple):
     total: Floats
     count: Floats
     first_block: Ints  # of each unit, and one past the last
+    merged: bool  # whether any count is above 1
 
     @property
     def first_rows(self) -> Ints:
@@ -36,7 +54,8 @@ def lay_out(data: CountData, unit: Ints) -> Rows:
     for key in keys:
         ordered = key[order]
         differs[1:] |= ordered[1:] != ordered[:-1]
-    firsts = np.flatnonzero(differs)
+    merged = bool(differs.mean() < 0.7)  # merged rows need a log each, so a few are not worth it
+    firsts = np.flatnonzero(differs) if merged else np.arange(design.rows)
     kept = order[firsts]
 
     sizes = np.bincount(unit[kept])
@@ -44,7 +63,9 @@ def lay_out(data: CountData, unit: Ints) -> Rows:
     gaps = WIDTH * first_block[:-1] - (np.cumsum(sizes) - sizes)
     places = np.arange(len(kept)) + np.repeat(gaps, sizes)
     width = WIDTH * int(first_block[-1])
-    rows = Rows(zeros((len(design.coefs), width)), zeros(width), zeros(width), zeros(width), first_block)
+    rows = Rows(
+        zeros((len(design.coefs), width)), zeros(width), zeros(width), zeros(width), first_block, merged
+    )
     for column, values in zip(rows.X, design.X.T, strict=True):
         column[places] = values[kept]
     rows.offset[places] = design.offset[kept]
@@ -67,14 +88,35 @@ def log_rate(rows: Rows, block: int, coefs: Floats, unit: int) -> Lanes:
 
 
 @template
-def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, by_unit: Floats) -> None:
-    """The likelihood pass: each unit's log likelihood."""
+def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums: Floats) -> None:
+    """The likelihood pass: put each unit's log likelihood in `sums[0]`. `sums[1]` is scratch space.
+
+    Logs are slow, so the factors are multiplied, and their powers of two set aside in good time.
+    """
     total, count = lanes(rows.total), lanes(rows.count)
     for unit in range(len(rows.first_block) - 1):
-        partial = repeat(0.0)
+        partial, product = repeat(0.0), repeat(1.0)
         for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
-            partial += terms(log_rate(rows, block, coefs, unit), total[block], count[block], nuisance[unit])
-        by_unit[unit] = lane_sum(partial)
+            term, factor = terms(
+                log_rate(rows, block, coefs, unit), total[block], count[block], nuisance[unit]
+            )
+            if rows.merged:
+                partial += term + count[block] * log(factor)
+            else:
+                partial, product = partial + term, product * where(count[block] > 0.0, factor, 1.0)
+                if block % _FACTORS_AT_ONCE == 0:
+                    partial, product = _set_aside(partial, product)
+        partial, product = _set_aside(partial, product)
+        sums[0, unit], sums[1, unit] = lane_sum(partial), lane_product(product)
+    by_unit = lanes(sums)
+    for block in range(by_unit.shape[1]):
+        by_unit[0, block] += log(by_unit[1, block])
+
+
+@inlined
+def _set_aside(log_part: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
+    exponent = binary_exponent(product)
+    return log_part + math.log(2) * exponent, product * power_of_two(0.0 - exponent)
 
 
 @template
@@ -84,7 +126,8 @@ def fill_terms(terms: RowTerms, rows: Rows, log_rates: Floats, nuisance: Floats)
     for unit in range(len(rows.first_block) - 1):
         for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
             for k in range(len(values)):
-                values[k, block] = terms(values[k, block], total[block], count[block], nuisance[unit])
+                term, factor = terms(values[k, block], total[block], count[block], nuisance[unit])
+                values[k, block] = term + count[block] * log(factor)
 
 
 @entry

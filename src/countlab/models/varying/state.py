@@ -14,12 +14,12 @@ from countlab.models.varying.rows import Rows
 
 
 class Likelihood(NamedTuple):
-    """Each lowest unit's log likelihood, now and as proposed."""
+    """Each lowest unit's log likelihood, now and in the last pass."""
 
     rows: Rows
     nuisance: Floats  # one a unit, on its natural scale: what the next pass will use
     current: Floats
-    proposed: Floats
+    sums: Floats  # (2, unit): the last pass, and its scratch space
 
 
 class Ridge(NamedTuple):
@@ -65,7 +65,7 @@ def new_state(problem: Problem, tuned: bool, own: Any) -> State:
     scalars = [zeros((1, padded(units))) for _ in range(3)] + [zeros(padded(units)), np.ones(padded(units))]
     ties = [zeros((size, width)) for _ in range(3)] + [zeros((size, WIDTH))]
     return State(
-        Likelihood(problem.rows, zeros(width), zeros(width), zeros(width)),
+        Likelihood(problem.rows, zeros(width), zeros(width), zeros((2, width))),
         (*levels, population),
         covariances,
         Ridge(units, knee, *scalars, *ties),

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from countlab.data import CountData, Floats, Values
 from countlab.kernels.elementary import exp
 from countlab.kernels.jit import inlined, kernel
-from countlab.kernels.lanes import WIDTH, Lanes, lanes, where, zeros
+from countlab.kernels.lanes import WIDTH, Lanes, lanes, repeat, where, zeros
 from countlab.models.interface import Chain
 from countlab.models.varying.chains import TextbookChain
 from countlab.models.varying.moves import keep_likelihood, walk_coefs
@@ -25,13 +25,13 @@ class Indicators(NamedTuple):
 
 
 @inlined
-def _poisson_terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> Lanes:
-    return where(count > 0.0, total * log_rate - count * exp(log_rate), 0.0)
+def _poisson_terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> tuple[Lanes, Lanes]:
+    return where(count > 0.0, total * log_rate - count * exp(log_rate), 0.0), repeat(1.0)
 
 
 @kernel
 def _evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(_poisson_terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+    sum_terms(_poisson_terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @kernel
@@ -55,10 +55,10 @@ def _update_indicators_and_p(rows: Rows, coefs: Floats, p: Floats, own: Indicato
 @kernel
 def update_subgroups(state: State, rng: Generator) -> float:
     """The indicators, then p, then alpha. Returns the share of alpha's steps accepted."""
-    rows, p, current, proposed = state.likelihood
+    rows, p, current, sums = state.likelihood
     subgroups = state.levels[0]
     _update_indicators_and_p(rows, subgroups.coefs, p, state.own, rng)
-    given_indicators = Likelihood(state.own.poisson_rows, p, current, proposed)
+    given_indicators = Likelihood(state.own.poisson_rows, p, current, sums)
     _evaluate(given_indicators, subgroups.coefs)
     keep_likelihood(given_indicators)
     return walk_coefs(_evaluate, given_indicators, subgroups, state.moves, rng)
@@ -68,7 +68,7 @@ def starter(advance: Callable[..., None], data: CountData, priors: Values) -> Ca
     problem = pose(data, priors)
 
     def indicators() -> Indicators:
-        rows = problem.rows._replace(count=problem.rows.count.copy())
+        rows = problem.rows._replace(count=problem.rows.count.copy(), merged=False)
         return Indicators(rows, zeros(WIDTH), priors["p_a"], priors["p_b"])
 
     return TextbookChain.starter(advance, ("alpha",), problem, indicators)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from countlab.data import CountData, Floats, Values
-from countlab.kernels.elementary import exp, log
+from countlab.kernels.elementary import exp, one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
 from countlab.models.varying.problem import Layer, Nuisance, Problem, group_layer
@@ -12,15 +12,15 @@ from countlab.models.varying.state import Likelihood
 
 
 @inlined
-def terms(log_rate: Lanes, total: Lanes, count: Lanes, p: float) -> Lanes:
+def terms(log_rate: Lanes, total: Lanes, count: Lanes, p: float) -> tuple[Lanes, Lanes]:
     rate, positive = exp(log_rate), total > 0.0
-    chance = where(positive, p, (1 - p) + p * exp(0.0 - rate))
-    return count * log(chance) + where(positive, total * log_rate - count * rate, 0.0)
+    term = where(positive, total * log_rate - count * rate, 0.0)
+    return term, where(positive, p, 1.0 - p * one_minus_exp_minus(rate))
 
 
 @kernel
 def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import CountData, Floats, Values
-from countlab.kernels.elementary import exp, log, log1p, log_gamma, one_minus_exp_minus
+from countlab.kernels.elementary import exp, log1p, log_gamma, one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, pad, repeat, where
 from countlab.models.varying.problem import Nuisance, Problem, group_layer
 from countlab.models.varying.rows import Rows, fill_terms, lay_out, sum_terms
 from countlab.models.varying.state import Likelihood
+
+_LARGEST_LOG_ALPHA = 40.0  # past this the terms lose all precision
 
 
 class Size(NamedTuple):
@@ -27,18 +29,19 @@ class Size(NamedTuple):
 
 
 @inlined
-def terms(log_rate: Lanes, total: Lanes, count: Lanes, alpha: float) -> Lanes:
+def terms(log_rate: Lanes, total: Lanes, count: Lanes, alpha: float) -> tuple[Lanes, Lanes]:
     log_spread = log1p(exp(log_rate) * (1 / alpha))
-    minus_log_zero = alpha * log_spread
-    log_positive = where(
-        log_rate < -300.0, log_rate, log(one_minus_exp_minus(minus_log_zero))
-    )  # may underflow
-    return total * (log_rate - log_spread) - count * (minus_log_zero + log_positive)
+    minus_log_zero, tiny = (
+        alpha * log_spread,
+        log_rate < -80.0,
+    )  # then the chance of a positive count is the rate
+    term = total * (log_rate - log_spread) - count * (minus_log_zero + where(tiny, log_rate, 0.0))
+    return term, where(tiny, 1.0, 1.0 / one_minus_exp_minus(minus_log_zero))
 
 
 @kernel
 def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
@@ -49,6 +52,8 @@ def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
 @entry
 def log_alpha_terms(size: Size, log_alpha: float) -> float:
     """The rest of the log posterior of log(alpha): prior, Jacobian and the likelihood's gamma functions."""
+    if abs(log_alpha) > _LARGEST_LOG_ALPHA:
+        return -math.inf
     alpha = math.exp(log_alpha)
     counts, occurrences = lanes(size.counts), lanes(size.occurrences)
     base, partial = log_gamma(repeat(alpha)), repeat(0.0)

@@ -1,7 +1,7 @@
 """The compiled likelihood."""
 
 from countlab.data import CountData, Floats, Values
-from countlab.kernels.elementary import exp, log, one_minus_exp_minus
+from countlab.kernels.elementary import exp, one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
 from countlab.models.varying.problem import Problem, group_layer
@@ -10,15 +10,15 @@ from countlab.models.varying.state import Likelihood
 
 
 @inlined
-def terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> Lanes:
-    rate = exp(log_rate)
-    log_positive = where(log_rate < -40.0, log_rate, log(one_minus_exp_minus(rate)))  # the rate may underflow
-    return total * log_rate - count * (rate + log_positive)
+def terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> tuple[Lanes, Lanes]:
+    rate, tiny = exp(log_rate), log_rate < -40.0  # then the chance of a positive count is the rate
+    term = (total - where(tiny, count, 0.0)) * log_rate - count * rate
+    return term, where(tiny, 1.0, 1.0 / one_minus_exp_minus(rate))
 
 
 @kernel
 def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.proposed)
+    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
