@@ -35,6 +35,7 @@ class Level(NamedTuple):
     proposal: Floats
     scratch: Floats
     log_ratio: Floats
+    tails: Floats  # of each unit's proposals
 
 
 def new_level(parent: Ints, parents: int, size: int) -> Level:
@@ -42,7 +43,7 @@ def new_level(parent: Ints, parents: int, size: int) -> Level:
     vectors = ("coefs", "mean", "linear", "centre", "standard", "proposal", "scratch")
     arrays = dict(zip(vectors, zeros((len(vectors), size, width)), strict=True))
     arrays |= zip(("precision", "information", "root"), zeros((3, size, size, width)), strict=True)
-    return Level(len(parent), Links(parents, parent), log_ratio=zeros(width), **arrays)
+    return Level(len(parent), Links(parents, parent), log_ratio=zeros(width), tails=zeros(width), **arrays)
 
 
 @kernel
@@ -141,7 +142,7 @@ def propose_standard(level: Level, walk: bool, rng: Generator) -> None:
     """Put new standardised values in `proposal`, for `unstandardise`. Starts `log_ratio` afresh."""
     standardise(level)
     matrices.clear(level.log_ratio)
-    metropolis.propose(level.standard, level.proposal, level.log_ratio, level.units, walk, rng)
+    metropolis.propose(level.standard, level.proposal, level.tails, level.log_ratio, level.units, walk, rng)
 
 
 @kernel

@@ -15,7 +15,7 @@ from countlab.kernels.matrices import add_scaled
 WALK_STEP = 2.38
 """The best random-walk step on a standard normal, times the root of the dimension."""
 _WALK_SHARE = 0.07
-_TAIL = 0.25
+_NARROWING = 0.4
 _LEAN = 0.35
 _MOST_SHRINKS = 100
 
@@ -35,7 +35,9 @@ def draw_steps(vector: Floats, lengths: Floats, units: int, rng: Generator) -> N
 
 
 @kernel
-def _propose_heavy(old: Floats, new: Floats, log_ratio: Floats, units: int, rng: Generator) -> None:
+def _propose_heavy(
+    old: Floats, new: Floats, tails: Floats, log_ratio: Floats, units: int, rng: Generator
+) -> None:
     """A step that is reversible for a heavy-tailed twin of the standard normal.
 
     Stretching a normal draw's squared radius r to (exp(tail r) - 1) / tail gives the tails of a t
@@ -45,20 +47,22 @@ def _propose_heavy(old: Floats, new: Floats, log_ratio: Floats, units: int, rng:
     draw_normals(new, units, rng)
     a, b, out = lanes(old), lanes(new), lanes(log_ratio)
     size = len(a)
-    tail = _TAIL / (size + 1)
     for block in range(len(out)):
+        tail = lanes(tails)[block]
+        narrowing = sqrt(1.0 + _NARROWING * tail * size)  # or the stretch would widen the bulk too
         old_grown, new_radius = repeat(1e-300), repeat(1e-300)
         for row in range(size):
-            old_grown += tail * a[row, block] * a[row, block]
+            old_grown += a[row, block] * a[row, block]
+        old_grown *= tail * narrowing * narrowing
         old_radius = log1p(old_grown)  # both radii are squared, and times `tail`
         old_shrink = old_radius / old_grown
-        lean = -_LEAN * sqrt(old_shrink)
+        lean = -_LEAN * narrowing * sqrt(old_shrink)
         for row in range(size):
             b[row, block] = lean * a[row, block] + math.sqrt(1 - _LEAN**2) * b[row, block]
             new_radius += tail * b[row, block] * b[row, block]
         new_stretch = where(new_radius > 1e-8, (exp(new_radius) - 1.0) / new_radius, 1.0)
         for row in range(size):
-            b[row, block] *= sqrt(new_stretch)
+            b[row, block] *= sqrt(new_stretch) / narrowing
         out[block] += (1 + 0.5 / tail) * (new_radius - old_radius)
         if size != 2:
             out[block] += (size / 2 - 1) * log(new_stretch * old_shrink)
@@ -77,13 +81,15 @@ def vary_reach(reach: float, rng: Generator) -> float:
 
 
 @kernel
-def propose(old: Floats, new: Floats, log_ratio: Floats, units: int, walk: bool, rng: Generator) -> None:
+def propose(
+    old: Floats, new: Floats, tails: Floats, log_ratio: Floats, units: int, walk: bool, rng: Generator
+) -> None:
     """Propose values for units whose target is near a standard normal, and add the Hastings term."""
     if walk:
         draw_normals(new, units, rng)
         add_scaled(old, WALK_STEP / math.sqrt(len(old) + 1), new, new)
     else:
-        _propose_heavy(old, new, log_ratio, units, rng)
+        _propose_heavy(old, new, tails, log_ratio, units, rng)
 
 
 @kernel

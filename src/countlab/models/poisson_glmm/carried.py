@@ -29,6 +29,7 @@ class RowEffects(NamedTuple):
     standard: Floats
     proposal: Floats
     log_ratio: Floats
+    tails: Floats
 
 
 class Carried(NamedTuple):
@@ -67,7 +68,7 @@ def redraw_gamma(rows: RowEffects, sigma2: float, now: Carried, new: Carried, rn
     """Propose every row's standardised value afresh. The move of sigma2 then sets gamma from it."""
     clear(rows.log_ratio)
     metropolis.propose(
-        rows.standard, rows.proposal, rows.log_ratio, rows.rows, metropolis.choose_walk(rng), rng
+        rows.standard, rows.proposal, rows.tails, rows.log_ratio, rows.rows, metropolis.choose_walk(rng), rng
     )
     carry(rows, rows.proposal, sigma2**-2, Carried(now.base, new.gamma, new.terms))
     log_ratio, old_terms, new_terms = lanes(rows.log_ratio), lanes(now.terms), lanes(new.terms)

@@ -65,9 +65,7 @@ class _TunedChain(CompiledChain):
             table,
             priors,
             now,
-            RowEffects(
-                table.rows, table.y, zeros(n), zeros(n), zeros(n), zeros((1, n)), zeros((1, n)), zeros(n)
-            ),
+            RowEffects(table.rows, table.y, *zeros((3, n)), *zeros((2, 1, n)), *zeros((2, n))),
             Carried(zeros(n), now.gamma, zeros(n)),
             Carried(zeros(n), zeros((1, n)), zeros(n)),
             new_level(np.zeros(table.groups, dtype=np.int64), 1, 1)._replace(coefs=now.beta),
@@ -100,6 +98,9 @@ class _TunedChain(CompiledChain):
             self.value("beta"), np.diff(table.first_row)
         )
         rows.sd[:] = 1 / np.sqrt(rows.weight + precision)
+        rows.tails[:] = tuning.tails(rows.sd, 1)
+        left = np.add.reduceat(precision * rows.weight * rows.sd**2, table.first_row[:-1])
+        self.state.groups.tails[: table.groups] = tuning.tails((left + now.sds[0] ** -2) ** -0.5, 1)
         rows.standard[0] = gamma / rows.sd - rows.sd * (rows.linear - rows.weight * here.base)
         with np.errstate(over="ignore"):
             here.terms[:] = (

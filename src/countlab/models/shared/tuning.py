@@ -14,6 +14,11 @@ _MOST_SWEEPS_PER_STEP = 30
 _LAGS = 8
 
 
+def tails(sd: Floats, size: int) -> Floats:
+    """How heavy a proposal's tails should be. The wider a log rate ranges, the less normal it is."""
+    return np.clip(0.7 * sd, 0.04, 0.8) / (size + 1)
+
+
 def rescale_step(step: Floats, acceptance: Floats, wanted: float) -> Floats:
     """The random-walk step that would be accepted at the wanted rate, were the target normal."""
     return step * np.tan(np.pi / 2 * np.clip(acceptance, 0.02, 0.95)) / np.tan(np.pi / 2 * wanted)

@@ -4,6 +4,7 @@ It shapes starts and proposals only. Each row's quadratic passes through three G
 of that row's log rate, so it fits across the posterior and not just at its mode.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +33,7 @@ class Approximation:
     free: Floats  # centre and sd of the nuisance
     free_sd: Floats
     response: Floats  # of the coefficients to the shift
+    row_sd: Floats  # of a typical log rate in each unit
 
     def linear_at(self, problem: Problem, free: Floats) -> Floats:
         return (
@@ -53,10 +55,8 @@ def approximate(problem: Problem) -> Approximation:
         if settled and len(now.free) == 0:
             break
         before = now.free
-        refitted = refit(problem, now, mean, covariance, move_nuisance=True)
-        if not all(
-            np.isfinite(part).all() for part in (refitted.linear, refitted.information, refitted.free)
-        ):
+        refitted = attempt(lambda: refit(problem, now, mean, covariance, move_nuisance=True))  # noqa: B023
+        if refitted is None:
             break
         now = refitted
         if problem.nuisance:
@@ -69,11 +69,26 @@ def approximate(problem: Problem) -> Approximation:
     return now
 
 
+def attempt(fit: Callable[[], Approximation]) -> Approximation | None:
+    """None where the arithmetic breaks down. A poor approximation costs speed, and never exactness."""
+    try:
+        with np.errstate(all="ignore"):
+            result = fit()
+    except np.linalg.LinAlgError:
+        return None
+    parts = result.linear, result.information, result.free, result.free_sd, result.response
+    return result if all(np.isfinite(part).all() for part in parts) else None
+
+
 def refit(
     problem: Problem, old: Approximation, mean: Floats, covariance: Floats, move_nuisance: bool = False
 ) -> Approximation:
     """Fit over coefficients with these moments, given the nuisance at its centre."""
-    nuisance = problem.nuisance
+    nuisance, rows = problem.nuisance, problem.rows
+    variance = unit_sums(rows, rows.count * row_moments(problem, mean, covariance)[1]) / unit_sums(
+        rows, rows.count
+    )
+    old = replace(old, row_sd=np.sqrt(np.abs(variance)))
     if nuisance is None:
         _, gradient, information = _expand(problem, mean, covariance, old.free)
         information = _clip_negative(information)
@@ -106,6 +121,24 @@ def refit(
     return _move_nuisance(nuisance, new, frees, values + slope * moved + bend * moved**2 / 2)
 
 
+def match_draws(problem: Problem, now: Approximation, coefs: Floats, frees: Floats) -> Approximation:
+    """Fit the likelihood's mean gradient and curvature over these draws.
+
+    That is noisier than `refit` but unbiased, and over thousands of units a bias adds up.
+    """
+    expansions = [
+        _expand(problem, at, 0 * now.information, free)[1:] for at, free in zip(coefs, frees, strict=True)
+    ]
+    gradient, information = (np.mean(part, axis=0) for part in zip(*expansions, strict=True))
+    information = _clip_negative(information)
+    now = replace(now, information=information, linear=gradient + _times(information, coefs.mean(axis=0)))
+    if problem.nuisance:
+        now = replace(
+            now, linear=now.linear - now.cross * problem.nuisance.shift(frees).mean(axis=0)[:, None]
+        )
+    return now
+
+
 def _move_nuisance(nuisance: Nuisance, now: Approximation, frees: Floats, profile: Floats) -> Approximation:
     """A Newton step on the nuisance's profile, which is given by node and unit."""
     low, middle, high = (
@@ -127,7 +160,14 @@ def _first_guess(problem: Problem) -> Approximation:
     precisions = [np.tile(np.eye(problem.size), (layer.parents, 1, 1)) for layer in problem.layers]
     free = problem.nuisance.guess if problem.nuisance else np.zeros(0)
     return Approximation(
-        linear, information, 0 * linear, precisions, free, np.full(len(free), 0.1), 0 * linear
+        linear,
+        information,
+        0 * linear,
+        precisions,
+        free,
+        np.full(len(free), 0.1),
+        0 * linear,
+        np.ones(problem.units),
     )
 
 

@@ -11,7 +11,14 @@ from countlab.data import Floats
 from countlab.models.interface import Chain
 from countlab.models.shared import tuning
 from countlab.models.shared.chain import CompiledChain, Stored, stored
-from countlab.models.varying.approximation import Approximation, approximate, refit, row_moments
+from countlab.models.varying.approximation import (
+    Approximation,
+    approximate,
+    attempt,
+    match_draws,
+    refit,
+    row_moments,
+)
 from countlab.models.varying.gaussian import Gaussian
 from countlab.models.varying.metric import GIBBS_IS_ENOUGH, data_shares, momentum_shape
 from countlab.models.varying.problem import Problem
@@ -19,6 +26,9 @@ from countlab.models.varying.rows import unit_sums
 from countlab.models.varying.state import State, new_state
 
 _GOOD_ACCEPTANCE = 0.7  # with this, a refit can wait for the end of warm-up
+_POOR_ACCEPTANCE = 0.5
+_MATCHED_DRAWS = 24
+_NUISANCE_TAILS = 1.7  # a logit or a log size is more skewed than a log rate of the same sd
 _START_SPREAD = 2.0  # times the approximate posterior's sds
 
 
@@ -149,7 +159,9 @@ class TunedChain(_VaryingChain):
         super()._use(approximation)
         problem, ridge, collapsed = self.problem, self.state.ridge, self.state.moves
         gaussian = Gaussian(problem, approximation.information, approximation.precisions)
+        _load(self.state.levels[0].tails, tuning.tails(approximation.row_sd, problem.size))
         if problem.nuisance:
+            _load(ridge.tails, tuning.tails(_NUISANCE_TAILS * approximation.free_sd, 1))
             _load(ridge.linear, approximation.linear)
             _load(ridge.cross, approximation.cross)
             _load(ridge.response, approximation.response)
@@ -177,9 +189,7 @@ class TunedChain(_VaryingChain):
         self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, (recent[name] for name in names))
         if not last and recent["acceptance"].mean(axis=0).min() > _GOOD_ACCEPTANCE:
             return
-        with np.errstate(all="ignore"):
-            refitted = self._refit(recent)
-        if np.isfinite(refitted.linear).all() and np.isfinite(refitted.information).all():
+        if refitted := attempt(lambda: self._refit(recent)):
             self._use(refitted)
             self.settle()
 
@@ -189,10 +199,18 @@ class TunedChain(_VaryingChain):
         # A few draws of each covariance fix its mean well enough, and inverting is slow.
         inverses = [np.linalg.inv(recent[layer.covariance][::5]).mean(axis=0) for layer in problem.layers]
         now = replace(now, precisions=[inverse.reshape(-1, *square) for inverse in inverses])
+        free = np.zeros((len(coefs), 0))
         if nuisance := problem.nuisance:
             free = nuisance.free(recent[nuisance.name].reshape(len(coefs), -1))
             now = replace(now, free=free.mean(axis=0), free_sd=np.maximum(free.std(axis=0), now.free_sd / 2))
             coefs = coefs - now.response * (nuisance.shift(free) - nuisance.shift(now.free))[..., None]
         mean = coefs.mean(axis=0)
         deviations = (coefs - mean).swapaxes(0, 1)
-        return refit(problem, now, mean, deviations.mT @ deviations / len(coefs))
+        now = refit(problem, now, mean, deviations.mT @ deviations / len(coefs))
+        if (
+            self.state.moves.reach[0] == 0
+            or recent["acceptance"][:, -1].mean() * self.state.moves.reach[0] > _POOR_ACCEPTANCE * np.pi / 2
+        ):
+            return now
+        some = slice(None, None, len(coefs) // _MATCHED_DRAWS)
+        return match_draws(problem, now, recent[problem.layers[0].coefs][some], free[some])

@@ -97,6 +97,6 @@ def propose_nuisance(ridge: Ridge, walk: bool, log_ratio: Floats, rng: Generator
     centre, scale = lanes(ridge.centre), lanes(ridge.scale)
     for block in range(len(centre)):
         standard[0, block] = (free[0, block] - centre[block]) / scale[block]
-    metropolis.propose(ridge.standard, ridge.proposal, log_ratio, ridge.units, walk, rng)
+    metropolis.propose(ridge.standard, ridge.proposal, ridge.tails, log_ratio, ridge.units, walk, rng)
     for block in range(len(centre)):
         proposal[0, block] = centre[block] + scale[block] * proposal[0, block]

@@ -32,6 +32,7 @@ class Ridge(NamedTuple):
     standard: Floats
     centre: Floats
     scale: Floats
+    tails: Floats
     linear: Floats
     cross: Floats
     response: Floats
@@ -62,7 +63,11 @@ def new_state(problem: Problem, tuned: bool, own: Any) -> State:
     population.precision[...] = np.eye(size)[..., None] / priors["sigma_beta"] ** 2
 
     units, knee = (len(problem.nuisance.guess), problem.nuisance.knee) if problem.nuisance else (0, 1.0)
-    scalars = [zeros((1, padded(units))) for _ in range(3)] + [zeros(padded(units)), np.ones(padded(units))]
+    scalars = [zeros((1, padded(units))) for _ in range(3)] + [
+        zeros(padded(units)),
+        np.ones(padded(units)),
+        zeros(padded(units)),
+    ]
     ties = [zeros((size, width)) for _ in range(3)] + [zeros((size, WIDTH))]
     return State(
         Likelihood(problem.rows, zeros(width), zeros(width), zeros((2, width))),

@@ -1,0 +1,128 @@
+"""The four regression models in NumPyro, in double precision, with each whole chain compiled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.special import gammaln
+from numpyro import distributions as dist
+from numpyro.infer import init_to_median
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import initialize_model
+
+numpyro.enable_x64()
+WARMUP = 500
+
+
+def covariance_root(name, priors, batch=()):
+    """A root of an inverse-Wishart draw, by Bartlett's decomposition, which suits gradients."""
+    size = len(priors["S0"])
+    squares = numpyro.sample(f"{name}_squares", dist.Chi2(priors["nu"] - np.arange(size)).expand((*batch, size)))
+    bartlett = jnp.sqrt(squares)[..., None] * jnp.eye(size)
+    if size > 1:
+        below = numpyro.sample(f"{name}_below", dist.Normal().expand((*batch, size * (size - 1) // 2)))
+        bartlett = bartlett.at[(..., *np.tril_indices(size, -1))].set(below)
+    # Forward substitution written out: a LAPACK call costs more than these few products.
+    inverse = []
+    for row in range(size):
+        rest = jnp.eye(size)[row] - sum(bartlett[..., row, k, None] * inverse[k] for k in range(row))
+        inverse.append(rest / bartlett[..., row, row, None])
+    scale = np.linalg.cholesky(priors["S0"])
+    root = scale @ jnp.stack(inverse, axis=-1)
+    numpyro.deterministic(name, root @ root.mT)
+    return root, bartlett.mT @ np.linalg.inv(scale), jnp.log(squares).sum(axis=-1) / 2
+
+
+def normal_level(name, mean, roots, units, centred):
+    root, inverse, log_determinant = roots
+    shape = (units, root.shape[-1])
+    if not centred:
+        standard = numpyro.sample(f"{name}_standard", dist.Normal().expand(shape))
+        return numpyro.deterministic(name, mean + (root * standard[:, None, :]).sum(axis=-1))
+    coefs = numpyro.sample(name, dist.Normal().expand(shape).mask(False))
+    standard = (inverse * (coefs - mean)[:, None, :]).sum(axis=-1)
+    numpyro.factor(f"{name}_prior", (log_determinant - (standard**2).sum(axis=-1) / 2).sum())
+    return coefs
+
+
+def group_coefs(design, priors, centred, covariance="Sigma"):
+    mean = numpyro.sample("mu_beta", dist.Normal(0, priors["sigma_beta"]).expand([len(design.coefs)]))
+    return normal_level("beta", mean, covariance_root(covariance, priors), len(design.groups), centred)
+
+
+def ztp(y, X, design, priors, centred):
+    log_rate = (X * group_coefs(design, priors, centred)[design.group]).sum(axis=1) + design.offset
+    rate = jnp.exp(log_rate)
+    numpyro.factor("y", (y * log_rate - rate - jnp.log(-jnp.expm1(-rate))).sum())
+
+
+def ztnb(y, X, design, priors, centred):
+    log_rate = (X * group_coefs(design, priors, centred)[design.group]).sum(axis=1) + design.offset
+    alpha = numpyro.sample("alpha", dist.Gamma(priors["a"], priors["b"]))
+    spread = jnp.log1p(jnp.exp(log_rate) / alpha)
+    counts, occurrences = np.unique(y, return_counts=True)
+    numpyro.factor("size", (occurrences * (gammaln(counts + alpha) - gammaln(alpha))).sum())
+    terms = y * (log_rate - jnp.log(alpha) - spread) - alpha * spread - jnp.log(-jnp.expm1(-alpha * spread))
+    numpyro.factor("y", terms.sum())
+
+
+def zip_nested(y, X, design, priors, centred):
+    parent, units = design.group_of_subgroup, len(design.subgroups)
+    beta = group_coefs(design, priors, centred, "Sigma_beta")
+    roots = [part[parent] for part in covariance_root("Sigma_alpha", priors, (len(design.groups),))]
+    alpha = normal_level("alpha", beta[parent], roots, units, centred)
+    p = numpyro.sample("p", dist.Beta(priors["p_a"], priors["p_b"]).expand([units]))
+    log_rate = (X * alpha[design.subgroup]).sum(axis=1) + design.offset
+    positive, zero = np.flatnonzero(y > 0), np.flatnonzero(y == 0)
+    share = p[design.subgroup[zero]]
+    numpyro.factor("positives", (np.bincount(design.subgroup[positive], minlength=units) * jnp.log(p)).sum())
+    numpyro.factor("counts", (y[positive] * log_rate[positive] - jnp.exp(log_rate[positive])).sum())
+    numpyro.factor("zeros", jnp.log1p(share * jnp.expm1(-jnp.exp(log_rate[zero]))).sum())
+
+
+def poisson_glmm(y, X, design, priors, centred):
+    theta = numpyro.sample("theta", dist.MultivariateNormal(priors["a"], priors["R"]))
+    precisions = numpyro.sample("precisions", dist.Gamma(priors["precision_shape"], priors["precision_rate"]).expand([2]))
+    effects = []
+    for name, sd_name, precision, units in zip(
+        ("beta", "gamma"), ("sigma1", "sigma2"), precisions, (len(design.groups), design.rows), strict=True
+    ):
+        sd = numpyro.deterministic(sd_name, precision**-0.5)
+        if centred:
+            effects.append(numpyro.sample(name, dist.Normal(0, sd).expand([units])))
+        else:
+            standard = numpyro.sample(f"{name}_standard", dist.Normal().expand([units]))
+            effects.append(numpyro.deterministic(name, sd * standard))
+    log_rate = X @ theta + effects[0][design.group] + effects[1] + design.offset
+    numpyro.factor("y", (y * log_rate - jnp.exp(log_rate)).sum())
+
+
+MODELS = {function.__name__: function for function in (ztp, ztnb, zip_nested, poisson_glmm)}
+
+
+def run_chain(model, key, y, X, design, priors, centred, draws, warmup=WARMUP, **settings):
+    """One chain of NUTS as a pure function, for `jax.jit`."""
+    start_key, chain_key = jax.random.split(key)
+    arguments = (y, X, design, priors, centred)
+    found = initialize_model(start_key, MODELS[model.name], model_args=arguments, init_strategy=init_to_median, validate_grad=False)
+    start, step = hmc(found.potential_fn, algo="NUTS")
+
+    def advance(state, _):
+        state = step(state)
+        return state, state.z
+
+    _, free = jax.lax.scan(advance, start(found.param_info, warmup, rng_key=chain_key, **settings), length=warmup + draws)
+    values = jax.vmap(found.postprocess_fn)(jax.tree.map(lambda chain: chain[warmup:], free))
+    return {parameter.name: values[parameter.name] for parameter in model.parameters}
+
+
+def stack(chains):
+    return {name: np.stack([chain[name] for chain in chains]) for name in chains[0]}
+
+
+def build(model, data, priors, centred, draws, **settings):
+    """Compile, and return a function from a seed and a number of chains to the draws."""
+    design = data.design
+    chain = jax.jit(lambda key: run_chain(model, key, data.y, design.X, design, priors, centred, draws, **settings))
+    compiled = chain.lower(jax.random.key(0)).compile()
+    return lambda seed, chains: stack([compiled(key) for key in jax.random.split(jax.random.key(seed), chains)])
