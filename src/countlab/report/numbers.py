@@ -40,7 +40,9 @@ def with_error(value: float, error: float) -> str:
 
 def percent(share: float) -> str:
     """A whole percentage, but for a share that would then read as none or all."""
-    decimals = 1 if 0 < share < 0.005 or 0.995 <= share < 1 else 0
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "<0.1%" if share < 0.5 else ">99.9%"
+    decimals = 1 if 0 < share <= 0.005 or 0.995 <= share < 1 else 0
     return f"{share:.{decimals}%}"
 
 

@@ -53,7 +53,8 @@ class Published(Keys):
             for name, figure in figures.items():
                 if name not in STATISTICS and quantile_of(name) is None:
                     raise ValueError(
-                        f"{parameter} has the unknown statistic '{name}'. {suggest(name, [*STATISTICS, '2.5%'])}"
+                        f"{parameter} has the unknown statistic '{name}'. "
+                        f"{suggest(name, [*STATISTICS, '2.5%'])}"
                     )
                 if isinstance(figure, list) != (name == "n_eff_chunks") or figure == []:
                     form = "a list of numbers" if name == "n_eff_chunks" else "one number"

@@ -97,8 +97,8 @@ def zip_plots(estimates: pd.DataFrame, scenarios: Scenarios, level: float) -> Fi
                 panel.set_axis_off()
                 continue
             covered = _zip(panel, own, level)
-            name = style.literal(parameter, max(12, 100 // len(parameters)))
-            panel.set_title(f"{name}\n{percent(covered)} covered", fontsize=7)
+            name = style.literal(parameter, max(12, 116 // len(parameters)))
+            panel.set_title(f"{name}\n{percent(covered)} covered", fontsize=6.8)
     figure.supxlabel("Interval minus the true value")
     keys = {"Covers the truth": style.COLOURS[5], "Misses it": style.COLOURS[1]}
     style.legend(figure, {name: Line2D([], [], color=colour, lw=2) for name, colour in keys.items()})

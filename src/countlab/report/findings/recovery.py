@@ -16,10 +16,10 @@ _NOTABLE_BIAS = 0.5  # in empirical standard errors
 _MOST_DETAILS = 8
 
 RULE = (
-    "Coverage counts as off, and a bias as real, when a two-sided test rejects at "
-    f"{level(FALSE_ALARM)} after Bonferroni's correction over a method's parameters and scenarios. "
-    "Coverage is also tested over all scenarios together. A real bias is reported when it exceeds "
-    "half the empirical standard error. A parameter is recovered when it has neither low coverage nor such a bias."
+    f"Coverage counts as off, and a bias as real, when a two-sided test rejects at {level(FALSE_ALARM)} "
+    "after Bonferroni's correction over a method's parameters and scenarios. Coverage is also tested over "
+    "all scenarios together. A real bias is reported when it exceeds half the empirical standard error. A "
+    "parameter is recovered when it has neither low coverage nor such a bias."
 )
 
 
@@ -87,8 +87,8 @@ def recovery_findings(
     if high:
         headline = f"intervals for {listed(high, 4)} cover more often than {level(nominal)}."
         text = (
-            f"Coverage reaches {percent(cells.loc[cells['high'], 'coverage'].max())}, so they are on the safe "
-            "side. A prior that is centred near the true value has this effect."
+            f"Coverage reaches {percent(cells.loc[cells['high'], 'coverage'].max())}, so they are on the "
+            "safe side. A prior that is centred near the true value has this effect."
         )
         findings.append(Finding("note", _start(who, headline), text))
     return findings
@@ -106,8 +106,8 @@ def _recovered(cells: pd.DataFrame, total: int, nominal: float, who: str) -> Fin
         ends = dict.fromkeys(percent(value) for value in (coverage.min(), coverage.max()))
         error = np.sqrt(nominal * (1 - nominal) / cells["coverage_n"].median())
         text += (
-            f" The {level(nominal)} intervals cover the truth in {' to '.join(ends)} of replicates, nowhere too "
-            f"seldom for a Monte Carlo standard error of {100 * error:.1f} points."
+            f" The {level(nominal)} intervals cover the truth in {' to '.join(ends)} of replicates, nowhere "
+            f"too seldom for a Monte Carlo standard error of {100 * error:.1f} points."
         )
     else:
         text += " It gives no intervals, so coverage is not judged."

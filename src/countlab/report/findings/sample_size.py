@@ -66,7 +66,10 @@ def _answer(rows: pd.DataFrame, enough: pd.DataFrame, nominal: float) -> str:
     needed = row["groups"] * ((z + ndtri(POWER)) * row["width"] / (2 * z * row["truth"])) ** 2
     if not row["groups"] < needed < math.inf:
         return text
-    return f"{text} If widths go on shrinking with the root of the size, about {significant(needed, 2)} would do."
+    return (
+        f"{text} If widths go on shrinking with the root of the size, about {significant(needed, 2)} would "
+        "do."
+    )
 
 
 def _headline(needs: list[int | None], largest: int) -> str:

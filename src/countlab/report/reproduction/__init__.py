@@ -9,7 +9,10 @@ from countlab.report.sections import published
 from countlab.report.subject import Subject
 from countlab.study.results import load_study
 
-_LEAD = "The five write-ups behind countlab's models and the BUGS example Epil, run again at their published settings."
+_LEAD = (
+    "The five write-ups behind countlab's models and the BUGS example Epil, run again at their published "
+    "settings."
+)
 
 
 def write(results_root: Path, report_dir: Path) -> None:

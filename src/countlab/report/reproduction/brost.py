@@ -33,8 +33,8 @@ def simulation(subject: Subject, folder: Folder) -> Section:
         f"Brost's {name}",
         [
             finding,
-            f"{subject.study.aims} His write-up prints no results, so there is no figure to match: the true values "
-            "take their place, and about one interval in twenty should miss.",
+            f"{subject.study.aims} His write-up prints no results, so there is no figure to match: the true "
+            "values take their place, and about one interval in twenty should miss.",
             folder.table(f"{name}_population", _population(subject, method, scalars)),
             folder.table(f"{name}_levels", levels),
             folder.picture(name, _coefficients(subject, scalars), caption),
@@ -97,12 +97,13 @@ def sign_error(subject: Subject, folder: Folder) -> Section:
     finding = Finding(
         "note",
         "The sign error in zip_nested moves the group level.",
-        f"On average it shifts a group's coefficients by {shifts['beta']:.2f} posterior sd and the population's by "
-        f"{shifts['mu_beta']:.2f}. The subgroups', which their own rows pin down, move by {shifts['alpha']:.2f}.",
+        f"On average it shifts a group's coefficients by {shifts['beta']:.2f} posterior sd and the "
+        f"population's by {shifts['mu_beta']:.2f}. The subgroups', which their own rows pin down, move by "
+        f"{shifts['alpha']:.2f}.",
     )
     text = (
-        "The write-up's conditional for a group's coefficients subtracts the prior term where it should add it. "
-        "Each group is then drawn towards minus the population mean, and not towards that mean."
+        "The write-up's conditional for a group's coefficients subtracts the prior term where it should "
+        "add it. Each group is then drawn towards minus the population mean, and not towards that mean."
     )
     caption = "True against estimated coefficients under both samplers."
     return Section(

@@ -84,8 +84,8 @@ def _gelman_rubin(draws: dict[str, Floats]) -> Table:
             ],
         ]
     caption = (
-        "The Gelman-Rubin statistic of our chains. GRchunk cuts each chain in two, but then takes its means and "
-        "variances from the whole chains, so it misses a drift that all chains share."
+        "The Gelman-Rubin statistic of our chains. GRchunk cuts each chain in two, but then takes its "
+        "means and variances from the whole chains, so it misses a drift that all chains share."
     )
     return Table(caption, ["Parameter", "Chains", "As GRchunk prints it", "As it should be"], rows, 2)
 
@@ -102,8 +102,8 @@ def notebook(subject: Subject, folder: Folder) -> Section:
         "note",
         "The notebook's errors change its answer.",
         f"Its posterior for the intercept has mean {significant(printed[name].mean(), 2)} and sd "
-        f"{significant(printed[name].std(), 2)}. The right one has mean {significant(right[name].mean(), 2)} and sd "
-        f"{significant(right[name].std(), 2)}.",
+        f"{significant(printed[name].std(), 2)}. The right one has mean "
+        f"{significant(right[name].mean(), 2)} and sd {significant(right[name].std(), 2)}.",
     )
     shown = [label for label in labels if label not in ("beta[2]", "beta[4]")]
     return Section(

@@ -191,22 +191,24 @@ def _method(subject: Subject, name: str, method: Method) -> str:
     thinned = f", thinned by {mcmc['thin']}" if mcmc["thin"] > 1 else ""
     priors = _fixed(subject, "priors", settings.priors)
     return (
-        f"Method “{name}” fitted {method.model.name} with the {method.sampler} sampler{f' ({how})' if how else ''}, "
-        f"keeping {counted(mcmc['chains'], 'chain')} of {counted(mcmc['draws'], 'draw')}{thinned} after "
+        f"Method “{name}” fitted {method.model.name} with the {method.sampler} "
+        f"sampler{f' ({how})' if how else ''}, keeping {counted(mcmc['chains'], 'chain')} of "
+        f"{counted(mcmc['draws'], 'draw')}{thinned} after "
         f"{counted(mcmc['warmup'], 'warm-up sweep')}{f', under the prior settings {priors}' if priors else ''}."
     )
 
 
 def _measures(subject: Subject) -> str:
     text = (
-        "We measured bias, empirical and model standard errors, root mean squared error, coverage, interval width "
-        "and power, each with its Monte Carlo standard error (Morris, White and Crowther 2019)."
+        "We measured bias, empirical and model standard errors, root mean squared error, coverage, "
+        "interval width and power, each with its Monte Carlo standard error (Morris, White and Crowther "
+        "2019)."
     )
     if subject.study.kind == "calibration":
         return (
-            "We ranked each true value among its posterior draws (Talts and others 2018) and tested the ranks for "
-            "uniformity with simultaneous ECDF bands (Säilynoja, Bürkner and Vehtari 2022), at a false-alarm rate "
-            f"of {level(subject.study.calibration.false_alarm)} for the whole study. {text}"
+            "We ranked each true value among its posterior draws (Talts and others 2018) and tested the "
+            "ranks for uniformity with simultaneous ECDF bands (Säilynoja, Bürkner and Vehtari 2022), at a "
+            f"false-alarm rate of {level(subject.study.calibration.false_alarm)} for the whole study. {text}"
         )
     return text + " Methods were compared in pairs on the same replicates." * (len(subject.methods) > 1)
 

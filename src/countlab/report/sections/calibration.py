@@ -58,8 +58,9 @@ def ranks(subject: Subject, folder: Folder) -> Section:
         "Each replicate draws its truth from the prior. With a right sampler, the truth then ranks uniformly "
         "among the posterior draws, and the curve stays in the grey band. The bands hold together: right "
         f"samplers fail this study at most {level(subject.study.calibration.false_alarm)} of the time.",
-        "A curve that rises and then dips below 0 means a posterior that is too narrow, and the reverse one that "
-        "is too wide. A single hump means estimates that are too high, and a single dip ones that are too low.",
+        "A curve that rises and then dips below 0 means a posterior that is too narrow, and the reverse "
+        "one that is too wide. A single hump means estimates that are too high, and a single dip ones that "
+        "are too low.",
     ]
     positions = subject.results.ranks.groupby(["scenario", "method", "parameter"])["position"]
     cells = list(verdicts.groupby(["scenario", "method"], sort=False))

@@ -38,7 +38,10 @@ def stand_in(subject: Subject) -> str | None:
 
 def observed(subject: Subject, folder: Folder) -> Section:
     y = subject.results.counts
-    text = f"{len(y):,} counts with a total of {y.sum():,} and a mean of {y.mean():.4g}; {(y == 0).sum():,} are zero."
+    text = (
+        f"{len(y):,} counts with a total of {y.sum():,} and a mean of {y.mean():.4g}; {(y == 0).sum():,} "
+        "are zero."
+    )
     if stand_in(subject):
         return Section(
             "The data", [f"{text} Point the study's `data` at the data file to see their histogram."]

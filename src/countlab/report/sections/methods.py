@@ -13,7 +13,8 @@ def findings(subject: Subject) -> list[Finding]:
         Finding(
             "warn",
             f"“{name}” targets the wrong posterior.",
-            f"Its sampler, {method.sampler}, keeps the errors of a write-up, for reproduction and as a control.",
+            f"Its sampler, {method.sampler}, keeps the errors of a write-up, for reproduction and as a "
+            "control.",
         )
         for name, method in subject.methods.items()
         if not method.exact

@@ -13,7 +13,8 @@ from countlab.study.published import STATISTICS, Published
 
 RULE = (
     f"A figure agrees when it is within {STANDARD_ERRORS} Monte Carlo standard errors of ours, counting the "
-    "published run's error where it is known, and its rounding. Our errors come from resampling blocks of the chains."
+    "published run's error where it is known, and its rounding. Our errors come from resampling blocks of "
+    "the chains."
 )
 TONES: dict[str, Tone] = {"agrees": "good", "differs": "bad", "not compared": "warn"}
 COLUMNS = ["Parameter", "Statistic", "Published", "Ours", "Our MC error", "Allowed gap", "Verdict"]

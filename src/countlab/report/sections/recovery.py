@@ -64,7 +64,9 @@ def sample_size(subject: Subject, folder: Folder) -> Section:
     if answer is None:
         return Section(title, [])
     captions = {
-        "power": f"Power: the share of {level(subject.level)} intervals that leave out 0. The grey line is 80%.",
+        "power": (
+            f"Power: the share of {level(subject.level)} intervals that leave out 0. The grey line is 80%."
+        ),
         "width": f"The mean width of the {level(subject.level)} interval, on the parameter's own scale.",
     }
     blocks: list[Block] = [answer]
@@ -97,7 +99,10 @@ def performance(subject: Subject, folder: Folder) -> Section:
     curve = subject.results.coverage_curve
     if len(subject.study.levels) > 1 and len(curve):
         curve = curve[curve["parameter"].isin(subject.drawn)].dropna(subset="estimate")
-        caption = "Coverage against the nominal level, a line for each scenario. Right intervals follow the diagonal."
+        caption = (
+            "Coverage against the nominal level, a line for each scenario. Right intervals follow the "
+            "diagonal."
+        )
         blocks.append(folder.picture("coverage_curve", grid.coverage_curves(curve), caption))
     return Section("Bias, error and coverage", blocks)
 
@@ -135,8 +140,8 @@ def estimates(subject: Subject, folder: Folder) -> Section:
     if len(rows) and subject.study.kind == "recovery":
         rows, choice = _zip_rows(rows)
         caption = (
-            f"Zip plots{choice}. Each line is one replicate's interval, ranked by how near it comes to missing. "
-            "With right coverage, the misses start at the dashed line and fall on both sides."
+            f"Zip plots{choice}. Each line is one replicate's interval, ranked by how near it comes to "
+            "missing. With right coverage, the misses start at the dashed line and fall on both sides."
         )
         blocks.append(
             folder.picture("zip", replicates.zip_plots(rows, subject.scenarios, subject.level), caption)

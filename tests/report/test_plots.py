@@ -1,0 +1,65 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import countlab
+from countlab.report import style
+
+
+def table(levels, replicates=40):
+    rng = np.random.default_rng(1)
+    parts = []
+    for *values, method in itertools.product(*levels.values(), ["_new", r"$\old"]):
+        estimates = 0.5 + rng.normal(0.2 * (method == "_new"), 0.1, replicates)
+        parts.append(pd.DataFrame(dict(zip(levels, values, strict=True), how=method, b=estimates, se=0.1)))
+    return pd.concat(parts)
+
+
+COLUMNS = {"truth": 0.5, "estimate": "b", "se": "se", "method": "how"}
+
+
+def test_the_points_are_the_measures_in_numeric_order():
+    frame = table({"n": [100, 20]})
+    figure = countlab.plot_performance(frame, "bias", by="n", **COLUMNS)
+    (panel,) = figure.axes
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["20", "100"]
+    drawn = sorted(tuple(bars.lines[0].get_ydata()) for bars in panel.containers)
+    expected = sorted(map(tuple, (frame.groupby(["how", "n"])["b"].mean() - 0.5).unstack().to_numpy()))
+    np.testing.assert_allclose(np.array(drawn, dtype=float), expected)
+
+
+def test_labels_stay_text():
+    figure = countlab.plot_estimates(table({"$n": ["$^", "b"]}), by="$n", **COLUMNS)
+    assert style.as_png(figure).startswith(b"\x89PNG")  # read as maths, these labels would raise
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_new", r"\$\old"]
+
+
+def test_a_zip_plot_ranks_the_misses_last():
+    frame = table({})
+    figure = countlab.plot_intervals(frame, **COLUMNS)
+    (lines,) = figure.axes[0].collections
+    missed = [not start[0] <= 0 <= end[0] for start, end in lines.get_segments()]
+    assert missed == sorted(missed)
+    assert sum(missed) == (abs(frame.query("how == '_new'")["b"] - 0.5) > 0.196).sum() > 0
+
+
+def test_many_scenarios_give_a_nested_loop():
+    frame = table({"a": range(6), "c": range(5)}, replicates=3)
+    measure, key = countlab.plot_performance(frame, "rmse", by=["a", "c"], **COLUMNS).axes
+    assert [len(line.get_ydata()) for line in [*measure.lines, *key.lines]] == [31] * 4
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda frame: countlab.plot_performance(frame, "covrage", **COLUMNS), "Did you mean 'coverage'"),
+        (lambda frame: countlab.plot_performance(frame, truth=0.5, estimate="b"), "lacks what 'coverage'"),
+        (lambda frame: countlab.plot_intervals(frame, truth=0.5, estimate="b"), "has no intervals"),
+        (lambda frame: countlab.plot_estimates(frame.assign(b=np.nan), **COLUMNS), "No row"),
+    ],
+)
+def test_mistakes_are_named(draw, message):
+    with pytest.raises(countlab.InputError, match=message):
+        draw(table({}))
