@@ -10,7 +10,7 @@ _BAR_WIDTH = 30
 
 
 class ProgressBar:
-    """A bar that redraws itself on a terminal or in a notebook, and takes a new line now and then in a log."""
+    """A bar that redraws itself on a terminal or in a notebook. In a log it takes a line now and then."""
 
     def __init__(self) -> None:
         self.live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
@@ -26,7 +26,7 @@ class ProgressBar:
             elapsed = now - self.first[0]
             left = round(elapsed * (total - done) / (done - self.first[1]))
             bar = "#" * (_BAR_WIDTH * done // total)
-            line = f"Sampling [{bar:-<{_BAR_WIDTH}}] {100 * done // total:3d}%, {left // 60}:{left % 60:02d} left"
+            line = f"Sampling [{bar:-<{_BAR_WIDTH}}] {done / total:4.0%}, {left // 60}:{left % 60:02d} left"
             print(
                 f"\r{line}  " if self.live else line,
                 end="" if self.live else "\n",

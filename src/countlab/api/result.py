@@ -52,10 +52,8 @@ class Fit:
     @property
     def verdict(self) -> str:
         """Whether the chains have converged, in words."""
-        return fit_summary.convergence_problem(self._summary) or (
-            f"The chains have converged: the largest R-hat is {self._summary['rhat_rank'].max():.3f}, "
-            f"and the least bulk ESS {self._summary['ess_bulk'].min():,.0f}."
-        )
+        problem = fit_summary.convergence_problem(self._summary)
+        return problem or f"The chains have converged. {fit_summary.worst_diagnostics(self._summary)}"
 
     def summary(
         self, parameters: str | Sequence[str] | None = None, *, interval: float = 0.95
@@ -154,7 +152,7 @@ class Fit:
         write_netcdf(self.trace, path)
 
     def _main_table(self) -> pd.DataFrame:
-        names = [name for parameter in self._fitted.population for name in self._fitted.names(parameter)]
+        names = self._fitted.distinct_names(*self._fitted.population)
         table = self._summary.loc[
             names, ["mean", "sd", "lower", "upper", "rhat_rank", "ess_bulk", "ess_tail"]
         ]
@@ -187,7 +185,8 @@ class _Page(str):
         return f"<countlab fit page: {len(self):,} characters of HTML>"
 
     def _repr_html_(self) -> str:
-        return f'<iframe sandbox srcdoc="{html.escape(self)}" style="width: 100%; height: 50rem; border: 0"></iframe>'
+        style = "width: 100%; height: 50rem; border: 0"
+        return f'<iframe sandbox srcdoc="{html.escape(self)}" style="{style}"></iframe>'
 
 
 def load(path: str | Path, *, model: str | Model | None = None) -> Fit:

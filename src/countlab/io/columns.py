@@ -21,7 +21,8 @@ _ROWS_NAMED = 10
 
 def fold(name: object) -> str:
     """A column's name without what people vary freely: letter case, and spaces or their stand-ins."""
-    return re.sub(r"[\s_.\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(name)).casefold())
+    words = re.split(r"[\s_.\u200b\ufeff]+", unicodedata.normalize("NFKC", str(name)).casefold())
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words))  # x1.1 is not x11
 
 
 def natural_order(label: str) -> list[Any]:
@@ -146,7 +147,7 @@ class Table:
             wrong = values.index(None)
             raise InputError(
                 f"Column '{name}' must hold numbers, but has '{cells[wrong][:40]}' in "
-                f"{self.describe(codes == wrong)}. Correct it or, for a covariate of categories, write C({name})."
+                f"{self.describe(codes == wrong)}. Correct it. (A covariate in C() is read as categories.)"
             )
         return np.array(values, dtype=float)[codes]
 

@@ -124,8 +124,8 @@ def _complete_rows(
 def _counts(table: Table, name: str, model: ModelNeeds) -> Ints:
     y = table.numbers(name)
     truncated = (
-        f"Model '{model.name}' is truncated: it takes counts of {model.min_count} or more. Remove those rows if "
-        "such counts could not be recorded, or else fit a model that allows zeros (see `countlab models`)."
+        f"Model '{model.name}' is truncated: its counts start at {model.min_count}. Remove those rows, "
+        "or fit a model that allows zeros (see `countlab models`)."
     )
     faults = (
         (y < 0, "a negative count", "Correct it, or empty the cell if it stands for a missing value."),

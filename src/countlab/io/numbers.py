@@ -18,13 +18,14 @@ _PATTERNS = {
     for decimal, thousands in (".,", ",.")
 }
 _PLAIN = {decimal: str.maketrans(decimal, ".", thousands + _SPACES) for decimal, thousands in (".,", ",.")}
+_ASCII = {0x2212: "-"} | {code + 0xFEE0: chr(code) for code in b"0123456789+-.,"}  # full-width forms
 # Money, shares, bounds, dates and times: not numbers, but surely not meant as categories either.
 _QUANTITY = re.compile(r"[-+(]?[$€£<>]?\s*[-+]?\d[\d.,\s]*[%$€£)]?|\d+[-/.]\d+[-/.]\d+([ T].*)?")
 
 
 def to_number(cell: str, decimal: str) -> float | None:
     """NaN for a missing value, and None for what is not a number."""
-    cell = cell.strip().lower().replace("\u2212", "-")
+    cell = cell.strip().lower().translate(_ASCII)
     if _PATTERNS[decimal].fullmatch(cell):
         return float(cell.translate(_PLAIN[decimal]))
     return _WORDS.get(cell)

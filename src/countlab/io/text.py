@@ -83,6 +83,10 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _decode_code_page(raw: bytes, name: str, remedy: str) -> str:
+    mostly = raw.decode("utf-8", "replace")
+    if len(re.findall(r"[^\0-\x7f]", mostly)) >= 2 * mostly.count("\ufffd") and "\0" not in mostly:
+        line = mostly.count("\n", 0, mostly.index("\ufffd")) + 1
+        raise InputError(f"{name} is UTF-8 but for a letter on line {line}. Type it again, or {remedy}.")
     try:
         text = raw.decode("cp1252")
     except UnicodeError:

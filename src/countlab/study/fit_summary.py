@@ -60,5 +60,10 @@ def convergence_problem(summary: pd.DataFrame) -> str | None:
     )
 
 
+def worst_diagnostics(summary: pd.DataFrame) -> str:
+    rhat, ess = summary["rhat_rank"].max(), summary["ess_bulk"].min()
+    return f"The largest R-hat is {rhat:.3f}, and the least bulk ESS {ess:,.0f}."
+
+
 def _first(names: list[str]) -> str:
     return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

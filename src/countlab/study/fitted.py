@@ -79,6 +79,16 @@ class Fitted:
     def names(self, parameter: Parameter) -> list[str]:
         return scalar_names(parameter.name, parameter.dims, self.data.design.coords)
 
+    def distinct_names(self, *parameters: Parameter) -> list[str]:
+        """The parameters' scalars, with each off-diagonal entry of a covariance once."""
+        found = []
+        for parameter in parameters:
+            names = np.array(self.names(parameter), dtype=object).reshape(parameter.shape(self.data.design))
+            if parameter.support == "covariance":
+                names = names[(..., *np.triu_indices(names.shape[-1]))]
+            found += names.ravel().tolist()
+        return found
+
     def scalars(self, parameter: Parameter) -> dict[str, Floats]:
         """Each entry's draws (chain, draw) by name."""
         draws = self.draws.posterior[parameter.name]

@@ -69,7 +69,7 @@ def study_of_fit(
         groups = len(design.groups)
         title = f"How many groups ({fitted.coding.grouping['group']}) are needed?"
         settings = {"data": table_name, "formula": recipe.formula, **recipe.grouping}
-        about = "Your own covariates, offsets and group sizes. The groups are thinned or repeated to suit the grid."
+        about = "Your own covariates, offsets and group sizes. Groups are thinned or repeated for the grid."
         grid = {"design.groups": sorted({max(2, groups // 2), groups, 2 * groups})}
     else:
         title, about = "How many rows are needed?", "The size of your own data."
@@ -79,7 +79,7 @@ def study_of_fit(
             settings, grid = {"data": table_name, "formula": recipe.formula}, {}
     defaults = resolve_priors(model, {}, len(design.coefs))
     priors = {key: value for key, value in fitted.priors.items() if not np.array_equal(value, defaults[key])}
-    order = f" The coefficients are: {', '.join(design.coefs)}." if model.has_coefficients else ""
+    order = f"\nThe coefficients are: {', '.join(design.coefs)}." if model.has_coefficients else ""
     text = [
         _opening(title, reference, replicates),
         _block("design", f"{about}\nThe fit was: {fitted.description}.", settings, {}),
@@ -118,7 +118,7 @@ def _estimates(fitted: Fitted) -> Values:
 
 
 def _estimate(fitted: Fitted, parameter: Parameter) -> Any:
-    """The median, but for a covariance the mean, which stays positive definite. Shared ones pool their units."""
+    """The median, or for a covariance the mean, which stays positive definite. Units are pooled."""
     average = np.mean if parameter.support == "covariance" else np.median
     return average(
         fitted.draws.posterior[parameter.name], axis=(0, 1, 2) if parameter.level == "shared" else (0, 1)

@@ -15,7 +15,7 @@ from countlab.report.figures.chains import traces_and_densities
 from countlab.report.fit import figures
 from countlab.report.numbers import listed, setting, significant
 from countlab.report.page import Block, Finding, Picture, Section, Table, render
-from countlab.study.fit_summary import convergence_problem, rate_ratios
+from countlab.study.fit_summary import convergence_problem, rate_ratios, worst_diagnostics
 from countlab.study.fitted import Fitted
 from countlab.study.predictive_checks import DOUBTFUL, FAILS, predictive_checks
 from countlab.study.prior_influence import compare_with_prior
@@ -55,8 +55,8 @@ class FitPage:
         ]
         return render(
             "sections.html",
-            title=f"A fit of {self.fitted.model.name}",
-            lead=". ".join(filter(None, [self.fitted.model.description, self.fitted.description])),
+            title=self.fitted.model.description or f"A fit of {self.fitted.model.name}",
+            lead=self.fitted.description,
             sections=[section for section in sections if section.blocks],
         )
 
@@ -75,9 +75,7 @@ class FitPage:
         if problem := convergence_problem(self.summary):
             findings.append(Finding("bad", "The chains cannot be trusted.", problem))
         else:
-            rhat, ess = self.summary["rhat_rank"].max(), self.summary["ess_bulk"].min()
-            text = f"The largest R-hat is {rhat:.3f}, and the least bulk ESS {ess:,.0f}."
-            findings.append(Finding("good", "The chains have converged.", text))
+            findings.append(Finding("good", "The chains have converged.", worst_diagnostics(self.summary)))
         if self.checks:
             findings.append(_checks_finding(self.checks.table()))
         if problems := {each.name: each.problem for each in self.priors if each.problem}:
@@ -89,7 +87,7 @@ class FitPage:
 
     def _estimates(self) -> list[Block]:
         fitted = self.fitted
-        names = [name for parameter in fitted.population for name in _distinct_names(fitted, parameter)]
+        names = fitted.distinct_names(*fitted.population)
         meanings = "; ".join(f"{p.name}: {p.description}" for p in fitted.population if p.description)
         caption = f"Posterior means, with 95% equal-tailed intervals. {meanings}"
         blocks: list[Block] = [_summary_table(caption, self.summary.loc[names])]
@@ -97,8 +95,8 @@ class FitPage:
         if len(ratios):
             rows = [[str(name), *(significant(v) for v in row)] for name, row in ratios.iterrows()]
             caption = (
-                "Rate ratios (posterior medians): what one more unit of a covariate multiplies the rate by, in a "
-                f"typical group. For the {INTERCEPT} it is the rate itself, where every covariate is 0."
+                "Rate ratios (posterior medians): what one more unit of a covariate multiplies the rate by, "
+                f"in a typical group. For the {INTERCEPT} it is the rate itself, where every covariate is 0."
             )
             blocks.append(Table(caption, ["Parameter", "Rate ratio", "2.5%", "97.5%"], rows))
         return blocks
@@ -115,14 +113,14 @@ class FitPage:
             for name, row in self.checks.table().iterrows()
         ]
         caption = (
-            f"The data against {len(self.checks.statistics) - 1} data sets drawn from the fit, for the same "
+            f"The data against {len(self.checks.statistics) - 1:,} data sets drawn from the fit, for the same "
             f"groups and covariates. Dispersion is the variance over the mean. A check is doubtful at a "
             f"two-sided p below {DOUBTFUL}, and fails below {FAILS}."
         )
         columns = ["Statistic", "Observed", "Median", "2.5%", "97.5%", "p", "Verdict"]
         hanging = (
-            "Hanging rootogram. Each bar is an observed frequency, hung from the expected one. A bar that ends "
-            "below the band is a count that the fit gives too seldom; one that ends above it, too often."
+            "Hanging rootogram. Each bar is an observed frequency, hung from the expected one. Where a bar "
+            "ends below the band, the fit gives that count too seldom; where it ends above, too often."
         )
         return [
             Table(caption, columns, rows, tones={"pass": "good", "doubtful": "warn", "fail": "bad"}),
@@ -148,7 +146,7 @@ class FitPage:
                 f"{what}. Medians and 95% intervals; the dashed line is the middle {parameter.dims[0]}'s."
             )
             blocks += self._picture(f"forest_{parameter.name}", caption)
-            rows = self.summary.loc[_distinct_names(self.fitted, parameter)]
+            rows = self.summary.loc[self.fitted.distinct_names(parameter)]
             blocks.append(_summary_table(f"Table of {what}", rows, folded=True))
         return blocks
 
@@ -165,7 +163,7 @@ class FitPage:
         """The first population-level scalars, and the scalar that mixes worst."""
         fitted = self.fitted
         worst = self.summary["ess_bulk"].fillna(0).idxmin()
-        names = [name for p in fitted.population for name in _distinct_names(fitted, p)][: _MAX_TRACES - 1]
+        names = fitted.distinct_names(*fitted.population)[: _MAX_TRACES - 1]
         scalars = {name: draws for p in fitted.parameters for name, draws in fitted.scalars(p).items()}
         return {name: scalars[name] for name in (*names, worst)}
 
@@ -188,14 +186,6 @@ def _checks_finding(table: pd.DataFrame) -> Finding:
     return Finding(
         "good", "The model passes its predictive checks.", f"It matches the {listed(table.index)}."
     )
-
-
-def _distinct_names(fitted: Fitted, parameter: Parameter) -> list[str]:
-    """A parameter's scalars, with each off-diagonal entry of a covariance once."""
-    names = np.array(fitted.names(parameter), dtype=object).reshape(parameter.shape(fitted.data.design))
-    if parameter.support == "covariance":
-        names = names[(..., *np.triu_indices(names.shape[-1]))]
-    return names.ravel().tolist()
 
 
 def _summary_table(caption: str, summary: pd.DataFrame, folded: bool = False) -> Table:
