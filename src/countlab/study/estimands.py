@@ -1,4 +1,4 @@
-"""Derived quantities, such as `exp(mu_beta[x1])`: arithmetic and a listed set of functions, and no other Python."""
+"""Derived quantities such as `exp(mu_beta[x1])`: arithmetic and listed functions, and no other Python."""
 
 import ast
 import re

@@ -59,7 +59,7 @@ def match(
     fitted: Model | None = None,
     estimands: Collection[str] = (),
 ) -> tuple[dict[str, Floats], list[str]]:
-    """A method's arrays under the true names, NaN where it has no estimate; and its names with no counterpart.
+    """A method's arrays under the true names (NaN where it has none), and its names with no counterpart.
 
     The first `leading` axes are kept. A parameter of another model `fitted` estimates its namesake
     only if their dimensions and support agree. An array of the wrong shape raises `InputError`.

@@ -65,7 +65,7 @@ def standard_error(terms: Floats, ddof: int = 1) -> float:
 
 
 def measure(estimates: Estimates, can_be_zero: bool = True) -> list[Measure]:
-    """Every measure that the estimates allow. The replicate is the independent unit for Monte Carlo errors."""
+    """Every measure that the estimates allow. Monte Carlo errors take replicates as independent."""
     given = (estimates.truth, estimates.mean, estimates.sd, estimates.lower, estimates.upper)
     columns = np.array(np.broadcast_arrays(*given), dtype=float)
     columns = columns if columns.ndim == 3 else columns[..., None]

@@ -41,7 +41,7 @@ def p_value(positions: ArrayLike) -> float:
 
 @lru_cache(maxsize=256)
 def band(total: int, threshold: float) -> tuple[Ints, Ints]:
-    """The lowest and highest count at each grid point that uniform positions leave with at most this chance."""
+    """Limits for the count at each grid point, which uniform positions leave with at most this chance."""
     safe, unsafe = threshold / (2 * len(GRID)), threshold * _TIE
     for _ in range(24):
         middle = np.sqrt(safe * unsafe)

@@ -14,7 +14,7 @@ _TRIAL_ROWS = 2_000_000  # large designs get fewer trials
 
 
 def overflows(data: CountData) -> bool:
-    """Whether to drop a data set. The rule sees the data alone, so the posteriors of the rest stay calibrated."""
+    """Whether to drop a data set. The rule sees the data alone, so the rest stay calibrated."""
     return not (np.abs(data.y) <= MAX_COUNT).all()
 
 
@@ -44,11 +44,11 @@ def _trial(model: Model, truth: Values, design: Design, seed: int) -> bool:
 
 
 def _culprits(model: Model, truths: list[Values], design: Design, bad: list[int]) -> set[str]:
-    """The parameters whose return to a modest value cures at least a third as many trials as the best does."""
+    """The parameters that, set to a modest value, cure at least a third as many trials as the best."""
     cured = {}
     for name in truths[0]:
-        modest = sorted((truth[name] for truth in truths), key=lambda value: np.abs(value).max())[
-            len(truths) // 10
-        ]
+        by_size = sorted((truth[name] for truth in truths), key=lambda value: np.abs(value).max())
+        small = by_size[len(truths) // 10]
+        modest = small / max(1, np.abs(small).max())
         cured[name] = sum(not _trial(model, {**truths[k], name: modest}, design, k) for k in bad)
     return {name for name, count in cured.items() if count >= max(cured.values()) / 3}

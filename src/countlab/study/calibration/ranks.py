@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Design, Floats, Values
+from countlab.data import CountData, Design, Floats, Ints, Values
 from countlab.diagnostics import summarise
 from countlab.io.labels import scalar_names
 from countlab.models.interface import Model, Parameter
 
 LOG_LIKELIHOOD = "log_likelihood"
-MOST_DRAWS = 99
-_ESS_PER_DRAW = 2  # draws one autocorrelation time apart still correlate at about 0.14; two apart, at 0.02
-_ENOUGH_DRAWS = 10
+MOST_DRAWS = 100
+# A low ESS is measured too high, and highest where the chains happen to lie close. So one draw is kept
+# for several effective ones, and the same number from each chain: a chain's last draw is always safe.
+_ESS_PER_DRAW = 5
+_ENOUGH_DRAWS = 8
 _RERUN_FACTORS = (4, 16)
 _LIKELIHOOD_DRAWS = 200
 
@@ -73,18 +75,17 @@ def _rank(quantities: list[tuple[str, float, Floats]], rng: Generator) -> dict[s
     sizes = np.nan_to_num(np.minimum(summary["ess_bulk"], summary["ess_tail"]))
     ranks = {}
     for (label, truth, draws), size in zip(quantities, sizes, strict=True):
-        count = int(np.clip(min(size, draws.size) / _ESS_PER_DRAW, 1, MOST_DRAWS))
-        if (draws == truth).all():  # the data fix it, and no longer run would move it
-            count = min(draws.size, MOST_DRAWS)
-        kept = _spaced(draws.ravel(), count)
+        fixed = (draws == truth).all()  # by the data, so that no longer run would move it
+        count = min(MOST_DRAWS, draws.size, np.inf if fixed else size / _ESS_PER_DRAW)
+        kept = draws[:, _spaced(draws.shape[1], max(1, int(count / len(draws))))]
         below, tied = (kept < truth).sum(), (kept == truth).sum()
-        ranks[label] = Rank(float((below + rng.random() * (tied + 1)) / (count + 1)), count)
+        ranks[label] = Rank(float((below + rng.random() * (tied + 1)) / (kept.size + 1)), kept.size)
     return ranks
 
 
-def _spaced(values: np.ndarray, count: int) -> np.ndarray:
-    """Evenly spaced, and ending on the last, which is furthest from its start."""
-    return values[np.arange(1, count + 1) * len(values) // count - 1]
+def _spaced(length: int, count: int) -> Ints:
+    """Steps of a chain, evenly spaced and ending on the last, which is furthest from its start."""
+    return np.arange(1, count + 1) * length // count - 1
 
 
 def _scalars(
@@ -115,7 +116,7 @@ def _log_likelihood(
     if model.log_likelihood is None or not posterior:
         return
     chains, length = next(iter(posterior.values())).shape[:2]
-    steps = _spaced(np.arange(length), min(length, max(_LIKELIHOOD_DRAWS // chains, 20)))
+    steps = _spaced(length, min(length, max(_LIKELIHOOD_DRAWS // chains, 20)))
     totals = np.empty((chains, len(steps)))
     with np.errstate(all="ignore"):
         for chain, k in np.ndindex(totals.shape):

@@ -13,7 +13,7 @@ SHAPES = {
     "too wide": "The truth falls in the middle too often: the posterior is too wide.",
     "biased high": "The truth falls below the draws too often: the posterior is too high.",
     "biased low": "The truth falls above the draws too often: the posterior is too low.",
-    "too few effective draws": "The chains hold too few independent draws to show an error: run them for longer.",
+    "too few effective draws": "The chains hold too few independent draws to judge: run them for longer.",
 }
 # One independent draw cannot show a wrong width at all, and under 5 show it faintly.
 FEWEST_DRAWS = 5
@@ -21,7 +21,7 @@ FEWEST_DRAWS = 5
 _KEYS = ["scenario", "method", "parameter"]
 _COLUMNS = ["p_value", "verdict", "p_adjusted", "threshold", "n", "draws", "shape"]
 _DRAW_STEPS = np.array(
-    [1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 99]
+    [1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100]
 )  # sensitivity changes little between these
 
 

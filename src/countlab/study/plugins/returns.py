@@ -50,8 +50,8 @@ def _by_name(result: Any, data: pd.DataFrame) -> Mapping[Any, Any]:
     if isinstance(result, Mapping):
         return _by_name(result["posterior"], data) if "posterior" in result else result
     raise InputError(
-        f"The function returned {type(result).__name__}. Return {{'name': draws}}, an ArviZ trace, {_POINT_FORM} "
-        "or a data frame."
+        f"The function returned {type(result).__name__}. Return {{'name': draws}}, an ArviZ trace, "
+        f"{_POINT_FORM} or a data frame."
     )
 
 
