@@ -14,7 +14,7 @@ design:
 priors: {sigma_beta: 0.6, S0: 1, nu: 8, p_a: 4, p_b: 2}
 methods:
   tuned: {sampler: tuned}
-  textbook: {sampler: textbook, mcmc: {thin: 20}}
+  textbook: {sampler: textbook, mcmc: {thin: 15}}
   as_printed: {sampler: as_printed, mcmc: {thin: 5}}  # a negative control, which must fail
 mcmc: {chains: 2, draws: 500}
 calibration: {false_alarm: 0.002}  # five studies share 1 in 100

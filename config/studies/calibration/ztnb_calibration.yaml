@@ -13,7 +13,7 @@ design:
 priors: {sigma_beta: 0.6, S0: 1, nu: 8, a: 4, b: 2}
 methods:
   tuned: {sampler: tuned}
-  textbook: {sampler: textbook, mcmc: {thin: 20}}
+  textbook: {sampler: textbook, mcmc: {thin: 15}}
 mcmc: {chains: 2, draws: 500}
 calibration: {false_alarm: 0.002}  # five studies share 1 in 100
 traces: none
