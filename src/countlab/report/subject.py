@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from countlab.data import Floats
-from countlab.io.labels import scalar_names
+from countlab.data import Floats, Ints
+from countlab.models.interface import Parameter
 from countlab.report.numbers import counted
 from countlab.report.scenarios import Scenarios
 from countlab.study import manifest
-from countlab.study.results import StudyResults
+from countlab.study.results import ModelDescription, StudyResults
+from countlab.study.storage.traces import read_draws
 
 _MOST_DRAWN = 9
 _MOST_DRAWN_IN_LOOPS = 6  # a nested-loop plot gives each parameter the page's whole width
@@ -20,26 +20,11 @@ _MANY_SCENARIOS = 24
 
 
 @dataclass(frozen=True)
-class StoredModel:
-    """A model as the results describe it. Reading them runs none of its code."""
-
-    name: str
-    description: str
-    parameters: dict[str, dict[str, Any]]
-    samplers: dict[str, dict[str, Any]]
-
-    @classmethod
-    def of(cls, stored: dict[str, Any]) -> "StoredModel":
-        parameters = {parameter["name"]: parameter for parameter in stored["parameters"]}
-        return cls(stored["name"], stored["description"], parameters, stored["samplers"])
-
-
-@dataclass(frozen=True)
 class Method:
     """A method as its first scenario has it. `model` is None for a user's function."""
 
     settings: manifest.Method
-    model: StoredModel | None
+    model: ModelDescription | None
 
     @property
     def sampler(self) -> str:
@@ -56,18 +41,18 @@ class Subject:
         self.title, self.level = self.study.title or results.name, self.study.levels[0]
         self.estimates, self.performance, self.fits = results.estimates, results.performance, results.fits
         self.comparisons = results.comparisons
-        stored = results.manifest.scenarios.values()
+        stored = results.settings.values()
         self.first = next(iter(stored))
-        values = pd.DataFrame([{"scenario": each.id, **each.values} for each in stored], dtype=object)
-        varied = [key for key in self.first.values if key != "scenario"]
-        self.scenarios = Scenarios.of(values, varied)
-        self.replicates = pd.Series(results.manifest.replicates)
-        models = {spec: StoredModel.of(model) for spec, model in results.manifest.models.items()}
-        self.model = models[self.first.model]
+        values = pd.DataFrame([{**each.values, "scenario": each.id} for each in stored], dtype=object)
+        # The study file's order of keys, which the stored settings do not keep.
+        self.scenarios = Scenarios.of(values, list(dict.fromkeys([*self.study.grid, *results.factors])))
+        self.replicates = pd.Series({each.id: each.replicates for each in stored})
+        self.model = results.models[self.first.model]
+        self.parameters = {parameter.name: parameter for parameter in self.model.parameters}
         self.methods: dict[str, Method] = {}
         for scenario in stored:
             for name, method in scenario.methods.items():
-                self.methods.setdefault(name, Method(method, models.get(method.model or "")))
+                self.methods.setdefault(name, Method(method, results.models.get(method.model or "")))
 
     @property
     def row_labels(self) -> tuple[str, ...]:
@@ -111,52 +96,39 @@ class Subject:
     @cached_property
     def effects(self) -> list[str]:
         """The coefficients that a researcher would test: the slopes or, with none, the intercept."""
-        coefs = [label for label in self.population if self.parameter(label).get("dims") == ["coef"]]
+        coefs = [label for label in self.population if self.parameter(label).dims == ("coef",)]
         return ([label for label in coefs if not label.endswith("[Intercept]")] or coefs)[:_MOST_DRAWN]
 
-    def parameter(self, label: str) -> dict[str, Any]:
-        return self.model.parameters.get(label.partition("[")[0], {})
+    def parameter(self, label: str) -> Parameter:
+        """The model's parameter that a scalar belongs to, or a blank one."""
+        return self.parameters.get(label.partition("[")[0], Parameter(label))
 
     def gloss(self, label: str) -> str:
-        """What a scalar parameter means, in brackets."""
-        description = "[" not in label and self.parameter(label).get("description")
+        """What a whole parameter means, in brackets."""
+        description = "[" not in label and self.parameter(label).description
         return f" ({description})" if description else ""
-
-    def unmatched(self, method: str) -> list[str]:
-        """The parameters of a method's model that are compared with no true one."""
-        model, mapped = self.methods[method].model, self.methods[method].settings.parameters
-        own = [name for name, p in model.parameters.items() if p["level"] == "population"] if model else []
-        true = self.model.parameters
-        spare = [
-            name
-            for name in own
-            if name not in mapped and true.get(name, {}).get("dims") != model.parameters[name]["dims"]
-        ]  # type: ignore[union-attr]
-        return spare + [name for name, target in mapped.items() if target is None]
 
     def draws(self, scenario: str, method: str, replicate: int) -> dict[str, Floats]:
         """The stored (chain, draw) array of each scalar, or none."""
-        trace = self.results.trace(scenario, method, replicate)
-        found = {}
-        for name, variable in trace["posterior"].data_vars.items() if trace is not None else ():
-            dims = [str(dim) for dim in variable.dims[2:]]
-            labels = scalar_names(str(name), dims, {dim: variable[dim].values for dim in dims})
-            scalars = np.moveaxis(variable.values.reshape(*variable.shape[:2], -1), -1, 0)
-            found |= {
-                label: own for label, own in zip(labels, scalars, strict=True) if np.isfinite(own).any()
-            }
-        return found
+        folder = self.results.settings[scenario].methods[method].traces
+        if folder is None:
+            return {}
+        stored = next(read_draws(self.results.folder / folder, range(replicate, replicate + 1)))
+        return {label: own for label, own in stored.items() if np.isfinite(own).any()}
 
     def acceptance(self, scenario: str, method: str, replicate: int, move: str) -> Floats | None:
         """The acceptance rates of the move named after a parameter, or else of all moves."""
-        trace = self.results.trace(scenario, method, replicate)
-        stats = trace["sample_stats"] if trace is not None and "sample_stats" in trace else {}
-        return next(
-            (stats[name].values for name in (f"acceptance_{move}", "acceptance_rate") if name in stats), None
-        )
+        stats = self.results.traces(scenario, method, replicate).children.get("sample_stats", {})
+        names = [name for name in (f"acceptance_{move}", "acceptance_rate") if name in stats]
+        return stats[names[0]].values if names else None
+
+    @property
+    def counts(self) -> Ints:
+        """The observed counts of a study of real data."""
+        return self.results.data(self.first.id)[0].y
 
     def _in_order(self, labels: pd.Series) -> list[str]:
-        names = list(self.model.parameters)
+        names = list(self.parameters)
         coefs = {coef: place for place, coef in enumerate(self.first.coefs)}
 
         def place(label: str) -> tuple[int, list[int]]:

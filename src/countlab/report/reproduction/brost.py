@@ -53,7 +53,7 @@ def _scalars(subject: Subject, method: str) -> pd.DataFrame:
 
 
 def _coefficients(subject: Subject, scalars: pd.DataFrame) -> Figure:
-    names = [name for name, parameter in subject.model.parameters.items() if parameter["log_rate"]]
+    names = [parameter.name for parameter in subject.model.parameters if parameter.log_rate]
     rows = scalars[scalars["family"].isin(names)]
     return estimates_against_truth(rows.assign(parameter=rows["family"]), subject.scenarios, intervals=True)
 

@@ -32,7 +32,7 @@ def _beside_published(subject: Subject, folder: Folder, extra: list[list[str]] |
 
 
 def fish(subject: Subject, folder: Folder) -> Section:
-    y = subject.results.counts
+    y = subject.counts
     draws = subject.draws(subject.first.id, "textbook", 0)
     verdict = "agrees" if round(float(y.mean()), 3) == _NAIVE_ESTIMATE else "differs"
     naive = [

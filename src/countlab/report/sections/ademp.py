@@ -47,7 +47,7 @@ def design(subject: Subject, folder: Folder) -> Section:
 
 
 def _paragraph(subject: Subject, parts: Mapping[str, str]) -> str:
-    version = subject.results.manifest.countlab_version
+    version = subject.results.provenance["versions"]["countlab"]
     what = "The analysis" if subject.study.kind == "data" else "The simulation study"
     failed, unconverged = ((subject.fits["status"] == status).sum() for status in ("failed", "unconverged"))
     return " ".join(
@@ -93,7 +93,7 @@ def _mechanisms(subject: Subject) -> str:
     else:
         if truth := _fixed(subject, "truth", first.truth):  # type: ignore[arg-type]
             text.append(f"The true values were {truth}.")
-        if any(parameter["level"] == "lower" for parameter in subject.model.parameters.values()):
+        if any(parameter.level == "lower" for parameter in subject.model.parameters):
             text.append("Lower-level effects were drawn afresh for each replicate.")
     if scenarios.keys:
         factors = [
@@ -160,9 +160,8 @@ def _value(value: Any) -> str:
 
 def _estimands(subject: Subject) -> str:
     levels: dict[bool, list[str]] = {True: [], False: []}
-    for name, parameter in subject.model.parameters.items():
-        gloss = f" ({parameter['description']})" if parameter["description"] else ""
-        levels[parameter["level"] == "population"].append(name + gloss)
+    for name, parameter in subject.parameters.items():
+        levels[parameter.level == "population"].append(name + subject.gloss(name))
     text = f"The estimands were {listed(levels[True], _ALL)}"
     if subject.study.estimands:
         derived = [f"{name} = {formula}" for name, formula in subject.study.estimands.items()]
@@ -190,11 +189,12 @@ def _method(subject: Subject, name: str, method: Method) -> str:
     mcmc, how = settings.mcmc, method.model.samplers[method.sampler]["description"]
     thinned = f", thinned by {mcmc['thin']}" if mcmc["thin"] > 1 else ""
     priors = _fixed(subject, "priors", settings.priors)
+    sampler = f"{method.sampler} sampler" + (f" ({how})" if how else "")
+    under = f", under the prior settings {priors}" if priors else ""
     return (
-        f"Method “{name}” fitted {method.model.name} with the {method.sampler} "
-        f"sampler{f' ({how})' if how else ''}, keeping {counted(mcmc['chains'], 'chain')} of "
-        f"{counted(mcmc['draws'], 'draw')}{thinned} after "
-        f"{counted(mcmc['warmup'], 'warm-up sweep')}{f', under the prior settings {priors}' if priors else ''}."
+        f"Method “{name}” fitted {method.model.name} with the {sampler}, keeping "
+        f"{counted(mcmc['chains'], 'chain')} of {counted(mcmc['draws'], 'draw')}{thinned} after "
+        f"{counted(mcmc['warmup'], 'warm-up sweep')}{under}."
     )
 
 

@@ -37,7 +37,7 @@ def stand_in(subject: Subject) -> str | None:
 
 
 def observed(subject: Subject, folder: Folder) -> Section:
-    y = subject.results.counts
+    y = subject.counts
     text = (
         f"{len(y):,} counts with a total of {y.sum():,} and a mean of {y.mean():.4g}; {(y == 0).sum():,} "
         "are zero."

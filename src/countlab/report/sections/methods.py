@@ -35,7 +35,7 @@ def _counterparts(subject: Subject) -> list[Finding]:
     for name, rows in estimated.groupby("method", sort=False):
         compared = set(rows.dropna(subset="truth")["parameter"])
         missing = [label for label in subject.population if label not in compared]
-        spare = subject.unmatched(name)
+        spare = [label for label in rows["parameter"].unique() if label not in compared]
         parts = [
             *([f"gives no estimate of {listed(missing)}"] if missing else []),
             *([f"estimates {listed(spare)}, with no counterpart in {subject.model.name}"] if spare else []),
