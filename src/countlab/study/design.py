@@ -13,6 +13,7 @@ from countlab.errors import InputError
 from countlab.models.checks import count_coefficients
 from countlab.models.interface import Model
 from countlab.study.covariates import Covariate, correlation_root, draw_columns
+from countlab.study.identity import digest_arrays
 from countlab.study.keys import check_keys
 from countlab.study.settings import DesignSettings, TableSettings
 
@@ -30,6 +31,8 @@ class DesignPlan:
     covariates: Mapping[str, Covariate]
     root: Floats
     offset: Covariate | None = None
+    identity: Any = None
+    """What tells it from another design with the same labels and sizes."""
 
     def draw(self, rng: Generator) -> Design:
         """The layout with fresh covariates and offsets, where it has distributions for them."""
@@ -55,11 +58,10 @@ def plan_design(
 
         allowed = {*TableSettings.model_fields, "groups"}
         _refuse(settings, set(DesignSettings.model_fields) - allowed, "design.data gives the design")
-        plan = DesignPlan(own_design(model, settings, folder), {}, np.eye(0))
-    else:
-        _refuse(settings, set(TableSettings.model_fields), "there is no design.data")
-        plan = _plan_simulated(model, settings, truth if isinstance(truth, Mapping) else {})
-    return plan
+        own = own_design(model, settings, folder)
+        return DesignPlan(own, {}, np.eye(0), identity=digest_arrays(own.X, own.offset))
+    _refuse(settings, set(TableSettings.model_fields), "there is no design.data")
+    return _plan_simulated(model, settings, truth if isinstance(truth, Mapping) else {})
 
 
 def _refuse(settings: DesignSettings, keys: set[str], because: str) -> None:
@@ -86,7 +88,9 @@ def _plan_simulated(model: Model, settings: DesignSettings, truth: Mapping[str, 
     if settings.coefficients not in (None, len(coefs)):
         raise InputError(f"design.coefficients must be {len(coefs)}, to match: {', '.join(coefs)}.")
     root = correlation_root(covariates, settings.correlation)
-    return DesignPlan(_layout(model, settings, coefs), covariates, root, settings.offset)
+    described = [each and each.model_dump(exclude_defaults=True) for each in (*drawn.values(), settings.offset)]
+    identity = [described, settings.correlation]
+    return DesignPlan(_layout(model, settings, coefs), covariates, root, settings.offset, identity)
 
 
 def _covariates(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> dict[str, Covariate]:

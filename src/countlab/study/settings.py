@@ -102,8 +102,6 @@ class Target(Keys):
     """The largest Monte Carlo standard error to accept, by measure."""
     max: Count = 10_000
     """The most replicates that a scenario may get."""
-    pilot: Annotated[int, Field(ge=20)] = 100
-    """The replicates that every scenario starts with."""
 
 
 class CalibrationSettings(Keys):

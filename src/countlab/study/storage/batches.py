@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from countlab.io.atomic import TEMPORARY_SUFFIX
+
 _NAME = re.compile(r"(\d{6,})-(\d{6,})\.nc")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _END_ADDRESS_AT = {0: 40, 1: 44, 2: 28, 3: 28}  # by the version of the HDF5 superblock
@@ -50,7 +52,7 @@ def clean(folder: Path) -> list[Path]:
         if is_batch and not is_whole(path):
             damaged.append(path)
             path.unlink()
-        elif not is_batch and path.name.startswith(".") and _NAME.search(path.name):
+        elif path.name.startswith(".") and path.suffix == TEMPORARY_SUFFIX:
             path.unlink(missing_ok=True)
     return damaged
 

@@ -1,0 +1,87 @@
+"""What the workflow's rules run: `python -m countlab.cli.jobs STEP ARGUMENTS`. Not for users."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+_THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+
+
+def prepare(results: str, *files: str) -> None:
+    from countlab.study.running.prepare import read_studies
+    from countlab.study.running.workspace import write_plan
+
+    for study in read_studies([Path(file) for file in files]):
+        write_plan(study, Path(results))
+
+
+def batches(job: str) -> None:
+    from countlab.study.running.jobs import run_job
+
+    run_job(Path(job))
+
+
+def size(plan: str, round_: str, output: str) -> None:
+    from countlab.io.atomic import write_text
+    from countlab.study.manifest import read_plan
+    from countlab.study.measuring import grown_size
+    from countlab.study.running.workspace import sized
+
+    results = Path(plan).parents[1]
+    study = sized(read_plan(results), results, int(round_) - 1)
+    write_text(output, json.dumps({id_: grown_size(results, each) for id_, each in study.scenarios.items()}))
+
+
+def tabulate(plan: str, step: str) -> None:
+    from countlab.study import tables
+    from countlab.study.manifest import read_plan
+    from countlab.study.running.workspace import sized
+
+    results = Path(plan).parents[1]
+    {"gather": tables.gather, "measure": tables.measure}[step](sized(read_plan(results), results), results)
+
+
+def report(settings: str, page: str) -> None:
+    from countlab.report import write_study_report
+
+    write_study_report(Path(settings).parent, Path(page).parent)
+
+
+def index(page: str) -> None:
+    from countlab.report import write_index
+
+    write_index(Path(page).parent)
+
+
+def main(step: str, *arguments: str) -> None:
+    # Before NumPy and numba load: one job uses one core, and only the job that compiles writes their cache.
+    os.environ.update({f"{library}_NUM_THREADS": "1" for library in _THREAD_VARIABLES})
+    os.environ.update(VECLIB_MAXIMUM_THREADS="1", HDF5_USE_FILE_LOCKING="FALSE")
+    if step != "compile":
+        os.environ["COUNTLAB_CACHE_READ_ONLY"] = "1"
+
+    from countlab.cli import reporting_warnings
+    from countlab.errors import InputError
+    from countlab.study.running.faults import stop_job
+    from countlab.study.storage.batches import DamagedBatchError
+
+    steps = {each.__name__: each for each in (prepare, size, tabulate, report, index)}
+    try:
+        with reporting_warnings("default" if step == "prepare" else "ignore"):
+            (batches if step in ("simulate", "compile", "fit") else steps[step])(*arguments)  # type: ignore[operator]
+    except InputError as error:
+        stop_job(str(error), 2)
+    except DamagedBatchError as error:
+        error.path.unlink(missing_ok=True)
+        stop_job(f"{error.path} is damaged or missing, and the next run makes it again.", 1)
+    except OSError as error:
+        stop_job(f"{error.strerror or error}{f': {error.filename}.' if error.filename else ''}", 1)
+    except MemoryError:
+        stop_job("A job ran out of memory.", 1)
+    except KeyboardInterrupt:
+        stop_job("A job was interrupted.", 130)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

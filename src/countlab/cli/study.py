@@ -1,0 +1,114 @@
+"""The commands for studies: run, plan and replay."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer.core import TyperCommand
+
+from countlab.errors import InputError
+
+if TYPE_CHECKING:
+    from countlab.study.manifest import Manifest
+
+Studies = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[STUDY.yaml]...", help="Default: those listed in config/config.yaml."),
+]
+Directory = Annotated[Path, typer.Option(metavar="DIR", help="The folder that holds results/ and reports/.")]
+Cores = Annotated[str, typer.Option(metavar="N", help="How many jobs to run at once: a number, or `all`.")]
+_PASSED_ON = "countlab.snakemake_arguments"
+
+
+class PassingOn(TyperCommand):
+    """A command that sets aside whatever follows `--`."""
+
+    def parse_args(self, ctx: typer.Context, args: list[str]) -> list[str]:  # type: ignore[override]
+        split = args.index("--") if "--" in args else len(args)
+        ctx.meta[_PASSED_ON] = args[split + 1 :]
+        return super().parse_args(ctx, args[:split])
+
+
+def run(
+    context: typer.Context,
+    studies: Studies = None,
+    directory: Directory = Path(),
+    cores: Cores = "all",
+    profile: Annotated[
+        str | None, typer.Option(metavar="NAME", help="`slurm`, or a Snakemake profile of your own.")
+    ] = None,
+) -> None:
+    """Run studies and write their reports, carrying on from any earlier run.
+
+    Whatever follows `--` goes to Snakemake.
+    """
+    from countlab.study.running.launch import REPORTS, RESULTS, run_studies
+
+    count, checked = _count_cores(cores), _read(studies, directory)
+    if not run_studies(checked, directory, count, profile, context.meta[_PASSED_ON]):
+        return
+    for study in checked:
+        record, page = directory / RESULTS / study.name / "provenance.json", directory / REPORTS / study.name / "index.html"
+        if record.exists() and page.exists():  # Snakemake's arguments may have asked for less
+            fits = json.loads(record.read_text(encoding="utf-8"))["fits"]
+            counts = f"{sum(fits.values()):,} fits, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
+            print(f"{study.name}: {counts}. Report: {page}")
+    if len(checked) > 1:
+        print(f"All reports: {directory / REPORTS / 'index.html'}")
+
+
+def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = "all") -> None:
+    """Say what studies will cost, from a few trial fits, and how precise they will be."""
+    from countlab.study.forecast import describe
+    from countlab.study.running.launch import RESULTS
+
+    count = _count_cores(cores)
+    for study in _read(studies, directory):
+        print(describe(study, directory / RESULTS / study.name, count))
+
+
+def replay(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.yaml")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="TRACE.nc", help="Where to write the trace.")],
+    scenario: Annotated[str | None, typer.Option(metavar="ID", help="As in estimates.csv.")] = None,
+    method: Annotated[str | None, typer.Option(metavar="NAME", help="As in estimates.csv.")] = None,
+    replicate: Annotated[int, typer.Option(metavar="K", help="Counted from 0.")] = 0,
+    directory: Directory = Path(),
+) -> None:
+    """Rebuild one replicate's data and full trace, equal to those of the study."""
+    from threadpoolctl import threadpool_limits
+
+    from countlab.io.atomic import check_writable
+    from countlab.io.netcdf import write_netcdf
+    from countlab.study import replay as replaying
+    from countlab.study.running.launch import RESULTS
+
+    check_writable(output)
+    (checked,) = _read([study], directory)
+    with threadpool_limits(1):  # as in the study's jobs, so that sums are rounded alike
+        tree, record = replaying.replay(checked, scenario, method, replicate)
+    write_netcdf(tree, output)
+    if replaying.differs_from_stored(checked, directory / RESULTS / checked.name, scenario, method):
+        print("Warning: the stored results come from other settings or another version.", file=sys.stderr)
+    for warning in record.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    if record.outcome and record.outcome.traceback:
+        print(record.outcome.traceback, file=sys.stderr)
+    print(f"Replicate {replicate}: {record.status}{f' ({record.reason})' if record.reason else ''}. Wrote {output}")
+
+
+def _read(studies: list[Path] | None, directory: Path) -> "list[Manifest]":
+    from countlab.study.running.prepare import listed_studies, read_studies
+
+    return read_studies(studies or listed_studies(directory))
+
+
+def _count_cores(cores: str) -> int:
+    if cores == "all":
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not cores.isdecimal() or int(cores) < 1:
+        raise InputError(f"--cores must be a whole number of at least 1, or `all`, not '{cores}'.")
+    return int(cores)

@@ -1,0 +1,161 @@
+"""A study with every default filled in and every file named. Jobs read this, never the study file."""
+
+import json
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from countlab.errors import InputError, suggest
+from countlab.io.netcdf import FORMAT_VERSION
+
+Named = TypeVar("Named")
+
+SETTINGS_FILE = "settings.json"
+"""A finished study's manifest. It is written last, and exists only while all the tables agree."""
+STANDARD_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
+"""Every fit stores these intervals, so that moving between them costs no fit."""
+_MEASURED = "estimate mcse n"
+OPTIONAL_TABLES = {
+    "calibration": "scenario method parameter p_value verdict",
+    "ranks": "scenario method replicate parameter position draws",
+    "comparisons": f"scenario method reference parameter measure {_MEASURED}",
+    "performance_common": f"scenario method parameter measure {_MEASURED}",
+    "coverage_curve": f"scenario method parameter level {_MEASURED}",
+    "prior_pull": "scenario method parameter prior_quantile share_of_bias prior_is_cause prior_keys",
+    "targets": "scenario measure target mcse met replicates",
+}
+"""The tables that only some studies call for, with the columns that they then have at least."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A rough guess for one replicate, which sizes batches and jobs and bears on no result."""
+
+    seconds: float
+    memory: int
+    batch: int
+
+
+@dataclass(frozen=True)
+class Method:
+    """One method in one scenario. It has either a `model` and a `sampler`, or a `function`."""
+
+    name: str
+    model: str | None
+    sampler: str | None
+    priors: dict[str, Any]
+    mcmc: dict[str, Any]
+    init: Any
+    save_warmup: bool
+    function: str | None
+    options: dict[str, Any]
+    time_limit: float | None
+    parameters: dict[str, str | None]
+    stored_levels: list[float]
+    summaries: str
+    traces: str | None
+    """With `summaries`, its folders within the study's results."""
+    cost: Cost
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`values` holds its dotted keys. A study of real data has a `table`, and no `design` or `truth`."""
+
+    id: str
+    values: dict[str, Any]
+    model: str
+    seed: int
+    design: dict[str, Any] | None
+    table: dict[str, Any] | None
+    truth: dict[str, Any] | str | None
+    priors: dict[str, Any]
+    coefs: list[str]
+    sizes: dict[str, int]
+    estimands: dict[str, str]
+    levels: list[float]
+    traces: str
+    replicates: int
+    """With a `target`, those of the first round until the study has finished."""
+    target: dict[str, Any] | None
+    stream: str
+    data: str
+    """Its folder within the study's results."""
+    cost: Cost
+    methods: dict[str, Method] = field(default_factory=dict)
+
+    def method(self, name: str | None) -> Method:
+        return _choose("method", name, self.methods)
+
+    def select(self, replicate: int | None) -> range:
+        """One replicate, checked, or all for None."""
+        if replicate is None:
+            return range(self.replicates)
+        if replicate not in range(self.replicates):
+            raise InputError(f"There is no replicate {replicate}: they run from 0 to {self.replicates - 1}.")
+        return range(int(replicate), int(replicate) + 1)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """`study` is the study file as checked, and `folder` is where the files that it names lie."""
+
+    name: str
+    kind: Literal["recovery", "calibration", "data"]
+    study: dict[str, Any]
+    factors: list[str]
+    scenarios: dict[str, Scenario]
+    models: dict[str, dict[str, Any]]
+    countlab_version: str
+    folder: str = ""
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def replicates(self) -> dict[str, int]:
+        return {scenario.id: scenario.replicates for scenario in self.scenarios.values()}
+
+    @property
+    def most_fits(self) -> int:
+        scenarios = self.scenarios.values()
+        return sum((s.target["max"] if s.target else s.replicates) * len(s.methods) for s in scenarios)
+
+    def scenario(self, id_: str | None) -> Scenario:
+        return _choose("scenario", id_, self.scenarios)
+
+    def resized(self, replicates: dict[str, int]) -> "Manifest":
+        grown = {id_: replace(each, replicates=replicates[id_]) for id_, each in self.scenarios.items()}
+        return replace(self, scenarios=grown)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=1, ensure_ascii=False) + "\n"
+
+    @classmethod
+    def from_json(cls, text: str) -> "Manifest":
+        fields = json.loads(text)
+        scenarios = {name: _scenario(scenario) for name, scenario in fields["scenarios"].items()}
+        return cls(**fields | {"scenarios": scenarios})
+
+
+def _choose(kind: str, name: str | None, known: dict[str, Named]) -> Named:
+    """The only one need not be named."""
+    if name is None and len(known) == 1:
+        return next(iter(known.values()))
+    if name is None:
+        raise InputError(f"Name a {kind}. Choose from: {' '.join(list(known)[:20])}{' ...' * (len(known) > 20)}")
+    if name not in known:
+        raise InputError(f"The study has no {kind} '{name}'. {suggest(name, known)}")
+    return known[name]
+
+
+def _scenario(fields: dict[str, Any]) -> Scenario:
+    methods = {name: Method(**m | {"cost": Cost(**m["cost"])}) for name, m in fields["methods"].items()}
+    return Scenario(**fields | {"methods": methods, "cost": Cost(**fields["cost"])})
+
+
+def plan_path(results: Path) -> Path:
+    """The manifest of the run under way, given a study's folder of results."""
+    return results / "jobs" / "plan.json"
+
+
+def read_plan(results: Path) -> Manifest:
+    return Manifest.from_json(plan_path(results).read_text(encoding="utf-8"))

@@ -1,0 +1,163 @@
+"""A finished study, read from its folder of results."""
+
+import json
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+import xarray as xr
+
+from countlab.data import CountData, Values
+from countlab.errors import InputError, suggest
+from countlab.io.csv_file import read_csv
+from countlab.io.netcdf import check_format
+from countlab.models.interface import Parameter, Prior
+from countlab.study.estimates import as_rows, factor_cells, load_summaries
+from countlab.study.manifest import OPTIONAL_TABLES, SETTINGS_FILE, Manifest, Method, Scenario
+from countlab.study.settings import Study
+from countlab.study.storage.batches import locate
+from countlab.study.storage.data import read_data
+from countlab.study.storage.files import reading
+
+_TEXT = ("scenario", "method", "reference", "parameter", "reason", "warnings", "shape", "prior_keys")
+
+
+@dataclass(frozen=True)
+class ModelDescription:
+    """What a study recorded of a model. `samplers` gives each one's `description`, and whether it is `exact`."""
+
+    name: str
+    description: str
+    parameters: tuple[Parameter, ...]
+    priors: tuple[Prior, ...]
+    levels: list[str]
+    min_count: int
+    samplers: dict[str, dict[str, Any]]
+
+
+def _table(name: str, description: str) -> Any:
+    def read(self: "StudyResults") -> pd.DataFrame:
+        path = self.folder / f"{name}.csv"
+        if not path.exists() and name in OPTIONAL_TABLES:
+            return pd.DataFrame(columns=OPTIONAL_TABLES[name].split())
+        return read_csv(path, text=_TEXT)
+
+    read.__doc__ = description
+    return cached_property(read)
+
+
+class StudyResults:
+    """Tables are pandas data frames, read on first use. One that a study does not call for is empty."""
+
+    estimates = _table("estimates", "One row for each fit and population-level parameter.")
+    performance = _table("performance", "Each measure with its Monte Carlo error; lower levels are pooled.")
+    performance_common = _table("performance_common", "The same, on the replicates that all methods completed.")
+    comparisons = _table("comparisons", "Each method against another, on the same replicates.")
+    coverage_curve = _table("coverage_curve", "Coverage at each of several interval levels.")
+    calibration = _table("calibration", "The verdict on each ranked quantity.")
+    ranks = _table("ranks", "Where each true value lies among its draws, from 0 to 1.")
+    prior_pull = _table("prior_pull", "For each low coverage, whether the prior is the likely cause.")
+    targets = _table("targets", "Each scenario's Monte Carlo error beside its target.")
+    fits = _table("fits", "One row a fit: its status, reason, warnings (one a line) and CPU seconds.")
+
+    def __init__(self, folder: Path, manifest: Manifest):
+        self.folder = folder
+        self.name = manifest.name
+        self.kind: Literal["recovery", "calibration", "data"] = manifest.kind
+        self.factors = manifest.factors
+        """The dotted keys that vary between scenarios."""
+        self.settings = manifest.scenarios
+        """Each scenario's resolved settings, and those of its methods, by the scenario's ID."""
+        self._manifest = manifest
+
+    def __repr__(self) -> str:
+        return f"<countlab study '{self.name}': {self.kind}, {len(self.settings)} scenarios, in {self.folder}>"
+
+    @cached_property
+    def study(self) -> Study:
+        """The study file, with its defaults."""
+        return Study.model_validate(self._manifest.study)
+
+    @cached_property
+    def scenarios(self) -> pd.DataFrame:
+        """Each scenario's ID and its values of the `factors`, in the study file's order."""
+        rows = [{"scenario": id_} | factor_cells(self._manifest, each) for id_, each in self.settings.items()]
+        return pd.DataFrame(rows)
+
+    @cached_property
+    def models(self) -> dict[str, ModelDescription]:
+        """Every model that generates or fits, by the name that the settings use for it."""
+        return {spec: _description(fields) for spec, fields in self._manifest.models.items()}
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """Package versions, CPU seconds, and the number of fits with each status."""
+        return json.loads((self.folder / "provenance.json").read_text(encoding="utf-8"))
+
+    def data(self, scenario: str | None = None, replicate: int = 0) -> tuple[CountData, Values]:
+        """One replicate's data set and its true values. A study's only scenario need not be named."""
+        chosen = self._manifest.scenario(scenario)
+        return next(read_data(self.folder / chosen.data, chosen.select(replicate)))
+
+    def summaries(
+        self, scenario: str | None = None, method: str | None = None, replicate: int | None = None
+    ) -> pd.DataFrame:
+        """Like `estimates`, with the lower levels too, for one replicate or all."""
+        chosen, fitted = self._choose(scenario, method)
+        replicates = chosen.select(replicate)
+        return as_rows(load_summaries(self.folder, chosen, fitted, replicates, math.inf), replicates, True)
+
+    def traces(
+        self, scenario: str | None = None, method: str | None = None, replicate: int | None = None
+    ) -> xr.DataTree:
+        """The stored draws of one replicate in ArviZ's schema, or of all along a `replicate` dimension.
+
+        A failed fit's draws are NaN. The tree has no groups for a method that gives no draws.
+        """
+        chosen, fitted = self._choose(scenario, method)
+        if not fitted.traces:
+            raise InputError(f"Study '{self.name}' has `traces: none`. `countlab replay` rebuilds any one trace.")
+        replicates = chosen.select(replicate)
+        groups: dict[str, list[xr.Dataset]] = {}
+        for path, rows in locate(self.folder / fitted.traces, replicates):
+            with reading(path) as file:
+                attrs = file.__dict__
+                for name, group in file.groups.items():
+                    opened = xr.open_dataset(xr.backends.NetCDF4DataStore(group))
+                    groups.setdefault(name, []).append(opened.isel(replicate=rows).load())
+        joined = {name: xr.concat(parts, "replicate", join="outer") for name, parts in groups.items()}
+        if replicate is None:
+            joined = {name: each.reindex(replicate=replicates) for name, each in joined.items()}
+        else:
+            joined = {name: each.isel(replicate=0, drop=True) for name, each in joined.items()}
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **joined})
+
+    def _choose(self, scenario: str | None, method: str | None) -> tuple[Scenario, Method]:
+        chosen = self._manifest.scenario(scenario)
+        return chosen, chosen.method(method)
+
+
+def _description(fields: dict[str, Any]) -> ModelDescription:
+    parameters = tuple(Parameter(**each | {"dims": tuple(each["dims"])}) for each in fields["parameters"])
+    priors = tuple(Prior(**each | {"parameters": tuple(each["parameters"])}) for each in fields["priors"])
+    return ModelDescription(**fields | {"parameters": parameters, "priors": priors})
+
+
+def load_study(folder: str | Path) -> StudyResults:
+    """A finished study, given its folder `results/<study>`. This runs none of the study's own code."""
+    folder = Path(folder)
+    path = folder / SETTINGS_FILE
+    if not path.is_file():
+        if (folder / "jobs").is_dir():
+            raise InputError(f"The study in {folder} has not finished. Run it again to carry on.")
+        near = [str(each.parent) for start in ("*", "results/*", "../*") for each in folder.glob(f"{start}/{SETTINGS_FILE}")]
+        raise InputError(f"{folder} is not a study's folder of results. {suggest(folder, near) if near else ''}".strip())
+    text = path.read_text(encoding="utf-8")
+    try:
+        check_format(json.loads(text), path)
+    except json.JSONDecodeError:
+        raise InputError(f"{path} is damaged. Remove it, and run the study again.") from None
+    return StudyResults(folder, Manifest.from_json(text))

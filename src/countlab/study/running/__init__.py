@@ -1,0 +1,1 @@
+"""Running a study with Snakemake: its jobs, their bookkeeping and the progress shown."""

@@ -1,0 +1,31 @@
+"""Find and check the study files of a run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from countlab.errors import InputError
+from countlab.io.yaml_file import read_yaml
+from countlab.study.manifest import Manifest
+from countlab.study.resolve import read_study
+
+CONFIG_FILE = Path("config") / "config.yaml"
+
+
+def listed_studies(directory: Path) -> list[Path]:
+    """The study files that a project's config/config.yaml lists."""
+    path = directory / CONFIG_FILE
+    if not path.is_file():
+        raise InputError(f"Name a study file, or list some under `studies:` in {path}. `countlab init` writes one.")
+    config = read_yaml(path)
+    studies = config.get("studies") if isinstance(config, dict) else None
+    if not studies or not isinstance(studies, list) or not all(isinstance(file, str) for file in studies):
+        raise InputError(f"{path}: studies must be a list of study files.")
+    return [directory / file for file in studies]
+
+
+def read_studies(files: Sequence[Path]) -> list[Manifest]:
+    by_name: dict[str, Path] = {}
+    for file in files:
+        if by_name.setdefault(file.stem.casefold(), file).resolve() != file.resolve():
+            raise InputError(f"{by_name[file.stem.casefold()]} and {file} would share their results. Rename one.")
+    return [read_study(file) for file in by_name.values()]

@@ -1,0 +1,62 @@
+"""Creating and opening one batch file. This goes below xarray, whose cost would rival that of the fits."""
+
+import errno
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from netCDF4 import Dataset
+
+from countlab.io.atomic import atomic_path
+from countlab.io.netcdf import check_format
+from countlab.study.storage.batches import DamagedBatchError, batch_path
+
+
+@contextmanager
+def create(folder: Path, replicates: range, attrs: Mapping[str, Any]) -> Iterator[Dataset]:
+    """A new batch file, which gets its name only once it is whole."""
+    path = batch_path(folder, replicates)
+    with atomic_path(path) as temporary:
+        file = None
+        try:
+            file = Dataset(temporary, "w")
+            file.setncatts(attrs)
+            add_coordinate(file, "replicate", replicates)
+            yield file
+            file.close()
+        except (RuntimeError, PermissionError) as error:
+            if file is not None and "NetCDF" not in str(error):
+                raise
+            raise OSError(errno.EIO, f"Could not write {path} ({error}). Is the disk full?") from None
+        finally:
+            with suppress(RuntimeError):
+                if file is not None and file.isopen():
+                    file.close()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Dataset]:
+    try:
+        with Dataset(path) as file:
+            file.set_auto_mask(False)
+            check_format(file.__dict__, path)
+            yield file
+    except (OSError, RuntimeError, UnicodeError):
+        raise DamagedBatchError(path) from None
+
+
+def add_coordinate(group: Dataset, name: str, labels: Sequence[Any]) -> None:
+    if name not in group.dimensions:
+        group.createDimension(name, len(labels))
+        add_variable(group, name, (name,), labels)
+
+
+def add_variable(group: Dataset, name: str, dims: Sequence[str], values: Any) -> None:
+    array = np.asarray(values)
+    if array.dtype.kind in "UO":
+        group.createVariable(name, str, dims)[:] = array.astype(object)
+    else:
+        # The checksum turns a damaged file into an error, where it would else give wrong numbers.
+        group.createVariable(name, array.dtype, dims, fletcher32=array.size > 0, fill_value=False)[:] = array

@@ -1,0 +1,33 @@
+import re
+
+from snakemake.utils import validate
+
+from countlab.study.running.workspace import JOB_COMMAND, Workspace
+
+validate(config, "../schemas/config.schema.yaml")
+
+workspace = Workspace(config, workflow.resource_settings.cores or 1, leading=workflow.is_main_process)
+
+# Only one job at a time writes the cache of compiled code.
+workflow.register_resource("compilers", 1)
+
+REPORTS = config["reports"]
+STUDY = config["results"] + "/{study}"
+PLAN = STUDY + "/jobs/plan.json"
+ROUND = STUDY + "/jobs/{round}"
+ENVIRONMENT = "../../environment.yml"
+
+
+wildcard_constraints:
+    study="|".join(map(re.escape, workspace.studies)),
+    round=r"\d+",
+    job="[0-9a-f]+",
+    key="[0-9a-f]+",
+
+
+def all_fits(wildcards):
+    return workspace.finished_rounds(wildcards.study, checkpoints.size.get)
+
+
+def earlier_fits(wildcards):
+    return workspace.finished_rounds(wildcards.study, checkpoints.size.get, int(wildcards.round) - 1)

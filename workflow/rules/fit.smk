@@ -1,0 +1,59 @@
+rule compile:
+    """Fill the cache of compiled samplers, which the fit jobs only read."""
+    input:
+        job=ROUND + "/compile-{job}.json",
+    output:
+        ROUND + "/compile-{job}.done",
+    log:
+        ROUND + "/compile-{job}.log",
+    priority: 1
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=workspace.job_memory,
+        runtime=workspace.job_minutes,
+        compilers=1,
+    params:
+        countlab=JOB_COMMAND,
+    shell:
+        "{params.countlab:q} compile {input.job:q} 2>&1 | tee {log:q} >&2"
+
+
+rule fit:
+    """Fit, diagnose and summarise some batches, into summaries/ and traces/."""
+    input:
+        job=ROUND + "/fit-{job}.json",
+        earlier=workspace.earlier_jobs,
+    output:
+        ROUND + "/fit-{job}.done",
+    log:
+        ROUND + "/fit-{job}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=workspace.job_memory,
+        runtime=workspace.job_minutes,
+    params:
+        countlab=JOB_COMMAND,
+    shell:
+        "{params.countlab:q} fit {input.job:q} 2>&1 | tee {log:q} >&2"
+
+
+checkpoint size:
+    """Choose each scenario's replicates for the next round of a study with a target."""
+    input:
+        plan=PLAN,
+        fits=earlier_fits,
+    output:
+        STUDY + "/jobs/sizes-{key}-{round}.json",
+    log:
+        STUDY + "/jobs/sizes-{key}-{round}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=workspace.table_memory,
+        runtime=workspace.table_minutes,
+    params:
+        countlab=JOB_COMMAND,
+    shell:
+        "{params.countlab:q} size {input.plan:q} {wildcards.round} {output:q} 2>&1 | tee {log:q} >&2"

@@ -1,0 +1,17 @@
+rule simulate:
+    """Draw some batches of data sets into data/."""
+    input:
+        job=ROUND + "/simulate-{job}.json",
+    output:
+        ROUND + "/simulate-{job}.done",
+    log:
+        ROUND + "/simulate-{job}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=workspace.job_memory,
+        runtime=workspace.job_minutes,
+    params:
+        countlab=JOB_COMMAND,
+    shell:
+        "{params.countlab:q} simulate {input.job:q} 2>&1 | tee {log:q} >&2"
