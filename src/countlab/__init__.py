@@ -28,6 +28,9 @@ if TYPE_CHECKING:
     from countlab.report.plots import plot_intervals as plot_intervals
     from countlab.report.plots import plot_performance as plot_performance
     from countlab.study.measures_table import performance as performance
+    from countlab.study.results import StudyResults as StudyResults
+    from countlab.study.results import load_study as load_study
+    from countlab.study.running.workspace import snakefile as snakefile
 
 __version__ = VERSION
 
@@ -43,14 +46,17 @@ _HOMES = {
     "Parameter": "models.interface",
     "Prior": "models.interface",
     "Sampler": "models.interface",
+    "StudyResults": "study.results",
     "fit": "api.fitting",
     "gelman_rubin": "diagnostics",
     "load": "api.result",
+    "load_study": "study.results",
     "performance": "study.measures_table",
     "plot_estimates": "report.plots",
     "plot_intervals": "report.plots",
     "plot_performance": "report.plots",
     "simulate": "api.simulation",
+    "snakefile": "study.running.workspace",
 }
 __all__ = sorted(_HOMES)
 

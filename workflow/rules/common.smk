@@ -15,7 +15,7 @@ REPORTS = config["reports"]
 STUDY = config["results"] + "/{study}"
 PLAN = STUDY + "/jobs/plan.json"
 ROUND = STUDY + "/jobs/{round}"
-ENVIRONMENT = "../../environment.yml"
+ENVIRONMENT = "../envs/shell.yaml"
 
 
 wildcard_constraints:

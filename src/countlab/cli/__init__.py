@@ -7,14 +7,15 @@ from typing import Annotated, Any
 
 import typer
 
-from countlab.cli import fit, init, models, simulate
+from countlab.cli import fit, init, models, simulate, study
 from countlab.errors import CountlabWarning, InputError
 from countlab.version import VERSION
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _command in (fit.fit, simulate.simulate, init.init, models.models):
+app.command(cls=study.PassingOn)(study.run)
+for _command in (study.plan, study.replay, fit.fit, simulate.simulate, init.init, models.models):
     app.command()(_command)
 
 

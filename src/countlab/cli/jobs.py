@@ -3,7 +3,11 @@
 import json
 import os
 import sys
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+
+from countlab.cli import _show_warning
 
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 
@@ -12,6 +16,7 @@ def prepare(results: str, *files: str) -> None:
     from countlab.study.running.prepare import read_studies
     from countlab.study.running.workspace import write_plan
 
+    warnings.showwarning = _show_warning
     for study in read_studies([Path(file) for file in files]):
         write_plan(study, Path(results))
 
@@ -54,6 +59,16 @@ def index(page: str) -> None:
     write_index(Path(page).parent)
 
 
+_STEPS: dict[str, Callable[..., None]] = {
+    "prepare": prepare,
+    **dict.fromkeys(("simulate", "compile", "fit"), batches),
+    "size": size,
+    "tabulate": tabulate,
+    "report": report,
+    "index": index,
+}
+
+
 def main(step: str, *arguments: str) -> None:
     # Before NumPy and numba load: one job uses one core, and only the job that compiles writes their cache.
     os.environ.update({f"{library}_NUM_THREADS": "1" for library in _THREAD_VARIABLES})
@@ -61,15 +76,12 @@ def main(step: str, *arguments: str) -> None:
     if step != "compile":
         os.environ["COUNTLAB_CACHE_READ_ONLY"] = "1"
 
-    from countlab.cli import reporting_warnings
     from countlab.errors import InputError
     from countlab.study.running.faults import stop_job
     from countlab.study.storage.batches import DamagedBatchError
 
-    steps = {each.__name__: each for each in (prepare, size, tabulate, report, index)}
     try:
-        with reporting_warnings("default" if step == "prepare" else "ignore"):
-            (batches if step in ("simulate", "compile", "fit") else steps[step])(*arguments)  # type: ignore[operator]
+        _STEPS[step](*arguments)
     except InputError as error:
         stop_job(str(error), 2)
     except DamagedBatchError as error:

@@ -51,10 +51,15 @@ def run(
     if not run_studies(checked, directory, count, profile, context.meta[_PASSED_ON]):
         return
     for study in checked:
-        record, page = directory / RESULTS / study.name / "provenance.json", directory / REPORTS / study.name / "index.html"
+        record, page = (
+            directory / RESULTS / study.name / "provenance.json",
+            directory / REPORTS / study.name / "index.html",
+        )
         if record.exists() and page.exists():  # Snakemake's arguments may have asked for less
             fits = json.loads(record.read_text(encoding="utf-8"))["fits"]
-            counts = f"{sum(fits.values()):,} fits, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
+            counts = (
+                f"{sum(fits.values()):,} fits, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
+            )
             print(f"{study.name}: {counts}. Report: {page}")
     if len(checked) > 1:
         print(f"All reports: {directory / REPORTS / 'index.html'}")
@@ -72,7 +77,9 @@ def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = 
 
 def replay(
     study: Annotated[Path, typer.Argument(metavar="STUDY.yaml")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="TRACE.nc", help="Where to write the trace.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="TRACE.nc", help="Where to write the trace.")
+    ],
     scenario: Annotated[str | None, typer.Option(metavar="ID", help="As in estimates.csv.")] = None,
     method: Annotated[str | None, typer.Option(metavar="NAME", help="As in estimates.csv.")] = None,
     replicate: Annotated[int, typer.Option(metavar="K", help="Counted from 0.")] = 0,
@@ -97,7 +104,9 @@ def replay(
         print(f"Warning: {warning}", file=sys.stderr)
     if record.outcome and record.outcome.traceback:
         print(record.outcome.traceback, file=sys.stderr)
-    print(f"Replicate {replicate}: {record.status}{f' ({record.reason})' if record.reason else ''}. Wrote {output}")
+    print(
+        f"Replicate {replicate}: {record.status}{f' ({record.reason})' if record.reason else ''}. Wrote {output}"
+    )
 
 
 def _read(studies: list[Path] | None, directory: Path) -> "list[Manifest]":

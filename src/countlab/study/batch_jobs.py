@@ -106,7 +106,9 @@ def _give_up_if_hopeless(study: Manifest, scenario: Scenario, method: Method, ou
         return
     folder = Path(study.folder)
     further = range(len(outcomes), min(_FIRST_REPLICATES, scenario.replicates))
-    others = [other for other in study.scenarios.values() if other is not scenario and method.name in other.methods]
+    others = [
+        other for other in study.scenarios.values() if other is not scenario and method.name in other.methods
+    ]
     spread = others[:: len(others) // _FIRST_REPLICATES + 1]
     for where, replicates in [(scenario, further), *((other, range(1)) for other in spread)]:
         source = open_source(where, folder)

@@ -88,7 +88,9 @@ def _plan_simulated(model: Model, settings: DesignSettings, truth: Mapping[str, 
     if settings.coefficients not in (None, len(coefs)):
         raise InputError(f"design.coefficients must be {len(coefs)}, to match: {', '.join(coefs)}.")
     root = correlation_root(covariates, settings.correlation)
-    described = [each and each.model_dump(exclude_defaults=True) for each in (*drawn.values(), settings.offset)]
+    described = [
+        each and each.model_dump(exclude_defaults=True) for each in (*drawn.values(), settings.offset)
+    ]
     identity = [described, settings.correlation]
     return DesignPlan(_layout(model, settings, coefs), covariates, root, settings.offset, identity)
 

@@ -63,10 +63,14 @@ def as_rows(summaries: Summaries, replicates: range, lower_levels: bool = False)
     for name in ("truth", *STATISTICS):
         values = summaries.values[name]
         table[name] = (values[0] if name in ENDS else values)[:, columns].ravel()
-    return pd.DataFrame(table | {name: summaries.fits[name].repeat(len(columns)) for name in ("status", "reason")})
+    return pd.DataFrame(
+        table | {name: summaries.fits[name].repeat(len(columns)) for name in ("status", "reason")}
+    )
 
 
-def label(frame: pd.DataFrame, study: Manifest, scenario: Scenario, method: str | None = None) -> pd.DataFrame:
+def label(
+    frame: pd.DataFrame, study: Manifest, scenario: Scenario, method: str | None = None
+) -> pd.DataFrame:
     """The frame with the scenario, the values of the grid's keys and the method in front."""
     front = {"scenario": scenario.id, **factor_cells(study, scenario)}
     if method is not None:
@@ -77,4 +81,6 @@ def label(frame: pd.DataFrame, study: Manifest, scenario: Scenario, method: str 
 def factor_cells(study: Manifest, scenario: Scenario) -> dict[str, Any]:
     """The scenario's value of each of the grid's keys. A list or a mapping becomes JSON."""
     values = {key: scenario.values[key] for key in study.factors}
-    return {key: canonical(value) if isinstance(value, list | dict) else value for key, value in values.items()}
+    return {
+        key: canonical(value) if isinstance(value, list | dict) else value for key, value in values.items()
+    }

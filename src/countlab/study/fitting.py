@@ -56,6 +56,7 @@ class Fitter(ExitStack):
         self.scenario, self.method = scenario, method
         self.true_model = load_model(scenario.model, folder)
         self.model = load_model(method.model, folder) if method.model else None
+        self.true_names = {*scenario.estimands, *(parameter.name for parameter in self.true_model.parameters)}
         self.quantities: dict[str, Quantity] = {}
         """Every quantity met so far, by the name that it is reported under."""
         self.own_quantities: dict[str, Quantity] = {}
@@ -64,7 +65,9 @@ class Fitter(ExitStack):
             self.priors = resolve_priors(self.model, method.priors, len(scenario.coefs))
             self.mcmc = Mcmc(**method.mcmc)
         else:
-            self.worker = self.enter_context(Worker(method.function, folder, method.options, method.time_limit))
+            self.worker = self.enter_context(
+                Worker(method.function, folder, method.options, method.time_limit)
+            )
 
     def warm_up(self, data: CountData) -> None:
         """Compile or load the machine code, so that no fit's CPU time includes that."""
@@ -78,7 +81,9 @@ class Fitter(ExitStack):
         """Never raises for a fault of the method: the record says what went wrong."""
         design = data.design
         with np.errstate(all="ignore"):
-            truth = values | derive(self.scenario.estimands, values, design, self.true_model) if values else {}
+            truth = (
+                values | derive(self.scenario.estimands, values, design, self.true_model) if values else {}
+            )
         record = Record(truth)
         if not self.quantities:
             self.own_quantities = parameters_of(self.model, design) if self.model else {}
@@ -88,7 +93,11 @@ class Fitter(ExitStack):
             return replace(record, reason=OVERFLOW_REASON)
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                own = self._sample(record, replicate, data) if self.model else self._call(record, replicate, data)
+                own = (
+                    self._sample(record, replicate, data)
+                    if self.model
+                    else self._call(record, replicate, data)
+                )
                 if own:
                     self._summarise(record, own, replicate, data)
             except MemoryError:
@@ -107,7 +116,9 @@ class Fitter(ExitStack):
     def _draw(self, data: CountData, seed: np.random.SeedSequence, mcmc: Mcmc) -> Draws:
         assert self.model
         options: dict[str, Any] = {"init": self.method.init, "save_warmup": self.method.save_warmup}
-        return sample(self.model, data, self.priors, seed=seed, sampler=self.method.sampler, mcmc=mcmc, **options)
+        return sample(
+            self.model, data, self.priors, seed=seed, sampler=self.method.sampler, mcmc=mcmc, **options
+        )
 
     def _sample(self, record: Record, replicate: int, data: CountData) -> Values:
         assert self.model
@@ -133,13 +144,16 @@ class Fitter(ExitStack):
 
     def _rename(self, own: Values, design: Design, leading: int) -> tuple[Values, Values]:
         """The estimates of true parameters and estimands, under their names, and then all others."""
-        matched, others = match(own, self.method.parameters, self.true_model, design, leading, self.model)
-        estimands = self.scenario.estimands
-        if leading == 2:
+        estimands, true_model = self.scenario.estimands, self.true_model
+        matched, unmatched = match(
+            own, self.method.parameters, true_model, design, leading, self.model, estimands
+        )
+        others = {name: own[name] for name in unmatched if name in own}
+        if leading == 2 and estimands:
+            known = {name: array for name, array in others.items() if name not in self.true_names} | matched
             with np.errstate(all="ignore"):
-                matched |= derive(estimands, own | matched, design, self.model, leading)
-        matched |= {name: own[name] for name in others if name in estimands and own[name].ndim == leading}
-        return matched, {name: own[name] for name in others if name not in estimands}
+                matched = derive(estimands, known, design, true_model, leading, self.model) | matched
+        return matched, others
 
     def _summarise(self, record: Record, own: Values, replicate: int, data: CountData) -> None:
         leading = 1 if record.points else 2
@@ -154,7 +168,9 @@ class Fitter(ExitStack):
             record.status = "ok"
             return
         record.statistics = summarise(joined, self.method.stored_levels)
-        sampled = np.repeat([name not in self.scenario.estimands for name in record.estimates], [f.shape[-1] for f in flat])
+        sampled = np.repeat(
+            [name not in self.scenario.estimands for name in record.estimates], [f.shape[-1] for f in flat]
+        )
         judged = sampled & ~np.isnan(record.statistics["mean"])
         record.status = "unconverged" if unconverged(record.statistics)[judged].any() else "ok"
         if self.scenario.truth == "prior":
@@ -165,7 +181,7 @@ class Fitter(ExitStack):
     def _register(self, name: str, shape: tuple[int, ...]) -> str:
         """Describe a parameter without a true counterpart, under a name that no true one has."""
         quantity = self.own_quantities.get(name) or Quantity.of_shape(name, shape)
-        if any(parameter.name == name for parameter in self.true_model.parameters):
+        if name in self.true_names:
             name += _OWN_SUFFIX
         if self.quantities.setdefault(name, quantity).coords != quantity.coords:
             raise InputError(f"The shape of '{name}' differs from one data set to the next.")

@@ -65,7 +65,9 @@ def describe(study: Manifest, results: Path, cores: int) -> str:
             f"{mcse['power']:.2g} for power, and {mcse['bias']:.2g} empirical SEs for bias"
         )
     if any(scenario.target for scenario in scenarios):
-        lines["target"] = f"the figures are for the pilot; a scenario that misses its target grows, to {study.most_fits:,} fits at most"
+        lines["target"] = (
+            f"the figures are for the pilot; a scenario that misses its target grows, to {study.most_fits:,} fits at most"
+        )
     return "\n".join([study.name, *(f"  {name + ':':<16}{text}" for name, text in lines.items())])
 
 
@@ -80,7 +82,9 @@ def forecast(study: Manifest, results: Path, cores: int) -> Forecast:
     batches = list(pending(study, results, {}))
     jobs = pack(study, batches, cores)
     rates = _rates(study)
-    work = sum(len(b.replicates) * rates[b.scenario, b.method].seconds for b in batches) + len(jobs) * start_up
+    work = (
+        sum(len(b.replicates) * rates[b.scenario, b.method].seconds for b in batches) + len(jobs) * start_up
+    )
     disk = tables = 0.0
     with tempfile.TemporaryDirectory() as empty:
         for batch in pending(study, Path(empty), {}):
@@ -91,7 +95,14 @@ def forecast(study: Manifest, results: Path, cores: int) -> Forecast:
     busy = min(cores, max(1, sum(job.fits > 0 for job in jobs)))
     fits = sum(scenario.replicates * len(scenario.methods) for scenario in study.scenarios.values())
     left = sum(job.fits for job in jobs)
-    return Forecast(fits, left, len(jobs) + _OTHER_JOBS, work + serial, work / busy + serial, disk + tables + _REPORT_BYTES)
+    return Forecast(
+        fits,
+        left,
+        len(jobs) + _OTHER_JOBS,
+        work + serial,
+        work / busy + serial,
+        disk + tables + _REPORT_BYTES,
+    )
 
 
 def _rates(study: Manifest) -> dict[tuple[str, str | None], _Rate]:
@@ -134,7 +145,9 @@ def _run_batch(study: Manifest, fitter: Fitter, replicates: range) -> tuple[floa
         simulated, data = time.process_time(), _size(results)
         fit_batch(study, results, fitter, replicates, lambda record: in_worker.append(record.cpu_seconds))
         fitting = time.process_time() - simulated + (sum(in_worker) if method.function else 0)
-        rows = label(as_rows(load_summaries(results, scenario, method, replicates), replicates), study, scenario)
+        rows = label(
+            as_rows(load_summaries(results, scenario, method, replicates), replicates), study, scenario
+        )
         return simulated - started, fitting, data, _size(results) - data, len(rows.to_csv(header=False))
 
 

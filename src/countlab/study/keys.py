@@ -51,13 +51,11 @@ def _key_of(problem: ErrorDetails, given: Any) -> list[Any]:
     """The keys that lead to a problem, without the names that pydantic gives to a union's forms."""
     path = []
     for step in problem["loc"]:
-        if isinstance(given, Mapping) and step in given:
+        if step in (
+            range(len(given)) if isinstance(given, list) else given if isinstance(given, Mapping) else ()
+        ):
             given = given[step]
-        elif isinstance(given, list | tuple) and isinstance(step, int):
-            given = given[step]
-        else:
-            continue
-        path.append(step)
+            path.append(step)
     return [*path, problem["loc"][-1]] if problem["type"] == "missing" else path
 
 

@@ -141,7 +141,9 @@ def _choose(kind: str, name: str | None, known: dict[str, Named]) -> Named:
     if name is None and len(known) == 1:
         return next(iter(known.values()))
     if name is None:
-        raise InputError(f"Name a {kind}. Choose from: {' '.join(list(known)[:20])}{' ...' * (len(known) > 20)}")
+        raise InputError(
+            f"Name a {kind}. Choose from: {' '.join(list(known)[:20])}{' ...' * (len(known) > 20)}"
+        )
     if name not in known:
         raise InputError(f"The study has no {kind} '{name}'. {suggest(name, known)}")
     return known[name]

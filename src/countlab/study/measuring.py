@@ -45,7 +45,9 @@ def grown_size(results: Path, scenario: Scenario) -> int:
 
 def _load(results: Path, scenario: Scenario, units: int) -> dict[str, Summaries]:
     replicates = range(scenario.replicates)
-    return {name: load_summaries(results, scenario, m, replicates, units) for name, m in scenario.methods.items()}
+    return {
+        name: load_summaries(results, scenario, m, replicates, units) for name, m in scenario.methods.items()
+    }
 
 
 def _further_tables(
@@ -59,15 +61,20 @@ def _further_tables(
             for name, frame in rows.items()
         ]
         compared = compare(pd.concat(timed), ["parameter"])
-        yield "comparisons", compared.sort_values(["method", "reference", "parameter"], kind="stable")[
-            ["method", "reference", "parameter", *Measure._fields]
-        ]
+        yield (
+            "comparisons",
+            compared.sort_values(["method", "reference", "parameter"], kind="stable")[
+                ["method", "reference", "parameter", *Measure._fields]
+            ],
+        )
         completed = np.array([summaries.fits["status"] != "failed" for summaries in by_method.values()])
         if (completed != completed[0]).any():
             yield "performance_common", _performance(by_method, replicates=completed.all(axis=0))
     if len(scenario.levels) > 1:
         curve = [_performance(by_method, k).assign(level=level) for k, level in enumerate(scenario.levels)]
-        coverage = pd.concat(curve).query("measure == 'coverage'").sort_values(["method", "parameter", "level"])
+        coverage = (
+            pd.concat(curve).query("measure == 'coverage'").sort_values(["method", "parameter", "level"])
+        )
         yield "coverage_curve", coverage[["method", "parameter", "level", "estimate", "mcse", "n"]]
     if study.kind == "recovery":
         low = performance.query("measure == 'coverage'")
@@ -76,7 +83,9 @@ def _further_tables(
             yield "prior_pull", pd.concat(pulls)
 
 
-def _prior_pulls(study: Manifest, scenario: Scenario, rows: dict[str, pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def _prior_pulls(
+    study: Manifest, scenario: Scenario, rows: dict[str, pd.DataFrame]
+) -> Iterator[pd.DataFrame]:
     from countlab.models.checks import resolve_priors
     from countlab.study.plugins import load_model
     from countlab.study.prior_pull import prior_pull
@@ -95,12 +104,17 @@ def _prior_pulls(study: Manifest, scenario: Scenario, rows: dict[str, pd.DataFra
 
 
 def _performance(
-    by_method: dict[str, Summaries], level: int = 0, replicates: np.ndarray | slice = slice(None), pooled: bool = True
+    by_method: dict[str, Summaries],
+    level: int = 0,
+    replicates: np.ndarray | slice = slice(None),
+    pooled: bool = True,
 ) -> pd.DataFrame:
     """The measures of each parameter with a true value, at one of the scenario's levels."""
     rows = []
     for method, summaries in by_method.items():
-        values = {name: array[level] if array.ndim == 3 else array for name, array in summaries.values.items()}
+        values = {
+            name: array[level] if array.ndim == 3 else array for name, array in summaries.values.items()
+        }
         has_chains = not summaries.fits["points"][summaries.fits["status"] != "failed"].any()
         converged = (summaries.fits["status"] == "ok")[replicates] if has_chains else None
         members = defaultdict(list)
@@ -108,7 +122,11 @@ def _performance(
             if (pooled or not scalar.pool) and not np.isnan(values["truth"][:, k]).all():
                 members[scalar.pool or scalar.label].append(k)
         for name, columns in members.items():
-            arrays = (values[key][:, columns][replicates] for key in ("truth", "mean", "sd", "lower", "upper"))
-            found = measure(Estimates(*arrays, converged=converged), summaries.scalars[columns[0]].can_be_zero)
+            arrays = (
+                values[key][:, columns][replicates] for key in ("truth", "mean", "sd", "lower", "upper")
+            )
+            found = measure(
+                Estimates(*arrays, converged=converged), summaries.scalars[columns[0]].can_be_zero
+            )
             rows += [(method, name, *row) for row in found]
     return pd.DataFrame(sorted(rows, key=lambda row: row[:3]), columns=_COLUMNS)

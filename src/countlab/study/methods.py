@@ -26,7 +26,9 @@ def fitted_model(study: Study, name: str, settings: MethodSettings, folder: Path
     """The model that a method fits, or None for a function."""
     for key in _SAMPLER_KEYS if settings.function else _FUNCTION_KEYS:
         if key in settings.model_fields_set:
-            remedy = "Give a function its settings in `options`." if settings.function else "It goes with one."
+            remedy = (
+                "Give a function its settings in `options`." if settings.function else "It goes with one."
+            )
             has = "names a function" if settings.function else "names no function"
             raise InputError(f"methods.{name}.{key} does not apply, because the method {has}. {remedy}")
     try:
@@ -47,7 +49,7 @@ def resolve_method(
         raise InputError("methods: every method needs a name.")
     where = f"methods.{name}"
     true_model, model = load_model(study.model, folder), fitted_model(study, name, settings, folder)
-    check_mapping(settings.parameters, true_model, design, f"{where}.parameters")
+    check_mapping(settings.parameters, true_model, design, f"{where}.parameters", study.estimands, model)
     fields: dict[str, Any] = plain(settings.model_dump()) | {"mcmc": {}}
     mcmc = None
     if model:
@@ -84,7 +86,9 @@ def _check_sampler(model: Model, true_model: Model, settings: MethodSettings, wh
     return sampler
 
 
-def _mcmc(model: Model, sampler: str, study: Study, settings: MethodSettings, design: Design, where: str) -> Mcmc:
+def _mcmc(
+    model: Model, sampler: str, study: Study, settings: MethodSettings, design: Design, where: str
+) -> Mcmc:
     mcmc = Mcmc(**study.mcmc.model_dump() | settings.mcmc.model_dump(exclude_unset=True))
     warmup = model.samplers[sampler].warmup if mcmc.warmup is None else mcmc.warmup
     kept = mcmc.chains * (mcmc.draws + warmup * settings.save_warmup) * count_scalars(model, design)

@@ -69,7 +69,9 @@ def _resize(design: Design, group: Ints, count: int) -> Design:
     """Whole copies of the groups, then a part of them that is spread evenly from smallest to largest."""
     sizes = np.bincount(group)
     copies, extra = divmod(count, len(sizes))
-    spread = np.argsort(sizes, kind="stable")[((np.arange(extra) + 0.5) * len(sizes) / max(extra, 1)).astype(int)]
+    spread = np.argsort(sizes, kind="stable")[
+        ((np.arange(extra) + 0.5) * len(sizes) / max(extra, 1)).astype(int)
+    ]
     chosen = np.concatenate([np.tile(np.arange(len(sizes)), copies), np.sort(spread)])
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
     rows = np.concatenate([members[k] for k in chosen])
@@ -78,6 +80,8 @@ def _resize(design: Design, group: Ints, count: int) -> Design:
     resized = Design(design.X[rows], design.offset[rows], design.coefs, new_group, groups)
     if design.subgroup is None:
         return resized
-    pairs, subgroup = np.unique(np.column_stack([new_group, design.subgroup[rows]]), axis=0, return_inverse=True)
+    pairs, subgroup = np.unique(
+        np.column_stack([new_group, design.subgroup[rows]]), axis=0, return_inverse=True
+    )
     subgroups = tuple(f"{groups[parent]}/{own + 1}" for parent, own in pairs)
     return replace(resized, subgroup=subgroup.ravel(), subgroups=subgroups)

@@ -13,7 +13,9 @@ from countlab.study.manifest import SETTINGS_FILE, Manifest
 from countlab.study.simulation import open_source
 
 
-def replay(study: Manifest, scenario_id: str | None, method_name: str | None, replicate: int) -> tuple[xr.DataTree, Record]:
+def replay(
+    study: Manifest, scenario_id: str | None, method_name: str | None, replicate: int
+) -> tuple[xr.DataTree, Record]:
     """The trace, with the true values in a group `truth`. A fit that fails gives its data alone."""
     scenario = study.scenario(scenario_id)
     method = scenario.method(method_name)
@@ -30,12 +32,18 @@ def replay(study: Manifest, scenario_id: str | None, method_name: str | None, re
     else:
         frame = to_frame(data).rename_axis("obs")
         observed = xr.Dataset({name: ("obs", column.to_numpy()) for name, column in frame.items()})
-        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=fit_attrs(fitter) | attrs), "observed_data": observed})
+        tree = xr.DataTree.from_dict(
+            {"/": xr.Dataset(attrs=fit_attrs(fitter) | attrs), "observed_data": observed}
+        )
         if record.estimates and record.points:
-            tree["estimates"] = _dataset(record.estimates, fitter, {"statistic": ["estimate", "se", "lower", "upper"]})
+            tree["estimates"] = _dataset(
+                record.estimates, fitter, {"statistic": ["estimate", "se", "lower", "upper"]}
+            )
         elif record.estimates:
             chains, draws = next(iter(record.estimates.values())).shape[:2]
-            tree["posterior"] = _dataset(record.estimates, fitter, {"chain": range(chains), "draw": range(draws)})
+            tree["posterior"] = _dataset(
+                record.estimates, fitter, {"chain": range(chains), "draw": range(draws)}
+            )
     if record.truth:
         tree["truth"] = _dataset(record.truth, fitter, {})
     return tree, record
@@ -44,12 +52,16 @@ def replay(study: Manifest, scenario_id: str | None, method_name: str | None, re
 def _dataset(values: dict, fitter: Fitter, leading: dict) -> xr.Dataset:
     arrays = {}
     for name, array in values.items():
-        coords = {dim: list(labels) for dim, labels in (leading | dict(fitter.quantities[name].coords)).items()}
+        coords = {
+            dim: list(labels) for dim, labels in (leading | dict(fitter.quantities[name].coords)).items()
+        }
         arrays[name.replace("/", "_")] = xr.DataArray(array, coords, list(coords))
     return xr.Dataset(arrays)
 
 
-def differs_from_stored(study: Manifest, results: Path, scenario_id: str | None, method_name: str | None) -> bool:
+def differs_from_stored(
+    study: Manifest, results: Path, scenario_id: str | None, method_name: str | None
+) -> bool:
     """Whether the study has results, and they lack the fits that its file now describes."""
     folder = study.scenario(scenario_id).method(method_name).summaries
     return (results / SETTINGS_FILE).exists() and folder not in (results / SETTINGS_FILE).read_text("utf-8")

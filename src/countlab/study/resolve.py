@@ -50,7 +50,9 @@ def _resolve(name: str, document: Any, folder: Path) -> Manifest:
     _check_size(base, sum(map(_most_fits, studies.values())))
     kinds = {study.kind for study in studies.values()}
     if len(kinds) > 1:
-        raise InputError("The scenarios mix fixed truths, `truth: prior` or real data. Make separate studies.")
+        raise InputError(
+            "The scenarios mix fixed truths, `truth: prior` or real data. Make separate studies."
+        )
 
     scenarios, checked = {}, set()
     for id_, study in studies.items():
@@ -97,7 +99,9 @@ def _check_size(study: Study, fits: int) -> None:
         )
 
 
-def _resolve_scenario(id_: str, values: dict[str, Any], study: Study, folder: Path, checked: set[str]) -> Scenario:
+def _resolve_scenario(
+    id_: str, values: dict[str, Any], study: Study, folder: Path, checked: set[str]
+) -> Scenario:
     model = load_model(study.model, folder)
     methods = study.methods or {model.name: MethodSettings()}
     _check_prior_keys(study, model, [fitted_model(study, name, m, folder) for name, m in methods.items()])

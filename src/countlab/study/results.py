@@ -54,7 +54,9 @@ class StudyResults:
 
     estimates = _table("estimates", "One row for each fit and population-level parameter.")
     performance = _table("performance", "Each measure with its Monte Carlo error; lower levels are pooled.")
-    performance_common = _table("performance_common", "The same, on the replicates that all methods completed.")
+    performance_common = _table(
+        "performance_common", "The same, on the replicates that all methods completed."
+    )
     comparisons = _table("comparisons", "Each method against another, on the same replicates.")
     coverage_curve = _table("coverage_curve", "Coverage at each of several interval levels.")
     calibration = _table("calibration", "The verdict on each ranked quantity.")
@@ -74,7 +76,9 @@ class StudyResults:
         self._manifest = manifest
 
     def __repr__(self) -> str:
-        return f"<countlab study '{self.name}': {self.kind}, {len(self.settings)} scenarios, in {self.folder}>"
+        return (
+            f"<countlab study '{self.name}': {self.kind}, {len(self.settings)} scenarios, in {self.folder}>"
+        )
 
     @cached_property
     def study(self) -> Study:
@@ -119,7 +123,9 @@ class StudyResults:
         """
         chosen, fitted = self._choose(scenario, method)
         if not fitted.traces:
-            raise InputError(f"Study '{self.name}' has `traces: none`. `countlab replay` rebuilds any one trace.")
+            raise InputError(
+                f"Study '{self.name}' has `traces: none`. `countlab replay` rebuilds any one trace."
+            )
         replicates = chosen.select(replicate)
         groups: dict[str, list[xr.Dataset]] = {}
         for path, rows in locate(self.folder / fitted.traces, replicates):
@@ -153,8 +159,14 @@ def load_study(folder: str | Path) -> StudyResults:
     if not path.is_file():
         if (folder / "jobs").is_dir():
             raise InputError(f"The study in {folder} has not finished. Run it again to carry on.")
-        near = [str(each.parent) for start in ("*", "results/*", "../*") for each in folder.glob(f"{start}/{SETTINGS_FILE}")]
-        raise InputError(f"{folder} is not a study's folder of results. {suggest(folder, near) if near else ''}".strip())
+        near = [
+            str(each.parent)
+            for start in ("*", "results/*", "../*")
+            for each in folder.glob(f"{start}/{SETTINGS_FILE}")
+        ]
+        raise InputError(
+            f"{folder} is not a study's folder of results. {suggest(folder, near) if near else ''}".strip()
+        )
     text = path.read_text(encoding="utf-8")
     try:
         check_format(json.loads(text), path)

@@ -39,7 +39,11 @@ def gather(study: Manifest, results: Path) -> None:
                 rows = label(as_rows(summaries, replicates), study, scenario, name)
                 for start in range(0, max(len(rows), 1), 50_000):
                     estimates.write(csv_text(rows[start : start + 50_000], header=not estimates.tell()))
-                described = {"scenario": scenario.id, "method": name, "replicate": replicates} | summaries.fits
+                described = {
+                    "scenario": scenario.id,
+                    "method": name,
+                    "replicate": replicates,
+                } | summaries.fits
                 described["warnings"] = ["\n".join(json.loads(each)) for each in summaries.fits["warnings"]]
                 fits.write(csv_text(pd.DataFrame(described).drop(columns="points"), header=not fits.tell()))
 
@@ -60,7 +64,9 @@ def measure(study: Manifest, results: Path) -> None:
         (results / f"{name}.csv").unlink(missing_ok=True)
     for name, table in tables.items():
         write_csv(table, results / f"{name}.csv")
-    write_text(results / "provenance.json", json.dumps(_provenance(study, results, statuses), indent=1) + "\n")
+    write_text(
+        results / "provenance.json", json.dumps(_provenance(study, results, statuses), indent=1) + "\n"
+    )
     write_text(results / SETTINGS_FILE, replace(study, folder="").to_json())
 
 

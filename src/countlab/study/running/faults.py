@@ -10,8 +10,12 @@ from typing import NoReturn
 from countlab.errors import InputError
 
 CARRY_ON = "Finished batches are kept: the same command carries on from them."
-_STATED = re.compile(r"^Error: (.*?)\n\(countlab stopped this job with exit code (\d+)\)", re.MULTILINE | re.DOTALL)
-_FAILED_JOB = re.compile(r"^Error in rule (\S+):$.*?^\s+log: (.+?)(?:, \S+)? \(check log", re.MULTILINE | re.DOTALL)
+_STATED = re.compile(
+    r"^Error: (.*?)\n\(countlab stopped this job with exit code (\d+)\)", re.MULTILINE | re.DOTALL
+)
+_FAILED_JOB = re.compile(
+    r"^Error in rule (\S+):$.*?^\s+log: (.+?)(?:, \S+)? \(check log", re.MULTILINE | re.DOTALL
+)
 _FULL_DISK_BYTES = 2**20
 _SHOWN_LINES = 25
 

@@ -48,7 +48,16 @@ def run_studies(
             write_plan(study, directory / RESULTS)
         config = directory / STATE_FOLDER / "config.json"
         write_text(config, json.dumps({"studies": [f"{study.name}.yaml" for study in studies]}))
-        command = [sys.executable, "-P", "-m", "snakemake", "--snakefile", snakefile(), "--configfile", str(config)]
+        command = [
+            sys.executable,
+            "-P",
+            "-m",
+            "snakemake",
+            "--snakefile",
+            snakefile(),
+            "--configfile",
+            str(config),
+        ]
         command += ["--cores", str(cores), "--directory", str(directory), *options]
         asking = any(_SHOWS_OUTPUT.fullmatch(argument) for argument in arguments)
         progress = Progress([directory / RESULTS / study.name for study in studies])
@@ -126,7 +135,11 @@ def _supervise(command: list[str], directory: Path, lock: int, progress: Progres
     if progress:
         progress.clear()
     if process.returncode:
-        raise explain("".join(lines), process.returncode, directory) if progress else SystemExit(process.returncode)
+        raise (
+            explain("".join(lines), process.returncode, directory)
+            if progress
+            else SystemExit(process.returncode)
+        )
 
 
 def _ended(process: subprocess.Popen, seconds: float) -> bool:

@@ -76,12 +76,16 @@ def pending(study: Manifest, results: Path, done: dict[str, int]) -> Iterator[Ba
             wanted = range(reached[folders[-1]], scenario.replicates)
             reached[folders[-1]] = max(wanted.start, wanted.stop)
             size = (scenario if method is None else scenario.methods[method]).cost.batch
-            yield from (Batch(scenario.id, method, part.start, part.stop) for part in missing(folders, wanted, size))
+            yield from (
+                Batch(scenario.id, method, part.start, part.stop) for part in missing(folders, wanted, size)
+            )
 
 
 def pack(study: Manifest, batches: list[Batch], cores: int, job_seconds: float | None = None) -> list[Job]:
     """Jobs for the batches: those that simulate, one that compiles, and those that fit."""
-    data, fits = ([batch for batch in batches if (batch.method is None) == wanted] for wanted in (True, False))
+    data, fits = (
+        [batch for batch in batches if (batch.method is None) == wanted] for wanted in (True, False)
+    )
     total = sum(len(batch.replicates) * batch.cost(study).seconds for batch in batches)
     length = job_seconds or min(max(total / (cores * _JOBS_PER_CORE), _SHORTEST_JOB), _LONGEST_JOB)
     simulating, fitting = _fill("simulate", study, data, length), _fill("fit", study, fits, length)
@@ -104,7 +108,9 @@ def pack(study: Manifest, batches: list[Batch], cores: int, job_seconds: float |
 def repair(study: Manifest, results: Path) -> None:
     """Clear away what a fault left behind, so that it counts as missing."""
     scenarios = study.scenarios.values()
-    for folder in {f for each in scenarios for m in (None, *each.methods) for f in _folders(each, m, results)}:
+    for folder in {
+        f for each in scenarios for m in (None, *each.methods) for f in _folders(each, m, results)
+    }:
         for path in clean(folder):
             print(f"Warning: {path} was cut short, and is made again.", file=sys.stderr)
     clean(results)

@@ -15,7 +15,9 @@ def listed_studies(directory: Path) -> list[Path]:
     """The study files that a project's config/config.yaml lists."""
     path = directory / CONFIG_FILE
     if not path.is_file():
-        raise InputError(f"Name a study file, or list some under `studies:` in {path}. `countlab init` writes one.")
+        raise InputError(
+            f"Name a study file, or list some under `studies:` in {path}. `countlab init` writes one."
+        )
     config = read_yaml(path)
     studies = config.get("studies") if isinstance(config, dict) else None
     if not studies or not isinstance(studies, list) or not all(isinstance(file, str) for file in studies):
@@ -27,5 +29,7 @@ def read_studies(files: Sequence[Path]) -> list[Manifest]:
     by_name: dict[str, Path] = {}
     for file in files:
         if by_name.setdefault(file.stem.casefold(), file).resolve() != file.resolve():
-            raise InputError(f"{by_name[file.stem.casefold()]} and {file} would share their results. Rename one.")
+            raise InputError(
+                f"{by_name[file.stem.casefold()]} and {file} would share their results. Rename one."
+            )
     return [read_study(file) for file in by_name.values()]

@@ -72,7 +72,9 @@ class Progress:
     def _time_left(self, all_done: bool) -> str:
         if all_done:
             return "measuring and drawing"
-        work = sum(self.jobs[path].seconds * done / self.jobs[path].fits for path, (done, _) in self.counts.items())
+        work = sum(
+            self.jobs[path].seconds * done / self.jobs[path].fits for path, (done, _) in self.counts.items()
+        )
         self.first = self.first or (time.monotonic(), work)
         elapsed, gained = time.monotonic() - self.first[0], work - self.first[1]
         if gained <= 0:

@@ -76,7 +76,9 @@ class Workspace:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
         # In a process of its own, since checking a study loads its models, and they load numba.
-        if status := subprocess.run([*JOB_COMMAND, "prepare", str(self.results), *files], check=False).returncode:
+        if status := subprocess.run(
+            [*JOB_COMMAND, "prepare", str(self.results), *files], check=False
+        ).returncode:
             sys.exit(status)
 
     def finished_rounds(self, name: str, sizing: Callable[..., Any], rounds: int = MAX_ROUNDS) -> list[str]:
@@ -104,7 +106,9 @@ class Workspace:
                 if round_ == 0:
                     repair(study, results)
                 renew(folder, pack(study, list(pending(study, results, done)), self.cores, self.job_seconds))
-            self._rounds[study.name, round_] = sorted(str(p.with_suffix(".done")) for p in folder.glob("*.json"))
+            self._rounds[study.name, round_] = sorted(
+                str(p.with_suffix(".done")) for p in folder.glob("*.json")
+            )
         return self._rounds[study.name, round_]
 
     def _job(self, wildcards: Any) -> tuple[Path, Job]:

@@ -45,7 +45,9 @@ class SummaryWriter:
     def add(self, record: "Record") -> None:
         row = len(self.fits)
         described = {name: getattr(record, name) for name in _OF_FIT}
-        self.fits.append(described | {"warnings": json.dumps(record.warnings), "reason": _storable(record.reason)})
+        self.fits.append(
+            described | {"warnings": json.dumps(record.warnings), "reason": _storable(record.reason)}
+        )
         if record.truth:
             truth = np.concatenate([np.ravel(value) for value in record.truth.values()])
             self.parts.append((row, tuple(record.truth), {"truth": truth}))
@@ -61,7 +63,9 @@ class SummaryWriter:
             add_coordinate(file, "parameter", [scalar.label for scalar in scalars])
             add_coordinate(file, "level", self.levels)
             add_variable(file, "pool", ("parameter",), [scalar.pool for scalar in scalars])
-            add_variable(file, "can_be_zero", ("parameter",), np.int8([scalar.can_be_zero for scalar in scalars]))
+            add_variable(
+                file, "can_be_zero", ("parameter",), np.int8([scalar.can_be_zero for scalar in scalars])
+            )
             for name, array in values.items():
                 add_variable(file, name, ("level", "replicate", "parameter")[-array.ndim :], array)
             for name in _OF_FIT:
@@ -70,7 +74,9 @@ class SummaryWriter:
             if ranked := list(dict.fromkeys(label for ranks in self.ranks for label in ranks)):
                 add_coordinate(file, "ranked", ranked)
                 for part in _OF_RANK:
-                    table = [[getattr(ranks.get(label), part, np.nan) for label in ranked] for ranks in self.ranks]
+                    table = [
+                        [getattr(ranks.get(label), part, np.nan) for label in ranked] for ranks in self.ranks
+                    ]
                     add_variable(file, f"rank_{part}", ("replicate", "ranked"), np.array(table, dtype=float))
 
     def _table(self, quantities: Mapping[str, Quantity]) -> tuple[list[Scalar], dict[str, Floats]]:
@@ -138,7 +144,9 @@ def read_ranks(folder: Path, replicates: range) -> dict[str, np.ndarray]:
 
 def _blank(levels: int, replicates: int, scalars: int) -> dict[str, Floats]:
     shape = (replicates, scalars)
-    return {name: np.full((levels, *shape) if name in ENDS else shape, np.nan) for name in ("truth", *STATISTICS)}
+    return {
+        name: np.full((levels, *shape) if name in ENDS else shape, np.nan) for name in ("truth", *STATISTICS)
+    }
 
 
 def _select(
