@@ -17,6 +17,7 @@ MOST_DRAWS = 100
 # A low ESS is measured too high, and highest where the chains happen to lie close. So one draw is kept
 # for several effective ones, and the same number from each chain: a chain's last draw is always safe.
 _ESS_PER_DRAW = 5
+_RELIABLE_ESS = 25
 _ENOUGH_DRAWS = 8
 _RERUN_FACTORS = (4, 16)
 _LIKELIHOOD_DRAWS = 200
@@ -51,7 +52,7 @@ def rank_fit(
     ranks = _rank_all(model, data, true_values, posterior, rng)
     for factor in _RERUN_FACTORS:
         kept = min((draws.shape[0] * draws.shape[1] for draws in posterior.values()), default=0)
-        wanted = min(_ENOUGH_DRAWS, kept // (2 * _ESS_PER_DRAW))
+        wanted = min(_ENOUGH_DRAWS, kept // _RELIABLE_ESS)
         if rerun is None or all(rank.draws >= wanted for rank in ranks.values()):
             break
         ranks = _rank_all(model, data, true_values, rerun(factor), rng)
@@ -72,7 +73,8 @@ def _rank(quantities: list[tuple[str, float, Floats]], rng: Generator) -> dict[s
     if not quantities:
         return {}
     summary = summarise(np.stack([draws for _, _, draws in quantities], axis=-1))
-    sizes = np.nan_to_num(np.minimum(summary["ess_bulk"], summary["ess_tail"]))
+    measured = np.minimum(summary["ess_bulk"], summary["ess_tail"])
+    sizes = np.where(measured >= _RELIABLE_ESS, measured, 0)
     ranks = {}
     for (label, truth, draws), size in zip(quantities, sizes, strict=True):
         fixed = (draws == truth).all()  # by the data, so that no longer run would move it
