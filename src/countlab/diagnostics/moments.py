@@ -1,5 +1,7 @@
 """Compiled sums over the chunks of one scalar, an array of (chunk, draw)."""
 
+from typing import Any
+
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
@@ -7,12 +9,14 @@ from numba.extending import intrinsic
 from countlab.data import Floats
 from countlab.kernels.jit import inlined, kernel
 
+_intrinsic: Any = intrinsic  # compiled code calls one without its first argument
 
-@intrinsic
-def _add_in_any_order(context, left, right):  # type: ignore[no-untyped-def]
+
+@_intrinsic
+def _add_in_any_order(context: Any, left: Any, right: Any) -> Any:
     """An addition that the compiler may reorder, which lets a sum use vector instructions."""
 
-    def generate(context, builder, signature, arguments):  # type: ignore[no-untyped-def]
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fadd(*arguments, flags=("reassoc", "contract"))
 
     return types.float64(types.float64, types.float64), generate

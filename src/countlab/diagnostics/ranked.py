@@ -99,7 +99,7 @@ def _fold(values: Floats, order: Ints, median: float, distances: Floats, by_dist
         distances[k] = abs(values[k] - median)
     low, high = 0, len(order) - 1
     for k in range(len(order) - 1, -1, -1):
-        from_low = np.int64(distances[order[low]] > distances[order[high]])
+        from_low = int(distances[order[low]] > distances[order[high]])
         by_distance[k] = order[high + from_low * (low - high)]
         low += from_low
         high -= 1 - from_low

@@ -1,6 +1,7 @@
 """Which true parameter each of a method's results estimates."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -64,13 +65,13 @@ def match(
     The first `leading` axes are kept. A parameter of another model `fitted` estimates its namesake
     only if their dimensions and support agree. An array of the wrong shape raises `InputError`.
     """
-    keep = (slice(None),) * leading
+    keep: tuple[Any, ...] = (slice(None),) * leading
     targets = _targets(model, estimands)
     sources = dict(values)
     picked = {label: locate(label, fitted.parameters, design) for label in mapping} if fitted else {}
     for label, (parameter, index) in picked.items():
         if index and parameter.name in values:
-            sources[label] = values[parameter.name][(*keep, *index)]
+            sources[label] = values[parameter.name][keep + index]
             if parameter.name not in mapping and not _has_namesake(parameter, targets):
                 sources.pop(parameter.name, None)
 
@@ -89,7 +90,7 @@ def match(
         array = array.reshape((*lead, *wanted))
         if index:
             whole = matched.get(parameter.name, np.full((*lead, *parameter.shape(design)), np.nan)).copy()
-            whole[(*keep, *index)] = array
+            whole[keep + index] = array
             array = whole
         matched[parameter.name] = array
     return {p.name: matched[p.name] for p in targets if p.name in matched}, unmatched
