@@ -64,7 +64,7 @@ def messages(subject: Subject, folder: Folder) -> list[Block]:
     """Failures, reasons for not converging and warnings, each grouped by message."""
     fits = subject.fits
     troubles = fits[fits["status"] != "ok"].assign(message=fits["reason"])
-    warned = fits.assign(status="warning", message=fits["warnings"].dropna().astype(str).str.splitlines())
+    warned = fits.assign(status="warning", message=fits["warnings"].dropna().astype(str).str.split("\n"))
     notes = pd.concat([troubles, warned.explode("message")], ignore_index=True).dropna(subset="message")
     notes = notes[notes["message"] != ""]
     if notes.empty:
