@@ -11,6 +11,9 @@ from countlab.io.atomic import atomic_path
 
 # A leading apostrophe is guarded too, so that reading can always take one off. Signed numbers are safe.
 _NEEDS_GUARD = re.compile(r"(?![-+]\d+\.?\d*([eE][-+]?\d+)?\Z)(\s*[-+=@]|['\t\r])")
+# From 3.1 on, pandas reads floats exactly by default and warns of this option.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
@@ -29,8 +32,8 @@ def read_csv(path: str | Path, text: Collection[str] = ()) -> pd.DataFrame:
         dtype={_guard(name): str for name in text},
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
         low_memory=False,
+        **_EXACT_FLOATS,
     )
     return _map_text(frame, lambda cell: cell.removeprefix("'"))
 

@@ -33,8 +33,8 @@ def build_matrix(formula: Formula, evaluator: Evaluator) -> tuple[Floats, tuple[
                 spanned.add(margin)
         if len(columns) + (count := math.prod(map(len, choices))) > MAX_COEFFICIENTS:
             raise InputError(
-                f"'{':'.join(factor.label for factor in term)}' adds {count:,} coefficients, which passes the "
-                f"limit of {MAX_COEFFICIENTS} in all. Merge its categories, or use it as the group."
+                f"'{':'.join(factor.label for factor in term)}' adds {count:,} coefficients, which passes "
+                f"the limit of {MAX_COEFFICIENTS} in all. Merge its categories, or use it as the group."
             )
         columns.extend(product(*choices))
 

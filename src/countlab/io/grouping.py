@@ -70,7 +70,8 @@ def _columns_of_bars(formula: Formula, model: ModelNeeds) -> dict[str, str]:
     bars = sorted(formula.bars, key=lambda bar: len(bar.by))
     names = list(dict.fromkeys(name for bar in bars for name in bar.by))
     nested = [len(bar.by) for bar in bars] == list(range(1, len(model.levels) + 1))
-    if not nested or len(names) != len(bars) or any(_as_set(bar.terms) != varying for bar in bars):
+    alike = all(_as_set(bar.terms) == varying and (bar.correlated or len(varying) == 1) for bar in bars)
+    if not (nested and alike and len(names) == len(bars)):
         raise InputError(f"Model '{model.name}' does not have the formula's group terms. {_MODELS_WE_HAVE}")
     return dict(zip(model.levels, names, strict=True))
 

@@ -19,6 +19,7 @@ class Bar:
 
     terms: tuple[Term, ...]
     by: tuple[str, ...]
+    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _expand(node: Node) -> list[Term]:
             terms = _distinct(terms + _cross(terms, base))
         return terms
     raise InputError(
-        f"'{node.label}' is not a term. Put arithmetic in I(), as in I(x^2), and a column's name in backticks."
+        f"'{node.label}' is not a term. Put arithmetic in I(), as in I(x^2), and an odd name in backticks."
     )
 
 
@@ -112,10 +113,10 @@ def _distinct(terms: list[Term]) -> list[Term]:
 
 
 def _bars(node: Node) -> list[Bar]:
-    if node.value == "||":
-        raise InputError(f"No model has uncorrelated group effects, as ({node.label}) asks. Use one '|'.")
     terms = tuple(_with_intercept(node.args[0]))
     groupings = _expand(node.args[1])
     if any(factor.kind != "name" for grouping in groupings for factor in grouping):
         raise InputError(f"In ({node.label}), the groups must be given by a column's name.")
-    return [Bar(terms, tuple(factor.value for factor in grouping)) for grouping in groupings]
+    return [
+        Bar(terms, tuple(factor.value for factor in grouping), node.value == "|") for grouping in groupings
+    ]

@@ -36,7 +36,7 @@ def read_workbook(raw: bytes, path: Path, wanted: Collection[str], sheet: str | 
     if not any(map(filled, rows)):
         raise InputError(f"{path} is empty.")
     header, _ = find_header(rows[:HEAD_ROWS], wanted)
-    return below_header(pd.DataFrame(rows, dtype=object).fillna(""), header, str(path))
+    return below_header(pd.DataFrame(rows, dtype=object), header, str(path))
 
 
 def _choose_sheet(book: Any, path: Path, wanted: Collection[str], sheet: str | None) -> str:
@@ -64,7 +64,7 @@ def _read_rows(page: Any, path: Path, most: int | None = None) -> list[list[str]
         width = max(width, len(row))
         if width * len(rows) > MAX_CELLS:
             raise InputError(f"{path} has more cells than the limit of {MAX_CELLS:,}. Save it as .csv.")
-    return rows
+    return [row + [""] * (width - len(row)) for row in rows]
 
 
 def _cell_text(cell: Any) -> str:

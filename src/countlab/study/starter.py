@@ -78,7 +78,7 @@ def study_of_fit(
         if model.has_coefficients:
             settings, grid = {"data": table_name, "formula": recipe.formula}, {}
     defaults = resolve_priors(model, {}, len(design.coefs))
-    priors = {key: value for key, value in fitted.priors.items() if not np.array_equal(value, defaults[key])}
+    priors = {key: _brief(value) for key, value in fitted.priors.items() if np.any(value != defaults[key])}
     order = f"\nThe coefficients are: {', '.join(design.coefs)}." if model.has_coefficients else ""
     text = [
         _opening(title, reference, replicates),
@@ -93,6 +93,12 @@ def study_of_fit(
         _CLOSING,
     ]
     return "".join(text), to_frame(CountData(fitted.data.y, design)) if "data" in settings else None
+
+
+def _brief(prior: Any) -> Any:
+    """A multiple of the identity as one number."""
+    scalar = np.ndim(prior) == 2 and np.array_equal(prior, prior[0, 0] * np.eye(len(prior)))
+    return prior[0, 0] if scalar else prior
 
 
 def _column_names(coefs: tuple[str, ...]) -> tuple[str, ...]:

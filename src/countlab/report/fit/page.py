@@ -113,7 +113,7 @@ class FitPage:
             for name, row in self.checks.table().iterrows()
         ]
         caption = (
-            f"The data against {len(self.checks.statistics) - 1:,} data sets drawn from the fit, for the same "
+            f"The data against {len(self.checks.statistics) - 1:,} data sets drawn from the fit, with its "
             f"groups and covariates. Dispersion is the variance over the mean. A check is doubtful at a "
             f"two-sided p below {DOUBTFUL}, and fails below {FAILS}."
         )

@@ -1,0 +1,108 @@
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import countlab
+
+TABLE = "y,x,twice,one,site\n3,1,2,a,=A1\n1,2,4,a,=A1\n2,4,8,a,b\n5,3,6,a,b\n"
+ZIP = ["fit", "zip", "counts.csv", "--formula", "y ~ 1", "--seed", "1"]
+
+
+@pytest.fixture(autouse=True)
+def counts(tmp_path):
+    (tmp_path / "counts.csv").write_text(TABLE)
+
+
+def start(*arguments, folder, prelude="", **options):
+    code = f"import sys\nfrom countlab.cli import main\n{prelude}\nmain(sys.argv[1:])"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", code, *arguments], cwd=folder, **pipes, **options)
+
+
+def test_the_command_gives_what_the_function_does(command):
+    code, out, _ = command(
+        *ZIP, "--prior", "theta_rate=1e-3", "--thin", 2, "-o", "t.nc", "--summary", "s.csv"
+    )
+    fit = countlab.fit("zip", "counts.csv", "y ~ 1", priors={"theta_rate": 0.001}, thin=2, seed=1)
+    assert (code, out) == (0, f"{fit}\n")
+    xr.testing.assert_identical(countlab.load("t.nc").trace, fit.trace)
+    pd.testing.assert_frame_equal(pd.read_csv("s.csv", index_col=0), fit.summary())
+
+
+def test_warnings_go_to_standard_error(command):
+    code, out, err = command(*ZIP, "--draws", 5)
+    assert code == 0
+    assert "Warning" not in out
+    assert "Warning: The chains have not converged for" in err
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (TABLE + "0,1,2,a,b\n", [], "a zero (0) in row 6 of counts.csv"),
+        (TABLE + "1,,2,a,b\n", [], "--drop-missing"),
+        (TABLE, ["--formula", "y ~ x + twice"], "'twice' is collinear with 'x'"),
+        (TABLE, ["--group", "one"], "single group"),
+        (TABLE, ["--group", "stie"], "Did you mean 'site'"),
+        (TABLE, ["--prior", "sigma_bet=1"], "Did you mean 'sigma_beta'"),
+        (TABLE, ["--prior", "S0"], "KEY=VALUE"),
+        (TABLE, ["--prior", "S0=[[1, 2], [2, 1]]"], "positive definite"),
+        (TABLE, ["--draws", 10**10], "the limit is"),
+        (TABLE, ["--encoding", "klingon"], "no encoding"),
+        (TABLE, ["--report", "counts.csv"], "already this command's input"),
+        (TABLE, ["--report", "."], "is a folder"),
+    ],
+)
+def test_a_mistake_gives_one_message_and_leaves_the_output(command, table, options, message):
+    Path("counts.csv").write_text(table)
+    Path("t.nc").write_text("earlier")
+    usual = ["fit", "ztp", "counts.csv", "--formula", "y ~ x", "--group", "site", "-o", "t.nc"]
+    code, out, err = command(*usual, *options)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert (Path("t.nc").read_text(), Path("counts.csv").read_text()) == ("earlier", table)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "heavy"),
+    [
+        (["--help"], ["numpy", "pandas", "numba", "pydantic", "yaml"]),
+        ([*ZIP, "-o", "t.nc"], ["arviz", "matplotlib", "scipy.stats", "snakemake"]),
+    ],
+)
+def test_commands_import_only_what_they_need(arguments, heavy, tmp_path):
+    prelude = "import atexit; atexit.register(lambda: print(*sys.modules))"
+    process = start(*arguments, folder=tmp_path, prelude=prelude)
+    imported = process.communicate()[0].splitlines()[-1].split()
+    assert (process.returncode, "typer" in imported) == (0, True)
+    assert set(heavy) & set(imported) == set()
+
+
+def test_ctrl_c_stops_a_long_fit_and_leaves_the_output(tmp_path):
+    (tmp_path / "t.nc").write_text("earlier")
+    prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    with start(*ZIP, "--thin", "1000000", "-o", "t.nc", folder=tmp_path, prelude=prelude) as process:
+        try:
+            assert any(line.startswith("Sampling [") for line in process.stderr)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+        finally:
+            process.kill()
+        assert "Traceback" not in process.stderr.read()
+    assert (tmp_path / "t.nc").read_text() == "earlier"
+
+
+def test_a_full_disk_gives_a_message_and_leaves_the_output(tmp_path):
+    (tmp_path / "t.nc").write_text("earlier")
+    prelude = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (20_000, 20_000))"
+    process = start(*ZIP, "-o", "t.nc", folder=tmp_path, prelude=prelude)
+    err = process.communicate()[1]
+    assert (process.returncode, "Traceback" in err, "t.nc" in err) == (1, False, True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["counts.csv", "t.nc"]
+    assert (tmp_path / "t.nc").read_text() == "earlier"

@@ -1,0 +1,83 @@
+"""The commands that start from a model or a fit: init, simulate and models."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import countlab
+from countlab.io.yaml_file import read_yaml
+from countlab.models.registry import BUILT_IN, get_model
+from countlab.study.design import plan_design
+from countlab.study.settings import Study
+
+TRACE = Path(__file__).parent.parent / "data" / "format1" / "trace.nc"
+
+
+@pytest.mark.parametrize("model", BUILT_IN)
+def test_simulate_gives_the_first_data_set_of_the_starter_study(model, command):
+    assert command("init", model)[0] == 0
+    study = read_yaml("study.yaml")
+    assert Study(**study).model == model
+    frame, _ = countlab.simulate(model, study["design"], study["truth"], priors=study["priors"], seed=1)
+    code, out, _ = command("simulate", model, "--seed", 1)
+    assert (code, pd.read_csv(io.StringIO(out))["y"].tolist()) == (0, frame["y"].tolist())
+
+
+def test_init_replaces_a_file_only_when_it_is_named(command):
+    Path("study.yaml").write_text("mine")
+    assert (command("init")[0], Path("study.yaml").read_text()) == (2, "mine")
+    assert (command("init", "-o", "study.yaml")[0], read_yaml("study.yaml")["model"]) == (0, "ztp")
+
+
+def planned(path):
+    study = read_yaml(path)
+    return study, plan_design(get_model(study["model"]), study["design"], study["truth"], path.parent).layout
+
+
+def test_a_study_from_a_fit_has_its_design_and_estimates(command):
+    assert command("init", "--from", TRACE, "-o", path := Path("new folder/it's #1.yaml"))[0] == 0
+    (study, design), trace = planned(path), countlab.load(TRACE).trace
+    for name, found in (("X", design.X), ("offset", design.offset), ("subgroup_index", design.subgroup)):
+        np.testing.assert_array_equal(found, trace[f"constant_data/{name}"])
+    assert list(design.coefs) == trace["posterior/coef"].values.tolist()
+    np.testing.assert_allclose(
+        study["truth"]["mu_beta"], np.median(trace["posterior/mu_beta"], (0, 1)), rtol=1e-3
+    )
+    assert study["grid"] == {"design.groups": [2, 3, 6]}
+
+
+def test_awkward_names_survive_the_study_file(command):
+    rng = np.random.default_rng(1)
+    columns = {name: rng.normal(size=40) for name in ("y", "group", "=cmd: #x")}
+    table = {
+        "n": rng.poisson(3, 40) + 1,
+        "f": ["a", "b`\n"] * 20,
+        "s\nseed: 2": ["=1", "NA", "007", "7"] * 10,
+    }
+    table["f"] = rng.permutation(table["f"])
+    formula = "n ~ y + group + `=cmd: #x` + f"
+    fit = countlab.fit("ztp", table | columns, formula, group="s\nseed: 2", priors={"S0": 1e-1}, seed=1)
+    fit.save("trace.nc")
+    assert command("init", "--from", "trace.nc")[0] == 0
+    study, design = planned(Path("study.yaml"))
+    np.testing.assert_array_equal(design.X, fit.trace["constant_data/X"])
+    assert (study["seed"], len(design.groups), study["priors"]) == (1, 4, {"S0": 0.1})
+
+
+def test_models_lists_every_parameter_and_prior(command):
+    code, out, _ = command("models")
+    assert code == 0
+    for model, text in zip(map(get_model, BUILT_IN), out.split("\n\n"), strict=False):
+        names = {line.split()[0] for line in text.splitlines()}
+        assert names >= {
+            f"{model.name}:",
+            *(p.name for p in model.parameters),
+            *(p.key for p in model.priors),
+        }
+
+
+def test_version(command):
+    assert command("--version") == (0, f"countlab {countlab.__version__}\n", "")
