@@ -38,7 +38,8 @@ def planned(path):
 
 
 def test_a_study_from_a_fit_has_its_design_and_estimates(command):
-    assert command("init", "--from", TRACE, "-o", path := Path("new folder/it's #1.yaml"))[0] == 0
+    path = Path("new folder/it's #1.yaml")
+    assert command("init", "--from", TRACE, "-o", path)[0] == 0
     (study, design), trace = planned(path), countlab.load(TRACE).trace
     for name, found in (("X", design.X), ("offset", design.offset), ("subgroup_index", design.subgroup)):
         np.testing.assert_array_equal(found, trace[f"constant_data/{name}"])
