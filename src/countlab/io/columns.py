@@ -58,7 +58,7 @@ class Table:
             if len(found) > 1:
                 which = " and ".join(f"'{self._names[k]}' (column {k + 1})" for k in found)
                 raise InputError(f"In {self.source}, '{name}' could mean {which}. Rename all but one.")
-            self._columns[name] = self.frame.iloc[:, found[0]]
+            self._columns[name] = self.frame[self.frame.columns[found[0]]]
         return self._columns[name]
 
     def _positions(self, name: str) -> list[int]:

@@ -74,7 +74,7 @@ def _problem(parameter: Parameter, prior: Floats, posterior: Floats, floor: floa
     if floor is not None:
         share = min(1, floor / posterior.mean())
         # With noisy groups the prior also inflates their spread, so a smaller share counts in its tail.
-        if share > 0.5 or (share > 0.1 and below < 0.05):
+        if share > 1 / 3 or (share > 0.1 and below < 0.05):
             return (
                 f"The groups differ less than the prior expects, and it holds this variance up: it would be "
                 f"{floor:.2g} if they were all alike, which is {share:.0%} of its estimate."

@@ -179,7 +179,7 @@ def _checks_finding(table: pd.DataFrame) -> Finding:
         for name, row in table[table["verdict"] != "pass"].iterrows()
     )
     if (table["verdict"] == "fail").any():
-        text = "It does not give data like these, so its intervals may mislead. Try another model."
+        text = "It does not give data like these, so its intervals may mislead. Try another model or prior."
         return Finding("bad", "The model fails its predictive checks.", text, details)
     if details:
         return Finding("warn", "The predictive checks leave some doubt.", "", details)
