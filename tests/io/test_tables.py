@@ -131,6 +131,12 @@ def test_an_ambiguous_mark_needs_the_option(mark, other, save):
     assert read(path, decimal=other).design.X[:, 1].tolist() == [1250, 2500]
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_commas_in_labels_do_not_make_points_thousands_marks(save):
+    path = save('count,water depth,site\n1,1.250,"1,2"\n2,2.500,"1,3"\n3,NA,"1,3"\n')
+    assert read(path, drop_missing=True).design.X[:, 1].tolist() == [1.25, 2.5]
+
+
 def test_one_column_with_decimal_commas(save):
     assert build_data(save("n\n3,0\n0,0\n3,0\n"), "n ~ 1", model=get_model("zip")).y.tolist() == [3, 0, 3]
 

@@ -144,7 +144,7 @@ class Fit:
 
         if not arviz.__version__.startswith("0."):
             return self.trace.copy()
-        groups = {name: node.to_dataset() for name, node in self.trace.children.items()}
+        groups: dict[str, Any] = {name: node.to_dataset() for name, node in self.trace.children.items()}
         return arviz.InferenceData(attrs=dict(self.trace.attrs), **groups)
 
     def save(self, path: str | Path) -> None:

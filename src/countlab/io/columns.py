@@ -160,9 +160,10 @@ class Table:
         ]
         if marks or not doubtful:
             return usual or "."
-        shown = self.frame.attrs.get("shown_decimal")
-        if shown or (usual and not any("," in cell for cell in doubtful)):
-            return str(shown or usual)
+        if usual and not any("," in cell for cell in doubtful):
+            return usual
+        if shown := self.frame.attrs.get("shown_decimal"):
+            return str(shown)
         raise InputError(
             f"In column '{name}' of {self.source}, '{doubtful[0]}' could have a decimal mark or a thousands "
             "mark. Settle it with --decimal ',' or --decimal '.' (decimal= in Python)."

@@ -1,7 +1,7 @@
 """Turn a formula's terms into a design matrix, and check that each column can be estimated."""
 
 import math
-from functools import reduce
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -44,7 +44,7 @@ def build_matrix(formula: Formula, evaluator: Evaluator) -> tuple[Floats, tuple[
         pieces = (
             value.codes == level if isinstance(value, Categories) else value for _, value, level in parts
         )
-        X[:, k] = reduce(np.multiply, pieces, 1.0)
+        X[:, k] = math.prod(pieces)
     names = tuple(":".join(part[0] for part in parts) or INTERCEPT for parts in columns)
     if len(set(names)) < len(names):
         raise InputError(f"Two coefficients would be named '{max(names, key=names.count)}'. Rename a column.")
@@ -54,7 +54,7 @@ def build_matrix(formula: Formula, evaluator: Evaluator) -> tuple[Floats, tuple[
 
 def _choices(
     label: str, value: Floats | Categories, drop_first: bool
-) -> list[tuple[str, Floats | Categories, int]]:
+) -> Sequence[tuple[str, Floats | Categories, int]]:
     if not isinstance(value, Categories):
         return [(label, value, 0)]
     prefix = "T." if drop_first else ""

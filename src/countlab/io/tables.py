@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -15,7 +15,7 @@ from countlab.errors import InputError, suggest
 from countlab.io.delimited import read_delimited
 from countlab.io.text import MAX_FILE_BYTES, decode, read_bytes, too_large
 
-Source = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str]
 
 MAX_PARQUET_CELLS = 200 * 10**6
 

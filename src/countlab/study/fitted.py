@@ -166,7 +166,7 @@ class Fitted:
     @classmethod
     def from_tree(cls, tree: xr.DataTree, model: Model | None = None) -> Fitted:
         """Raises KeyError for a tree that is not one fit's trace."""
-        attrs, constants = tree.attrs, tree["constant_data"]
+        attrs, constants = tree.attrs, tree.children["constant_data"].dataset
         levels: dict[str, Any] = {}
         for level in _LEVELS:
             if f"{level}_index" in constants:
@@ -182,7 +182,7 @@ class Fitted:
         priors = json.loads(attrs["priors"])
         return cls(
             _model_of(tree, model, posterior),
-            CountData(tree["observed_data/y"].values, design),
+            CountData(tree.children["observed_data"].dataset["y"].values, design),
             {key: np.array(value) if isinstance(value, list) else value for key, value in priors.items()},
             Draws(posterior, stats, attrs["sampler"], mcmc, *warmup),
             int(attrs["seed"]),
@@ -202,7 +202,7 @@ def _model_of(tree: xr.DataTree, given: Model | None, names: Collection[str]) ->
     def draw_counts(*_: Any) -> NoReturn:
         raise InputError(f"This needs the code of model '{name}': use countlab.load(path, model=...).")
 
-    variables = [tree[f"posterior/{each}"] for each in names]
+    variables = [tree.children["posterior"].dataset[each] for each in names]
     parameters = (
         Parameter(str(each.name), tuple(map(str, each.dims[2:])), each.attrs["support"], each.attrs["level"])
         for each in variables
