@@ -18,7 +18,7 @@ def summarise(folders: Sequence[Path]) -> pd.DataFrame:
     rows = []
     for folder in folders:
         subject = Subject(load_study(folder))
-        verdicts = subject.results.calibration
+        verdicts = subject.calibration
         for name, method in subject.methods.items():
             own, fits = verdicts[verdicts["method"] == name], subject.fits[subject.fits["method"] == name]
             off = (own["verdict"] == "fail").sum()

@@ -40,6 +40,8 @@ class Scenarios:
         """A key without its first part (`groups` for `design.groups`), where that is clear."""
         tails = Counter(other.partition(".")[2] for other in self.keys)
         tail = key.partition(".")[2]
+        if key.startswith("truth."):
+            return f"true {tail}"
         return tail if tail and tails[tail] == 1 and not key.startswith("priors.") else key
 
     def values(self, scenario: str, keys: Sequence[str] | None = None) -> list[str]:

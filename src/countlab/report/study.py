@@ -67,9 +67,8 @@ def _targets(subject: Subject) -> list[Finding]:
 def _lead(subject: Subject) -> str:
     methods = counted(len(subject.methods), "method")
     if subject.study.kind == "data":
-        return f"The study {subject.results.name} fits {subject.model.name} to observed data, with {methods}."
+        return f"{subject.results.name}: observed counts, fitted as {subject.model.name} with {methods}."
     return (
-        f"The {subject.study.kind} study {subject.results.name} draws "
-        f"{counted(subject.replicates.sum(), 'data set')} from {subject.model.name} in "
-        f"{counted(len(subject.scenarios), 'scenario')}, and fits each with {methods}."
+        f"{subject.results.name}: {counted(subject.replicates.sum(), 'data set')} from {subject.model.name} "
+        f"in {counted(len(subject.scenarios), 'scenario')}, each fitted with {methods}."
     )

@@ -39,8 +39,6 @@ class Subject:
     def __init__(self, results: StudyResults):
         self.results, self.study = results, results.study
         self.title, self.level = self.study.title or results.name, self.study.levels[0]
-        self.estimates, self.performance, self.fits = results.estimates, results.performance, results.fits
-        self.comparisons = results.comparisons
         stored = results.settings.values()
         self.first = next(iter(stored))
         values = pd.DataFrame([{**each.values, "scenario": each.id} for each in stored], dtype=object)
@@ -53,6 +51,21 @@ class Subject:
         for scenario in stored:
             for name, method in scenario.methods.items():
                 self.methods.setdefault(name, Method(method, results.models.get(method.model or "")))
+        self.estimates, self.performance = self._sorted(results.estimates), self._sorted(results.performance)
+        self.fits, self.comparisons = self._sorted(results.fits), self._sorted(results.comparisons)
+        self.calibration = self._sorted(results.calibration)
+        self.coverage_curve = self._sorted(results.coverage_curve)
+        self.performance_common = self._sorted(results.performance_common)
+
+    def _sorted(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With the methods in the study file's order and the parameters in the model's."""
+        orders = {"method": list(self.methods)}
+        if "parameter" in table:
+            orders["parameter"] = self._in_order(table["parameter"])
+        places = {column: {name: k for k, name in enumerate(order)} for column, order in orders.items()}
+        return table.sort_values(
+            list(places), key=lambda column: column.map(places[column.name]), kind="stable", ignore_index=True
+        )
 
     @property
     def row_labels(self) -> tuple[str, ...]:

@@ -34,7 +34,7 @@ def test_right_methods_are_seldom_accused():
 
 def test_narrow_intervals_are_found_and_placed():
     good, bad = findings(np.random.default_rng(2), sd=0.5)
-    assert good.headline == "The study recovers a."
+    assert good.headline == "The fits recover a."
     assert (bad.tone, bad.headline) == ("bad", "95% intervals cover too seldom for b.")
     assert all(part in bad.details[0] for part in ("1 of 2 scenarios", "at n = 20", "too small", "prior"))
 

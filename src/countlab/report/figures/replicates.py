@@ -94,7 +94,8 @@ def zip_plots(estimates: pd.DataFrame, scenarios: Scenarios, level: float) -> Fi
         for panel, parameter in zip(axes, parameters, strict=True):
             own = rows[rows["parameter"] == parameter]
             if own.empty:
-                panel.set_axis_off()
+                panel.set_xticks([])
+                panel.set_title("No estimate", fontsize=6.8)
                 continue
             covered = _zip(panel, own, level)
             name = style.literal(parameter, max(12, 116 // len(parameters)))

@@ -16,11 +16,12 @@ _MOST_PAIRS = 6
 
 
 def comparison_findings(comparisons: pd.DataFrame, cpu: pd.Series) -> list[Finding]:
-    """A finding for each pair of methods. `cpu` is each method's mean CPU seconds a fit."""
+    """A finding for each method against the first. `cpu` is each method's mean CPU seconds a fit."""
     tested = comparisons[
         comparisons["measure"].isin(list(_DIRECTIONS)) & (comparisons["n"] >= LEAST_REPLICATES)
     ]
-    pairs = list(tested.groupby(["method", "reference"], sort=False))[:_MOST_PAIRS]
+    pairs = list(tested.groupby(["method", "reference"], sort=False))
+    pairs = [pair for pair in pairs if pair[0][1] == pairs[0][0][1]][:_MOST_PAIRS]
     return [_pair(rows, method, reference, cpu) for (method, reference), rows in pairs]
 
 

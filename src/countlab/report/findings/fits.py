@@ -14,10 +14,10 @@ def status_finding(fits: pd.DataFrame) -> Finding:
     failed, unconverged = (int((fits["status"] == status).sum()) for status in ("failed", "unconverged"))
     if not failed and not unconverged:
         every = f"All {len(fits):,} fits" if len(fits) > 1 else "The fit"
-        return Finding("good", f"{every} finished, and none failed or was unconverged.")
+        return Finding("good", f"{every} finished without a failure or a sign of poor convergence.")
     headline = (
         f"Of {counted(len(fits), 'fit')}, {f'{failed:,}' if failed else 'none'} failed "
-        f"and {f'{unconverged:,}' if unconverged else 'none'} did not converge."
+        f"and {f'{unconverged:,}' if unconverged else 'none'} ended unconverged."
     )
     text = [
         *(["Failed fits are left out of the results; their data sets are never redrawn."] if failed else []),

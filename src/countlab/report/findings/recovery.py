@@ -99,7 +99,7 @@ def _recovered(cells: pd.DataFrame, total: int, nominal: float, who: str) -> Fin
     if len(names) == total > 2:
         headline = f"all {total} parameters are recovered."
     else:
-        headline = f"{'' if who else 'the study '}recovers {listed(names)}."
+        headline = f"the fits recover {listed(names)}."
     text = "No bias is both clear and large."
     coverage = cells["coverage"].dropna()
     if len(coverage):
@@ -144,7 +144,7 @@ def _bias(cells: pd.DataFrame, scenarios: Scenarios) -> str:
 
 
 def _start(who: str, headline: str) -> str:
-    return f"Method “{who}”: {headline}" if who else headline[0].upper() + headline[1:]
+    return f"With “{who}”, {headline}" if who else headline[0].upper() + headline[1:]
 
 
 def _few(details: list[str]) -> tuple[str, ...]:

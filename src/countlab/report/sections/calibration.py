@@ -14,8 +14,8 @@ _MOST_FIGURES = 4
 
 
 def findings(subject: Subject) -> list[Finding]:
-    verdicts = subject.results.calibration
-    judged = dict(list(verdicts.groupby("method", sort=False))) if len(verdicts) else {}
+    verdicts = subject.calibration
+    judged = dict(list(verdicts.groupby("method", sort=False)))
     return [
         _verdict(subject, name, judged[name])
         if name in judged
@@ -51,7 +51,7 @@ def _sensitivity(rows: pd.DataFrame) -> str:
 
 
 def ranks(subject: Subject, folder: Folder) -> Section:
-    verdicts = subject.results.calibration
+    verdicts = subject.calibration
     if not len(verdicts):
         return Section("", [])
     blocks: list[Block] = [

@@ -1,6 +1,7 @@
 """Whether the fits can be trusted: their diagnostics, sample traces, failures and warnings."""
 
 import re
+import shlex
 
 import pandas as pd
 
@@ -31,7 +32,7 @@ def convergence(subject: Subject, folder: Folder) -> Section:
 def _traces(subject: Subject, folder: Folder, rows: pd.DataFrame) -> list[Block]:
     """Each method's first fit and, where some fit is unconverged, the one with the largest R-hat."""
     if subject.study.traces == "none":
-        return ["The study keeps no traces. `countlab replay` rebuilds those of any replicate."]
+        return ["The study keeps no traces. “countlab replay” rebuilds those of any replicate."]
     chosen = [(first, "") for _, first in rows.drop_duplicates("method").head(_TRACE_FIGURES).iterrows()]
     troubled = rows[rows["status"] == "unconverged"]
     if len(troubled):
@@ -77,8 +78,8 @@ def messages(subject: Subject, folder: Folder) -> list[Block]:
     rows = []
     for (method, status, _), same in groups:
         first = same.iloc[0]
-        example = f"--scenario {first['scenario']} --replicate {first['replicate']}"
+        example = shlex.join(["--scenario", first["scenario"], "--replicate", str(first["replicate"])])
         rows.append([method, status, str(first["message"])[:_LONGEST_MESSAGE], example, f"{len(same):,}"])
-    caption = "Failures and warnings by message. `countlab replay` rebuilds a fit from the arguments given"
+    caption = "Failures and warnings by message. “countlab replay” rebuilds a fit from the arguments given"
     table = Table(caption, ["Method", "Kind", "Message", "First met", "Fits"], rows, 4, folded=len(rows) > 12)
     return [folder.table("messages", table)]

@@ -44,7 +44,7 @@ def observed(subject: Subject, folder: Folder) -> Section:
     )
     if stand_in(subject):
         return Section(
-            "The data", [f"{text} Point the study's `data` at the data file to see their histogram."]
+            "The data", [f"{text} Point the study's “data” key at the data file to see their histogram."]
         )
     return Section(
         "The data", [text, folder.picture("histogram", counts.histogram(y), "The observed counts.")]

@@ -41,7 +41,7 @@ def _counterparts(subject: Subject) -> list[Finding]:
             *([f"estimates {listed(spare)}, with no counterpart in {subject.model.name}"] if spare else []),
         ]
         if parts:
-            text = "Nothing is compared there. A method's `parameters` key maps names that mean the same."
+            text = "Nothing is compared there. A method's “parameters” key maps names that mean the same."
             found.append(Finding("note", f"“{name}” {', and '.join(parts)}.", text))
     return found
 
@@ -58,7 +58,7 @@ def comparisons(subject: Subject, folder: Folder) -> Section:
     paired = measures_table(
         subject.comparisons,
         subject.scenarios,
-        COMPARISON_TITLES,
+        {measure: title for measure, title in COMPARISON_TITLES.items() if measure != "cpu_difference"},
         "Each method less its reference, with paired Monte Carlo standard errors in brackets",
         ("method", "reference"),
         folded=(subject.comparisons["measure"] == "bias_difference").sum() > 20,

@@ -96,7 +96,7 @@ def performance(subject: Subject, folder: Folder) -> Section:
     pooled = subject.performance[subject.performance["parameter"].isin(subject.pooled_drawn)]
     caption = "Coverage of the lower-level parameters, each pooled over its units."
     blocks += _measure(subject, folder, pooled, "coverage", "coverage_lower_level", caption)
-    curve = subject.results.coverage_curve
+    curve = subject.coverage_curve
     if len(subject.study.levels) > 1 and len(curve):
         curve = curve[curve["parameter"].isin(subject.drawn)].dropna(subset="estimate")
         caption = (
@@ -168,7 +168,7 @@ def tables(subject: Subject, folder: Folder) -> Section:
     more = {measure: title for measure, title in TITLES.items() if measure not in _MAIN}
     is_population = subject.performance["parameter"].isin(subject.population)
     population, pooled = subject.performance[is_population], subject.performance[~is_population]
-    common = subject.results.performance_common
+    common = subject.performance_common
     wanted = [
         ("performance", population, main, "Main measures of the population-level parameters"),
         ("performance_more", population, more, "Further measures of the population-level parameters"),

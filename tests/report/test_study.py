@@ -1,0 +1,159 @@
+"""Pages of real runs. They use `zip`, which compiles and fits fastest."""
+
+import html
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from countlab.models.registry import BUILT_IN, get_model
+from countlab.report import calibration_summary
+from countlab.study.resolve import read_study
+
+STUDIES = Path(__file__).parents[2] / "config" / "studies"
+HOSTILE = "=<b>$^&"
+SIMULATED = "model: zip\ndesign: {observations: 30}\nmcmc: {chains: 2, draws: 200}\n"
+FILES = {
+    "recovery.yaml": SIMULATED
+    + f"""
+title: <script>alert(1)</script>
+replicates: 40
+truth: {{theta: 3, phi: 0.6}}
+grid: {{truth.theta: [3, 6]}}
+interval: [0.95, 0.5]
+methods:
+  "{HOSTILE}": {{}}
+  stubborn: {{priors: {{theta_shape: 100, theta_rate: 100}}}}
+  flaky: {{function: "flaky.py:fit"}}
+""",
+    "flaky.py": """
+def fit(data, rng):
+    if data["y"].sum() % 4 == 0:
+        raise ValueError(f"no luck with {data['y'].sum()} fish")
+    noise = rng.normal(0, 0.5, (2, 2, 200))
+    return {"theta": data["y"][data["y"] > 0].mean() + noise[0], "odd": noise[1]}
+""",
+    "ranks.yaml": SIMULATED
+    + """
+replicates: 60
+truth: prior
+priors: {theta_shape: 3, theta_rate: 1}
+methods:
+  right: {}
+  stubborn: {priors: {theta_shape: 300, theta_rate: 100}}
+""",
+    "typed.yaml": """
+model: zip
+data: {values: {y: [0, 0, 3, 4, 90]}}
+formula: y ~ 1
+published: [{source: A misprint, values: {theta: {mean: 3.2}, thetta: {mean: 32}}}]
+""",
+}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pages")
+    for name, text in FILES.items():
+        (folder / name).write_text(text)
+    shutil.copy(STUDIES / "fish.yaml", folder)
+    studies = [path.name for path in folder.glob("*.yaml")]
+    subprocess.run(
+        [sys.executable, "-m", "countlab", "run", *studies, "--cores", "1"], cwd=folder, check=True
+    )
+    return folder
+
+
+def source(run, name):
+    return (run / "reports" / name / "index.html").read_text(encoding="utf-8")
+
+
+def findings(run, name):
+    section = re.search(r"<h2>Findings</h2>(.*?)</section>", source(run, name), re.DOTALL)[1]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", section)).split())
+
+
+@pytest.mark.parametrize("name", ["recovery", "ranks", "typed", "fish", "."])
+def test_every_address_is_a_local_file(run, name):
+    addresses = re.findall(r'(?:href|src)="(?!#|data:)([^"]+)"', source(run, name))
+    assert addresses
+    assert [address for address in addresses if not (run / "reports" / name / address).is_file()] == []
+
+
+def test_the_findings_tell_the_methods_apart(run):
+    text = findings(run, "recovery")
+    assert f"With “{HOSTILE}”, the fits recover theta and phi." in text
+    assert re.search(
+        "“stubborn”, 95% intervals cover too seldom for theta.*?The prior is the likely cause", text
+    )
+    assert "“flaky” gives no estimate of phi, and estimates odd, with no counterpart" in text
+
+
+def test_failures_are_counted_and_grouped(run):
+    failed = (pd.read_csv(run / "results/recovery/fits.csv")["status"] == "failed").sum()
+    assert f"Of 240 fits, {failed} failed" in findings(run, "recovery")
+    (row,) = pd.read_csv(run / "reports/recovery/tables/messages.csv").query("Kind == 'failed'").itertuples()
+    assert (row.Method, row.Fits) == ("flaky", failed)
+    assert "no luck with" in row.Message
+    assert (run / "reports/recovery/tables/performance_common.csv").exists()
+
+
+def test_users_text_stays_text(run):
+    assert "<script" not in source(run, "recovery") + source(run, ".")
+    assert "<b>" not in source(run, "recovery")
+    assert f"'{HOSTILE}" in set(pd.read_csv(run / "reports/recovery/tables/performance.csv")["method"])
+
+
+def test_exports_round_the_stored_measures(run):
+    keys = ["parameter", "truth.theta", "method"]
+    exact = pd.read_csv(run / "results/recovery/performance.csv").query("measure == 'bias'")
+    both = pd.read_csv(run / "reports/recovery/tables/performance.csv").merge(exact, on=keys)
+    assert len(both) == 10
+    assert ((both["bias"] - both["estimate"]).abs() <= both["mcse"] / 2).all()
+
+
+def test_calibration_names_the_shape_and_the_summary_fails(run, capsys):
+    text = findings(run, "ranks")
+    assert re.search(r"“right” passes calibration\..*would show a bias of [\d.]+ posterior sd", text)
+    assert re.search(r"“stubborn” fails calibration\..*Too narrow: theta", text)
+    assert calibration_summary.main([str(run / "results/ranks")]) == 1
+    printed = capsys.readouterr().out
+    assert "stubborn should pass" in printed
+    assert "right should" not in printed
+
+
+def test_the_fish_totals_give_the_published_posterior_and_no_histogram(run):
+    text = findings(run, "fish")
+    assert "Graham (2021): all 12 figures agree" in text
+    assert "The exact posterior: all 6 figures agree" in text
+    assert "three totals" in text
+    assert not (run / "reports/fish/figures/histogram.png").exists()
+
+
+def test_real_counts_get_a_histogram_and_wrong_figures_are_named(run):
+    assert (run / "reports/typed/figures/histogram.pdf").exists()
+    text = findings(run, "typed")
+    assert "The mean of theta is 3.2 there" in text
+    assert "Did you mean 'theta'?" in text
+
+
+@pytest.mark.filterwarnings("ignore:.*targets the wrong posterior")
+@pytest.mark.parametrize("path", sorted(STUDIES.rglob("*.yaml")), ids=lambda path: path.stem)
+def test_each_bundled_study_is_valid(path):
+    assert read_study(path).name == path.stem
+
+
+@pytest.mark.filterwarnings("ignore:.*targets the wrong posterior")
+def test_the_calibration_studies_cover_every_sampler_and_share_one_false_alarm_in_100():
+    studies = [read_study(path) for path in (STUDIES / "calibration").glob("*.yaml")]
+    assert sum(study.study["calibration"]["false_alarm"] for study in studies) == pytest.approx(0.01)
+    methods = [
+        method for study in studies for each in study.scenarios.values() for method in each.methods.values()
+    ]
+    assert {(method.model, method.sampler) for method in methods} == {
+        (name, sampler) for name in BUILT_IN for sampler in get_model(name).samplers
+    }
