@@ -48,3 +48,16 @@ calibrate: install
 reproduce: install
 	$(BIN)/countlab run $(REPRODUCTION) --cores $(CORES)
 	$(BIN)/python -m countlab.report.reproduction results reports
+
+.PHONY: test-kills test-slurm
+
+test-kills: install
+	$(BIN)/python -m tests.faults.kills 20
+
+# Needs root. The plugin gets an environment of its own: where Slurm is installed but not
+# configured, it stalls every Snakemake that can import it.
+test-slurm:
+	dpkg -s slurm-wlm munge iproute2 >/dev/null 2>&1 || (apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+		apt-get install -y -qq --no-install-recommends slurm-wlm munge iproute2)
+	$(MAKE) VENV=.venv-slurm .venv-slurm/extra-slurm
+	tests/faults/local-slurm run .venv-slurm/bin/python -m tests.faults.slurm

@@ -51,18 +51,14 @@ def run(
     if not run_studies(checked, directory, count, profile, context.meta[_PASSED_ON]):
         return
     for study in checked:
-        record, page = (
-            directory / RESULTS / study.name / "provenance.json",
-            directory / REPORTS / study.name / "index.html",
-        )
+        record = directory / RESULTS / study.name / "provenance.json"
+        page = directory / REPORTS / study.name / "index.html"
         if record.exists() and page.exists():  # Snakemake's arguments may have asked for less
             fits = json.loads(record.read_text(encoding="utf-8"))["fits"]
-            counts = (
-                f"{sum(fits.values()):,} fits, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
-            )
-            print(f"{study.name}: {counts}. Report: {page}")
-    if len(checked) > 1:
-        print(f"All reports: {directory / REPORTS / 'index.html'}")
+            total = f"{sum(fits.values()):,} fit{'s' * (sum(fits.values()) != 1)}"
+            print(f"{study.name}: {total}, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged. {page}")
+    if len(checked) > 1 and (index := directory / REPORTS / "index.html").exists():
+        print(f"All reports: {index}")
 
 
 def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = "all") -> None:

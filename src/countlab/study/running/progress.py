@@ -27,7 +27,7 @@ class Progress:
         self.jobs: dict[Path, Job] = {}
         self.counts: dict[Path, tuple[int, int]] = {}
         self.finished: set[Path] = set()
-        self.first: tuple[float, float] | None = None
+        self.first: tuple[float, int, float] | None = None
         self.terminal = sys.stderr.isatty()
         self.shown, self.shown_at = "", 0.0
 
@@ -67,17 +67,19 @@ class Progress:
             return f"0 of {total:,} fits; simulating, and compiling any sampler that is new to this machine"
         filled = _BAR_WIDTH * done // total
         bar = f"[{'#' * filled:<{_BAR_WIDTH}}] " if self.terminal else ""
-        return f"{bar}{done:,} of {total:,} fits, {failed:,} failed; {self._time_left(done == total)}"
+        return f"{bar}{done:,} of {total:,} fits, {failed:,} failed; {self._time_left(done, total)}"
 
-    def _time_left(self, all_done: bool) -> str:
-        if all_done:
+    def _time_left(self, done: int, total: int) -> str:
+        if done == total:
             return "measuring and drawing"
         work = sum(
             self.jobs[path].seconds * done / self.jobs[path].fits for path, (done, _) in self.counts.items()
         )
-        self.first = self.first or (time.monotonic(), work)
-        elapsed, gained = time.monotonic() - self.first[0], work - self.first[1]
-        if gained <= 0:
+        self.first = self.first or (time.monotonic(), done, work)
+        began, done_then, work_then = self.first
+        if work <= work_then or done <= done_then:
             return "time left not yet known"
-        left = sum(job.seconds for job in self.jobs.values()) - work
-        return f"about {duration(left * elapsed / gained)} left"
+        # Fits differ in cost, and the costs are only guesses: so extrapolate by both, and take the mean.
+        by_count = (total - done) / (done - done_then)
+        by_work = (sum(job.seconds for job in self.jobs.values()) - work) / (work - work_then)
+        return f"about {duration((time.monotonic() - began) * (by_count + by_work) / 2)} left"

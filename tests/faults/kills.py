@@ -1,0 +1,58 @@
+"""Kill a run at random moments, repeat its command each time, and compare with an unbroken run.
+
+python -m tests.faults.kills [KILLS]
+"""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests import studies
+
+STUDY = {"replicates": 200, "batch_size": 5, "grid": {"truth.theta": [1, 3, 9]}}
+
+
+def kill_and_resume(study, directory, delays, *arguments):
+    """Returns how many runs were killed. One that ends first must end well, and no batch may be lost."""
+    kills, kept = 0, {}
+    for delay in [*delays, None]:
+        process = studies.start(study, directory, *arguments)
+        try:
+            _, errors = process.communicate(timeout=delay(process) if callable(delay) else delay)
+            assert process.returncode == 0, errors
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.communicate()
+            kills += 1
+        now = studies.batch_files(directory, "summaries") | studies.batch_files(directory, "data")
+        assert kept.items() <= now.items(), "A finished batch was lost or made again."
+        kept = now
+        if process.returncode == 0:
+            return kills
+    raise AssertionError("The last run is never killed.")
+
+
+def main(wanted=20):
+    rng = random.Random()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        study, started = studies.write_study(folder, **STUDY), time.monotonic()
+        unbroken = studies.run(study, folder / "unbroken")
+        assert unbroken.returncode == 0, unbroken.stderr
+        seconds, kills, runs = time.monotonic() - started, 0, 0
+        while kills < wanted:  # a study may finish before it has had them all
+            directory, runs = folder / f"killed-{runs}", runs + 1
+            delays = [rng.uniform(0, 0.6 * seconds) for _ in range(wanted - kills)]
+            kills += kill_and_resume(study, directory, delays)
+            assert studies.estimates(directory) == studies.estimates(folder / "unbroken")
+            assert (directory / "reports" / "index.html").exists()
+            print(f"{kills} kills so far; study {runs} ended in the estimates.csv of the unbroken run.")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,0 +1,51 @@
+"""Run a study on Slurm, cancel one of its fit jobs on the way, and compare with a local run.
+
+tests/faults/local-slurm run python -m tests.faults.slurm
+"""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests import studies
+
+STUDY = {"replicates": 300, "batch_size": 10, "grid": {"truth.theta": [1, 9]}}
+# The throw-away cluster keeps no accounts, so Snakemake must ask squeue how its jobs are doing.
+OPTIONS = [
+    *("--slurm-status-command", "squeue", "--slurm-init-seconds-before-status-checks", "1"),
+    *("--seconds-between-status-checks", "1", "--latency-wait", "3"),
+]
+
+
+def fit_jobs(states):
+    """The ID and the memory of each of the cluster's fit jobs."""
+    fields = ["squeue", "--noheader", f"--states={states}", "--format=%i %m %k"]
+    lines = subprocess.run(fields, capture_output=True, text=True, check=True).stdout.splitlines()
+    return sorted((int(line.split()[0]), int(line.split()[1].rstrip("M"))) for line in lines if "rule_fit" in line)
+
+
+def main():
+    with tempfile.TemporaryDirectory() as name:
+        local, cluster = Path(name) / "local", Path(name) / "cluster"
+        study = studies.write_study(name, **STUDY)
+        finished = studies.run(study, local, "--", studies.TABLES)
+        assert finished.returncode == 0, finished.stderr
+
+        process = studies.start(study, cluster, "--profile", "slurm", "--", *OPTIONS)
+        studies.wait_for(lambda: studies.batch_files(cluster, "summaries"), process)
+        ((job, memory),) = fit_jobs("RUNNING")
+        subprocess.run(["scancel", str(job)], check=True)
+        kept = studies.batch_files(cluster, "summaries")
+        retry = studies.wait_for(lambda: [each for each in fit_jobs("all") if each[0] != job], process)
+        output, errors = process.communicate()
+
+        assert process.returncode == 0, errors
+        assert retry[0][1] == 2 * memory, "The retry did not get more memory."
+        assert kept.items() < studies.batch_files(cluster, "summaries").items(), "A batch was made twice."
+        assert studies.estimates(cluster) == studies.estimates(local)
+        assert (cluster / "reports" / "index.html").exists()
+        print(f"{output}Job {job} was cancelled after {len(kept)} batches; estimates.csv equals the local run's.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""Tiny studies, and two ways to run them: in this process, or as a user does."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import yaml
+
+from countlab.study import tables
+from countlab.study.measuring import grown_size
+from countlab.study.resolve import read_study
+from countlab.study.results import load_study
+from countlab.study.running.jobs import run_job
+from countlab.study.running.ledger import pack, pending, renew, repair
+from countlab.study.running.workspace import write_plan
+
+TINY = {
+    "model": "zip",
+    "seed": 5,
+    "replicates": 6,
+    "design": {"observations": 40},
+    "truth": {"theta": 3, "phi": 0.6},
+    "mcmc": {"chains": 2, "draws": 200, "warmup": 20},
+}
+GROUPED = {
+    "model": "ztp",
+    "design": {"groups": 3, "observations": 8},
+    "truth": {"mu_beta": [1, 0.5], "Sigma": 0.2},
+}
+TABLES = "results/study/settings.json"
+"""As a target for Snakemake, this stops a run before its report."""
+
+
+def write_study(folder, name="study", **changes):
+    """The tiny study with some keys changed. None leaves a key out."""
+    path = Path(folder) / f"{name}.yaml"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    keys = {key: value for key, value in (TINY | changes).items() if value is not None}
+    path.write_text(yaml.safe_dump(keys, sort_keys=False, allow_unicode=True), encoding="utf-8")
+    return path
+
+
+def run_here(folder, **changes):
+    """Do what the workflow does, less the report and Snakemake. Returns the results, and the new batches."""
+    study = read_study(write_study(folder, **changes))
+    results = Path(folder) / "results" / study.name
+    write_plan(study, results.parent)
+    repair(study, results)
+    made, done = [], {}
+    while done != study.replicates:
+        batches = list(pending(study, results, done))
+        jobs = pack(study, batches, cores=1)
+        renew(results / "jobs" / "0", jobs)
+        for job in jobs:
+            run_job(results / "jobs" / "0" / f"{job.name}.json")
+        made, done = made + batches, study.replicates
+        study = study.resized({id_: grown_size(results, each) for id_, each in study.scenarios.items()})
+    tables.gather(study, results)
+    tables.measure(study, results)
+    return load_study(results), made
+
+
+def command(study, directory, *arguments, cores=2):
+    return [sys.executable, "-m", "countlab", "run", study, "--directory", directory, "--cores", str(cores), *arguments]
+
+
+def run(*arguments, cores=2, **options):
+    return subprocess.run(command(*arguments, cores=cores), capture_output=True, text=True, check=False, **options)
+
+
+def start(*arguments):
+    """A run in a process group of its own, as a shell would start it."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command(*arguments), start_new_session=True, **pipes)
+
+
+def wait_for(condition, process, seconds=600):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        if process.poll() is not None or time.monotonic() > deadline:
+            process.kill()
+            raise AssertionError(f"The run ended or stalled first: {process.communicate()}")
+        time.sleep(0.02)
+    return found
+
+
+def batch_files(directory, kind="*"):
+    """The stored batches, with the time at which each was written."""
+    return {path: path.stat().st_mtime_ns for path in Path(directory).glob(f"results/*/{kind}/*/*.nc")}
+
+
+def estimates(directory):
+    return (Path(directory) / "results" / "study" / "estimates.csv").read_bytes()
