@@ -53,6 +53,13 @@ def test_arviz_opens_the_file_and_agrees_with_the_summary(fit, tmp_path):
         )
 
 
+def test_dimensions_first_appear_in_each_variables_own_order():
+    """Otherwise ArviZ 1.3 puts one group's estimates under another's name."""
+    variables = countlab.load(DATA / "format1" / "trace.nc")._fitted.to_tree()["posterior"].data_vars.values()
+    appearing = list(dict.fromkeys(dim for variable in variables for dim in variable.dims))
+    assert all(list(variable.dims) == sorted(variable.dims, key=appearing.index) for variable in variables)
+
+
 def test_intervals_and_rate_ratios_are_quantiles_of_the_draws(fit):
     draws = fit.trace["posterior/mu_beta"].sel(coef="center(x)")
     quantiles = np.quantile(draws, [0.5, 0.1, 0.9])

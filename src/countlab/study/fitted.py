@@ -153,10 +153,15 @@ class Fitted:
         }
 
     def _parameters_dataset(self, draws: dict[str, Floats]) -> xr.Dataset:
+        # ArviZ 1.3 labels a summary's rows by each variable's dimensions, but fills them in the order in
+        # which dimensions first appear in the data set. So `group` must appear before `coef` does.
+        ordered = self.parameters
+        if any(len(p.dims) > 1 and p.dims[0] != "coef" for p in ordered):
+            ordered.sort(key=lambda p: (p.dims[:1] in ((), ("coef",)), len(p.dims)))
         return self.dataset(
             {
                 p.name: (("chain", "draw", *p.dims), draws[p.name], {"level": p.level, "support": p.support})
-                for p in self.parameters
+                for p in ordered
             }
         )
 
