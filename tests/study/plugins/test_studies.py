@@ -46,7 +46,8 @@ def results(tmp_path_factory):
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
     studies = [name for name in files if name.endswith(".yaml")]
-    command = [sys.executable, "-c", "from countlab.cli import main; main()", "run", *studies]
+    targets = [f"results/{Path(name).stem}/settings.json" for name in studies]  # the tables, and no report
+    command = [sys.executable, "-c", "from countlab.cli import main; main()", "run", *studies, "--", *targets]
     run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     return {path.name: countlab.load_study(path) for path in (folder / "results").glob("[a-z]*/")}
