@@ -61,3 +61,9 @@ test-slurm:
 		apt-get install -y -qq --no-install-recommends slurm-wlm munge iproute2)
 	$(MAKE) VENV=.venv-slurm .venv-slurm/extra-slurm
 	tests/faults/local-slurm run .venv-slurm/bin/python -m tests.faults.slurm
+
+.PHONY: schema
+
+schema: install
+	$(BIN)/python -c "import json; from countlab.study.settings import Study; \
+		print(json.dumps(Study.model_json_schema(), indent=1))" > workflow/schemas/study.schema.json

@@ -62,11 +62,24 @@ def run_here(folder, **changes):
 
 
 def command(study, directory, *arguments, cores=2):
-    return [sys.executable, "-m", "countlab", "run", study, "--directory", directory, "--cores", str(cores), *arguments]
+    return [
+        sys.executable,
+        "-m",
+        "countlab",
+        "run",
+        study,
+        "--directory",
+        directory,
+        "--cores",
+        str(cores),
+        *arguments,
+    ]
 
 
 def run(*arguments, cores=2, **options):
-    return subprocess.run(command(*arguments, cores=cores), capture_output=True, text=True, check=False, **options)
+    return subprocess.run(
+        command(*arguments, cores=cores), capture_output=True, text=True, check=False, **options
+    )
 
 
 def start(*arguments):

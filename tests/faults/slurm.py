@@ -21,7 +21,9 @@ def fit_jobs(states):
     """The ID and the memory of each of the cluster's fit jobs."""
     fields = ["squeue", "--noheader", f"--states={states}", "--format=%i %m %k"]
     lines = subprocess.run(fields, capture_output=True, text=True, check=True).stdout.splitlines()
-    return sorted((int(line.split()[0]), int(line.split()[1].rstrip("M"))) for line in lines if "rule_fit" in line)
+    return sorted(
+        (int(line.split()[0]), int(line.split()[1].rstrip("M"))) for line in lines if "rule_fit" in line
+    )
 
 
 def main():
@@ -44,7 +46,9 @@ def main():
         assert kept.items() < studies.batch_files(cluster, "summaries").items(), "A batch was made twice."
         assert studies.estimates(cluster) == studies.estimates(local)
         assert (cluster / "reports" / "index.html").exists()
-        print(f"{output}Job {job} was cancelled after {len(kept)} batches; estimates.csv equals the local run's.")
+        print(
+            f"{output}Job {job} was cancelled after {len(kept)} batches; estimates.csv equals the local run's."
+        )
 
 
 if __name__ == "__main__":

@@ -56,7 +56,9 @@ def run(
         if record.exists() and page.exists():  # Snakemake's arguments may have asked for less
             fits = json.loads(record.read_text(encoding="utf-8"))["fits"]
             total = f"{sum(fits.values()):,} fit{'s' * (sum(fits.values()) != 1)}"
-            print(f"{study.name}: {total}, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged. {page}")
+            print(
+                f"{study.name}: {total}, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged. {page}"
+            )
     if len(checked) > 1 and (index := directory / REPORTS / "index.html").exists():
         print(f"All reports: {index}")
 

@@ -31,16 +31,16 @@ def explain(output: str, status: int, directory: Path) -> Exception:
         return OSError(f"The disk that holds {directory} is full. Make room on it. {CARRY_ON}")
     failed = list(_FAILED_JOB.finditer(output))
     logs = ""
-    for job in failed:
+    for job in failed[-1:]:  # an earlier one may have been retried with success
         with suppress(OSError):
             logs += (directory / job[2]).read_text(encoding="utf-8", errors="replace")
     if stated := _STATED.search(output + logs):
         return InputError(stated[1]) if stated[2] == "2" else OSError(f"{stated[1]} {CARRY_ON}")
     if "Traceback" in logs:
-        return OSError(f"The job '{failed[0][1]}' failed. {CARRY_ON} Its log says:\n{_tail(logs)}")
+        return OSError(f"The job '{failed[-1][1]}' failed. {CARRY_ON} Its log says:\n{_tail(logs)}")
     if failed:
         return OSError(
-            f"The job '{failed[0][1]}' was killed, perhaps for want of memory or time. {CARRY_ON} "
+            f"The job '{failed[-1][1]}' was killed, perhaps for want of memory or time. {CARRY_ON} "
             f"Snakemake's log is in {directory / '.snakemake' / 'log'}."
         )
     if status < 0:
