@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 from jax.scipy.special import gammaln
 from numpyro import distributions as dist
-from numpyro.infer import init_to_median
+from numpyro.infer import init_to_uniform
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 
@@ -17,7 +17,9 @@ WARMUP = 500
 def covariance_root(name, priors, batch=()):
     """A root of an inverse-Wishart draw, by Bartlett's decomposition, which suits gradients."""
     size = len(priors["S0"])
-    squares = numpyro.sample(f"{name}_squares", dist.Chi2(priors["nu"] - np.arange(size)).expand((*batch, size)))
+    squares = numpyro.sample(
+        f"{name}_squares", dist.Chi2(priors["nu"] - np.arange(size)).expand((*batch, size))
+    )
     bartlett = jnp.sqrt(squares)[..., None] * jnp.eye(size)
     if size > 1:
         below = numpyro.sample(f"{name}_below", dist.Normal().expand((*batch, size * (size - 1) // 2)))
@@ -33,21 +35,32 @@ def covariance_root(name, priors, batch=()):
     return root, bartlett.mT @ np.linalg.inv(scale), jnp.log(squares).sum(axis=-1) / 2
 
 
-def normal_level(name, mean, roots, units, centred):
+def free(name, shape, design):
+    """A flat parameter. Where covariates are badly scaled, NUTS sees it in a basis that mends them."""
+    value = numpyro.sample(f"{name}_free", dist.Normal().expand(shape).mask(False))
+    if np.linalg.cond(design.X) > 100:
+        value = value @ np.linalg.inv(np.linalg.qr(design.X / np.sqrt(design.rows), "r")).T
+    return numpyro.deterministic(name, value)
+
+
+def normal_level(name, mean, roots, units, centred, design):
     root, inverse, log_determinant = roots
     shape = (units, root.shape[-1])
     if not centred:
         standard = numpyro.sample(f"{name}_standard", dist.Normal().expand(shape))
         return numpyro.deterministic(name, mean + (root * standard[:, None, :]).sum(axis=-1))
-    coefs = numpyro.sample(name, dist.Normal().expand(shape).mask(False))
+    coefs = free(name, shape, design)
     standard = (inverse * (coefs - mean)[:, None, :]).sum(axis=-1)
     numpyro.factor(f"{name}_prior", (log_determinant - (standard**2).sum(axis=-1) / 2).sum())
     return coefs
 
 
 def group_coefs(design, priors, centred, covariance="Sigma"):
-    mean = numpyro.sample("mu_beta", dist.Normal(0, priors["sigma_beta"]).expand([len(design.coefs)]))
-    return normal_level("beta", mean, covariance_root(covariance, priors), len(design.groups), centred)
+    mean = free("mu_beta", [len(design.coefs)], design)
+    numpyro.factor("mu_beta_prior", dist.Normal(0, priors["sigma_beta"]).log_prob(mean).sum())
+    return normal_level(
+        "beta", mean, covariance_root(covariance, priors), len(design.groups), centred, design
+    )
 
 
 def ztp(y, X, design, priors, centred):
@@ -70,7 +83,7 @@ def zip_nested(y, X, design, priors, centred):
     parent, units = design.group_of_subgroup, len(design.subgroups)
     beta = group_coefs(design, priors, centred, "Sigma_beta")
     roots = [part[parent] for part in covariance_root("Sigma_alpha", priors, (len(design.groups),))]
-    alpha = normal_level("alpha", beta[parent], roots, units, centred)
+    alpha = normal_level("alpha", beta[parent], roots, units, centred, design)
     p = numpyro.sample("p", dist.Beta(priors["p_a"], priors["p_b"]).expand([units]))
     log_rate = (X * alpha[design.subgroup]).sum(axis=1) + design.offset
     positive, zero = np.flatnonzero(y > 0), np.flatnonzero(y == 0)
@@ -81,19 +94,25 @@ def zip_nested(y, X, design, priors, centred):
 
 
 def poisson_glmm(y, X, design, priors, centred):
-    theta = numpyro.sample("theta", dist.MultivariateNormal(priors["a"], priors["R"]))
-    precisions = numpyro.sample("precisions", dist.Gamma(priors["precision_shape"], priors["precision_rate"]).expand([2]))
-    effects = []
-    for name, sd_name, precision, units in zip(
-        ("beta", "gamma"), ("sigma1", "sigma2"), precisions, (len(design.groups), design.rows), strict=True
-    ):
-        sd = numpyro.deterministic(sd_name, precision**-0.5)
+    theta = free("theta", [len(design.coefs)], design)
+    numpyro.factor("theta_prior", dist.MultivariateNormal(priors["a"], priors["R"]).log_prob(theta))
+    precision = dist.Gamma(priors["precision_shape"], priors["precision_rate"])
+
+    def add_effects(name, sd_name, mean):
+        sd = numpyro.deterministic(sd_name, numpyro.sample(f"{sd_name}_precision", precision) ** -0.5)
         if centred:
-            effects.append(numpyro.sample(name, dist.Normal(0, sd).expand([units])))
+            total = numpyro.sample(f"{name}_total", dist.Normal(mean, sd))
         else:
-            standard = numpyro.sample(f"{name}_standard", dist.Normal().expand([units]))
-            effects.append(numpyro.deterministic(name, sd * standard))
-    log_rate = X @ theta + effects[0][design.group] + effects[1] + design.offset
+            total = mean + sd * numpyro.sample(f"{name}_standard", dist.Normal().expand(mean.shape))
+        numpyro.deterministic(name, total - mean)
+        return total
+
+    # Centring a group's effect on its mean linear predictor unties it from theta.
+    group_X = np.array([np.bincount(design.group, column) for column in design.X.T]).T
+    group_X /= np.bincount(design.group)[:, None]
+    by_group = add_effects("beta", "sigma1", group_X @ theta)
+    within = (X - group_X[design.group]) @ theta + design.offset
+    log_rate = add_effects("gamma", "sigma2", by_group[design.group] + within)
     numpyro.factor("y", (y * log_rate - jnp.exp(log_rate)).sum())
 
 
@@ -104,15 +123,23 @@ def run_chain(model, key, y, X, design, priors, centred, draws, warmup=WARMUP, *
     """One chain of NUTS as a pure function, for `jax.jit`."""
     start_key, chain_key = jax.random.split(key)
     arguments = (y, X, design, priors, centred)
-    found = initialize_model(start_key, MODELS[model.name], model_args=arguments, init_strategy=init_to_median, validate_grad=False)
+    found = initialize_model(
+        start_key,
+        MODELS[model.name],
+        model_args=arguments,
+        init_strategy=init_to_uniform(radius=0.5),
+        validate_grad=False,
+    )
     start, step = hmc(found.potential_fn, algo="NUTS")
 
     def advance(state, _):
         state = step(state)
         return state, state.z
 
-    _, free = jax.lax.scan(advance, start(found.param_info, warmup, rng_key=chain_key, **settings), length=warmup + draws)
-    values = jax.vmap(found.postprocess_fn)(jax.tree.map(lambda chain: chain[warmup:], free))
+    _, states = jax.lax.scan(
+        advance, start(found.param_info, warmup, rng_key=chain_key, **settings), length=warmup + draws
+    )
+    values = jax.vmap(found.postprocess_fn)(jax.tree.map(lambda chain: chain[warmup:], states))
     return {parameter.name: values[parameter.name] for parameter in model.parameters}
 
 
@@ -123,6 +150,10 @@ def stack(chains):
 def build(model, data, priors, centred, draws, **settings):
     """Compile, and return a function from a seed and a number of chains to the draws."""
     design = data.design
-    chain = jax.jit(lambda key: run_chain(model, key, data.y, design.X, design, priors, centred, draws, **settings))
+    chain = jax.jit(
+        lambda key: run_chain(model, key, data.y, design.X, design, priors, centred, draws, **settings)
+    )
     compiled = chain.lower(jax.random.key(0)).compile()
-    return lambda seed, chains: stack([compiled(key) for key in jax.random.split(jax.random.key(seed), chains)])
+    return lambda seed, chains: stack(
+        [compiled(key) for key in jax.random.split(jax.random.key(seed), chains)]
+    )

@@ -1,0 +1,84 @@
+"""Worst-parameter ESS per CPU second on the reference cases: our samplers beside general ones."""
+
+import argparse
+import importlib
+import shutil
+import sys
+
+import numpy as np
+import xarray as xr
+
+import countlab
+from benchmarks.measure import Speed, pooled, print_header, print_row, use_one_core
+from countlab.io.formula import build_data
+from countlab.models.checks import resolve_priors
+from countlab.models.registry import get_model
+from tests import references
+from tests.check_posterior import compare
+
+DRAWS = 1000
+MOST_RUNS = 6  # of four chains, to give a peer the ESS that the check of its posterior needs
+
+
+def ours(arguments, sampler):
+    def run(seed, chains):
+        return countlab.fit(**arguments, sampler=sampler, chains=chains, seed=seed, check=False, threads=1)
+
+    run(0, 1)
+    return Speed.of(
+        run, range(1, 10), unpack=lambda fit: {k: v.values for k, v in fit.trace["posterior"].items()}
+    )
+
+
+def check(model, design, draws, reference):
+    arrays = {p.name: (("chain", "draw", *p.dims), draws[p.name]) for p in model.parameters}
+    posterior = xr.Dataset(arrays)
+    coords = {dim: list(labels) for dim, labels in design.coords.items() if dim in posterior.dims}
+    return compare(posterior.assign_coords(coords), reference)
+
+
+def peer(name, case, arguments):
+    """The peer's speed in its better form, and whether its posterior agrees with the reference."""
+    model = get_model(arguments["model"])
+    levels = {level: level for level in model.levels}
+    data = build_data(arguments["data"], arguments["formula"], model=model, **levels)
+    priors = resolve_priors(model, arguments["priors"], len(data.design.coefs))
+    module = importlib.import_module(f"benchmarks.peer_{name}")
+    forms = [
+        module.build(model, data, priors, centred, DRAWS) for centred in (True, False)[: 1 + (name != "jags")]
+    ]
+    if len(forms) > 1:  # one chain shows a form that is far behind
+        pilots = [Speed.of(run, [0], chains=1).bulk for run in forms]
+        forms = [run for run, pilot in zip(forms, pilots, strict=True) if pilot > max(pilots) / 2]
+    speed, run = max(((Speed.of(run, [1]), run) for run in forms), key=lambda pair: pair[0].bulk)
+    while True:
+        agrees, figures = check(model, data.design, pooled(speed.runs), references.reference(case))
+        if agrees or name == "jags" or len(speed.runs) == MOST_RUNS:
+            print(f"{case}, {name}: {figures}", file=sys.stderr, flush=True)
+            return speed, agrees
+        speed.runs.append(run(1 + len(speed.runs), 4))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=references.CASES)
+    parser.add_argument(
+        "--peers", nargs="+", default=["numpyro", "nutpie", "jags"][: 2 + bool(shutil.which("jags"))]
+    )
+    options = parser.parse_args()
+    use_one_core()
+    print("Bulk (tail) ESS per CPU second. * marks a peer whose draws did not pass the check.\n")
+    print_header("case", "tuned", "textbook", *options.peers, "tuned / best peer")
+    ratios = []
+    for case in options.cases:
+        arguments = references.fit_arguments(case)
+        peers = [peer(name, case, arguments) for name in options.peers]
+        speeds = [(ours(arguments, sampler), True) for sampler in ("tuned", "textbook")] + peers
+        ratios.append(speeds[0][0].bulk / max(speed.bulk for speed, _ in peers))
+        cells = (f"{speed.bulk:,.0f} ({speed.tail:,.0f}){'' if agrees else '*'}" for speed, agrees in speeds)
+        print_row(f"`{case}`", *cells, ratios[-1])
+    print(f"\nGeometric mean of the ratios: {np.exp(np.log(ratios).mean()):.0f}")
+
+
+if __name__ == "__main__":
+    main()

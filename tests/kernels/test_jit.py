@@ -1,0 +1,37 @@
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from countlab.kernels import jit
+
+COMPILE = """
+import numpy as np
+from countlab.models.ztnb.likelihood import Size, log_alpha_terms
+print(log_alpha_terms(Size(np.ones(8), np.zeros(8), 0.0, 1.0, 2.0, np.zeros(8)), 0.0))
+"""
+
+
+def test_a_kernel_cannot_allocate():
+    allocating = jit.kernel(lambda: np.zeros(3)[0])
+    with pytest.raises(numba.core.errors.NumbaError, match="NRT"):
+        numba.njit(lambda: allocating())()
+
+
+def test_the_first_run_says_that_it_compiles_and_a_damaged_cache_is_rebuilt(tmp_path):
+    def compiles():
+        environment = {**os.environ, jit.CACHE_VARIABLE: str(tmp_path)}
+        done = subprocess.run(
+            [sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True
+        )
+        assert done.stdout == "-2.0\n", done.stderr
+        return "compiling" in done.stderr
+
+    assert compiles()
+    for index in tmp_path.rglob("*.nbi"):
+        index.write_bytes(index.read_bytes()[:40])
+    assert compiles()
+    assert not compiles()
