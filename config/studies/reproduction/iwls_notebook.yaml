@@ -17,7 +17,7 @@ methods:
     sampler: tuned
     mcmc: {draws: 2500}
 published:
-  - source: The notebook
+  - source: Its printed output
     method: as_printed
     ess: 400
     note: >-

@@ -13,7 +13,7 @@ _FEW = 0.05  # a share of troubled fits below which the measures barely notice t
 def status_finding(fits: pd.DataFrame) -> Finding:
     failed, unconverged = (int((fits["status"] == status).sum()) for status in ("failed", "unconverged"))
     if not failed and not unconverged:
-        every = f"All {len(fits):,} fits" if len(fits) > 1 else "The fit"
+        every = {1: "The fit", 2: "Both fits"}.get(len(fits), f"All {len(fits):,} fits")
         return Finding("good", f"{every} finished without a failure or a sign of poor convergence.")
     headline = (
         f"Of {counted(len(fits), 'fit')}, {f'{failed:,}' if failed else 'none'} failed "

@@ -98,8 +98,8 @@ def sign_error(subject: Subject, folder: Folder) -> Section:
         "note",
         "The sign error in zip_nested moves the group level.",
         f"On average it shifts a group's coefficients by {shifts['beta']:.2f} posterior sd and the "
-        f"population's by {shifts['mu_beta']:.2f}. The subgroups', which their own rows pin down, move by "
-        f"{shifts['alpha']:.2f}.",
+        f"population's by {shifts['mu_beta']:.2f}. A subgroup's coefficients, which its own rows pin down, "
+        f"move by {shifts['alpha']:.2f}.",
     )
     text = (
         "The write-up's conditional for a group's coefficients subtracts the prior term where it should "

@@ -50,22 +50,23 @@ def _paragraph(subject: Subject, parts: Mapping[str, str]) -> str:
     version = subject.results.provenance["versions"]["countlab"]
     what = "The analysis" if subject.study.kind == "data" else "The simulation study"
     failed, unconverged = ((subject.fits["status"] == status).sum() for status in ("failed", "unconverged"))
+    outcome = (
+        f"Of {counted(len(subject.fits), 'fit')}, {unconverged:,} did not converge and {failed:,} failed. "
+        "Unconverged fits were kept, and failed ones left out."
+    )
     return " ".join(
         [
             f"{what} was run with countlab {version} (seed {subject.study.seed}).",
             *list(parts.values())[1:],
             CONVERGENCE_RULE.replace(" is ", " counted as ", 1).replace(" has ", " had ", 1),
-            f"Of {counted(len(subject.fits), 'fit')}, {unconverged:,} did not converge (and were kept) "
-            f"and {failed:,} failed (and were left out).",
+            outcome if failed or unconverged else "No fit failed or was unconverged.",
         ]
     )
 
 
 def _model(subject: Subject) -> str:
     description = subject.model.description
-    return f"the model {subject.model.name}" + (
-        f" ({description[0].lower()}{description[1:]})" if description else ""
-    )
+    return f"the model {subject.model.name}" + (f" ({description})" if description else "")
 
 
 def _observed(subject: Subject) -> str:
@@ -73,7 +74,9 @@ def _observed(subject: Subject) -> str:
     source = "the values in the study file" if isinstance(study.data, InlineData) else study.data
     sizes = listed(counted(size, name[:-1]) for name, size in subject.first.sizes.items())
     grouping = f", grouped by {listed(filter(None, [study.group, study.subgroup]))}" if study.group else ""
-    return f"We fitted {_model(subject)} to {source} ({sizes}), with the formula {study.formula}{grouping}."
+    return (
+        f"We analysed {source} ({sizes}) under {_model(subject)}, with the formula {study.formula}{grouping}."
+    )
 
 
 def _mechanisms(subject: Subject) -> str:
@@ -190,9 +193,10 @@ def _method(subject: Subject, name: str, method: Method) -> str:
     thinned = f", thinned by {mcmc['thin']}" if mcmc["thin"] > 1 else ""
     priors = _fixed(subject, "priors", settings.priors)
     sampler = f"{method.sampler} sampler" + (f" ({how})" if how else "")
+    who = f"Method “{name}”" if len(subject.methods) > 1 else "We"
     under = f", under the prior settings {priors}" if priors else ""
     return (
-        f"Method “{name}” fitted {method.model.name} with the {sampler}, keeping "
+        f"{who} fitted {method.model.name} with the {sampler}, keeping "
         f"{counted(mcmc['chains'], 'chain')} of {counted(mcmc['draws'], 'draw')}{thinned} after "
         f"{counted(mcmc['warmup'], 'warm-up sweep')}{under}."
     )

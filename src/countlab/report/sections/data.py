@@ -26,7 +26,7 @@ def findings(subject: Subject) -> list[Finding]:
             for row in own.itertuples()
         )
         headline = f"Estimates from “{first['method']}”{subject.scenarios.at(first['scenario'])}"
-        found.append(Finding("note", f"{headline}, with {level(subject.level)} intervals:", "", details))
+        found.append(Finding("note", f"{headline}, with {level(subject.level)} intervals.", "", details))
     if note := stand_in(subject):
         found.append(Finding("note", "The counts stand in for the real data.", note))
     return found
