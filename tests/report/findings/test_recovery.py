@@ -47,4 +47,4 @@ def test_a_bias_is_found_with_its_direction():
 
 def test_a_handful_of_replicates_gets_no_verdict():
     (only,) = findings(np.random.default_rng(4), replicates=5)
-    assert only.headline == "Too few replicates to judge recovery."
+    assert only.headline == "There are too few replicates to judge recovery."

@@ -64,7 +64,7 @@ def recovery_findings(
     """
     if cells.empty:
         text = f"No scenario has {LEAST_REPLICATES} completed fits, so bias and coverage are not judged."
-        return [Finding("note", _start(who, "too few replicates to judge recovery."), text)]
+        return [Finding("note", _start(who, "there are too few replicates to judge recovery."), text)]
     by_parameter = dict(list(cells.groupby("parameter", sort=False)))
     low = [name for name, own in by_parameter.items() if (own["low"] | own["low_overall"]).any()]
     biased = [name for name, own in by_parameter.items() if own["biased"].any()]

@@ -85,9 +85,10 @@ def _mechanisms(subject: Subject) -> str:
     sizes = _fixed(
         subject, "design", {key: design.get(key) for key in ("groups", "subgroups", "observations")}
     )
+    if levels := subject.model.levels:
+        sizes = sizes.replace("subgroups =", "subgroups per group =")
+        sizes = sizes.replace("observations =", f"observations per {levels[-1]} =")
     text = [f"We simulated data from {_model(subject)}" + (f", with {sizes}." if sizes else ".")]
-    if subject.first.sizes.keys() != {"rows"} and "data" not in design:
-        text.append("The number of observations is that of each lowest group.")
     text += _covariates(subject, design)
     if first.truth == "prior":
         text.append(
@@ -190,7 +191,7 @@ def _method(subject: Subject, name: str, method: Method) -> str:
         options = f" with the options {setting(settings.options)}" if settings.options else ""
         return f"Method “{name}” was the function {settings.function}{options}."
     mcmc, how = settings.mcmc, method.model.samplers[method.sampler]["description"]
-    thinned = f", thinned by {mcmc['thin']}" if mcmc["thin"] > 1 else ""
+    thinned = f" (thinned by {mcmc['thin']})" if mcmc["thin"] > 1 else ""
     priors = _fixed(subject, "priors", settings.priors)
     sampler = f"{method.sampler} sampler" + (f" ({how})" if how else "")
     who = f"Method “{name}”" if len(subject.methods) > 1 else "We"
