@@ -43,6 +43,13 @@ def test_a_loaded_fit_is_the_saved_one(fit, frame, tmp_path):
     assert str(countlab.load(path)) == str(fit)
 
 
+def test_load_reads_the_new_file_while_the_old_one_is_held_open(fit, tmp_path):
+    countlab.load(DATA / "format1" / "trace.nc").save(path := tmp_path / "trace.nc")
+    with xr.open_datatree(path, engine="netcdf4"):
+        fit.save(path)
+        xr.testing.assert_identical(countlab.load(path).trace, fit.trace)
+
+
 def test_arviz_opens_the_file_and_agrees_with_the_summary(fit, tmp_path):
     fit.save(tmp_path / "trace.nc")
     ours = fit.summary()

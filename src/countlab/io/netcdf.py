@@ -47,13 +47,22 @@ def write_netcdf(content: xr.Dataset | xr.DataTree, path: str | Path) -> None:
 
 def read_netcdf(path: str | Path) -> xr.DataTree:
     """The whole file, in memory and closed again."""
+    import netCDF4
     import xarray as xr  # batch jobs use this module, and do without xarray
 
     check_file(Path(path), limit=None)
     try:
-        with xr.open_datatree(Path(path), engine="netcdf4") as tree:
-            check_format(tree.attrs, path)
-            return tree.load()
+        # Opened by its path, a file that ArviZ still holds open would be read as it was before a new save.
+        with netCDF4.Dataset("in memory", memory=Path(path).read_bytes()) as root:
+            check_format(root.__dict__, path)
+            groups, waiting = {}, [root]
+            while waiting:
+                group = waiting.pop(0)
+                store = xr.backends.NetCDF4DataStore(root, group=group.path)
+                groups[group.path] = xr.open_dataset(store).load()
+                groups[group.path].set_close(None)
+                waiting += group.groups.values()
+        return xr.DataTree.from_dict(groups)
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError):
