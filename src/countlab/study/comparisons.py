@@ -93,7 +93,7 @@ def _rmse_difference(errors: Floats) -> Measure:
 def _precision_gain(errors: Floats) -> Measure:
     count = errors.shape[1]
     ratio = errors[1].var() / errors[0].var()
-    unshared = np.maximum(1 - np.corrcoef(errors).item(0, 1) ** 2, 0)
+    unshared = np.maximum(1 - np.ravel(np.corrcoef(errors))[1] ** 2, 0)
     return Measure("precision_gain", 100 * (ratio - 1), 200 * ratio * np.sqrt(unshared / (count - 1)), count)
 
 
