@@ -32,8 +32,8 @@ FAULTS = {
     "missing proposal ratio": (
         "poisson_glmm.textbook",
         "models.poisson_glmm.iwls",
-        "new - old + rules.hastings_weight * hastings",
-        "new - old",
+        "gain + rules.hastings_weight * hastings",
+        "gain",
     ),
     "missing Jacobian for alpha": (
         "ztnb.textbook",

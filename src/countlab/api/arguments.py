@@ -1,11 +1,10 @@
 """Checks of the arguments that several functions take."""
 
-from numbers import Integral
 from pathlib import Path
 from secrets import randbits
-from typing import Any
 
 from countlab.errors import InputError
+from countlab.models.checks import whole_number
 from countlab.models.interface import Model
 from countlab.models.registry import get_model
 
@@ -20,12 +19,6 @@ def find_model(model: str | Model) -> Model:
     from countlab.study.plugins import load_model
 
     return load_model(model, Path())
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def choose_seed(seed: int | None) -> int:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from countlab.api.arguments import choose_seed, find_model, whole_number
+from countlab.api.arguments import choose_seed, find_model
 from countlab.api.progress import ProgressBar
 from countlab.api.result import Fit
 from countlab.data import Design
 from countlab.errors import ConvergenceWarning, CountlabWarning, InputError
 from countlab.io.formula import read_data
 from countlab.io.tables import Source
-from countlab.models.checks import resolve_priors
+from countlab.models.checks import resolve_priors, whole_number
 from countlab.models.interface import Model
 from countlab.models.sampling import Mcmc, sample
 from countlab.study.fitted import Fitted, check_stored

@@ -32,6 +32,7 @@ _PACKAGE = Path(__file__).parent.parent
 # "contract" allows fused multiply-adds. The other fast-math flags would remove checks for NaN.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _KERNEL_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "pipeline_class": KernelCompiler}
+_ENTRY_OPTIONS = {**_OPTIONS, "_nrt": True, "nogil": True, "pipeline_class": EntryCompiler}
 _announced = threading.Event()
 
 
@@ -59,7 +60,7 @@ def template(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(function, nogil=True, _nrt=True, pipeline_class=EntryCompiler, **_OPTIONS)
+    dispatcher = numba.njit(function, **_ENTRY_OPTIONS)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
@@ -118,7 +119,7 @@ class _Locator(caching._CacheLocator):
 
 
 class _Files(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
+    _locator_classes = [_Locator]  # noqa: RUF012
 
 
 class _Cache(caching.FunctionCache):

@@ -17,12 +17,14 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 
-from countlab.data import Floats
+from countlab.data import Floats, Ints
 
 WIDTH = 8
 Lanes = Any
 """For annotations: a value of the compiled type below, or a float, which stands for eight copies."""
 
+_OPERATOR_OPTIONS: Any = {"forceinline": True, "_nrt": False}
+_intrinsic: Callable[..., Any] = intrinsic  # its own annotations describe the typing function
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 
@@ -40,7 +42,7 @@ def zeros(shape: int | tuple[int, ...]) -> Floats:
     return room[start : start + size].reshape(shape)
 
 
-def pad(values: Floats, fill: float = 0.0) -> Floats:
+def pad(values: Floats | Ints, fill: float = 0.0) -> Floats:
     """A C-ordered copy whose last axis is filled up to a multiple of the width."""
     result = zeros((*values.shape[:-1], padded(values.shape[-1])))
     result[..., values.shape[-1] :] = fill
@@ -89,7 +91,7 @@ def _define_operator(functions: list[Any], result: types.Type, emit: Callable[..
         return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
 
     for function in functions:
-        overload(function, jit_options={"forceinline": True, "_nrt": False})(choose)
+        overload(function, jit_options=_OPERATOR_OPTIONS)(choose)
 
 
 def _arithmetic(name: str) -> Callable[..., ir.Value]:
@@ -105,7 +107,7 @@ _define_operator([operator.gt], _mask, lambda builder, left, right: builder.fcmp
 
 
 def _unary(emit: Callable[..., ir.Value], result: types.Type = _lanes) -> Callable[[Lanes], Lanes]:
-    return intrinsic(lambda context, value: (result(_lanes), _emitter(emit)))
+    return _intrinsic(lambda context, value: (result(_lanes), _emitter(emit)))
 
 
 def _llvm_function(name: str) -> Callable[..., ir.Value]:
@@ -178,7 +180,7 @@ def _view(context: Any, array: types.Array) -> Any:
     return viewed(array), emit
 
 
-where: Callable[[Any, Lanes, Lanes], Lanes] = intrinsic(_where)
+where: Callable[[Any, Lanes, Lanes], Lanes] = _intrinsic(_where)
 """Lane by lane, the second argument where a comparison holds and the third elsewhere."""
-lanes: Callable[[Floats], Any] = intrinsic(_view)
+lanes: Callable[[Floats], Any] = _intrinsic(_view)
 """View a C-ordered array, whose last axis is a multiple of the width, as blocks of lanes."""

@@ -1,6 +1,7 @@
 """Checks of the numbers that users give a model: prior settings, true values and starts."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,12 @@ _PRIOR_FORMS: dict[str, tuple[int, Support]] = {
     "vector": (1, "real"),
     "covariance": (2, "covariance"),
 }
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
 
 
 def resolve_priors(
@@ -95,7 +102,8 @@ def _check(
     if support == "covariance" and array.ndim == 0:
         array = array * np.eye(shape[-1])
     if array.shape != shape:
-        repeats = spread and array.shape == shape[len(shape) - array.ndim :]
+        whole = support != "covariance" or array.ndim >= 2
+        repeats = spread and whole and array.shape == shape[len(shape) - array.ndim :]
         if not (repeats or array.size == 1 == np.prod(shape)):
             raise InputError(f"{key} must be {_describe(shape)}, not {_describe(array.shape)}.")
         array = np.broadcast_to(array, shape).copy() if repeats else array.reshape(shape)

@@ -5,14 +5,13 @@ import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from countlab.data import CountData, Floats, Values
 from countlab.errors import InputError
-from countlab.models.checks import check_start
+from countlab.models.checks import check_start, whole_number
 from countlab.models.interface import Chain, Model
 
 _STAGE_ENDS = (0.15, 0.4, 1.0)  # shares of the warm-up after which a chain adapts
@@ -31,11 +30,8 @@ class Mcmc:
 
     def __post_init__(self) -> None:
         for name, least in (("chains", 1), ("draws", 1), ("warmup", 0), ("thin", 1)):
-            value = getattr(self, name)
-            if name == "warmup" and value is None:
-                continue
-            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+            if name != "warmup" or self.warmup is not None:
+                whole_number(name, getattr(self, name), least)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,12 @@ import pytest
 from countlab.kernels.lanes import pad, zeros
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import get_model
+from countlab.models.varying.rows import new_sums
 from countlab.models.varying.state import Likelihood
 from tests.compiled import from_python
 from tests.designs import make_design, simulate
 
-SIZES = [1, 8, 9, 400]
+SIZES = [1, 8, 9, 700]
 
 
 @pytest.fixture(scope="module", params=["ztp", "ztnb", "zip_nested"])
@@ -26,9 +27,9 @@ def run_pass(compiled, data, values):
     posed = module.pose(data, resolve_priors(model, None, 2))
     problem = posed[0] if isinstance(posed, tuple) else posed
     nuisance = np.zeros(len(SIZES)) + (values[problem.nuisance.name] if problem.nuisance else 0)
-    likelihood = Likelihood(problem.rows, pad(nuisance), zeros(8), zeros((2, 8)))
+    likelihood = Likelihood(problem.rows, pad(nuisance), zeros(8), new_sums(8))
     evaluate(likelihood, pad(values[problem.layers[0].coefs].T))
-    return likelihood.sums[0, : len(SIZES)], problem
+    return likelihood.sums.by_unit[0, : len(SIZES)], problem
 
 
 @pytest.mark.parametrize("merged", [False, True])

@@ -51,6 +51,7 @@ class State(NamedTuple):
     now: Parameters
     rules: Rules
     group_totals: Floats
+    fixed_at_start: Floats
     here: Newton
     there: Newton
     by_row: Floats  # scratch space, (4, row)
@@ -120,52 +121,44 @@ def update_theta(state: State, rng: Generator) -> bool:
 
 
 @inlined
-def _newton(effect: Lanes, count: Lanes, exposure: Lanes, precision: float) -> tuple[Lanes, Lanes, Lanes]:
-    """The log conditional, Newton step and curvature of an effect with a Poisson count."""
-    mean = exposure * exp(effect)
-    curvature = mean + precision
-    return (
-        count * effect - mean - precision * effect * effect / 2,
-        (count - mean - precision * effect) / curvature,
-        curvature,
-    )
+def _newton(effect: Lanes, count: Lanes, mean: Lanes, precision: float) -> tuple[Lanes, Lanes]:
+    """The Newton step and the curvature of an effect whose Poisson count has this mean."""
+    return (count - mean - precision * effect) / (mean + precision), mean + precision
 
 
 @kernel
 def _update_effects(
     effects: Floats, counts: Floats, scratch: Floats, units: int, sd: float, rules: Rules, rng: Generator
 ) -> float:
-    """`scratch[0]` has each unit's expected count, were its effect 0."""
-    pull = _draw_pull(rules, rng)
-    metropolis.draw_normals(scratch[1:2], units, rng)
-    now, count, exposure, proposal, log_ratio = (
-        lanes(effects[0]),
-        lanes(counts),
-        lanes(scratch[0]),
-        lanes(scratch[1]),
-        lanes(scratch[2]),
-    )
+    """Each unit's mean count, were its effect 0, is `scratch[0]` in proposals and `scratch[1]` in the ratio."""
+    pull, precision = _draw_pull(rules, rng), sd**-2
+    metropolis.draw_normals(scratch[2:3], units, rng)
+    now, count, work = lanes(effects[0]), lanes(counts), lanes(scratch)
     for block in range(len(now)):
-        noise = proposal[block]
-        old, step, curvature = _newton(now[block], count[block], exposure[block], sd**-2)
-        proposal[block] = now[block] + pull * step + noise / sqrt(curvature)
-        new, step_back, curvature_back = _newton(proposal[block], count[block], exposure[block], sd**-2)
-        miss = now[block] - proposal[block] - pull * step_back
+        old, noise = now[block], work[2, block]
+        step, curvature = _newton(old, count[block], work[0, block] * exp(old), precision)
+        new = work[2, block] = old + pull * step + noise / sqrt(curvature)
+        step_back, curvature_back = _newton(new, count[block], work[0, block] * exp(new), precision)
+        miss = old - new - pull * step_back
         hastings = (log(curvature_back / curvature) - curvature_back * miss * miss + noise * noise) / 2
-        log_ratio[block] = new - old + rules.hastings_weight * hastings
-    share = metropolis.decide(scratch[2], units, rng)
-    metropolis.take(scratch[2], scratch[1], effects[0])
+        gain = (count[block] - precision * (new + old) / 2) * (new - old) - work[1, block] * (
+            exp(new) - exp(old)
+        )
+        work[3, block] = gain + rules.hastings_weight * hastings
+    share = metropolis.decide(scratch[3], units, rng)
+    metropolis.take(scratch[3], scratch[2], effects[0])
     matrices.clear(scratch)  # theta's update needs finite padding
     return share
 
 
 @kernel
-def update_beta(state: State, rng: Generator) -> float:
+def update_beta(state: State, fixed_in_ratio: Floats, rng: Generator) -> float:
     table, now = state.table, state.now
-    rate, fixed, gamma = lanes(state.by_row[0]), lanes(now.fixed), lanes(now.gamma[0])
-    for block in range(len(rate)):
-        rate[block] = exp(fixed[block] + gamma[block])
-    sum_by_group(table.first_row, state.by_row[0], state.by_group[0])
+    rate, gamma = lanes(state.by_row[0]), lanes(now.gamma[0])
+    for row, fixed in enumerate((now.fixed, fixed_in_ratio)):
+        for block in range(len(rate)):
+            rate[block] = exp(lanes(fixed)[block] + gamma[block])
+        sum_by_group(table.first_row, state.by_row[0], state.by_group[row])
     return _update_effects(
         now.beta, state.group_totals, state.by_group, table.groups, now.sds[0], state.rules, rng
     )
@@ -175,17 +168,10 @@ def update_beta(state: State, rng: Generator) -> float:
 def update_gamma(state: State, rng: Generator) -> float:
     table, now = state.table, state.now
     add_group_effects(table.first_row, now.beta, now.fixed, state.by_row[0])
-    rate = lanes(state.by_row[0])
-    for block in range(len(rate)):
-        rate[block] = exp(rate[block])
+    rate = lanes(state.by_row)
+    for block in range(rate.shape[1]):
+        rate[0, block] = rate[1, block] = exp(rate[0, block])
     return _update_effects(now.gamma, table.y, state.by_row, table.rows, now.sds[1], state.rules, rng)
-
-
-@kernel
-def update_coefficients(state: State, accepted: Floats, rng: Generator) -> None:
-    accepted[0] += update_theta(state, rng)
-    accepted[1] += update_beta(state, rng)
-    accepted[2] += update_gamma(state, rng)
 
 
 @kernel
@@ -202,12 +188,19 @@ def draw_sd(shape: float, rate: float, rng: Generator) -> float:
     return math.sqrt(rate / rng.standard_gamma(shape))
 
 
+class _IwlsChain(CompiledChain):
+    moves = ("theta", "beta", "gamma")
+
+    def settle(self) -> None:
+        self.state.fixed_at_start[:] = self.value("theta") @ self.state.table.X + self.state.table.offset
+
+
 def starter(
     advance: Callable[..., None], rules: Rules, data: CountData, given: Values
 ) -> Callable[[Generator], Chain]:
     table, priors = tabulate(data, given)
     approximation, size = approximate(table, priors), len(table.X)
-    group_totals = pad(np.bincount(data.design.group, data.y))  # type: ignore[arg-type]
+    group_totals = pad(np.add.reduceat(table.y, table.first_row[:-1]))
 
     def start(rng: Generator) -> Chain:
         now, parameters = new_parameters(table)
@@ -215,11 +208,14 @@ def starter(
             Newton(theta, zeros((size, WIDTH)), zeros((size, size, WIDTH)))
             for theta in (now.theta, zeros((size, WIDTH)))
         )
-        scratch = zeros((4, padded(table.rows))), zeros((3, padded(table.groups)))
-        chain = CompiledChain(
-            advance, State(table, priors, now, rules, group_totals, here, there, *scratch), parameters, rng
+        arrays = (
+            zeros(padded(table.rows)),
+            here,
+            there,
+            zeros((4, padded(table.rows))),
+            zeros((4, padded(table.groups))),
         )
-        chain.moves = ("theta", "beta", "gamma")
+        chain = _IwlsChain(advance, State(table, priors, now, rules, group_totals, *arrays), parameters, rng)
         chain.place(approximation.draw_start(rng))
         return chain
 

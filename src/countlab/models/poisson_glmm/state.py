@@ -41,8 +41,9 @@ class Parameters(NamedTuple):
 
 def tabulate(data: CountData, priors: Values) -> tuple[Table, Priors]:
     design = data.design
-    order = np.argsort(design.group, kind="stable")  # type: ignore[arg-type]
-    first_row = np.append(0, np.cumsum(np.bincount(design.group)))  # type: ignore[arg-type]
+    assert design.group is not None
+    order = np.argsort(design.group, kind="stable")
+    first_row = np.append(0, np.cumsum(np.bincount(design.group)))
     columns = pad(design.X[order].T), pad(design.offset[order]), pad(data.y[order])
     table = Table(design.rows, len(design.groups), *columns, first_row, np.argsort(order))
     normal = pad(priors["a"][:, None]), pad(np.linalg.inv(priors["R"])[..., None])

@@ -32,9 +32,10 @@ def rescale_reach(reach: float, acceptance: float) -> float:
 def sweeps_per_step(now: int, draws: Iterable[Floats]) -> int:
     """Enough sweeps between draws for the slowest of these parameters to mix well."""
     columns = np.concatenate([values.reshape(len(values), -1) for values in draws], axis=1)
-    ranks = columns.argsort(axis=0).argsort(axis=0) - (len(columns) - 1) / 2
-    correlations = np.array([(ranks[lag:] * ranks[:-lag]).sum(axis=0) for lag in range(1, _LAGS + 1)])
-    pairs = (correlations[::2] + correlations[1::2]) / (2 * np.square(ranks).sum(axis=0))
+    ranks = np.empty_like(columns)
+    np.put_along_axis(ranks, columns.argsort(axis=0), np.linspace(-1, 1, len(columns))[:, None], axis=0)
+    correlations = np.array([np.einsum("ds,ds->s", ranks[lag:], ranks[:-lag]) for lag in range(1, _LAGS + 1)])
+    pairs = (correlations[::2] + correlations[1::2]) / (2 * ranks[:, 0] @ ranks[:, 0])
     # Fitting a geometric decay is far less noisy, in so few draws, than summing the correlations.
     clear = np.logical_and.accumulate(pairs > 2.5 / np.sqrt(len(columns)))
     decay = np.where(clear, np.abs(pairs) ** (1 / np.arange(1.5, _LAGS, 2)[:, None]), 0).max()

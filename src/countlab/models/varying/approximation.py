@@ -45,13 +45,14 @@ class Approximation:
 
 def approximate(problem: Problem) -> Approximation:
     """Variational EM, from a weighted least-squares fit to the log counts."""
-    now, mean = _first_guess(problem), None
-    for _ in range(_MOST_ITERATIONS):
+    now = _first_guess(problem)
+    mean = now.linear  # replaced in the first iteration
+    for iteration in range(_MOST_ITERATIONS):
         gaussian = Gaussian(problem, now.information, now.precisions)
         means = gaussian.means(now.linear_at(problem, now.free))
         covariance, squares = gaussian.spreads(means)
         now = replace(now, precisions=_expected_precisions(problem, squares))
-        mean, settled = (means[0], False) if mean is None else _step(problem, mean, means[0], covariance)
+        mean, settled = _step(problem, mean, means[0], covariance) if iteration else (means[0], False)
         if settled and len(now.free) == 0:
             break
         before = now.free
@@ -85,8 +86,8 @@ def refit(
 ) -> Approximation:
     """Fit over coefficients with these moments, given the nuisance at its centre."""
     nuisance, rows = problem.nuisance, problem.rows
-    variance = unit_sums(rows, rows.count * row_moments(problem, mean, covariance)[1]) / unit_sums(
-        rows, rows.count
+    variance = unit_sums(rows, rows.copies * row_moments(problem, mean, covariance)[1]) / unit_sums(
+        rows, rows.copies
     )
     old = replace(old, row_sd=np.sqrt(np.abs(variance)))
     if nuisance is None:
@@ -152,8 +153,8 @@ def _move_nuisance(nuisance: Nuisance, now: Approximation, frees: Floats, profil
 
 def _first_guess(problem: Problem) -> Approximation:
     rows = problem.rows
-    average = rows.total / np.maximum(rows.count, 1)
-    weight = rows.count * np.clip(average, 0.05, 3)  # zeros say little until the nuisance is known
+    average = rows.total / np.maximum(rows.copies, 1)
+    weight = rows.copies * np.clip(average, 0.05, 3)  # zeros say little until the nuisance is known
     linear, information = _sum_quadratics(
         problem, weight * (np.log(np.maximum(average, 0.5)) - rows.offset), weight
     )

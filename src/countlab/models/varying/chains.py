@@ -25,7 +25,7 @@ from countlab.models.varying.problem import Problem
 from countlab.models.varying.rows import unit_sums
 from countlab.models.varying.state import State, new_state
 
-_GOOD_ACCEPTANCE = 0.7  # with this, a refit can wait for the end of warm-up
+_GOOD_ACCEPTANCE = 0.75
 _POOR_ACCEPTANCE = 0.5
 _MATCHED_DRAWS = 24
 _NUISANCE_TAILS = 1.7  # a logit or a log size is more skewed than a log rate of the same sd
@@ -187,7 +187,9 @@ class TunedChain(_VaryingChain):
         names = ["mu_beta", problem.layers[-1].covariance]
         names += [problem.nuisance.name] if problem.nuisance and problem.nuisance.shared else []
         self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, (recent[name] for name in names))
-        if not last and recent["acceptance"].mean(axis=0).min() > _GOOD_ACCEPTANCE:
+        # A nuisance's proposal always gains from its draws; the quadratics alone are often good as they are.
+        can_wait = not last or (not problem.nuisance and self.sweeps_per_step == 1)
+        if can_wait and recent["acceptance"].mean(axis=0).min() > _GOOD_ACCEPTANCE:
             return
         if refitted := attempt(lambda: self._refit(recent)):
             self._use(refitted)
@@ -207,10 +209,8 @@ class TunedChain(_VaryingChain):
         mean = coefs.mean(axis=0)
         deviations = (coefs - mean).swapaxes(0, 1)
         now = refit(problem, now, mean, deviations.mT @ deviations / len(coefs))
-        if (
-            self.state.moves.reach[0] == 0
-            or recent["acceptance"][:, -1].mean() * self.state.moves.reach[0] > _POOR_ACCEPTANCE * np.pi / 2
-        ):
+        reach = self.state.moves.reach[0] / (np.pi / 2)
+        if reach == 0 or reach * recent["acceptance"][:, -1].mean() > _POOR_ACCEPTANCE:
             return now
         some = slice(None, None, len(coefs) // _MATCHED_DRAWS)
         return match_draws(problem, now, recent[problem.layers[0].coefs][some], free[some])

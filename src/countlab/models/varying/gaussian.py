@@ -62,7 +62,8 @@ class Gaussian:
 
     def spreads(self, means: list[Floats]) -> tuple[Floats, list[Floats]]:
         """The lowest units' covariances, and each layer's expected sum of squares about its parents."""
-        marginal, squares = self.top, []
+        marginal = self.top
+        squares: list[Floats] = []
         for depth in reversed(range(len(self.layers))):
             layer, (covariance, gain) = self.layers[depth], self.conditionals[depth]
             above, lag = marginal[layer.parent], gain - np.eye(gain.shape[-1])

@@ -22,22 +22,22 @@ Evaluate = Callable[[Likelihood, Floats], None]
 def accept_units(likelihood: Likelihood, level: Level, rng: Generator) -> float:
     """Decide on each unit's evaluated proposal. `level.log_ratio` brings the Hastings term."""
     levels.add_prior_change(level)
-    log_ratio, new, old = lanes(level.log_ratio), lanes(likelihood.sums[0]), lanes(likelihood.current)
+    log_ratio, new, old = lanes(level.log_ratio), lanes(likelihood.sums.by_unit[0]), lanes(likelihood.current)
     for block in range(len(log_ratio)):
         log_ratio[block] += new[block] - old[block]
     share = levels.accept_units(level, rng)
-    metropolis.take(level.log_ratio, likelihood.sums[0], likelihood.current)
+    metropolis.take(level.log_ratio, likelihood.sums.by_unit[0], likelihood.current)
     return share
 
 
 @inlined
 def likelihood_change(likelihood: Likelihood, units: int) -> float:
-    return levels.total(likelihood.sums[0], units) - levels.total(likelihood.current, units)
+    return levels.total(likelihood.sums.by_unit[0], units) - levels.total(likelihood.current, units)
 
 
 @inlined
 def keep_likelihood(likelihood: Likelihood) -> None:
-    copy_values(likelihood.sums[0], likelihood.current)
+    copy_values(likelihood.sums.by_unit[0], likelihood.current)
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import CountData, Floats, Ints
-from countlab.kernels.elementary import log
+from countlab.kernels.elementary import exp, log
 from countlab.kernels.jit import entry, inlined, template
 from countlab.kernels.lanes import (
     WIDTH,
@@ -16,37 +16,49 @@ from countlab.kernels.lanes import (
     lane_product,
     lane_sum,
     lanes,
+    padded,
     power_of_two,
     repeat,
     where,
     zeros,
 )
 
-RowTerms = Callable[[Lanes, Lanes, Lanes, float], tuple[Lanes, Lanes]]
-"""From a row's log rate, `total`, `count` and the nuisance, a term and a factor from 1e-35 to 1e35.
+RowTerms = Callable[[Lanes, Lanes, Lanes, Lanes, float], tuple[Lanes, Lanes]]
+"""From a row's log rate, rate, `total`, `copies` and the nuisance, a term and a factor from 1e-35 to 1e35.
 
-Its log likelihood, but for constants, is term + count * log(factor).
+Its log likelihood, but for constants, is term + copies * log(factor).
 """
 _FACTORS_AT_ONCE = 8
+CHUNK = 64 * WIDTH  # rows whose rates are worked out together
+
+
+class Sums(NamedTuple):
+    """What a likelihood pass writes: `by_unit[0]`, and scratch space."""
+
+    by_unit: Floats  # (2, unit)
+    chunk: Floats  # (2, CHUNK)
 
 
 class Rows(NamedTuple):
-    """Each row stands for `count` rows of data whose counts sum to `total`. Padding has both 0."""
+    """Each row stands for `copies` rows of data whose counts sum to `total`. Padding has both 0."""
 
     X: Floats  # (coef, row)
     offset: Floats
     total: Floats
-    count: Floats
+    copies: Floats
     first_block: Ints  # of each unit, and one past the last
-    merged: bool  # whether any count is above 1
+    unit: Ints  # of each block
+    merged: bool  # whether any row has several copies
 
     @property
     def first_rows(self) -> Ints:
         return WIDTH * self.first_block[:-1]
 
 
-def lay_out(data: CountData, unit: Ints) -> Rows:
+def lay_out(data: CountData, level: str) -> Rows:
+    """`level` names the units: "group" or "subgroup"."""
     design = data.design
+    unit = getattr(design, level)
     keys = [key for key in (*design.X.T, design.offset, data.y > 0) if (key != key[0]).any()] + [unit]
     order = np.lexsort(keys)
     differs = np.zeros(design.rows, dtype=bool)
@@ -63,15 +75,26 @@ def lay_out(data: CountData, unit: Ints) -> Rows:
     gaps = WIDTH * first_block[:-1] - (np.cumsum(sizes) - sizes)
     places = np.arange(len(kept)) + np.repeat(gaps, sizes)
     width = WIDTH * int(first_block[-1])
+    owners = np.repeat(np.arange(len(sizes)), np.diff(first_block))
     rows = Rows(
-        zeros((len(design.coefs), width)), zeros(width), zeros(width), zeros(width), first_block, merged
+        zeros((len(design.coefs), width)),
+        zeros(width),
+        zeros(width),
+        zeros(width),
+        first_block,
+        owners,
+        merged,
     )
     for column, values in zip(rows.X, design.X.T, strict=True):
         column[places] = values[kept]
     rows.offset[places] = design.offset[kept]
     rows.total[places] = np.add.reduceat(data.y[order].astype(float), firsts)
-    rows.count[places] = np.diff(firsts, append=design.rows)
+    rows.copies[places] = np.diff(firsts, append=design.rows)
     return rows
+
+
+def new_sums(units: int) -> Sums:
+    return Sums(zeros((2, padded(units))), zeros((2, CHUNK)))
 
 
 def unit_sums(rows: Rows, values: Floats) -> Floats:
@@ -88,27 +111,34 @@ def log_rate(rows: Rows, block: int, coefs: Floats, unit: int) -> Lanes:
 
 
 @template
-def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums: Floats) -> None:
-    """The likelihood pass: put each unit's log likelihood in `sums[0]`. `sums[1]` is scratch space.
+def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums: Sums) -> None:
+    """The likelihood pass: each unit's log likelihood.
 
+    The rates have a loop of their own, since the processor overlaps the turns of short loops better.
     Logs are slow, so the factors are multiplied, and their powers of two set aside in good time.
     """
-    total, count = lanes(rows.total), lanes(rows.count)
-    for unit in range(len(rows.first_block) - 1):
-        partial, product = repeat(0.0), repeat(1.0)
-        for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
-            term, factor = terms(
-                log_rate(rows, block, coefs, unit), total[block], count[block], nuisance[unit]
-            )
+    total, copies, chunk = lanes(rows.total), lanes(rows.copies), lanes(sums.chunk)
+    partial, product = repeat(0.0), repeat(1.0)
+    for first in range(0, len(total), chunk.shape[1]):
+        blocks = min(chunk.shape[1], len(total) - first)
+        for k in range(blocks):
+            chunk[0, k] = log_rate(rows, first + k, coefs, rows.unit[first + k])
+            chunk[1, k] = exp(chunk[0, k])
+        for k in range(blocks):
+            block = first + k
+            unit = rows.unit[block]
+            term, factor = terms(chunk[0, k], chunk[1, k], total[block], copies[block], nuisance[unit])
             if rows.merged:
-                partial += term + count[block] * log(factor)
+                partial += term + copies[block] * log(factor)
             else:
-                partial, product = partial + term, product * where(count[block] > 0.0, factor, 1.0)
-                if block % _FACTORS_AT_ONCE == 0:
-                    partial, product = _set_aside(partial, product)
-        partial, product = _set_aside(partial, product)
-        sums[0, unit], sums[1, unit] = lane_sum(partial), lane_product(product)
-    by_unit = lanes(sums)
+                partial, product = partial + term, product * where(copies[block] > 0.0, factor, 1.0)
+            last = block + 1 == rows.first_block[unit + 1]
+            if last or block % _FACTORS_AT_ONCE == 0:
+                partial, product = _set_aside(partial, product)
+            if last:
+                sums.by_unit[0, unit], sums.by_unit[1, unit] = lane_sum(partial), lane_product(product)
+                partial, product = repeat(0.0), repeat(1.0)
+    by_unit = lanes(sums.by_unit)
     for block in range(by_unit.shape[1]):
         by_unit[0, block] += log(by_unit[1, block])
 
@@ -122,12 +152,12 @@ def _set_aside(log_part: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
 @template
 def fill_terms(terms: RowTerms, rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
     """Replace each of several sets of log rates, (set, row), by the rows' log likelihoods."""
-    values, total, count = lanes(log_rates), lanes(rows.total), lanes(rows.count)
-    for unit in range(len(rows.first_block) - 1):
-        for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
-            for k in range(len(values)):
-                term, factor = terms(values[k, block], total[block], count[block], nuisance[unit])
-                values[k, block] = term + count[block] * log(factor)
+    values, total, copies = lanes(log_rates), lanes(rows.total), lanes(rows.copies)
+    for k in range(len(values)):
+        for block in range(len(total)):
+            at = values[k, block]
+            term, factor = terms(at, exp(at), total[block], copies[block], nuisance[rows.unit[block]])
+            values[k, block] = term + copies[block] * log(factor)
 
 
 @entry

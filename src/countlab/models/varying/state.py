@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countlab.data import Floats
-from countlab.kernels.collapsed import Collapsed, new_collapsed
+from countlab.kernels.collapsed import new_collapsed
 from countlab.kernels.conjugate import Covariance, new_covariance
 from countlab.kernels.lanes import WIDTH, padded, zeros
 from countlab.kernels.level import Level, new_level
 from countlab.models.varying.problem import Problem
-from countlab.models.varying.rows import Rows
+from countlab.models.varying.rows import Rows, Sums, new_sums
 
 
 class Likelihood(NamedTuple):
@@ -19,7 +19,7 @@ class Likelihood(NamedTuple):
     rows: Rows
     nuisance: Floats  # one a unit, on its natural scale: what the next pass will use
     current: Floats
-    sums: Floats  # (2, unit): the last pass, and its scratch space
+    sums: Sums
 
 
 class Ridge(NamedTuple):
@@ -51,7 +51,7 @@ class State(NamedTuple):
     levels: tuple[Level, ...]  # from the lowest to the population
     covariances: tuple[Covariance, ...]
     ridge: Ridge
-    moves: Collapsed | Walk
+    moves: Any  # Collapsed in a tuned chain, and Walk in a textbook one
     own: Any  # whatever else the model needs
 
 
@@ -70,7 +70,7 @@ def new_state(problem: Problem, tuned: bool, own: Any) -> State:
     ]
     ties = [zeros((size, width)) for _ in range(3)] + [zeros((size, WIDTH))]
     return State(
-        Likelihood(problem.rows, zeros(width), zeros(width), zeros((2, width))),
+        Likelihood(problem.rows, zeros(width), zeros(width), new_sums(problem.units)),
         (*levels, population),
         covariances,
         Ridge(units, knee, *scalars, *ties),

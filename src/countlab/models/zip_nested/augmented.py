@@ -18,15 +18,17 @@ from countlab.models.zip_nested.likelihood import pose
 
 
 class Indicators(NamedTuple):
-    poisson_rows: Rows  # the data, with `count` holding only the rows whose indicator is 1
+    poisson_rows: Rows  # the data, with `copies` holding only the rows whose indicator is 1
     chances: Floats  # scratch space for one block
     p_a: float
     p_b: float
 
 
 @inlined
-def _poisson_terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> tuple[Lanes, Lanes]:
-    return where(count > 0.0, total * log_rate - count * exp(log_rate), 0.0), repeat(1.0)
+def _poisson_terms(
+    log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, unused: float
+) -> tuple[Lanes, Lanes]:
+    return where(copies > 0.0, total * log_rate - copies * rate, 0.0), repeat(1.0)
 
 
 @kernel
@@ -36,7 +38,7 @@ def _evaluate(likelihood: Likelihood, coefs: Floats) -> None:
 
 @kernel
 def _update_indicators_and_p(rows: Rows, coefs: Floats, p: Floats, own: Indicators, rng: Generator) -> None:
-    active = own.poisson_rows.count
+    active = own.poisson_rows.copies
     for unit in range(len(rows.first_block) - 1):
         ones = size = 0.0
         for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
@@ -45,10 +47,10 @@ def _update_indicators_and_p(rows: Rows, coefs: Floats, p: Floats, own: Indicato
             for row in range(block * WIDTH, (block + 1) * WIDTH):
                 if rows.total[row] == 0:
                     active[row] = 0.0
-                    for _ in range(int(rows.count[row])):
+                    for _ in range(int(rows.copies[row])):
                         active[row] += rng.random() < own.chances[row % WIDTH]
                 ones += active[row]
-                size += rows.count[row]
+                size += rows.copies[row]
         p[unit] = rng.beta(own.p_a + ones, own.p_b + size - ones)
 
 
@@ -68,7 +70,7 @@ def starter(advance: Callable[..., None], data: CountData, priors: Values) -> Ca
     problem = pose(data, priors)
 
     def indicators() -> Indicators:
-        rows = problem.rows._replace(count=problem.rows.count.copy(), merged=False)
+        rows = problem.rows._replace(copies=problem.rows.copies.copy(), merged=False)
         return Indicators(rows, zeros(WIDTH), priors["p_a"], priors["p_b"])
 
     return TextbookChain.starter(advance, ("alpha",), problem, indicators)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from countlab.data import CountData, Floats, Values
-from countlab.kernels.elementary import exp, one_minus_exp_minus
+from countlab.kernels.elementary import one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
 from countlab.models.varying.problem import Layer, Nuisance, Problem, group_layer
@@ -12,9 +12,9 @@ from countlab.models.varying.state import Likelihood
 
 
 @inlined
-def terms(log_rate: Lanes, total: Lanes, count: Lanes, p: float) -> tuple[Lanes, Lanes]:
-    rate, positive = exp(log_rate), total > 0.0
-    term = where(positive, total * log_rate - count * rate, 0.0)
+def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, p: float) -> tuple[Lanes, Lanes]:
+    positive = total > 0.0
+    term = where(positive, total * log_rate - copies * rate, 0.0)
     return term, where(positive, p, 1.0 - p * one_minus_exp_minus(rate))
 
 
@@ -34,8 +34,8 @@ def _logit(p: Floats) -> Floats:
 
 
 def pose(data: CountData, priors: Values) -> Problem:
-    rows = lay_out(data, data.design.subgroup)
-    positives, sizes = unit_sums(rows, rows.count * (rows.total > 0)), unit_sums(rows, rows.count)
+    rows = lay_out(data, "subgroup")
+    positives, sizes = unit_sums(rows, rows.copies * (rows.total > 0)), unit_sums(rows, rows.copies)
     nuisance = Nuisance(
         "p",
         shared=False,

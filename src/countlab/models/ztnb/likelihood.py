@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import CountData, Floats, Values
-from countlab.kernels.elementary import exp, log1p, log_gamma, one_minus_exp_minus
+from countlab.kernels.elementary import log1p, log_gamma, one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, pad, repeat, where
 from countlab.models.varying.problem import Nuisance, Problem, group_layer
@@ -29,13 +29,11 @@ class Size(NamedTuple):
 
 
 @inlined
-def terms(log_rate: Lanes, total: Lanes, count: Lanes, alpha: float) -> tuple[Lanes, Lanes]:
-    log_spread = log1p(exp(log_rate) * (1 / alpha))
-    minus_log_zero, tiny = (
-        alpha * log_spread,
-        log_rate < -80.0,
-    )  # then the chance of a positive count is the rate
-    term = total * (log_rate - log_spread) - count * (minus_log_zero + where(tiny, log_rate, 0.0))
+def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, alpha: float) -> tuple[Lanes, Lanes]:
+    log_spread = log1p(rate * (1 / alpha))
+    minus_log_zero = alpha * log_spread
+    tiny = log_rate < -80.0  # then the chance of a positive count is the rate
+    term = total * (log_rate - log_spread) - copies * (minus_log_zero + where(tiny, log_rate, 0.0))
     return term, where(tiny, 1.0, 1.0 / one_minus_exp_minus(minus_log_zero))
 
 
@@ -78,5 +76,5 @@ def pose(data: CountData, priors: Values) -> tuple[Problem, Callable[[], Size]]:
         # With this knee, rates in proportion to exp(shift) keep the truncated mean all but fixed.
         knee=1 / (1 + 1.15 * math.log(data.y.mean())),
     )
-    problem = Problem(lay_out(data, data.design.group), fill, (group_layer(data),), priors, nuisance)
+    problem = Problem(lay_out(data, "group"), fill, (group_layer(data),), priors, nuisance)
     return problem, lambda: size._replace(log_ratio=np.zeros(WIDTH))

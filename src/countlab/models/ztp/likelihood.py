@@ -1,7 +1,7 @@
 """The compiled likelihood."""
 
 from countlab.data import CountData, Floats, Values
-from countlab.kernels.elementary import exp, one_minus_exp_minus
+from countlab.kernels.elementary import one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
 from countlab.models.varying.problem import Problem, group_layer
@@ -10,9 +10,9 @@ from countlab.models.varying.state import Likelihood
 
 
 @inlined
-def terms(log_rate: Lanes, total: Lanes, count: Lanes, unused: float) -> tuple[Lanes, Lanes]:
-    rate, tiny = exp(log_rate), log_rate < -40.0  # then the chance of a positive count is the rate
-    term = (total - where(tiny, count, 0.0)) * log_rate - count * rate
+def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, unused: float) -> tuple[Lanes, Lanes]:
+    tiny = log_rate < -40.0  # then the chance of a positive count is the rate
+    term = (total - where(tiny, copies, 0.0)) * log_rate - copies * rate
     return term, where(tiny, 1.0, 1.0 / one_minus_exp_minus(rate))
 
 
@@ -27,4 +27,4 @@ def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
 
 
 def pose(data: CountData, priors: Values) -> Problem:
-    return Problem(lay_out(data, data.design.group), fill, (group_layer(data),), priors)
+    return Problem(lay_out(data, "group"), fill, (group_layer(data),), priors)
