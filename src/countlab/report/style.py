@@ -21,6 +21,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 INK, GREY, BAND = "#222222", "#777777", "#E4E7EB"
 WIDTH = 7.2  # inches: the text width of a two-column journal page
 _DPI = 150
+_CHARACTERS_AN_INCH = 15
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
@@ -93,9 +94,12 @@ def panels(count: int, columns: int = 3, height: float = 1.9, **shared: Any) -> 
     return figure, axes[:count]
 
 
-def legend(figure: Figure, handles: dict[str, Any], columns: int = 4) -> None:
-    """One key above all panels. Labels are users' text."""
-    labels = [literal(label, 120 // min(columns, len(handles))) for label in handles]
+def legend(figure: Figure, handles: dict[str, Any]) -> None:
+    """One key above all panels, in as few even rows as fit. Labels are users' text."""
+    labels = [literal(label, 50) for label in handles]
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    fitting = max(1, int(figure.get_figwidth() * _CHARACTERS_AN_INCH) // (longest + 8))
+    columns = math.ceil(len(labels) / math.ceil(len(labels) / fitting))
     key = figure.legend(handles.values(), [""] * len(labels), loc="outside upper center", ncols=columns)
     for text, label in zip(key.get_texts(), labels, strict=True):
         text.set_text(label)  # passed directly, a label that starts with "_" would be left out

@@ -58,10 +58,11 @@ class Subject:
         self.performance_common = self._sorted(results.performance_common)
 
     def _sorted(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With the methods in the study file's order and the parameters in the model's."""
+        """With the methods in the study file's order, and each distinct parameter in the model's."""
         orders = {"method": list(self.methods)}
         if "parameter" in table:
-            orders["parameter"] = self._in_order(table["parameter"])
+            orders["parameter"] = _distinct(self._in_order(table["parameter"]))
+            table = table[table["parameter"].isin(orders["parameter"])]
         places = {column: {name: k for k, name in enumerate(order)} for column, order in orders.items()}
         return table.sort_values(
             list(places), key=lambda column: column.map(places[column.name]), kind="stable", ignore_index=True
@@ -80,15 +81,19 @@ class Subject:
     @cached_property
     def drawn(self) -> list[str]:
         """Those that the figures have room for, the estimands among them."""
-        distinct = _distinct(self.population)
-        room = _MOST_DRAWN_IN_LOOPS if len(self.scenarios) > _MANY_SCENARIOS else _MOST_DRAWN
         # A covariance matrix grows with the square of the coefficients, so its entries give way first.
-        ranked = sorted(distinct, key=lambda label: (label not in self.study.estimands, _mirror_count(label)))
-        return [label for label in distinct if label in ranked[:room]]
+        ranked = sorted(
+            self.population, key=lambda label: (label not in self.study.estimands, _mirror_count(label))
+        )
+        return [label for label in self.population if label in ranked[: self._room]]
+
+    @property
+    def _room(self) -> int:
+        return _MOST_DRAWN_IN_LOOPS if len(self.scenarios) > _MANY_SCENARIOS else _MOST_DRAWN
 
     @property
     def cut_note(self) -> list[str]:
-        total = len(_distinct(self.population))
+        total = len(self.population)
         note = (
             f"The figures show {len(self.drawn)} of {counted(total, 'parameter')}. The tables have them all."
         )
@@ -102,9 +107,7 @@ class Subject:
 
     @property
     def pooled_drawn(self) -> list[str]:
-        return _distinct(self.pooled)[
-            : _MOST_DRAWN_IN_LOOPS if len(self.scenarios) > _MANY_SCENARIOS else _MOST_DRAWN
-        ]
+        return self.pooled[: self._room]
 
     @cached_property
     def effects(self) -> list[str]:

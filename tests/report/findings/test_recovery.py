@@ -48,3 +48,14 @@ def test_a_bias_is_found_with_its_direction():
 def test_a_handful_of_replicates_gets_no_verdict():
     (only,) = findings(np.random.default_rng(4), replicates=5)
     assert only.headline == "There are too few replicates to judge recovery."
+
+
+def test_pooled_coverage_is_judged_by_its_own_error():
+    def low(mcse):
+        measures = {"bias": (0, 0.1), "empirical_se": (1, 0.1), "coverage": (0.9, mcse)}
+        rows = [("s", "beta", name, *figures, 100) for name, figures in measures.items()]
+        columns = ["scenario", "parameter", "measure", "estimate", "mcse", "n"]
+        return judge(pd.DataFrame(rows, columns=columns), 0.95)["low"].item()
+
+    assert low(0.01)
+    assert not low(0.03)  # the binomial error of 100 single intervals

@@ -19,7 +19,7 @@ def answer(effect, sizes=(10, 20, 40), power=None):
 
 def test_the_smallest_sufficient_size_is_named():
     found = answer(0.7)
-    assert found.headline == "20 groups give 80% power."
+    assert found.headline == "20 groups are enough for 80% power."
     assert "88% power and intervals 0.88 wide" in found.details[0]
 
 

@@ -52,7 +52,7 @@ def measure_across_scenarios(
             panel.set_ylim(bottom=0)
     figure.supylabel(MEASURES[measure])
     if len(handles) > 1:
-        style.legend(figure, handles, columns=3 if len(handles) in (5, 6) else 4)
+        style.legend(figure, handles)
     return figure
 
 
@@ -77,7 +77,8 @@ def _lines(
         "x", kind="stable"
     )
     parameters = list(rows.sort_index()["parameter"].unique())
-    figure, axes = style.panels(len(parameters), height=1.65)
+    figure, axes = style.panels(len(parameters), height=1.65 if len(parameters) > 2 else 2.1)
+    dodge = min(0.009 * len(ticks) * min(3, len(parameters)), 0.4 / count) if along else 0.4 / count
     handles = {}
     for panel, parameter in zip(axes, parameters, strict=True):
         for (method, other), line in rows[rows["parameter"] == parameter].groupby(["method", "rest"]):
@@ -85,7 +86,7 @@ def _lines(
             index = first * len(rests) + second
             name = ", ".join(filter(None, [str(method) if len(methods) > 1 else "", other]))
             handles[index, name] = panel.errorbar(
-                line["x"] + (index - (count - 1) / 2) * min(0.08, 0.4 / count),
+                line["x"] + (index - (count - 1) / 2) * dodge,
                 line["estimate"],
                 _Z * line["mcse"].fillna(0),
                 color=style.colour(first if len(methods) > 1 else second),

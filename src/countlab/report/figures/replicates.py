@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from countlab.report import style
-from countlab.report.numbers import percent, significant
+from countlab.report.numbers import percent, setting
 from countlab.report.scenarios import Scenarios
 
 _MOST_POINTS = 3000  # in a panel; more only darken it
@@ -31,7 +31,7 @@ def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, inter
             _boxes(panel, rows, methods, "scenario", labels)
             panel.set_xlabel(style.literal(", ".join(map(scenarios.name, scenarios.keys)), 36))
         elif rows["truth"].nunique() <= _MOST_BOXES:
-            _boxes(panel, rows, methods, "truth", {v: significant(v) for v in sorted(rows["truth"].unique())})
+            _boxes(panel, rows, methods, "truth", {v: setting(v) for v in sorted(rows["truth"].unique())})
             panel.set_xlabel("True value")
         else:
             _scatter(panel, rows, methods, intervals)

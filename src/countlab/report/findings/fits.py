@@ -50,7 +50,7 @@ def targets_finding(targets: pd.DataFrame, scenarios: Scenarios, sizes: pd.Serie
         return Finding("good", "The target of precision was met in every scenario.", text)
     details = tuple(
         f"{MEASURES[row.measure]}{scenarios.at(row.scenario)}: {significant(row.mcse, 2)}."
-        for row in missed.head(6).itertuples()
+        for row in missed.nlargest(3, "mcse").itertuples()
     )
     headline = (
         f"The target of precision was missed in {missed['scenario'].nunique()} "

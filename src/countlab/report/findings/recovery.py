@@ -13,6 +13,8 @@ from countlab.report.scenarios import Scenarios
 FALSE_ALARM = 0.05
 LEAST_REPLICATES = 20
 _NOTABLE_BIAS = 0.5  # in empirical standard errors
+_ROUNDING = 1e-9
+_SLIGHT_SHORTFALL = 0.05
 _MOST_DETAILS = 8
 
 RULE = (
@@ -40,13 +42,16 @@ def judge(performance: pd.DataFrame, nominal: float) -> pd.DataFrame:
     if cells.empty:
         return cells
 
-    trials = cells["coverage_n"].fillna(0).astype(int)
+    # A replicate that pools several units is worth more than one trial, as its smaller error shows.
+    worth = (cells["coverage"] * (1 - cells["coverage"]) / cells["coverage_mcse"] ** 2).where(
+        cells["coverage_mcse"] > _ROUNDING
+    )
+    trials = np.fmax(cells["coverage_n"], worth.round()).fillna(0).astype(int)
     hits = (cells["coverage"].fillna(0) * trials).round().astype(int)
     tail = FALSE_ALARM / 2 / (len(cells) + cells["parameter"].nunique())
     cells["low"] = bdtr(hits, trials, nominal) < tail
     cells["high"] = bdtrc(hits - 1, trials, nominal) < tail
-    totals = (column.groupby(cells["parameter"]).transform("sum") for column in (hits, trials))
-    all_hits, all_trials = totals
+    all_hits, all_trials = (column.groupby(cells["parameter"]).transform("sum") for column in (hits, trials))
     cells["overall"] = all_hits / all_trials
     cells["low_overall"] = bdtr(all_hits, all_trials, nominal) < tail
     cells["size"] = cells["bias"].abs() / cells["empirical_se"]
@@ -74,11 +79,16 @@ def recovery_findings(
     findings = []
     if fine:
         findings.append(_recovered(cells[cells["parameter"].isin(fine)], len(by_parameter), nominal, who))
+    clean = (~(cells["low"] | cells["biased"])).groupby(cells["scenario"]).all()
+    if not fine and 0 < clean.sum() < len(clean):
+        headline = f"every parameter is recovered in {clean.sum()} of {len(clean)} scenarios."
+        findings.append(Finding("note", _start(who, headline), "None is recovered in all of them."))
     if low:
         details = [_low(by_parameter[name], scenarios) + causes.get(name, "") for name in low]
         headline = f"{level(nominal)} intervals cover too seldom for {listed(low, 4)}."
         text = f"The shortfall is more than Monte Carlo error explains.{causes.get('', '')}"
-        findings.append(Finding("bad", _start(who, headline), text, _few(details)))
+        slight = cells.loc[cells["parameter"].isin(low), "coverage"].min() > nominal - _SLIGHT_SHORTFALL
+        findings.append(Finding("warn" if slight else "bad", _start(who, headline), text, _few(details)))
     if biased:
         details = [_bias(by_parameter[name], scenarios) for name in biased]
         findings.append(
@@ -104,10 +114,10 @@ def _recovered(cells: pd.DataFrame, total: int, nominal: float, who: str) -> Fin
     coverage = cells["coverage"].dropna()
     if len(coverage):
         ends = dict.fromkeys(percent(value) for value in (coverage.min(), coverage.max()))
-        error = np.sqrt(nominal * (1 - nominal) / cells["coverage_n"].median())
+        error = np.sqrt(nominal * (1 - nominal) / cells["coverage_n"].min())
         text += (
             f" The {level(nominal)} intervals cover the truth in {' to '.join(ends)} of replicates, nowhere "
-            f"too seldom for a Monte Carlo standard error of {100 * error:.1f} points."
+            f"too seldom for a Monte Carlo standard error of up to {100 * error:.1f} points."
         )
     else:
         text += " It gives no intervals, so coverage is not judged."

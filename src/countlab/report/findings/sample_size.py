@@ -5,7 +5,7 @@ import math
 import pandas as pd
 from scipy.special import ndtri
 
-from countlab.report.numbers import level, percent, significant
+from countlab.report.numbers import level, percent, setting, significant
 from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
 
@@ -29,8 +29,8 @@ def sample_size_finding(
         # Only a size from which on power stays up counts, so that one lucky scenario does not.
         enough = rows[rows["power"][::-1].cummin()[::-1] >= POWER]
         needs.append(int(enough["groups"].iloc[0]) if len(enough) else None)
-        setting = ", ".join(filter(None, [method if several else "", rest]))
-        name = f"{parameter} = {significant(rows['truth'].iloc[0])}" + (f" ({setting})" if setting else "")
+        case = ", ".join(filter(None, [method if several else "", rest]))
+        name = f"{parameter} = {setting(rows['truth'].iloc[0])}" + (f" ({case})" if case else "")
         details.append(f"{name}: {_answer(rows, enough, nominal)}")
     if len(details) > _MOST_DETAILS:
         details[_MOST_DETAILS:] = [f"The table of power has {len(details) - _MOST_DETAILS} more cases."]
@@ -77,5 +77,5 @@ def _headline(needs: list[int | None], largest: int) -> str:
     if not met:
         return f"Even {largest} groups give less than {level(POWER)} power."
     sizes = f"{met[0]}" if met[0] == met[-1] else f"{met[0]} to {met[-1]}"
-    short = f", but in {len(needs) - len(met)} of {len(needs)} cases even {largest} do not"
-    return f"{sizes} groups give {level(POWER)} power{short if len(met) < len(needs) else ''}."
+    short = f", but in {len(needs) - len(met)} of {len(needs)} cases even {largest} are not"
+    return f"{sizes} groups are enough for {level(POWER)} power{short if len(met) < len(needs) else ''}."

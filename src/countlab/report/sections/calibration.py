@@ -29,6 +29,8 @@ def _verdict(subject: Subject, name: str, rows: pd.DataFrame) -> Finding:
     tested = counted(len(rows), "test")
     if failed.empty:
         text = f"The ranks stay within their bands in all {tested}. {_sensitivity(rows)}"
+        if not subject.methods[name].exact:
+            return Finding("warn", f"“{name}” passes calibration, in spite of its known errors.", text)
         return Finding("good", f"“{name}” passes calibration.", text)
     details = tuple(
         f"{str(shape).capitalize()}: {listed(same['parameter'].unique())}. {SHAPES.get(shape, '')}"

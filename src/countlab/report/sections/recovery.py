@@ -41,9 +41,10 @@ def _causes(subject: Subject, name: str, cells: pd.DataFrame) -> dict[str, str]:
     elif method.model:
         causes[""] = " At a fixed truth, even an exact sampler need not reach the nominal level."
     pulls = subject.results.prior_pull
-    if len(pulls):
+    if len(pulls) and len(cells):
         pulls = pulls[(pulls["method"] == name) & pulls["prior_is_cause"].astype(bool)]
-        for pull in pulls.drop_duplicates("parameter").itertuples():
+        worst = cells.sort_values("coverage", kind="stable").drop_duplicates("parameter")
+        for pull in pulls.merge(worst[["scenario", "parameter"]]).itertuples():
             side = "below" if pull.prior_quantile < 0.5 else "above"
             mass = min(pull.prior_quantile, 1 - pull.prior_quantile)
             causes[pull.parameter] = (
