@@ -1,7 +1,9 @@
 title: The IWLS notebook
 aims: >-
   The notebook "Generalized Linear Models V" (2018, after Gamerman 1997) fits its own simulated data
-  with a sampler that has errors. This repeats its run, errors included, and sets the right posterior beside it.
+  with a sampler that has errors. One of them judges each group's effect at the starting value of theta,
+  which holds the chain near its start. This repeats its run, errors included, and sets the right
+  posterior beside it.
 model: poisson_glmm
 data: ../../../tests/data/glmm_tutorial.csv
 formula: y ~ x
