@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: all install test lint lock
+.PHONY: all install test lint lock schema calibrate reproduce benchmark benchmark-hard benchmark-scaling
+.PHONY: test-wheel test-kills test-slurm
 
 all: install
 	$(BIN)/countlab run --cores $(CORES)
@@ -25,18 +26,19 @@ $(VENV)/extra-%: $(VENV)/installed
 	touch $@
 
 test: install
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
 
 lock: install
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
 		pyproject.toml --output-file requirements.lock
-
-.PHONY: calibrate reproduce
 
 CALIBRATION := $(sort $(wildcard config/studies/calibration/*.yaml))
 REPRODUCTION := config/studies/fish.yaml config/studies/epil.yaml $(sort $(wildcard config/studies/reproduction/*.yaml))
@@ -49,8 +51,6 @@ reproduce: install
 	$(BIN)/countlab run $(REPRODUCTION) --cores $(CORES)
 	$(BIN)/python -m countlab.report.reproduction results reports
 
-.PHONY: test-kills test-slurm
-
 test-kills: install
 	$(BIN)/python -m tests.faults.kills 20
 
@@ -62,8 +62,19 @@ test-slurm:
 	$(MAKE) VENV=.venv-slurm .venv-slurm/extra-slurm
 	tests/faults/local-slurm run .venv-slurm/bin/python -m tests.faults.slurm
 
-.PHONY: schema
-
 schema: install
 	$(BIN)/python -c "import json; from countlab.study.settings import Study; \
 		print(json.dumps(Study.model_json_schema(), indent=1))" > workflow/schemas/study.schema.json
+
+test-wheel: install
+	$(BIN)/python -m tests.installs wheel
+
+benchmark: $(VENV)/extra-benchmark
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.replicates
+
+benchmark-hard: $(VENV)/extra-numpyro
+	$(BIN)/python -m benchmarks.hard
+
+benchmark-scaling: install
+	$(BIN)/python -m benchmarks.scaling

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -77,6 +77,7 @@ class Sampler:
     """`prepare(data, priors)` does the work that chains share, and returns what starts one."""
 
     prepare: Callable[[CountData, Values], Callable[[Generator], Chain]]
+    _: KW_ONLY
     warmup: int = 1000
     description: str = ""
     exact: bool = True
@@ -86,6 +87,7 @@ class Sampler:
         cls,
         start: Callable[[CountData, Values, Generator], Values],
         sweep: Callable[[Values, CountData, Values, Generator], Values],
+        *,
         warmup: int = 1000,
     ) -> "Sampler":
         """A sampler from `start(data, priors, rng)` and `sweep(values, data, priors, rng)`.
@@ -98,7 +100,7 @@ class Sampler:
                 start(data, priors, rng), lambda now: sweep(now, data, priors, rng)
             )
 
-        return cls(prepare, warmup)
+        return cls(prepare, warmup=warmup)
 
 
 @dataclass
@@ -129,6 +131,7 @@ class Model:
     """
 
     name: str
+    _: KW_ONLY
     parameters: tuple[Parameter, ...]
     draw_counts: Callable[[Values, Design, Generator], Ints]
     """Counts given every parameter. Huge rates give counts above `MAX_COUNT`, and no error."""

@@ -130,7 +130,7 @@ def _newton(effect: Lanes, count: Lanes, mean: Lanes, precision: float) -> tuple
 def _update_effects(
     effects: Floats, counts: Floats, scratch: Floats, units: int, sd: float, rules: Rules, rng: Generator
 ) -> float:
-    """Each unit's mean count, were its effect 0, is `scratch[0]` in proposals and `scratch[1]` in the ratio."""
+    """A unit's mean count, were its effect 0, is `scratch[0]` for proposals, `scratch[1]` for the ratio."""
     pull, precision = _draw_pull(rules, rng), sd**-2
     metropolis.draw_normals(scratch[2:3], units, rng)
     now, count, work = lanes(effects[0]), lanes(counts), lanes(scratch)

@@ -1,0 +1,65 @@
+"""Install countlab as a user would, outside the checkout, and run a first study with it."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+UV = [sys.executable, "-m", "uv"]
+FIT = """
+import arviz, countlab
+frame, _ = countlab.simulate("ztp", {"groups": 5, "observations": 9}, {"mu_beta": [1, 0], "Sigma": 0.2}, seed=1)
+fit = countlab.fit("ztp", frame, "y ~ x1", group="group", seed=1)
+means = arviz.summary(fit.to_arviz(), round_to="none")["mean"].astype(float)
+assert abs(means - fit.summary()["mean"]).max() < 1e-9
+print("ArviZ", arviz.__version__, "agrees with", countlab.__file__)
+"""
+
+
+def run(*command, **options):
+    subprocess.run([str(part) for part in command], check=True, **options)
+
+
+def install(options, folder):
+    environment = folder / "environment"
+    run(options.python, "-m", "venv", environment)
+    python = environment / "bin" / "python"
+    if options.source == "git":
+        run(python, "-m", "pip", "install", "--quiet", f"git+{ROOT.as_uri()}")
+        return environment
+    run(*UV, "build", "--quiet", "--wheel", "--out-dir", folder, ROOT)
+    wanted = [next(folder.glob("*.whl"))]
+    if options.lowest:
+        wanted += ["--resolution", "lowest-direct", "--requirements", ROOT / "pyproject.toml"]
+    run(*UV, "pip", "install", "--quiet", "--compile-bytecode", "--python", python, *wanted)
+    return environment
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source", choices=["wheel", "git"])
+    parser.add_argument("--python", default=sys.executable)
+    parser.add_argument("--lowest", action="store_true", help="the lowest versions allowed, for a wheel")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        environment, work = install(options, Path(name)), Path(name, "mes études")
+        package = next(environment.glob("lib/*/site-packages/countlab"))
+        before = {path: path.stat().st_mtime for path in package.rglob("*")}
+        work.mkdir()
+        variables = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+        settings = {"cwd": work, "env": variables | {"COUNTLAB_CACHE": str(Path(name, "cache"))}}
+        run(environment / "bin" / "countlab", "init", "--replicates", "10", **settings)
+        run(environment / "bin" / "countlab", "run", "study.yaml", **settings)
+        run(environment / "bin" / "python", "-c", FIT, **settings)
+        assert "<img" in (work / "reports" / "study" / "index.html").read_text(encoding="utf-8")
+        assert before == {path: path.stat().st_mtime for path in package.rglob("*")}, (
+            "it wrote to the package"
+        )
+    print(f"The {options.source} install ran a study.")
+
+
+if __name__ == "__main__":
+    main()
