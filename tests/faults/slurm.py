@@ -47,7 +47,7 @@ def main():
         assert studies.estimates(cluster) == studies.estimates(local)
         assert (cluster / "reports" / "index.html").exists()
         print(
-            f"{output}Job {job} was cancelled after {len(kept)} batches; estimates.csv equals the local run's."
+            f"{output}Job {job} was cancelled after {len(kept)} batches; the estimates equal a local run's."
         )
 
 

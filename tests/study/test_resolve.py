@@ -21,6 +21,7 @@ MISTAKES = [
     ({"methods": {"a": {"options": {"k": 1}}}}, "methods.a.options does not apply"),
     ({"methods": {"a": {"init": {"theta": -1}}}}, "methods.a.init.theta must be above 0"),
     ({"model": "zipp"}, "Did you mean 'zip'?"),
+    ({"published": [{"source": "s", "method": "zap", "values": {}}]}, "published[0].method"),
     ({"model": None}, "model is missing"),
     ({"truth": None}, "truth is missing"),
     ({"truth": "prio"}, "truth cannot be 'prio'. Did you mean 'prior'?"),

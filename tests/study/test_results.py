@@ -41,7 +41,7 @@ def test_estimates_are_those_of_the_stored_draws(results):
     posterior = results.traces("seed=2")["posterior"]
     slope = posterior["mu_beta"].sel(coef="x1").values.reshape(6, -1)
     for parameter, draws, truth in (("mu_beta[x1]", slope, 0.5), ("ratio", np.exp(slope), np.exp(0.5))):
-        rows = results.estimates.query("scenario == 'seed=2' and parameter == @parameter")
+        rows = results.estimates.query(f"scenario == 'seed=2' and parameter == {parameter!r}")
         np.testing.assert_allclose(rows["truth"], truth)
         np.testing.assert_allclose(rows["mean"], draws.mean(axis=1))
         np.testing.assert_allclose(rows[["lower", "upper"]].T, np.quantile(draws, [0.025, 0.975], axis=1))

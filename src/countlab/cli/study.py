@@ -55,10 +55,9 @@ def run(
         page = directory / REPORTS / study.name / "index.html"
         if record.exists() and page.exists():  # Snakemake's arguments may have asked for less
             fits = json.loads(record.read_text(encoding="utf-8"))["fits"]
-            total = f"{sum(fits.values()):,} fit{'s' * (sum(fits.values()) != 1)}"
-            print(
-                f"{study.name}: {total}, {fits['failed']:,} failed, {fits['unconverged']:,} unconverged. {page}"
-            )
+            total = sum(fits.values())
+            faults = f"{fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
+            print(f"{study.name}: {total:,} fit{'s' * (total != 1)}, {faults}. Report: {page}")
     if len(checked) > 1 and (index := directory / REPORTS / "index.html").exists():
         print(f"All reports: {index}")
 
@@ -102,9 +101,8 @@ def replay(
         print(f"Warning: {warning}", file=sys.stderr)
     if record.outcome and record.outcome.traceback:
         print(record.outcome.traceback, file=sys.stderr)
-    print(
-        f"Replicate {replicate}: {record.status}{f' ({record.reason})' if record.reason else ''}. Wrote {output}"
-    )
+    reason = f" ({record.reason})" if record.reason else ""
+    print(f"Replicate {replicate}: {record.status}{reason}. Wrote {output}")
 
 
 def _read(studies: list[Path] | None, directory: Path) -> "list[Manifest]":

@@ -66,7 +66,7 @@ class Fitter(ExitStack):
             self.mcmc = Mcmc(**method.mcmc)
         else:
             self.worker = self.enter_context(
-                Worker(method.function, folder, method.options, method.time_limit)
+                Worker(str(method.function), folder, method.options, method.time_limit)
             )
 
     def warm_up(self, data: CountData) -> None:

@@ -65,9 +65,7 @@ def describe(study: Manifest, results: Path, cores: int) -> str:
             f"{mcse['power']:.2g} for power, and {mcse['bias']:.2g} empirical SEs for bias"
         )
     if any(scenario.target for scenario in scenarios):
-        lines["target"] = (
-            f"the figures are for the pilot; a scenario that misses its target grows, to {study.most_fits:,} fits at most"
-        )
+        lines["target"] = f"these figures are for the pilot; the study may grow to {study.most_fits:,} fits"
     return "\n".join([study.name, *(f"  {name + ':':<16}{text}" for name, text in lines.items())])
 
 

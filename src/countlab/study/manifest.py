@@ -151,7 +151,7 @@ def _choose(kind: str, name: str | None, known: dict[str, Named]) -> Named:
 
 def _scenario(fields: dict[str, Any]) -> Scenario:
     methods = {name: Method(**m | {"cost": Cost(**m["cost"])}) for name, m in fields["methods"].items()}
-    return Scenario(**fields | {"methods": methods, "cost": Cost(**fields["cost"])})
+    return replace(Scenario(**fields), methods=methods, cost=Cost(**fields["cost"]))
 
 
 def plan_path(results: Path) -> Path:

@@ -12,7 +12,7 @@ from countlab.study.estimates import as_rows, label, load_summaries
 from countlab.study.manifest import Manifest, Scenario
 from countlab.study.measures import Estimates, Measure, measure
 from countlab.study.stopping import next_size, targets_met
-from countlab.study.storage.summaries import Summaries
+from countlab.study.storage.summaries import ENDS, Summaries
 
 _POOLED_UNITS = 200  # more units of a pool would add memory, and hardly any precision
 _COLUMNS = ["method", "parameter", *Measure._fields]
@@ -69,7 +69,7 @@ def _further_tables(
         )
         completed = np.array([summaries.fits["status"] != "failed" for summaries in by_method.values()])
         if (completed != completed[0]).any():
-            yield "performance_common", _performance(by_method, replicates=completed.all(axis=0))
+            yield "performance_common", _performance(by_method, replicates=np.asarray(completed.all(axis=0)))
     if len(scenario.levels) > 1:
         curve = [_performance(by_method, k).assign(level=level) for k, level in enumerate(scenario.levels)]
         coverage = (
@@ -122,11 +122,9 @@ def _performance(
             if (pooled or not scalar.pool) and not np.isnan(values["truth"][:, k]).all():
                 members[scalar.pool or scalar.label].append(k)
         for name, columns in members.items():
-            arrays = (
-                values[key][:, columns][replicates] for key in ("truth", "mean", "sd", "lower", "upper")
-            )
+            given = {key: values[key][:, columns][replicates] for key in ("truth", "mean", "sd", *ENDS)}
             found = measure(
-                Estimates(*arrays, converged=converged), summaries.scalars[columns[0]].can_be_zero
+                Estimates(**given, converged=converged), summaries.scalars[columns[0]].can_be_zero
             )
             rows += [(method, name, *row) for row in found]
     return pd.DataFrame(sorted(rows, key=lambda row: row[:3]), columns=_COLUMNS)

@@ -54,7 +54,8 @@ def _resolve(name: str, document: Any, folder: Path) -> Manifest:
             "The scenarios mix fixed truths, `truth: prior` or real data. Make separate studies."
         )
 
-    scenarios, checked = {}, set()
+    scenarios = {}
+    checked: set[str] = set()
     for id_, study in studies.items():
         # A listed scenario that does not set a key has the file's own value for it.
         values = {key: plain(grid.look_up(study.model_dump(), key)) for key in varied} | expanded[id_]
@@ -62,6 +63,7 @@ def _resolve(name: str, document: Any, folder: Path) -> Manifest:
             scenarios[id_] = _resolve_scenario(id_, values, study, folder, checked)
         except InputError as error:
             raise InputError(f"{error} (In scenario {id_}.)" if varied else error) from None
+    _check_published(base, {name for scenario in scenarios.values() for name in scenario.methods})
     first = next(iter(studies.values()))
     used = [spec for s in scenarios.values() for spec in (s.model, *(m.model for m in s.methods.values()))]
     models = {spec: _describe(load_model(spec, folder)) for spec in dict.fromkeys(used) if spec}
@@ -120,6 +122,7 @@ def _resolve_scenario(
         if message := check_overflow(model, priors, source.draw_design):
             warnings.warn(f"{f'Scenario {id_}: ' if values else ''}{message}", CountlabWarning, stacklevel=1)
 
+    code = fingerprint(study.model, folder), computing_fingerprint()
     scenario = Scenario(
         id=id_,
         values=values,
@@ -137,7 +140,7 @@ def _resolve_scenario(
         replicates=_first_round(study),
         target=study.replicates.model_dump() if isinstance(study.replicates, Target) else None,
         stream=source.key,
-        data=f"data/{digest(source.key, model.name, fingerprint(study.model, folder), computing_fingerprint())}",
+        data=f"data/{digest(source.key, model.name, code)}",
         cost=data_cost(model, layout, study.batch_size),
     )
     resolved = {name: resolve_method(name, m, study, scenario, layout, folder) for name, m in methods.items()}
@@ -154,6 +157,13 @@ def _check_prior_keys(study: Study, model: Model, fitted: list[Model | None]) ->
     for key in study.priors:
         if key not in known:
             raise InputError(f"priors.{key} is not known to model '{model.name}'. {suggest(key, known)}")
+
+
+def _check_published(study: Study, methods: set[str]) -> None:
+    for index, table in enumerate(study.published):
+        if table.method is not None and table.method not in methods:
+            remedy = suggest(table.method, sorted(methods))
+            raise InputError(f"published[{index}].method: there is no method '{table.method}'. {remedy}")
 
 
 def _first_round(study: Study) -> int:

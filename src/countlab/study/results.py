@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -27,7 +27,7 @@ _TEXT = ("scenario", "method", "reference", "parameter", "reason", "warnings", "
 
 @dataclass(frozen=True)
 class ModelDescription:
-    """What a study recorded of a model. `samplers` gives each one's `description`, and whether it is `exact`."""
+    """What a study recorded of a model. Each sampler has a `description`, and is `exact` or not."""
 
     name: str
     description: str
@@ -133,7 +133,7 @@ class StudyResults:
                 attrs = file.__dict__
                 for name, group in file.groups.items():
                     opened = xr.open_dataset(xr.backends.NetCDF4DataStore(group))
-                    groups.setdefault(name, []).append(opened.isel(replicate=rows).load())
+                    groups.setdefault(name, []).append(_units_first(opened.isel(replicate=rows).load()))
         joined = {name: xr.concat(parts, "replicate", join="outer") for name, parts in groups.items()}
         if replicate is None:
             joined = {name: each.reindex(replicate=replicates) for name, each in joined.items()}
@@ -146,10 +146,16 @@ class StudyResults:
         return chosen, chosen.method(method)
 
 
+def _units_first(draws: xr.Dataset) -> xr.Dataset:
+    """ArviZ 1.x mislabels its summary if it meets a parameter's dimensions in another order than their own."""
+    units = {"group", "subgroup", "obs"}
+    return draws[sorted(draws.data_vars, key=lambda name: units.isdisjoint(draws[name].dims))]
+
+
 def _description(fields: dict[str, Any]) -> ModelDescription:
     parameters = tuple(Parameter(**each | {"dims": tuple(each["dims"])}) for each in fields["parameters"])
     priors = tuple(Prior(**each | {"parameters": tuple(each["parameters"])}) for each in fields["priors"])
-    return ModelDescription(**fields | {"parameters": parameters, "priors": priors})
+    return replace(ModelDescription(**fields), parameters=parameters, priors=priors)
 
 
 def load_study(folder: str | Path) -> StudyResults:

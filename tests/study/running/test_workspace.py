@@ -32,7 +32,7 @@ def test_another_workflow_runs_a_study_to_its_target_as_a_module(tmp_path):
     results = countlab.load_study(tmp_path / "results" / "study")
     assert results.targets["met"].all()
     for measure, most in target["mcse"].items():
-        assert results.performance.query("measure == @measure")["mcse"].max() <= most
+        assert results.performance.query(f"measure == {measure!r}")["mcse"].max() <= most
     sizes = results.fits.groupby("scenario").size()
     assert sizes["observations=600"] < sizes["observations=30"] < 2000
     run_here(tmp_path / "here", **changes)

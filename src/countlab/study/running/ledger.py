@@ -64,7 +64,7 @@ class Job:
 
 
 def pending(study: Manifest, results: Path, done: dict[str, int]) -> Iterator[Batch]:
-    """The batches that are missing, past the `done` replicates of earlier rounds. Scenarios may share some."""
+    """The missing batches past the `done` replicates of earlier rounds, each once if scenarios share it."""
     reached: dict[Path, int] = {}
     for scenario in study.scenarios.values():
         for method in (None, *scenario.methods):

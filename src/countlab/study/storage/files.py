@@ -43,7 +43,10 @@ def reading(path: Path) -> Iterator[Dataset]:
             file.set_auto_mask(False)
             check_format(file.__dict__, path)
             yield file
-    except (OSError, RuntimeError, UnicodeError):
+    except (OSError, RuntimeError, UnicodeError) as error:
+        # netCDF's own codes are negative. A fault of the system says nothing against the file.
+        if isinstance(error, OSError) and (error.errno or 0) > 0 and error.errno != errno.ENOENT:
+            raise
         raise DamagedBatchError(path) from None
 
 
@@ -55,6 +58,8 @@ def add_coordinate(group: Dataset, name: str, labels: Sequence[Any]) -> None:
 
 def add_variable(group: Dataset, name: str, dims: Sequence[str], values: Any) -> None:
     array = np.asarray(values)
+    if array.dtype == bool:
+        array = array.astype(np.int8)
     if array.dtype.kind in "UO":
         group.createVariable(name, str, dims)[:] = array.astype(object)
     else:

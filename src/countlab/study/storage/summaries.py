@@ -25,7 +25,7 @@ _OF_RANK = ("position", "draws")
 
 @dataclass(frozen=True, eq=False)
 class Summaries:
-    """`values` holds the truth and `STATISTICS` as (replicate, scalar); the `ENDS` have a first axis of levels."""
+    """`values` has the truth and `STATISTICS` as (replicate, scalar), with levels first for the `ENDS`."""
 
     scalars: list[Scalar]
     levels: list[float]
@@ -63,14 +63,12 @@ class SummaryWriter:
             add_coordinate(file, "parameter", [scalar.label for scalar in scalars])
             add_coordinate(file, "level", self.levels)
             add_variable(file, "pool", ("parameter",), [scalar.pool for scalar in scalars])
-            add_variable(
-                file, "can_be_zero", ("parameter",), np.int8([scalar.can_be_zero for scalar in scalars])
-            )
+            add_variable(file, "can_be_zero", ("parameter",), [scalar.can_be_zero for scalar in scalars])
             for name, array in values.items():
                 add_variable(file, name, ("level", "replicate", "parameter")[-array.ndim :], array)
             for name in _OF_FIT:
                 column = [fit[name] for fit in self.fits]
-                add_variable(file, name, ("replicate",), np.int8(column) if name == "points" else column)
+                add_variable(file, name, ("replicate",), column)
             if ranked := list(dict.fromkeys(label for ranks in self.ranks for label in ranks)):
                 add_coordinate(file, "ranked", ranked)
                 for part in _OF_RANK:
@@ -123,7 +121,7 @@ def read_summaries(folder: Path, replicates: range, units: float = 0) -> Summari
     true = ~np.isnan(joined["truth"]).all(axis=0)
     population = np.array([not scalar.pool for scalar in column], dtype=bool)
     kept = estimated if (estimated & population).any() else estimated | population & (true | ~true.any())
-    scalars, values = _select(list(column), joined, kept)
+    scalars, values = _select(list(column), joined, np.asarray(kept))
     fits = {name: np.concatenate([part[2][name] for part in parts]) for name in _OF_FIT}
     return Summaries(scalars, levels, values, fits)
 
