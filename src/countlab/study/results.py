@@ -147,7 +147,7 @@ class StudyResults:
 
 
 def _units_first(draws: xr.Dataset) -> xr.Dataset:
-    """ArviZ 1.x mislabels its summary if it meets a parameter's dimensions in another order than their own."""
+    """ArviZ 1.x mislabels its summary if it meets `coef` before `group`."""
     units = {"group", "subgroup", "obs"}
     return draws[sorted(draws.data_vars, key=lambda name: units.isdisjoint(draws[name].dims))]
 
