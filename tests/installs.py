@@ -11,7 +11,8 @@ ROOT = Path(__file__).parent.parent
 UV = [sys.executable, "-m", "uv"]
 FIT = """
 import arviz, countlab
-frame, _ = countlab.simulate("ztp", {"groups": 5, "observations": 9}, {"mu_beta": [1, 0], "Sigma": 0.2}, seed=1)
+design, truth = {"groups": 5, "observations": 9}, {"mu_beta": [1, 0], "Sigma": 0.2}
+frame, _ = countlab.simulate("ztp", design, truth, seed=1)
 fit = countlab.fit("ztp", frame, "y ~ x1", group="group", seed=1)
 means = arviz.summary(fit.to_arviz(), round_to="none")["mean"].astype(float)
 assert abs(means - fit.summary()["mean"]).max() < 1e-9

@@ -1,4 +1,4 @@
-"""Pin everything that users' programs can name. A release may add lines to surface.txt, and never change one."""
+"""Pin all that users' programs can name. A release may add lines to surface.txt, and never change one."""
 
 import inspect
 from pathlib import Path

@@ -131,10 +131,10 @@ class Model:
     """
 
     name: str
-    _: KW_ONLY
     parameters: tuple[Parameter, ...]
     draw_counts: Callable[[Values, Design, Generator], Ints]
     """Counts given every parameter. Huge rates give counts above `MAX_COUNT`, and no error."""
+    _: KW_ONLY
     draw_effects: Callable[[Values, Design, Generator], Values] = _no_effects
     """The values with the `lower` parameters added. Where one is given, only its NaNs are drawn."""
     priors: tuple[Prior, ...] = ()
