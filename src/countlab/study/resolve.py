@@ -31,6 +31,8 @@ def read_study(path: str | Path) -> Manifest:
     """Read, check and resolve a study file."""
     path = Path(path)
     document = read_yaml(path)
+    if document is None:
+        raise InputError(f"{path} is empty. `countlab init MODEL` writes a study to start from.")
     if re.search(r"^\.|^\s|\s$|[{}\\\x00-\x1f]", path.stem):
         raise InputError(f"{path}: rename the file. A study's name cannot hold braces or begin with a dot.")
     try:

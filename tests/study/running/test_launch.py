@@ -3,6 +3,8 @@
 import os
 import resource
 import signal
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -89,3 +91,13 @@ def test_one_fault_after_another_loses_nothing(tmp_path, reference):
     assert estimates(tmp_path) == reference
     assert kept.items() <= batch_files(tmp_path, "summaries").items()
     assert not list(tmp_path.glob("results/**/*.partial"))
+
+
+def test_fit_jobs_and_the_snakefile_import_nothing_heavy():
+    def imported(module):
+        code = f"import sys, {module}; print(*sys.modules)"
+        return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+    heavy = {"pandas", "xarray", "pydantic", "scipy.stats", "matplotlib", "arviz"}
+    assert not heavy & imported("countlab.cli.jobs, countlab.study.running.jobs, countlab.models.ztp")
+    assert not {"numba", *heavy} & imported("countlab.study.running.workspace")

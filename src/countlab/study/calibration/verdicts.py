@@ -1,12 +1,15 @@
 """Pass or fail for each ranked quantity of a study, and what a failure looks like."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-import pandas as pd
 
 from countlab.data import Floats
 from countlab.study.calibration.bands import p_value
 from countlab.study.calibration.sensitivity import detectable
-from countlab.study.comparisons import groups
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SHAPES = {
     "too narrow": "The truth falls in the tails too often: the posterior is too narrow.",
@@ -25,12 +28,16 @@ _DRAW_STEPS = np.array(
 )  # sensitivity changes little between these
 
 
-def judge(ranks: pd.DataFrame, false_alarm: float = 0.01) -> pd.DataFrame:
+def judge(ranks: "pd.DataFrame", false_alarm: float = 0.01) -> "pd.DataFrame":
     """One verdict for each scenario, method and parameter of a table with `position` and `draws`.
 
     Each gets an equal part of `false_alarm` (Bonferroni), which bounds the chance that right samplers
     fail any of them, however they depend on each other.
     """
+    import pandas as pd  # fit jobs import this package for its ranks, and do without pandas
+
+    from countlab.study.comparisons import groups
+
     parts = list(groups(ranks.dropna(subset="position"), _KEYS)) if len(ranks) else []
     rows = []
     for key, part in parts:

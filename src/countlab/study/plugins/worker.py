@@ -9,12 +9,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 
 from countlab.study.plugins.outcome import Outcome
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LOADING_SECONDS = 600.0  # imports are not charged to the time limit, but may not hang either
 _POLL_SECONDS = 0.2
@@ -35,7 +37,7 @@ class Worker:
     def __exit__(self, *_: object) -> None:
         self._stop()
 
-    def run(self, data: pd.DataFrame, seed: np.random.SeedSequence) -> Outcome:
+    def run(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> Outcome:
         """Never raises for a fault of the user's code."""
         if self._child is not None and self._child[0].poll() is not None:
             self._stop()
