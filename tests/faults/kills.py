@@ -47,7 +47,7 @@ def main(wanted=20):
         seconds, kills, runs = time.monotonic() - started, 0, 0
         while kills < wanted:  # a study may finish before it has had them all
             directory, runs = folder / f"killed-{runs}", runs + 1
-            delays = [rng.uniform(0, 0.6 * seconds) for _ in range(wanted - kills)]
+            delays = [rng.uniform(0, 0.35 * seconds) for _ in range(wanted - kills)]
             kills += kill_and_resume(study, directory, delays)
             assert studies.estimates(directory) == studies.estimates(folder / "unbroken")
             assert (directory / "reports" / "index.html").exists()

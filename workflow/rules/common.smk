@@ -11,10 +11,11 @@ workspace = Workspace(config, workflow.resource_settings.cores or 1, leading=wor
 # Only one job at a time writes the cache of compiled code.
 workflow.register_resource("compilers", 1)
 
+RESULTS = config["results"]
 REPORTS = config["reports"]
-STUDY = config["results"] + "/{study}"
-PLAN = STUDY + "/jobs/plan.json"
-ROUND = STUDY + "/jobs/{round}"
+STUDY = f"{RESULTS}/{{study}}"
+PLAN = f"{STUDY}/jobs/plan.json"
+ROUND = f"{STUDY}/jobs/{{round}}"
 ENVIRONMENT = "../envs/shell.yaml"
 
 

@@ -1,11 +1,11 @@
 rule compile:
     """Fill the cache of compiled samplers, which the fit jobs only read."""
     input:
-        job=ROUND + "/compile-{job}.json",
+        job=f"{ROUND}/compile-{{job}}.json",
     output:
-        ROUND + "/compile-{job}.done",
+        f"{ROUND}/compile-{{job}}.done",
     log:
-        ROUND + "/compile-{job}.log",
+        f"{ROUND}/compile-{{job}}.log",
     priority: 1
     conda:
         ENVIRONMENT
@@ -22,12 +22,12 @@ rule compile:
 rule fit:
     """Fit, diagnose and summarise some batches, into summaries/ and traces/."""
     input:
-        job=ROUND + "/fit-{job}.json",
+        job=f"{ROUND}/fit-{{job}}.json",
         earlier=workspace.earlier_jobs,
     output:
-        ROUND + "/fit-{job}.done",
+        f"{ROUND}/fit-{{job}}.done",
     log:
-        ROUND + "/fit-{job}.log",
+        f"{ROUND}/fit-{{job}}.log",
     conda:
         ENVIRONMENT
     resources:
@@ -45,9 +45,9 @@ checkpoint size:
         plan=PLAN,
         fits=earlier_fits,
     output:
-        STUDY + "/jobs/sizes-{key}-{round}.json",
+        f"{STUDY}/jobs/sizes-{{key}}-{{round}}.json",
     log:
-        STUDY + "/jobs/sizes-{key}-{round}.log",
+        f"{STUDY}/jobs/sizes-{{key}}-{{round}}.log",
     conda:
         ENVIRONMENT
     resources:

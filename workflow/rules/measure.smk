@@ -4,10 +4,10 @@ rule gather:
         plan=PLAN,
         fits=all_fits,
     output:
-        estimates=STUDY + "/estimates.csv",
-        fits=STUDY + "/fits.csv",
+        estimates=f"{STUDY}/estimates.csv",
+        fits=f"{STUDY}/fits.csv",
     log:
-        STUDY + "/jobs/gather.log",
+        f"{STUDY}/jobs/gather.log",
     conda:
         ENVIRONMENT
     resources:
@@ -23,14 +23,14 @@ rule measure:
     """Measure performance, compare the methods and judge calibration."""
     input:
         plan=PLAN,
-        estimates=STUDY + "/estimates.csv",
-        fits=STUDY + "/fits.csv",
+        estimates=f"{STUDY}/estimates.csv",
+        fits=f"{STUDY}/fits.csv",
     output:
-        report(STUDY + "/performance.csv", category="{study}"),
-        STUDY + "/provenance.json",
-        STUDY + "/settings.json",
+        report(f"{STUDY}/performance.csv", category="{study}"),
+        f"{STUDY}/provenance.json",
+        f"{STUDY}/settings.json",
     log:
-        STUDY + "/jobs/measure.log",
+        f"{STUDY}/jobs/measure.log",
     conda:
         ENVIRONMENT
     resources:

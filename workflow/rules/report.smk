@@ -1,13 +1,13 @@
 rule draw:
     """Draw a study's figures and write its page."""
     input:
-        settings=STUDY + "/settings.json",
-        tables=[STUDY + "/estimates.csv", STUDY + "/performance.csv"],
-        code=STUDY + "/jobs/report.txt",
+        settings=f"{STUDY}/settings.json",
+        tables=[f"{STUDY}/estimates.csv", f"{STUDY}/performance.csv"],
+        code=f"{STUDY}/jobs/report.txt",
     output:
-        report(REPORTS + "/{study}/index.html", category="{study}"),
+        report(f"{REPORTS}/{{study}}/index.html", category="{study}"),
     log:
-        STUDY + "/jobs/draw.log",
+        f"{STUDY}/jobs/draw.log",
     conda:
         ENVIRONMENT
     resources:
@@ -22,9 +22,9 @@ rule draw:
 rule index:
     """Link every report in the folder."""
     input:
-        expand(REPORTS + "/{study}/index.html", study=workspace.studies),
+        expand(f"{REPORTS}/{{study}}/index.html", study=workspace.studies),
     output:
-        REPORTS + "/index.html",
+        f"{REPORTS}/index.html",
     log:
         ".snakemake/countlab/index.log",
     localrule: True

@@ -1,11 +1,11 @@
 rule simulate:
     """Draw some batches of data sets into data/."""
     input:
-        job=ROUND + "/simulate-{job}.json",
+        job=f"{ROUND}/simulate-{{job}}.json",
     output:
-        ROUND + "/simulate-{job}.done",
+        f"{ROUND}/simulate-{{job}}.done",
     log:
-        ROUND + "/simulate-{job}.log",
+        f"{ROUND}/simulate-{{job}}.log",
     conda:
         ENVIRONMENT
     resources:
