@@ -37,22 +37,28 @@ def check(model, design, draws, reference):
     return compare(posterior.assign_coords(coords), reference)
 
 
-def peer(name, case, arguments):
-    """The peer's speed in its better form, and whether its posterior agrees with the reference."""
+def pose(arguments):
     model = get_model(arguments["model"])
     levels = {level: level for level in model.levels}
     data = build_data(arguments["data"], arguments["formula"], model=model, **levels)
-    priors = resolve_priors(model, arguments["priors"], len(data.design.coefs))
-    module = importlib.import_module(f"benchmarks.peer_{name}")
-    forms = [
-        module.build(model, data, priors, centred, DRAWS) for centred in (True, False)[: 1 + (name != "jags")]
-    ]
-    if len(forms) > 1:  # one chain shows a form that is far behind
-        pilots = [Speed.of(run, [0], chains=1).bulk for run in forms]
-        forms = [run for run, pilot in zip(forms, pilots, strict=True) if pilot > max(pilots) / 2]
-    speed, run = max(((Speed.of(run, [1]), run) for run in forms), key=lambda pair: pair[0].bulk)
+    return model, data, resolve_priors(model, arguments["priors"], len(data.design.coefs))
+
+
+def peer(name, case, problem, forms):
+    """The peer's speed in its better form, and whether its posterior agrees with the reference.
+
+    `forms` lists the values of `centred` to try. One that a single chain shows to be far behind is
+    struck off, which spares the next peer its compilation.
+    """
+    build = importlib.import_module(f"benchmarks.peer_{name}").build
+    runs = {centred: build(*problem, centred, DRAWS) for centred in ([True] if name == "jags" else forms)}
+    if len(runs) > 1:
+        pilots = {centred: Speed.of(run, [0], chains=1).bulk for centred, run in runs.items()}
+        forms[:] = [centred for centred in forms if pilots[centred] > max(pilots.values()) / 3]
+        runs = {centred: runs[centred] for centred in forms}
+    speed, run = max(((Speed.of(run, [1]), run) for run in runs.values()), key=lambda pair: pair[0].bulk)
     while True:
-        agrees, figures = check(model, data.design, pooled(speed.runs), references.reference(case))
+        agrees, figures = check(problem[0], problem[1].design, pooled(speed.runs), references.reference(case))
         if agrees or name == "jags" or len(speed.runs) == MOST_RUNS:
             print(f"{case}, {name}: {figures}", file=sys.stderr, flush=True)
             return speed, agrees
@@ -72,7 +78,8 @@ def main():
     ratios = []
     for case in options.cases:
         arguments = references.fit_arguments(case)
-        peers = [peer(name, case, arguments) for name in options.peers]
+        problem, forms = pose(arguments), [True, False]
+        peers = [peer(name, case, problem, forms) for name in options.peers]
         speeds = [(ours(arguments, sampler), True) for sampler in ("tuned", "textbook")] + peers
         ratios.append(speeds[0][0].bulk / max(speed.bulk for speed, _ in peers))
         cells = (f"{speed.bulk:,.0f} ({speed.tail:,.0f}){'' if agrees else '*'}" for speed, agrees in speeds)
