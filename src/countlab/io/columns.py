@@ -79,7 +79,7 @@ class Table:
                 codes, distinct = pd.factorize(self.column(name).array, use_na_sentinel=False)
             except (TypeError, NotImplementedError):
                 raise InputError(f"Column '{name}' of {self.source} must hold one value a cell.") from None
-            cells = zip(distinct.tolist(), distinct.isna(), strict=True)
+            cells = zip(distinct.tolist(), pd.isna(distinct), strict=True)
             self._cells[name] = codes.astype(np.int64), ["" if gap else as_text(cell) for cell, gap in cells]
         return self._cells[name]
 
