@@ -151,7 +151,7 @@ def _select(
     scalars: list[Scalar], values: dict[str, Floats], kept: np.ndarray
 ) -> tuple[list[Scalar], dict[str, Floats]]:
     chosen = [scalar for scalar, keep in zip(scalars, kept, strict=True) if keep]
-    return chosen, {name: array[..., kept] for name, array in values.items()}
+    return chosen, values if kept.all() else {name: array[..., kept] for name, array in values.items()}
 
 
 def _storable(text: str) -> str:
