@@ -93,7 +93,7 @@ def read_chain(folder, model, design, draws):
 def build(model, data, priors, centred, draws):
     monitors = "".join(f"monitor {parameter.name}\n" for parameter in model.parameters)
     modules = "load glm\n" if model.name == "poisson_glmm" else ""
-    script = f"{modules}model in model\ndata in data\ncompile\nparameters in start\ninitialize\n"
+    script = f"{modules}model in jags.bug\ndata in data.R\ncompile\nparameters in start.R\ninitialize\n"
     script += f"update {WARMUP}\n{monitors}update {draws}\ncoda *\nexit\n"
 
     def run_chain(seed):
@@ -101,9 +101,9 @@ def build(model, data, priors, centred, draws):
         table = r_dump(constants(data, priors)).replace("nan", "NA")
         with tempfile.TemporaryDirectory() as name:
             files = {
-                "model": f"model {{\n{MODELS[model.name]}\n}}",
-                "data": table,
-                "start": start,
+                "jags.bug": f"model {{\n{MODELS[model.name]}\n}}",
+                "data.R": table,
+                "start.R": start,
                 "script": script,
             }
             for file, text in files.items():
