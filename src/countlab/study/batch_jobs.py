@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,9 @@ def fit_batch(
     """The summaries are written last: once they exist, the batch is finished."""
     scenario, method = fitter.scenario, fitter.method
     attrs, summaries = fit_attrs(fitter), SummaryWriter(method.stored_levels)
-    started, in_workers, opening = time.process_time(), 0.0, []
+    started, in_workers, failures = time.process_time(), 0.0, 0
+    # Jobs start in any order, so each looks out for a broken function in its own first fits.
+    opening = min(_FIRST_REPLICATES, len(replicates)) if method.function and not fitter.quantities else 0
     with create(results / method.traces, replicates, attrs) if method.traces else nullcontext() as traces:
         for row, (data, values) in enumerate(read_data(results / scenario.data, replicates)):
             if not fitter.quantities:
@@ -61,10 +64,10 @@ def fit_batch(
                 _keep_draws(traces, row, record, fitter)
             if record.outcome:
                 in_workers += record.cpu_seconds
-                if replicates.start == 0 and row < _FIRST_REPLICATES:
-                    opening.append(record.outcome)
-                    if row + 1 == min(_FIRST_REPLICATES, len(replicates)):
-                        _give_up_if_hopeless(study, scenario, method, opening)
+            if row < opening:
+                failures += record.status == "failed"
+                if failures == opening:
+                    _give_up_if_hopeless(study, scenario, method)
             on_fit(record)
     attrs["cpu_seconds"] = time.process_time() - started + in_workers
     summaries.write(results / method.summaries, replicates, fitter.quantities, attrs)
@@ -95,24 +98,26 @@ def _keep_draws(file: Dataset, row: int, record: Record, fitter: Fitter) -> None
         write_draws(file, group, row, kept, described)
 
 
-def _give_up_if_hopeless(study: Manifest, scenario: Scenario, method: Method, outcomes: list[Any]) -> None:
+def _give_up_if_hopeless(study: Manifest, scenario: Scenario, method: Method) -> None:
     """Stop the run if a function fails on the first replicates here, and on one of every other scenario.
 
     A method that fails only in hard scenarios is a finding, so the study goes on.
     """
     from countlab.study.simulation import open_source
 
-    if not all(outcome.error for outcome in outcomes):
-        return
     folder = Path(study.folder)
-    further = range(len(outcomes), min(_FIRST_REPLICATES, scenario.replicates))
+    first, outcomes = range(min(_FIRST_REPLICATES, scenario.replicates)), []
     others = [
         other for other in study.scenarios.values() if other is not scenario and method.name in other.methods
     ]
     spread = others[:: len(others) // _FIRST_REPLICATES + 1]
-    for where, replicates in [(scenario, further), *((other, range(1)) for other in spread)]:
+    for where, replicates in [(scenario, first), *((other, range(1)) for other in spread)]:
         source = open_source(where, folder)
         with Fitter(where, where.methods[method.name], folder) as fitter:
-            if any(fitter.fit(k, *source.draw(k)).status != "failed" for k in replicates):
-                return
-    stop_if_hopeless(method.name, outcomes, len(outcomes))
+            for replicate in replicates:
+                record = fitter.fit(replicate, *source.draw(replicate))
+                if record.status != "failed":
+                    return
+                if record.outcome:  # its result may have been refused only afterwards, for its shape
+                    outcomes.append(replace(record.outcome, error=record.reason))
+    stop_if_hopeless(method.name, outcomes[: len(first)], len(first))
