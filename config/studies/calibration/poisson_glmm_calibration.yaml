@@ -14,7 +14,7 @@ priors: {a: 0.3, R: 0.3, precision_shape: 5, precision_rate: 1}
 methods:
   tuned: {sampler: tuned}
   textbook: {sampler: textbook, mcmc: {thin: 10}}
-  as_printed: {sampler: as_printed, mcmc: {thin: 5}}  # a negative control, which must fail
+  as_printed: {sampler: as_printed, mcmc: {warmup: 200}}  # a negative control, which must fail
 mcmc: {chains: 2, draws: 500}
 calibration: {false_alarm: 0.002}  # five studies share 1 in 100
 traces: none

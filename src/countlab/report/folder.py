@@ -15,7 +15,8 @@ from countlab.report.index import Summary
 from countlab.report.page import Finding, Picture, Section, Table, render
 
 _MOST_ROWS = 400  # of a table on the page; its files have them all
-_MOST_HEADLINES = 4
+_MOST_HEADLINES = 5
+_GRAVITY = ("bad", "warn", "good", "note")
 _LEDGER = ".files"
 
 
@@ -44,10 +45,11 @@ class Folder:
         return replace(table, rows=table.rows[:_MOST_ROWS], files=files, left_out=left_out)
 
     def finish(self, kind: str, title: str, lead: str, sections: Sequence[Section]) -> None:
-        """Write the page. The first section's findings go to the index."""
+        """Write the page. The first section's gravest findings go to the index."""
         self._remove_stale()
         findings = [block for block in sections[0].blocks if isinstance(block, Finding)]
-        headlines = [(str(finding.tone), finding.headline) for finding in findings[:_MOST_HEADLINES]]
+        gravest = sorted(findings, key=lambda finding: _GRAVITY.index(finding.tone))[:_MOST_HEADLINES]
+        headlines = [(str(finding.tone), finding.headline) for finding in findings if finding in gravest]
         Summary(kind, title, lead, headlines).save(self.path)
         filled = [section for section in sections if section.blocks]
         page = render("sections.html", title=title, lead=lead, sections=filled, index="../index.html")

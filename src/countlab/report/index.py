@@ -14,6 +14,7 @@ _GROUPS = {
     "data": "Analyses of data",
     "reproduction": "Reproduction",
     "calibration": "Calibration studies",
+    "single": "Single simulated data sets",
 }
 
 

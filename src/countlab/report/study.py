@@ -27,7 +27,8 @@ def write(results_dir: Path, report_dir: Path) -> None:
         tables = [folder.table(f"published_{k}", each.table) for k, each in enumerate(compared, 1)]
         sections.insert(0, Section("Beside the published figures", [published.RULE, *tables]))
     sections = [Section("Findings", findings), *sections, ademp.design(subject, folder)]
-    folder.finish(kind, subject.title, _lead(subject), sections)
+    single = kind == "recovery" and subject.replicates.max() == 1
+    folder.finish("single" if single else kind, subject.title, _lead(subject), sections)
 
 
 def _recovery(subject: Subject, folder: Folder) -> tuple[list[Block], list[Section]]:

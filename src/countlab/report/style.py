@@ -85,7 +85,7 @@ def panels(count: int, columns: int = 3, height: float = 1.9, **shared: Any) -> 
     """`count` panels in rows of at most `columns`, as even as can be. `height` is one row's."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
-    figure = new_figure(rows * height + 0.5, WIDTH if columns > 1 or height < 1.9 else WIDTH * 0.7)
+    figure = new_figure(rows * height + 0.5, WIDTH if columns > 1 or height < 2.2 else WIDTH * 0.7)
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for spare in axes[count:]:
         spare.remove()
