@@ -7,9 +7,9 @@ from pathlib import Path
 
 import yaml
 
-from countlab.study import tables
-from countlab.study.measuring import grown_size
-from countlab.study.resolve import read_study
+from countlab.study.definition.resolve import read_study
+from countlab.study.performance import tables
+from countlab.study.performance.scenario_measures import grown_size
 from countlab.study.results import load_study
 from countlab.study.running.jobs import run_job
 from countlab.study.running.ledger import pack, pending, renew, repair

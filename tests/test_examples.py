@@ -8,7 +8,7 @@ from countlab.io.frames import to_frame
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import get_model
 from countlab.models.sampling import sample
-from countlab.study.design import plan_design
+from countlab.study.definition.design import plan_design
 from countlab.study.plugins import Worker
 from tests.designs import simulate
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from countlab.report.plots import plot_estimates as plot_estimates
     from countlab.report.plots import plot_intervals as plot_intervals
     from countlab.report.plots import plot_performance as plot_performance
-    from countlab.study.measures_table import performance as performance
+    from countlab.study.performance.measures_table import performance as performance
     from countlab.study.results import StudyResults as StudyResults
     from countlab.study.results import load_study as load_study
     from countlab.study.running.workspace import snakefile as snakefile
@@ -51,7 +51,7 @@ _HOMES = {
     "gelman_rubin": "diagnostics",
     "load": "api.result",
     "load_study": "study.results",
-    "performance": "study.measures_table",
+    "performance": "study.performance.measures_table",
     "plot_estimates": "report.plots",
     "plot_intervals": "report.plots",
     "plot_performance": "report.plots",

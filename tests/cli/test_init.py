@@ -10,8 +10,8 @@ import pytest
 import countlab
 from countlab.io.yaml_file import read_yaml
 from countlab.models.registry import BUILT_IN, get_model
-from countlab.study.design import plan_design
-from countlab.study.settings import Study
+from countlab.study.definition.design import plan_design
+from countlab.study.definition.settings import Study
 
 TRACE = Path(__file__).parent.parent / "data" / "format1" / "trace.nc"
 

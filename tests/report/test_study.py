@@ -12,7 +12,7 @@ import pytest
 
 from countlab.models.registry import BUILT_IN, get_model
 from countlab.report import calibration_summary
-from countlab.study.resolve import read_study
+from countlab.study.definition.resolve import read_study
 
 STUDIES = Path(__file__).parents[2] / "config" / "studies"
 HOSTILE = "=<b>$^&"

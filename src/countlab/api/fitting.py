@@ -18,7 +18,7 @@ from countlab.io.tables import Source
 from countlab.models.checks import resolve_priors, whole_number
 from countlab.models.interface import Model
 from countlab.models.sampling import Mcmc, sample
-from countlab.study.fitted import Fitted, check_stored
+from countlab.study.one_fit.fitted import Fitted, check_stored
 
 MAX_CHAINS = 1000
 MAX_ROW_VALUES = 32 * 10**6

@@ -18,10 +18,11 @@ from countlab.io.atomic import write_text
 from countlab.io.netcdf import read_netcdf, write_netcdf
 from countlab.io.tables import Source
 from countlab.models.interface import Model
-from countlab.study import fit_summary, prediction
-from countlab.study.fitted import Fitted
-from countlab.study.predictive_checks import predictive_checks
-from countlab.study.prior_influence import compare_with_prior
+from countlab.study.one_fit import prediction
+from countlab.study.one_fit import summary as fit_summary
+from countlab.study.one_fit.fitted import Fitted
+from countlab.study.one_fit.predictive_checks import predictive_checks
+from countlab.study.one_fit.prior_influence import compare_with_prior
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,7 @@ from countlab.api.arguments import choose_seed, find_model
 from countlab.data import Values
 from countlab.io.frames import to_frame
 from countlab.models.interface import Model
-from countlab.study.simulation import simulate_once
+from countlab.study.replicates.simulation import simulate_once
 
 
 def simulate(

@@ -39,7 +39,7 @@ def init(
     from countlab.io.atomic import write_text
     from countlab.io.csv_file import write_csv
     from countlab.models.registry import model_names
-    from countlab.study import starter
+    from countlab.study.definition import starter
 
     if trace:
         fitted = load(trace, model=model)._fitted

@@ -30,7 +30,7 @@ def batches(job: str) -> None:
 def size(plan: str, round_: str, output: str) -> None:
     from countlab.io.atomic import write_text
     from countlab.study.manifest import read_plan
-    from countlab.study.measuring import grown_size
+    from countlab.study.performance.scenario_measures import grown_size
     from countlab.study.running.workspace import sized
 
     results = Path(plan).parents[1]
@@ -39,8 +39,8 @@ def size(plan: str, round_: str, output: str) -> None:
 
 
 def tabulate(plan: str, step: str) -> None:
-    from countlab.study import tables
     from countlab.study.manifest import read_plan
+    from countlab.study.performance import tables
     from countlab.study.running.workspace import sized
 
     results = Path(plan).parents[1]

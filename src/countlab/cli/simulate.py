@@ -32,7 +32,7 @@ def simulate(
     from countlab.api import simulation
     from countlab.api.arguments import find_model
     from countlab.io.csv_file import csv_text, write_csv
-    from countlab.study.starter import starter_design
+    from countlab.study.definition.starter import starter_design
 
     found = find_model(model)
     settings = key_values("--design", design)

@@ -64,7 +64,7 @@ def run(
 
 def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = "all") -> None:
     """Say what studies will cost, from a few trial fits, and how precise they will be."""
-    from countlab.study.forecast import describe
+    from countlab.study.running.forecast import describe
     from countlab.study.running.launch import RESULTS
 
     count = _count_cores(cores)
@@ -87,7 +87,7 @@ def replay(
 
     from countlab.io.atomic import check_writable
     from countlab.io.netcdf import write_netcdf
-    from countlab.study import replay as replaying
+    from countlab.study.replicates import replay as replaying
     from countlab.study.running.launch import RESULTS
 
     check_writable(output)

@@ -3,7 +3,7 @@ import pandas as pd
 
 from countlab.report.findings.recovery import judge, recovery_findings
 from countlab.report.scenarios import Scenarios
-from countlab.study.measures_table import performance
+from countlab.study.performance.measures_table import performance
 
 
 def findings(rng, bias=0.0, sd=1.0, replicates=200):

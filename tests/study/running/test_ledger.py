@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from countlab.study import resolve
+from countlab.study.definition import resolve
 from countlab.study.running.ledger import pack, pending
 from tests.studies import GROUPED, batch_files, estimates, run_here, write_study
 

@@ -12,7 +12,7 @@ from countlab.report import style
 from countlab.report.findings.sample_size import POWER
 from countlab.report.scenarios import Scenarios
 from countlab.report.tables import SHARES
-from countlab.study.measures import MEASURES
+from countlab.study.performance.measures import MEASURES
 
 _MOST_LINES = 8  # in a panel, before a nested loop is clearer
 _MOST_TICKS = 10

@@ -5,7 +5,7 @@ import pandas as pd
 from countlab.report.numbers import counted, percent, significant
 from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
-from countlab.study.measures import MEASURES
+from countlab.study.performance.measures import MEASURES
 
 _FEW = 0.05  # a share of troubled fits below which the measures barely notice them
 

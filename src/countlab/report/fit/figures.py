@@ -11,8 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 from countlab.data import Floats
 from countlab.report import style
 from countlab.report.figures.chains import densities, density
-from countlab.study.predictive_checks import PredictiveChecks
-from countlab.study.prior_influence import PriorComparison
+from countlab.study.one_fit.predictive_checks import PredictiveChecks
+from countlab.study.one_fit.prior_influence import PriorComparison
 
 MAX_LABELLED = 60
 

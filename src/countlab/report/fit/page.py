@@ -15,10 +15,10 @@ from countlab.report.figures.chains import traces_and_densities
 from countlab.report.fit import figures
 from countlab.report.numbers import listed, setting, significant
 from countlab.report.page import Block, Finding, Picture, Section, Table, render
-from countlab.study.fit_summary import convergence_problem, rate_ratios, worst_diagnostics
-from countlab.study.fitted import Fitted
-from countlab.study.predictive_checks import DOUBTFUL, FAILS, predictive_checks
-from countlab.study.prior_influence import compare_with_prior
+from countlab.study.one_fit.fitted import Fitted
+from countlab.study.one_fit.predictive_checks import DOUBTFUL, FAILS, predictive_checks
+from countlab.study.one_fit.prior_influence import compare_with_prior
+from countlab.study.one_fit.summary import convergence_problem, rate_ratios, worst_diagnostics
 
 _MAX_TRACES, _MAX_PRIORS, _MAX_EFFECTS, _MAX_ROWS = 12, 24, 6, 3000
 _ENDS = ("lower", "upper")

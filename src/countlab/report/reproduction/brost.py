@@ -10,7 +10,7 @@ from countlab.report.numbers import level, significant, to_error
 from countlab.report.page import Finding, Section, Table, Tone
 from countlab.report.reproduction.tutorials import printed_beside_right
 from countlab.report.subject import Subject
-from countlab.study.agreement import bootstrap_error
+from countlab.study.performance.agreement import bootstrap_error
 
 _TONES: dict[str, Tone] = {"covers": "good", "misses": "warn", "as expected": "good", "too few": "bad"}
 _RARE = 0.01  # a count of covering intervals this unlikely, were they independent, is too few

@@ -14,7 +14,7 @@ from countlab.report.page import Block, Finding, Section, Table
 from countlab.report.sections import published
 from countlab.report.sections.data import stand_in
 from countlab.report.subject import Subject
-from countlab.study.agreement import bootstrap_error, evaluate
+from countlab.study.performance.agreement import bootstrap_error, evaluate
 
 _NAIVE_ESTIMATE = 3.296  # as the tutorial prints it
 _PRINTED_ACCEPTANCE, _STEPS_MADE, _STEPS_COUNTED = 0.8314, 5999, 5000

@@ -11,7 +11,7 @@ from countlab.report.folder import Folder
 from countlab.report.numbers import counted, level, listed, setting, significant
 from countlab.report.page import Block, Passage, Section, Table
 from countlab.report.subject import Method, Subject
-from countlab.study.settings import InlineData
+from countlab.study.definition.settings import InlineData
 
 _ALL = 1000  # a list in a methods paragraph is never cut short
 _AIMS = {

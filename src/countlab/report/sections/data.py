@@ -5,7 +5,7 @@ from countlab.report.folder import Folder
 from countlab.report.numbers import level, significant
 from countlab.report.page import Block, Finding, Section, Table
 from countlab.report.subject import Subject
-from countlab.study.settings import InlineData
+from countlab.study.definition.settings import InlineData
 
 _TRACE_ROWS = 8
 _MOST_FITS = 6  # in figures; the table has them all

@@ -8,8 +8,8 @@ from countlab.errors import suggest
 from countlab.report.numbers import counted, listed, setting, significant, to_error
 from countlab.report.page import Finding, Table, Tone
 from countlab.report.subject import Subject
-from countlab.study.agreement import STANDARD_ERRORS, agreement
-from countlab.study.published import STATISTICS, Published
+from countlab.study.definition.published import STATISTICS, Published
+from countlab.study.performance.agreement import STANDARD_ERRORS, agreement
 
 RULE = (
     f"A figure agrees when it is within {STANDARD_ERRORS} Monte Carlo standard errors of ours, counting the "

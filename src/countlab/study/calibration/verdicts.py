@@ -36,7 +36,7 @@ def judge(ranks: "pd.DataFrame", false_alarm: float = 0.01) -> "pd.DataFrame":
     """
     import pandas as pd  # fit jobs import this package for its ranks, and do without pandas
 
-    from countlab.study.comparisons import groups
+    from countlab.study.performance.comparisons import groups
 
     parts = list(groups(ranks.dropna(subset="position"), _KEYS)) if len(ranks) else []
     rows = []

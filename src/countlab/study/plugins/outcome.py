@@ -7,7 +7,7 @@ import numpy as np
 
 from countlab.data import Floats
 from countlab.errors import InputError
-from countlab.study.measures import normal_interval
+from countlab.study.performance.measures import normal_interval
 
 POINT_FIELDS = ("estimate", "se", "lower", "upper")
 TRIAL_REPLICATES = 10

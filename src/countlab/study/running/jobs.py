@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from countlab.io.atomic import write_text
-from countlab.study.batch_jobs import compile_samplers, fit_batch, simulate_batch
-from countlab.study.fitting import Fitter, Record
 from countlab.study.manifest import read_plan
+from countlab.study.replicates.batch_jobs import compile_samplers, fit_batch, simulate_batch
+from countlab.study.replicates.fitting import Fitter, Record
 from countlab.study.running.ledger import Job
 from countlab.study.storage.batches import missing
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from countlab.errors import InputError
 from countlab.io.yaml_file import read_yaml
+from countlab.study.definition.resolve import read_study
 from countlab.study.manifest import Manifest
-from countlab.study.resolve import read_study
 
 CONFIG_FILE = Path("config") / "config.yaml"
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from countlab.data import Floats
-from countlab.study.scalars import Quantity, Scalar
+from countlab.study.replicates.scalars import Quantity, Scalar
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, add_variable, create, reading
 
 if TYPE_CHECKING:
-    from countlab.study.fitting import Record
+    from countlab.study.replicates.fitting import Record
 
 ENDS = ("lower", "upper")
 STATISTICS = ("mean", "median", "sd", *ENDS, "rhat_chunked", "rhat_rank", "n_eff", "ess_bulk", "ess_tail")

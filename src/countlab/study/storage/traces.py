@@ -9,7 +9,7 @@ from netCDF4 import Dataset
 
 from countlab.data import Floats
 from countlab.io.labels import scalar_names
-from countlab.study.scalars import Quantity
+from countlab.study.replicates.scalars import Quantity
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, reading
 

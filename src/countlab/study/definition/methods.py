@@ -1,0 +1,111 @@
+"""From a study's `methods` block to checked methods, each with folders named after what shapes its fits."""
+
+import warnings
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from countlab.data import Design
+from countlab.errors import CountlabWarning, InputError
+from countlab.models.checks import check_start, resolve_priors
+from countlab.models.interface import Model
+from countlab.models.sampling import Mcmc
+from countlab.study.definition.costs import count_scalars, fit_cost
+from countlab.study.definition.settings import MethodSettings, Study
+from countlab.study.identity import digest, plain, safe_name
+from countlab.study.manifest import STANDARD_LEVELS, Method, Scenario
+from countlab.study.one_fit.fitted import check_stored
+from countlab.study.plugins import check_function, fingerprint, load_model
+from countlab.study.replicates.matching import check_mapping
+
+_SAMPLER_KEYS = ("model", "sampler", "priors", "mcmc", "init", "save_warmup")
+_FUNCTION_KEYS = ("options", "time_limit")
+
+
+def fitted_model(study: Study, name: str, settings: MethodSettings, folder: Path) -> Model | None:
+    """The model that a method fits, or None for a function."""
+    for key in _SAMPLER_KEYS if settings.function else _FUNCTION_KEYS:
+        if key in settings.model_fields_set:
+            remedy = (
+                "Give a function its settings in `options`." if settings.function else "It goes with one."
+            )
+            has = "names a function" if settings.function else "names no function"
+            raise InputError(f"methods.{name}.{key} does not apply, because the method {has}. {remedy}")
+    try:
+        if settings.function:
+            check_function(settings.function, folder)
+            return None
+        model = load_model(settings.model or study.model, folder)
+        model.sampler_name(settings.sampler)
+    except InputError as error:
+        raise InputError(f"methods.{name}: {error}") from None
+    return model
+
+
+def resolve_method(
+    name: str, settings: MethodSettings, study: Study, scenario: Scenario, design: Design, folder: Path
+) -> Method:
+    if not name.strip():
+        raise InputError("methods: every method needs a name.")
+    where = f"methods.{name}"
+    true_model, model = load_model(study.model, folder), fitted_model(study, name, settings, folder)
+    check_mapping(settings.parameters, true_model, design, f"{where}.parameters", study.estimands, model)
+    fields: dict[str, Any] = plain(settings.model_dump()) | {"mcmc": {}}
+    mcmc = None
+    if model:
+        sampler = _check_sampler(model, true_model, settings, where)
+        mcmc = _mcmc(model, sampler, study, settings, design, where)
+        priors = _priors(model, study, settings, design, where)
+        _check_init(model, settings.init, mcmc, design, where)
+        spec = settings.model or study.model
+        fields |= {"model": spec, "sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
+
+    # A level is stored only where the traces could not give it later, so that changing it refits nothing.
+    has_lower = any(p.level != "population" for p in (model or true_model).parameters)
+    answerable = scenario.traces == "all" or (scenario.traces == "population" and not has_lower)
+    levels = sorted({*STANDARD_LEVELS, *([] if answerable else scenario.levels)})
+    code = fingerprint(settings.function or fields["model"], folder)
+    stem = f"{safe_name(name)}-{digest(scenario.data, name, fields, code, scenario.estimands, levels)}"
+    return Method(
+        name=name,
+        **fields,
+        stored_levels=levels,
+        summaries=f"summaries/{stem}",
+        traces=None if scenario.traces == "none" else f"traces/{stem}-{scenario.traces}",
+        cost=fit_cost(model or true_model, design, mcmc, not code, study.batch_size),
+    )
+
+
+def _check_sampler(model: Model, true_model: Model, settings: MethodSettings, where: str) -> str:
+    for level in set(model.levels) - set(true_model.levels):
+        raise InputError(f"{where}.model: '{model.name}' needs {level}s, and the study's data has none.")
+    sampler = model.sampler_name(settings.sampler)
+    if not model.samplers[sampler].exact:
+        message = f"{where}: sampler '{sampler}' of model '{model.name}' targets the wrong posterior."
+        warnings.warn(message, CountlabWarning, stacklevel=1)
+    return sampler
+
+
+def _mcmc(
+    model: Model, sampler: str, study: Study, settings: MethodSettings, design: Design, where: str
+) -> Mcmc:
+    mcmc = Mcmc(**study.mcmc.model_dump() | settings.mcmc.model_dump(exclude_unset=True))
+    warmup = model.samplers[sampler].warmup if mcmc.warmup is None else mcmc.warmup
+    kept = mcmc.chains * (mcmc.draws + warmup * settings.save_warmup) * count_scalars(model, design)
+    check_stored(kept, f"The draws of one fit of {where}", "Lower mcmc.draws, and raise mcmc.thin.")
+    return replace(mcmc, warmup=warmup)
+
+
+def _priors(model: Model, study: Study, settings: MethodSettings, design: Design, where: str) -> Any:
+    inherited = {prior.key: study.priors[prior.key] for prior in model.priors if prior.key in study.priors}
+    return plain(resolve_priors(model, inherited | settings.priors, len(design.coefs), f"{where}.priors"))
+
+
+def _check_init(model: Model, init: Any, mcmc: Mcmc, design: Design, where: str) -> None:
+    if isinstance(init, list) and len(init) != mcmc.chains:
+        raise InputError(f"{where}.init must be one mapping, or a list of {mcmc.chains}, one a chain.")
+    try:
+        for start in init if isinstance(init, list) else [init or {}]:
+            check_start(model, start, design)
+    except InputError as error:
+        raise InputError(f"{where}.{error}") from None

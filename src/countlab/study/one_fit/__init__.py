@@ -1,0 +1,1 @@
+"""One fit to one data set: its trace, summary, predictions and checks."""

@@ -1,0 +1,1 @@
+"""From stored summaries to the tables of estimates and measures."""

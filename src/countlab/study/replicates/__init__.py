@@ -1,0 +1,1 @@
+"""What happens to each replicate: its data are drawn, fitted and summarised."""

@@ -1,0 +1,177 @@
+"""Derived quantities such as `exp(mu_beta[x1])`: arithmetic and listed functions, and no other Python."""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from countlab.data import Design, Floats, Values
+from countlab.errors import InputError, suggest
+from countlab.models.interface import Model
+from countlab.study.replicates.matching import locate
+
+MAX_LENGTH = 500
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "logit": lambda share: np.log(share / (1 - share)),
+    "expit": lambda logit: 1 / (1 + np.exp(-logit)),
+}
+_REDUCTIONS: dict[str, Callable[..., Any]] = {"mean": np.mean, "sum": np.sum, "min": np.min, "max": np.max}
+FUNCTIONS = (*_ELEMENTWISE, *_REDUCTIONS, "corr", "mean_count")
+
+
+def check_estimands(estimands: Mapping[str, str], model: Model, design: Design) -> None:
+    """Refuse an estimand that cannot be worked out from the generating model's parameters."""
+    values = {parameter.name: np.ones(parameter.shape(design)) for parameter in model.parameters}
+    for name, text in estimands.items():
+        try:
+            if name in values or name == "log_likelihood" or "[" in name:
+                raise InputError("Choose another name: this one could be taken for a parameter's.")
+            if _Evaluation(values, design, model, model, ()).of(text).shape:
+                raise InputError(
+                    f"'{text}' is not one number. Pick an entry in brackets, or take the mean()."
+                )
+        except InputError as error:
+            raise InputError(f"estimands.{name}: {error}") from None
+        except KeyError:
+            raise InputError(f"estimands.{name}: model '{model.name}' gives no expected counts.") from None
+
+
+def derive(
+    estimands: Mapping[str, str],
+    values: Values,
+    design: Design,
+    model: Model,
+    leading: int = 0,
+    fitted: Model | None = None,
+) -> dict[str, Floats]:
+    """Each estimand that these values determine, keeping their first `leading` axes (2 for draws).
+
+    `model` generated the data, and names the parameters. The mean count is that of `fitted`, if given.
+    """
+    if not estimands or not values:
+        return {}
+    lead = np.shape(next(iter(values.values())))[:leading]
+    evaluation = _Evaluation(values, design, model, fitted or model, lead)
+    derived = {}
+    for name, text in estimands.items():
+        with suppress(KeyError):
+            derived[name] = np.array(np.broadcast_to(evaluation.of(text), lead))
+    return derived
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> tuple[ast.expr, dict[str, str]]:
+    """The syntax tree, and the labels that its stand-in names replace: a label need not be valid Python."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"It is longer than the limit of {MAX_LENGTH} characters.")
+    labels: dict[str, str] = {}
+    source = text
+    while found := re.search(r"\w+\[", source):
+        depths = np.cumsum([(char == "[") - (char == "]") for char in source[found.end() - 1 :]])
+        if depths.all():
+            raise InputError(f"A bracket in '{text}' is never closed.")
+        end = found.end() + int(np.argmin(depths != 0))
+        stand_in = f"_label{len(labels)}"
+        labels[stand_in] = source[found.start() : end]
+        source = f"{source[: found.start()]}{stand_in} {source[end:]}"
+    try:
+        return ast.parse(source.replace("^", "**").strip(), mode="eval").body, labels
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"Cannot read '{text}' as arithmetic.") from None
+
+
+@dataclass
+class _Evaluation:
+    """Arrays here hold the axes `lead` last, so that a scalar broadcasts against a whole parameter.
+
+    A parameter that the values lack raises `KeyError`.
+    """
+
+    values: Values
+    design: Design
+    model: Model
+    fitted: Model
+    lead: tuple[int, ...]
+
+    def of(self, text: str) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._node(*_parse(text)))
+
+    def _node(self, node: ast.expr, labels: dict[str, str]) -> Any:
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                return np.float64(str(number))
+            case ast.Name(id=name):
+                parameter, index = locate(labels.get(name, name), self.model.parameters, self.design)
+                return self._entry(parameter.name, index)
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](self._node(operand, labels))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                sides = self._node(left, labels), self._node(right, labels)
+                try:
+                    return _OPERATORS[type(op)](*sides)
+                except ValueError:
+                    raise InputError("It combines parameters of different shapes.") from None
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(name, arguments, labels)
+        raise InputError(
+            f"Only numbers, parameters, + - * / ^ and these functions work: {', '.join(FUNCTIONS)}."
+        )
+
+    def _call(self, name: str, arguments: list[ast.expr], labels: dict[str, str]) -> Any:
+        if name not in FUNCTIONS:
+            raise InputError(f"There is no function '{name}'. {suggest(name, FUNCTIONS)}")
+        if len(arguments) != (name != "mean_count"):
+            raise InputError(f"{name}() takes {'no' if name == 'mean_count' else 'one'} argument.")
+        if name == "mean_count":
+            return self._mean_count()
+        if name == "corr":
+            return self._correlation(labels.get(getattr(arguments[0], "id", "")))
+        value = self._node(arguments[0], labels)
+        if name in _REDUCTIONS:
+            return _REDUCTIONS[name](value, axis=tuple(range(np.ndim(value) - len(self.lead))))
+        return _ELEMENTWISE[name](value)
+
+    def _entry(self, name: str, index: tuple[int, ...]) -> Floats:
+        axes = range(len(self.lead))
+        entry = np.moveaxis(np.asarray(self.values[name]), axes, [k - len(axes) for k in axes])[index]
+        if np.isnan(entry).any():
+            raise KeyError(name)
+        return entry
+
+    def _correlation(self, label: str | None) -> Floats:
+        parameter, index = locate(label, self.model.parameters, self.design) if label else (None, ())
+        if parameter is None or parameter.support != "covariance":
+            raise InputError("corr() takes one entry of a covariance, such as corr(Sigma[Intercept, x1]).")
+        *unit, row, column = index
+        variances = [self._entry(parameter.name, (*unit, k, k)) for k in (row, column)]
+        return self._entry(parameter.name, index) / np.sqrt(variances[0] * variances[1])
+
+    def _mean_count(self) -> Floats:
+        if self.fitted.expected_counts is None:
+            raise KeyError("expected_counts")
+        means = np.empty(self.lead)
+        for at in np.ndindex(self.lead):
+            draw = {name: np.asarray(value)[at] for name, value in self.values.items()}
+            means[at] = np.mean(self.fitted.expected_counts(draw, self.design))
+        if np.isnan(means).all():
+            raise KeyError("expected_counts")
+        return means

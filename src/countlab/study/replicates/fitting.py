@@ -1,0 +1,196 @@
+"""One method's fit to one replicate, summarised while its draws are in memory."""
+
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from countlab.data import CountData, Design, Floats, Values
+from countlab.diagnostics import compile_diagnostics, summarise, unconverged
+from countlab.errors import InputError
+from countlab.models.checks import resolve_priors
+from countlab.models.sampling import Draws, Mcmc, sample
+from countlab.study.calibration import OVERFLOW_REASON, overflows, rank_fit
+from countlab.study.identity import stream
+from countlab.study.manifest import Method, Scenario
+from countlab.study.plugins import Worker, load_model
+from countlab.study.replicates.estimands import derive
+from countlab.study.replicates.matching import match
+from countlab.study.replicates.scalars import Quantity, parameters_of
+
+if TYPE_CHECKING:
+    from countlab.study.plugins import Outcome
+
+_TRIAL = Mcmc(chains=1, draws=4, warmup=8)
+_OWN_SUFFIX = " (own)"
+
+
+@dataclass(eq=False)
+class Record:
+    """What is kept of one fit. `statistics` runs over the scalars of `estimates`, in their order."""
+
+    truth: Values
+    status: str = "failed"
+    reason: str = ""
+    warnings: tuple[str, ...] = ()
+    cpu_seconds: float = 0.0
+    estimates: dict[str, Floats] = field(default_factory=dict)
+    """Draws (chain, draw, ...) or, with `points`, (estimate, se, lower and upper, ...)."""
+    points: bool = False
+    statistics: dict[str, Floats] = field(default_factory=dict)
+    ranks: dict[str, Any] = field(default_factory=dict)
+    draws: Draws | None = None
+    outcome: "Outcome | None" = None
+
+
+class Fitter(ExitStack):
+    """Fits one method in one scenario. Use it as a context manager, which ends any worker process."""
+
+    def __init__(self, scenario: Scenario, method: Method, folder: Path):
+        super().__init__()
+        self.scenario, self.method = scenario, method
+        self.true_model = load_model(scenario.model, folder)
+        self.model = load_model(method.model, folder) if method.model else None
+        self.true_names = {*scenario.estimands, *(parameter.name for parameter in self.true_model.parameters)}
+        self.quantities: dict[str, Quantity] = {}
+        """Every quantity met so far, by the name that it is reported under."""
+        self.own_quantities: dict[str, Quantity] = {}
+        """The fitted model's parameters, by their own names."""
+        if self.model:
+            self.priors = resolve_priors(self.model, method.priors, len(scenario.coefs))
+            self.mcmc = Mcmc(**method.mcmc)
+        else:
+            self.worker = self.enter_context(
+                Worker(str(method.function), folder, method.options, method.time_limit)
+            )
+
+    def warm_up(self, data: CountData) -> None:
+        """Compile or load the machine code, so that no fit's CPU time includes that."""
+        compile_diagnostics()
+        if self.model and not overflows(data):
+            allowed = CountData(np.maximum(data.y, self.model.min_count), data.design)
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):  # the real fit will report it
+                sample(self.model, allowed, self.priors, seed=0, sampler=self.method.sampler, mcmc=_TRIAL)
+
+    def fit(self, replicate: int, data: CountData, values: Values) -> Record:
+        """Never raises for a fault of the method: the record says what went wrong."""
+        design = data.design
+        with np.errstate(all="ignore"):
+            truth = (
+                values | derive(self.scenario.estimands, values, design, self.true_model) if values else {}
+            )
+        record = Record(truth)
+        if not self.quantities:
+            self.own_quantities = parameters_of(self.model, design) if self.model else {}
+            self.quantities = parameters_of(self.true_model, design)
+            self.quantities |= {name: Quantity.of_shape(name) for name in self.scenario.estimands}
+        if values and overflows(data):
+            return replace(record, reason=OVERFLOW_REASON)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                own = (
+                    self._sample(record, replicate, data)
+                    if self.model
+                    else self._call(record, replicate, data)
+                )
+                if own:
+                    self._summarise(record, own, replicate, data)
+            except MemoryError:
+                raise  # a fault of this run, which must not be stored as the method's
+            except Exception as error:
+                record.status, record.estimates, record.statistics, record.ranks = "failed", {}, {}, {}
+                known = isinstance(error, InputError)
+                record.reason = str(error) if known else f"{type(error).__name__}: {error}"
+        raised = (f"{each.category.__name__}: {each.message}" for each in caught)
+        record.warnings = tuple(dict.fromkeys([*record.warnings, *raised]))
+        return record
+
+    def _seed(self, replicate: int, *purpose: str) -> np.random.SeedSequence:
+        return stream(self.scenario.stream, replicate, self.method.name, *purpose)
+
+    def _draw(self, data: CountData, seed: np.random.SeedSequence, mcmc: Mcmc) -> Draws:
+        assert self.model
+        options: dict[str, Any] = {"init": self.method.init, "save_warmup": self.method.save_warmup}
+        return sample(
+            self.model, data, self.priors, seed=seed, sampler=self.method.sampler, mcmc=mcmc, **options
+        )
+
+    def _sample(self, record: Record, replicate: int, data: CountData) -> Values:
+        assert self.model
+        if data.y.min() < self.model.min_count:
+            raise InputError(f"The data has counts below {self.model.min_count}, which the model rules out.")
+        started = time.process_time()
+        try:
+            record.draws = self._draw(data, self._seed(replicate), self.mcmc)
+        finally:
+            record.cpu_seconds = time.process_time() - started
+        for name, draws in record.draws.posterior.items():
+            if not np.isfinite(draws).all():
+                raise InputError(f"The sampler gave draws of {name} that are not finite.")
+        return record.draws.posterior
+
+    def _call(self, record: Record, replicate: int, data: CountData) -> Values | None:
+        from countlab.io.frames import to_frame  # needs pandas, which most jobs do without
+
+        outcome = record.outcome = self.worker.run(to_frame(data), self._seed(replicate))
+        record.reason, record.warnings = outcome.error or "", outcome.warnings
+        record.cpu_seconds, record.points = outcome.cpu_seconds, outcome.draws is None
+        return None if outcome.error else outcome.draws or outcome.points
+
+    def _rename(self, own: Values, design: Design, leading: int) -> tuple[Values, Values]:
+        """The estimates of true parameters and estimands, under their names, and then all others."""
+        estimands, true_model = self.scenario.estimands, self.true_model
+        matched, unmatched = match(
+            own, self.method.parameters, true_model, design, leading, self.model, estimands
+        )
+        others = {name: own[name] for name in unmatched if name in own}
+        if leading == 2 and estimands:
+            known = {name: array for name, array in others.items() if name not in self.true_names} | matched
+            with np.errstate(all="ignore"):
+                matched = derive(estimands, known, design, true_model, leading, self.model) | matched
+        return matched, others
+
+    def _summarise(self, record: Record, own: Values, replicate: int, data: CountData) -> None:
+        leading = 1 if record.points else 2
+        matched, others = self._rename(own, data.design, leading)
+        record.estimates = dict(matched)
+        for name, array in others.items():
+            record.estimates[self._register(name, array.shape[leading:])] = array
+        flat = [array.reshape(*array.shape[:leading], -1) for array in record.estimates.values()]
+        joined = np.concatenate(flat, axis=-1)
+        if record.points:
+            record.statistics = dict(zip(("mean", "sd", "lower", "upper"), joined, strict=True))
+            record.status = "ok"
+            return
+        record.statistics = summarise(joined, self.method.stored_levels)
+        sampled = np.repeat(
+            [name not in self.scenario.estimands for name in record.estimates], [f.shape[-1] for f in flat]
+        )
+        judged = sampled & ~np.isnan(record.statistics["mean"])
+        record.status = "unconverged" if unconverged(record.statistics)[judged].any() else "ok"
+        if self.scenario.truth == "prior":
+            rng = np.random.default_rng(self._seed(replicate, "ranks"))
+            rerun = self._longer_run(replicate, data) if self.model else None
+            record.ranks = rank_fit(self.true_model, data, record.truth, matched, rng, rerun)
+
+    def _register(self, name: str, shape: tuple[int, ...]) -> str:
+        """Describe a parameter without a true counterpart, under a name that no true one has."""
+        quantity = self.own_quantities.get(name) or Quantity.of_shape(name, shape)
+        if name in self.true_names:
+            name += _OWN_SUFFIX
+        if self.quantities.setdefault(name, quantity).coords != quantity.coords:
+            raise InputError(f"The shape of '{name}' differs from one data set to the next.")
+        return name
+
+    def _longer_run(self, replicate: int, data: CountData) -> Callable[[int], Values]:
+        def rerun(factor: int) -> Values:
+            mcmc = replace(self.mcmc, thin=self.mcmc.thin * factor, warmup=(self.mcmc.warmup or 0) * factor)
+            draws = self._draw(data, self._seed(replicate, "longer", str(factor)), mcmc)
+            return self._rename(draws.posterior, data.design, 2)[0]
+
+        return rerun

@@ -1,0 +1,67 @@
+"""One replicate's data and full trace, made again from the study file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from countlab.io.frames import to_frame
+from countlab.study.manifest import SETTINGS_FILE, Manifest
+from countlab.study.one_fit.fitted import Fitted
+from countlab.study.replicates.batch_jobs import fit_attrs
+from countlab.study.replicates.fitting import Fitter, Record
+from countlab.study.replicates.simulation import open_source
+
+
+def replay(
+    study: Manifest, scenario_id: str | None, method_name: str | None, replicate: int
+) -> tuple[xr.DataTree, Record]:
+    """The trace, with the true values in a group `truth`. A fit that fails gives its data alone."""
+    scenario = study.scenario(scenario_id)
+    method = scenario.method(method_name)
+    if scenario.target:
+        scenario = replace(scenario, replicates=scenario.target["max"])
+    scenario.select(replicate)
+    data, values = open_source(scenario, Path(study.folder)).draw(replicate)
+    with Fitter(scenario, method, Path(study.folder)) as fitter:
+        record = fitter.fit(replicate, data, values)
+    attrs = {"study": study.name, "scenario": scenario.id, "method": method.name, "replicate": replicate}
+    attrs |= {"status": record.status, "reason": record.reason}
+    if fitter.model and record.draws:
+        tree = Fitted(fitter.model, data, fitter.priors, record.draws, scenario.seed, attrs=attrs).to_tree()
+    else:
+        frame = to_frame(data).rename_axis("obs")
+        observed = xr.Dataset({name: ("obs", column.to_numpy()) for name, column in frame.items()})
+        tree = xr.DataTree.from_dict(
+            {"/": xr.Dataset(attrs=fit_attrs(fitter) | attrs), "observed_data": observed}
+        )
+        if record.estimates and record.points:
+            tree["estimates"] = _dataset(
+                record.estimates, fitter, {"statistic": ["estimate", "se", "lower", "upper"]}
+            )
+        elif record.estimates:
+            chains, draws = next(iter(record.estimates.values())).shape[:2]
+            tree["posterior"] = _dataset(
+                record.estimates, fitter, {"chain": range(chains), "draw": range(draws)}
+            )
+    if record.truth:
+        tree["truth"] = _dataset(record.truth, fitter, {})
+    return tree, record
+
+
+def _dataset(values: dict, fitter: Fitter, leading: dict) -> xr.Dataset:
+    arrays = {}
+    for name, array in values.items():
+        coords = {
+            dim: list(labels) for dim, labels in (leading | dict(fitter.quantities[name].coords)).items()
+        }
+        arrays[name.replace("/", "_")] = xr.DataArray(array, coords, list(coords))
+    return xr.Dataset(arrays)
+
+
+def differs_from_stored(
+    study: Manifest, results: Path, scenario_id: str | None, method_name: str | None
+) -> bool:
+    """Whether the study has results, and they lack the fits that its file now describes."""
+    folder = study.scenario(scenario_id).method(method_name).summaries
+    return (results / SETTINGS_FILE).exists() and folder not in (results / SETTINGS_FILE).read_text("utf-8")

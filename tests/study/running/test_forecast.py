@@ -1,0 +1,18 @@
+from countlab.study.definition.resolve import read_study
+from countlab.study.running.forecast import describe, forecast
+from tests.studies import run_here, write_study
+
+
+def test_the_forecast_counts_what_is_left_and_is_near_on_disk(tmp_path):
+    changes = {"replicates": 150, "mcmc": {"warmup": 20}, "grid": {"design.observations": [20, 400]}}
+    study, results = read_study(write_study(tmp_path, **changes)), tmp_path / "results" / "study"
+    expected = forecast(study, results, cores=2)
+    assert (expected.fits, expected.pending) == (300, 300)
+    assert not results.exists()
+
+    run_here(tmp_path, **changes)
+    used = sum(path.stat().st_size for path in results.rglob("*") if path.is_file())
+    assert 0.8 < expected.disk / used < 1.25
+    words = describe(study, results, cores=2)
+    assert "300, of which 0 are still to do" in words
+    assert f"{(0.95 * 0.05 / 150) ** 0.5:.2g} for a nominal coverage" in words
