@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.signedinteger[Any]]
+# NumPy's annotations lose the dtype in most operations, so these two only tell the reader.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
 Values = dict[str, Any]
 """Numbers and arrays by name: one draw of some parameters, or a model's prior settings."""
 
@@ -53,6 +54,7 @@ class Design:
 
     @property
     def group_of_subgroup(self) -> Ints:
+        assert self.group is not None
         parent = np.zeros(len(self.subgroups), dtype=np.int64)
         parent[self.subgroup] = self.group
         return parent

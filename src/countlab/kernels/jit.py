@@ -60,7 +60,7 @@ def template(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(function, **_ENTRY_OPTIONS)
+    dispatcher: Any = numba.njit(function, **_ENTRY_OPTIONS)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
@@ -119,7 +119,7 @@ class _Locator(caching._CacheLocator):
 
 
 class _Files(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]  # noqa: RUF012
+    _locator_classes: Any = [_Locator]  # noqa: RUF012
 
 
 class _Cache(caching.FunctionCache):

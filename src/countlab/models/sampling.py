@@ -111,7 +111,9 @@ def _generators(seed: int | np.random.SeedSequence, chains: int) -> list[np.rand
 
 class _Store:
     def __init__(self, shapes: dict[str, tuple[int, ...]], moves: tuple[str, ...], chains: int, draws: int):
-        self.draws = {name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()}
+        self.draws: dict[str, Floats] = {
+            name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()
+        }
         self.moves = moves
         self.acceptance = np.zeros((chains, draws, len(moves)))
 

@@ -134,9 +134,9 @@ class Subject:
 
     def acceptance(self, scenario: str, method: str, replicate: int, move: str) -> Floats | None:
         """The acceptance rates of the move named after a parameter, or else of all moves."""
-        stats = self.results.traces(scenario, method, replicate).children.get("sample_stats", {})
-        names = [name for name in (f"acceptance_{move}", "acceptance_rate") if name in stats]
-        return stats[names[0]].values if names else None
+        stats = self.results.traces(scenario, method, replicate).children.get("sample_stats")
+        names = [name for name in (f"acceptance_{move}", "acceptance_rate") if stats and name in stats]
+        return np.asarray(stats[names[0]]) if stats and names else None
 
     @property
     def counts(self) -> Ints:

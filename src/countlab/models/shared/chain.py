@@ -95,7 +95,9 @@ class CompiledChain(Chain):
 
     def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
         rows = len(acceptance)
-        wanted = {name: np.empty((rows, *kept.shape[1:])) for name, kept in self._history.items()}
+        wanted: dict[str, Floats] = {
+            name: np.empty((rows, *kept.shape[1:])) for name, kept in self._history.items()
+        }
         wanted |= {**draws, "acceptance": acceptance}
         unwanted = np.empty((rows, 0))
         targets = tuple(

@@ -201,7 +201,7 @@ class TunedChain(_VaryingChain):
         # A few draws of each covariance fix its mean well enough, and inverting is slow.
         inverses = [np.linalg.inv(recent[layer.covariance][::5]).mean(axis=0) for layer in problem.layers]
         now = replace(now, precisions=[inverse.reshape(-1, *square) for inverse in inverses])
-        free = np.zeros((len(coefs), 0))
+        free: Floats = np.zeros((len(coefs), 0))
         if nuisance := problem.nuisance:
             free = nuisance.free(recent[nuisance.name].reshape(len(coefs), -1))
             now = replace(now, free=free.mean(axis=0), free_sd=np.maximum(free.std(axis=0), now.free_sd / 2))

@@ -148,7 +148,7 @@ def coverage_curves(rows: pd.DataFrame) -> Figure:
     for panel, (parameter, curves) in zip(axes, by_parameter, strict=True):
         panel.axline((0.5, 0.5), slope=1, color=style.GREY, lw=0.7)
         for method, points in curves.sort_values("level").groupby("method", sort=False):
-            look = {"color": style.colour(methods.index(method)), "lw": 0.4 if many else 1}
+            look: dict[str, Any] = {"color": style.colour(methods.index(method)), "lw": 0.4 if many else 1}
             lines = points.pivot(index="level", columns="scenario", values="estimate")
             handles[str(method)] = panel.plot(lines.index, lines.to_numpy(), **look)[0]
             if not many:

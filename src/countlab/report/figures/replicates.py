@@ -71,10 +71,11 @@ def _boxes(panel: Axes, rows: pd.DataFrame, methods: list[str], by: str, labels:
     x = truth.index.map(place).to_numpy(float)
     panel.hlines(truth, x - 0.45, x + 0.45, color=style.INK, lw=0.9)
     slanted = sum(len(label) + 2 for label in labels.values()) > 30
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     panel.set_xticks(
         range(len(labels)),
         [style.literal(label, 18, 1) for label in labels.values()],
-        **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}),
+        **(slant if slanted else {}),
     )
 
 
@@ -85,7 +86,7 @@ def zip_plots(estimates: pd.DataFrame, scenarios: Scenarios, level: float) -> Fi
     parameters = list(estimates["parameter"].unique())
     cells = estimates.groupby(["scenario", "method"], sort=False)
     figure = style.new_figure(1.75 * cells.ngroups + 0.6, min(style.WIDTH, 2.4 * len(parameters) + 1.2))
-    strips = np.atleast_1d(figure.subfigures(cells.ngroups))
+    strips = figure.subfigures(cells.ngroups, squeeze=False)[:, 0]
     for strip, ((scenario, method), rows) in zip(strips, cells, strict=True):
         title = ", ".join(filter(None, [str(method), scenarios.label(scenario)]))
         strip.suptitle(style.literal(title, 100, 1), x=0.01, ha="left", fontsize=8.5, fontweight="bold")
