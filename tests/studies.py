@@ -1,8 +1,10 @@
 """Tiny studies, and two ways to run them: in this process, or as a user does."""
 
+import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import yaml
@@ -85,7 +87,9 @@ def run(*arguments, cores=2, **options):
 def start(*arguments):
     """A run in a process group of its own, as a shell would start it."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command(*arguments), start_new_session=True, **pipes)
+    # A test run in the background inherits an ignored Ctrl-C.
+    hear_interrupts = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(command(*arguments), start_new_session=True, preexec_fn=hear_interrupts, **pipes)
 
 
 def wait_for(condition, process, seconds=600):

@@ -27,7 +27,7 @@ def zip_with(sampler):
 
 def stepping(sweep):
     return countlab.Sampler.from_sweep(
-        lambda *_: {"theta": 1.0, "phi": 0.5}, lambda *args: sweep(args[-1]), 0
+        lambda *_: {"theta": 1.0, "phi": 0.5}, lambda *args: sweep(args[-1]), warmup=0
     )
 
 
