@@ -14,7 +14,8 @@ from countlab.kernels.matrices import add_scaled
 
 WALK_STEP = 2.38
 """The best random-walk step on a standard normal, times the root of the dimension."""
-_WALK_SHARE = 0.07
+_WALK_SHARE = 0.05
+_RESCUE_SHARE, _RESCUE_TAIL = 0.25, 1.5
 _NARROWING = 0.4
 _LEAN = 0.35
 _MOST_SHRINKS = 100
@@ -47,8 +48,10 @@ def _propose_heavy(
     draw_normals(new, units, rng)
     a, b, out = lanes(old), lanes(new), lanes(log_ratio)
     size = len(a)
+    # Now and then the tails are far heavier, so that a unit which has strayed far out can come straight back.
+    least_tail = _RESCUE_TAIL / (size + 1) if rng.random() < _RESCUE_SHARE else 0.0
     for block in range(len(out)):
-        tail = lanes(tails)[block]
+        tail = where(lanes(tails)[block] > least_tail, lanes(tails)[block], least_tail)
         narrowing = sqrt(1.0 + _NARROWING * tail * size)  # or the stretch would widen the bulk too
         old_grown, new_radius = repeat(1e-300), repeat(1e-300)
         for row in range(size):

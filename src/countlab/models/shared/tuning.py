@@ -9,7 +9,7 @@ from countlab.data import Floats
 LEAST_DRAWS = 50
 """A warm-up stage with fewer draws says too little about the posterior's shape."""
 
-_WANTED_AUTOCORRELATION_TIME = 2.5
+_WANTED_AUTOCORRELATION_TIME = 2.0
 _MOST_SWEEPS_PER_STEP = 30
 _LAGS = 8
 
