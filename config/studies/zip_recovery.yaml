@@ -4,10 +4,11 @@ aims: >-
   The smaller the Poisson mean, the more alike the two kinds of zero look.
 model: zip
 seed: 1
-replicates: 200
+replicates: 600
 design: {observations: 100}
 truth: {theta: 3, phi: 0.6}
 grid:
   design.observations: [25, 100, 400]
   truth.theta: [1, 3, 8]
 interval: [0.95, 0.5, 0.8, 0.9]
+mcmc: {draws: 400}  # the draws are independent
