@@ -125,3 +125,10 @@ def test_counts_that_overflow_are_dropped_and_counted(tmp_path):
     assert 0 < sum(dropped) < 20
     assert (results.fits["status"] == "failed").tolist() == dropped
     assert set(results.calibration["n"]) == {20 - sum(dropped)}
+
+
+def test_an_unconverged_fit_keeps_its_estimates_and_says_why(tmp_path):
+    results, _ = run_here(tmp_path, mcmc={"chains": 2, "draws": 20})
+    assert set(results.estimates["status"]) == {"unconverged"}
+    assert results.estimates["reason"].str.startswith("Poor mixing of theta, phi: R-hat up to").all()
+    assert results.estimates["mean"].notna().all()

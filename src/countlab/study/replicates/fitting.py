@@ -48,6 +48,17 @@ class Record:
     outcome: "Outcome | None" = None
 
 
+def _poor_mixing(owners: np.ndarray, statistics: dict[str, Floats], failing: np.ndarray) -> str:
+    rhat, bulk, tail = (statistics[name][failing] for name in ("rhat_rank", "ess_bulk", "ess_tail"))
+    names = ", ".join(dict.fromkeys(owners))
+    if np.isnan(bulk).any():
+        return f"A chain of {names} is constant, or has too few draws."
+    return (
+        f"Poor mixing of {names}: R-hat up to {rhat.max():.2f}, "
+        f"bulk ESS down to {bulk.min():.0f}, tail ESS down to {tail.min():.0f}."
+    )
+
+
 class Fitter(ExitStack):
     """Fits one method in one scenario. Use it as a context manager, which ends any worker process."""
 
@@ -168,11 +179,12 @@ class Fitter(ExitStack):
             record.status = "ok"
             return
         record.statistics = summarise(joined, self.method.stored_levels)
-        sampled = np.repeat(
-            [name not in self.scenario.estimands for name in record.estimates], [f.shape[-1] for f in flat]
-        )
-        judged = sampled & ~np.isnan(record.statistics["mean"])
-        record.status = "unconverged" if unconverged(record.statistics)[judged].any() else "ok"
+        owners = np.repeat(list(record.estimates), [array.shape[-1] for array in flat])
+        judged = ~np.isin(owners, list(self.scenario.estimands)) & ~np.isnan(record.statistics["mean"])
+        failing = judged & unconverged(record.statistics)
+        record.status = "unconverged" if failing.any() else "ok"
+        if failing.any():
+            record.reason = _poor_mixing(owners[failing], record.statistics, failing)
         if self.scenario.truth == "prior":
             rng = np.random.default_rng(self._seed(replicate, "ranks"))
             rerun = self._longer_run(replicate, data) if self.model else None
