@@ -84,12 +84,11 @@ def run(*arguments, cores=2, **options):
     )
 
 
-def start(*arguments):
+def start(*arguments, on_interrupt=signal.SIG_DFL):
     """A run in a process group of its own, as a shell would start it."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    # A test run in the background inherits an ignored Ctrl-C.
-    hear_interrupts = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    return subprocess.Popen(command(*arguments), start_new_session=True, preexec_fn=hear_interrupts, **pipes)
+    set_interrupt = partial(signal.signal, signal.SIGINT, on_interrupt)  # or the tests' own is inherited
+    return subprocess.Popen(command(*arguments), start_new_session=True, preexec_fn=set_interrupt, **pipes)
 
 
 def wait_for(condition, process, seconds=600):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-DOCS = Path(__file__).parent.parent / "docs"
+ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^( *)```(\w+)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
@@ -46,7 +46,10 @@ def follow(page, folder):
     )
 
 
-PAGES = {page.name: page.read_text(encoding="utf-8") for page in sorted(DOCS.glob("*.md"))}
+PAGES = {
+    str(page.relative_to(ROOT)): page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if script(page)])
@@ -73,4 +76,4 @@ def test_a_page_fails_when_one_of_its_steps_does(block, works, tmp_path):
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", BLOCK.sub("", PAGES[name]))
-    assert [target for target in targets if not (DOCS / target).exists()] == []
+    assert [target for target in targets if not ((ROOT / name).parent / target).exists()] == []

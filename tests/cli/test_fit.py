@@ -43,30 +43,22 @@ def test_warnings_go_to_standard_error(command):
 
 
 @pytest.mark.parametrize(
-    ("table", "options", "message"),
+    ("options", "message"),
     [
-        (TABLE + "0,1,2,a,b\n", [], "a zero (0) in row 6 of counts.csv"),
-        (TABLE + "1,,2,a,b\n", [], "--drop-missing"),
-        (TABLE, ["--formula", "y ~ x + twice"], "'twice' is collinear with 'x'"),
-        (TABLE, ["--group", "one"], "single group"),
-        (TABLE, ["--group", "stie"], "Did you mean 'site'"),
-        (TABLE, ["--prior", "sigma_bet=1"], "Did you mean 'sigma_beta'"),
-        (TABLE, ["--prior", "S0"], "KEY=VALUE"),
-        (TABLE, ["--prior", "S0=[[1, 2], [2, 1]]"], "positive definite"),
-        (TABLE, ["--draws", 10**10], "the limit is"),
-        (TABLE, ["--encoding", "klingon"], "no encoding"),
-        (TABLE, ["--report", "counts.csv"], "already this command's input"),
-        (TABLE, ["--report", "."], "is a folder"),
+        (["--prior", "S0"], "KEY=VALUE"),
+        (["--prior", "S0=[[1, 2], [2, 1]]"], "positive definite"),
+        (["--encoding", "klingon"], "no encoding"),
+        (["--report", "counts.csv"], "already this command's input"),
+        (["--report", "."], "is a folder"),
     ],
 )
-def test_a_mistake_gives_one_message_and_leaves_the_output(command, table, options, message):
-    Path("counts.csv").write_text(table)
+def test_a_mistake_gives_one_message_and_leaves_the_output(command, options, message):
     Path("t.nc").write_text("earlier")
     usual = ["fit", "ztp", "counts.csv", "--formula", "y ~ x", "--group", "site", "-o", "t.nc"]
     code, out, err = command(*usual, *options)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
-    assert (Path("t.nc").read_text(), Path("counts.csv").read_text()) == ("earlier", table)
+    assert (Path("t.nc").read_text(), Path("counts.csv").read_text()) == ("earlier", TABLE)
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,15 @@ def test_one_fault_after_another_loses_nothing(tmp_path, reference):
     assert not list(tmp_path.glob("results/**/*.partial"))
 
 
+def test_a_run_in_the_background_stops_when_told_to(tmp_path):
+    study = studies.write_study(tmp_path, replicates=20_000, batch_size=10)
+    process = studies.start(study, tmp_path, on_interrupt=signal.SIG_IGN)
+    further_batch(tmp_path, process)
+    process.terminate()
+    assert "Stopped. Finished batches are kept" in process.communicate()[1]
+    assert len(batch_files(tmp_path, "summaries")) < 1000
+
+
 def test_fit_jobs_and_the_snakefile_import_nothing_heavy():
     def imported(module):
         code = f"import sys, {module}; print(*sys.modules)"

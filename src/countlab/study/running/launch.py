@@ -160,9 +160,11 @@ def _interrupt(process: subprocess.Popen, lines: list[str]) -> None:
     """Ctrl-C at a terminal has reached every process already; a signal sent to us alone is passed on."""
     _ended(process, _POLL_SECONDS)
     if process.returncode is None and not any("on user request" in line for line in lines):
+        # A run that a script started in the background ignores Ctrl-C, and so do its jobs.
+        stop = signal.SIGTERM if signal.getsignal(signal.SIGINT) is signal.SIG_IGN else signal.SIGINT
         with suppress(psutil.Error):
             snakemake = psutil.Process(process.pid)
             for each in (snakemake, *snakemake.children(recursive=True)):
                 with suppress(psutil.Error):
-                    each.send_signal(signal.SIGINT)
+                    each.send_signal(stop)
     process.wait()
