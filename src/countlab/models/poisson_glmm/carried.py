@@ -16,8 +16,8 @@ from countlab.kernels.elementary import exp, log
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import Lanes, lane_sum, lanes, repeat, sqrt
 from countlab.kernels.level import total
-from countlab.kernels.matrices import clear
-from countlab.models.poisson_glmm.state import Priors
+from countlab.kernels.matrices import clear, copy_values
+from countlab.models.poisson_glmm.state import Parameters, Priors
 
 
 class RowEffects(NamedTuple):
@@ -38,6 +38,17 @@ class Carried(NamedTuple):
     base: Floats  # the log rate without gamma
     gamma: Floats
     terms: Floats  # the log likelihood, and gamma's log prior but for its constant
+
+
+class Drift(NamedTuple):
+    """How theta, and with it each log rate, follows sigma2 squared.
+
+    Where counts are low, the data fix the mean rate, which grows with sigma2 unless the intercept falls.
+    """
+
+    theta: Floats
+    by_row: Floats
+    start: Floats  # scratch space: the base before the move
 
 
 @inlined
@@ -86,24 +97,46 @@ def log_sd_prior(log_sd: float, priors: Priors) -> float:
 
 
 @kernel
-def _sigma2_density(log_sd: float, context: tuple[RowEffects, Carried, Priors]) -> float:
-    """Carries the rows to this sigma2."""
-    rows, now, priors = context
+def _sigma2_density(log_sd: float, context: tuple[RowEffects, Carried, Drift, Parameters, Priors]) -> float:
+    """Carries the rows to this sigma2, along the drift."""
+    rows, here, drift, now, priors = context
     precision = math.exp(-2 * log_sd)
+    growth, log_prior = 1 / precision - now.sds[1] ** 2, log_sd_prior(log_sd, priors)
+    for row in range(len(drift.theta)):
+        for column in range(len(drift.theta)):
+            midway = now.theta[column, 0] + growth / 2 * drift.theta[column] - priors.mean[column, 0]
+            log_prior -= growth * drift.theta[row] * priors.precision[row, column, 0] * midway
+
+    base, start, by_row = lanes(here.base), lanes(drift.start), lanes(drift.by_row)
     weight, sd = lanes(rows.weight), lanes(rows.sd)
     log_narrowing, product = repeat(0.0), repeat(1.0)
     for block in range(len(sd)):
+        base[block] = start[block] + growth * by_row[block]
         widening = sqrt(1.0 + weight[block] * (1 / precision))
         sd[block] = math.exp(log_sd) / widening
         product *= widening
         if block % 8 == 7 or block == len(sd) - 1:  # one log for eight factors, which cannot overflow
             log_narrowing, product = log_narrowing - log(product), repeat(1.0)
-    carry(rows, rows.standard, precision, now)
-    return total(now.terms, rows.rows) + lane_sum(log_narrowing) + log_sd_prior(log_sd, priors)
+    carry(rows, rows.standard, precision, here)
+    return total(here.terms, rows.rows) + lane_sum(log_narrowing) + log_prior
 
 
 @kernel
 def slice_sigma2(
-    rows: RowEffects, now: Carried, priors: Priors, sigma2: float, width: float, rng: Generator
-) -> float:
-    return math.exp(metropolis.slice_step(_sigma2_density, (rows, now, priors), math.log(sigma2), width, rng))
+    rows: RowEffects,
+    here: Carried,
+    drift: Drift,
+    now: Parameters,
+    priors: Priors,
+    width: float,
+    rng: Generator,
+) -> None:
+    copy_values(here.base, drift.start)
+    context = rows, here, drift, now, priors
+    sigma2 = math.exp(metropolis.slice_step(_sigma2_density, context, math.log(now.sds[1]), width, rng))
+    growth, now.sds[1] = sigma2**2 - now.sds[1] ** 2, sigma2
+    for coef in range(len(drift.theta)):
+        now.theta[coef, 0] += growth * drift.theta[coef]
+    fixed, by_row = lanes(now.fixed), lanes(drift.by_row)
+    for block in range(len(fixed)):
+        fixed[block] += growth * by_row[block]

@@ -15,7 +15,7 @@ from countlab.kernels.elementary import log
 from countlab.kernels.jit import kernel
 from countlab.kernels.lanes import lane_sum, lanes, repeat
 from countlab.kernels.level import Level
-from countlab.models.poisson_glmm.carried import Carried, RowEffects, carry, log_sd_prior
+from countlab.models.poisson_glmm.carried import Carried, Drift, RowEffects, carry, log_sd_prior
 from countlab.models.poisson_glmm.state import (
     Parameters,
     Priors,
@@ -48,6 +48,7 @@ class State(NamedTuple):
     rows: RowEffects
     here: Carried
     there: Carried
+    drift: Drift
     groups: Level
     left: Integrated
     widths: Floats  # of the slices for log(sigma1) and log(sigma2)

@@ -12,7 +12,7 @@ from countlab.kernels.lanes import WIDTH, lanes, padded, zeros
 from countlab.kernels.level import new_level
 from countlab.models.interface import Chain, Sampler
 from countlab.models.poisson_glmm.approximation import Approximation, approximate, quadratics
-from countlab.models.poisson_glmm.carried import Carried, RowEffects, redraw_gamma, slice_sigma2
+from countlab.models.poisson_glmm.carried import Carried, Drift, RowEffects, redraw_gamma, slice_sigma2
 from countlab.models.poisson_glmm.collapsed import (
     Integrated,
     State,
@@ -40,7 +40,7 @@ def _add_to_sums(here: Carried, sums: Floats) -> None:
 def sweep(state: State, accepted: Floats, rng: Generator) -> None:
     rows, sds = state.rows, state.now.sds
     accepted[0] += redraw_gamma(rows, sds[1], state.here, state.there, rng)
-    sds[1] = slice_sigma2(rows, state.here, state.priors, sds[1], state.widths[1], rng)
+    slice_sigma2(rows, state.here, state.drift, state.now, state.priors, state.widths[1], rng)
     integrate_gamma(state)
     accepted[1] += redraw_beta(state, rng)
     accepted[2] += move_population(state, rng)
@@ -61,13 +61,15 @@ class _TunedChain(CompiledChain):
         now, parameters = new_parameters(table)
         size, n, groups = len(table.X), padded(table.rows), padded(table.groups)
         theta_scratch = zeros((size, WIDTH)), zeros((size, WIDTH)), zeros((size, size, WIDTH))
+        there = Carried(zeros(n), zeros((1, n)), zeros(n))
         state = State(
             table,
             priors,
             now,
             RowEffects(table.rows, table.y, *zeros((3, n)), *zeros((2, 1, n)), *zeros((2, n))),
             Carried(zeros(n), now.gamma, zeros(n)),
-            Carried(zeros(n), zeros((1, n)), zeros(n)),
+            there,
+            Drift(np.zeros(size), zeros(n), there.base),
             new_level(np.zeros(table.groups, dtype=np.int64), 1, 1)._replace(coefs=now.beta),
             Integrated(
                 zeros(n),
@@ -107,6 +109,15 @@ class _TunedChain(CompiledChain):
                 table.y * (here.base + gamma) - np.exp(here.base + gamma) - precision / 2 * gamma**2
             )
 
+    def _fit_drift(self) -> None:
+        """A row's mean rate stays put if its log rate falls by half the growth, times `passed` squared."""
+        table, rows, drift = self.state.table, self.state.rows, self.state.drift
+        passed = np.square(rows.sd / self.state.now.sds[1])
+        weighted = table.X * (rows.weight * passed)
+        information = weighted @ table.X.T + self.state.priors.precision[..., 0]
+        drift.theta[:] = np.linalg.solve(information, weighted @ passed**2 / -2)
+        drift.by_row[:] = drift.theta @ table.X
+
     def adapt(self, draws: int, last: bool) -> None:
         recent, state, n = self.recall(draws, last), self.state, self.state.table.rows
         acceptance = recent.pop("acceptance")
@@ -116,6 +127,7 @@ class _TunedChain(CompiledChain):
             if np.isfinite(rate).all():
                 state.rows.linear[:n], state.rows.weight[:n] = quadratics(state.table.y[:n], log_rate, rate)
                 self.settle()
+                self._fit_drift()
         if draws >= tuning.LEAST_DRAWS:
             spread = np.log([recent["sigma1"], recent["sigma2"]]).std(axis=1)
             state.widths[:] = np.maximum(_SLICE_SDS * spread, state.widths / 50)
