@@ -11,7 +11,7 @@ from countlab.kernels import jit
 COMPILE = """
 import numpy as np
 from countlab.models.ztnb.likelihood import Size, log_alpha_terms
-print(log_alpha_terms(Size(np.ones(8), np.zeros(8), 0.0, 1.0, 2.0, np.zeros(8)), 0.0))
+print(log_alpha_terms(Size(np.ones(8), np.zeros(8), 0.0, 1.0, 2.0, np.ones(1), np.zeros(8)), 0.0))
 """
 
 

@@ -25,6 +25,7 @@ class Size(NamedTuple):
     total: float
     shape: float
     rate: float
+    rise: Floats  # the change in the coefficients that adds 1 to every log rate, or comes nearest
     log_ratio: Floats  # scratch space
 
 
@@ -63,8 +64,9 @@ def log_alpha_terms(size: Size, log_alpha: float) -> float:
 def pose(data: CountData, priors: Values) -> tuple[Problem, Callable[[], Size]]:
     """The problem, and what makes each chain's own `Size`."""
     counts, occurrences = np.unique(data.y, return_counts=True)
+    rise = np.linalg.lstsq(data.design.X, np.ones(len(data.y)))[0]
     size = Size(
-        pad(counts, 1), pad(occurrences), float(data.y.sum()), priors["a"], priors["b"], np.zeros(WIDTH)
+        pad(counts, 1), pad(occurrences), float(data.y.sum()), priors["a"], priors["b"], rise, np.zeros(WIDTH)
     )
     nuisance = Nuisance(
         "alpha",

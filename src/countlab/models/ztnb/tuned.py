@@ -1,22 +1,25 @@
 """The tuned moves of the truncated Poisson, and a move of alpha along its ridge with the coefficients."""
 
+import math
 from collections.abc import Callable
 
 from numpy.random import Generator
 
 from countlab.data import CountData, Floats, Values
-from countlab.kernels import level, matrices
+from countlab.kernels import level as levels
+from countlab.kernels import matrices
 from countlab.kernels.conjugate import update_above
 from countlab.kernels.jit import entry, kernel
 from countlab.kernels.lanes import WIDTH, lane_sum, repeat
+from countlab.kernels.level import Level
 from countlab.kernels.metropolis import choose_walk
 from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
 from countlab.models.varying.chains import TunedChain
 from countlab.models.varying.moves import move_population, redraw_coefs, shift
-from countlab.models.varying.state import State
+from countlab.models.varying.state import Ridge, State
 from countlab.models.ztnb.alpha import conclude_alpha, propose_alpha
-from countlab.models.ztnb.likelihood import evaluate, pose
+from countlab.models.ztnb.likelihood import Size, evaluate, pose
 
 
 @kernel
@@ -25,41 +28,64 @@ def _shift(log_alpha: float, knee: float) -> float:
 
 
 @kernel
+def _path(log_alpha: float, ridge: Ridge) -> tuple[float, float]:
+    """How far the fitted response, and a rise of every log rate, go with this alpha.
+
+    As alpha falls to 0, all rates come to fall in proportion, and what is a group's own fades.
+    """
+    shifted, centre = _shift(log_alpha, ridge.knee), _shift(ridge.centre[0], ridge.knee)
+    own = centre + math.expm1(shifted - centre)
+    return own, shifted - own
+
+
+@kernel
+def _follow(level: Level, response: Floats, own: float, rise: float, size: Size) -> None:
+    matrices.add_scaled(level.coefs, own, response, level.proposal)
+    for coef in range(len(size.rise)):
+        for unit in range(level.units):
+            level.proposal[coef, unit] += rise * size.rise[coef]
+
+
+@kernel
 def move_alpha(state: State, rng: Generator) -> bool:
-    """Every coefficient follows by a fixed multiple of the change in the shift, so the Jacobian is 1."""
-    likelihood, ridge = state.likelihood, state.ridge
+    """Every coefficient follows by an amount that alpha alone sets, so the Jacobian is 1."""
+    likelihood, ridge, size = state.likelihood, state.ridge, state.own
     groups, population = state.levels
-    log_ratio = propose_alpha(likelihood, ridge, state.own, choose_walk(rng), rng)
-    new_shift = _shift(ridge.proposal[0, 0], ridge.knee)
-    change = new_shift - _shift(ridge.free[0, 0], ridge.knee)
+    log_ratio = propose_alpha(likelihood, ridge, size, choose_walk(rng), rng)
+    old, new = _path(ridge.free[0, 0], ridge), _path(ridge.proposal[0, 0], ridge)
+    own, rise = new[0] - old[0], new[1] - old[1]
 
-    matrices.add_scaled(population.coefs, change, ridge.mean_response, population.proposal)
+    _follow(population, ridge.mean_response, own, rise, size)
     population.log_ratio[0] = 0.0
-    level.add_prior_change(population)
+    levels.add_prior_change(population)
     # Against the old mean, the groups deviate as they will against the new one.
-    level.spread(groups.links, ridge.mean_response, groups.scratch)
+    levels.spread(groups.links, ridge.mean_response, groups.scratch)
     matrices.add_scaled(ridge.response, -1.0, groups.scratch, groups.scratch)
-    matrices.add_scaled(groups.coefs, change, groups.scratch, groups.proposal)
+    matrices.add_scaled(groups.coefs, own, groups.scratch, groups.proposal)
     matrices.clear(groups.log_ratio)
-    level.add_prior_change(groups)
-    log_ratio += population.log_ratio[0] + level.total(groups.log_ratio, groups.units)
+    levels.add_prior_change(groups)
+    log_ratio += population.log_ratio[0] + levels.total(groups.log_ratio, groups.units)
 
-    matrices.add_scaled(groups.coefs, change, ridge.response, groups.proposal)
+    _follow(groups, ridge.response, own, rise, size)
     evaluate(likelihood, groups.proposal)
     accepted = conclude_alpha(likelihood, ridge, log_ratio, groups.units, rng)
     if accepted:
         matrices.copy(groups.proposal, groups.coefs)
         matrices.copy(population.proposal, population.coefs)
-        level.spread(groups.links, population.coefs, groups.mean)
-        matrices.add_scaled(ridge.linear, new_shift, ridge.cross, groups.linear)
+        levels.spread(groups.links, population.coefs, groups.mean)
+
+    own, rise = new if accepted else old
+    matrices.add_scaled(ridge.linear, own, ridge.cross, groups.linear)
+    for coef in range(len(size.rise)):
+        matrices.add_scaled(groups.linear, rise * size.rise[coef], groups.information[coef], groups.linear)
     return accepted
 
 
 @kernel
 def sweep(state: State, accepted: Floats, rng: Generator) -> None:
     groups, population = state.levels
-    accepted[0] += redraw_coefs(evaluate, state.likelihood, groups, rng)
-    accepted[1] += move_alpha(state, rng)
+    accepted[0] += move_alpha(state, rng)
+    accepted[1] += redraw_coefs(evaluate, state.likelihood, groups, rng)
     update_above(groups, state.covariances[0], population, rng)
     accepted[2] += move_population(evaluate, state, rng)
 
@@ -70,7 +96,7 @@ def advance(state: State, block: Block, rng: Generator) -> None:
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
-    return TunedChain.starter(advance, ("beta", "alpha", "population"), *pose(data, priors))
+    return TunedChain.starter(advance, ("alpha", "beta", "population"), *pose(data, priors))
 
 
 SAMPLER = Sampler(
