@@ -12,6 +12,7 @@ Ints = NDArray[Any]
 Values = dict[str, Any]
 """Numbers and arrays by name: one draw of some parameters, or a model's prior settings."""
 
+MAX_COEFFICIENTS = 100
 MAX_COUNT = 10**9
 """Past this, rounding error in a log likelihood starts to matter to a sampler."""
 

@@ -6,11 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from countlab.data import Floats
+from countlab.data import MAX_COEFFICIENTS, Floats
 from countlab.errors import InputError
 from countlab.io.expressions import Categories, Evaluator
 from countlab.io.frames import INTERCEPT
-from countlab.io.terms import MAX_COEFFICIENTS, Formula
+from countlab.io.terms import Formula
 
 MAX_MAGNITUDE = 1e15
 

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
+from countlab.data import MAX_COEFFICIENTS
 from countlab.errors import InputError
 from countlab.io.expressions import check_functions
 from countlab.io.syntax import Node, parse
-
-MAX_COEFFICIENTS = 100
 
 Term = tuple[Node, ...]
 """The factors that are multiplied. The intercept has none."""

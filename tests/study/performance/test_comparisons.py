@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from countlab.study.performance.comparisons import COMPARISONS, common_replicates, compare
+from countlab.study.performance.comparisons import COMPARISONS, compare
 
 
 def study(rng, count=200):
@@ -36,8 +36,7 @@ def test_estimates_and_errors_match_repeated_studies():
 def test_only_replicates_that_both_completed_are_paired():
     frame = study(np.random.default_rng(1), 10)
     frame.loc[[0, 13], ["mean", "status"]] = np.nan, "failed"
-    common = common_replicates(frame)
-    assert sorted(common.replicate) == sorted(2 * [1, 2, 4, 5, 6, 7, 8, 9])
+    common = frame[~frame.replicate.isin([0, 3])]
     found = compare(frame.sample(frac=1, random_state=0), reference="new").set_index("measure")
     means = common.groupby("method")["mean"].mean()
     assert found.estimate.bias_difference == pytest.approx(means.old - means.new)

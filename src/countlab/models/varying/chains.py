@@ -20,7 +20,7 @@ from countlab.models.varying.approximation import (
     row_moments,
 )
 from countlab.models.varying.gaussian import Gaussian
-from countlab.models.varying.metric import GIBBS_IS_ENOUGH, data_shares, momentum_shape
+from countlab.models.varying.metric import data_shares, momentum_shape, worth_collapsing
 from countlab.models.varying.problem import Problem
 from countlab.models.varying.rows import unit_sums
 from countlab.models.varying.state import State, new_state
@@ -168,7 +168,7 @@ class TunedChain(_VaryingChain):
             _load(ridge.mean_response, gaussian.means(approximation.cross)[-1])
         root = np.linalg.cholesky(approximation.precisions[-1][0])
         shares = data_shares(gaussian, root)
-        if np.linalg.eigvalsh((shares @ shares).mean(axis=0))[0] > GIBBS_IS_ENOUGH:
+        if not worth_collapsing(shares):
             collapsed.reach[0] = 0
         else:
             collapsed.reach[0] = collapsed.reach[0] or np.pi / 2

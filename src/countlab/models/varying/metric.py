@@ -5,13 +5,19 @@ import numpy as np
 from countlab.data import Floats
 from countlab.models.varying.gaussian import Gaussian
 
-GIBBS_IS_ENOUGH = 0.5
-"""Above this mean squared share in every direction, the collapsed move costs more than it gains."""
+_GIBBS_IS_ENOUGH = 0.5  # a mean squared share
+_MOST_COEFFICIENTS = 30  # the information has the fourth power of this many entries
 
 
 def data_shares(gaussian: Gaussian, root: Floats) -> Floats:
     """For each group, the matrix of how far its own data, and not the population, fix its coefficients."""
     return np.eye(len(root)) - root.T @ gaussian.conditionals[-1].covariance @ root
+
+
+def worth_collapsing(shares: Floats) -> bool:
+    """Whether the collapsed move would gain more than it costs."""
+    weakest = np.linalg.eigvalsh((shares @ shares).mean(axis=0))[0]
+    return weakest <= _GIBBS_IS_ENOUGH and shares.shape[-1] <= _MOST_COEFFICIENTS
 
 
 def momentum_shape(shares: Floats, root: Floats, prior_dof: float) -> Floats:

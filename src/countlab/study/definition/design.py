@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import Design, Floats, Ints
+from countlab.data import MAX_COEFFICIENTS, Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.models.checks import count_coefficients
 from countlab.models.interface import Model
@@ -18,7 +18,6 @@ from countlab.study.definition.settings import DesignSettings, TableSettings
 from countlab.study.identity import digest_arrays
 
 MAX_ROWS = 20_000_000
-MAX_COEFFICIENTS = 200
 _DEFAULT_COEFFICIENTS = 2
 _COLUMN_NAMES = ("Intercept", "y", "group", "subgroup", "offset")
 

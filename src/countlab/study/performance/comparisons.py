@@ -42,12 +42,6 @@ def compare(
     return pd.DataFrame(rows, columns=[*by, "method", "reference", *Measure._fields])
 
 
-def common_replicates(estimates: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the replicates that every method of their scenario completed."""
-    completed = estimates["status"] != "failed"
-    return estimates[completed.groupby([estimates["scenario"], estimates["replicate"]]).transform("all")]
-
-
 def _terms(fits: pd.DataFrame) -> dict[str, Floats]:
     """What each completed replicate adds to a comparison."""
     truth, mean, lower, upper = (fits[name].to_numpy(float) for name in ("truth", "mean", "lower", "upper"))

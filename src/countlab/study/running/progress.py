@@ -8,6 +8,7 @@ from pathlib import Path
 from countlab.study.running.ledger import Job
 
 _LOG_SECONDS = 10  # between lines, where standard error is not a terminal
+_SETTLING_FITS = 8
 _BAR_WIDTH = 20
 
 
@@ -75,7 +76,10 @@ class Progress:
         work = sum(
             self.jobs[path].seconds * done / self.jobs[path].fits for path, (done, _) in self.counts.items()
         )
-        self.first = self.first or (time.monotonic(), done, work)
+        if (
+            self.first is None or done <= _SETTLING_FITS
+        ):  # the first fits wait on compiling, and would mislead
+            self.first = time.monotonic(), done, work
         began, done_then, work_then = self.first
         if work <= work_then or done <= done_then:
             return "time left not yet known"
