@@ -20,6 +20,7 @@ from filelock import FileLock
 from llvmlite import binding
 from numba.core import caching
 
+from countlab.folders import is_writable
 from countlab.kernels.pipeline import EntryCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -70,13 +71,8 @@ def cache_root() -> Path:
     """`COUNTLAB_CACHE`, or else the user's cache folder, or else one among the temporary files."""
     if os.environ.get(CACHE_VARIABLE):
         return Path(os.environ[CACHE_VARIABLE])
-    try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "countlab"
-        home.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=home).close()
-    except (OSError, RuntimeError):
-        return _private_temporary_folder()
-    return home
+    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "countlab"
+    return home.expanduser() if is_writable(home) else _private_temporary_folder()
 
 
 def _private_temporary_folder() -> Path:
