@@ -12,7 +12,7 @@ from countlab.errors import CountlabWarning, InputError
 from countlab.io.columns import Table, fold
 from countlab.io.design_matrix import build_matrix, check_estimable
 from countlab.io.expressions import Evaluator
-from countlab.io.frames import INTERCEPT
+from countlab.io.frames import INTERCEPT, column_names
 from countlab.io.grouping import ModelNeeds, grouping_columns, read_groups
 from countlab.io.syntax import quote
 from countlab.io.tables import Source, read_table
@@ -32,7 +32,7 @@ class Recipe:
     @classmethod
     def of_design(cls, design: Design) -> "Recipe":
         """The recipe that reads the columns of `to_frame` back."""
-        terms = [quote(name) for name in design.coefs if name != INTERCEPT]
+        terms = [quote(name) for name in column_names(design.coefs) if name != INTERCEPT]
         terms = (terms or ["1"]) if INTERCEPT in design.coefs else ["0", *terms]
         offset = ["offset(offset)"] if design.offset.any() else []
         grouping = {level: level for level in ("group", "subgroup") if getattr(design, level) is not None}

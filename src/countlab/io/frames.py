@@ -1,23 +1,24 @@
 """A data set as a data frame."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from countlab.data import CountData, Design
+from countlab.data import CountData
 
 INTERCEPT = "Intercept"
+
+_OWN_COLUMNS = ("y", "offset", "group", "subgroup")
 
 
 def to_frame(data: CountData) -> pd.DataFrame:
     """Columns `y`, one for each coefficient but the intercept, and any of `offset`, `group`, `subgroup`."""
-    return pd.DataFrame({"y": data.y, **design_columns(data.design)})
-
-
-def design_columns(design: Design) -> dict[str, Any]:
-    columns: dict[str, Any] = {
-        name: design.X[:, k] for k, name in enumerate(design.coefs) if name != INTERCEPT
+    design = data.design
+    columns: dict[str, Any] = {"y": data.y}
+    columns |= {
+        name: design.X[:, k] for k, name in enumerate(column_names(design.coefs)) if name != INTERCEPT
     }
     if design.offset.any():
         columns["offset"] = design.offset
@@ -27,4 +28,15 @@ def design_columns(design: Design) -> dict[str, Any]:
         parents = [design.groups[k] for k in design.group_of_subgroup]
         own = [label.removeprefix(f"{up}/") for label, up in zip(design.subgroups, parents, strict=True)]
         columns["subgroup"] = np.array(own, dtype=object)[design.subgroup]
-    return columns
+    return pd.DataFrame(columns)
+
+
+def column_names(coefs: Sequence[str]) -> list[str]:
+    """Each coefficient's column in `to_frame`. A covariate called `y` must not take the counts' place."""
+    names = []
+    for coef in coefs:
+        name = coef
+        while name in _OWN_COLUMNS or (name != coef and name in coefs):
+            name += "2"
+        names.append(name)
+    return names
