@@ -1,6 +1,7 @@
 """A finished table as LaTeX and as Markdown, with users' text kept as text."""
 
 import re
+import unicodedata
 
 from countlab.report.page import Table
 
@@ -13,6 +14,23 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    "\N{MINUS SIGN}": "$-$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≈": r"$\approx$",
+    "∞": r"$\infty$",
+}
+# pdfLaTeX has Greek in maths only, which suits a lone letter. Omicron and some capitals look Latin there.
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi "
+    "chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_GREEK = {
+    unicodedata.lookup(
+        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}"
+    ): f"$\\{name}$"
+    for name in _GREEK_NAMES.split()
 }
 
 
@@ -20,13 +38,12 @@ def as_latex(table: Table) -> str:
     """A `tabular` that needs the booktabs package."""
 
     def line(cells: list[str]) -> str:
-        escaped = [" ".join(cell.split()).translate(str.maketrans(_LATEX)) for cell in cells]
-        return " & ".join(re.sub(r"^-(?=\d)", "$-$", cell) for cell in escaped) + r" \\"
+        return " & ".join(map(_latex, cells)) + r" \\"
 
     alignment = "l" * table.labels + "r" * (len(table.columns) - table.labels)
     return "\n".join(
         [
-            f"% {' '.join(table.caption.split())}",
+            f"% {_one_line(table.caption)}",
             rf"\begin{{tabular}}{{{alignment}}}",
             r"\toprule",
             line(table.columns),
@@ -38,6 +55,13 @@ def as_latex(table: Table) -> str:
     )
 
 
+def _latex(text: str) -> str:
+    text = _one_line(text).translate(str.maketrans(_LATEX))
+    text = re.sub(r"(?<!\S)-(?=\d)", "$-$", text)
+    text = re.sub(r"([-',])(?=\1)", r"\1{}", text)  # TeX would join these pairs into a dash or a quote
+    return re.sub(r"[\u0370-\u03ff]+", lambda word: _GREEK.get(word[0], word[0]), text)
+
+
 def as_markdown(table: Table) -> str:
     def line(cells: list[str]) -> str:
         return "| " + " | ".join(map(_markdown, cells)) + " |"
@@ -47,4 +71,9 @@ def as_markdown(table: Table) -> str:
 
 
 def _markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|$~&#])", r"\\\1", " ".join(text.split()))
+    return re.sub(r"([\\`*_\[\]<>|$~&#])", r"\\\1", _one_line(text))
+
+
+def _one_line(text: str) -> str:
+    """Without control characters, and with each accent joined to its letter as pdfLaTeX needs it."""
+    return " ".join(re.sub(r"[\0-\x1f\x7f-\x9f]", " ", unicodedata.normalize("NFC", text)).split())
