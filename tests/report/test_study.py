@@ -50,6 +50,7 @@ methods:
 model: zip
 data: {values: {y: [0, 0, 3, 4, 90]}}
 formula: y ~ 1
+grid: {priors.theta_rate: [0.5, 0.01]}
 published: [{source: A misprint, values: {theta: {mean: 3.2}, thetta: {mean: 32}}}]
 """,
 }
@@ -99,6 +100,7 @@ def test_failures_are_counted_and_grouped(run):
     (row,) = pd.read_csv(run / "reports/recovery/tables/messages.csv").query("Kind == 'failed'").itertuples()
     assert (row.Method, row.Fits) == ("flaky", failed)
     assert "no luck with" in row.Message
+    assert "--method flaky --replicate" in source(run, "recovery")
     assert (run / "reports/recovery/tables/performance_common.csv").exists()
 
 
@@ -139,6 +141,7 @@ def test_real_counts_get_a_histogram_and_wrong_figures_are_named(run):
     text = findings(run, "typed")
     assert "The mean of theta is 3.2 there" in text
     assert "Did you mean 'theta'?" in text
+    assert "A misprint, beside “zip” at priors.theta_rate = 0.5." in source(run, "typed")
 
 
 @pytest.mark.filterwarnings("ignore:.*targets the wrong posterior")

@@ -9,3 +9,29 @@ def scalar_names(name: str, dims: Sequence[str], coords: Mapping[str, Iterable[o
     if not dims:
         return [name]
     return [f"{name}[{', '.join(map(str, labels))}]" for labels in product(*(coords[dim] for dim in dims))]
+
+
+def parameter_of(label: str) -> str:
+    """`Sigma` for `Sigma[Intercept, x1]`."""
+    return label.partition("[")[0]
+
+
+def index_of(label: str) -> list[str]:
+    """What stands in the brackets, split at every comma, even one inside a coefficient's own name."""
+    index = label.partition("[")[2]
+    return index[:-1].split(", ") if index else []
+
+
+def mirrors(label: str) -> list[str]:
+    """`S[b, a]` for `S[a, b]`. A coefficient's own name may hold a comma, so there can be several."""
+    name, parts = parameter_of(label), index_of(label)
+    return [f"{name}[{', '.join(parts[cut:] + parts[:cut])}]" for cut in range(1, len(parts))]
+
+
+def without_mirrors(labels: Iterable[str]) -> list[str]:
+    """Without the second copy of each entry of a symmetric matrix."""
+    kept: dict[str, None] = {}
+    for label in labels:
+        if not any(mirror in kept for mirror in mirrors(label)):
+            kept[label] = None
+    return list(kept)

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Floats, Ints
+from countlab.io.frames import INTERCEPT
+from countlab.io.labels import index_of, mirrors, parameter_of, without_mirrors
 from countlab.models.interface import Parameter
 from countlab.report.numbers import counted
 from countlab.report.scenarios import Scenarios
@@ -61,7 +63,7 @@ class Subject:
         """With the methods in the study file's order, and each distinct parameter in the model's."""
         orders = {"method": list(self.methods)}
         if "parameter" in table:
-            orders["parameter"] = _distinct(self._in_order(table["parameter"]))
+            orders["parameter"] = without_mirrors(self._in_order(table["parameter"]))
             table = table[table["parameter"].isin(orders["parameter"])]
         places = {column: {name: k for k, name in enumerate(order)} for column, order in orders.items()}
         return table.sort_values(
@@ -83,7 +85,7 @@ class Subject:
         """Those that the figures have room for, the estimands among them."""
         # A covariance matrix grows with the square of the coefficients, so its entries give way first.
         ranked = sorted(
-            self.population, key=lambda label: (label not in self.study.estimands, _mirror_count(label))
+            self.population, key=lambda label: (label not in self.study.estimands, _dispensability(label))
         )
         return [label for label in self.population if label in ranked[: self._room]]
 
@@ -113,11 +115,11 @@ class Subject:
     def effects(self) -> list[str]:
         """The coefficients that a researcher would test: the slopes or, with none, the intercept."""
         coefs = [label for label in self.population if self.parameter(label).dims == ("coef",)]
-        return ([label for label in coefs if not label.endswith("[Intercept]")] or coefs)[:_MOST_DRAWN]
+        return ([label for label in coefs if index_of(label) != [INTERCEPT]] or coefs)[:_MOST_DRAWN]
 
     def parameter(self, label: str) -> Parameter:
         """The model's parameter that a scalar belongs to, or a blank one."""
-        return self.parameters.get(label.partition("[")[0], Parameter(label))
+        return self.parameters.get(parameter_of(label), Parameter(label))
 
     def gloss(self, label: str) -> str:
         """What a whole parameter means, in brackets."""
@@ -148,30 +150,13 @@ class Subject:
         coefs = {coef: place for place, coef in enumerate(self.first.coefs)}
 
         def place(label: str) -> tuple[int, list[int]]:
-            name, _, index = label.partition("[")
-            within = [coefs.get(part, len(coefs)) for part in index[:-1].split(", ")]
+            name, within = parameter_of(label), [coefs.get(part, len(coefs)) for part in index_of(label)]
             return names.index(name) if name in names else len(names), within
 
         return sorted(labels.unique(), key=place)
 
 
-def _mirrors(label: str) -> list[str]:
-    """`S[b, a]` for `S[a, b]`. A coefficient's own label may hold a comma, so there can be several."""
-    name, _, index = label.partition("[")
-    parts = index[:-1].split(", ")
-    return [f"{name}[{', '.join(parts[cut:] + parts[:cut])}]" for cut in range(1, len(parts))]
-
-
-def _mirror_count(label: str) -> int:
+def _dispensability(label: str) -> int:
     """0 for a vector's entry, 1 on a matrix's diagonal and 2 off it."""
-    mirrors = _mirrors(label)
-    return 0 if not mirrors else 1 if label in mirrors else 2
-
-
-def _distinct(labels: list[str]) -> list[str]:
-    """Without the second copy of each entry of a symmetric matrix."""
-    kept: dict[str, None] = {}
-    for label in labels:
-        if not any(mirror in kept for mirror in _mirrors(label)):
-            kept[label] = None
-    return list(kept)
+    images = mirrors(label)
+    return 0 if not images else 1 if label in images else 2

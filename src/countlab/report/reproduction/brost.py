@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import bdtr
 
+from countlab.io.labels import parameter_of
 from countlab.report.figures.replicates import estimates_against_truth
 from countlab.report.folder import Folder
 from countlab.report.numbers import level, significant, to_error
@@ -45,9 +46,7 @@ def simulation(subject: Subject, folder: Folder) -> Section:
 def _scalars(subject: Subject, method: str) -> pd.DataFrame:
     """A row for each distinct scalar of the one fit, with the parameter that it belongs to."""
     rows = subject.results.summaries(subject.first.id, method, 0).dropna(subset="truth")
-    rows = rows.assign(
-        family=rows["parameter"].str.partition("[")[0], scenario=subject.first.id, method=method
-    )
+    rows = rows.assign(family=rows["parameter"].map(parameter_of), scenario=subject.first.id, method=method)
     rows = rows[~rows["parameter"].str.endswith("x1, Intercept]")]  # the mirror image of another entry
     return rows.assign(covers=rows["truth"].between(rows["lower"], rows["upper"]))
 

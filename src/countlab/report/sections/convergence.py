@@ -78,7 +78,9 @@ def messages(subject: Subject, folder: Folder) -> list[Block]:
     rows = []
     for (method, status, _), same in groups:
         first = same.iloc[0]
-        example = shlex.join(["--scenario", first["scenario"], "--replicate", str(first["replicate"])])
+        example = shlex.join(
+            ["--scenario", first["scenario"], "--method", method, "--replicate", str(first["replicate"])]
+        )
         rows.append([method, status, str(first["message"])[:_LONGEST_MESSAGE], example, f"{len(same):,}"])
     caption = "Failures and warnings by message. “countlab replay” rebuilds a fit from the arguments given"
     table = Table(caption, ["Method", "Kind", "Message", "First met", "Fits"], rows, 4, folded=len(rows) > 12)

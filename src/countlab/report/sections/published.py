@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from countlab.data import Floats
 from countlab.errors import suggest
+from countlab.io.labels import parameter_of
 from countlab.report.numbers import counted, listed, setting, significant, to_error
 from countlab.report.page import Finding, Table, Tone
 from countlab.report.subject import Subject
@@ -29,8 +30,8 @@ class Compared:
 def compare(subject: Subject, source: Published, extra: Sequence[list[str]] = ()) -> Compared:
     """One published table against the first fit of its method. `extra` holds further, finished rows."""
     method = source.method or next(iter(subject.methods))
-    fit = (subject.scenarios.ids[0], method, 0)
-    draws = subject.draws(*fit) if method in subject.methods else {}
+    fit = (subject.first.id, method, 0)
+    draws = subject.draws(*fit) if method in subject.first.methods else {}
     rows, problems = [], []
     for label, figures in source.values.items():
         if label not in draws:
@@ -41,12 +42,14 @@ def compare(subject: Subject, source: Published, extra: Sequence[list[str]] = ()
         for statistic, figure in figures.items():
             ours = draws.get(label)
             if statistic == "acceptance" and ours is not None:
-                ours = subject.acceptance(*fit, label.partition("[")[0])
+                ours = subject.acceptance(*fit, parameter_of(label))
             rows.append(
                 [label, STATISTICS.get(statistic, statistic), *row_for(ours, statistic, figure, source)]
             )
     rows += extra
-    caption = f"{source.source}, beside “{method}”." + (f" {source.note}" if source.note else "")
+    caption = f"{source.source}, beside “{method}”{subject.scenarios.at(subject.first.id)}."
+    if source.note:
+        caption += f" {source.note}"
     if source.tolerance:
         caption += f" A gap of {source.tolerance:g} posterior sd is allowed."
     return Compared(_finding(source, rows, problems), Table(caption, COLUMNS, rows, 2, TONES))

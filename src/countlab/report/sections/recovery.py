@@ -4,7 +4,7 @@ import pandas as pd
 
 from countlab.report.figures import grid, replicates
 from countlab.report.findings.recovery import judge, recovery_findings
-from countlab.report.findings.sample_size import GROUPS, sample_size_finding
+from countlab.report.findings.sample_size import GROUPS, POWER, sample_size_finding
 from countlab.report.folder import Folder
 from countlab.report.numbers import level, listed
 from countlab.report.page import Block, Finding, Section
@@ -66,7 +66,8 @@ def sample_size(subject: Subject, folder: Folder) -> Section:
         return Section(title, [])
     captions = {
         "power": (
-            f"Power: the share of {level(subject.level)} intervals that leave out 0. The grey line is 80%."
+            f"Power: the share of {level(subject.level)} intervals that leave out 0. "
+            f"The grey line is {level(POWER)}."
         ),
         "width": f"The mean width of the {level(subject.level)} interval, on the parameter's own scale.",
     }
