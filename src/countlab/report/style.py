@@ -3,17 +3,23 @@
 import io
 import math
 import textwrap
+import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import matplotlib as mpl
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+
+from countlab.report import fonts
+
+_Arguments = ParamSpec("_Arguments")
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; markers repeat the distinction.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C7A00")
@@ -43,23 +49,37 @@ _SETTINGS: dict[Any, Any] = {
     "lines.linewidth": 1.1,
     "lines.markersize": 3.5,
     "legend.frameon": False,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "text.usetex": False,
     "text.parse_math": True,
 }
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    """Our settings, leaving the user's as they were. Also works as a decorator: `@styled()`."""
+def _styled() -> Iterator[None]:
+    """Our settings, leaving the user's as they were."""
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield
 
 
+def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
+    """Decorates each function that makes a figure, to give it our settings and fonts for its labels."""
+
+    @wraps(draw)
+    def styled(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
+        with _styled():
+            figure = draw(*args, **kwargs)
+            fonts.add_fallbacks(figure)
+        return figure
+
+    return styled
+
+
 def literal(text: object, width: int = 40, lines: int = 2) -> str:
     """A user's label as a figure must get it: wrapped, cut to fit, and with `$` not starting maths."""
     printable = "".join(char if char.isprintable() else " " for char in str(text))
+    if wide := sum(unicodedata.east_asian_width(char) in "WF" for char in printable):
+        width = max(2, width * len(printable) // (len(printable) + wide))  # each takes the room of two
     wrapped = textwrap.wrap(printable, width) or [""]
     if len(wrapped) > lines:
         wrapped[lines - 1 :] = [wrapped[lines - 1][: width - 1] + "…"]
@@ -105,18 +125,20 @@ def legend(figure: Figure, handles: dict[str, Any]) -> None:
         text.set_text(label)  # passed directly, a label that starts with "_" would be left out
 
 
-@styled()
+@_styled()
 def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
     return buffer.getvalue()
 
 
-@styled()
+@_styled()
 def save(figure: Figure, stem: Path) -> None:
     """Write STEM.png and STEM.pdf, the same bytes for the same figure."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
     figure.set_layout_engine(None)  # laying out is the slow part, so it is done once
     stem.with_name(f"{stem.name}.png").write_bytes(as_png(figure))
-    figure.savefig(stem.with_name(f"{stem.name}.pdf"), dpi=200, metadata={"CreationDate": None})
+    fonts.use_cut_down(figure)
+    with mpl.rc_context({"pdf.fonttype": fonts.pdf_font_type(figure)}):
+        figure.savefig(stem.with_name(f"{stem.name}.pdf"), dpi=200, metadata={"CreationDate": None})

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from countlab.study.calibration import Ecdf
 
 
-@style.styled()
+@style.drawing
 def ecdf_differences(curves: Mapping[str, tuple["Ecdf", str]]) -> Figure:
     """A panel for each quantity's curve and its shape in words, which is empty where it passes."""
     figure, axes = style.panels(len(curves), columns=4, height=1.2, sharex=True)

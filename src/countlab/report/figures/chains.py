@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.ndimage import gaussian_filter1d
 
 from countlab.data import Floats
 from countlab.report import style
@@ -16,17 +15,25 @@ _TRACE_POINTS = 1000
 def density(draws: Floats, bins: int = 256) -> tuple[Floats, Floats]:
     """A Gaussian kernel estimate with Silverman's bandwidth, kept within the range of the draws."""
     finite = draws[np.isfinite(draws)]
-    if finite.size < 2 or np.ptp(finite) == 0:
+    low, first, third, high = np.quantile(finite, [0.001, 0.25, 0.75, 0.999]) if finite.size else np.zeros(4)
+    if high - low <= 1e-12 * max(-low, high):  # constant but for rounding, or for a stray draw
         return np.empty(0), np.empty(0)
-    low, first, third, high = np.quantile(finite, [0.001, 0.25, 0.75, 0.999])
-    counts, edges = np.histogram(finite, bins, range=(low, high))
+    spread = min(finite.std(), (third - first) / 1.34 or high - low)
+    return smoothed_histogram(finite, (low, high), bins, 0.9 * spread * finite.size**-0.2)
+
+
+def smoothed_histogram(
+    draws: Floats, window: tuple[float, float], bins: int, bandwidth: float
+) -> tuple[Floats, Floats]:
+    """The centres of the bins, and the density at each. Draws outside the window lower it."""
+    from scipy.ndimage import gaussian_filter1d  # slow to import, and many reports draw no density
+
+    counts, edges = np.histogram(draws, bins, window)
     step = edges[1] - edges[0]
-    spread = min(finite.std(), (third - first) / 1.34) or finite.std()
-    heights = gaussian_filter1d(counts / (finite.size * step), 0.9 * spread * finite.size**-0.2 / step)
-    return edges[:-1] + step / 2, heights
+    return edges[:-1] + step / 2, gaussian_filter1d(counts / (draws.size * step), max(bandwidth / step, 0.1))
 
 
-@style.styled()
+@style.drawing
 def traces_and_densities(draws: Mapping[str, Floats], truth: Mapping[str, float] | None = None) -> Figure:
     """A row for each scalar's (chain, draw) array: its chains in order, and each chain's density."""
     figure = style.new_figure(0.95 * len(draws) + 0.45)
@@ -48,7 +55,7 @@ def traces_and_densities(draws: Mapping[str, Floats], truth: Mapping[str, float]
     return figure
 
 
-@style.styled()
+@style.drawing
 def densities(curves: Mapping[str, Mapping[str, tuple[Floats, Floats]]]) -> Figure:
     """A panel for each scalar, with a named curve for each way of fitting it."""
     figure, axes = style.panels(len(curves), height=1.7)

@@ -10,7 +10,7 @@ from countlab.report import style
 _MOST_BARS = 40
 
 
-@style.styled()
+@style.drawing
 def histogram(counts: Ints) -> Figure:
     """A bar for each count or, where there are too many, for each class of doubling width."""
     figure = style.new_figure(2.3, style.WIDTH * 0.8)

@@ -20,7 +20,7 @@ _LINES = ("-", "--", ":", "-.")
 _Z = 1.96
 
 
-@style.styled()
+@style.drawing
 def measure_across_scenarios(
     rows: pd.DataFrame, scenarios: Scenarios, measure: str, level: float, along: str | None = None
 ) -> Figure:
@@ -137,7 +137,7 @@ def _closed(heights: np.ndarray) -> np.ndarray:
     return np.append(heights, heights[-1])
 
 
-@style.styled()
+@style.drawing
 def coverage_curves(rows: pd.DataFrame) -> Figure:
     """Coverage (`estimate`, `mcse`) against the nominal `level`, a line for each method and scenario."""
     methods = list(rows["method"].unique())

@@ -13,11 +13,12 @@ from countlab.report.numbers import percent, setting
 from countlab.report.scenarios import Scenarios
 
 _MOST_POINTS = 3000  # in a panel; more only darken it
+_WORST = 50  # the largest R-hats, which thinning must not lose
 _MOST_BOXES = 12
 _MOST_INTERVALS = 400
 
 
-@style.styled()
+@style.drawing
 def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, intervals: bool = False) -> Figure:
     """Points where the truth varies within a scenario, and box plots beside the truth where it is fixed."""
     methods = list(estimates["method"].unique())
@@ -79,7 +80,7 @@ def _boxes(panel: Axes, rows: pd.DataFrame, methods: list[str], by: str, labels:
     )
 
 
-@style.styled()
+@style.drawing
 def zip_plots(estimates: pd.DataFrame, scenarios: Scenarios, level: float) -> Figure:
     """Morris, White and Crowther's plot of every interval, ranked by how far it is from missing."""
     estimates = estimates.dropna(subset=["lower", "upper", "truth"])
@@ -129,7 +130,7 @@ def _zip(panel: Axes, rows: pd.DataFrame, level: float) -> float:
     return float(covers.mean())
 
 
-@style.styled()
+@style.drawing
 def rhat_comparison(estimates: pd.DataFrame) -> Figure:
     """The chunked Gelman-Rubin statistic against rank-normalised R-hat, a panel for each method."""
     rows = estimates[np.isfinite(estimates[["rhat_chunked", "rhat_rank"]].astype(float)).all(axis=1)]
@@ -140,7 +141,7 @@ def rhat_comparison(estimates: pd.DataFrame) -> Figure:
     for panel, (method, own) in zip(axes, by_method, strict=True):
         for status, (name, index) in keys.items():
             points = own[own["status"] == status].sort_values("rhat_rank")
-            points = pd.concat([_thinned(points, _MOST_POINTS), points.tail(50)])  # keep the worst
+            points = pd.concat([_thinned(points.iloc[:-_WORST], _MOST_POINTS), points.tail(_WORST)])
             if len(points):
                 look: dict[str, Any] = {"color": style.colour(index), "marker": style.marker(index), "ls": ""}
                 x, y = points["rhat_rank"], points["rhat_chunked"]

@@ -6,22 +6,21 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.ndimage import gaussian_filter1d
 
 from countlab.data import Floats
 from countlab.report import style
-from countlab.report.figures.chains import densities, density
+from countlab.report.figures.chains import densities, density, smoothed_histogram
 from countlab.study.one_fit.predictive_checks import PredictiveChecks
 from countlab.study.one_fit.prior_influence import PriorComparison
 
-MAX_LABELLED = 60
+_MOST_LABELLED = 60
 
 
-@style.styled()
+@style.drawing
 def forest(labels: Sequence[str], effects: Mapping[str, pd.DataFrame]) -> Figure:
     """A panel for each effect, given its summary with one row a unit. Units are sorted by the first."""
     order = np.argsort(next(iter(effects.values()))["median"].to_numpy())
-    labelled, rows = len(labels) <= MAX_LABELLED, np.arange(len(labels))
+    labelled, rows = len(labels) <= _MOST_LABELLED, np.arange(len(labels))
     height = 0.5 + 0.125 * max(len(labels), 6) if labelled else 3.5
     figure, axes = style.panels(len(effects), height=height, sharey=True)
     for panel, (name, summary) in zip(axes, effects.items(), strict=True):
@@ -57,12 +56,10 @@ def _prior_curve(comparison: PriorComparison) -> tuple[Floats, Floats]:
     window = (0 if prior.min() >= 0 > low - reach else low - reach, high + reach)
     if prior.max() <= 1 < window[1]:
         window = (window[0], 1)
-    counts, edges = np.histogram(prior, 120, window)
-    step = edges[1] - edges[0]
-    return edges[:-1] + step / 2, gaussian_filter1d(counts / (len(prior) * step), 4)
+    return smoothed_histogram(prior, window, 120, (window[1] - window[0]) / 30)
 
 
-@style.styled()
+@style.drawing
 def rootogram(checks: PredictiveChecks) -> Figure:
     """Kleiber and Zeileis's hanging rootogram (2016), with the replicates' spread around zero."""
     observed, replicated = np.sqrt(checks.frequencies[0]), checks.frequencies[1:]
@@ -86,7 +83,7 @@ def rootogram(checks: PredictiveChecks) -> Figure:
     return figure
 
 
-@style.styled()
+@style.drawing
 def statistics(checks: PredictiveChecks) -> Figure:
     figure, axes = style.panels(len(checks.names), height=1.6)
     for panel, name, values in zip(axes, checks.names, checks.statistics.T, strict=True):
