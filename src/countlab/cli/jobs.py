@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 
 from countlab.cli import _show_warning
@@ -47,6 +48,10 @@ def tabulate(plan: str, step: str) -> None:
     {"gather": tables.gather, "measure": tables.measure}[step](sized(read_plan(results), results), results)
 
 
+def fonts() -> None:
+    import_module("matplotlib.font_manager")  # which fills its cache on first use
+
+
 def report(settings: str, page: str) -> None:
     from countlab.report import write_study_report
 
@@ -64,6 +69,7 @@ _STEPS: dict[str, Callable[..., None]] = {
     **dict.fromkeys(("simulate", "compile", "fit"), batches),
     "size": size,
     "tabulate": tabulate,
+    "fonts": fonts,
     "report": report,
     "index": index,
 }

@@ -3,6 +3,7 @@ import pytest
 
 from countlab import CountlabWarning, InputError
 from countlab.data import MAX_COUNT
+from countlab.report import write_study_report
 from tests.studies import GROUPED, run_here
 
 FUNCTIONS = """
@@ -115,6 +116,21 @@ def test_calibration_passes_a_right_prior_fails_a_wrong_one_and_shares_its_alarm
     assert verdicts["wrong", "theta"] == "fail"
     assert results.calibration["threshold"].sum() == pytest.approx(0.002, rel=0.01)
     assert results.estimates.query("parameter == 'theta'")["truth"].nunique() == 100
+
+
+def test_a_method_without_ranks_fails_calibration_and_takes_none_of_its_alarm(tmp_path):
+    (tmp_path / "mine.py").write_text(FUNCTIONS)
+    methods = {"zip": {}, "points": {"function": "mine.py:small_only", "options": {"most": 99}}}
+    priors = {"theta_shape": 3, "theta_rate": 1}
+    results = run_here(tmp_path, truth="prior", priors=priors, methods=methods)[0]
+    (row,) = results.calibration.query("method == 'points'").itertuples()
+    assert (row.parameter, row.verdict, row.shape, row.n) == ("theta", "fail", "no ranks", 0)
+    assert results.calibration["threshold"].sum() == pytest.approx(0.01)
+    write_study_report(results.folder, tmp_path / "report")
+    assert (
+        "passes calibration"
+        not in (tmp_path / "report/index.html").read_text("utf-8").split("“points”")[1][:30]
+    )
 
 
 def test_counts_that_overflow_are_dropped_and_counted(tmp_path):

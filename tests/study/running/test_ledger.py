@@ -69,16 +69,29 @@ def test_scenarios_that_differ_in_a_prior_alone_share_their_data(tmp_path):
         ({"traces": "none"}, 0.73, True),
         (GROUPED, 0.8, False),
         (GROUPED | {"traces": "all"}, 0.73, False),
-        (GROUPED, 0.73, True),
+        (GROUPED, 0.73, False),
+        (GROUPED, 0.999, True),
     ],
 )
 def test_a_new_interval_refits_only_what_is_not_stored(tmp_path, study, level, refits):
     run_here(tmp_path / "changed", **study)
     changed, batches = run_here(tmp_path / "changed", **study, interval=level, title="New")
-    fresh, _ = run_here(tmp_path / "fresh", **study | {"traces": "none"}, interval=level)
+    fresh, _ = run_here(tmp_path / "fresh", **study, interval=level)
+    run_here(tmp_path / "exact", **study | {"traces": "none"}, interval=level)
     assert bool(batches) == refits
-    assert estimates(tmp_path / "changed") == estimates(tmp_path / "fresh")
+    assert estimates(tmp_path / "changed") == estimates(tmp_path / "fresh") == estimates(tmp_path / "exact")
     pd.testing.assert_frame_equal(changed.performance, fresh.performance)
+
+
+def test_interpolated_ends_are_within_the_monte_carlo_error_of_exact_ones(tmp_path):
+    study = GROUPED | {"mcmc": {"chains": 2, "draws": 1000}, "interval": 0.7}
+    near, exact = (
+        run_here(tmp_path, **study, traces=kept)[0].summaries().query("parameter.str.startswith('beta')")
+        for kept in ("population", "none")
+    )
+    # The 15% quantile of 2,000 independent normal draws has a standard error of 0.034 sds.
+    errors = (near[["lower", "upper"]] - exact[["lower", "upper"]]).div(exact["sd"], axis=0)
+    assert 0 < (errors**2).mean(axis=None, skipna=False) ** 0.5 < 0.034
 
 
 def test_an_upgrade_redoes_everything_with_the_same_random_streams(tmp_path, monkeypatch):

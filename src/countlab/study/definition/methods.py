@@ -13,10 +13,11 @@ from countlab.models.sampling import Mcmc
 from countlab.study.definition.costs import count_scalars, fit_cost
 from countlab.study.definition.settings import MethodSettings, Study
 from countlab.study.identity import digest, plain, safe_name
-from countlab.study.manifest import STANDARD_LEVELS, Method, Scenario
+from countlab.study.manifest import ESTIMANDS_MARK, STANDARD_LEVELS, Method, Scenario
 from countlab.study.one_fit.fitted import check_stored
 from countlab.study.plugins import check_function, fingerprint, load_model
 from countlab.study.replicates.matching import check_mapping
+from countlab.study.replicates.reuse import derivable
 
 _SAMPLER_KEYS = ("model", "sampler", "priors", "mcmc", "init", "save_warmup")
 _FUNCTION_KEYS = ("options", "time_limit")
@@ -60,12 +61,12 @@ def resolve_method(
         spec = settings.model or study.model
         fields |= {"model": spec, "sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
 
-    # A level is stored only where the traces could not give it later, so that changing it refits nothing.
-    has_lower = any(p.level != "population" for p in (model or true_model).parameters)
-    answerable = scenario.traces == "all" or (scenario.traces == "population" and not has_lower)
-    levels = sorted({*STANDARD_LEVELS, *([] if answerable else scenario.levels)})
+    levels = _stored_levels(scenario, model or true_model)
     code = fingerprint(settings.function or fields["model"], folder)
-    stem = f"{safe_name(name)}-{digest(scenario.data, name, fields, code, scenario.estimands, levels)}"
+    later = derivable(scenario, true_model, model, settings.parameters, design)
+    needing_fits = {key: text for key, text in scenario.estimands.items() if key not in later}
+    stem = f"{safe_name(name)}-{digest(scenario.data, name, fields, code, needing_fits, levels)}"
+    stem += f"{ESTIMANDS_MARK}{digest(later)}" if later else ""
     return Method(
         name=name,
         **fields,
@@ -74,6 +75,16 @@ def resolve_method(
         traces=None if scenario.traces == "none" else f"traces/{stem}-{scenario.traces}",
         cost=fit_cost(model or true_model, design, mcmc, not code, study.batch_size),
     )
+
+
+def _stored_levels(scenario: Scenario, model: Model) -> list[float]:
+    """A level is stored only where it could not be had later, so that changing it refits nothing."""
+    if scenario.traces == "none":
+        return sorted({*STANDARD_LEVELS, *scenario.levels})
+    # Parameters without stored draws have their ends interpolated, which reaches no further than the widest.
+    partial = scenario.traces == "population" and any(p.level != "population" for p in model.parameters)
+    wider = [level for level in scenario.levels if partial and level > max(STANDARD_LEVELS)]
+    return sorted({*STANDARD_LEVELS, *wider})
 
 
 def _check_sampler(model: Model, true_model: Model, settings: MethodSettings, where: str) -> str:

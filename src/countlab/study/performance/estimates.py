@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from countlab.data import Floats
 from countlab.study.identity import canonical
 from countlab.study.manifest import Manifest, Method, Scenario
+from countlab.study.replicates.scalars import Scalar
 from countlab.study.storage.summaries import ENDS, STATISTICS, Summaries, read_summaries
 from countlab.study.storage.traces import read_draws
 
@@ -16,14 +18,21 @@ from countlab.study.storage.traces import read_draws
 def load_summaries(
     results: Path, scenario: Scenario, method: Method, replicates: range, units: float = 0
 ) -> Summaries:
-    """Levels that the fits did not store come from the traces, or from a point estimate's standard error."""
+    """The stored summaries, at the scenario's levels.
+
+    A level that the fits did not store comes from the traces, or else by interpolation. A point
+    estimate's comes from its standard error.
+    """
     stored = read_summaries(results / method.summaries, replicates, units)
     positions = [stored.levels.index(level) if level in stored.levels else 0 for level in scenario.levels]
     ends = {end: stored.values[end][positions] for end in ENDS}
     lacking = [k for k, level in enumerate(scenario.levels) if level not in stored.levels]
-    points = stored.fits["points"].astype(bool)
     if lacking and method.traces:
-        _from_traces(results / method.traces, replicates, stored, scenario.levels, lacking, ends)
+        levels = [scenario.levels[k] for k in lacking]
+        further = _interpolate(stored, levels)
+        _fill_from_traces(further, results / method.traces, replicates, stored.scalars, levels)
+        ends["lower"][lacking], ends["upper"][lacking] = further
+    points = stored.fits["points"].astype(bool)
     if points.any():
         from countlab.study.plugins import summarise_points
 
@@ -34,20 +43,37 @@ def load_summaries(
     return replace(stored, levels=scenario.levels, values=stored.values | ends)
 
 
-def _from_traces(
-    folder: Path, replicates: range, stored: Summaries, levels: list[float], lacking: list[int], ends: dict
+def _interpolate(stored: Summaries, levels: list[float]) -> Floats:
+    """The (end, level, replicate, scalar) of a monotone cubic through the stored quantiles.
+
+    Against normal scores, a posterior's quantiles lie close to a straight line.
+    """
+    from scipy.interpolate import PchipInterpolator  # slow to import, and the usual levels do without
+    from scipy.special import ndtri
+
+    known, wanted = (ndtri((1 + np.array(each)) / 2) for each in (stored.levels, levels))
+    lower, median, upper = (stored.values[name] for name in ("lower", "median", "upper"))
+    ends = np.full((2, len(levels), *median.shape), np.nan)
+    for k in range(median.shape[1]):
+        quantiles = np.vstack([lower[::-1, :, k], median[:, k], upper[:, :, k]])
+        if (usable := np.isfinite(quantiles).all(axis=0)).any():
+            curve = PchipInterpolator([*-known[::-1], 0, *known], quantiles[:, usable], extrapolate=False)
+            ends[:, :, usable, k] = curve([-wanted, wanted])
+    return ends
+
+
+def _fill_from_traces(
+    ends: Floats, folder: Path, replicates: range, scalars: list[Scalar], levels: list[float]
 ) -> None:
+    """Put in the exact ends of every scalar whose draws are stored."""
     from countlab.diagnostics import summarise  # needs numba, which the usual levels do without
 
-    for end in ENDS:
-        ends[end][lacking] = np.nan
     for row, draws in enumerate(read_draws(folder, replicates)):
-        columns = [k for k, scalar in enumerate(stored.scalars) if scalar.label in draws]
-        if columns:
-            stacked = np.stack([draws[stored.scalars[k].label] for k in columns], axis=-1)
-            found = summarise(stacked, [levels[k] for k in lacking])
-            for end in ENDS:
-                ends[end][np.array(lacking)[:, None], row, columns] = found[end]
+        kept = {k: draws[s.label] for k, s in enumerate(scalars) if s.label in draws}
+        kept = {k: own for k, own in kept.items() if not np.isnan(own).all()}
+        if kept:
+            found = summarise(np.stack(list(kept.values()), axis=-1), levels)
+            ends[:, :, row, list(kept)] = [found[end] for end in ENDS]
 
 
 def as_rows(summaries: Summaries, replicates: range, lower_levels: bool = False) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import json
 import platform
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -16,9 +15,8 @@ from countlab.io.csv_file import csv_text, write_csv
 from countlab.study.manifest import OPTIONAL_TABLES, SETTINGS_FILE, Manifest
 from countlab.study.performance.estimates import as_rows, label, load_summaries
 from countlab.study.performance.scenario_measures import measure_scenario
-from countlab.study.storage.batches import locate
-from countlab.study.storage.files import reading
-from countlab.study.storage.summaries import read_ranks
+from countlab.study.storage.files import cpu_seconds
+from countlab.study.storage.summaries import read_ranks, read_summaries
 
 _PACKAGES = ("numpy", "scipy", "numba", "pandas", "xarray", "netCDF4", "snakemake")
 
@@ -74,22 +72,28 @@ def _calibrate(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
     from countlab.study.calibration import judge
     from countlab.study.definition.settings import CalibrationSettings
 
-    found = []
+    found, unranked = [], []
     for _, scenario in sorted(study.scenarios.items()):
         for name, method in sorted(scenario.methods.items()):
             columns = read_ranks(results / method.summaries, range(scenario.replicates))
             found.append(pd.DataFrame({"scenario": scenario.id, "method": name, **columns}))
+            if not len(columns["position"]):
+                scalars = read_summaries(results / method.summaries, range(scenario.replicates)).scalars
+                unranked += [(scenario.id, name, scalar.label) for scalar in scalars]
     keys = ["scenario", "method", "parameter"]
     ranks = pd.concat(found).astype({"replicate": int, "draws": int})
     ranks = ranks.sort_values(["scenario", "method", "replicate", "parameter"], ignore_index=True)
     false_alarm = CalibrationSettings(**study.study.get("calibration", {})).false_alarm
-    return {"ranks": ranks, "calibration": judge(ranks, false_alarm).sort_values(keys)}
+    return {"ranks": ranks, "calibration": judge(ranks, false_alarm, unranked).sort_values(keys)}
 
 
 def _provenance(study: Manifest, results: Path, statuses: Counter[str]) -> dict[str, Any]:
     data = {scenario.data: scenario.replicates for scenario in study.scenarios.values()}
     fits = {m.summaries: s.replicates for s in study.scenarios.values() for m in s.methods.values()}
-    seconds = {"simulating": sum(_cpu_seconds(results, data)), "fitting": sum(_cpu_seconds(results, fits))}
+    seconds = {
+        stage: sum(cpu_seconds(results / folder, range(count)) for folder, count in folders.items())
+        for stage, folders in (("simulating", data), ("fitting", fits))
+    }
     return {
         "versions": {"countlab": study.countlab_version, "python": platform.python_version()}
         | {name: version(name) for name in _PACKAGES},
@@ -98,10 +102,3 @@ def _provenance(study: Manifest, results: Path, statuses: Counter[str]) -> dict[
         "cpu_seconds_by_stage": seconds,
         "fits": {status: statuses[status] for status in ("ok", "unconverged", "failed")},
     }
-
-
-def _cpu_seconds(results: Path, folders: dict[str, int]) -> Iterator[float]:
-    for folder, replicates in folders.items():
-        for path, rows in locate(results / folder, range(replicates)):
-            with reading(path) as file:
-                yield float(file.cpu_seconds) * (rows.stop - rows.start) / len(file.dimensions["replicate"])

@@ -11,14 +11,13 @@ from netCDF4 import Dataset
 
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.study.manifest import Manifest, Method, Scenario
-from countlab.study.plugins import load_model, stop_if_hopeless
+from countlab.study.plugins import TRIAL_REPLICATES, load_model, stop_if_hopeless
 from countlab.study.replicates.fitting import Fitter, Record
+from countlab.study.replicates.reuse import reuse_batch
 from countlab.study.storage.data import read_data, write_data
 from countlab.study.storage.files import create
-from countlab.study.storage.summaries import SummaryWriter
+from countlab.study.storage.summaries import SummaryWriter, write_summaries
 from countlab.study.storage.traces import write_draws
-
-_FIRST_REPLICATES = 10
 
 
 def simulate_batch(study: Manifest, results: Path, scenario: Scenario, replicates: range) -> None:
@@ -50,16 +49,18 @@ def fit_batch(
 ) -> None:
     """The summaries are written last: once they exist, the batch is finished."""
     scenario, method = fitter.scenario, fitter.method
-    attrs, summaries = fit_attrs(fitter), SummaryWriter(method.stored_levels)
+    attrs, writer = fit_attrs(fitter), SummaryWriter(method.stored_levels)
+    if reuse_batch(results, fitter, replicates, attrs, on_fit):
+        return
     started, in_workers, failures = time.process_time(), 0.0, 0
     # Jobs start in any order, so each looks out for a broken function in its own first fits.
-    opening = min(_FIRST_REPLICATES, len(replicates)) if method.function and not fitter.quantities else 0
+    opening = min(TRIAL_REPLICATES, len(replicates)) if method.function and not fitter.quantities else 0
     with create(results / method.traces, replicates, attrs) if method.traces else nullcontext() as traces:
         for row, (data, values) in enumerate(read_data(results / scenario.data, replicates)):
             if not fitter.quantities:
                 fitter.warm_up(data)
             record = fitter.fit(replicates[row], data, values)
-            summaries.add(record)
+            writer.add(record)
             if traces is not None and not record.points:
                 _keep_draws(traces, row, record, fitter)
             if record.outcome:
@@ -70,7 +71,7 @@ def fit_batch(
                     _give_up_if_hopeless(study, scenario, method)
             on_fit(record)
     attrs["cpu_seconds"] = time.process_time() - started + in_workers
-    summaries.write(results / method.summaries, replicates, fitter.quantities, attrs)
+    write_summaries(results / method.summaries, replicates, writer.summaries(fitter.quantities), attrs)
 
 
 def fit_attrs(fitter: Fitter) -> dict[str, Any]:
@@ -106,11 +107,11 @@ def _give_up_if_hopeless(study: Manifest, scenario: Scenario, method: Method) ->
     from countlab.study.replicates.simulation import open_source
 
     folder = Path(study.folder)
-    first, outcomes = range(min(_FIRST_REPLICATES, scenario.replicates)), []
+    first, outcomes = range(min(TRIAL_REPLICATES, scenario.replicates)), []
     others = [
         other for other in study.scenarios.values() if other is not scenario and method.name in other.methods
     ]
-    spread = others[:: len(others) // _FIRST_REPLICATES + 1]
+    spread = others[:: len(others) // TRIAL_REPLICATES + 1]
     for where, replicates in [(scenario, first), *((other, range(1)) for other in spread)]:
         source = open_source(where, folder)
         with Fitter(where, where.methods[method.name], folder) as fitter:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from countlab.study.plugins import Outcome
 
 _TRIAL = Mcmc(chains=1, draws=4, warmup=8)
-_OWN_SUFFIX = " (own)"
+OWN_SUFFIX = " (own)"
 
 
 @dataclass(eq=False)
@@ -194,7 +194,7 @@ class Fitter(ExitStack):
         """Describe a parameter without a true counterpart, under a name that no true one has."""
         quantity = self.own_quantities.get(name) or Quantity.of_shape(name, shape)
         if name in self.true_names:
-            name += _OWN_SUFFIX
+            name += OWN_SUFFIX
         if self.quantities.setdefault(name, quantity).coords != quantity.coords:
             raise InputError(f"The shape of '{name}' differs from one data set to the next.")
         return name

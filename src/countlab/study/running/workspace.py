@@ -67,6 +67,8 @@ class Workspace:
         if leading and not os.environ.get(PREPARED_VARIABLE):
             self._prepare(files)
         self.studies = {Path(file).stem: read_plan(self.results / Path(file).stem) for file in files}
+        if leading and len(self.studies) > 1:  # else their reports would each write matplotlib's font cache
+            subprocess.run([*JOB_COMMAND, "fonts"], check=False)
         self._rounds: dict[tuple[str, int], list[str]] = {}
 
     def _prepare(self, files: list[str]) -> None:

@@ -11,7 +11,7 @@ from netCDF4 import Dataset
 
 from countlab.io.atomic import atomic_path
 from countlab.io.netcdf import check_format
-from countlab.study.storage.batches import DamagedBatchError, batch_path
+from countlab.study.storage.batches import DamagedBatchError, batch_path, locate
 
 
 @contextmanager
@@ -48,6 +48,15 @@ def reading(path: Path) -> Iterator[Dataset]:
         if isinstance(error, OSError) and (error.errno or 0) > 0 and error.errno != errno.ENOENT:
             raise
         raise DamagedBatchError(path) from None
+
+
+def cpu_seconds(folder: Path, replicates: range) -> float:
+    """The replicates' share of the time that their batches took to make."""
+    total = 0.0
+    for path, rows in locate(folder, replicates):
+        with reading(path) as file:
+            total += float(file.cpu_seconds) * (rows.stop - rows.start) / len(file.dimensions["replicate"])
+    return total
 
 
 def add_coordinate(group: Dataset, name: str, labels: Sequence[Any]) -> None:

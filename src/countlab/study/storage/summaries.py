@@ -3,11 +3,13 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from countlab.data import Floats
 from countlab.study.replicates.scalars import Quantity, Scalar
@@ -31,6 +33,21 @@ class Summaries:
     levels: list[float]
     values: dict[str, Floats]
     fits: dict[str, np.ndarray]
+    ranks: Sequence[Mapping[str, Any]] = ()
+    """Each fit's, on their way to a file. `read_ranks` reads them back."""
+
+    def select(self, kept: ArrayLike) -> "Summaries":
+        """With only the scalars that are marked true."""
+        kept = np.asarray(kept, dtype=bool)
+        if kept.all():
+            return self
+        values = {name: array[..., kept] for name, array in self.values.items()}
+        return replace(self, scalars=list(compress(self.scalars, kept)), values=values)
+
+    def beside(self, other: "Summaries") -> "Summaries":
+        """With further scalars of the same fits."""
+        values = {name: np.concatenate([own, other.values[name]], -1) for name, own in self.values.items()}
+        return replace(self, scalars=self.scalars + other.scalars, values=values)
 
 
 class SummaryWriter:
@@ -55,29 +72,8 @@ class SummaryWriter:
             self.parts.append((row, tuple(record.estimates), record.statistics))
         self.ranks.append(record.ranks)
 
-    def write(
-        self, folder: Path, replicates: range, quantities: Mapping[str, Quantity], attrs: Mapping[str, Any]
-    ) -> None:
-        scalars, values = self._table(quantities)
-        with create(folder, replicates, attrs) as file:
-            add_coordinate(file, "parameter", [scalar.label for scalar in scalars])
-            add_coordinate(file, "level", self.levels)
-            add_variable(file, "pool", ("parameter",), [scalar.pool for scalar in scalars])
-            add_variable(file, "can_be_zero", ("parameter",), [scalar.can_be_zero for scalar in scalars])
-            for name, array in values.items():
-                add_variable(file, name, ("level", "replicate", "parameter")[-array.ndim :], array)
-            for name in _OF_FIT:
-                column = [fit[name] for fit in self.fits]
-                add_variable(file, name, ("replicate",), column)
-            if ranked := list(dict.fromkeys(label for ranks in self.ranks for label in ranks)):
-                add_coordinate(file, "ranked", ranked)
-                for part in _OF_RANK:
-                    table = [
-                        [getattr(ranks.get(label), part, np.nan) for label in ranked] for ranks in self.ranks
-                    ]
-                    add_variable(file, f"rank_{part}", ("replicate", "ranked"), np.array(table, dtype=float))
-
-    def _table(self, quantities: Mapping[str, Quantity]) -> tuple[list[Scalar], dict[str, Floats]]:
+    def summaries(self, quantities: Mapping[str, Quantity]) -> Summaries:
+        """Lower-level scalars that no fit estimated are left out."""
         scalars: list[Scalar] = []
         columns = {}
         for name, quantity in quantities.items():
@@ -89,8 +85,28 @@ class SummaryWriter:
             where = np.concatenate([columns[name] for name in names])
             for name, vector in statistics.items():
                 values[name][..., row, where] = vector
-        kept = ~np.isnan(values["mean"]).all(axis=0) | np.array([not scalar.pool for scalar in scalars])
-        return _select(scalars, values, kept)
+        fits = {name: np.array([fit[name] for fit in self.fits]) for name in _OF_FIT}
+        population = np.array([not scalar.pool for scalar in scalars], dtype=bool)
+        found = Summaries(scalars, list(self.levels), values, fits, self.ranks)
+        return found.select(~np.isnan(values["mean"]).all(axis=0) | population)
+
+
+def write_summaries(folder: Path, replicates: range, summaries: Summaries, attrs: Mapping[str, Any]) -> None:
+    scalars, ranks = summaries.scalars, summaries.ranks
+    with create(folder, replicates, attrs) as file:
+        add_coordinate(file, "parameter", [scalar.label for scalar in scalars])
+        add_coordinate(file, "level", summaries.levels)
+        add_variable(file, "pool", ("parameter",), [scalar.pool for scalar in scalars])
+        add_variable(file, "can_be_zero", ("parameter",), [scalar.can_be_zero for scalar in scalars])
+        for name, array in summaries.values.items():
+            add_variable(file, name, ("level", "replicate", "parameter")[-array.ndim :], array)
+        for name, column in summaries.fits.items():
+            add_variable(file, name, ("replicate",), column)
+        if ranked := list(dict.fromkeys(label for own in ranks for label in own)):
+            add_coordinate(file, "ranked", ranked)
+            for part in _OF_RANK:
+                table = [[getattr(own.get(label), part, np.nan) for label in ranked] for own in ranks]
+                add_variable(file, f"rank_{part}", ("replicate", "ranked"), np.array(table, dtype=float))
 
 
 def read_summaries(folder: Path, replicates: range, units: float = 0) -> Summaries:
@@ -108,22 +124,21 @@ def read_summaries(folder: Path, replicates: range, units: float = 0) -> Summari
             levels = file["level"][:].tolist()
         seen: Counter[str] = Counter()
         wanted = [not each.pool or seen.update([each.pool]) or seen[each.pool] <= units for each in scalars]
-        parts.append((*_select(scalars, values, np.array(wanted)), fits))
+        parts.append(Summaries(scalars, levels, values, fits).select(wanted))
 
-    column = {scalar: k for k, scalar in enumerate(dict.fromkeys(s for part in parts for s in part[0]))}
+    column = {scalar: k for k, scalar in enumerate(dict.fromkeys(s for part in parts for s in part.scalars))}
     joined, start = _blank(len(levels), len(replicates), len(column)), 0
-    for scalars, values, fits in parts:
-        stop = start + len(fits["status"])
-        for name, array in values.items():
-            joined[name][..., start:stop, [column[scalar] for scalar in scalars]] = array
+    for part in parts:
+        stop, columns = start + len(part.fits["status"]), [column[scalar] for scalar in part.scalars]
+        for name, array in part.values.items():
+            joined[name][..., start:stop, columns] = array
         start = stop
     estimated = ~np.isnan(joined["mean"]).all(axis=0)
     true = ~np.isnan(joined["truth"]).all(axis=0)
     population = np.array([not scalar.pool for scalar in column], dtype=bool)
     kept = estimated if (estimated & population).any() else estimated | population & (true | ~true.any())
-    scalars, values = _select(list(column), joined, np.asarray(kept))
-    fits = {name: np.concatenate([part[2][name] for part in parts]) for name in _OF_FIT}
-    return Summaries(scalars, levels, values, fits)
+    fits = {name: np.concatenate([part.fits[name] for part in parts]) for name in _OF_FIT}
+    return Summaries(list(column), levels, joined, fits).select(kept)
 
 
 def read_ranks(folder: Path, replicates: range) -> dict[str, np.ndarray]:
@@ -145,13 +160,6 @@ def _blank(levels: int, replicates: int, scalars: int) -> dict[str, Floats]:
     return {
         name: np.full((levels, *shape) if name in ENDS else shape, np.nan) for name in ("truth", *STATISTICS)
     }
-
-
-def _select(
-    scalars: list[Scalar], values: dict[str, Floats], kept: np.ndarray
-) -> tuple[list[Scalar], dict[str, Floats]]:
-    chosen = [scalar for scalar, keep in zip(scalars, kept, strict=True) if keep]
-    return chosen, values if kept.all() else {name: array[..., kept] for name, array in values.items()}
 
 
 def _storable(text: str) -> str:

@@ -1,14 +1,15 @@
 """Batches of traces: ArviZ's groups, with `replicate` before `chain` and `draw`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from netCDF4 import Dataset
+from netCDF4 import Dataset, Variable
 
 from countlab.data import Floats
 from countlab.io.labels import scalar_names
+from countlab.models.interface import Parameter
 from countlab.study.replicates.scalars import Quantity
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, reading
@@ -48,15 +49,45 @@ def _netcdf_name(name: str) -> str:
 
 def read_draws(folder: Path, replicates: range) -> Iterator[dict[str, Floats]]:
     """Each replicate's posterior draws (chain, draw) by scalar, one replicate in memory at a time."""
+    for groups, quantities in _read_groups(folder, replicates, ["posterior"]):
+        found: dict[str, Floats] = {}
+        for name, draws in groups.get("posterior", {}).items():
+            coords = quantities["posterior"][name].coords
+            flat = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
+            found |= zip(scalar_names(name, list(coords), coords), flat, strict=True)
+        yield found
+
+
+def copy_draws(
+    folder: Path, replicates: range, target: Dataset, keep: Callable[[str], bool]
+) -> Iterator[dict[str, Floats]]:
+    """Copy one replicate at a time to an open batch file, and yield its posterior draws by name.
+
+    `keep` chooses among the posterior's variables. The other groups are copied whole.
+    """
+    for row, (groups, quantities) in enumerate(_read_groups(folder, replicates)):
+        posterior = {name: draws for name, draws in groups.get("posterior", {}).items() if keep(name)}
+        for group, draws in (groups | {"posterior": posterior}).items():
+            write_draws(target, group, row, draws, quantities.get(group, {}))
+        yield posterior
+
+
+def _read_groups(
+    folder: Path, replicates: range, only: Collection[str] = ()
+) -> Iterator[tuple[dict[str, dict[str, Floats]], dict[str, dict[str, Quantity]]]]:
+    """Each replicate's arrays, and their labels, both by group and name."""
     for path, rows in locate(folder, replicates):
         with reading(path) as file:
-            group = file.groups.get("posterior")
-            arrays = [v for v in group.variables.values() if v.ndim > 2] if group else []
-            coords = {dim: group[dim][:] for dim in group.dimensions} if group else {}
-            labels = [scalar_names(v.label, v.dimensions[3:], coords) for v in arrays]
+            stored = {
+                name: [variable for variable in group.variables.values() if variable.ndim > 2]
+                for name, group in file.groups.items()
+                if name in only or not only
+            }
+            quantities = {name: {v.label: _describe(v) for v in own} for name, own in stored.items()}
             for row in range(rows.start, rows.stop):
-                found: dict[str, Floats] = {}
-                for variable, names in zip(arrays, labels, strict=True):
-                    flat = variable[row].reshape(*variable.shape[1:3], -1)
-                    found |= zip(names, np.moveaxis(flat, -1, 0), strict=True)
-                yield found
+                yield {name: {v.label: v[row] for v in own} for name, own in stored.items()}, quantities
+
+
+def _describe(variable: Variable) -> Quantity:
+    coords = {dim: tuple(variable.group()[dim][:].tolist()) for dim in variable.dimensions[3:]}
+    return Quantity(Parameter(variable.label, tuple(coords)), coords)
