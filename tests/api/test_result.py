@@ -108,6 +108,14 @@ def test_a_version_1_trace_still_opens():
     assert fit.predict(rows)[["new_group", "new_subgroup"]].values.tolist() == [[False, True]]
 
 
+def test_predict_reads_a_file_as_it_is_told_to(fit, tmp_path):
+    (path := tmp_path / "new.csv").write_text("x;effort;site\n1,250;2;007\n4,500;3;né\n", encoding="cp850")
+    rows = pd.DataFrame({"x": [1.25, 4.5], "effort": [2, 3], "site": ["007", "né"]})
+    options = {"encoding": "cp850", "delimiter": ";", "decimal": ","}
+    pd.testing.assert_frame_equal(fit.predict(path, **options), fit.predict(rows))
+    xr.testing.assert_identical(fit.predict_draws(path, **options), fit.predict_draws(rows))
+
+
 def test_other_files_get_a_message(fit, tmp_path):
     newer = fit.trace.copy()
     newer.attrs |= {"format_version": 2, "countlab_version": "9.0"}

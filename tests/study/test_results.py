@@ -8,6 +8,8 @@ import xarray as xr
 
 import countlab
 from countlab.cli import main
+from countlab.study.definition.resolve import read_study
+from countlab.study.replicates.replay import replay
 from tests.conftest import ROOT
 from tests.studies import GROUPED, batch_files, run_here
 
@@ -91,6 +93,26 @@ def test_replay_and_simulate_rebuild_what_the_study_stored(results, tmp_path, ca
     with pytest.raises(SystemExit, match="2"):
         main([str(word) for word in [*arguments, "--scenario", "seed=2", "--replicate", 6]])
     assert "There is no replicate 6" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        main([str(word) for word in [*arguments, "--scenario", "seed=2", "-o", folder / "study.yaml"]])
+    assert "is already this command's input" in capsys.readouterr().err
+
+
+def test_dimensions_first_appear_in_each_variables_own_order_as_arviz_1_needs(tmp_path):
+    design = {"groups": 2, "subgroups": 2, "observations": 5}
+    truth = {"mu_beta": [1, 0.5], "Sigma_beta": 0.2, "Sigma_alpha": 0.1, "p": 0.7}
+    nested = run_here(tmp_path, model="zip_nested", design=design, truth=truth, traces="all", replicates=1)[0]
+    replayed = replay(read_study(tmp_path / "study.yaml"), None, None, 0)[0]
+    (path,) = batch_files(tmp_path, "traces")
+    with xr.open_datatree(path) as file:
+        for group in (
+            file["posterior"],
+            nested.traces()["posterior"],
+            replayed["posterior"],
+            replayed["truth"],
+        ):
+            met = list(dict.fromkeys(dim for each in group.data_vars.values() for dim in each.dims))
+            assert max(met.index("group"), met.index("subgroup")) < met.index("coef") < met.index("coef2")
 
 
 def test_a_study_stored_in_format_1_opens():

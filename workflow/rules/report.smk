@@ -16,7 +16,7 @@ rule draw:
     params:
         countlab=JOB_COMMAND,
     shell:
-        "{params.countlab:q} report {input.settings:q} {output:q} 2>&1 | tee {log:q} >&2"
+        "{params.countlab:q} draw {input.settings:q} {output:q} 2>&1 | tee {log:q} >&2"
 
 
 rule index:

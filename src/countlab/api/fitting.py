@@ -1,7 +1,6 @@
 """`countlab.fit`."""
 
 import math
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,7 +17,9 @@ from countlab.io.tables import Source
 from countlab.models.checks import resolve_priors, whole_number
 from countlab.models.interface import Model
 from countlab.models.sampling import Mcmc, sample
-from countlab.study.one_fit.fitted import Fitted, check_stored
+from countlab.study.limits import check_stored
+from countlab.study.one_fit.fitted import Fitted
+from countlab.study.processes import available_cores
 
 MAX_CHAINS = 1000
 MAX_ROW_VALUES = 32 * 10**6
@@ -80,7 +81,7 @@ def fit(
     mcmc, seed = Mcmc(chains, draws, warmup, thin), choose_seed(seed)
     if chains > MAX_CHAINS:
         raise InputError(f"chains is {chains:,}, and the limit is {MAX_CHAINS:,}.")
-    threads = _cores() if threads is None else whole_number("threads", threads, 1)
+    threads = available_cores() if threads is None else whole_number("threads", threads, 1)
     counts, recipe = read_data(
         data,
         formula,
@@ -122,10 +123,6 @@ def fit(
         message = f"Some draws of {', '.join(broken)} are not finite, so the fit cannot be used."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result.add_log_likelihood() if log_likelihood else result
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _choose_kept(model: Model, design: Design, draws: int, log_likelihood: bool) -> list[str]:

@@ -16,13 +16,15 @@ from countlab.data import Design
 from countlab.errors import InputError
 from countlab.io.atomic import write_text
 from countlab.io.netcdf import read_netcdf, write_netcdf
-from countlab.io.tables import Source
+from countlab.io.tables import Source, read_table
+from countlab.io.terms import read_formula
 from countlab.models.interface import Model
 from countlab.study.one_fit import prediction
 from countlab.study.one_fit import summary as fit_summary
 from countlab.study.one_fit.fitted import Fitted
 from countlab.study.one_fit.predictive_checks import predictive_checks
 from countlab.study.one_fit.prior_influence import compare_with_prior
+from countlab.study.performance.measures import check_interval
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -98,14 +100,23 @@ class Fit:
         return page
 
     def predict(
-        self, data: Source | None = None, *, interval: float = 0.95, seed: int | None = None
+        self,
+        data: Source | None = None,
+        *,
+        interval: float = 0.95,
+        seed: int | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
     ) -> pd.DataFrame:
         """For each row of `data` (default: the fitted rows), the mean count and an interval for a new count.
 
         A group or subgroup that the fit has not seen gets its effects from the fitted population.
+        The last four arguments settle how to read a file, as they do for `fit`.
         """
-        fit_summary.check_interval(interval)
-        design, index = self._rows(data)
+        check_interval(interval)
+        design, index = self._rows(data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
         drawn = self._predict(design, seed)
         ends = [(1 - interval) / 2, (1 + interval) / 2]
         columns: dict[str, Any] = {"mean": drawn.get("expected", drawn["y"]).mean(axis=(0, 1))}
@@ -118,15 +129,29 @@ class Fit:
                 columns[f"new_{level}"] = positions[getattr(design, level)] < 0
         return pd.DataFrame(columns, index)
 
-    def predict_draws(self, data: Source | None = None, *, seed: int | None = None) -> xr.Dataset:
+    def predict_draws(
+        self,
+        data: Source | None = None,
+        *,
+        seed: int | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> xr.Dataset:
         """The draws behind `predict`: counts `y` and their means `expected`, by chain, draw and obs."""
-        design, _ = self._rows(data)
+        design, _ = self._rows(data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
         drawn = self._predict(design, seed)
         return self._fitted.dataset({name: (_ROW_DIMS, values) for name, values in drawn.items()}, design)
 
-    def _rows(self, data: Source | None) -> tuple[Design, pd.Index | None]:
-        design = self._fitted.data.design if data is None else self._fitted.coding.apply(data)
-        return design, data.index if isinstance(data, pd.DataFrame) else None
+    def _rows(self, data: Source | None, **reading: str | None) -> tuple[Design, pd.Index | None]:
+        if data is None:
+            return self._fitted.data.design, None
+        recipe = self._fitted.coding
+        table = read_table(
+            data, [*read_formula(recipe.formula).covariates, *recipe.grouping.values()], **reading
+        )
+        return recipe.apply(table), data.index if isinstance(data, pd.DataFrame) else None
 
     def _predict(self, design: Design, seed: int | None) -> dict[str, np.ndarray]:
         rng = np.random.default_rng(self._fitted.seed if seed is None else choose_seed(seed))

@@ -9,7 +9,7 @@ from countlab.api.arguments import choose_seed, find_model
 from countlab.data import Values
 from countlab.io.frames import to_frame
 from countlab.models.interface import Model
-from countlab.study.replicates.simulation import simulate_once
+from countlab.study.replicates.simulation import simulated
 
 
 def simulate(
@@ -24,5 +24,5 @@ def simulate(
 
     `design`, `truth` and `priors` are as in a study file, and the data is that study's replicate 0.
     """
-    data, values = simulate_once(find_model(model), design, truth, priors or {}, choose_seed(seed))
+    data, values = simulated(find_model(model), design, truth, priors, choose_seed(seed)).draw(0)
     return to_frame(data), values

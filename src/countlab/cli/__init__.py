@@ -1,7 +1,5 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
-import atexit
-import gc
 import io
 import sys
 import warnings
@@ -11,6 +9,7 @@ import typer
 
 from countlab.cli import fit, init, models, simulate, study
 from countlab.errors import CountlabWarning, InputError
+from countlab.study.processes import collect_garbage_rarely
 from countlab.version import VERSION
 
 app = typer.Typer(
@@ -36,19 +35,17 @@ def countlab(
     """Fit Bayesian hierarchical count models, and run simulation studies of them."""
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake exits with 2, a fault of the system with 1, and Ctrl-C with 130."""
-    # Imports make many objects and no garbage. Searching them for it would take a quarter of a short fit.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    collect_garbage_rarely()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal cannot show is no fault
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = show_warning
         warnings.simplefilter("default", CountlabWarning)
         try:
             app(arguments, prog_name="countlab")

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 
-from countlab.cli import _show_warning
+from countlab.cli import show_warning
+from countlab.study.processes import collect_garbage_rarely
 
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 
@@ -17,7 +18,7 @@ def prepare(results: str, *files: str) -> None:
     from countlab.study.running.prepare import read_studies
     from countlab.study.running.workspace import write_plan
 
-    warnings.showwarning = _show_warning
+    warnings.showwarning = show_warning
     for study in read_studies([Path(file) for file in files]):
         write_plan(study, Path(results))
 
@@ -39,20 +40,22 @@ def size(plan: str, round_: str, output: str) -> None:
     write_text(output, json.dumps({id_: grown_size(results, each) for id_, each in study.scenarios.items()}))
 
 
-def tabulate(plan: str, step: str) -> None:
+def measure(plan: str) -> None:
     from countlab.study.manifest import read_plan
     from countlab.study.performance import tables
     from countlab.study.running.workspace import sized
 
     results = Path(plan).parents[1]
-    {"gather": tables.gather, "measure": tables.measure}[step](sized(read_plan(results), results), results)
+    study = sized(read_plan(results), results)
+    tables.gather(study, results)
+    tables.measure(study, results)
 
 
 def fonts() -> None:
     import_module("matplotlib.font_manager")  # which fills its cache on first use
 
 
-def report(settings: str, page: str) -> None:
+def draw(settings: str, page: str) -> None:
     from countlab.report import write_study_report
 
     write_study_report(Path(settings).parent, Path(page).parent)
@@ -68,14 +71,15 @@ _STEPS: dict[str, Callable[..., None]] = {
     "prepare": prepare,
     **dict.fromkeys(("simulate", "compile", "fit"), batches),
     "size": size,
-    "tabulate": tabulate,
+    "measure": measure,
     "fonts": fonts,
-    "report": report,
+    "draw": draw,
     "index": index,
 }
 
 
 def main(step: str, *arguments: str) -> None:
+    collect_garbage_rarely()
     # Before NumPy and numba load: one job uses one core, and only the job that compiles writes their cache.
     os.environ.update({f"{library}_NUM_THREADS": "1" for library in _THREAD_VARIABLES})
     os.environ.update(VECLIB_MAXIMUM_THREADS="1", HDF5_USE_FILE_LOCKING="FALSE")

@@ -1,7 +1,6 @@
 """The commands for studies: run, plan and replay."""
 
 import json
-import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer.core import TyperCommand
 
+from countlab.cli.options import check_outputs
 from countlab.errors import InputError
+from countlab.study.processes import available_cores
 
 if TYPE_CHECKING:
     from countlab.study.manifest import Manifest
@@ -85,12 +86,11 @@ def replay(
     """Rebuild one replicate's data and full trace, equal to those of the study."""
     from threadpoolctl import threadpool_limits
 
-    from countlab.io.atomic import check_writable
     from countlab.io.netcdf import write_netcdf
     from countlab.study.replicates import replay as replaying
     from countlab.study.running.launch import RESULTS
 
-    check_writable(output)
+    check_outputs(study, output)
     (checked,) = _read([study], directory)
     with threadpool_limits(1):  # as in the study's jobs, so that sums are rounded alike
         tree, record = replaying.replay(checked, scenario, method, replicate)
@@ -113,7 +113,7 @@ def _read(studies: list[Path] | None, directory: Path) -> "list[Manifest]":
 
 def _count_cores(cores: str) -> int:
     if cores == "all":
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return available_cores()
     if not cores.isdecimal() or int(cores) < 1:
         raise InputError(f"--cores must be a whole number of at least 1, or `all`, not '{cores}'.")
     return int(cores)

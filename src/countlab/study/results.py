@@ -52,6 +52,14 @@ def _table(name: str, description: str) -> Any:
 class StudyResults:
     """Tables are pandas data frames, read on first use. One that a study does not call for is empty."""
 
+    folder: Path
+    name: str
+    kind: Literal["recovery", "calibration", "data"]
+    factors: list[str]
+    """The dotted keys that vary between scenarios."""
+    settings: dict[str, Scenario]
+    """Each scenario's resolved settings, and those of its methods, by the scenario's ID."""
+
     estimates = _table("estimates", "One row for each fit and population-level parameter.")
     performance = _table("performance", "Each measure with its Monte Carlo error; lower levels are pooled.")
     performance_common = _table(
@@ -66,14 +74,8 @@ class StudyResults:
     fits = _table("fits", "One row a fit: its status, reason, warnings (one a line) and CPU seconds.")
 
     def __init__(self, folder: Path, manifest: Manifest):
-        self.folder = folder
-        self.name = manifest.name
-        self.kind: Literal["recovery", "calibration", "data"] = manifest.kind
-        self.factors = manifest.factors
-        """The dotted keys that vary between scenarios."""
-        self.settings = manifest.scenarios
-        """Each scenario's resolved settings, and those of its methods, by the scenario's ID."""
-        self._manifest = manifest
+        self.folder, self.name, self.kind = folder, manifest.name, manifest.kind
+        self.factors, self.settings, self._manifest = manifest.factors, manifest.scenarios, manifest
 
     def __repr__(self) -> str:
         return (
@@ -133,7 +135,7 @@ class StudyResults:
                 attrs = file.__dict__
                 for name, group in file.groups.items():
                     opened = xr.open_dataset(xr.backends.NetCDF4DataStore(group))
-                    groups.setdefault(name, []).append(_units_first(opened.isel(replicate=rows).load()))
+                    groups.setdefault(name, []).append(opened.isel(replicate=rows).load())
         joined = {name: xr.concat(parts, "replicate", join="outer") for name, parts in groups.items()}
         if replicate is None:
             joined = {name: each.reindex(replicate=replicates) for name, each in joined.items()}
@@ -144,12 +146,6 @@ class StudyResults:
     def _choose(self, scenario: str | None, method: str | None) -> tuple[Scenario, Method]:
         chosen = self._manifest.scenario(scenario)
         return chosen, chosen.method(method)
-
-
-def _units_first(draws: xr.Dataset) -> xr.Dataset:
-    """ArviZ 1.x mislabels its summary if it meets `coef` before `group`."""
-    units = {"group", "subgroup", "obs"}
-    return draws[sorted(draws.data_vars, key=lambda name: units.isdisjoint(draws[name].dims))]
 
 
 def _description(fields: dict[str, Any]) -> ModelDescription:

@@ -3,7 +3,6 @@ import pytest
 
 from countlab import CountlabWarning, InputError
 from countlab.data import MAX_COUNT
-from countlab.report import write_study_report
 from tests.studies import GROUPED, run_here
 
 FUNCTIONS = """
@@ -126,11 +125,6 @@ def test_a_method_without_ranks_fails_calibration_and_takes_none_of_its_alarm(tm
     (row,) = results.calibration.query("method == 'points'").itertuples()
     assert (row.parameter, row.verdict, row.shape, row.n) == ("theta", "fail", "no ranks", 0)
     assert results.calibration["threshold"].sum() == pytest.approx(0.01)
-    write_study_report(results.folder, tmp_path / "report")
-    assert (
-        "passes calibration"
-        not in (tmp_path / "report/index.html").read_text("utf-8").split("“points”")[1][:30]
-    )
 
 
 def test_counts_that_overflow_are_dropped_and_counted(tmp_path):

@@ -109,4 +109,5 @@ def test_fit_jobs_and_the_snakefile_import_nothing_heavy():
 
     heavy = {"pandas", "xarray", "pydantic", "scipy.stats", "matplotlib", "arviz"}
     assert not heavy & imported("countlab.cli.jobs, countlab.study.running.jobs, countlab.models.ztp")
+    assert not (heavy - {"pydantic"}) & imported("countlab.study.running.prepare")
     assert not {"numba", *heavy} & imported("countlab.study.running.workspace")

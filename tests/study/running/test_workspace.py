@@ -4,6 +4,8 @@ import subprocess
 import sys
 
 import countlab
+from countlab.study.running.prepare import read_studies
+from countlab.study.running.workspace import PREPARED_VARIABLE, Workspace, write_plan
 from tests.studies import TABLES, batch_files, estimates, run_here, write_study
 
 PROJECT = """
@@ -43,3 +45,15 @@ def test_another_workflow_runs_a_study_to_its_target_as_a_module(tmp_path):
     snakemake("--report", "workflow.html")
     assert "performance.csv" in (tmp_path / "workflow.html").read_text(encoding="utf-8")
     assert batch_files(tmp_path) == stored
+
+
+def test_the_font_cache_is_filled_before_the_jobs_of_several_studies(tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path / "matplotlib"))
+    monkeypatch.setenv(PREPARED_VARIABLE, "1")
+    files = [write_study(tmp_path, name) for name in ("one", "two")]
+    for study in read_studies(files):
+        write_plan(study, tmp_path)
+    Workspace({"results": tmp_path, "studies": files}, cores=2, leading=False)
+    assert not list(tmp_path.glob("matplotlib/fontlist*"))
+    Workspace({"results": tmp_path, "studies": files}, cores=2, leading=True)
+    assert list(tmp_path.glob("matplotlib/fontlist*"))

@@ -13,8 +13,8 @@ from countlab.models.sampling import Mcmc
 from countlab.study.definition.costs import count_scalars, fit_cost
 from countlab.study.definition.settings import MethodSettings, Study
 from countlab.study.identity import digest, plain, safe_name
+from countlab.study.limits import check_stored
 from countlab.study.manifest import ESTIMANDS_MARK, STANDARD_LEVELS, Method, Scenario
-from countlab.study.one_fit.fitted import check_stored
 from countlab.study.plugins import check_function, fingerprint, load_model
 from countlab.study.replicates.matching import check_mapping
 from countlab.study.replicates.reuse import derivable
@@ -108,8 +108,8 @@ def _mcmc(
 
 
 def _priors(model: Model, study: Study, settings: MethodSettings, design: Design, where: str) -> Any:
-    inherited = {prior.key: study.priors[prior.key] for prior in model.priors if prior.key in study.priors}
-    return plain(resolve_priors(model, inherited | settings.priors, len(design.coefs), f"{where}.priors"))
+    given = study.priors_of(model) | settings.priors
+    return plain(resolve_priors(model, given, len(design.coefs), f"{where}.priors"))
 
 
 def _check_init(model: Model, init: Any, mcmc: Mcmc, design: Design, where: str) -> None:

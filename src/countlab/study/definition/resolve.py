@@ -109,7 +109,7 @@ def _resolve_scenario(
     model = load_model(study.model, folder)
     methods = study.methods or {model.name: MethodSettings()}
     _check_prior_keys(study, model, [fitted_model(study, name, m, folder) for name, m in methods.items()])
-    given = {prior.key: study.priors[prior.key] for prior in model.priors if prior.key in study.priors}
+    given = study.priors_of(model)
     design = plain(study.design.model_dump(exclude_unset=True)) if study.design else None
     table = None if study.design else plain(study.model_dump(include=set(TableSettings.model_fields)))
     if study.design:

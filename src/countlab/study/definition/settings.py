@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
+from countlab.models.interface import Model
 from countlab.study.definition.covariates import Covariate
 from countlab.study.definition.keys import Count, Keys, Number, Positive, Share, Whole
 from countlab.study.definition.published import Published
@@ -157,6 +158,10 @@ class Study(TableSettings):
         if not isinstance(methods, dict):
             return methods
         return {name: {} if method is None else method for name, method in methods.items()}
+
+    def priors_of(self, model: Model) -> dict[str, Any]:
+        """The study's prior settings that a model knows."""
+        return {prior.key: self.priors[prior.key] for prior in model.priors if prior.key in self.priors}
 
     @property
     def levels(self) -> list[float]:

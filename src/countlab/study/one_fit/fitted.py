@@ -17,21 +17,12 @@ from countlab.io.netcdf import standard_attrs, to_json
 from countlab.models.interface import Model, Parameter
 from countlab.models.registry import get_model, model_names
 from countlab.models.sampling import Draws, Mcmc
+from countlab.study.replicates.scalars import arviz_order
 
 if TYPE_CHECKING:
     import xarray as xr
 
-MAX_STORED_VALUES = 500 * 10**6
-"""The most numbers that a fit, its predictions or its log likelihood may hold: 4 GB."""
-
 _LEVELS = ("group", "subgroup")
-
-
-def check_stored(values: int, what: str, remedy: str) -> None:
-    if values > MAX_STORED_VALUES:
-        raise InputError(
-            f"{what} would be {values:,} numbers, and the limit is {MAX_STORED_VALUES:,}. {remedy}"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,11 +144,7 @@ class Fitted:
         }
 
     def _parameters_dataset(self, draws: dict[str, Floats]) -> xr.Dataset:
-        # ArviZ 1.3 labels a summary's rows by each variable's dimensions, but fills them in the order in
-        # which dimensions first appear in the data set. So `group` must appear before `coef` does.
-        ordered = self.parameters
-        if any(len(p.dims) > 1 and p.dims[0] != "coef" for p in ordered):
-            ordered.sort(key=lambda p: (p.dims[:1] in ((), ("coef",)), len(p.dims)))
+        ordered = map(self.model.parameter, arviz_order({p.name: p.dims for p in self.parameters}))
         return self.dataset(
             {
                 p.name: (("chain", "draw", *p.dims), draws[p.name], {"level": p.level, "support": p.support})

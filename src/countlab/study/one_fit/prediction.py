@@ -7,7 +7,8 @@ from numpy.random import Generator
 
 from countlab.data import Design, Floats, Ints, Values
 from countlab.errors import InputError
-from countlab.study.one_fit.fitted import Fitted, check_stored
+from countlab.study.limits import check_stored
+from countlab.study.one_fit.fitted import Fitted
 
 
 def unit_positions(fitted: Fitted, design: Design) -> dict[str, Ints]:

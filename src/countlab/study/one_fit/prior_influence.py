@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from countlab.data import Design, Floats
+from countlab.data import Floats
 from countlab.models.interface import Parameter
 from countlab.study.one_fit.fitted import Fitted
+from countlab.study.prior_draws import population_draws, prior_keys
 
 _PRIOR_DRAWS = 4000
 _SAME_WIDTH = 0.7  # a posterior this wide against its prior has taken half its precision from it
@@ -25,39 +26,23 @@ class PriorComparison:
 
 def compare_with_prior(fitted: Fitted) -> list[PriorComparison]:
     """Every population-level scalar, but of a covariance only its variances."""
-    draw_prior = fitted.model.draw_prior
-    if draw_prior is None:
+    design = fitted.data.design
+    draws = population_draws(fitted.model, fitted.priors, design, _PRIOR_DRAWS, fitted.seed)
+    if not draws:
         return []
-    rng, design = np.random.default_rng(fitted.seed), _one_unit(fitted.data.design)
-    draws = [draw_prior(fitted.priors, design, rng) for _ in range(_PRIOR_DRAWS)]
     comparisons = []
     for parameter in fitted.population:
-        priors = np.reshape([draw[parameter.name] for draw in draws], (_PRIOR_DRAWS, -1)).T
+        priors = draws[parameter.name].reshape(_PRIOR_DRAWS, -1).T
         scalars = list(zip(fitted.scalars(parameter).items(), priors, strict=True))
         if parameter.support == "covariance":
             scalars = scalars[:: len(design.coefs) + 1]
         floors = _wishart_floors(fitted, parameter)
-        keys = " or ".join(prior.key for prior in fitted.model.priors if parameter.name in prior.parameters)
+        keys = " or ".join(prior_keys(fitted.model, parameter.name))
         for k, ((name, posterior), prior) in enumerate(scalars):
             problem = _problem(parameter, prior, posterior.ravel(), None if floors is None else floors[k])
             advice = f" Refit with another {keys} to see how much it matters." if keys else ""
             comparisons.append(PriorComparison(name, prior, posterior.ravel(), problem and problem + advice))
     return comparisons
-
-
-def _one_unit(design: Design) -> Design:
-    """Population-level priors do not depend on the units, and drawing for thousands of them is slow."""
-    first = np.zeros(1, dtype=np.int64)
-    group, subgroup = (None if index is None else first for index in (design.group, design.subgroup))
-    return Design(
-        design.X[:1],
-        design.offset[:1],
-        design.coefs,
-        group,
-        design.groups[:1],
-        subgroup,
-        design.subgroups[:1],
-    )
 
 
 def _wishart_floors(fitted: Fitted, parameter: Parameter) -> Floats | None:

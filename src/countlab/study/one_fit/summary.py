@@ -6,16 +6,11 @@ import numpy as np
 import pandas as pd
 
 from countlab.diagnostics import summarise, unconverged
-from countlab.errors import InputError
 from countlab.models.interface import Parameter
 from countlab.study.one_fit.fitted import Fitted
+from countlab.study.performance.measures import check_interval
 
 _NAMED = 5
-
-
-def check_interval(interval: float) -> None:
-    if not (isinstance(interval, float) and 0 < interval < 1):
-        raise InputError(f"interval must lie between 0 and 1, as 0.95 does, not be {interval!r}.")
 
 
 def summary_table(fitted: Fitted, parameters: Sequence[Parameter], interval: float = 0.95) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from countlab.data import Floats
+from countlab.errors import InputError
 from countlab.models.interface import Parameter
 
 MEASURES = {
@@ -52,6 +53,11 @@ class Estimates:
 def can_be_zero(parameter: Parameter, index: tuple[int, ...] = ()) -> bool:
     """Whether power means anything for the scalar at `index` of the parameter."""
     return parameter.support == "real" or (parameter.support == "covariance" and index[-1] != index[-2])
+
+
+def check_interval(interval: float) -> None:
+    if not (isinstance(interval, float | np.floating) and 0 < interval < 1):
+        raise InputError(f"interval must lie between 0 and 1, as 0.95 does, not be {interval!r}.")
 
 
 def normal_interval(estimate: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:

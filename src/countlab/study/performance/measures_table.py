@@ -9,9 +9,12 @@ import pandas as pd
 
 from countlab.errors import InputError, suggest
 from countlab.study.performance.comparisons import compare, groups
-from countlab.study.performance.measures import Estimates, Measure, measure, normal_interval
+from countlab.study.performance.measures import Estimates, Measure, check_interval, measure, normal_interval
 
 _OUR_GROUPS = ("scenario", "parameter")
+_OUR_COLUMNS = {"estimate": "mean", "se": "sd"} | {
+    name: name for name in ("truth", "lower", "upper", "method", "replicate")
+}
 
 
 def performance(
@@ -73,37 +76,30 @@ def as_estimates(fits: pd.DataFrame) -> Estimates:
 
 
 def standardise(
-    frame: pd.DataFrame,
-    *,
-    truth: str | float = "truth",
-    estimate: str = "mean",
-    se: str = "sd",
-    lower: str = "lower",
-    upper: str = "upper",
-    method: str = "method",
-    replicate: str = "replicate",
-    by: str | Sequence[str] | None = None,
-    interval: float = 0.95,
+    frame: pd.DataFrame, *, by: str | Sequence[str] | None = None, interval: float = 0.95, **columns: Any
 ) -> pd.DataFrame:
     """The table, checked, with the columns of `estimates.csv`. The keywords are those of `performance`."""
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise InputError("The estimates must be a pandas data frame with at least one row.")
-    if not isinstance(interval, Real) or not 0 < interval < 1:
-        raise InputError(f"interval must lie between 0 and 1, not be {interval!r}.")
+    check_interval(interval)
+    for keyword in columns.keys() - _OUR_COLUMNS.keys():
+        raise InputError(f"There is no keyword {keyword}=. {suggest(keyword, [*_OUR_COLUMNS, 'by'])}")
+    names = _OUR_COLUMNS | columns
     by = _grouping(frame, by)
     frame = frame.reset_index(drop=True)
     table = frame[
         list(dict.fromkeys([*by, *frame.columns.intersection([*_OUR_GROUPS, "status", "rhat_rank"])]))
     ]
+    truth = names["truth"]
     table = table.assign(
         truth=float(truth) if isinstance(truth, Real) else _numbers(frame, "truth", truth),
-        mean=_numbers(frame, "estimate", estimate),
-        sd=_numbers(frame, "se", se, optional="sd"),
-        lower=_numbers(frame, "lower", lower, optional="lower"),
-        upper=_numbers(frame, "upper", upper, optional="upper"),
-        method=_column(frame, "method", method, optional="method", absent="method"),
+        **{
+            _OUR_COLUMNS[key]: _numbers(frame, key, names[key])
+            for key in ("estimate", "se", "lower", "upper")
+        },
+        method=_column(frame, "method", names["method"], absent="method"),
     )
-    if lower not in frame and upper not in frame:
+    if names["lower"] not in frame and names["upper"] not in frame:
         table["lower"], table["upper"] = normal_interval(table["mean"], table["sd"], interval)
     if "status" in table:
         table.loc[table["status"] == "failed", "mean"] = np.nan
@@ -111,7 +107,7 @@ def standardise(
         table = table.assign(status=np.where(table["mean"].isna(), "failed", "ok"), rhat_rank=np.nan)
     keys = [*by, "method"]
     numbered = table.groupby(keys, dropna=False, observed=True).cumcount()
-    table["replicate"] = _column(frame, "replicate", replicate, optional="replicate", absent=numbered)
+    table["replicate"] = _column(frame, "replicate", names["replicate"], absent=numbered)
     repeated = table.duplicated([*keys, "replicate"])
     if repeated.any():
         raise InputError(
@@ -119,7 +115,7 @@ def standardise(
             "Name the columns that tell its rows apart with by= or method=."
         )
     if "parameter" not in table:
-        table["parameter"] = estimate
+        table["parameter"] = names["estimate"]
     if "scenario" not in table:
         table["scenario"] = _scenario_names(table, [name for name in by if name != "parameter"])
     return table
@@ -141,17 +137,17 @@ def _known(frame: pd.DataFrame) -> str:
     return f"The columns are: {', '.join(map(str, frame.columns))}."
 
 
-def _column(frame: pd.DataFrame, keyword: str, name: Any, optional: str = "", absent: Any = np.nan) -> Any:
-    """A column may be absent only under its default name, `optional`."""
+def _column(frame: pd.DataFrame, keyword: str, name: Any, absent: Any = np.nan) -> Any:
+    """A column may be absent only under its default name."""
     if name in frame:
         return frame[name]
-    if optional and name == optional:
+    if keyword not in ("truth", "estimate", "by") and name == _OUR_COLUMNS[keyword]:
         return pd.Series(absent, index=frame.index)
     raise InputError(f"{keyword}= names the column '{name}', which the table lacks. {_known(frame)}")
 
 
-def _numbers(frame: pd.DataFrame, keyword: str, name: Any, optional: str = "") -> pd.Series:
-    column = _column(frame, keyword, name, optional)
+def _numbers(frame: pd.DataFrame, keyword: str, name: Any) -> pd.Series:
+    column = _column(frame, keyword, name)
     numbers = pd.to_numeric(column, errors="coerce").astype(float)
     wrong = numbers.isna() & column.notna()
     if wrong.any():

@@ -15,6 +15,7 @@ from countlab.data import Design, Floats, Values
 from countlab.errors import InputError
 from countlab.models.interface import Model
 from countlab.study.performance.comparisons import groups
+from countlab.study.prior_draws import population_draws, prior_keys
 from countlab.study.replicates.matching import locate
 
 COLUMNS = ["parameter", "prior_quantile", "share_of_bias", "prior_is_cause", "prior_keys"]
@@ -31,7 +32,7 @@ def prior_pull(
 ) -> pd.DataFrame:
     """A row for each parameter with low coverage, given the estimates of one scenario and method."""
     rows = []
-    draws: list[Values] = []
+    draws: dict[str, Floats] = {}
     for (label,), fits in groups(estimates.dropna(subset=["median", "lower", "upper"]), ["parameter"]):
         truth, median, lower, upper = fits[["truth", "median", "lower", "upper"]].to_numpy(float).T
         coverage = np.mean((lower <= truth) & (truth <= upper))
@@ -42,15 +43,16 @@ def prior_pull(
             parameter, index = locate(label, model.parameters, design)
         except InputError:  # an estimand, or a name that the fitted model does not use
             continue
-        rng = np.random.default_rng(0)
-        draws = draws or [model.draw_prior(priors, design, rng) for _ in range(_PRIOR_DRAWS)]
-        score = _normal_scores(np.array([np.asarray(draw[parameter.name])[index] for draw in draws]))
+        if parameter.level != "population":
+            continue
+        draws = draws or population_draws(model, priors, design, _PRIOR_DRAWS, seed=0)
+        score = _normal_scores(np.moveaxis(draws[parameter.name], 0, -1)[index])
         place = float(score(truth)[0])
         sd = np.mean(score(upper) - score(lower)) / (2 * _NORMAL.inv_cdf((1 + interval) / 2))
         bias = np.mean(score(median)) - place
         share = -(sd**2) * place / bias if bias else np.nan
         cause = share >= _LEAST_SHARE and min(sd * abs(place), abs(bias) / sd) >= _LEAST_PULL
-        keys = ", ".join(prior.key for prior in model.priors if parameter.name in prior.parameters)
+        keys = ", ".join(prior_keys(model, parameter.name))
         rows.append((label, _NORMAL.cdf(place), share, bool(cause), keys))
     return pd.DataFrame(rows, columns=COLUMNS)
 

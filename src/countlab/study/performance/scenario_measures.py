@@ -39,8 +39,13 @@ def grown_size(results: Path, scenario: Scenario) -> int:
     """The replicates that a scenario should have after another round."""
     if not scenario.target:
         return scenario.replicates
-    performance = _performance(_load(results, scenario, 0), pooled=False)
+    performance = population_measures(results, scenario)
     return next_size(performance, scenario.target["mcse"], scenario.replicates, scenario.target["max"])
+
+
+def population_measures(results: Path, scenario: Scenario) -> pd.DataFrame:
+    """The rows of `performance.csv` that a target applies to."""
+    return _performance(_load(results, scenario, 0), pooled=False)
 
 
 def _load(results: Path, scenario: Scenario, units: int) -> dict[str, Summaries]:
@@ -79,28 +84,29 @@ def _further_tables(
     if study.kind == "recovery":
         low = performance.query("measure == 'coverage'")
         suspects = set(low["method"][low["estimate"] < scenario.levels[0]])
-        if pulls := list(_prior_pulls(study, scenario, {name: rows[name] for name in sorted(suspects)})):
+        suspected = {name: rows[name] for name in sorted(suspects) if scenario.methods[name].model}
+        if suspected and (pulls := list(_prior_pulls(study, scenario, suspected))):
             yield "prior_pull", pd.concat(pulls)
 
 
 def _prior_pulls(
     study: Manifest, scenario: Scenario, rows: dict[str, pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
+    # These load the models and numba, which the other tables do without.
     from countlab.models.checks import resolve_priors
     from countlab.study.performance.prior_pull import prior_pull
     from countlab.study.plugins import load_model
     from countlab.study.replicates.simulation import open_source
 
     folder = Path(study.folder)
-    layout = open_source(scenario, folder).layout if rows else None
+    layout = open_source(scenario, folder).layout
     for name, estimates in rows.items():
         method = scenario.methods[name]
-        if method.model and layout:
-            model = load_model(method.model, folder)
-            priors = resolve_priors(model, method.priors, len(scenario.coefs))
-            pull = prior_pull(estimates, model, priors, layout, scenario.levels[0])
-            if len(pull):
-                yield pull.assign(method=name)[["method", *pull.columns]]
+        model = load_model(str(method.model), folder)
+        priors = resolve_priors(model, method.priors, len(scenario.coefs))
+        pull = prior_pull(estimates, model, priors, layout, scenario.levels[0])
+        if len(pull):
+            yield pull.assign(method=name)[["method", *pull.columns]]
 
 
 def _performance(

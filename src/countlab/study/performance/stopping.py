@@ -17,6 +17,7 @@ _SHARES = ("coverage", "bias_eliminated_coverage", "power", "converged")
 _SMALLEST_PILOT = 100
 _MARGIN = 2  # standard errors by which a round overshoots the variance that it has seen
 _LEAST_GROWTH = 1.25
+_FEWEST_TRIAL_FITS = 10
 
 
 def expected_mcse(replicates: int, interval: float) -> dict[str, float]:
@@ -52,6 +53,27 @@ def next_size(performance: pd.DataFrame, targets: Mapping[str, float], done: int
         return done
     wanted = np.nanmax([*needed, _LEAST_GROWTH * done])
     return ceil(min(wanted, maximum))
+
+
+def likely_size(
+    trial: pd.DataFrame, targets: Mapping[str, float], fits: int, pilot: int, maximum: int, interval: float
+) -> int:
+    """The replicates that a scenario will end with, given the measures of a few trial `fits`.
+
+    A coverage is taken as nominal unless the trial clearly says otherwise: the worst of several
+    would else mostly show its noise.
+    """
+    if fits < _FEWEST_TRIAL_FITS:
+        return pilot
+    rows = trial[trial["n"] > 1]
+    noise = _MARGIN * np.sqrt(interval * (1 - interval) / rows["n"])
+    nominal = rows["measure"].str.endswith("coverage") & (rows["estimate"] >= interval - noise)
+    estimate = rows["estimate"].mask(nominal, interval)
+    variance = (rows["mcse"] ** 2 * rows["n"]).mask(nominal, interval * (1 - interval))
+    count = rows["n"] * pilot / fits
+    return next_size(
+        rows.assign(estimate=estimate, mcse=np.sqrt(variance / count), n=count), targets, pilot, maximum
+    )
 
 
 def targets_met(performance: pd.DataFrame, targets: Mapping[str, float]) -> pd.DataFrame:

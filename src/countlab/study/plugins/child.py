@@ -1,10 +1,8 @@
 """The process in which a user's function runs. `Worker` starts it."""
 
-import ctypes
 import faulthandler
 import os
 import random
-import signal
 import sys
 import time
 import traceback
@@ -23,10 +21,10 @@ from countlab.errors import InputError
 from countlab.study.plugins.code import load
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.plugins.returns import read_result
+from countlab.study.processes import die_with_parent
 
 _MAX_MESSAGE = 300
 _MAX_WARNINGS = 10
-_PR_SET_PDEATHSIG = 1
 
 
 def serve(pipe: Connection) -> None:
@@ -82,7 +80,6 @@ def _one_line(kind: type, message: object) -> str:
 if __name__ == "__main__":
     faulthandler.enable()
     sys.dont_write_bytecode = True
-    if sys.platform == "linux":  # a function that hangs must not outlive a job that was killed
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    die_with_parent()  # a function that hangs must not outlive a job that was killed
     with suppress(EOFError, BrokenPipeError):
         serve(Connection(int(sys.argv[1])))

@@ -8,8 +8,10 @@ import xarray as xr
 from countlab.io.frames import to_frame
 from countlab.study.manifest import SETTINGS_FILE, Manifest
 from countlab.study.one_fit.fitted import Fitted
+from countlab.study.plugins import POINT_FIELDS
 from countlab.study.replicates.batch_jobs import fit_attrs
 from countlab.study.replicates.fitting import Fitter, Record
+from countlab.study.replicates.scalars import arviz_order
 from countlab.study.replicates.simulation import open_source
 
 
@@ -36,9 +38,7 @@ def replay(
             {"/": xr.Dataset(attrs=fit_attrs(fitter) | attrs), "observed_data": observed}
         )
         if record.estimates and record.points:
-            tree["estimates"] = _dataset(
-                record.estimates, fitter, {"statistic": ["estimate", "se", "lower", "upper"]}
-            )
+            tree["estimates"] = _dataset(record.estimates, fitter, {"statistic": POINT_FIELDS})
         elif record.estimates:
             chains, draws = next(iter(record.estimates.values())).shape[:2]
             tree["posterior"] = _dataset(
@@ -51,11 +51,11 @@ def replay(
 
 def _dataset(values: dict, fitter: Fitter, leading: dict) -> xr.Dataset:
     arrays = {}
-    for name, array in values.items():
+    for name in arviz_order({name: list(fitter.quantities[name].coords) for name in values}):
         coords = {
             dim: list(labels) for dim, labels in (leading | dict(fitter.quantities[name].coords)).items()
         }
-        arrays[name.replace("/", "_")] = xr.DataArray(array, coords, list(coords))
+        arrays[name.replace("/", "_")] = xr.DataArray(values[name], coords, list(coords))
     return xr.Dataset(arrays)
 
 

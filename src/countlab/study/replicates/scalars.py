@@ -1,6 +1,6 @@
 """The quantities that a study reports on, and the names of their scalars."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -43,6 +43,18 @@ class Quantity:
         indices = product(*(range(len(self.coords[dim])) for dim in dims))
         for k, (label, index) in enumerate(zip(scalar_names(name, dims, self.coords), indices, strict=True)):
             yield Scalar(label, pools[k % len(pools)], can_be_zero(self.parameter, index))
+
+
+def arviz_order(dims: Mapping[str, Sequence[Hashable]]) -> list[str]:
+    """The order in which to store variables, given each one's own dimensions.
+
+    ArviZ 1.3 labels a summary's rows by each variable's dimensions, but fills them in the order in which
+    dimensions first appear in the data set. So `group` and `subgroup` must appear before `coef` does.
+    """
+    of_units = {name: len(own) > 0 and own[0] != "coef" for name, own in dims.items()}
+    if not any(of_units[name] and len(own) > 1 for name, own in dims.items()):
+        return list(dims)
+    return sorted(dims, key=lambda name: (not of_units[name], len(dims[name]), "subgroup" in dims[name]))
 
 
 def parameters_of(model: Model, design: Design) -> dict[str, Quantity]:

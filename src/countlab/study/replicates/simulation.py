@@ -77,13 +77,6 @@ def open_source(scenario: Scenario, folder: Path) -> Source:
     return source
 
 
-def simulate_once(
-    model: Model, design: Any, truth: Any, priors: Mapping[str, Any] | None, seed: int
-) -> tuple[CountData, Values]:
-    """Replicate 0 of the study that has these settings."""
-    return simulated(model, design, truth, priors, seed).draw(0)
-
-
 def _shape(design: Design) -> str:
     labels = [design.coefs, design.groups, design.subgroups]
     return digest(design.rows, labels, digest_arrays(design.group, design.subgroup))

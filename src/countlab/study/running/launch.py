@@ -1,6 +1,5 @@
 """Run Snakemake on some studies, showing progress in place of its log, and say what went wrong."""
 
-import ctypes
 import json
 import os
 import re
@@ -8,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,8 +17,10 @@ from typing import IO
 import psutil
 
 from countlab.errors import InputError
+from countlab.folders import is_writable
 from countlab.io.atomic import write_text
 from countlab.study.manifest import Manifest
+from countlab.study.processes import die_with_parent
 from countlab.study.running.faults import CARRY_ON, explain
 from countlab.study.running.lock import STATE_FOLDER, lock_directory
 from countlab.study.running.progress import Progress
@@ -28,7 +28,10 @@ from countlab.study.running.workspace import PREPARED_VARIABLE, snakefile, write
 
 RESULTS, REPORTS = "results", "reports"
 _POLL_SECONDS = 0.5
-_PR_SET_PDEATHSIG = 1
+_SNAKEMAKE = (
+    "from countlab.study.processes import collect_garbage_rarely; collect_garbage_rarely(); "
+    "import runpy; runpy.run_module('snakemake', run_name='__main__', alter_sys=True)"
+)
 # With these, what Snakemake prints is what the user asked for.
 _SHOWS_OUTPUT = re.compile(
     r"-[a-zA-Z]*[nphSDl][a-zA-Z]*|--(dry.?run|report|dag|d3dag|rulegraph|filegraph|summary|detailed-summary|lint|"
@@ -48,17 +51,16 @@ def run_studies(
             write_plan(study, directory / RESULTS)
         config = directory / STATE_FOLDER / "config.json"
         write_text(config, json.dumps({"studies": [f"{study.name}.yaml" for study in studies]}))
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "snakemake",
-            "--snakefile",
-            snakefile(),
+        command = [sys.executable, "-P", "-c", _SNAKEMAKE, "--snakefile", snakefile()]
+        command += [
             "--configfile",
             str(config),
+            "--cores",
+            str(cores),
+            "--directory",
+            str(directory),
+            *options,
         ]
-        command += ["--cores", str(cores), "--directory", str(directory), *options]
         asking = any(_SHOWS_OUTPUT.fullmatch(argument) for argument in arguments)
         progress = Progress([directory / RESULTS / study.name for study in studies])
         _supervise(command, directory, lock, None if asking else progress)
@@ -84,25 +86,11 @@ def _profile_options(profile: str | None, arguments: Sequence[str]) -> list[str]
 def _environment(directory: Path) -> dict[str, str]:
     """With a read-only home, the caches of Snakemake, matplotlib and numba go in the run's directory."""
     environment = os.environ | {PREPARED_VARIABLE: "1"}
-    if not _writable(os.environ.get("XDG_CACHE_HOME") or "~/.cache"):
+    if not is_writable(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")):
         environment["XDG_CACHE_HOME"] = str(directory / STATE_FOLDER / "cache")
-    if not _writable(os.environ.get("XDG_CONFIG_HOME") or "~/.config"):
+    if not is_writable(Path(os.environ.get("XDG_CONFIG_HOME") or "~/.config")):
         environment.setdefault("MPLCONFIGDIR", str(directory / STATE_FOLDER / "matplotlib"))
     return environment
-
-
-def _writable(folder: str) -> bool:
-    try:
-        Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=Path(folder).expanduser()).close()
-    except (OSError, RuntimeError):
-        return False
-    return True
-
-
-def _die_with_parent() -> None:
-    """Else a Snakemake whose parent was killed would go on unseen, and hold the lock."""
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def _supervise(command: list[str], directory: Path, lock: int, progress: Progress | None) -> None:
@@ -111,7 +99,7 @@ def _supervise(command: list[str], directory: Path, lock: int, progress: Progres
         command,
         env=_environment(directory),
         pass_fds=[lock],
-        preexec_fn=_die_with_parent if sys.platform == "linux" else None,
+        preexec_fn=die_with_parent,  # else it would go on unseen after a kill, and hold the lock
         stdout=subprocess.PIPE if progress else None,
         stderr=subprocess.STDOUT if progress else None,
         text=True,

@@ -87,7 +87,8 @@ def pack(study: Manifest, batches: list[Batch], cores: int, job_seconds: float |
         [batch for batch in batches if (batch.method is None) == wanted] for wanted in (True, False)
     )
     total = sum(len(batch.replicates) * batch.cost(study).seconds for batch in batches)
-    length = job_seconds or min(max(total / (cores * _JOBS_PER_CORE), _SHORTEST_JOB), _LONGEST_JOB)
+    parts = cores * _JOBS_PER_CORE if cores > 1 else 1  # short jobs only serve to even out the cores' work
+    length = job_seconds or min(max(total / parts, _SHORTEST_JOB), _LONGEST_JOB)
     simulating, fitting = _fill("simulate", study, data, length), _fill("fit", study, fits, length)
     compiling = [Job(_new_name("compile"), seconds=60, memory=10**9)] if fits else []
     makers: dict[str, list[tuple[Batch, str]]] = {}

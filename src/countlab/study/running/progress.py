@@ -74,11 +74,10 @@ class Progress:
         if done == total:
             return "measuring and drawing"
         work = sum(
-            self.jobs[path].seconds * done / self.jobs[path].fits for path, (done, _) in self.counts.items()
+            self.jobs[path].seconds * own / self.jobs[path].fits for path, (own, _) in self.counts.items()
         )
-        if (
-            self.first is None or done <= _SETTLING_FITS
-        ):  # the first fits wait on compiling, and would mislead
+        # The first fits wait on compiling, and would mislead.
+        if self.first is None or done <= _SETTLING_FITS:
             self.first = time.monotonic(), done, work
         began, done_then, work_then = self.first
         if work <= work_then or done <= done_then:

@@ -10,7 +10,7 @@ from netCDF4 import Dataset, Variable
 from countlab.data import Floats
 from countlab.io.labels import scalar_names
 from countlab.models.interface import Parameter
-from countlab.study.replicates.scalars import Quantity
+from countlab.study.replicates.scalars import Quantity, arviz_order
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, reading
 
@@ -21,10 +21,12 @@ def write_draws(
     file: Dataset, group_name: str, row: int, draws: Mapping[str, Floats], quantities: Mapping[str, Quantity]
 ) -> None:
     """Add one replicate's draws to an open batch file. Rows that are never written read as NaN."""
-    for name, array in draws.items():
+    own = {name: quantities[name].coords if name in quantities else {} for name in draws}
+    for name in arviz_order({name: list(coords) for name, coords in own.items()}):
+        array = draws[name]
         group = file.groups.get(group_name) or file.createGroup(group_name)
         coords: dict[str, Any] = {"chain": range(array.shape[0]), "draw": range(array.shape[1])}
-        coords |= quantities[name].coords if name in quantities else {}
+        coords |= own[name]
         for dim, labels in {"replicate": file["replicate"], **coords}.items():
             if _netcdf_name(dim) not in group.dimensions:
                 add_coordinate(group, _netcdf_name(dim), labels[:])

@@ -1,0 +1,31 @@
+"""Draws from a model's prior, for the checks of how much it matters."""
+
+import numpy as np
+
+from countlab.data import Design, Floats, Values
+from countlab.models.interface import Model
+
+
+def population_draws(
+    model: Model, priors: Values, design: Design, count: int, seed: int
+) -> dict[str, Floats]:
+    """An array (draw, ...) for each population-level parameter, or none if the model cannot draw them."""
+    if model.draw_prior is None:
+        return {}
+    rng, small = np.random.default_rng(seed), _one_unit(design)
+    draws = [model.draw_prior(priors, small, rng) for _ in range(count)]
+    names = (parameter.name for parameter in model.parameters if parameter.level == "population")
+    return {name: np.array([draw[name] for draw in draws]) for name in names}
+
+
+def prior_keys(model: Model, parameter: str) -> list[str]:
+    """The settings that shape a parameter's prior."""
+    return [prior.key for prior in model.priors if parameter in prior.parameters]
+
+
+def _one_unit(design: Design) -> Design:
+    """Population-level priors do not depend on the units, and drawing for thousands of them is slow."""
+    first = np.zeros(1, dtype=np.int64)
+    group, subgroup = (None if index is None else first for index in (design.group, design.subgroup))
+    groups, subgroups = design.groups[:1], design.subgroups[:1]
+    return Design(design.X[:1], design.offset[:1], design.coefs, group, groups, subgroup, subgroups)
