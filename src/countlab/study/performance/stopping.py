@@ -4,13 +4,18 @@ A run that stops as soon as its error looks small enough favours lucky streaks: 
 small binomial error. So each round is large, and aims well past what the last one suggests.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from math import ceil, sqrt
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from countlab.study.performance.measures import MEASURES
+
+if TYPE_CHECKING:  # checking a study file needs its pilot's size, and no pandas
+    import pandas as pd
 
 TARGET_MEASURES = tuple(MEASURES)
 _SHARES = ("coverage", "bias_eliminated_coverage", "power", "converged")

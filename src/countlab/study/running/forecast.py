@@ -10,7 +10,7 @@ from countlab.study.performance.stopping import expected_mcse
 from countlab.study.running.ledger import pack, pending
 from countlab.study.running.progress import duration
 from countlab.study.running.trials import Trials, run_trials
-from countlab.study.running.workspace import sized, sizes_path
+from countlab.study.running.workspace import MAX_ROUNDS, sized, sizes_path
 
 _OTHER_JOBS = 3  # measure, draw, index
 _REPORT_IN_STARTS = 10.0
@@ -66,12 +66,13 @@ def forecast(study: Manifest, results: Path, cores: int) -> tuple[Forecast, Fore
     """For the least, the likely and the most replicates, which differ only under a target."""
     start_up = time.process_time()  # a job imports about what this process has by now
     trials = run_trials(study)
+    rounds = sum(sizes_path(study, results, round_).exists() for round_ in range(1, MAX_ROUNDS + 1))
     least = sized(study, results).replicates
     # Once a run has sized the study from its pilot, that says more than the trials.
-    likely = least if sizes_path(study, results, 1).exists() else trials.replicates
-    most = {
-        id_: each.target["max"] if each.target else each.replicates for id_, each in study.scenarios.items()
-    }
+    likely = least if rounds else trials.replicates
+    most = {id_: s.target["max"] if s.target else s.replicates for id_, s in study.scenarios.items()}
+    if rounds == MAX_ROUNDS or (rounds and least == sized(study, results, rounds - 1).replicates):
+        most = least
 
     def at(replicates: dict[str, int]) -> Forecast:
         return _at_size(study, replicates, results, cores, trials, start_up)
