@@ -63,6 +63,13 @@ def log(x: Lanes) -> Lanes:
 
 
 @inlined
+def set_aside(log_part: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
+    """Keep log_part + log(product) as it is, with the product from 1 to 2. It costs far less than a log."""
+    exponent = binary_exponent(product)
+    return log_part + math.log(2) * exponent, product * power_of_two(0.0 - exponent)
+
+
+@inlined
 def log1p(x: Lanes) -> Lanes:
     """log(1 + x) for x >= 0."""
     rounded = 1.0 + x

@@ -5,10 +5,11 @@ from numpy.random import Generator
 
 from countlab.data import Floats, Values
 from countlab.models.poisson_glmm.state import Priors, Table
+from countlab.models.shared.tuning import START_SPREAD
 
 _MOST_ITERATIONS = 40
+_LEAST_INFORMATION = 8.0  # on a log sd
 _LARGEST_STEP = 1.5  # of any log rate, in one iteration
-_START_SPREAD = 2.0  # times the approximate posterior's sds
 
 
 def quadratics(y: Floats, log_rate: Floats, rate: Floats) -> tuple[Floats, Floats]:
@@ -23,9 +24,8 @@ class Approximation:
         self.table, self.linear, self.weight, self.precisions = table, linear, weight, precisions
         self.X, self.offset = table.X[:, : table.rows], table.offset[: table.rows]
         self.sizes = np.diff(table.first_row)
-        self.passed = precisions[1] / (
-            weight + precisions[1]
-        )  # the share of a row's weight left for theta and beta
+        # The share of a row's weight that is left for theta and beta.
+        self.passed = precisions[1] / (weight + precisions[1])
         left, slope = weight * self.passed, (linear - weight * self.offset) * self.passed
         self.beta_variance = 1 / (self._by_group(left) + precisions[0])
         self.beta_start = self._by_group(slope) * self.beta_variance
@@ -38,6 +38,11 @@ class Approximation:
         self.theta = self.theta_covariance @ (
             self.X @ slope - ties @ self.beta_start + prior_precision @ priors.mean[:, 0]
         )
+
+    def log_sd_spreads(self) -> Floats:
+        """The sds of log(sigma1) and log(sigma2), from how far the data fix each of their effects."""
+        shares = 1 - self.precisions[0] * self.beta_variance, 1 - self.passed
+        return np.array([2 * share @ share + _LEAST_INFORMATION for share in shares]) ** -0.5
 
     def _by_group(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.table.first_row[:-1], axis=-1)
@@ -69,10 +74,10 @@ class Approximation:
 
     def draw_start(self, rng: Generator) -> Values:
         variances, axes = np.linalg.eigh(self.theta_covariance)
-        theta = self.theta + _START_SPREAD * axes @ rng.normal(0, np.sqrt(np.abs(variances)))
-        beta, gamma, _ = self._effects(theta, _START_SPREAD * rng.normal(0, np.sqrt(self.beta_variance)))
+        theta = self.theta + START_SPREAD * axes @ rng.normal(0, np.sqrt(np.abs(variances)))
+        beta, gamma, _ = self._effects(theta, START_SPREAD * rng.normal(0, np.sqrt(self.beta_variance)))
         gamma += rng.standard_normal(len(gamma)) / np.sqrt(self.weight + self.precisions[1])
-        sds = self.precisions**-0.5 * np.exp(rng.normal(0, _START_SPREAD / np.sqrt(2.0 + len(beta)), 2))
+        sds = self.precisions**-0.5 * np.exp(rng.normal(0, START_SPREAD * self.log_sd_spreads()))
         return {
             "theta": theta,
             "beta": beta,
@@ -95,7 +100,9 @@ def approximate(table: Table, priors: Priors) -> Approximation:
             (2 * priors.shape + effective) / (2 * priors.rate + squares), precisions / 4, precisions * 4
         )
         step = np.clip(target - log_rate, -_LARGEST_STEP, _LARGEST_STEP)
-        if (step**2 <= 0.05 * variance).all() and np.allclose(precisions, now.precisions, rtol=0.2):
+        # Errors add up over the rows, so the more there are, the closer each must be.
+        moved = np.abs(np.log(precisions / now.precisions)) / now.log_sd_spreads()
+        if (step**2 <= 0.05 * variance).all() and (moved < 0.5).all():
             break
         log_rate = log_rate + step
         rate = np.exp(log_rate + variance / 2)

@@ -1,7 +1,7 @@
-"""The tuned sampler's moves of beta, theta and sigma1, with what lies below each integrated out.
+"""The tuned sampler's moves of beta, theta and the sds, with what lies below each integrated out.
 
-The integrals use the rows' quadratics. They shape proposals only: each move is then accepted on
-the exact density, with the lower effects carried along at their standardised values.
+The integrals use the rows' quadratics. Each move then weighs in the change in the rows' excess, with
+the lower effects carried along at their standardised values, which makes it exact.
 """
 
 import math
@@ -12,48 +12,50 @@ from numpy.random import Generator
 from countlab.data import Floats
 from countlab.kernels import level, matrices, metropolis
 from countlab.kernels.elementary import log
-from countlab.kernels.jit import kernel
+from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import lane_sum, lanes, repeat
 from countlab.kernels.level import Level
-from countlab.models.poisson_glmm.carried import Carried, Drift, RowEffects, carry, log_sd_prior
-from countlab.models.poisson_glmm.state import (
-    Parameters,
-    Priors,
-    Table,
-    add_group_effects,
-    add_products,
-    fill_fixed,
-    sum_by_group,
-)
-
-
-class Integrated(NamedTuple):
-    """What is left of the quadratics once gamma is integrated out, around the present X theta + offset."""
-
-    slope: Floats  # by row
-    weight: Floats
-    scratch: Floats
-    ties: Floats  # (coef, group): the information that theta and each beta share
-    group_slope: Floats
-    group_weight: Floats
-    theta: Floats  # batches of one
-    gradient: Floats
-    root: Floats
+from countlab.models.poisson_glmm.rows import Integrated, Rows, evaluate
+from countlab.models.poisson_glmm.state import Parameters, Priors, add_products, add_theta_prior
 
 
 class State(NamedTuple):
-    table: Table
     priors: Priors
     now: Parameters
-    rows: RowEffects
-    here: Carried
-    there: Carried
-    drift: Drift
+    rows: Rows
     groups: Level
     left: Integrated
+    theta: Floats  # as proposed
+    excess: Floats  # (2, group): now, and as proposed
+    by_group: Floats  # scratch space, (2, group)
+    drift: Floats  # of theta with sigma2 squared
     widths: Floats  # of the slices for log(sigma1) and log(sigma2)
     reach: Floats  # an angle: pi / 2 forgets the present theta
     sums: Floats  # of each row's log rate and rate in warm-up, and empty afterwards
+
+
+@inlined
+def _log_sd_prior(log_sd: float, priors: Priors) -> float:
+    return -2 * priors.shape * log_sd - priors.rate * math.exp(-2 * log_sd)
+
+
+@kernel
+def _sigma2_density(log_sd: float, state: State) -> float:
+    """Leaves theta as it would be at this sigma2, and the excess there."""
+    now, sigma2 = state.now, math.exp(log_sd)
+    matrices.add_scaled(now.theta, sigma2**2 - now.sds[1] ** 2, state.drift, state.theta)
+    integral = evaluate(state.rows, state.theta, now.beta, sigma2, state.excess[0])
+    log_prior = add_theta_prior(state.priors, state.theta, state.left.gradient)
+    excess = level.total(state.excess[0], state.groups.units)
+    return integral + excess + log_prior + _log_sd_prior(log_sd, state.priors)
+
+
+@kernel
+def slice_sigma2(state: State, rng: Generator) -> None:
+    """Where counts are low, the data fix the mean rate, which grows with sigma2 unless theta drifts."""
+    sds = state.now.sds
+    sds[1] = math.exp(metropolis.slice_step(_sigma2_density, state, math.log(sds[1]), state.widths[1], rng))
+    matrices.copy(state.theta, state.now.theta)
 
 
 @kernel
@@ -64,35 +66,19 @@ def _set_precision(groups: Level, sigma1: float) -> None:
 
 
 @kernel
-def integrate_gamma(state: State) -> None:
-    rows, left, groups = state.rows, state.left, state.groups
-    linear, weight, sd, fixed = lanes(rows.linear), lanes(rows.weight), lanes(rows.sd), lanes(state.now.fixed)
-    left_slope, left_weight, precision = lanes(left.slope), lanes(left.weight), state.now.sds[1] ** -2
-    for block in range(len(sd)):
-        passed = precision * sd[block] * sd[block]
-        left_weight[block] = passed * weight[block]
-        left_slope[block] = passed * (linear[block] - weight[block] * fixed[block])
-    sum_by_group(state.table.first_row, left.slope, groups.linear[0])
-    sum_by_group(state.table.first_row, left.weight, groups.information[0, 0])
-    _set_precision(groups, state.now.sds[0])
-
-
-@kernel
 def redraw_beta(state: State, rng: Generator) -> float:
-    first_row, groups, here, there = state.table.first_row, state.groups, state.here, state.there
+    now, groups = state.now, state.groups
+    _set_precision(groups, now.sds[0])
     level.propose_standard(groups, metropolis.choose_walk(rng), rng)
-    level.unstandardise(groups, groups.proposal, groups.proposal)
-    level.add_prior_change(groups)
-    add_group_effects(first_row, groups.proposal, state.now.fixed, there.base)
-    carry(state.rows, state.rows.standard, state.now.sds[1] ** -2, there)
-    for group in range(groups.units):
-        change = 0.0
-        for row in range(first_row[group], first_row[group + 1]):
-            change += there.terms[row] - here.terms[row]
-        groups.log_ratio[group] += change
+    level.unstandardise(groups, groups.proposal, groups.scratch)
+    evaluate(state.rows, now.theta, groups.scratch, now.sds[1], state.excess[1])
+    old, new, excess = lanes(groups.standard[0]), lanes(groups.proposal[0]), lanes(state.excess)
+    for block in range(len(old)):
+        gain = 0.5 * (old[block] - new[block]) * (old[block] + new[block])
+        lanes(groups.log_ratio)[block] += gain + excess[1, block] - excess[0, block]
+    matrices.copy(groups.scratch, groups.proposal)
     share = level.accept_units(groups, rng)
-    add_group_effects(first_row, groups.coefs, state.now.fixed, here.base)
-    carry(state.rows, state.rows.standard, state.now.sds[1] ** -2, here)
+    metropolis.take(groups.log_ratio, state.excess[1], state.excess[0])
     return share
 
 
@@ -103,76 +89,42 @@ def _sigma1_density(log_sd: float, context: tuple[Floats, Floats, Priors]) -> fl
     for block in range(len(linear)):
         widening = 1.0 + variance * information[block]
         partial += variance * linear[block] * linear[block] / widening - log(widening)
-    return lane_sum(partial) / 2 + log_sd_prior(log_sd, context[2])
+    return lane_sum(partial) / 2 + _log_sd_prior(log_sd, context[2])
 
 
 @kernel
-def _step_theta(
-    table: Table, priors: Priors, groups: Level, left: Integrated, reach: float, rng: Generator
-) -> None:
-    """Move `left.theta` within its normal conditional, and the groups' quadratics with it."""
-    size, step = len(left.theta), left.gradient
-    X, weight, product = lanes(table.X), lanes(left.weight), lanes(left.scratch)
-    for coef in range(size):
-        for block in range(len(weight)):
-            product[block] = X[coef, block] * weight[block]
-        sum_by_group(table.first_row, left.scratch, left.ties[coef])
+def _step_theta(state: State, reach: float, rng: Generator) -> None:
+    """Propose theta within its normal conditional, and move the groups' quadratics with it."""
+    groups, theta, step, root = state.groups, state.now.theta, state.left.gradient, state.left.information
     linear, information, precision = lanes(groups.linear), lanes(groups.information), lanes(groups.precision)
-    group_slope, group_weight, ties = lanes(left.group_slope), lanes(left.group_weight), lanes(left.ties)
-    for block in range(len(group_slope)):
-        group_weight[block] = -1.0 / (information[0, 0, block] + precision[0, 0, block])
-        group_slope[block] = group_weight[block] * linear[0, block]
-
-    matrices.clear(left.root)
-    for row in range(size):
-        step[row, 0] = 0.0
-        for column in range(size):
-            step[row, 0] -= priors.precision[row, column, 0] * (
-                left.theta[column, 0] - priors.mean[column, 0]
-            )
-    add_products(table.X, left.slope, left.weight, step, left.root)
-    add_products(left.ties, left.group_slope, left.group_weight, step, left.root)
-    matrices.cholesky_of_sum(left.root, priors.precision, left.root)
-    matrices.solve_root(left.root, step)
+    slope, weight, ties = lanes(state.by_group[0]), lanes(state.by_group[1]), lanes(state.left.ties)
+    for block in range(len(slope)):
+        weight[block] = -1.0 / (information[0, 0, block] + precision[0, 0, block])
+        slope[block] = weight[block] * linear[0, block]
+    add_products(state.left.ties, state.by_group[0], state.by_group[1], step, root)
+    add_theta_prior(state.priors, theta, step)
+    matrices.cholesky_of_sum(root, state.priors.precision, root)
+    matrices.solve_root(root, step)
     pull, fresh = 1 - math.cos(reach), math.sin(reach)
-    for row in range(size):
+    for row in range(len(theta)):
         step[row, 0] = pull * step[row, 0] + fresh * rng.standard_normal()
-    matrices.solve_transposed_root(left.root, step)
-    for coef in range(size):
-        left.theta[coef, 0] += step[coef, 0]
-        for block in range(len(group_slope)):
+    matrices.solve_transposed_root(root, step)
+    for coef in range(len(theta)):
+        state.theta[coef, 0] = theta[coef, 0] + step[coef, 0]
+        for block in range(len(slope)):
             linear[0, block] -= ties[coef, block] * step[coef, 0]
 
 
 @kernel
-def _quadratic_change(left: Integrated, fixed: Floats, old: Floats, new: Floats) -> float:
-    slope, weight, centre, a, b = lanes(left.slope), lanes(left.weight), lanes(fixed), lanes(old), lanes(new)
-    partial = repeat(0.0)
-    for block in range(len(slope)):
-        partial += (b[block] - a[block]) * (
-            slope[block] - weight[block] * (0.5 * (a[block] + b[block]) - centre[block])
-        )
-    return lane_sum(partial)
-
-
-@kernel
 def move_population(state: State, rng: Generator) -> bool:
-    """Move theta and sigma1 by steps that are reversible for the quadratics, and correct for those."""
-    table, now, groups, left, here, there = (
-        state.table,
-        state.now,
-        state.groups,
-        state.left,
-        state.here,
-        state.there,
-    )
+    """Move theta and sigma1 by steps that are reversible for the quadratics."""
+    now, groups, excess = state.now, state.groups, state.excess
     level.standardise(groups)
-    matrices.copy(now.theta, left.theta)
     sigma1, reach = now.sds[0], metropolis.vary_reach(state.reach[0], rng)
     width = state.widths[0] * min(1.0, reach)
     for turn in range(3):  # the same from either end, which keeps the whole reversible
         if turn == 1:
-            _step_theta(table, state.priors, groups, left, reach, rng)
+            _step_theta(state, reach, rng)
         else:
             context = groups.linear[0], groups.information[0, 0], state.priors
             sigma1 = math.exp(metropolis.slice_step(_sigma1_density, context, math.log(sigma1), width, rng))
@@ -180,16 +132,11 @@ def move_population(state: State, rng: Generator) -> bool:
     level.factorise(groups)
     level.unstandardise(groups, groups.standard, groups.proposal)
 
-    fill_fixed(table, left.theta, left.scratch)
-    add_group_effects(table.first_row, groups.proposal, left.scratch, there.base)
-    carry(state.rows, state.rows.standard, now.sds[1] ** -2, there)
-    change = level.total(there.terms, table.rows) - level.total(here.terms, table.rows)
-    accepted = metropolis.accepts(change - _quadratic_change(left, now.fixed, here.base, there.base), rng)
+    evaluate(state.rows, state.theta, groups.proposal, now.sds[1], excess[1])
+    gain = level.total(excess[1], groups.units) - level.total(excess[0], groups.units)
+    accepted = metropolis.accepts(gain, rng)
     if accepted:
         now.sds[0] = sigma1
-        matrices.copy(left.theta, now.theta)
+        matrices.copy(state.theta, now.theta)
         matrices.copy(groups.proposal, now.beta)
-        matrices.copy(there.gamma, now.gamma)
-        for source, target in ((left.scratch, now.fixed), (there.base, here.base), (there.terms, here.terms)):
-            matrices.copy_values(source, target)
     return accepted

@@ -15,15 +15,14 @@ from countlab.kernels.lanes import WIDTH, Lanes, lanes, pad, padded, sqrt, zeros
 from countlab.kernels.level import total
 from countlab.models.interface import Chain
 from countlab.models.poisson_glmm.approximation import approximate
+from countlab.models.poisson_glmm.passes import add_group_effects, fill_fixed, sum_by_group
 from countlab.models.poisson_glmm.state import (
     Parameters,
     Priors,
     Table,
-    add_group_effects,
     add_products,
-    fill_fixed,
+    add_theta_prior,
     new_parameters,
-    sum_by_group,
     tabulate,
 )
 from countlab.models.shared.chain import CompiledChain
@@ -51,6 +50,7 @@ class State(NamedTuple):
     now: Parameters
     rules: Rules
     group_totals: Floats
+    fixed: Floats  # X theta + offset
     fixed_at_start: Floats
     here: Newton
     there: Newton
@@ -69,13 +69,8 @@ def _expand(table: Table, priors: Priors, prior_weight: float, at: Newton, by_ro
         rate[block] = exp(log_rate)
         slope[block] = y[block] - rate[block]
         terms[block] = y[block] * log_rate - rate[block]
-    log_prior = 0.0
-    for row in range(len(at.theta)):
-        pull = 0.0
-        for column in range(len(at.theta)):
-            pull -= priors.precision[row, column, 0] * (at.theta[column, 0] - priors.mean[column, 0])
-        at.step[row, 0] = pull
-        log_prior += pull * (at.theta[row, 0] - priors.mean[row, 0]) / 2
+    matrices.clear(at.step)
+    log_prior = add_theta_prior(priors, at.theta, at.step)
     matrices.clear(at.root)
     add_products(table.X, by_row[2], by_row[1], at.step, at.root)
     matrices.cholesky_of_sum(at.root, priors.precision, at.root)
@@ -116,7 +111,7 @@ def update_theta(state: State, rng: Generator) -> bool:
     accepted = metropolis.accepts(log_ratio + rules.hastings_weight * hastings, rng)
     if accepted:
         matrices.copy(there.theta, now.theta)
-    fill_fixed(table, now.theta, now.fixed)
+    fill_fixed(table, now.theta, state.fixed)
     return accepted
 
 
@@ -155,7 +150,7 @@ def _update_effects(
 def update_beta(state: State, fixed_in_ratio: Floats, rng: Generator) -> float:
     table, now = state.table, state.now
     rate, gamma = lanes(state.by_row[0]), lanes(now.gamma[0])
-    for row, fixed in enumerate((now.fixed, fixed_in_ratio)):
+    for row, fixed in enumerate((state.fixed, fixed_in_ratio)):
         for block in range(len(rate)):
             rate[block] = exp(lanes(fixed)[block] + gamma[block])
         sum_by_group(table.first_row, state.by_row[0], state.by_group[row])
@@ -167,7 +162,7 @@ def update_beta(state: State, fixed_in_ratio: Floats, rng: Generator) -> float:
 @kernel
 def update_gamma(state: State, rng: Generator) -> float:
     table, now = state.table, state.now
-    add_group_effects(table.first_row, now.beta, now.fixed, state.by_row[0])
+    add_group_effects(table.first_row, now.beta, state.fixed, state.by_row[0])
     rate = lanes(state.by_row)
     for block in range(rate.shape[1]):
         rate[0, block] = rate[1, block] = exp(rate[0, block])
@@ -203,19 +198,15 @@ def starter(
     group_totals = pad(np.add.reduceat(table.y, table.first_row[:-1]))
 
     def start(rng: Generator) -> Chain:
-        now, parameters = new_parameters(table)
+        now, parameters = new_parameters(table, padded(table.rows), table.place)
         here, there = (
             Newton(theta, zeros((size, WIDTH)), zeros((size, size, WIDTH)))
             for theta in (now.theta, zeros((size, WIDTH)))
         )
-        arrays = (
-            zeros(padded(table.rows)),
-            here,
-            there,
-            zeros((4, padded(table.rows))),
-            zeros((4, padded(table.groups))),
-        )
-        chain = _IwlsChain(advance, State(table, priors, now, rules, group_totals, *arrays), parameters, rng)
+        fixed, fixed_at_start = zeros((2, padded(table.rows)))
+        scratch = zeros((4, padded(table.rows))), zeros((4, padded(table.groups)))
+        state = State(table, priors, now, rules, group_totals, fixed, fixed_at_start, here, there, *scratch)
+        chain = _IwlsChain(advance, state, parameters, rng)
         chain.place(approximation.draw_start(rng))
         return chain
 

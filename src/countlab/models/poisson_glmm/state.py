@@ -1,4 +1,4 @@
-"""The data, priors and parameters as all three samplers hold them, and the passes that they share."""
+"""The data, priors and parameters as all three samplers hold them, and the sums that they share."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,6 @@ class Parameters(NamedTuple):
     beta: Floats
     gamma: Floats
     sds: Floats
-    fixed: Floats  # X theta + offset
 
 
 def tabulate(data: CountData, priors: Values) -> tuple[Table, Priors]:
@@ -50,49 +49,30 @@ def tabulate(data: CountData, priors: Values) -> tuple[Table, Priors]:
     return table, Priors(*normal, priors["precision_shape"], priors["precision_rate"])
 
 
-def new_parameters(table: Table) -> tuple[Parameters, dict[str, Stored]]:
-    width = padded(table.rows)
-    now = Parameters(
-        zeros((len(table.X), WIDTH)),
-        zeros((1, padded(table.groups))),
-        zeros((1, width)),
-        zeros(2),
-        zeros(width),
-    )
+def new_parameters(table: Table, width: int, place: Ints) -> tuple[Parameters, dict[str, Stored]]:
+    """gamma has room for `width` values, and `place` finds each of the input's rows among them."""
+    theta, beta = zeros((len(table.X), WIDTH)), zeros((1, padded(table.groups)))
+    now = Parameters(theta, beta, zeros((1, width)), zeros(2))
     return now, {
         "theta": stored(now.theta, lambda array: array[:, 0]),
         "sigma1": stored(now.sds, lambda array: array[0]),
         "sigma2": stored(now.sds, lambda array: array[1]),
         "beta": stored(now.beta, lambda array: array[0, : table.groups]),
-        "gamma": Stored(now.gamma[0], table.place),
+        "gamma": Stored(now.gamma[0], place),
     }
 
 
 @kernel
-def fill_fixed(table: Table, theta: Floats, fixed: Floats) -> None:
-    X, offset, out = lanes(table.X), lanes(table.offset), lanes(fixed)
-    for block in range(len(out)):
-        result = offset[block]
-        for coef in range(len(X)):
-            result += X[coef, block] * theta[coef, 0]
-        out[block] = result
-
-
-@kernel
-def add_group_effects(first_row: Ints, beta: Floats, start: Floats, result: Floats) -> None:
-    for group in range(len(first_row) - 1):
-        effect = beta[0, group]
-        for row in range(np.uint64(first_row[group]), np.uint64(first_row[group + 1])):
-            result[row] = start[row] + effect
-
-
-@kernel
-def sum_by_group(first_row: Ints, values: Floats, sums: Floats) -> None:
-    for group in range(len(first_row) - 1):
-        partial = 0.0
-        for row in range(np.uint64(first_row[group]), np.uint64(first_row[group + 1])):
-            partial += values[row]
-        sums[group] = partial
+def add_theta_prior(priors: Priors, theta: Floats, gradient: Floats) -> float:
+    """Return the log prior, and add its gradient."""
+    log_prior = 0.0
+    for row in range(len(theta)):
+        pull = 0.0
+        for column in range(len(theta)):
+            pull -= priors.precision[row, column, 0] * (theta[column, 0] - priors.mean[column, 0])
+        gradient[row, 0] += pull
+        log_prior += pull * (theta[row, 0] - priors.mean[row, 0]) / 2
+    return log_prior
 
 
 @kernel

@@ -17,7 +17,7 @@ _RULES = iwls.Rules(hastings_weight=1.0, prior_weight=1.0, walk_share=0.2)
 def sweep(state: iwls.State, accepted: Floats, rng: Generator) -> None:
     table, priors, now = state.table, state.priors, state.now
     accepted[0] += iwls.update_theta(state, rng)
-    accepted[1] += iwls.update_beta(state, now.fixed, rng)
+    accepted[1] += iwls.update_beta(state, state.fixed, rng)
     accepted[2] += iwls.update_gamma(state, rng)
     now.sds[0] = iwls.draw_sd(
         priors.shape + table.groups / 2, priors.rate + iwls.sum_of_squares(now.beta) / 2, rng

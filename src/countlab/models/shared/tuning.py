@@ -6,6 +6,8 @@ import numpy as np
 
 from countlab.data import Floats
 
+START_SPREAD = 2.0
+"""Chains start from draws with this many times the sds of an approximate posterior."""
 LEAST_DRAWS = 50
 """A warm-up stage with fewer draws says too little about the posterior's shape."""
 

@@ -29,7 +29,6 @@ _GOOD_ACCEPTANCE = 0.75
 _POOR_ACCEPTANCE = 0.5
 _MATCHED_DRAWS = 24
 _NUISANCE_TAILS = 1.7  # a logit or a log size is more skewed than a log rate of the same sd
-_START_SPREAD = 2.0  # times the approximate posterior's sds
 
 
 def _load(target: Floats, values: Floats) -> None:
@@ -83,15 +82,15 @@ class _VaryingChain(CompiledChain):
 
     def _start(self, approximation: Approximation) -> None:
         problem, rng = self.problem, self.rng
-        free = approximation.free + _START_SPREAD * approximation.free_sd * rng.standard_normal(
+        free = approximation.free + tuning.START_SPREAD * approximation.free_sd * rng.standard_normal(
             len(approximation.free)
         )
         gaussian = Gaussian(problem, approximation.information, approximation.precisions)
-        *coefs, mean = gaussian.means(approximation.linear_at(problem, free), rng, _START_SPREAD)
+        *coefs, mean = gaussian.means(approximation.linear_at(problem, free), rng, tuning.START_SPREAD)
         values = {"mu_beta": mean[0]}
         for layer, drawn, precision in zip(problem.layers, coefs, approximation.precisions, strict=True):
             log_sd = np.sqrt(2 / (problem.priors["nu"] + np.bincount(layer.parent)))
-            factor = np.exp(_START_SPREAD * log_sd * rng.standard_normal(layer.parents))
+            factor = np.exp(tuning.START_SPREAD * log_sd * rng.standard_normal(layer.parents))
             values |= {layer.coefs: drawn, layer.covariance: factor[:, None, None] * np.linalg.inv(precision)}
         if problem.nuisance:
             values[problem.nuisance.name] = problem.nuisance.natural(free)

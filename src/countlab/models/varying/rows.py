@@ -1,23 +1,20 @@
 """Data rows laid out for likelihood passes: merged where equal, sorted by unit, in whole blocks."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from countlab.data import CountData, Floats, Ints
-from countlab.kernels.elementary import exp, log
+from countlab.kernels.elementary import exp, log, set_aside
 from countlab.kernels.jit import entry, inlined, template
 from countlab.kernels.lanes import (
     WIDTH,
     Lanes,
-    binary_exponent,
     lane_product,
     lane_sum,
     lanes,
     padded,
-    power_of_two,
     repeat,
     where,
     zeros,
@@ -134,19 +131,13 @@ def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums
                 partial, product = partial + term, product * where(copies[block] > 0.0, factor, 1.0)
             last = block + 1 == rows.first_block[unit + 1]
             if last or block % _FACTORS_AT_ONCE == 0:
-                partial, product = _set_aside(partial, product)
+                partial, product = set_aside(partial, product)
             if last:
                 sums.by_unit[0, unit], sums.by_unit[1, unit] = lane_sum(partial), lane_product(product)
                 partial, product = repeat(0.0), repeat(1.0)
     by_unit = lanes(sums.by_unit)
     for block in range(by_unit.shape[1]):
         by_unit[0, block] += log(by_unit[1, block])
-
-
-@inlined
-def _set_aside(log_part: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
-    exponent = binary_exponent(product)
-    return log_part + math.log(2) * exponent, product * power_of_two(0.0 - exponent)
 
 
 @template

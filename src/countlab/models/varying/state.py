@@ -9,6 +9,7 @@ from countlab.kernels.collapsed import new_collapsed
 from countlab.kernels.conjugate import Covariance, new_covariance
 from countlab.kernels.lanes import WIDTH, padded, zeros
 from countlab.kernels.level import Level, new_level
+from countlab.kernels.metropolis import WALK_STEP
 from countlab.models.varying.problem import Problem
 from countlab.models.varying.rows import Rows, Sums, new_sums
 
@@ -74,6 +75,6 @@ def new_state(problem: Problem, tuned: bool, own: Any) -> State:
         (*levels, population),
         covariances,
         Ridge(units, knee, *scalars, *ties),
-        new_collapsed(size) if tuned else Walk(np.full(width, 2.38 / np.sqrt(size)), zeros(width)),
+        new_collapsed(size) if tuned else Walk(np.full(width, WALK_STEP / np.sqrt(size)), zeros(width)),
         own,
     )
