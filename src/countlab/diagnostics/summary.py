@@ -9,6 +9,7 @@ from countlab.data import Floats, Ints
 from countlab.diagnostics.chains import as_draws, blocks, cut, defined
 from countlab.diagnostics.chunked import chunk_statistics
 from countlab.diagnostics.ranked import TAILS, rank_statistics
+from countlab.diagnostics.sorting import argsort
 
 DIAGNOSTICS = ("rhat_chunked", "rhat_rank", "n_eff", "ess_bulk", "ess_tail")
 
@@ -45,9 +46,9 @@ def _summarise_block(block: Floats, shares: Floats, found: dict[str, Floats]) ->
     found["sd"][:] = np.sqrt(np.square(flat - mean[:, None]).sum(axis=1) / (flat.shape[1] - 1))
     halves = cut(block)
     split = halves.reshape(len(block), -1)
-    order = split.argsort(axis=1)
+    order = argsort(split)
     even = split.shape == flat.shape
-    quantiles = _quantiles(split, order, shares) if even else _quantiles(flat, flat.argsort(axis=1), shares)
+    quantiles = _quantiles(split, order, shares) if even else _quantiles(flat, argsort(flat), shares)
     quantiles[:, np.isnan(mean)] = np.nan
 
     usable = defined(block)

@@ -39,9 +39,9 @@ class Collapsed(NamedTuple):
 
 def new_collapsed(size: int) -> Collapsed:
     free = size * (size + 1) // 2
-    tuning = zeros(1), np.full(1, 1.1 * free**-0.25), zeros(2), np.eye(free)
+    tuning = np.zeros(1), np.full(1, 1.1 * free**-0.25), np.zeros(2), np.eye(free)
     saved = zeros((size, WIDTH)), zeros((size, size, WIDTH))
-    return Collapsed(*tuning, zeros(free), zeros(free), zeros(free), zeros((size, size)), *saved)
+    return Collapsed(*tuning, np.zeros(free), np.zeros(free), np.zeros(free), np.zeros((size, size)), *saved)
 
 
 @kernel

@@ -44,9 +44,10 @@ class Integrated(NamedTuple):
 
 def new_rows(panels: Panels, size: int) -> Rows:
     slots = len(panels.y)
-    by_slot = *zeros((2, slots)), *zeros((2, 1, slots)), *zeros((2, slots))
+    linear, weight, log_ratio, tails = zeros((4, slots))
+    standard, proposal = zeros((2, 1, slots))
     scratch = zeros((len(panels.X) + 2, len(panels.group))), zeros((2, LONGEST_STRAND * WIDTH))
-    return Rows(size, panels, *by_slot, *scratch)
+    return Rows(size, panels, linear, weight, standard, proposal, log_ratio, tails, *scratch)
 
 
 @inlined

@@ -14,6 +14,7 @@ LEAST_DRAWS = 50
 _WANTED_AUTOCORRELATION_TIME = 2.0
 _MOST_SWEEPS_PER_STEP = 30
 _LAGS = 8
+_ODD_LAGS = np.arange(1, _LAGS, 2)
 
 
 def tails(sd: Floats, size: int) -> Floats:
@@ -28,18 +29,20 @@ def rescale_step(step: Floats, acceptance: Floats, wanted: float) -> Floats:
 
 def rescale_reach(reach: float, acceptance: float) -> float:
     """Shorten a joint move that is seldom accepted, and lengthen one that mostly is."""
-    return float(np.clip(reach * np.clip((acceptance / 0.5) ** 0.75, 0.3, 2), 0.02, np.pi / 2))
+    return min(max(reach * max((acceptance / 0.5) ** 0.75, 0.3), 0.02), np.pi / 2)
 
 
 def sweeps_per_step(now: int, draws: Iterable[Floats]) -> int:
     """Enough sweeps between draws for the slowest of these parameters to mix well."""
-    columns = np.concatenate([values.reshape(len(values), -1) for values in draws], axis=1)
-    ranks = np.empty_like(columns)
-    np.put_along_axis(ranks, columns.argsort(axis=0), np.linspace(-1, 1, len(columns))[:, None], axis=0)
-    correlations = np.array([np.einsum("ds,ds->s", ranks[lag:], ranks[:-lag]) for lag in range(1, _LAGS + 1)])
-    pairs = (correlations[::2] + correlations[1::2]) / (2 * ranks[:, 0] @ ranks[:, 0])
+    series = np.concatenate([values.reshape(len(values), -1).T for values in draws])
+    length = series.shape[1]
+    ranks = np.zeros((len(series), length + _LAGS + 1))
+    ranks[np.arange(len(series))[:, None], series.argsort()] = np.arange(length) - (length - 1) / 2
+    paired = ranks[:, 1:] + ranks[:, :-1]
+    sums = np.array([np.vecdot(ranks[:, :length], paired[:, lag : lag + length]) for lag in _ODD_LAGS])
+    pairs = sums / (length * (length**2 - 1) / 6)  # mean correlations at lags 1 and 2, 3 and 4...
     # Fitting a geometric decay is far less noisy, in so few draws, than summing the correlations.
-    clear = np.logical_and.accumulate(pairs > 2.5 / np.sqrt(len(columns)))
-    decay = np.where(clear, np.abs(pairs) ** (1 / np.arange(1.5, _LAGS, 2)[:, None]), 0).max()
+    clear = np.logical_and.accumulate(pairs > 2.5 / length**0.5)
+    decay = np.where(clear, np.abs(pairs) ** (1 / (_ODD_LAGS[:, None] + 0.5)), 0).max()
     time = (1 + decay) / (1 - decay)
-    return int(np.clip(round(now * time / _WANTED_AUTOCORRELATION_TIME), 1, _MOST_SWEEPS_PER_STEP))
+    return min(max(round(now * time / _WANTED_AUTOCORRELATION_TIME), 1), _MOST_SWEEPS_PER_STEP)

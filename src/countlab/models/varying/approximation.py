@@ -6,6 +6,7 @@ of that row's log rate, so it fits across the posterior and not just at its mode
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -46,17 +47,17 @@ class Approximation:
 def approximate(problem: Problem) -> Approximation:
     """Variational EM, from a weighted least-squares fit to the log counts."""
     now = _first_guess(problem)
-    mean = now.linear  # replaced in the first iteration
-    for iteration in range(_MOST_ITERATIONS):
+    mean: Floats | None = None
+    for _ in range(_MOST_ITERATIONS):
         gaussian = Gaussian(problem, now.information, now.precisions)
         means = gaussian.means(now.linear_at(problem, now.free))
         covariance, squares = gaussian.spreads(means)
         now = replace(now, precisions=_expected_precisions(problem, squares))
-        mean, settled = _step(problem, mean, means[0], covariance) if iteration else (means[0], False)
+        mean, settled = (means[0], False) if mean is None else _step(problem, mean, means[0], covariance)
         if settled and len(now.free) == 0:
             break
         before = now.free
-        refitted = attempt(lambda: refit(problem, now, mean, covariance, move_nuisance=True))  # noqa: B023
+        refitted = attempt(partial(refit, problem, now, mean, covariance, move_nuisance=True))
         if refitted is None:
             break
         now = refitted

@@ -19,8 +19,7 @@ from countlab.models.varying.approximation import (
     refit,
     row_moments,
 )
-from countlab.models.varying.gaussian import Gaussian
-from countlab.models.varying.metric import data_shares, momentum_shape, worth_collapsing
+from countlab.models.varying.guide import Guide
 from countlab.models.varying.problem import Problem
 from countlab.models.varying.rows import unit_sums
 from countlab.models.varying.state import State, new_state
@@ -52,20 +51,15 @@ class _VaryingChain(CompiledChain):
     tuned: bool
 
     def __init__(
-        self,
-        advance: Callable[..., None],
-        moves: tuple[str, ...],
-        problem: Problem,
-        approximation: Approximation,
-        own: Any,
-        rng: Generator,
+        self, advance: Callable[..., None], moves: tuple[str, ...], guide: Guide, own: Any, rng: Generator
     ):
-        state = new_state(problem, self.tuned, own)
-        super().__init__(advance, state, _find_parameters(problem, state), rng)
-        self.moves, self.problem = moves, problem
-        self._start(approximation)
-        self._use(approximation)
-        self.settle()
+        self.moves, self.problem = moves, guide.problem
+        state = new_state(self.problem, self.tuned, own)
+        super().__init__(advance, state, _find_parameters(self.problem, state), rng)
+        self.remember(*(self.parameters if self.tuned else ()))
+        self._use(guide)
+        start = guide.draw_start(rng)
+        self.place({name: start[name].reshape(places.shape) for name, (_, places) in self.parameters.items()})
 
     @classmethod
     def starter(
@@ -77,29 +71,11 @@ class _VaryingChain(CompiledChain):
     ) -> Callable[[Generator], Chain]:
         """What `Sampler.prepare` returns. `own` makes each chain's `State.own`."""
         with np.errstate(all="ignore"):
-            approximation = approximate(problem)
-        return lambda rng: cls(advance, moves, problem, approximation, own(), rng)
+            guide = Guide(problem, approximate(problem))
+        return lambda rng: cls(advance, moves, guide, own(), rng)
 
-    def _start(self, approximation: Approximation) -> None:
-        problem, rng = self.problem, self.rng
-        free = approximation.free + tuning.START_SPREAD * approximation.free_sd * rng.standard_normal(
-            len(approximation.free)
-        )
-        gaussian = Gaussian(problem, approximation.information, approximation.precisions)
-        *coefs, mean = gaussian.means(approximation.linear_at(problem, free), rng, tuning.START_SPREAD)
-        values = {"mu_beta": mean[0]}
-        for layer, drawn, precision in zip(problem.layers, coefs, approximation.precisions, strict=True):
-            log_sd = np.sqrt(2 / (problem.priors["nu"] + np.bincount(layer.parent)))
-            factor = np.exp(tuning.START_SPREAD * log_sd * rng.standard_normal(layer.parents))
-            values |= {layer.coefs: drawn, layer.covariance: factor[:, None, None] * np.linalg.inv(precision)}
-        if problem.nuisance:
-            values[problem.nuisance.name] = problem.nuisance.natural(free)
-        for name, value in values.items():
-            flat, places = self.parameters[name]
-            flat[places] = value.reshape(places.shape)
-
-    def _use(self, approximation: Approximation) -> None:
-        self.approximation = approximation
+    def _use(self, guide: Guide) -> None:
+        approximation = self.approximation = guide.approximation
         lowest, ridge = self.state.levels[0], self.state.ridge
         _load(lowest.information, approximation.information)
         ridge.centre[: ridge.units], ridge.scale[: ridge.units] = approximation.free, approximation.free_sd
@@ -130,10 +106,6 @@ class TextbookChain(_VaryingChain):
 
     tuned = False
 
-    def _start(self, approximation: Approximation) -> None:
-        super()._start(approximation)
-        self.remember()
-
     def adapt(self, draws: int, last: bool) -> None:
         acceptance, walk, ridge = self.recall(draws, last)["acceptance"], self.state.moves, self.state.ridge
         if draws >= 10:
@@ -150,35 +122,29 @@ class TunedChain(_VaryingChain):
 
     tuned = True
 
-    def _start(self, approximation: Approximation) -> None:
-        super()._start(approximation)
-        self.remember(*self.parameters)
-
-    def _use(self, approximation: Approximation) -> None:
-        super()._use(approximation)
+    def _use(self, guide: Guide) -> None:
+        super()._use(guide)
         problem, ridge, collapsed = self.problem, self.state.ridge, self.state.moves
-        gaussian = Gaussian(problem, approximation.information, approximation.precisions)
-        _load(self.state.levels[0].tails, tuning.tails(approximation.row_sd, problem.size))
+        approximation = guide.approximation
+        _load(self.state.levels[0].tails, guide.tails)
         if problem.nuisance:
             _load(ridge.tails, tuning.tails(_NUISANCE_TAILS * approximation.free_sd, 1))
             _load(ridge.linear, approximation.linear)
             _load(ridge.cross, approximation.cross)
             _load(ridge.response, approximation.response)
-            _load(ridge.mean_response, gaussian.means(approximation.cross)[-1])
-        root = np.linalg.cholesky(approximation.precisions[-1][0])
-        shares = data_shares(gaussian, root)
-        if not worth_collapsing(shares):
+            _load(ridge.mean_response, guide.gaussian.means(approximation.cross)[-1])
+        if guide.momentum_shape is None:
             collapsed.reach[0] = 0
         else:
             collapsed.reach[0] = collapsed.reach[0] or np.pi / 2
-            collapsed.shape[...] = momentum_shape(shares, root, problem.priors["nu"])
+            collapsed.shape[...] = guide.momentum_shape
 
     def adapt(self, draws: int, last: bool) -> None:
         recent, collapsed = self.recall(draws, last), self.state.moves
         accepted, tried = collapsed.leaps
         if tried >= 10:
             collapsed.reach[0] = tuning.rescale_reach(collapsed.reach[0], recent["acceptance"][:, -1].mean())
-            collapsed.leap[0] = max(0.1, collapsed.leap[0] * np.clip(accepted / tried / 0.75, 0.5, 1.1))
+            collapsed.leap[0] = max(0.1, collapsed.leap[0] * min(max(accepted / tried / 0.75, 0.5), 1.1))
         collapsed.leaps[:] = 0
         if draws < tuning.LEAST_DRAWS:
             return
@@ -191,7 +157,7 @@ class TunedChain(_VaryingChain):
         if can_wait and recent["acceptance"].mean(axis=0).min() > _GOOD_ACCEPTANCE:
             return
         if refitted := attempt(lambda: self._refit(recent)):
-            self._use(refitted)
+            self._use(Guide(problem, refitted))
             self.settle()
 
     def _refit(self, recent: dict[str, Floats]) -> Approximation:

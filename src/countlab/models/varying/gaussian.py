@@ -1,5 +1,6 @@
 """The posterior of a normal hierarchy whose lowest units have quadratic log likelihoods."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,26 +39,26 @@ class Gaussian:
             information = sum_children(layer, precision - precision @ self.conditionals[-1].gain)
         self.top = np.linalg.inv(information + np.eye(problem.size) / problem.priors["sigma_beta"] ** 2)
 
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        """Of each level's conditional covariance, which rounding may have left short of positive."""
+        pairs = map(np.linalg.eigh, [*(covariance for covariance, _ in self.conditionals), self.top])
+        return [axes * np.sqrt(np.abs(variances))[:, None, :] for variances, axes in pairs]
+
     def means(self, linear: Floats, rng: Generator | None = None, spread: float = 1.0) -> list[Floats]:
         """Each level's posterior mean or, given a generator, a draw with its sds times `spread`."""
 
-        def around(mean: Floats, covariance: Floats) -> Floats:
-            if rng is None:
-                return mean
-            variances, axes = np.linalg.eigh(covariance)
-            return mean + spread * axes @ (
-                np.sqrt(np.abs(variances))[..., None] * rng.standard_normal(mean.shape)
-            )
+        def around(mean: Floats, depth: int) -> Floats:
+            return mean if rng is None else mean + self._roots[depth] @ rng.normal(0, spread, mean.shape)
 
         own, upward = [], linear[..., None]
         for layer, (covariance, gain) in zip(self.layers, self.conditionals, strict=True):
             own.append(covariance @ upward)
             upward = sum_children(layer, gain.mT @ upward)
-        means = [around(self.top @ upward, self.top)]
-        for layer, (covariance, gain), mean in reversed(
-            list(zip(self.layers, self.conditionals, own, strict=True))
-        ):
-            means.insert(0, around(mean + gain @ means[0][layer.parent], covariance))
+        means = [around(self.top @ upward, -1)]
+        for depth in reversed(range(len(self.layers))):
+            above = means[0][self.layers[depth].parent]
+            means.insert(0, around(own[depth] + self.conditionals[depth].gain @ above, depth))
         return [mean[..., 0] for mean in means]
 
     def spreads(self, means: list[Floats]) -> tuple[Floats, list[Floats]]:

@@ -49,3 +49,7 @@ def draw_group_coefs(values: Values, design: Design, rng: Generator, covariance:
 
 def log_rates(coefs: Floats, unit: Ints | None, design: Design) -> Floats:
     return np.einsum("rc,rc->r", design.X, coefs[unit]) + design.offset
+
+
+def group_log_rates(values: Values, design: Design) -> Floats:
+    return log_rates(values["beta"], design.group, design)

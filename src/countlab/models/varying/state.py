@@ -64,17 +64,17 @@ def new_state(problem: Problem, tuned: bool, own: Any) -> State:
     population.precision[...] = np.eye(size)[..., None] / priors["sigma_beta"] ** 2
 
     units, knee = (len(problem.nuisance.guess), problem.nuisance.knee) if problem.nuisance else (0, 1.0)
-    scalars = [zeros((1, padded(units))) for _ in range(3)] + [
-        zeros(padded(units)),
-        np.ones(padded(units)),
-        zeros(padded(units)),
-    ]
-    ties = [zeros((size, width)) for _ in range(3)] + [zeros((size, WIDTH))]
+    free, proposal, standard = zeros((3, 1, padded(units)))
+    centre, scale, tails = zeros((3, padded(units)))
+    scale[:] = 1
+    linear, cross, response = zeros((3, size, width))
+    ties = linear, cross, response, zeros((size, WIDTH))
+    nuisance, current = zeros((2, width))
     return State(
-        Likelihood(problem.rows, zeros(width), zeros(width), new_sums(problem.units)),
+        Likelihood(problem.rows, nuisance, current, new_sums(problem.units)),
         (*levels, population),
         covariances,
-        Ridge(units, knee, *scalars, *ties),
+        Ridge(units, knee, free, proposal, standard, centre, scale, tails, *ties),
         new_collapsed(size) if tuned else Walk(np.full(width, WALK_STEP / np.sqrt(size)), zeros(width)),
         own,
     )

@@ -18,22 +18,20 @@ def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
     }
 
 
-def _log_rates(values: Values, design: Design) -> Floats:
-    return prior.log_rates(values["beta"], design.group, design)
-
-
 def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
     return counts.draw_truncated_negative_binomial(
-        counts.rates(_log_rates(values, design)), values["alpha"], rng
+        counts.rates(prior.group_log_rates(values, design)), values["alpha"], rng
     )
 
 
 def log_likelihood(values: Values, data: CountData) -> Floats:
-    return counts.log_truncated_negative_binomial(data.y, _log_rates(values, data.design), values["alpha"])
+    return counts.log_truncated_negative_binomial(
+        data.y, prior.group_log_rates(values, data.design), values["alpha"]
+    )
 
 
 def expected_counts(values: Values, design: Design) -> Floats:
-    rate = counts.rates(_log_rates(values, design))
+    rate = counts.rates(prior.group_log_rates(values, design))
     return rate / -np.expm1(-values["alpha"] * np.log1p(rate / values["alpha"]))
 
 

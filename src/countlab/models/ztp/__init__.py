@@ -17,20 +17,16 @@ def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
     }
 
 
-def _log_rates(values: Values, design: Design) -> Floats:
-    return prior.log_rates(values["beta"], design.group, design)
-
-
 def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
-    return counts.draw_truncated_poisson(counts.rates(_log_rates(values, design)), rng)
+    return counts.draw_truncated_poisson(counts.rates(prior.group_log_rates(values, design)), rng)
 
 
 def log_likelihood(values: Values, data: CountData) -> Floats:
-    return counts.log_truncated_poisson(data.y, _log_rates(values, data.design))
+    return counts.log_truncated_poisson(data.y, prior.group_log_rates(values, data.design))
 
 
 def expected_counts(values: Values, design: Design) -> Floats:
-    rate = counts.rates(_log_rates(values, design))
+    rate = counts.rates(prior.group_log_rates(values, design))
     return rate / -np.expm1(-rate)
 
 
