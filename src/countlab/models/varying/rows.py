@@ -21,10 +21,12 @@ from countlab.kernels.lanes import (
 )
 
 RowTerms = Callable[[Lanes, Lanes, Lanes, Lanes, float], tuple[Lanes, Lanes]]
-"""From a row's log rate, rate, `total`, `copies` and the nuisance, a term and a factor from 1e-35 to 1e35.
+"""From a row's log rate, its `Scale`, `total`, `copies` and the nuisance, a term and a factor from 1e-35 to 1e35.
 
 Its log likelihood, but for constants, is term + copies * log(factor).
 """
+Scale = Callable[[Lanes, float], Lanes]
+"""What a likelihood needs of a row's rate, given the nuisance."""
 _FACTORS_AT_ONCE = 8
 CHUNK = 64 * WIDTH  # rows whose rates are worked out together
 
@@ -107,11 +109,16 @@ def log_rate(rows: Rows, block: int, coefs: Floats, unit: int) -> Lanes:
     return result
 
 
+@inlined
+def plain_rate(rate: Lanes, nuisance: float) -> Lanes:
+    return rate
+
+
 @template
-def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums: Sums) -> None:
+def sum_terms(scale: Scale, terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums: Sums) -> None:
     """The likelihood pass: each unit's log likelihood.
 
-    The rates have a loop of their own, since the processor overlaps the turns of short loops better.
+    Each slow function has a loop of its own, since the processor overlaps the turns of short loops better.
     Logs are slow, so the factors are multiplied, and their powers of two set aside in good time.
     """
     total, copies, chunk = lanes(rows.total), lanes(rows.copies), lanes(sums.chunk)
@@ -121,6 +128,8 @@ def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums
         for k in range(blocks):
             chunk[0, k] = log_rate(rows, first + k, coefs, rows.unit[first + k])
             chunk[1, k] = exp(chunk[0, k])
+        for k in range(blocks):
+            chunk[1, k] = scale(chunk[1, k], nuisance[rows.unit[first + k]])
         for k in range(blocks):
             block = first + k
             unit = rows.unit[block]
@@ -141,13 +150,13 @@ def sum_terms(terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums
 
 
 @template
-def fill_terms(terms: RowTerms, rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+def fill_terms(scale: Scale, terms: RowTerms, rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
     """Replace each of several sets of log rates, (set, row), by the rows' log likelihoods."""
     values, total, copies = lanes(log_rates), lanes(rows.total), lanes(rows.copies)
     for k in range(len(values)):
         for block in range(len(total)):
-            at = values[k, block]
-            term, factor = terms(at, exp(at), total[block], copies[block], nuisance[rows.unit[block]])
+            at, own = values[k, block], nuisance[rows.unit[block]]
+            term, factor = terms(at, scale(exp(at), own), total[block], copies[block], own)
             values[k, block] = term + copies[block] * log(factor)
 
 

@@ -12,7 +12,7 @@ from countlab.kernels.lanes import WIDTH, Lanes, lanes, repeat, where, zeros
 from countlab.models.interface import Chain
 from countlab.models.varying.chains import TextbookChain
 from countlab.models.varying.moves import keep_likelihood, walk_coefs
-from countlab.models.varying.rows import Rows, log_rate, sum_terms
+from countlab.models.varying.rows import Rows, log_rate, plain_rate, sum_terms
 from countlab.models.varying.state import Likelihood, State
 from countlab.models.zip_nested.likelihood import pose
 
@@ -33,7 +33,7 @@ def _poisson_terms(
 
 @kernel
 def _evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(_poisson_terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
+    sum_terms(plain_rate, _poisson_terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @kernel

@@ -7,7 +7,7 @@ from countlab.kernels.elementary import one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
 from countlab.models.varying.problem import Layer, Nuisance, Problem, group_layer
-from countlab.models.varying.rows import Rows, fill_terms, lay_out, sum_terms, unit_sums
+from countlab.models.varying.rows import Rows, fill_terms, lay_out, plain_rate, sum_terms, unit_sums
 from countlab.models.varying.state import Likelihood
 
 
@@ -20,12 +20,12 @@ def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, p: float) -
 
 @kernel
 def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
+    sum_terms(plain_rate, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
 def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
-    fill_terms(terms, rows, log_rates, nuisance)
+    fill_terms(plain_rate, terms, rows, log_rates, nuisance)
 
 
 def _logit(p: Floats) -> Floats:

@@ -30,8 +30,15 @@ class Size(NamedTuple):
 
 
 @inlined
-def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, alpha: float) -> tuple[Lanes, Lanes]:
-    log_spread = log1p(rate * (1 / alpha))
+def spread(rate: Lanes, alpha: float) -> Lanes:
+    """The log of the variance over the mean."""
+    return log1p(rate * (1 / alpha))
+
+
+@inlined
+def terms(
+    log_rate: Lanes, log_spread: Lanes, total: Lanes, copies: Lanes, alpha: float
+) -> tuple[Lanes, Lanes]:
     minus_log_zero = alpha * log_spread
     tiny = log_rate < -80.0  # then the chance of a positive count is the rate
     term = total * (log_rate - log_spread) - copies * (minus_log_zero + where(tiny, log_rate, 0.0))
@@ -40,12 +47,12 @@ def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, alpha: floa
 
 @kernel
 def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
+    sum_terms(spread, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
 def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
-    fill_terms(terms, rows, log_rates, nuisance)
+    fill_terms(spread, terms, rows, log_rates, nuisance)
 
 
 @entry

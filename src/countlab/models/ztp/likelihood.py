@@ -5,7 +5,7 @@ from countlab.kernels.elementary import one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
 from countlab.models.varying.problem import Problem, group_layer
-from countlab.models.varying.rows import Rows, fill_terms, lay_out, sum_terms
+from countlab.models.varying.rows import Rows, fill_terms, lay_out, plain_rate, sum_terms
 from countlab.models.varying.state import Likelihood
 
 
@@ -18,12 +18,12 @@ def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, unused: flo
 
 @kernel
 def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
-    sum_terms(terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
+    sum_terms(plain_rate, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
 def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
-    fill_terms(terms, rows, log_rates, nuisance)
+    fill_terms(plain_rate, terms, rows, log_rates, nuisance)
 
 
 def pose(data: CountData, priors: Values) -> Problem:
