@@ -4,50 +4,73 @@ import argparse
 import re
 
 import numpy as np
-from scipy import stats
 
 from benchmarks import peer_numpyro
-from benchmarks.measure import Speed, pooled, print_header, print_row, use_one_core
+from benchmarks.measure import Speed, check, least_ess, pooled, print_header, print_row, timed, use_one_core
 from countlab.diagnostics import summarise
 from countlab.models.sampling import Mcmc, sample
+from tests.check_posterior import LEAST_ESS
 from tests.hard_cases import CASES, PAIRS
 
-# NUTS wants the centred form where each unit's data fix its coefficients, and else the other.
-WEAK = ("groups_of_one_or_two", "tiny_means", "no_variance_small_prior")
-WEAK_FOR_GLMM = ("no_variance",)
+MOST_CHAINS = 16  # of the peer, to give it the ESS that the comparison needs
+# Where data fix some direction very closely, the non-centred form takes minutes and gets nowhere.
+CENTRED_ONLY = "huge_counts|as_recorded (zt|zip)"
 
 
-def worst_z(ours, theirs):
-    """Over three quantiles of each scalar, the share of the peer's draws under ours, in standard errors."""
-    scores = []
-    for name, draws in ours.items():
-        for level in (0.1, 0.5, 0.9):
-            quantile = np.quantile(draws, level, axis=(0, 1))
-            below = [side <= quantile for side in (draws, theirs[name])]
-            batches = [side.reshape(-1, 100, *side.shape[2:]).mean(axis=1) for side in below]
-            error = np.hypot(*(stats.sem(side) for side in batches))
-            scores.append(np.max(np.abs(batches[1].mean(axis=0) - level) / error))
-    return max(scores)
+def as_reference(draws, design):
+    """Our draws in the form of the reference posteriors."""
+    parameters = {}
+    for name, values in draws.items():
+        quantiles = np.quantile(values, [0.05, 0.5, 0.95], axis=(0, 1))
+        summary = summarise(values)
+        ess = np.minimum(summary["ess_bulk"], summary["ess_tail"])
+        parameters[name] = dict(zip(("q05", "q50", "q95", "ess"), (*quantiles, ess), strict=True))
+    return {"coords": {"coef": list(design.coefs)}, "parameters": parameters}
+
+
+def run_peer(problem, forms, keep, population):
+    """Its better form by one chain of each, and then that form's speed and population-level draws."""
+
+    def chain(run, seed):
+        draws, seconds = timed(run, seed, 1)
+        return {name: draws[name] for name in keep}, seconds
+
+    def speed(chains):
+        return least_ess(pooled([draws for draws, _ in chains]))[0] / sum(seconds for _, seconds in chains)
+
+    runs = {centred: peer_numpyro.build(*problem, centred, draws=1000) for centred in forms}
+    pilots = {centred: [chain(run, 0)] for centred, run in runs.items()}
+    centred = max(forms, key=lambda form: speed(pilots[form]))
+    chains = pilots[centred]
+    while True:
+        chains.append(chain(runs[centred], len(chains)))
+        draws = pooled([{name: draws[name] for name in population} for draws, _ in chains])
+        if least_ess(draws).min() > 1.5 * LEAST_ESS or len(chains) == MOST_CHAINS:
+            return centred, speed(chains), draws
 
 
 def measure(case, name):
-    model, data, priors = CASES[case].build(name)
+    model, data, priors = problem = CASES[case].build(name)
     population = [parameter.name for parameter in model.parameters if parameter.level == "population"]
-    keep = (
-        population if len(data.design.groups) > 1000 else [parameter.name for parameter in model.parameters]
-    )
-    centred = case not in WEAK + WEAK_FOR_GLMM * (name == "poisson_glmm")
-    peer = peer_numpyro.build(model, data, priors, centred, draws=1000)
+    keep = population if len(data.design.groups) > 1000 else [p.name for p in model.parameters]
+    forms = [True] if re.match(CENTRED_ONLY, f"{case} {name}") else [True, False]
+    centred, theirs, peer_draws = run_peer(problem, forms, keep, population)
 
     def run(seed, chains):
         return sample(model, data, priors, seed=seed, mcmc=Mcmc(chains), keep=keep).posterior
 
     sample(model, data, priors, seed=0, mcmc=Mcmc(1, 1, 0))
-    ours = Speed.of(run, [1])
-    theirs = Speed.of(peer, [1], chains=2, unpack=lambda draws: {key: draws[key] for key in keep})
-    sides = [{key: pooled(side.runs)[key] for key in population} for side in (ours, theirs)]
-    peer_ess = min(summarise(draws)["ess_bulk"].min() for draws in sides[1].values())
-    return ours.bulk, theirs.bulk, ours.bulk / theirs.bulk, float(peer_ess), f"{worst_z(*sides):.1f}"
+    ours = Speed.of(run, [1, 2, 3] if keep != population else [1])
+    reference = as_reference({key: ours.runs[0][key] for key in population}, data.design)
+    agrees, figures = check(model, data.design, peer_draws, reference)
+    return (
+        ours.bulk,
+        theirs,
+        "yes" if centred else "no",
+        ours.bulk / theirs,
+        "yes" if agrees else "NO",
+        figures,
+    )
 
 
 def main():
@@ -55,7 +78,7 @@ def main():
     parser.add_argument("pattern", nargs="?", default="", help="a regular expression for 'case model'")
     pattern = parser.parse_args().pattern
     use_one_core()
-    print_header("case", "model", "tuned", "NumPyro", "ratio", "NumPyro's population ESS", "worst z")
+    print_header("case", "model", "tuned", "NumPyro", "centred", "ratio", "agree", "comparison")
     for case, name in PAIRS:
         if re.search(pattern, f"{case} {name}"):
             print_row(case, name, *measure(case, name))

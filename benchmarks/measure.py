@@ -5,8 +5,10 @@ import resource
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from countlab.diagnostics import summarise
+from tests.check_posterior import compare
 
 
 def use_one_core():
@@ -52,6 +54,16 @@ class Speed:
 
 def pooled(runs):
     return {name: np.concatenate([draws[name] for draws in runs]) for name in runs[0]}
+
+
+def check(model, design, draws, reference):
+    """Whether the draws agree with a reference posterior, and the figures of that comparison."""
+    arrays = {
+        p.name: (("chain", "draw", *p.dims), draws[p.name]) for p in model.parameters if p.name in draws
+    }
+    posterior = xr.Dataset(arrays)
+    coords = {dim: list(labels) for dim, labels in design.coords.items() if dim in posterior.dims}
+    return compare(posterior.assign_coords(coords), reference)
 
 
 def print_row(*cells):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 from numpyro.infer import init_to_uniform
@@ -12,6 +13,17 @@ from numpyro.infer.util import initialize_model
 
 numpyro.enable_x64()
 WARMUP = 500
+
+
+def invert_lower(matrix):
+    size = matrix.shape[-1]
+    if size > 3:
+        return solve_triangular(matrix, jnp.broadcast_to(jnp.eye(size), matrix.shape), lower=True)
+    rows = []  # a LAPACK call costs more than these few products
+    for row in range(size):
+        rest = jnp.eye(size)[row] - sum(matrix[..., row, k, None] * rows[k] for k in range(row))
+        rows.append(rest / matrix[..., row, row, None])
+    return jnp.stack(rows, axis=-2)
 
 
 def covariance_root(name, priors, batch=()):
@@ -24,22 +36,22 @@ def covariance_root(name, priors, batch=()):
     if size > 1:
         below = numpyro.sample(f"{name}_below", dist.Normal().expand((*batch, size * (size - 1) // 2)))
         bartlett = bartlett.at[(..., *np.tril_indices(size, -1))].set(below)
-    # Forward substitution written out: a LAPACK call costs more than these few products.
-    inverse = []
-    for row in range(size):
-        rest = jnp.eye(size)[row] - sum(bartlett[..., row, k, None] * inverse[k] for k in range(row))
-        inverse.append(rest / bartlett[..., row, row, None])
     scale = np.linalg.cholesky(priors["S0"])
-    root = scale @ jnp.stack(inverse, axis=-1)
+    root = scale @ invert_lower(bartlett).mT
     numpyro.deterministic(name, root @ root.mT)
     return root, bartlett.mT @ np.linalg.inv(scale), jnp.log(squares).sum(axis=-1) / 2
 
 
-def free(name, shape, design):
+def badly_scaled(design):
+    return np.linalg.cond(design.X) > 100
+
+
+def free(name, shape, design, prior_precision=1.0):
     """A flat parameter. Where covariates are badly scaled, NUTS sees it in a basis that mends them."""
     value = numpyro.sample(f"{name}_free", dist.Normal().expand(shape).mask(False))
-    if np.linalg.cond(design.X) > 100:
-        value = value @ np.linalg.inv(np.linalg.qr(design.X / np.sqrt(design.rows), "r")).T
+    if badly_scaled(design):
+        information = design.X.T @ design.X / np.prod(shape[:-1]) + prior_precision * np.eye(shape[-1])
+        value = value @ np.linalg.inv(np.linalg.cholesky(information))
     return numpyro.deterministic(name, value)
 
 
@@ -56,8 +68,7 @@ def normal_level(name, mean, roots, units, centred, design):
 
 
 def group_coefs(design, priors, centred, covariance="Sigma"):
-    mean = free("mu_beta", [len(design.coefs)], design)
-    numpyro.factor("mu_beta_prior", dist.Normal(0, priors["sigma_beta"]).log_prob(mean).sum())
+    mean = numpyro.sample("mu_beta", dist.Normal(0, priors["sigma_beta"]).expand([len(design.coefs)]))
     return normal_level(
         "beta", mean, covariance_root(covariance, priors), len(design.groups), centred, design
     )
@@ -85,16 +96,19 @@ def zip_nested(y, X, design, priors, centred):
     roots = [part[parent] for part in covariance_root("Sigma_alpha", priors, (len(design.groups),))]
     alpha = normal_level("alpha", beta[parent], roots, units, centred, design)
     p = numpyro.sample("p", dist.Beta(priors["p_a"], priors["p_b"]).expand([units]))
-    log_rate = (X * alpha[design.subgroup]).sum(axis=1) + design.offset
     positive, zero = np.flatnonzero(y > 0), np.flatnonzero(y == 0)
-    share = p[design.subgroup[zero]]
+    at_positive, at_zero = (
+        (X[rows] * alpha[design.subgroup[rows]]).sum(axis=1) + design.offset[rows]
+        for rows in (positive, zero)
+    )
     numpyro.factor("positives", (np.bincount(design.subgroup[positive], minlength=units) * jnp.log(p)).sum())
-    numpyro.factor("counts", (y[positive] * log_rate[positive] - jnp.exp(log_rate[positive])).sum())
-    numpyro.factor("zeros", jnp.log1p(share * jnp.expm1(-jnp.exp(log_rate[zero]))).sum())
+    numpyro.factor("counts", (y[positive] * at_positive - jnp.exp(at_positive)).sum())
+    share = p[design.subgroup[zero]]
+    numpyro.factor("zeros", jnp.log(1 - share + share * jnp.exp(-jnp.exp(at_zero))).sum())
 
 
 def poisson_glmm(y, X, design, priors, centred):
-    theta = free("theta", [len(design.coefs)], design)
+    theta = free("theta", [len(design.coefs)], design, 1 / priors["R"].diagonal())
     numpyro.factor("theta_prior", dist.MultivariateNormal(priors["a"], priors["R"]).log_prob(theta))
     precision = dist.Gamma(priors["precision_shape"], priors["precision_rate"])
 

@@ -45,8 +45,9 @@ def group_coefs(design, priors, centred, covariance="Sigma"):
     return normal_level("beta", mean, covariance_root(covariance, priors), shape, centred)
 
 
-def log_rates(coefs, unit, design):
-    return design.offset + sum(column * coefs[:, k][unit] for k, column in enumerate(design.X.T))
+def log_rates(coefs, unit, design, rows=slice(None)):
+    columns = enumerate(design.X[rows].T)
+    return design.offset[rows] + sum(column * coefs[:, k][unit[rows]] for k, column in columns)
 
 
 def ztp(y, design, priors, centred):
@@ -58,7 +59,7 @@ def ztp(y, design, priors, centred):
 def ztnb(y, design, priors, centred):
     log_rate = log_rates(group_coefs(design, priors, centred), design.group, design)
     alpha = pm.Gamma("alpha", priors["a"], priors["b"])
-    spread = pt.log1p(pt.exp(log_rate) / alpha)
+    spread = pt.log(alpha + pt.exp(log_rate)) - pt.log(alpha)
     counts, occurrences = np.unique(y, return_counts=True)
     pm.Potential("size", (occurrences * (pt.gammaln(counts + alpha) - pt.gammaln(alpha))).sum())
     terms = y * (log_rate - pt.log(alpha) - spread) - alpha * spread - pt.log(-pt.expm1(-alpha * spread))
@@ -71,11 +72,12 @@ def zip_nested(y, design, priors, centred):
     roots = [part[parent] for part in covariance_root("Sigma_alpha", priors, (len(design.groups),))]
     alpha = normal_level("alpha", beta[parent], roots, (units, len(design.coefs)), centred)
     p = pm.Beta("p", priors["p_a"], priors["p_b"], shape=units)
-    log_rate = log_rates(alpha, design.subgroup, design)
     positive, zero = np.flatnonzero(y > 0), np.flatnonzero(y == 0)
+    at_positive, at_zero = (log_rates(alpha, design.subgroup, design, rows) for rows in (positive, zero))
     pm.Potential("positives", (np.bincount(design.subgroup[positive], minlength=units) * pt.log(p)).sum())
-    pm.Potential("counts", (y[positive] * log_rate[positive] - pt.exp(log_rate[positive])).sum())
-    pm.Potential("zeros", pt.log1p(p[design.subgroup[zero]] * pt.expm1(-pt.exp(log_rate[zero]))).sum())
+    pm.Potential("counts", (y[positive] * at_positive - pt.exp(at_positive)).sum())
+    share = p[design.subgroup[zero]]
+    pm.Potential("zeros", pt.log(1 - share + share * pt.exp(-pt.exp(at_zero))).sum())
 
 
 def poisson_glmm(y, design, priors, centred):

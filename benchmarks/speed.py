@@ -6,15 +6,13 @@ import shutil
 import sys
 
 import numpy as np
-import xarray as xr
 
 import countlab
-from benchmarks.measure import Speed, pooled, print_header, print_row, use_one_core
+from benchmarks.measure import Speed, check, pooled, print_header, print_row, use_one_core
 from countlab.io.formula import build_data
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import get_model
 from tests import references
-from tests.check_posterior import compare
 
 DRAWS = 1000
 MOST_RUNS = 6  # of four chains, to give a peer the ESS that the check of its posterior needs
@@ -28,13 +26,6 @@ def ours(arguments, sampler):
     return Speed.of(
         run, range(1, 10), unpack=lambda fit: {k: v.values for k, v in fit.trace["posterior"].items()}
     )
-
-
-def check(model, design, draws, reference):
-    arrays = {p.name: (("chain", "draw", *p.dims), draws[p.name]) for p in model.parameters}
-    posterior = xr.Dataset(arrays)
-    coords = {dim: list(labels) for dim, labels in design.coords.items() if dim in posterior.dims}
-    return compare(posterior.assign_coords(coords), reference)
 
 
 def pose(arguments):

@@ -21,9 +21,9 @@ from countlab.kernels.lanes import (
 )
 
 RowTerms = Callable[[Lanes, Lanes, Lanes, Lanes, float], tuple[Lanes, Lanes]]
-"""From a row's log rate, its `Scale`, `total`, `copies` and the nuisance, a term and a factor from 1e-35 to 1e35.
+"""From a row's log rate, `Scale`, `total`, `copies` and nuisance, a term and a factor.
 
-Its log likelihood, but for constants, is term + copies * log(factor).
+Its log likelihood, but for constants, is term + copies * log(factor). The factor lies from 1e-35 to 1e35.
 """
 Scale = Callable[[Lanes, float], Lanes]
 """What a likelihood needs of a row's rate, given the nuisance."""
