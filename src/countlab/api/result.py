@@ -16,8 +16,7 @@ from countlab.data import Design
 from countlab.errors import InputError
 from countlab.io.atomic import write_text
 from countlab.io.netcdf import read_netcdf, write_netcdf
-from countlab.io.tables import Source, read_table
-from countlab.io.terms import read_formula
+from countlab.io.tables import Source
 from countlab.models.interface import Model
 from countlab.study.one_fit import prediction
 from countlab.study.one_fit import summary as fit_summary
@@ -147,11 +146,8 @@ class Fit:
     def _rows(self, data: Source | None, **reading: str | None) -> tuple[Design, pd.Index | None]:
         if data is None:
             return self._fitted.data.design, None
-        recipe = self._fitted.coding
-        table = read_table(
-            data, [*read_formula(recipe.formula).covariates, *recipe.grouping.values()], **reading
-        )
-        return recipe.apply(table), data.index if isinstance(data, pd.DataFrame) else None
+        index = data.index if isinstance(data, pd.DataFrame) else None
+        return self._fitted.coding.apply(data, **reading), index
 
     def _predict(self, design: Design, seed: int | None) -> dict[str, np.ndarray]:
         rng = np.random.default_rng(self._fitted.seed if seed is None else choose_seed(seed))

@@ -38,9 +38,9 @@ class Recipe:
         grouping = {level: level for level in ("group", "subgroup") if getattr(design, level) is not None}
         return cls(f"y ~ {' + '.join(terms + offset)}", grouping, {})
 
-    def apply(self, source: Source) -> Design:
+    def apply(self, source: Source, **read_options: str | None) -> Design:
         formula = read_formula(self.formula)
-        table = Table(read_table(source, [*formula.covariates, *self.grouping.values()]))
+        table = Table(read_table(source, [*formula.covariates, *self.grouping.values()], **read_options))
         evaluator = Evaluator(table, self.learned, frozen=True)
         _complete_rows(evaluator, formula, self.grouping, [], "Fill them in or remove those rows.")
         return _design(formula, evaluator, self.grouping)

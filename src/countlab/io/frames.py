@@ -33,10 +33,9 @@ def to_frame(data: CountData) -> pd.DataFrame:
 
 def column_names(coefs: Sequence[str]) -> list[str]:
     """Each coefficient's column in `to_frame`. A covariate called `y` must not take the counts' place."""
-    names = []
-    for coef in coefs:
-        name = coef
-        while name in _OWN_COLUMNS or (name != coef and name in coefs):
+    names: list[str] = []
+    for k, name in enumerate(coefs):
+        while name in (*_OWN_COLUMNS, *names) or (name != coefs[k] and name in coefs):
             name += "2"
         names.append(name)
     return names

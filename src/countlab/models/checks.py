@@ -60,14 +60,24 @@ def check_truth(model: Model, truth: Mapping[str, Any], coefs: int, where: str =
     return checked
 
 
-def check_start(model: Model, init: Mapping[str, Any], design: Design) -> Values:
-    """Starting values for some parameters, checked and at full shape."""
-    _refuse_unknown(model, init, [parameter.name for parameter in model.parameters], "init")
+def check_starts(model: Model, init: Any, chains: int, design: Design, where: str = "init") -> list[Values]:
+    """Each chain's starting values for some parameters, checked and at full shape."""
+    if init is None or isinstance(init, Mapping):
+        return [_check_start(model, init or {}, design, where)] * chains
+    if not isinstance(init, list | tuple) or len(init) != chains:
+        raise InputError(
+            f"{where} must map parameters to values, or be a list of {chains} such, one a chain."
+        )
+    return [_check_start(model, start, design, where) for start in init]
+
+
+def _check_start(model: Model, init: Mapping[str, Any], design: Design, where: str) -> Values:
+    _refuse_unknown(model, init, [parameter.name for parameter in model.parameters], where)
     checked = {}
     for name, value in init.items():
         parameter = model.parameter(name)
         shape = parameter.shape(design)
-        checked[name] = _check(value, shape, parameter.support, f"init.{name}", spread=True)
+        checked[name] = _check(value, shape, parameter.support, f"{where}.{name}", spread=True)
     return checked
 
 

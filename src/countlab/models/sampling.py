@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from countlab.data import CountData, Floats, Values
-from countlab.errors import InputError
-from countlab.models.checks import check_start, whole_number
+from countlab.models.checks import check_starts, whole_number
 from countlab.models.interface import Chain, Model
 
 _STAGE_ENDS = (0.15, 0.4, 1.0)  # shares of the warm-up after which a chain adapts
@@ -68,7 +67,7 @@ def sample(
     """
     name = model.sampler_name(sampler)
     warmup = model.samplers[name].warmup if mcmc.warmup is None else mcmc.warmup
-    starts = _check_starts(model, data, init, mcmc.chains)
+    starts = check_starts(model, init, mcmc.chains, data.design)
     start_chain = model.samplers[name].prepare(data, priors)
     chains = [start_chain(rng) for rng in _generators(seed, mcmc.chains)]
     for chain, start in zip(chains, starts, strict=True):
@@ -92,14 +91,6 @@ def sample(
     runner.run_all(run, mcmc.chains, threads)
     warmup_stats = early.stats() if save_warmup else {}
     return Draws(kept.draws, kept.stats(), name, replace(mcmc, warmup=warmup), early.draws, warmup_stats)
-
-
-def _check_starts(model: Model, data: CountData, init: Any, chains: int) -> list[Values]:
-    if init is None or isinstance(init, Mapping):
-        return [check_start(model, init or {}, data.design)] * chains
-    if not isinstance(init, list | tuple) or len(init) != chains:
-        raise InputError(f"init must map parameters to values, or be a list of {chains} such, one a chain.")
-    return [check_start(model, start, data.design) for start in init]
 
 
 def _generators(seed: int | np.random.SeedSequence, chains: int) -> list[np.random.Generator]:

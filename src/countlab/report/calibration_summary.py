@@ -21,7 +21,7 @@ def summarise(folders: Sequence[Path]) -> pd.DataFrame:
         verdicts = subject.calibration
         for name, method in subject.methods.items():
             own, fits = verdicts[verdicts["method"] == name], subject.fits[subject.fits["method"] == name]
-            off = (own["verdict"] == "fail").sum()
+            off, judged = (own["verdict"] == "fail").sum(), len(own) and own["n"].all()
             rows.append(
                 {
                     "model": subject.model.name,
@@ -31,7 +31,7 @@ def summarise(folders: Sequence[Path]) -> pd.DataFrame:
                     "quantities off": f"{off} of {len(own)}",
                     "least corrected p": f"{own['p_adjusted'].min():.2g}",
                     "CPU s": round(fits["cpu_seconds"].sum()),
-                    "verdict": "none" if own.empty else "fail" if off else "pass",
+                    "verdict": "none" if not judged else "fail" if off else "pass",
                     "expected": "pass" if method.exact else "fail",
                 }
             )

@@ -15,7 +15,7 @@ _MOST_FIGURES = 4
 
 def findings(subject: Subject) -> list[Finding]:
     verdicts = subject.calibration
-    judged = dict(list(verdicts.groupby("method", sort=False)))
+    judged = {name: rows for name, rows in verdicts.groupby("method", sort=False) if rows["n"].any()}
     return [
         _verdict(subject, name, judged[name])
         if name in judged
@@ -37,7 +37,7 @@ def _verdict(subject: Subject, name: str, rows: pd.DataFrame) -> Finding:
         for shape, same in failed.groupby("shape", sort=False)
     )
     expected = "" if subject.methods[name].exact else ", as a sampler with known errors should"
-    text = f"The ranks leave their band in {len(failed)} of {tested}."
+    text = f"It fails {len(failed)} of {tested}."
     return Finding("bad", f"“{name}” fails calibration{expected}.", text, details)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from countlab.data import Design
 from countlab.errors import CountlabWarning, InputError
-from countlab.models.checks import check_start, resolve_priors
+from countlab.models.checks import check_starts, resolve_priors
 from countlab.models.interface import Model
 from countlab.models.sampling import Mcmc
 from countlab.study.definition.costs import count_scalars, fit_cost
@@ -57,7 +57,7 @@ def resolve_method(
         sampler = _check_sampler(model, true_model, settings, where)
         mcmc = _mcmc(model, sampler, study, settings, design, where)
         priors = _priors(model, study, settings, design, where)
-        _check_init(model, settings.init, mcmc, design, where)
+        check_starts(model, settings.init, mcmc.chains, design, f"{where}.init")
         spec = settings.model or study.model
         fields |= {"model": spec, "sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
 
@@ -110,13 +110,3 @@ def _mcmc(
 def _priors(model: Model, study: Study, settings: MethodSettings, design: Design, where: str) -> Any:
     given = study.priors_of(model) | settings.priors
     return plain(resolve_priors(model, given, len(design.coefs), f"{where}.priors"))
-
-
-def _check_init(model: Model, init: Any, mcmc: Mcmc, design: Design, where: str) -> None:
-    if isinstance(init, list) and len(init) != mcmc.chains:
-        raise InputError(f"{where}.init must be one mapping, or a list of {mcmc.chains}, one a chain.")
-    try:
-        for start in init if isinstance(init, list) else [init or {}]:
-            check_start(model, start, design)
-    except InputError as error:
-        raise InputError(f"{where}.{error}") from None

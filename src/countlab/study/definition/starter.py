@@ -13,7 +13,7 @@ from countlab.data import CountData, Values
 from countlab.errors import InputError
 from countlab.io.columns import fold
 from countlab.io.formula import Recipe
-from countlab.io.frames import INTERCEPT, to_frame
+from countlab.io.frames import INTERCEPT, column_names, to_frame
 from countlab.models.checks import check_truth, resolve_priors
 from countlab.models.interface import Model, Parameter
 from countlab.study.one_fit.fitted import Fitted
@@ -103,14 +103,12 @@ def _brief(prior: Any) -> Any:
 
 def _column_names(coefs: tuple[str, ...]) -> tuple[str, ...]:
     """The coefficients' names, changed only where one could not be a column of its own."""
-    taken, names = {"y", "offset", "group", "subgroup"}, []
-    for coef in coefs:
+
+    def tidy(coef: str) -> str:
         name = re.sub(r"[`\s]+", " ", coef).strip().lstrip("=+-@' ") or "x"
-        while coef != INTERCEPT and (name in taken or fold(name) == fold(INTERCEPT)):
-            name += "2"
-        taken.add(name)
-        names.append(name)
-    return tuple(names)
+        return name + "2" * (coef != INTERCEPT and fold(name) == fold(INTERCEPT))
+
+    return tuple(column_names([tidy(coef) for coef in coefs]))
 
 
 def _estimates(fitted: Fitted) -> Values:
