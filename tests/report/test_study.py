@@ -57,7 +57,7 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pages")
     for name, text in FILES.items():
         (folder / name).write_text(text)
-    shutil.copy(STUDIES / "fish.yaml", folder)
+    shutil.copy(Path(__file__).parents[2] / "config" / "studies" / "fish.yaml", folder)
     studies = [path.name for path in folder.glob("*.yaml")]
     subprocess.run(
         [sys.executable, "-m", "countlab", "run", *studies, "--cores", "1"], cwd=folder, check=True

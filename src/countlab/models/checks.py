@@ -66,7 +66,7 @@ def check_starts(model: Model, init: Any, chains: int, design: Design, where: st
         return [_check_start(model, init or {}, design, where)] * chains
     if not isinstance(init, list | tuple) or len(init) != chains:
         raise InputError(
-            f"{where} must map parameters to values, or be a list of {chains} such, one a chain."
+            f"{where} must map parameters to values, or list {chains} such maps, one a chain."
         )
     return [_check_start(model, start, design, where) for start in init]
 
