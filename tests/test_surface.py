@@ -6,7 +6,7 @@ from pathlib import Path
 import typer
 
 import countlab
-from countlab.cli import app
+from countlab.cli.commands import app
 from countlab.models.registry import BUILT_IN, get_model
 from countlab.study.definition.settings import Study
 

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,27 +13,24 @@ from countlab.kernels.jit import entry, kernel
 TAILS = (0.05, 0.95)
 
 
+class _Work(NamedTuple):
+    """Scratch space for one scalar. Positions are unsigned, which spares a test for negative ones."""
+
+    chunks: Floats
+    flat: Floats  # a view of `chunks`
+    ordered: Floats
+    distances: Floats  # from the median, in order
+    by_distance: Ints
+
+
 def rank_statistics(halves: Floats, order: Ints, median: Floats, tails: Floats) -> Floats:
     """R-hat, bulk ESS and tail ESS (3, scalar) of split chains (scalar, chunk, draw).
 
     `order` sorts each scalar's flattened draws, and `tails` (scalar, 2) holds its quantiles at `TAILS`.
     """
-    size = order.shape[1]
-    found = np.empty((3, len(halves)))
-    flat = halves.reshape(len(halves), size)
-    scratch, distances, by_distance = np.empty(halves.shape[1:]), np.empty(size), np.empty(size, np.int64)
-    _fill(
-        flat,
-        order,
-        median,
-        tails,
-        _normal_scores(size),
-        scratch,
-        scratch.ravel(),
-        distances,
-        by_distance,
-        found,
-    )
+    size, found, chunks = order.shape[1], np.empty((3, len(halves))), np.empty(halves.shape[1:])
+    work = _Work(chunks, chunks.ravel(), np.empty(size), np.empty(size), np.empty(size, np.uint64))
+    _fill(halves.reshape(-1, size), order.view(np.uint64), median, tails, _normal_scores(size), work, found)
     return found
 
 
@@ -45,28 +43,20 @@ def _normal_scores(size: int) -> Floats:
 
 @entry
 def _fill(
-    draws: Floats,
-    order: Ints,
-    median: Floats,
-    tails: Floats,
-    scores: Floats,
-    chunks: Floats,
-    flat: Floats,
-    distances: Floats,
-    by_distance: Ints,
-    found: Floats,
+    draws: Floats, order: Ints, median: Floats, tails: Floats, scores: Floats, work: _Work, found: Floats
 ) -> None:
-    """`chunks` and `flat` are two views of one scratch array."""
-    length = chunks.shape[1]
+    chunks, flat, length = work.chunks, work.flat, work.chunks.shape[1]
     for s in range(len(draws)):
         values = draws[s]
-        _score(values, order[s], scores, flat)
+        for k in range(len(values)):
+            work.ordered[k] = values[order[s, k]]
+        _score(work.ordered, order[s], scores, flat)
         between = centre(chunks)
         bulk_rhat = scale_reduction(chunks, between, length)
         found[1, s] = _effective_size(chunks, between)
 
-        _fold(values, order[s], median[s], distances, by_distance)
-        _score(distances, by_distance, scores, flat)
+        _fold(work.ordered, order[s], median[s], work.distances, work.by_distance)
+        _score(work.distances, work.by_distance, scores, flat)
         folded_rhat = scale_reduction(chunks, centre(chunks), length)
         found[0, s] = folded_rhat if folded_rhat > bulk_rhat else bulk_rhat
 
@@ -81,28 +71,28 @@ def _fill(
 
 
 @kernel
-def _score(values: Floats, order: Ints, scores: Floats, scored: Floats) -> None:
+def _score(ordered: Floats, order: Ints, scores: Floats, scored: Floats) -> None:
     first = 0
-    while first < len(order):
-        last = first
-        while last + 1 < len(order) and values[order[last + 1]] == values[order[first]]:
-            last += 1
-        for k in range(first, last + 1):
-            scored[order[k]] = scores[first + last]
-        first = last + 1
+    for last in range(len(order)):
+        if last + 1 == len(order) or ordered[last + 1] != ordered[last]:
+            score = scores[np.uint64(first + last)]
+            scored[order[last]] = score
+            while first < last:
+                scored[order[first]] = score
+                first += 1
+            first = last + 1
 
 
 @kernel
-def _fold(values: Floats, order: Ints, median: float, distances: Floats, by_distance: Ints) -> None:
+def _fold(ordered: Floats, order: Ints, median: float, distances: Floats, by_distance: Ints) -> None:
     """Distances from the median and their order, merged from both ends to spare a second sort."""
-    for k in range(len(values)):
-        distances[k] = abs(values[k] - median)
-    low, high = 0, len(order) - 1
+    low = 0
     for k in range(len(order) - 1, -1, -1):
-        from_low = int(distances[order[low]] > distances[order[high]])
-        by_distance[k] = order[high + from_low * (low - high)]
+        below, above = abs(ordered[np.uint64(low)] - median), abs(ordered[np.uint64(low + k)] - median)
+        from_low = int(below > above)
+        distances[k] = max(below, above)
+        by_distance[k] = order[np.uint64(low + k - k * from_low)]
         low += from_low
-        high -= 1 - from_low
 
 
 @kernel

@@ -65,9 +65,7 @@ def check_starts(model: Model, init: Any, chains: int, design: Design, where: st
     if init is None or isinstance(init, Mapping):
         return [_check_start(model, init or {}, design, where)] * chains
     if not isinstance(init, list | tuple) or len(init) != chains:
-        raise InputError(
-            f"{where} must map parameters to values, or list {chains} such maps, one a chain."
-        )
+        raise InputError(f"{where} must map parameters to values, or list {chains} such maps, one a chain.")
     return [_check_start(model, start, design, where) for start in init]
 
 

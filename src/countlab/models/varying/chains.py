@@ -26,6 +26,7 @@ from countlab.models.varying.state import State, new_state
 
 _GOOD_ACCEPTANCE = 0.75
 _POOR_ACCEPTANCE = 0.5
+_NARROW_SD = 0.7  # of a log rate
 _MATCHED_DRAWS = 24
 _NUISANCE_TAILS = 1.7  # a logit or a log size is more skewed than a log rate of the same sd
 
@@ -152,8 +153,9 @@ class TunedChain(_VaryingChain):
         names = ["mu_beta", problem.layers[-1].covariance]
         names += [problem.nuisance.name] if problem.nuisance and problem.nuisance.shared else []
         self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, (recent[name] for name in names))
-        # A nuisance's proposal always gains from its draws; the quadratics alone are often good as they are.
-        can_wait = not last or (not problem.nuisance and self.sweeps_per_step == 1)
+        # A nuisance's proposal always gains from its draws, and so does a unit whose rates range widely.
+        narrow = self.approximation.row_sd.max() < _NARROW_SD
+        can_wait = not last or (narrow and not problem.nuisance and self.sweeps_per_step == 1)
         if can_wait and recent["acceptance"].mean(axis=0).min() > _GOOD_ACCEPTANCE:
             return
         if refitted := attempt(lambda: self._refit(recent)):
