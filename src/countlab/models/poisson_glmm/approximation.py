@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from countlab.data import Floats, Values
 from countlab.models.poisson_glmm.state import Priors, Table
+from countlab.models.shared.effects import draw_coefs
 from countlab.models.shared.tuning import START_SPREAD
 
 _MOST_ITERATIONS = 40
@@ -73,8 +74,7 @@ class Approximation:
         return log_rate, own + self.passed**2 * base_variance, np.maximum(effective, 0), squares
 
     def draw_start(self, rng: Generator) -> Values:
-        variances, axes = np.linalg.eigh(self.theta_covariance)
-        theta = self.theta + START_SPREAD * axes @ rng.normal(0, np.sqrt(np.abs(variances)))
+        theta = draw_coefs(self.theta, START_SPREAD**2 * self.theta_covariance, 1, rng)[0]
         beta, gamma, _ = self._effects(theta, START_SPREAD * rng.normal(0, np.sqrt(self.beta_variance)))
         gamma += rng.standard_normal(len(gamma)) / np.sqrt(self.weight + self.precisions[1])
         sds = self.precisions**-0.5 * np.exp(rng.normal(0, START_SPREAD * self.log_sd_spreads()))

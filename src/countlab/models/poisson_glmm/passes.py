@@ -6,16 +6,14 @@ from countlab.data import Floats, Ints
 from countlab.kernels.jit import kernel
 from countlab.kernels.lanes import lanes
 from countlab.models.poisson_glmm.state import Table
+from countlab.models.shared.predictor import predictor
 
 
 @kernel
 def fill_fixed(table: Table, theta: Floats, fixed: Floats) -> None:
-    X, offset, out = lanes(table.X), lanes(table.offset), lanes(fixed)
+    out = lanes(fixed)
     for block in range(len(out)):
-        result = offset[block]
-        for coef in range(len(X)):
-            result += X[coef, block] * theta[coef, 0]
-        out[block] = result
+        out[block] = predictor(table, block, theta, 0)
 
 
 @kernel

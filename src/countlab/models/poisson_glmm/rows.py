@@ -19,6 +19,7 @@ from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, repeat, sqrt, 
 from countlab.kernels.level import Level
 from countlab.models.poisson_glmm.panels import LONGEST_STRAND, Panels, gather, sum_strands
 from countlab.models.poisson_glmm.state import Parameters
+from countlab.models.shared.predictor import predictor
 
 
 class Rows(NamedTuple):
@@ -48,14 +49,6 @@ def new_rows(panels: Panels, size: int) -> Rows:
     standard, proposal = zeros((2, 1, slots))
     scratch = zeros((len(panels.X) + 2, len(panels.group))), zeros((2, LONGEST_STRAND * WIDTH))
     return Rows(size, panels, linear, weight, standard, proposal, log_ratio, tails, *scratch)
-
-
-@inlined
-def _fixed(panels: Panels, theta: Floats, block: int) -> Lanes:
-    X, result = lanes(panels.X), lanes(panels.offset)[block]
-    for coef in range(len(X)):
-        result += X[coef, block] * theta[coef, 0]
-    return result
 
 
 @inlined
@@ -92,7 +85,7 @@ def evaluate(rows: Rows, theta: Floats, beta: Floats, sigma2: float, excess: Flo
     for panel in range(len(by_strand)):
         # The processor overlaps the turns of two short loops better than those of one long one.
         for depth, block in enumerate(_blocks(panels, panel)):
-            base = _fixed(panels, theta, block) + by_strand[panel]
+            base = predictor(panels, block, theta, 0) + by_strand[panel]
             sd, centre = _conditional(rows, block, base, sigma2)
             log_rates[depth] = base + sd * (centre + lanes(rows.standard)[0, block])
             integral += _quadratic(rows, block, base) + 0.5 * centre * centre
@@ -119,7 +112,7 @@ def integrate_gamma(rows: Rows, now: Parameters, groups: Level, left: Integrated
         for depth, block in enumerate(_blocks(panels, panel)):
             weight = lanes(rows.weight)[block]
             passed = 1.0 / (1.0 + weight * variance)
-            slope = lanes(rows.linear)[block] - weight * _fixed(panels, now.theta, block)
+            slope = lanes(rows.linear)[block] - weight * predictor(panels, block, now.theta, 0)
             by_depth[0, depth], by_depth[1, depth] = passed * slope, passed * weight
             slopes, weights = slopes + passed * slope, weights + passed * weight
         by_strand[size, panel], by_strand[size + 1, panel] = slopes, weights
@@ -156,7 +149,7 @@ def redraw_gamma(rows: Rows, now: Parameters, sums: Floats, rng: Generator) -> f
     standard, beta, accepted = lanes(rows.standard), lanes(rows.by_strand[0]), repeat(0.0)
     for panel in range(len(beta)):
         for block in _blocks(panels, panel):
-            base = _fixed(panels, now.theta, block) + beta[panel]
+            base = predictor(panels, block, now.theta, 0) + beta[panel]
             sd, centre = _conditional(rows, block, base, now.sds[1])
             old, new = standard[0, block], lanes(rows.proposal)[0, block]
             old_excess, old_rate = _excess(rows, block, base + sd * (centre + old))

@@ -6,14 +6,18 @@ from numpy.random import Generator
 from countlab.data import Floats, Values
 
 
-def draw_coefs(mean: Floats, covariance: Floats, units: int, rng: Generator) -> Floats:
-    """One normal vector a unit. The mean and covariance are either common or one a unit."""
+def matrix_root(covariance: Floats) -> Floats:
+    """A matrix whose product with its transpose is the covariance, or one for each of several."""
     try:
-        root = np.linalg.cholesky(covariance)
+        return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:  # a vague prior's draw can be singular to working precision
         variances, axes = np.linalg.eigh(covariance)
-        root = axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
-    return mean + (root @ rng.standard_normal((units, covariance.shape[-1], 1)))[..., 0]
+        return axes * np.sqrt(np.maximum(variances, 0))[..., None, :]
+
+
+def draw_coefs(mean: Floats, covariance: Floats, units: int, rng: Generator) -> Floats:
+    """One normal vector a unit. The mean and covariance are either common or one a unit."""
+    return mean + (matrix_root(covariance) @ rng.standard_normal((units, covariance.shape[-1], 1)))[..., 0]
 
 
 def keep_known(values: Values, name: str, drawn: Floats) -> Values:

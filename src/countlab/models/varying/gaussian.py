@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Floats
+from countlab.models.shared.effects import matrix_root
 from countlab.models.varying.problem import Layer, Problem
 
 
@@ -41,9 +42,7 @@ class Gaussian:
 
     @cached_property
     def _roots(self) -> list[Floats]:
-        """Of each level's conditional covariance, which rounding may have left short of positive."""
-        pairs = map(np.linalg.eigh, [*(covariance for covariance, _ in self.conditionals), self.top])
-        return [axes * np.sqrt(np.abs(variances))[:, None, :] for variances, axes in pairs]
+        return [*(matrix_root(covariance) for covariance, _ in self.conditionals), matrix_root(self.top)]
 
     def means(self, linear: Floats, rng: Generator | None = None, spread: float = 1.0) -> list[Floats]:
         """Each level's posterior mean or, given a generator, a draw with its sds times `spread`."""

@@ -19,6 +19,7 @@ from countlab.kernels.lanes import (
     where,
     zeros,
 )
+from countlab.models.shared.predictor import predictor
 
 RowTerms = Callable[[Lanes, Lanes, Lanes, Lanes, float], tuple[Lanes, Lanes]]
 """From a row's log rate, `Scale`, `total`, `copies` and nuisance, a term and a factor.
@@ -101,15 +102,6 @@ def unit_sums(rows: Rows, values: Floats) -> Floats:
 
 
 @inlined
-def log_rate(rows: Rows, block: int, coefs: Floats, unit: int) -> Lanes:
-    X = lanes(rows.X)
-    result = lanes(rows.offset)[block]
-    for coef in range(len(X)):
-        result += X[coef, block] * coefs[coef, unit]
-    return result
-
-
-@inlined
 def plain_rate(rate: Lanes, nuisance: float) -> Lanes:
     return rate
 
@@ -126,7 +118,7 @@ def sum_terms(scale: Scale, terms: RowTerms, rows: Rows, coefs: Floats, nuisance
     for first in range(0, len(total), chunk.shape[1]):
         blocks = min(chunk.shape[1], len(total) - first)
         for k in range(blocks):
-            chunk[0, k] = log_rate(rows, first + k, coefs, rows.unit[first + k])
+            chunk[0, k] = predictor(rows, first + k, coefs, rows.unit[first + k])
             chunk[1, k] = exp(chunk[0, k])
         for k in range(blocks):
             chunk[1, k] = scale(chunk[1, k], nuisance[rows.unit[first + k]])
@@ -170,7 +162,7 @@ def fill_moments(rows: Rows, mean: Floats, covariance: Floats, moments: Floats) 
             for row in range(len(X)):
                 for column in range(len(X)):
                     variance += X[row, block] * X[column, block] * covariance[unit, row, column]
-            out[0, block] = log_rate(rows, block, mean.T, unit)
+            out[0, block] = predictor(rows, block, mean.T, unit)
             out[1, block] = variance
 
 

@@ -10,9 +10,10 @@ from countlab.kernels.elementary import exp
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, Lanes, lanes, repeat, where, zeros
 from countlab.models.interface import Chain
+from countlab.models.shared.predictor import predictor
 from countlab.models.varying.chains import TextbookChain
 from countlab.models.varying.moves import keep_likelihood, walk_coefs
-from countlab.models.varying.rows import Rows, log_rate, plain_rate, sum_terms
+from countlab.models.varying.rows import Rows, plain_rate, sum_terms
 from countlab.models.varying.state import Likelihood, State
 from countlab.models.zip_nested.likelihood import pose
 
@@ -42,7 +43,7 @@ def _update_indicators_and_p(rows: Rows, coefs: Floats, p: Floats, own: Indicato
     for unit in range(len(rows.first_block) - 1):
         ones = size = 0.0
         for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
-            poisson_zero = p[unit] * exp(0.0 - exp(log_rate(rows, block, coefs, unit)))
+            poisson_zero = p[unit] * exp(0.0 - exp(predictor(rows, block, coefs, unit)))
             lanes(own.chances)[0] = poisson_zero / (poisson_zero + (1 - p[unit]))
             for row in range(block * WIDTH, (block + 1) * WIDTH):
                 if rows.total[row] == 0:
