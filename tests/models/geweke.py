@@ -19,14 +19,15 @@ STEPS, SWEEPS, THIN, WARMUP = 2, 8, 10, 50
 def _unbounded(parameter, draws):
     if parameter.support == "covariance":
         sd = np.sqrt(np.einsum("...ii->...i", draws))
-        return np.concatenate([np.log(sd), draws[..., 0, 1:] / sd[..., :1] / sd[..., 1:]], axis=-1)
+        volume = np.linalg.slogdet(draws)[1][..., None]  # shows an error that all the sds share
+        return np.concatenate([volume, np.log(sd), draws[..., 0, 1:] / sd[..., :1] / sd[..., 1:]], axis=-1)
     return {"positive": np.log, "probability": special.logit}.get(parameter.support, np.asarray)(draws)
 
 
 def _quantities(model, draws, data):
     """(draw, quantity): the first few scalars of every parameter, and the log likelihood."""
     count = len(next(iter(draws.values())))
-    columns = [_unbounded(p, draws[p.name]).reshape(count, -1)[:, :3] for p in model.parameters]
+    columns = [_unbounded(p, draws[p.name]).reshape(count, -1)[:, :4] for p in model.parameters]
     rows = [model.log_likelihood({name: draws[name][k] for name in draws}, data).sum() for k in range(count)]
     return np.column_stack([*columns, rows])
 
@@ -48,9 +49,9 @@ def _step(model, sampler, priors, values, design, rng):
     return _quantities(model, draws, data), {name: array[-1] for name, array in draws.items()}
 
 
-def largest_drift(model, sampler, chains=250):
+def largest_drift(model, sampler, chains=600, seed=0):
     """The largest |z| over the quantities' locations and spreads."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     design = make_design(model, [1, 3, 2, 4] if model.levels else [6], per_group=2, offset=0.3)
     priors = resolve_priors(model, model.example_priors, len(design.coefs))
     seen = []
