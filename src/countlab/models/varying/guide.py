@@ -27,7 +27,9 @@ class Guide:
         """For the collapsed move, or None where Gibbs steps are enough."""
         root = np.linalg.cholesky(self.approximation.precisions[-1][0])
         shares = data_shares(self.gaussian, root)
-        return momentum_shape(shares, root, self.problem.priors["nu"]) if worth_collapsing(shares) else None
+        if not worth_collapsing(shares, len(self.problem.layers)):
+            return None
+        return momentum_shape(shares, root, self.problem.priors["nu"])
 
     def draw_start(self, rng: Generator) -> Values:
         problem, approximation, spread = self.problem, self.approximation, tuning.START_SPREAD
