@@ -1,10 +1,12 @@
 """Joint proposals for each subgroup's alpha and p, Gibbs steps above, and the collapsed move."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Floats, Values
+from countlab.data import CountData, Floats, Ints, Values
 from countlab.kernels import level, matrices, metropolis
 from countlab.kernels.collapsed import conclude_population, propose_population
 from countlab.kernels.conjugate import update_above
@@ -14,9 +16,19 @@ from countlab.kernels.lanes import lanes
 from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
 from countlab.models.varying.chains import TunedChain
+from countlab.models.varying.guide import Guide
 from countlab.models.varying.moves import accept_excess, accept_units, propose_nuisance, shift
 from countlab.models.varying.state import Ridge, State
 from countlab.models.zip_nested.likelihood import evaluate, pose
+
+# Where the data fix the subgroups, the levels above set the pace, and their steps need no likelihood pass.
+_FIXED_SHARE = 0.75
+_ROUNDS_ABOVE_FIXED = 3
+
+
+class Own(NamedTuple):
+    beta_prior: tuple[float, float]
+    rounds: Ints  # of the Gibbs steps, in each sweep
 
 
 @kernel
@@ -46,13 +58,13 @@ def redraw_subgroups(state: State, rng: Generator) -> float:
     p, log_ratio, walk = likelihood.nuisance, subgroups.log_ratio, metropolis.choose_walk(rng)
     level.propose_standard(subgroups, walk, rng)
     propose_nuisance(ridge, walk, log_ratio, rng)
-    _set_p(ridge, ridge.free, state.own, -1.0, p, subgroups.linear, log_ratio)
-    _set_p(ridge, ridge.proposal, state.own, 1.0, p, subgroups.linear, log_ratio)
+    _set_p(ridge, ridge.free, state.own.beta_prior, -1.0, p, subgroups.linear, log_ratio)
+    _set_p(ridge, ridge.proposal, state.own.beta_prior, 1.0, p, subgroups.linear, log_ratio)
     level.unstandardise(subgroups, subgroups.proposal, subgroups.proposal)
     evaluate(likelihood, subgroups.proposal)
     share = accept_units(likelihood, subgroups, rng)
     metropolis.take(log_ratio, ridge.proposal[0], ridge.free[0])
-    _set_p(ridge, ridge.free, state.own, 0.0, p, subgroups.linear, log_ratio)
+    _set_p(ridge, ridge.free, state.own.beta_prior, 0.0, p, subgroups.linear, log_ratio)
     return share
 
 
@@ -80,8 +92,9 @@ def move_population(state: State, rng: Generator) -> bool:
 def sweep(state: State, accepted: Floats, rng: Generator) -> None:
     subgroups, groups, population = state.levels
     accepted[0] += redraw_subgroups(state, rng)
-    update_above(subgroups, state.covariances[0], groups, rng)
-    update_above(groups, state.covariances[1], population, rng)
+    for _ in range(state.own.rounds[0]):
+        update_above(subgroups, state.covariances[0], groups, rng)
+        update_above(groups, state.covariances[1], population, rng)
     accepted[1] += move_population(state, rng)
 
 
@@ -90,9 +103,18 @@ def advance(state: State, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 
+class _NestedChain(TunedChain):
+    def _use(self, guide: Guide) -> None:
+        super()._use(guide)
+        data_share = 1 - guide.gaussian.conditionals[0].gain.diagonal(axis1=1, axis2=2).mean()
+        self.state.own.rounds[0] = _ROUNDS_ABOVE_FIXED if data_share > _FIXED_SHARE else 1
+
+
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
-    beta_prior = priors["p_a"], priors["p_b"]
-    return TunedChain.starter(advance, ("alpha", "population"), pose(data, priors), lambda: beta_prior)
+    def own() -> Own:
+        return Own((priors["p_a"], priors["p_b"]), np.ones(1, dtype=np.int64))
+
+    return _NestedChain.starter(advance, ("alpha", "population"), pose(data, priors), own)
 
 
 SAMPLER = Sampler(
