@@ -176,8 +176,8 @@ def test_dropped_rows_are_named_and_unused_columns_ignored():
     np.testing.assert_array_equal(data.y, FRAME.y.drop(4))
 
 
-@pytest.mark.parametrize("label", ["N", "n "])
-def test_labels_that_differ_in_case_or_spaces_stay_apart_with_a_warning(label):
+@pytest.mark.parametrize("label", ["N", "n ", "n.", "\N{FULLWIDTH LATIN SMALL LETTER N}"])
+def test_labels_that_look_alike_stay_apart_with_a_warning(label):
     with pytest.warns(CountlabWarning, match=f"'n' and '{label}'"):
         assert build("y ~ x", with_cell("site", label)).design.groups == ("n", label, "s", "e")
 

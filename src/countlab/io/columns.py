@@ -92,13 +92,14 @@ class Table:
         codes, cells = self.cells(name)
         alike: dict[str, list[str]] = {}
         for cell in cells:
-            alike.setdefault("".join(unicodedata.normalize("NFC", cell).casefold().split()), []).append(cell)
+            letters = "".join(unicodedata.normalize("NFKC", cell).casefold().split())
+            alike.setdefault(letters.rstrip("."), []).append(cell)
         if len(alike) == len(cells):
             return codes, [cell.strip() for cell in cells]
         clashes = [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]
         warnings.warn(
-            f"Column '{name}' has labels that differ only in case or spaces: {'; '.join(clashes[:5])}. "
-            "They are kept apart. If they mean the same, correct them.",
+            f"Column '{name}' has labels that differ only in case, spaces or a last full stop: "
+            f"{'; '.join(clashes[:5])}. They are kept apart. If they mean the same, correct them.",
             CountlabWarning,
             stacklevel=2,
         )
