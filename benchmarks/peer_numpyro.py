@@ -42,17 +42,29 @@ def covariance_root(name, priors, batch=()):
     return root, bartlett.mT @ np.linalg.inv(scale), jnp.log(squares).sum(axis=-1) / 2
 
 
-def badly_scaled(design):
-    return np.linalg.cond(design.X) > 100
+def badly_scaled(X):
+    return np.linalg.cond(X) > 100
 
 
-def free(name, shape, design, prior_precision=1.0):
-    """A flat parameter. Where covariates are badly scaled, NUTS sees it in a basis that mends them."""
-    value = numpyro.sample(f"{name}_free", dist.Normal().expand(shape).mask(False))
-    if badly_scaled(design):
-        information = design.X.T @ design.X / np.prod(shape[:-1]) + prior_precision * np.eye(shape[-1])
-        value = value @ np.linalg.inv(np.linalg.cholesky(information))
-    return numpyro.deterministic(name, value)
+def flat(name, shape):
+    return numpyro.sample(name, dist.Normal().expand(shape).mask(False))
+
+
+def whitened(value, X, prior_precision=1.0):
+    """Coefficients from a basis in which the data leave them about uncorrelated."""
+    information = X.T @ X / np.prod(value.shape[:-1]) + prior_precision * np.eye(X.shape[1])
+    return value @ np.linalg.inv(np.linalg.cholesky(information))
+
+
+def loosen_intercept(name, free, mean, root, X):
+    """Beside a year, the data say nothing of the intercept, so it is non-centred and the slopes make up
+    for it. `X` is None for a level that owns no rows."""
+    sd = jnp.broadcast_to(jnp.linalg.norm(root[..., 0, :], axis=-1), len(free))
+    numpyro.factor(f"{name}_jacobian", jnp.log(sd).sum())
+    intercept, slopes = (mean[..., 0] + sd * free[:, 0])[:, None], free[:, 1:]
+    if X is not None:
+        slopes = whitened(slopes, X[:, 1:]) - intercept * np.linalg.lstsq(X[:, 1:], X[:, 0])[0]
+    return jnp.hstack([intercept, slopes])
 
 
 def normal_level(name, mean, roots, units, centred, design):
@@ -61,10 +73,13 @@ def normal_level(name, mean, roots, units, centred, design):
     if not centred:
         standard = numpyro.sample(f"{name}_standard", dist.Normal().expand(shape))
         return numpyro.deterministic(name, mean + (root * standard[:, None, :]).sum(axis=-1))
-    coefs = free(name, shape, design)
+    coefs = flat(f"{name}_free", shape)
+    if badly_scaled(design.X):
+        owns_rows = name == "alpha" or design.subgroup is None
+        coefs = loosen_intercept(name, coefs, mean, root, design.X if owns_rows else None)
     standard = (inverse * (coefs - mean)[:, None, :]).sum(axis=-1)
     numpyro.factor(f"{name}_prior", (log_determinant - (standard**2).sum(axis=-1) / 2).sum())
-    return coefs
+    return numpyro.deterministic(name, coefs)
 
 
 def group_coefs(design, priors, centred, covariance="Sigma"):
@@ -108,7 +123,10 @@ def zip_nested(y, X, design, priors, centred):
 
 
 def poisson_glmm(y, X, design, priors, centred):
-    theta = free("theta", [len(design.coefs)], design, 1 / priors["R"].diagonal())
+    theta = flat("theta_free", [len(design.coefs)])
+    if badly_scaled(design.X):
+        theta = whitened(theta, design.X, 1 / priors["R"].diagonal())
+    numpyro.deterministic("theta", theta)
     numpyro.factor("theta_prior", dist.MultivariateNormal(priors["a"], priors["R"]).log_prob(theta))
     precision = dist.Gamma(priors["precision_shape"], priors["precision_rate"])
 
