@@ -14,8 +14,10 @@ import arviz, countlab
 design, truth = {"groups": 5, "observations": 9}, {"mu_beta": [1, 0], "Sigma": 0.2}
 frame, _ = countlab.simulate("ztp", design, truth, seed=1)
 fit = countlab.fit("ztp", frame, "y ~ x1", group="group", seed=1)
-means = arviz.summary(fit.to_arviz(), round_to="none")["mean"].astype(float)
-assert abs(means - fit.summary()["mean"]).max() < 1e-9
+fit.save("trace.nc")
+for trace in fit.to_arviz(), arviz.from_netcdf("trace.nc"):
+    means = arviz.summary(trace, round_to="none")["mean"].astype(float)
+    assert abs(means - fit.summary()["mean"]).max() < 1e-9
 print("ArviZ", arviz.__version__, "agrees with", countlab.__file__)
 """
 

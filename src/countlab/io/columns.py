@@ -76,7 +76,7 @@ class Table:
         """The column's distinct cells as text, in order of appearance, and each row's position in them."""
         if name not in self._cells:
             try:
-                codes, distinct = pd.factorize(self.column(name).array, use_na_sentinel=False)
+                codes, distinct = self.column(name).array.factorize(use_na_sentinel=False)
             except (TypeError, NotImplementedError):
                 raise InputError(f"Column '{name}' of {self.source} must hold one value a cell.") from None
             cells = zip(distinct.tolist(), pd.isna(distinct), strict=True)
