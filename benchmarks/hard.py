@@ -15,6 +15,8 @@ from tests.hard_cases import CASES, PAIRS
 MOST_CHAINS = 16  # of the peer, to give it the ESS that the comparison needs
 # Where data fix some direction very closely, the non-centred form takes minutes and gets nowhere.
 CENTRED_ONLY = "huge_counts|as_recorded (zt|zip)"
+# NumPyro ends no pair of chains here in half an hour, so a long run of `textbook` stands in for it.
+BEYOND_NUMPYRO = ("2000_groups", "zip_nested")
 
 
 def as_reference(draws, design):
@@ -54,7 +56,12 @@ def measure(case, name):
     population = [parameter.name for parameter in model.parameters if parameter.level == "population"]
     keep = population if len(data.design.groups) > 1000 else [p.name for p in model.parameters]
     forms = [True] if re.match(CENTRED_ONLY, f"{case} {name}") else [True, False]
-    centred, theirs, peer_draws = run_peer(problem, forms, keep, population)
+    if (case, name) == BEYOND_NUMPYRO:
+        mcmc = Mcmc(warmup=5000, thin=60)
+        peer_draws = sample(*problem, seed=0, sampler="textbook", mcmc=mcmc, keep=keep).posterior
+        centred, theirs = True, np.nan
+    else:
+        centred, theirs, peer_draws = run_peer(problem, forms, keep, population)
 
     def run(seed, chains):
         return sample(model, data, priors, seed=seed, mcmc=Mcmc(chains), keep=keep).posterior
