@@ -45,6 +45,12 @@ def test_a_zip_plot_ranks_the_misses_last():
     assert sum(missed) == (abs(frame.query("how == '_new'")["b"] - 0.5) > 0.196).sum() > 0
 
 
+def test_a_precise_point_is_clear_of_the_top_of_an_axis_from_zero():
+    (panel,) = countlab.plot_performance(table({"n": [20]}, replicates=5000), "rmse", **COLUMNS).axes
+    low, high = panel.get_ylim()
+    assert low == 0 and high > 1.03 * panel.dataLim.y1
+
+
 def test_many_scenarios_give_a_nested_loop():
     frame = table({"a": range(6), "c": range(5)}, replicates=3)
     measure, key = countlab.plot_performance(frame, "rmse", by=["a", "c"], **COLUMNS).axes
