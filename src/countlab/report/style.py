@@ -114,6 +114,11 @@ def panels(count: int, columns: int = 3, height: float = 1.9, **shared: Any) -> 
     return figure, axes[:count]
 
 
+def name_panel(panel: Axes, name: object) -> None:
+    """A title that fits one of three panels in a row."""
+    panel.set_title(literal(name, 28))
+
+
 def legend(figure: Figure, handles: dict[str, Any]) -> None:
     """One key above all panels, in as few even rows as fit. Labels are users' text."""
     labels = [literal(label, 50) for label in handles]

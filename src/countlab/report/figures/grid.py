@@ -96,7 +96,7 @@ def _lines(
             )
         panel.set_xticks(range(len(ticks)), [style.literal(t, 36 // len(ticks), 3) for t in ticks])
         panel.set_xlim((-0.35, len(ticks) - 0.65) if along else (-0.3, 0.3))
-        panel.set_title(style.literal(parameter, 28))
+        style.name_panel(panel, parameter)
     if along:
         figure.supxlabel(style.literal(scenarios.name(along), 80))
     return figure, axes, {name: handles[index, name] for index, name in sorted(handles)}
@@ -154,7 +154,7 @@ def coverage_curves(rows: pd.DataFrame) -> Figure:
             if not many:
                 shape = style.marker(methods.index(method))
                 panel.errorbar(points["level"], points["estimate"], _Z * points["mcse"], fmt=shape, **look)
-        panel.set_title(style.literal(parameter, 28))
+        style.name_panel(panel, parameter)
         for axis in (panel.xaxis, panel.yaxis):
             axis.set_major_formatter(PercentFormatter(1, decimals=0))
     figure.supxlabel("Nominal level")

@@ -36,7 +36,7 @@ def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, inter
             panel.set_xlabel("True value")
         else:
             _scatter(panel, rows, methods, intervals)
-        panel.set_title(style.literal(parameter, 28))
+        style.name_panel(panel, parameter)
     figure.supylabel("Estimate")
     _method_legend(figure, methods)
     return figure
