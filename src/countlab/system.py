@@ -7,8 +7,10 @@ import os
 import signal
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
+CACHE_VARIABLE = "COUNTLAB_CACHE"
 _PR_SET_PDEATHSIG = 1
 
 
@@ -49,3 +51,21 @@ def is_writable(folder: Path) -> bool:
     except (OSError, RuntimeError):  # the second where there is no home folder
         return False
     return True
+
+
+@cache
+def cache_root() -> Path:
+    """`COUNTLAB_CACHE`, or else the user's cache folder, or else one among the temporary files."""
+    if os.environ.get(CACHE_VARIABLE):
+        return Path(os.environ[CACHE_VARIABLE])
+    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "countlab"
+    return home.expanduser() if is_writable(home) else _private_temporary_folder()
+
+
+def _private_temporary_folder() -> Path:
+    # Cached code gets run, so a folder that another user prepared will not do.
+    folder = Path(tempfile.gettempdir()) / f"countlab-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
+    return folder if private else Path(tempfile.mkdtemp(prefix="countlab-"))

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from countlab.fits.quantities import can_be_zero
 from countlab.measures.performance import MEASURES, Estimates, measure
+from countlab.measures.quantities import can_be_zero
 from countlab.measures.significance import Null
 from countlab.models.interface import Parameter
 

@@ -13,8 +13,8 @@ import pandas as pd
 
 from countlab.data import Design, Floats, Values
 from countlab.errors import InputError
-from countlab.fits.quantities import locate
 from countlab.measures.comparisons import groups
+from countlab.measures.quantities import locate
 from countlab.models.interface import Model
 from countlab.models.prior_draws import population_draws, prior_keys
 

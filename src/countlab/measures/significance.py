@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from countlab.data import Floats
-from countlab.fits.quantities import Side
 from countlab.measures.monte_carlo import Measure, ratio_of, share_of
+from countlab.measures.quantities import Side
 
 SIDES = get_args(Side)
 _ROUNDING = 1e-12

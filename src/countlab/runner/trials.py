@@ -11,7 +11,7 @@ from countlab.measures.stopping import likely_size
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.replicates.batch_jobs import fit_batch, simulate_batch
 from countlab.study.replicates.fitting import Fitter
-from countlab.study.tables.estimates import as_rows, label, load_summaries
+from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.tables.scenario_measures import population_measures
 
 _TRIED_SCENARIOS = 6

@@ -20,9 +20,9 @@ from countlab.study.keys.settings import Study
 from countlab.study.manifest import OPTIONAL_TABLES, SETTINGS_FILE, Manifest, Method, Scenario
 from countlab.study.storage.batches import locate
 from countlab.study.storage.data import read_data
+from countlab.study.storage.estimates import as_rows, factor_cells, load_summaries
 from countlab.study.storage.files import reading
 from countlab.study.storage.tables import PROVENANCE_FILE, due_tables
-from countlab.study.tables.estimates import as_rows, factor_cells, load_summaries
 
 _TEXT = ("scenario", "method", "reference", "parameter", "reason", "warnings", "shape", "prior_keys")
 

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from countlab.data import CountData, Design, Floats, Ints, Values
 from countlab.diagnostics import summarise
 from countlab.fits.labels import scalar_names
-from countlab.fits.quantities import terms_of_effects
+from countlab.measures.quantities import terms_of_effects
 from countlab.models.interface import Model, Parameter
 
 LOG_LIKELIHOOD = "log_likelihood"

@@ -8,7 +8,7 @@ import numpy as np
 
 from countlab.data import Design, Floats
 from countlab.errors import InputError
-from countlab.fits.quantities import can_be_zero
+from countlab.measures.quantities import can_be_zero
 from countlab.models.interface import Model
 from countlab.study.keys.settings import Estimand
 from countlab.study.replicates.estimands import Evaluation, parse

@@ -9,10 +9,10 @@ from typing import Any
 from countlab.errors import InputError, suggest
 from countlab.io.yaml_file import read_yaml
 from countlab.models.interface import Model
-from countlab.study.definition import grid
 from countlab.study.definition.scenario import resolve_scenario
 from countlab.study.definition.searches import begin_searches
 from countlab.study.identity import plain
+from countlab.study.keys import grid
 from countlab.study.keys.checking import check_keys
 from countlab.study.keys.settings import Study, TableSettings, Target
 from countlab.study.manifest import Manifest, saved_fit_key

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from countlab.fits.quantities import Side
 from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
+from countlab.measures.quantities import Side
 from countlab.models.interface import Model
 from countlab.study.keys.checking import Count, Keys, Number, Positive, Share, Whole
 from countlab.study.keys.covariates import Covariate

@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from countlab.data import Floats
 from countlab.errors import InputError
-from countlab.measures.performance import normal_interval
 
 POINT_FIELDS = ("estimate", "se", "lower", "upper")
 TRIAL_REPLICATES = 10
@@ -25,25 +22,6 @@ class Outcome:
     cpu_seconds: float = 0.0
     labels: dict[str, list[str]] = field(default_factory=dict)
     """For the draws of each vector that came with text labels."""
-
-
-def summarise_points(
-    points: Floats, intervals: float | Sequence[float], interval: float
-) -> dict[str, Floats]:
-    """The keys of `diagnostics.summarise`, NaN where they need draws.
-
-    The method's own interval is taken to have the level `interval`. Any other is normal, from its SE.
-    """
-    from countlab.diagnostics import DIAGNOSTICS  # keeps numba out of the worker process
-
-    estimate, se, *given = points
-    ends = np.array([normal_interval(estimate, se, each) for each in np.ravel(intervals)])
-    is_given = np.ravel(intervals) == interval
-    ends[is_given] = np.where(np.isnan(given), ends[is_given], given)
-    lower, upper = ends.swapaxes(0, 1).reshape(2, *np.shape(intervals), *np.shape(estimate))
-    found = {"mean": estimate, "median": np.nan * estimate, "sd": se, "lower": lower, "upper": upper}
-    found |= dict.fromkeys(DIAGNOSTICS, np.nan * estimate)
-    return {name: np.asarray(values) for name, values in found.items()}
 
 
 def stop_if_hopeless(method: str, outcomes: Sequence[Outcome], replicates: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from countlab.data import ZERO, Design, Floats, Ints, Values
 from countlab.fits.labels import parameter_of, scalar_names
-from countlab.fits.quantities import Quantity, find_label, locate, parameters_of
+from countlab.measures.quantities import Quantity, find_label, locate, parameters_of
 from countlab.models.interface import Model, Parameter
 
 UNMATCHED_SUFFIX = " (own)"

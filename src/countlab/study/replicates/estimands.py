@@ -12,7 +12,7 @@ import numpy as np
 
 from countlab.data import Design, Floats, Values
 from countlab.errors import InputError, suggest
-from countlab.fits.quantities import locate
+from countlab.measures.quantities import locate
 from countlab.models.interface import Model
 
 MAX_LENGTH = 500

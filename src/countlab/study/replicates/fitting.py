@@ -12,11 +12,11 @@ import numpy as np
 from countlab.data import CountData, Design, Floats, Values
 from countlab.diagnostics import compile_diagnostics, summarise, unconverged
 from countlab.errors import InputError
-from countlab.fits.quantities import Quantity, parameters_of
 from countlab.formula.estimability import check_estimable
 from countlab.formula.frames import to_frame
 from countlab.measures.calibration.overflow import OVERFLOW_REASON, overflows
 from countlab.measures.calibration.ranks import Rank, rank_fit
+from countlab.measures.quantities import Quantity, parameters_of
 from countlab.models.checks import resolve_priors
 from countlab.models.sampling import Draws, Mcmc, sample
 from countlab.study.identity import stream

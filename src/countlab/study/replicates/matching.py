@@ -7,7 +7,7 @@ import numpy as np
 
 from countlab.data import Design, Floats
 from countlab.errors import InputError
-from countlab.fits.quantities import locate
+from countlab.measures.quantities import locate
 from countlab.models.interface import Model, Parameter
 
 

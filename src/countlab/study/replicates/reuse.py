@@ -11,7 +11,7 @@ import numpy as np
 
 from countlab.data import Design
 from countlab.diagnostics import summarise
-from countlab.fits.quantities import Quantity
+from countlab.measures.quantities import Quantity
 from countlab.models.interface import Model
 from countlab.study.manifest import ESTIMANDS_MARK, Scenario
 from countlab.study.replicates.by_label import UNMATCHED_SUFFIX

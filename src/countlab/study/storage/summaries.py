@@ -13,7 +13,7 @@ from netCDF4 import Dataset
 from numpy.typing import ArrayLike
 
 from countlab.data import Floats, Values
-from countlab.fits.quantities import Quantity, Scalar
+from countlab.measures.quantities import Quantity, Scalar
 from countlab.models.sampling import Draws
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.storage.batches import locate

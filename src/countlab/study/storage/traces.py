@@ -9,7 +9,7 @@ from netCDF4 import Dataset, Variable
 
 from countlab.data import Floats
 from countlab.fits.labels import scalar_names
-from countlab.fits.quantities import Quantity, arviz_order
+from countlab.measures.quantities import Quantity, arviz_order
 from countlab.models.interface import Parameter
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, reading

@@ -14,8 +14,8 @@ from countlab.measures.performance import Estimates, can_cover, measure
 from countlab.measures.significance import Null
 from countlab.measures.stopping import next_size, targets_met
 from countlab.study.manifest import Manifest, Scenario
+from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.storage.summaries import ENDS, Summaries
-from countlab.study.tables.estimates import as_rows, label, load_summaries
 
 _POOLED_UNITS = 200  # more units of a pool would add memory, and hardly any precision
 _COLUMNS = ["method", "parameter", *Measure._fields]

@@ -1,7 +1,7 @@
 import pytest
 
 from countlab import InputError
-from countlab.study.definition.grid import apply, expand, scenario_id
+from countlab.study.keys.grid import apply, expand, scenario_id
 from countlab.study.keys.settings import Study
 
 

@@ -1,0 +1,126 @@
+"""The quantities that a study reports on, and the names of their scalars."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from countlab.data import Design
+from countlab.errors import InputError, suggest
+from countlab.fits.labels import scalar_names
+from countlab.models.interface import Model, Parameter
+
+Side = Literal["both", "above", "below"]
+_MOST_UNPOOLED = 100  # a function's array with more entries and no true counterpart stays out of the tables
+
+
+class Scalar(NamedTuple):
+    """`pool` is empty at the population level. Below it, it names the units measured together: `beta[x1]`.
+
+    Its test asks whether the interval lies on `side` of `against`, which is NaN where there is no test.
+    """
+
+    label: str
+    pool: str
+    against: float
+    side: Side = "both"
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A parameter or an estimand, with the labels along each of its dimensions."""
+
+    parameter: Parameter
+    coords: Mapping[str, tuple[str, ...] | range]
+    terms: Sequence[str] = ()
+    """For a formula's group effects, the term of each."""
+
+    @classmethod
+    def of_shape(cls, name: str, shape: tuple[int, ...] = ()) -> "Quantity":
+        """One that no model describes."""
+        coords = {f"{name}_dim_{axis}_of_{size}": range(size) for axis, size in enumerate(shape)}
+        large = prod(shape) > _MOST_UNPOOLED
+        return cls(Parameter(name, tuple(coords), level="lower" if large else "population"), coords)
+
+    @classmethod
+    def of_estimand(cls, name: str) -> "Quantity":
+        """It has no test but the one that its scenario gives it."""
+        return cls(Parameter(name, support="positive"), {})
+
+    def scalars(self, name: str) -> Iterator[Scalar]:
+        """In the order of `ravel`."""
+        dims = self.parameter.dims
+        pools = [""] if self.parameter.level == "population" else scalar_names(name, dims[1:], self.coords)
+        pools = [f"{name}[{term}]" for term in self.terms] or pools
+        indices = product(*(range(len(self.coords[dim])) for dim in dims))
+        for k, (label, index) in enumerate(zip(scalar_names(name, dims, self.coords), indices, strict=True)):
+            yield Scalar(label, pools[k % len(pools)], 0.0 if can_be_zero(self.parameter, index) else np.nan)
+
+
+def arviz_order(dims: Mapping[str, Sequence[Hashable]]) -> list[str]:
+    """The order in which to store variables, given each one's own dimensions.
+
+    ArviZ 1.3 labels a summary's rows by each variable's dimensions, but fills them in the order in which
+    dimensions first appear in the data set. So `group` and `subgroup` must appear before `coef` does.
+    """
+    of_units = {name: len(its_dims) > 0 and its_dims[0] != "coef" for name, its_dims in dims.items()}
+    if not any(of_units[name] and len(its_dims) > 1 for name, its_dims in dims.items()):
+        return list(dims)
+    return sorted(dims, key=lambda name: (not of_units[name], len(dims[name]), "subgroup" in dims[name]))
+
+
+def parameters_of(model: Model, design: Design) -> dict[str, Quantity]:
+    return {
+        p.name: Quantity(p, {dim: design.coords[dim] for dim in p.dims}, terms_of_effects(p, design))
+        for p in model.parameters
+    }
+
+
+def terms_of_effects(parameter: Parameter, design: Design) -> list[str]:
+    """For a formula's group effects, the term of each. For any other parameter, nothing."""
+    parts = (part for prefix, part in design.parts.items() if parameter.dims == (f"{prefix}effect",))
+    return [label for part in parts for t in part.terms for label in t.coords["term"] for _ in t.levels]
+
+
+def can_be_zero(parameter: Parameter, index: tuple[int, ...] = ()) -> bool:
+    """Whether power means anything for the scalar at `index` of the parameter."""
+    if parameter.support == "covariance":
+        return len(index) > 1 and index[-1] != index[-2]
+    return parameter.support in ("real", "correlation")
+
+
+def locate(label: str, parameters: Sequence[Parameter], design: Design) -> tuple[Parameter, tuple[int, ...]]:
+    """The parameter that a label such as `Sigma` or `Sigma[Intercept, x1]` names, and the index within it."""
+    name, bracket, _ = label.partition("[")
+    known = {parameter.name: parameter for parameter in parameters}
+    parameter = known.get(name.strip())
+    if parameter is None:
+        raise InputError(f"There is no parameter '{name.strip()}'. {suggest(name, known)}")
+    if not bracket:
+        return parameter, ()
+    labels = scalar_names(parameter.name, parameter.dims, design.coords)
+    inner = [each.partition("[")[2][:-1] for each in labels]
+    position = find_label(label.strip().partition("[")[2][:-1], inner) if parameter.dims else None
+    if position is None or not label.strip().endswith("]"):
+        raise InputError(f"There is no scalar '{label}'. {suggest(label, labels[:50])}")
+    return parameter, tuple(map(int, np.unravel_index(position, parameter.shape(design))))
+
+
+def find_label(label: str, labels: Sequence[str]) -> int | None:
+    """Its position, though it be spelt with other spaces or in another order: `year:treated`, `1 | site`."""
+    if label in labels:
+        return labels.index(label)
+    spelling = _spelling(label)
+    found = [k for k, each in enumerate(labels) if _spelling(each) == spelling]
+    return found[0] if len(found) == 1 else None
+
+
+def _spelling(label: str) -> list[list[list[list[str]]]]:
+    """A label's parts. Their order counts around a comma or a bar, and not in an interaction or a pair."""
+    entries = (entry.split("|") for entry in "".join(label.split()).split(","))
+    return [
+        [sorted(sorted(term.split(":")) for term in side.split("~")) for side in sides] for sides in entries
+    ]
