@@ -15,8 +15,7 @@ from countlab.fits.fitted import Fitted
 from countlab.fits.means import FEW_VALUES, expected_means
 from countlab.fits.predictive_checks import predictive_checks
 from countlab.fits.prior_advice import prior_flags
-from countlab.fits.prior_influence import compare_with_prior
-from countlab.fits.prior_sensitivity import sensitivity_table
+from countlab.fits.prior_sensitivity import compare_with_prior, sensitivity_table
 from countlab.fits.residual_checks import residual_checks
 from countlab.fits.residuals import quantile_residuals
 from countlab.fits.summary import summary_table

@@ -6,18 +6,19 @@ import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from countlab.data import CountData, Design, Floats, Values
-from countlab.fits.labels import scalar_names
-from countlab.fits.quantities import arviz_order
-from countlab.fits.stored_model import is_built_in, model_of
+from countlab.errors import InputError
+from countlab.fits.labels import arviz_order, scalar_names
+from countlab.formula.grouping import GENERAL_MODELS
 from countlab.formula.recipe import Recipe
 from countlab.io.designs import design_variables, read_design
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.models.interface import Model, Parameter
+from countlab.models.registry import BUILT_IN, FORMULA_MODELS, get_model, is_ours, model_names
 from countlab.models.sampling import Draws, Mcmc
 
 if TYPE_CHECKING:
@@ -47,7 +48,14 @@ class Fitted:
 
     @cached_property
     def built_in(self) -> bool:
-        return is_built_in(self.model)
+        """A user's model may have one of our names."""
+        ours = _built_in(self.model.name)
+        return ours is not None and ours.draw_counts == self.model.draw_counts
+
+    @property
+    def formula_model(self) -> str | None:
+        """The name of the formula model that is nearest to the fitted one. None for a user's model."""
+        return GENERAL_MODELS.get(self.model.name, self.model.name) if self.built_in else None
 
     @cached_property
     def is_finite(self) -> bool:
@@ -209,7 +217,7 @@ class Fitted:
         priors = json.loads(attrs["priors"])
         sweeps: dict[str, Any] = {key: tuple(json.loads(attrs.get(key, "[]"))) for key in _SWEEPS}
         return cls(
-            model_of(tree, model),
+            _model_of(tree, model),
             CountData(tree.children["observed_data"].dataset["y"].values, design),
             {key: np.array(value) if isinstance(value, list) else value for key, value in priors.items()},
             Draws(posterior, stats, attrs["sampler"], mcmc, *warmup, **sweeps),
@@ -223,3 +231,35 @@ class Fitted:
             thinned=thinned,
             every=int(tree["thinned_posterior"].attrs["every"]) if thinned else 1,
         )
+
+
+def _built_in(name: str) -> Model | None:
+    if name not in FORMULA_MODELS:
+        return get_model(name) if name in BUILT_IN else None
+    from countlab.models.mixed import MODELS  # as the registry does: a fit imports only its own sampler
+
+    return MODELS[name]
+
+
+def _model_of(tree: xr.DataTree, given: Model | None) -> Model:
+    """A trace never names code to run, so an unknown model is known only by its parameters."""
+    name, variables = tree.attrs["model"], tree.children["posterior"].dataset.data_vars
+    if given:
+        model: Model | None = given
+    elif tree.attrs.get("built_in", name in BUILT_IN):  # format 1 does not say, and had no formula models
+        model = _built_in(name)
+    else:
+        model = get_model(name) if name in model_names() and not is_ours(name) else None
+    if model and model.name == name and set(variables) <= {parameter.name for parameter in model.parameters}:
+        return model
+    if given:
+        raise InputError(f"The trace was fitted with a model '{name}' that is not the given '{given.name}'.")
+
+    def draw_counts(*_: Any) -> NoReturn:
+        raise InputError(f"This needs the code of model '{name}': use countlab.load(path, model=...).")
+
+    parameters = (
+        Parameter(str(each.name), tuple(map(str, each.dims[2:])), each.attrs["support"], each.attrs["level"])
+        for each in variables.values()
+    )
+    return Model(name, tuple(parameters), draw_counts)

@@ -1,7 +1,7 @@
 """Names of scalars as ArviZ writes them: `alpha`, `mu_beta[Intercept]`, `Sigma[Intercept, x1]`."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
 
 
@@ -45,3 +45,15 @@ def mentions(label: str, column: str) -> bool:
 
 def first_few(names: Sequence[str], most: int = 5) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def arviz_order(dims: Mapping[str, Sequence[Hashable]]) -> list[str]:
+    """The order in which to store variables, given each one's own dimensions.
+
+    ArviZ 1.3 labels a summary's rows by each variable's dimensions, but fills them in the order in which
+    dimensions first appear in the data set. So `group` and `subgroup` must appear before `coef` does.
+    """
+    of_units = {name: len(its_dims) > 0 and its_dims[0] != "coef" for name, its_dims in dims.items()}
+    if not any(of_units[name] and len(its_dims) > 1 for name, its_dims in dims.items()):
+        return list(dims)
+    return sorted(dims, key=lambda name: (not of_units[name], len(dims[name]), "subgroup" in dims[name]))

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import ZERO, Categories
-from countlab.fits.advice import formula_model
 from countlab.fits.covariates import covariates, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few, mentions, parameter_of, without_mirrors
-from countlab.fits.prior_influence import rules_of_thumb
-from countlab.fits.prior_sensitivity import sensitivity_table
+from countlab.fits.prior_sensitivity import rules_of_thumb, sensitivity_table
 from countlab.formula.columns import Rows, as_categories
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.group_terms import combine
@@ -95,7 +93,7 @@ def _cure(fitted: Fitted, name: str, key: str) -> str:
     model, design = fitted.model, fitted.data.design
     parameter, label = model.parameter(parameter_of(name)), name.partition("[")[2][:-1]
     bears_on = [p for p in model.parameters if key in prior_keys(model, p.name)]
-    general = None if model.for_design else formula_model(fitted)
+    general = None if model.for_design else fitted.formula_model
     otherwise = f", or use the formula model '{general}'." if general else "."
     is_coefficient = parameter.dims in (("coef",), (f"{ZERO}coef",))
     column = design.X[:, design.coefs.index(label)] if is_coefficient and general else np.zeros(1)

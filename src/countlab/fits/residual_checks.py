@@ -1,13 +1,12 @@
 """Patterns in the residuals, what each suggests, and which model to try next."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from countlab.data import ZERO, Categories, Floats
-from countlab.fits.advice import next_model
 from countlab.fits.covariates import covariates, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
@@ -17,6 +16,8 @@ from countlab.formula.syntax import quote
 
 FALSE_ALARMS = 0.02
 """The most that a right model risks, over all checks together."""
+
+Pattern = Literal["overdispersion", "underdispersion", "many zeros", "few zeros", "shape"]
 
 _FEW_VALUES = 6
 # A pattern smaller than these changes no conclusion, though enough rows would show it.
@@ -65,7 +66,7 @@ def _uniformity(fitted: Fitted, found: Residuals) -> _Check:
     gap = np.abs(np.sort(found.residual) - (np.arange(rows) + 0.5) / rows).max() + 0.5 / rows
     p_value = special.kolmogorov((rows**0.5 + 0.12 + 0.11 / rows**0.5) * gap)
     text = "The residuals are not uniform, so the counts have another shape than the model's."
-    return _Check(p_value, gap > _LEAST_GAP, f"{text} {next_model(fitted, 'shape')}")
+    return _Check(p_value, gap > _LEAST_GAP, f"{text} {_next_model(fitted, 'shape')}")
 
 
 def _spread(fitted: Fitted, found: Residuals) -> _Check:
@@ -74,17 +75,17 @@ def _spread(fitted: Fitted, found: Residuals) -> _Check:
     p_value = 2 * min(special.chdtr(rows, rows * ratio), special.chdtrc(rows, rows * ratio))
     if ratio > 1:
         text = "Too many residuals lie near 0 and 1: the counts vary more than the model allows, so its "
-        text += f"intervals are too narrow. {next_model(fitted, 'overdispersion')}"
+        text += f"intervals are too narrow. {_next_model(fitted, 'overdispersion')}"
     else:
         text = "The residuals crowd the middle: the counts vary less than the model expects, so its "
-        text += f"intervals may be too wide. {next_model(fitted, 'underdispersion')}"
+        text += f"intervals may be too wide. {_next_model(fitted, 'underdispersion')}"
     return _Check(p_value, abs(ratio - 1) > _LEAST_EXCESS, text)
 
 
 def _zeros(fitted: Fitted, found: Residuals) -> _Check:
     observed, expected = int((fitted.data.y == 0).sum()), found.chance_of_least.sum()
     text = f"There are {observed:,} zeros, where the model expects about {expected:,.0f}. "
-    text += next_model(fitted, "many zeros" if observed > expected else "few zeros")
+    text += _next_model(fitted, "many zeros" if observed > expected else "few zeros")
     matters = abs(observed - expected) > _LEAST_EXCESS * expected
     return _Check(_binomial_test(observed, expected, len(fitted.data.y)), matters, text)
 
@@ -148,3 +149,21 @@ def _trend(fitted: Fitted, found: Residuals, column: Column) -> tuple[float, boo
         explained = np.minimum(np.nan_to_num((smooth**2).sum(axis=0) / (both**2).sum(axis=0)), 1)
     p_values = special.betainc((len(codes) - size) / 2, (size - 1) / 2, 1 - explained)
     return p_values.max(), explained[0] > _LEAST_EXPLAINED
+
+
+def _next_model(fitted: Fitted, pattern: Pattern) -> str:
+    form, joint, counts = (fitted.formula_model or "poisson").rpartition("_")
+    if not fitted.built_in and fitted.model.min_count:
+        form, joint = "truncated", "_"
+    other = form + joint + ("negbinomial1" if counts == "negbinomial" else "negbinomial")
+    if pattern == "many zeros" and form and fitted.model.for_design:
+        return "Give the zero part covariates or group terms (zero=)."
+    if pattern == "many zeros":
+        return f"Try the model 'zero_inflated_{counts}' or 'hurdle_{counts}'."
+    if pattern == "few zeros":
+        return f"Try the model '{'hurdle' if (fitted.data.y == 0).any() else 'truncated'}_{counts}'."
+    if pattern == "underdispersion":
+        return "No built-in model varies less than a Poisson. Look for repeated rows, or an upper limit."
+    if counts == "poisson":
+        return f"Try the model '{other}'."
+    return f"Look for outliers or a missing group term, and try the model '{other}'."

@@ -14,7 +14,7 @@ from countlab.fits.summary import rate_ratios
 from countlab.formula.frames import INTERCEPT
 from countlab.report import style
 from countlab.report.figures.chains import traces_and_densities
-from countlab.report.fit import covariate_figures, figures, tables
+from countlab.report.fit import figures, tables
 from countlab.report.fit.findings import findings
 from countlab.report.numbers import setting
 from countlab.report.page import Block, Picture, Section, Table, render
@@ -40,11 +40,11 @@ class FitPage:
             names = sorted(found.covariates, key=lambda name: f"trend in {name}" not in alarms)[
                 :MOST_COVARIATES
             ]
-            made["residuals"] = covariate_figures.residuals(
+            made["residuals"] = figures.residuals(
                 found.residuals, {name: found.covariates[name] for name in names}
             )
         if found.means:
-            made["means"] = covariate_figures.means(found.means)
+            made["means"] = figures.means(found.means)
         if found.priors:
             flagged = {flag.name for flag in found.prior_flags}
             shown = sorted(
