@@ -19,8 +19,7 @@ import countlab
 from benchmarks.measure import QUIET, print_header, print_machine, print_row, timed
 from countlab.diagnostics import summarise
 from countlab.kernels.jit import CACHE_VARIABLE
-from countlab.models.mixed import MODELS as FORMULA_MODELS
-from countlab.models.registry import get_model
+from countlab.models.registry import FORMULA_MODELS, get_model
 from tests import references
 
 SIZES = ((20, 10_000), (20, 100_000), (200, 100_000), (200, 1_000_000))  # groups and rows

@@ -4,6 +4,7 @@ import numpy as np
 
 from countlab.data import Design, Floats, Values
 from countlab.models.interface import Model
+from countlab.models.structure import takes_terms
 
 
 def population_draws(
@@ -13,7 +14,7 @@ def population_draws(
     model, rng = model.bind(design), np.random.default_rng(seed)
     if model.draw_prior is None:
         return {}
-    small = design if model.for_design else _one_unit(design)  # a formula model's priors look at all rows
+    small = design if takes_terms(model) else _one_unit(design)  # such priors look at all rows
     draws = [model.draw_prior(priors, small, rng) for _ in range(count)]
     names = (parameter.name for parameter in model.parameters if parameter.level == "population")
     return {name: np.array([draw[name] for draw in draws]) for name in names}

@@ -9,7 +9,8 @@ from countlab.models.interface import Model
 
 BUILT_IN = ("zip", "ztp", "ztnb", "zip_nested", "poisson_glmm")
 FORMS = ("", "truncated_", "zero_inflated_", "hurdle_")
-FORMULA_MODELS = tuple(form + name for form in FORMS for name in ("poisson", "negbinomial", "negbinomial1"))
+DISTRIBUTIONS = ("poisson", "negbinomial", "negbinomial1")  # files in mixed/distributions
+FORMULA_MODELS = tuple(form + name for form in FORMS for name in DISTRIBUTIONS)
 _ALIASES = {"nbinom2": "negbinomial", "nbinom1": "negbinomial1"}  # glmmTMB's names
 ENTRY_POINT_GROUP = "countlab.models"
 
@@ -31,8 +32,14 @@ def get_model(name: str) -> Model:
         return model
     # After the entry points, so that a user's model keeps a name that it had before ours came.
     if (ours := _without_alias(name)) in FORMULA_MODELS:
-        return import_module("countlab.models.mixed").MODELS[ours]
+        return our_formula_model(ours)
     raise InputError(f"There is no model '{name}'. {suggest(name, model_names())}")
+
+
+def our_formula_model(name: str) -> Model:
+    """One of `FORMULA_MODELS`, even where an installed package offers a model of that name."""
+    distribution = import_module(f"countlab.models.mixed.distributions.{name.rpartition('_')[2]}")
+    return import_module("countlab.models.mixed.model").formula_models(distribution.DISTRIBUTION)[name]
 
 
 def is_ours(name: str) -> bool:

@@ -1,18 +1,20 @@
 """A distribution in one form: its counts, their probabilities and their means."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from countlab.data import ZERO, CountData, Design, Floats, Ints, Values
+from countlab.models.interface import Model
 from countlab.models.mixed.distributions import Distribution
 from countlab.models.mixed.forms import Form
 from countlab.models.mixed.predictors import predictor
 from countlab.models.mixed.quadrature import log_average, normal_average
 from countlab.models.shared.counts import rates
+from countlab.models.structure import COUNT, ZERO_PART, Predictor
 
 _LEAST_LOG_MEAN = -200.0  # a truncated count's distribution has long reached its limit
 
@@ -21,6 +23,19 @@ _LEAST_LOG_MEAN = -200.0  # a truncated count's distribution has long reached it
 class Family:
     distribution: Distribution
     form: Form
+
+    @property
+    def name(self) -> str:
+        return self.form.prefix + self.distribution.name
+
+    @property
+    def title(self) -> str:
+        title = f"{self.form.title} {self.distribution.title} regression".strip()
+        return title[0].upper() + title[1:]
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return (COUNT, replace(ZERO_PART, event=self.form.zero)) if self.form.zero else (COUNT,)
 
     def _dispersion(self, values: Values) -> Any:
         return self.distribution.dispersion and values[self.distribution.dispersion.name]
@@ -41,8 +56,8 @@ class Family:
         found = np.where(y == counted, log_average(log_pmf, counted, mean, variance), -np.inf)
         if design.zero and self.form.zero:
             log_odds, variance = predictor(values, design.zero, ZERO)
-            found += _log_chance(-log_odds, variance)
-            found = np.where(y > 0, found, np.logaddexp(found, _log_chance(log_odds, variance)))
+            found += _log_probability(-log_odds, variance)
+            found = np.where(y > 0, found, np.logaddexp(found, _log_probability(log_odds, variance)))
         return found
 
     def _log_pmf(self, dispersion: Any) -> Callable[[Ints, Floats], Floats]:
@@ -67,9 +82,19 @@ class Family:
             expected += normal_average(added_by_truncation, mean, variance)
         if design.zero and self.form.zero:
             log_odds, variance = predictor(values, design.zero, ZERO)
-            expected *= np.exp(_log_chance(-log_odds, variance))
+            expected *= np.exp(_log_probability(-log_odds, variance))
         return expected
 
 
-def _log_chance(log_odds: Floats, variance: Floats) -> Floats:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FormulaModel(Model):
+    family: Family
+
+
+def family_of(model: Model) -> Family | None:
+    """None for any model but a distribution in one of the four forms."""
+    return model.family if isinstance(model, FormulaModel) else None
+
+
+def _log_probability(log_odds: Floats, variance: Floats) -> Floats:
     return np.log(normal_average(lambda each: 1 / (1 + rates(-each)), log_odds, variance))

@@ -10,12 +10,13 @@ from countlab.data import ZERO, Design, Floats, Ints, Values
 from countlab.models.interface import Prior
 from countlab.models.mixed.distributions import Dispersion
 from countlab.models.mixed.predictors import placed_terms
+from countlab.models.structure import Predictor
 
 
-def settings(prefix: str, part: Design | None) -> tuple[Prior, ...]:
+def settings(predictor: Predictor, part: Design | None) -> tuple[Prior, ...]:
     """One part's prior keys. Its design gives the labels that can be set one by one."""
+    prefix, scale = predictor.prefix, f"log {predictor.scale}"
     b, sigma, rho = ((prefix + name,) for name in ("b", "sigma", "rho"))
-    scale = "log odds" if prefix == ZERO else "log rate"
     return (
         Prior(f"{prefix}intercept_mean", 0, f"mean of the normal prior on the average {scale}", "real", b),
         Prior(f"{prefix}intercept_sd", 2 if prefix == ZERO else 5, "sd of that prior", parameters=b),

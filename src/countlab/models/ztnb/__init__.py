@@ -4,8 +4,9 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import CountData, Design, Floats, Ints, Values
-from countlab.models.interface import Model, Parameter, Prior
+from countlab.models.interface import Model, Prior
 from countlab.models.shared import counts
+from countlab.models.structure import DeclaredParameter
 from countlab.models.varying import prior
 from countlab.models.ztnb import textbook, tuned
 
@@ -46,7 +47,13 @@ MODEL = Model(
     parameters=(
         prior.MEAN,
         prior.group_covariance("Sigma"),
-        Parameter("alpha", support="positive", description="size: the smaller, the more overdispersion"),
+        DeclaredParameter(
+            "alpha",
+            (),
+            "positive",
+            description="size: the smaller, the more overdispersion",
+            role="dispersion",
+        ),
         prior.GROUP_COEFS,
     ),
     priors=(

@@ -1,0 +1,77 @@
+"""A distribution's four formula models, with any group terms in each predictor."""
+
+from functools import cache, partial
+
+from countlab.data import ZERO, Design, Values
+from countlab.models.interface import Model, Parameter
+from countlab.models.mixed import priors
+from countlab.models.mixed.distributions import Distribution
+from countlab.models.mixed.family import Family, FormulaModel
+from countlab.models.mixed.forms import FORMS
+from countlab.models.mixed.predictors import draw_effects
+from countlab.models.mixed.tuned.chain import sampler
+from countlab.models.structure import DeclaredParameter, Predictor
+
+_TIGHT = {"intercept_sd": 0.7, "b_sd": 0.7, "sigma_mean": 0.3}
+_EXAMPLES: dict[str, Values] = {"": {"b": [1.0, 0.5], "sigma": [0.4]}, ZERO: {f"{ZERO}b": [-1.0]}}
+
+
+def _parameters(predictor: Predictor) -> list[Parameter]:
+    prefix, declare = predictor.prefix, partial(DeclaredParameter, predictor=predictor)
+    of, log_rate = f" in the {predictor.name} part" if prefix else "", predictor.scale == "rate"
+    fixed = f"coefficients of the log odds of {predictor.event}" if predictor.event else "fixed coefficients"
+    sds, correlations = f"sds of the group terms{of}", f"their correlations{of}"
+    effects = f"each level's deviation{of}"
+    return [
+        declare(f"{prefix}b", (f"{prefix}coef",), description=fixed, log_rate=log_rate, role="coefficient"),
+        declare(f"{prefix}sigma", (f"{prefix}term",), "positive", description=sds, role="sd"),
+        declare(
+            f"{prefix}rho", (f"{prefix}pair",), "correlation", description=correlations, role="correlation"
+        ),
+        declare(f"{prefix}u", (f"{prefix}effect",), "real", "lower", effects, log_rate, role="effect"),
+    ]
+
+
+def _model(family: Family, design: Design | None = None) -> Model:
+    """Without a design, it lists every parameter that some formula would give it."""
+    dispersion = family.distribution.dispersion
+    parameters, settings, truth, tight = [], [], {}, {}
+    for predictor in family.predictors:
+        prefix = predictor.prefix
+        parameters += _parameters(predictor)
+        settings += priors.settings(predictor, design.parts.get(prefix) if design else None)
+        truth |= _EXAMPLES[prefix]
+        tight |= {prefix + key: value for key, value in _TIGHT.items()}
+        tight[f"{prefix}intercept_mean"] = truth[f"{prefix}b"][0]
+        if dispersion and not prefix:
+            name, description = dispersion.name, dispersion.description
+            parameters.append(
+                DeclaredParameter(name, (), "positive", description=description, role="dispersion")
+            )
+            settings.append(priors.dispersion_setting(dispersion))
+            truth[name], tight["dispersion_mean"] = dispersion.example, 0.5
+    return FormulaModel(
+        family=family,
+        name=family.name,
+        description=f"{family.title}, with any group terms",
+        parameters=tuple(p for p in parameters if design is None or set(p.dims) <= set(design.coords)),
+        priors=tuple(settings),
+        min_count=int(family.form.truncated and not family.form.zero),
+        for_design=partial(_model, family),
+        draw_prior=partial(priors.draw_prior, dispersion),
+        log_prior=partial(priors.log_prior, dispersion),
+        draw_effects=draw_effects,
+        draw_counts=family.draw_counts,
+        log_likelihood=family.log_likelihood,
+        expected_counts=family.expected_counts,
+        centres={"u": 0, f"{ZERO}u": 0},
+        samplers={"tuned": sampler(family)},
+        example_truth=truth,
+        example_priors=tight,
+    )
+
+
+@cache
+def formula_models(distribution: Distribution) -> dict[str, Model]:
+    """By name. The distribution need not be one of ours."""
+    return {model.name: model for model in (_model(Family(distribution, form)) for form in FORMS)}

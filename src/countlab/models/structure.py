@@ -1,0 +1,66 @@
+"""What a model is made of, as data: its linear predictors, and the role of each parameter.
+
+Our models declare both. For a user's they are read from the parameters' dimensions, so `Model` and
+`Parameter` need no field that users would have to fill.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from countlab.data import ZERO
+from countlab.models.interface import Model, Parameter
+
+Role = Literal["coefficient", "sd", "correlation", "effect", "dispersion", "other"]
+_ROLES: dict[str, Role] = {"coef": "coefficient", "term": "sd", "pair": "correlation", "effect": "effect"}
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """`prefix` starts the names of its parameters and priors, and is its key in `Design.parts`."""
+
+    name: str
+    prefix: str
+    link: Literal["log", "logit"]
+    event: str = ""
+    """Under a logit link, what it gives the log odds of."""
+
+    @property
+    def scale(self) -> str:
+        """What its exponential is."""
+        return "odds" if self.link == "logit" else "rate"
+
+
+COUNT = Predictor("count", "", "log")
+ZERO_PART = Predictor("zero", ZERO, "logit", "a zero")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeclaredParameter(Parameter):
+    role: Role
+    predictor: Predictor = COUNT
+
+
+def role_of(parameter: Parameter) -> Role:
+    if isinstance(parameter, DeclaredParameter):
+        return parameter.role
+    if len(parameter.dims) == 1 and parameter.dims[0].removeprefix(ZERO) in _ROLES:
+        return _ROLES[parameter.dims[0].removeprefix(ZERO)]
+    return "effect" if parameter.level == "lower" else "other"
+
+
+def predictor_of(parameter: Parameter) -> Predictor:
+    """The predictor that a parameter belongs to. One that belongs to none goes with the counts."""
+    if isinstance(parameter, DeclaredParameter):
+        return parameter.predictor
+    return ZERO_PART if any(dim.startswith(ZERO) for dim in parameter.dims) else COUNT
+
+
+def predictors_of(model: Model) -> tuple[Predictor, ...]:
+    """The count part's comes first."""
+    found = {each.prefix: each for each in map(predictor_of, model.parameters)}
+    return (found.pop("", COUNT), *found.values())
+
+
+def takes_terms(model: Model) -> bool:
+    """Whether it takes any group terms. Other models have fixed `levels`."""
+    return model.for_design is not None
