@@ -28,9 +28,9 @@ def blocks(draws: Floats) -> Iterator[tuple[slice, Floats]]:
     """A few scalars at a time: their flat positions, and their draws as (scalar, chain, draw)."""
     chains, length = draws.shape[:2]
     flat = draws.reshape(chains, length, -1)
-    step = max(1, _BLOCK_VALUES // (chains * length))
-    for start in range(0, flat.shape[2], step):
-        where = slice(start, start + step)
+    stride = max(1, _BLOCK_VALUES // (chains * length))
+    for start in range(0, flat.shape[2], stride):
+        where = slice(start, start + stride)
         yield where, np.moveaxis(flat[:, :, where], 2, 0).copy()
 
 

@@ -76,7 +76,7 @@ def _spectral_size(series: Floats, covariances: Floats, coefs: Floats, previous:
     noise = best_noise = best_score = covariances[0]
     gain = best_gain = penalty = 1.0  # gain is one less the sum of the coefficients
     best_order = 0
-    penalty_step = np.exp(2 / length)
+    penalty_growth = np.exp(2 / length)
     for order in range(1, len(covariances)):
         partial = covariances[order]
         for k in range(1, order):
@@ -88,7 +88,7 @@ def _spectral_size(series: Floats, covariances: Floats, coefs: Floats, previous:
         coefs[order] = partial
         noise *= 1 - partial * partial
         gain *= 1 - partial
-        penalty *= penalty_step
+        penalty *= penalty_growth
         if noise * penalty < best_score:
             best_score, best_noise, best_gain, best_order = noise * penalty, noise, gain, order
     spectrum = best_noise * length / (length - best_order - 1) / (best_gain * best_gain)
@@ -98,8 +98,8 @@ def _spectral_size(series: Floats, covariances: Floats, coefs: Floats, previous:
 @kernel
 def _is_straight(series: Floats) -> bool:
     """coda gives an effective size of 0 to a chunk that lies on a line."""
-    step = series[1] - series[0]
+    change = series[1] - series[0]
     for k in range(2, len(series)):  # noqa: SIM110 (numba cannot compile a generator here)
-        if abs(series[k] - series[k - 1] - step) > 1e-10 * abs(step):
+        if abs(series[k] - series[k - 1] - change) > 1e-10 * abs(change):
             return False
     return True

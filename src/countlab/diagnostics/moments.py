@@ -34,9 +34,9 @@ def centre(chunks: Floats) -> float:
         mean = total / length
         for k in range(length):
             series[k] -= mean
-        step = mean - grand
-        grand += step / (c + 1)
-        squares += step * (mean - grand)
+        change = mean - grand
+        grand += change / (c + 1)
+        squares += change * (mean - grand)
     return squares / (count - 1) if count > 1 else np.nan
 
 

@@ -79,8 +79,8 @@ def log1p(x: Lanes) -> Lanes:
 @inlined
 def log_gamma(x: Lanes) -> Lanes:
     """For x from 1e-30 to 1e30: Stirling's series, after eight steps up the recurrence."""
-    steps = x * (x + 7.0)
-    product = steps * (steps + 6.0) * (steps + 10.0) * (steps + 12.0)  # x (x + 1) ... (x + 7), in pairs
+    pair = x * (x + 7.0)
+    product = pair * (pair + 6.0) * (pair + 10.0) * (pair + 12.0)  # x (x + 1) ... (x + 7), in pairs
     x = x + 8.0
     inverse = 1.0 / x
     r = inverse * inverse

@@ -84,11 +84,13 @@ def _private_temporary_folder() -> Path:
 
 
 @cache
-def source_hash(folder: str) -> str:
-    """A hash of the sources in one of our folders, and of the compiled code that they may call."""
+def source_hash(source: Path) -> str:
+    """A hash of the sources in a file's folder, and of the compiled code that they may call."""
+    inside = source.is_relative_to(_PACKAGE)
+    folder = "/".join(source.relative_to(_PACKAGE).parts[:-1][:2]) if inside else "models/mixed"
     folders = {folder, "kernels", *(_SHARED_BY_MODELS if folder.startswith("models/") else ())}
-    sources = sorted(source for each in folders for source in (_PACKAGE / each).rglob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
+    sources = sorted({source, *(found for each in folders for found in (_PACKAGE / each).rglob("*.py"))})
+    return hashlib.sha256(b"".join(each.read_bytes() for each in sources)).hexdigest()[:16]
 
 
 class _Locator(caching._CacheLocator):
@@ -105,7 +107,7 @@ class _Locator(caching._CacheLocator):
         return str(cache_root() / f"{self.get_source_stamp()}-{versions}")
 
     def get_source_stamp(self) -> str:
-        return source_hash("/".join(self._module.split(".")[1:-1][:2]))
+        return source_hash(Path(self._py_file))
 
     def get_disambiguator(self) -> str:
         return self._module

@@ -129,10 +129,10 @@ def add_quadratic_change(matrix: Floats, centre: Floats, old: Floats, new: Float
     m, c, a, b, out = lanes(matrix), lanes(centre), lanes(old), lanes(new), lanes(change)
     for row in range(len(m)):
         for block in range(len(out)):
-            step = b[row, block] - a[row, block]
+            change = b[row, block] - a[row, block]
             total = out[block]
             for k in range(len(m)):
-                total -= step * m[row, k, block] * (0.5 * (a[k, block] + b[k, block]) - c[k, block])
+                total -= change * m[row, k, block] * (0.5 * (a[k, block] + b[k, block]) - c[k, block])
             out[block] = total
 
 

@@ -178,7 +178,7 @@ class Model:
 
     @property
     def has_zero_part(self) -> bool:
-        """Whether it takes a second formula, for the chance of a zero."""
+        """Whether it takes a second formula, for the probability of a zero."""
         return any(f"{ZERO}coef" in parameter.dims for parameter in self.parameters)
 
     @property

@@ -24,7 +24,7 @@ def model_names() -> list[str]:
 @cache
 def get_model(name: str) -> Model:
     if name in BUILT_IN:
-        return import_module(f"countlab.models.{name}").MODEL
+        return built_in_model(name)
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
         model = entry.load()
         if not isinstance(model, Model):
@@ -32,12 +32,14 @@ def get_model(name: str) -> Model:
         return model
     # After the entry points, so that a user's model keeps a name that it had before ours came.
     if (ours := _without_alias(name)) in FORMULA_MODELS:
-        return our_formula_model(ours)
+        return built_in_model(ours)
     raise InputError(f"There is no model '{name}'. {suggest(name, model_names())}")
 
 
-def our_formula_model(name: str) -> Model:
-    """One of `FORMULA_MODELS`, even where an installed package offers a model of that name."""
+def built_in_model(name: str) -> Model:
+    """One of `BUILT_IN` or `FORMULA_MODELS`, even where an installed package offers a model of that name."""
+    if name in BUILT_IN:
+        return import_module(f"countlab.models.{name}").MODEL
     distribution = import_module(f"countlab.models.mixed.distributions.{name.rpartition('_')[2]}")
     return import_module("countlab.models.mixed.model").formula_models(distribution.DISTRIBUTION)[name]
 
@@ -51,3 +53,6 @@ def is_ours(name: str) -> bool:
 def _without_alias(name: str) -> str:
     form, joint, distribution = name.rpartition("_")
     return form + joint + _ALIASES.get(distribution, distribution)
+
+
+our_formula_model = built_in_model

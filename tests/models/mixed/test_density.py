@@ -30,8 +30,8 @@ def start_chain(name, formulas, seed=0):
     priors = resolve_priors(model, model.example_priors, len(design.coefs))
     data, values = model.simulate(model.draw_prior(priors, design, rng), design, rng)
     chain = model.samplers["tuned"].prepare(data, priors)(rng)
-    if len(lean := chain.state.approximation.lean):  # else 0 until warm-up has learned it
-        chain.quadratics.fill_lean([0.3 * linear for linear, _ in chain.quadratics.first()], lean)
+    if len(trend := chain.state.approximation.trend):  # else 0 until warm-up has learned it
+        chain.quadratics.fill_trend([0.3 * linear for linear, _ in chain.quadratics.first()], trend)
     chain.place(values)
     return chain, model, data, priors, values
 

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from countlab.models.mixed.tuned.moves import ANGLE, LOG_STEP
+from countlab.models.mixed.tuned.moves import ANGLE, LOG_STEP_SIZE
 from countlab.models.mixed.tuned.start import log_density
 from tests.models.mixed.test_density import FORMULAS, start_chain
 
@@ -29,7 +29,7 @@ def check_sweeps(steps, sweeps=30):
     chain = start_chain("zero_inflated_negbinomial", FORMULAS["crossed"])[0]
     state, chance, chances = chain.state, np.empty((1, 1)), []
     chain.history = None
-    state.scalars[LOG_STEP] = np.log(state.scalars[ANGLE] / steps)
+    state.scalars[LOG_STEP_SIZE] = np.log(state.scalars[ANGLE] / steps)
     for _ in range(sweeps):
         start, rng = state.now[0].copy(), copy.deepcopy(chain.rng)
         _, fine, jitter = rng.random(3)

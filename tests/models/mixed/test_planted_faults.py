@@ -2,7 +2,8 @@
 
 import pytest
 
-from countlab.models.mixed.tuned import covariances, density, moves, scales
+from countlab.models.mixed import covariances, scales
+from countlab.models.mixed.tuned import density, moves
 from countlab.models.registry import get_model
 from tests.models.geweke import LIMIT, largest_drift
 from tests.models.mixed.test_geweke import design_for
@@ -23,7 +24,7 @@ MOVE_FAULTS = {
     "no last kinetic energy": Fault(
         moves._trajectory, "log_density - 0.5 * dot(trial[2], 0, trial[2], 0, blocks)", "log_density"
     ),
-    "an uneven last kick": Fault(moves._trajectory, "step * end", "step * 0.5"),
+    "an uneven last kick": Fault(moves._trajectory, "step_size * end", "step_size * 0.5"),
 }
 PLANTER = Planter([*FAULTS.values(), *MOVE_FAULTS.values()])
 

@@ -9,7 +9,7 @@ from countlab.kernels.lanes import pad, zeros
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import get_model
 from countlab.models.varying.rows import new_sums
-from countlab.models.varying.state import Likelihood
+from countlab.models.varying.state import UnitLikelihood
 from tests.compiled import from_python
 from tests.designs import make_design, simulate
 
@@ -27,7 +27,7 @@ def run_pass(compiled, data, values):
     made = module.make_problem(data, resolve_priors(model, None, 2))
     problem = made[0] if isinstance(made, tuple) else made
     nuisance = np.zeros(len(SIZES)) + (values[problem.nuisance.name] if problem.nuisance else 0)
-    likelihood = Likelihood(problem.rows, pad(nuisance), zeros(8), new_sums(8))
+    likelihood = UnitLikelihood(problem.rows, pad(nuisance), zeros(8), new_sums(8))
     evaluate(likelihood, pad(values[problem.nestings[0].coefs].T))
     return likelihood.sums.by_unit[0, : len(SIZES)], problem
 

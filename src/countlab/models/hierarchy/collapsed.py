@@ -109,25 +109,25 @@ def _move_precision(groups: Tier, sigma: Covariance, move: Collapsed, angle: flo
             momentum[index] = rng.standard_normal()
             index += 1
 
-    steps = math.ceil(angle / move.leap[0])
-    step, log_ratio = angle / steps, 0.0
-    for done in range(steps + 1):
-        at_end = done == 0 or done == steps
+    leapfrogs = math.ceil(angle / move.leap[0])
+    step_size, log_ratio = angle / leapfrogs, 0.0
+    for done in range(leapfrogs + 1):
+        at_end = done == 0 or done == leapfrogs
         log_density = _evaluate(groups, sigma, move, at_end)
         before = after = 0.0
         for k in range(free):
             before += momentum[k] ** 2
             for j in range(free):
-                momentum[k] += (step / 2 if at_end else step) * move.shape[j, k] * move.gradient[j]
+                momentum[k] += (step_size / 2 if at_end else step_size) * move.shape[j, k] * move.gradient[j]
             after += momentum[k] ** 2
-        if done == steps:
+        if done == leapfrogs:
             log_ratio += log_density - after / 2
             break
         if done == 0:
             log_ratio -= log_density - before / 2
         for j in range(free):
             for k in range(free):
-                position[j] += step * move.shape[j, k] * momentum[k]
+                position[j] += step_size * move.shape[j, k] * momentum[k]
 
     move.leaps[1] += 1
     if accepts(log_ratio, rng):

@@ -117,10 +117,10 @@ def send_up(tier: Tier, upper: Tier) -> None:
 
 
 @kernel
-def propose_walk(tier: Tier, steps: Floats, rng: Generator) -> None:
+def propose_walk(tier: Tier, step_sizes: Floats, rng: Generator) -> None:
     """A random-walk proposal shaped like each unit's conditional. Starts `log_ratio` afresh."""
     factorise(tier)
-    metropolis.draw_steps(tier.proposal, steps, tier.units, rng)
+    metropolis.draw_steps(tier.proposal, step_sizes, tier.units, rng)
     matrices.solve_transposed_root(tier.root, tier.proposal)
     matrices.add_scaled(tier.coefs, 1.0, tier.proposal, tier.proposal)
     matrices.clear(tier.log_ratio)
@@ -144,7 +144,7 @@ def quadratic_change(tier: Tier) -> None:
     """Set `log_ratio` to the change in each unit's quadratic from `coefs` to `proposal`."""
     matrices.add_scaled(tier.coefs, 1.0, tier.proposal, tier.scratch)
     matrices.multiply_add(tier.information, tier.scratch, -0.5, tier.linear, tier.centre)
-    slope, old, new, out = (
+    score, old, new, out = (
         lanes(tier.centre),
         lanes(tier.coefs),
         lanes(tier.proposal),
@@ -152,8 +152,8 @@ def quadratic_change(tier: Tier) -> None:
     )
     for block in range(len(out)):
         change = repeat(0.0)
-        for row in range(len(slope)):
-            change += slope[row, block] * (new[row, block] - old[row, block])
+        for row in range(len(score)):
+            change += score[row, block] * (new[row, block] - old[row, block])
         out[block] = change
 
 

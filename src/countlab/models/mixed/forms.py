@@ -15,7 +15,7 @@ class Form:
     title: str
     truncated: bool
     zero: str | None
-    """What z is the chance of. None fixes it at 0."""
+    """What z is the probability of. None fixes it at 0."""
 
 
 FORMS = (
@@ -40,26 +40,26 @@ def evaluate_zero_part(rows: Rows, terms: Terms) -> float:
     value = repeat(0.0)
     for block in range(len(rows.total) // WIDTH):
         log_odds, copies = raw(lanes(terms.predictor))[block], raw(lanes(rows.copies))[block]
-        log_total, chance = _log_sum(log_odds, repeat(0.0))
-        raw(lanes(terms.slope))[block] = raw(lanes(rows.total))[block] - copies * chance
+        log_total, probability = _log_sum(log_odds, repeat(0.0))
+        raw(lanes(terms.score))[block] = raw(lanes(rows.total))[block] - copies * probability
         value += raw(lanes(rows.total))[block] * log_odds - copies * log_total
     return lane_sum(value)
 
 
 @kernel
-def add_zeros(rows: Rows, terms: Terms, truncated: bool, twins: Ints, zero: Terms) -> tuple[float, float]:
-    """Add each row's term in f(0), and return their sum and its slope in the log dispersion.
+def add_zeros(rows: Rows, terms: Terms, truncated: bool, zero_rows: Ints, zero: Terms) -> tuple[float, float]:
+    """Add each row's term in f(0), and return their sum and its score in the log dispersion.
 
-    The first rows are zeros that either part may explain, and `twins` gives their rows in the zero part.
+    The first rows are zeros that either part may explain, and `zero_rows` gives their rows in the zero part.
     """
-    value = slope = repeat(0.0)
+    value = score = repeat(0.0)
     shares = raw(zero.log_zero)  # the zero part has no other use for it
-    for row in range(len(twins)):
-        shares[row] = raw(zero.predictor)[raw(twins)[row]]
+    for row in range(len(zero_rows)):
+        shares[row] = raw(zero.predictor)[raw(zero_rows)[row]]
     for block in range(len(rows.total) // WIDTH):
         weight = copies = raw(lanes(rows.copies))[block]
         term = raw(lanes(terms.log_zero))[block]
-        if block < len(twins) // WIDTH:
+        if block < len(zero_rows) // WIDTH:
             term, share = _log_sum(term, raw(lanes(zero.log_zero))[block])
             weight = copies * share
             raw(lanes(zero.log_zero))[block] = copies - weight
@@ -67,8 +67,8 @@ def add_zeros(rows: Rows, terms: Terms, truncated: bool, twins: Ints, zero: Term
             positive = one_minus_exp_minus(0.0 - term)
             term, weight = term - log(positive), copies / positive
         value += copies * term
-        slope += weight * raw(lanes(terms.zero_dispersion_slope))[block]
-        raw(lanes(terms.slope))[block] += weight * raw(lanes(terms.zero_slope))[block]
-    for row in range(len(twins)):
-        raw(zero.slope)[raw(twins)[row]] += shares[row]
-    return lane_sum(value), lane_sum(slope)
+        score += weight * raw(lanes(terms.zero_dispersion_score))[block]
+        raw(lanes(terms.score))[block] += weight * raw(lanes(terms.zero_score))[block]
+    for row in range(len(zero_rows)):
+        raw(zero.score)[raw(zero_rows)[row]] += shares[row]
+    return lane_sum(value), lane_sum(score)

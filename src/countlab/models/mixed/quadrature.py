@@ -34,9 +34,9 @@ def log_average(log_pmf: Callable[[Ints, Floats], Floats], y: Ints, mean: Floats
     for _ in range(_MOST_STEPS):
         below, at, above = log_joint(peak + _NUDGES)
         curvature = np.maximum((2 * at - below - above) / _NUDGES[2] ** 2, 1 / variance)
-        step = np.clip((above - below) / (2 * _NUDGES[2] * curvature), -_LONGEST_STEP, _LONGEST_STEP)
-        peak = peak + step
-        if (step**2 * curvature < _NEAR**2).all():
+        newton = np.clip((above - below) / (2 * _NUDGES[2] * curvature), -_LONGEST_STEP, _LONGEST_STEP)
+        peak = peak + newton
+        if (newton**2 * curvature < _NEAR**2).all():
             break
     terms = log_joint(peak + _NODES[:, None] / np.sqrt(curvature)) + _NODES[:, None] ** 2 / 2
     top = terms.max(axis=0)

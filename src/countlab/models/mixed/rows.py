@@ -19,10 +19,10 @@ class Rows(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What a pass works out for each row. Slopes are in the linear predictor, and in the log dispersion."""
+    """What a pass works out for each row. A score is a derivative of the log likelihood."""
 
     predictor: Floats
-    slope: Floats
+    score: Floats  # in the linear predictor
     log_zero: Floats
-    zero_slope: Floats
-    zero_dispersion_slope: Floats
+    zero_score: Floats
+    zero_dispersion_score: Floats  # in the log dispersion

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Floats, Values
-from countlab.models.poisson_glmm.state import Priors, Table
+from countlab.models.poisson_glmm.state import GroupedRows, Priors
 from countlab.models.shared.effects import draw_coefs
 from countlab.models.shared.tuning import START_SPREAD
 
@@ -23,18 +23,20 @@ def quadratics(y: Floats, log_rate: Floats, rate: Floats) -> tuple[Floats, Float
     return y - rate + rate * log_rate, rate
 
 
-class Approximation:
+class StartingPoint:
     """The posterior given the two precisions, were `linear x - weight x**2 / 2` each row's log likelihood."""
 
-    def __init__(self, table: Table, priors: Priors, linear: Floats, weight: Floats, precisions: Floats):
+    def __init__(
+        self, table: GroupedRows, priors: Priors, linear: Floats, weight: Floats, precisions: Floats
+    ):
         self.table, self.linear, self.weight, self.precisions = table, linear, weight, precisions
         self.X, self.offset = table.X[:, : table.rows], table.offset[: table.rows]
         self.sizes = np.diff(table.first_row)
         # The share of a row's weight that is left for theta and beta.
         self.passed = precisions[1] / (weight + precisions[1])
-        left, slope = weight * self.passed, (linear - weight * self.offset) * self.passed
+        left, score = weight * self.passed, (linear - weight * self.offset) * self.passed
         self.beta_variance = 1 / (self._by_group(left) + precisions[0])
-        self.beta_start = self._by_group(slope) * self.beta_variance
+        self.beta_start = self._by_group(score) * self.beta_variance
         ties = self._by_group(self.X * left)
         self.beta_gain = ties * self.beta_variance
         prior_precision = priors.precision[..., 0]
@@ -42,7 +44,7 @@ class Approximation:
             (self.X * left) @ self.X.T - ties @ self.beta_gain.T + prior_precision
         )
         self.theta = self.theta_covariance @ (
-            self.X @ slope - ties @ self.beta_start + prior_precision @ priors.mean[:, 0]
+            self.X @ score - ties @ self.beta_start + prior_precision @ priors.mean[:, 0]
         )
 
     def log_sd_spreads(self) -> Floats:
@@ -92,22 +94,22 @@ class Approximation:
         }
 
 
-def approximate(table: Table, priors: Priors) -> Approximation:
+def approximate(table: GroupedRows, priors: Priors) -> StartingPoint:
     """Variational steps from the log counts, with MacKay's update of the precisions."""
     y = table.y[: table.rows]
     rate = np.maximum(y, min(_ZERO_COUNT, y.mean() + _LEAST_COUNT))
     log_rate, precisions = np.log(rate), np.full(2, _FIRST_PRECISION)
     for _ in range(_MOST_ITERATIONS):
-        now = Approximation(table, priors, *quadratics(y, log_rate, rate), precisions)
+        now = StartingPoint(table, priors, *quadratics(y, log_rate, rate), precisions)
         target, variance, effective, squares = now.moments()
         variance = np.clip(variance, 0, _WIDEST_VARIANCE)
         updated = (2 * priors.shape + effective) / (2 * priors.rate + squares)
         precisions = np.clip(updated, precisions / _LARGEST_FACTOR, precisions * _LARGEST_FACTOR)
-        step = np.clip(target - log_rate, -_LARGEST_STEP, _LARGEST_STEP)
+        newton = np.clip(target - log_rate, -_LARGEST_STEP, _LARGEST_STEP)
         # Errors add up over the rows, so the more there are, the closer each must be.
         moved = np.abs(np.log(precisions / now.precisions)) / now.log_sd_spreads()
-        if (step**2 <= _SETTLED_SQUARE * variance).all() and (moved < _SETTLED_SDS).all():
+        if (newton**2 <= _SETTLED_SQUARE * variance).all() and (moved < _SETTLED_SDS).all():
             break
-        log_rate = log_rate + step
+        log_rate = log_rate + newton
         rate = np.exp(log_rate + variance / 2)
     return now

@@ -19,7 +19,7 @@ _RULES = iwls.Rules(hastings_weight=0.0, prior_weight=2.0, walk_share=0.0)
 
 
 @kernel
-def sweep(state: iwls.State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: iwls.IwlsState, accepted: Floats, rng: Generator) -> None:
     shape, now = state.table.groups / 2, state.now
     accepted[0] += iwls.update_theta(state, rng)
     accepted[1] += iwls.update_beta(state, state.fixed_at_start, rng)
@@ -29,7 +29,7 @@ def sweep(state: iwls.State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: iwls.State, block: Block, rng: Generator) -> None:
+def advance(state: iwls.IwlsState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 

@@ -17,9 +17,9 @@ from countlab.models.interface import Chain
 from countlab.models.poisson_glmm.approximation import approximate
 from countlab.models.poisson_glmm.passes import add_group_effects, fill_fixed, sum_by_group
 from countlab.models.poisson_glmm.state import (
+    GroupedRows,
     Parameters,
     Priors,
-    Table,
     add_products,
     add_theta_prior,
     new_parameters,
@@ -41,12 +41,12 @@ class Newton(NamedTuple):
     """A value of theta and the proposal made from it, as batches of one."""
 
     theta: Floats
-    step: Floats
+    newton: Floats
     root: Floats
 
 
-class State(NamedTuple):
-    table: Table
+class IwlsState(NamedTuple):
+    table: GroupedRows
     priors: Priors
     now: Parameters
     rules: Rules
@@ -60,22 +60,22 @@ class State(NamedTuple):
 
 
 @kernel
-def _expand(table: Table, priors: Priors, prior_weight: float, at: Newton, by_row: Floats) -> float:
+def _expand(table: GroupedRows, priors: Priors, prior_weight: float, at: Newton, by_row: Floats) -> float:
     """Fill the Newton step from `at.theta`, and return its log conditional. `by_row[0]` has the effects."""
-    effects, rate, slope, terms = lanes(by_row[0]), lanes(by_row[1]), lanes(by_row[2]), lanes(by_row[3])
+    effects, rate, score, terms = lanes(by_row[0]), lanes(by_row[1]), lanes(by_row[2]), lanes(by_row[3])
     y = lanes(table.y)
     fill_fixed(table, at.theta, by_row[1])
     for block in range(len(y)):
         log_rate = rate[block] + effects[block]
         rate[block] = exp(log_rate)
-        slope[block] = y[block] - rate[block]
+        score[block] = y[block] - rate[block]
         terms[block] = y[block] * log_rate - rate[block]
-    matrices.clear(at.step)
-    log_prior = add_theta_prior(priors, at.theta, at.step)
+    matrices.clear(at.newton)
+    log_prior = add_theta_prior(priors, at.theta, at.newton)
     matrices.clear(at.root)
-    add_products(table.X, by_row[2], by_row[1], at.step, at.root)
+    add_products(table.X, by_row[2], by_row[1], at.newton, at.root)
     matrices.cholesky_of_sum(at.root, priors.precision, at.root)
-    matrices.solve(at.root, at.step)
+    matrices.solve(at.root, at.newton)
     return total(by_row[3], table.rows) + prior_weight * log_prior
 
 
@@ -86,7 +86,7 @@ def _log_proposal(origin: Newton, pull: float, theta: Floats) -> float:
         standard = 0.0
         for row in range(column, len(theta)):
             standard += origin.root[row, column, 0] * (
-                theta[row, 0] - origin.theta[row, 0] - pull * origin.step[row, 0]
+                theta[row, 0] - origin.theta[row, 0] - pull * origin.newton[row, 0]
             )
         result += math.log(origin.root[column, column, 0]) - standard**2 / 2
     return result
@@ -98,7 +98,7 @@ def _draw_pull(rules: Rules, rng: Generator) -> float:
 
 
 @kernel
-def update_theta(state: State, rng: Generator) -> bool:
+def update_theta(state: IwlsState, rng: Generator) -> bool:
     table, now, here, there, rules = state.table, state.now, state.here, state.there, state.rules
     add_group_effects(table.first_row, now.beta, now.gamma[0], state.by_row[0])
     log_ratio = -_expand(table, state.priors, rules.prior_weight, here, state.by_row)
@@ -106,7 +106,7 @@ def update_theta(state: State, rng: Generator) -> bool:
     metropolis.draw_normals(there.theta, 1, rng)
     matrices.solve_transposed_root(here.root, there.theta)
     for row in range(len(now.theta)):
-        there.theta[row, 0] += now.theta[row, 0] + pull * here.step[row, 0]
+        there.theta[row, 0] += now.theta[row, 0] + pull * here.newton[row, 0]
     log_ratio += _expand(table, state.priors, rules.prior_weight, there, state.by_row)
     hastings = _log_proposal(there, pull, now.theta) - _log_proposal(here, pull, there.theta)
     accepted = metropolis.accepts(log_ratio + rules.hastings_weight * hastings, rng)
@@ -132,10 +132,10 @@ def _update_effects(
     now, count, work = lanes(effects[0]), lanes(counts), lanes(scratch)
     for block in range(len(now)):
         old, noise = now[block], work[2, block]
-        step, curvature = _newton(old, count[block], work[0, block] * exp(old), precision)
-        new = work[2, block] = old + pull * step + noise / sqrt(curvature)
-        step_back, curvature_back = _newton(new, count[block], work[0, block] * exp(new), precision)
-        miss = old - new - pull * step_back
+        newton, curvature = _newton(old, count[block], work[0, block] * exp(old), precision)
+        new = work[2, block] = old + pull * newton + noise / sqrt(curvature)
+        newton_back, curvature_back = _newton(new, count[block], work[0, block] * exp(new), precision)
+        miss = old - new - pull * newton_back
         hastings = (log(curvature_back / curvature) - curvature_back * miss * miss + noise * noise) / 2
         gain = (count[block] - precision * (new + old) / 2) * (new - old) - work[1, block] * (
             exp(new) - exp(old)
@@ -148,7 +148,7 @@ def _update_effects(
 
 
 @kernel
-def update_beta(state: State, fixed_in_ratio: Floats, rng: Generator) -> float:
+def update_beta(state: IwlsState, fixed_in_ratio: Floats, rng: Generator) -> float:
     table, now = state.table, state.now
     rate, gamma = lanes(state.by_row[0]), lanes(now.gamma[0])
     for row, fixed in enumerate((state.fixed, fixed_in_ratio)):
@@ -161,7 +161,7 @@ def update_beta(state: State, fixed_in_ratio: Floats, rng: Generator) -> float:
 
 
 @kernel
-def update_gamma(state: State, rng: Generator) -> float:
+def update_gamma(state: IwlsState, rng: Generator) -> float:
     table, now = state.table, state.now
     add_group_effects(table.first_row, now.beta, state.fixed, state.by_row[0])
     rate = lanes(state.by_row)
@@ -206,7 +206,9 @@ def starter(
         )
         fixed, fixed_at_start = zeros((2, padded(table.rows)))
         scratch = zeros((4, padded(table.rows))), zeros((4, padded(table.groups)))
-        state = State(table, priors, now, rules, group_totals, fixed, fixed_at_start, here, there, *scratch)
+        state = IwlsState(
+            table, priors, now, rules, group_totals, fixed, fixed_at_start, here, there, *scratch
+        )
         chain = _IwlsChain(advance, state, parameters, rng)
         chain.place(approximation.draw_start(rng))
         return chain

@@ -5,12 +5,12 @@ import numpy as np
 from countlab.data import Floats, Ints
 from countlab.kernels.jit import kernel
 from countlab.kernels.lanes import lanes
-from countlab.models.poisson_glmm.state import Table
+from countlab.models.poisson_glmm.state import GroupedRows
 from countlab.models.shared.predictor import predictor
 
 
 @kernel
-def fill_fixed(table: Table, theta: Floats, fixed: Floats) -> None:
+def fill_fixed(table: GroupedRows, theta: Floats, fixed: Floats) -> None:
     out = lanes(fixed)
     for block in range(len(out)):
         out[block] = predictor(table, block, theta, 0)

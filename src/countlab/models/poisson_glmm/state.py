@@ -10,7 +10,7 @@ from countlab.kernels.lanes import WIDTH, lane_sum, lanes, pad, padded, repeat, 
 from countlab.models.shared.chain import Stored, stored
 
 
-class Table(NamedTuple):
+class GroupedRows(NamedTuple):
     """The rows, sorted by group and padded."""
 
     rows: int
@@ -38,18 +38,18 @@ class Parameters(NamedTuple):
     sds: Floats
 
 
-def tabulate(data: CountData, priors: Values) -> tuple[Table, Priors]:
+def tabulate(data: CountData, priors: Values) -> tuple[GroupedRows, Priors]:
     design = data.design
     assert design.group is not None
     order = np.argsort(design.group, kind="stable")
     first_row = np.append(0, np.cumsum(np.bincount(design.group)))
     columns = pad(design.X[order].T), pad(design.offset[order]), pad(data.y[order])
-    table = Table(design.rows, len(design.groups), *columns, first_row, np.argsort(order))
+    table = GroupedRows(design.rows, len(design.groups), *columns, first_row, np.argsort(order))
     normal = pad(priors["a"][:, None]), pad(np.linalg.inv(priors["R"])[..., None])
     return table, Priors(*normal, priors["precision_shape"], priors["precision_rate"])
 
 
-def new_parameters(table: Table, width: int, place: Ints) -> tuple[Parameters, dict[str, Stored]]:
+def new_parameters(table: GroupedRows, width: int, place: Ints) -> tuple[Parameters, dict[str, Stored]]:
     """gamma has room for `width` values, and `place` finds each of the input's rows among them."""
     theta, beta = zeros((len(table.X), WIDTH)), zeros((1, padded(table.groups)))
     now = Parameters(theta, beta, zeros((1, width)), zeros(2))
@@ -76,16 +76,16 @@ def add_theta_prior(priors: Priors, theta: Floats, gradient: Floats) -> float:
 
 
 @kernel
-def add_products(X: Floats, slope: Floats, weight: Floats, gradient: Floats, information: Floats) -> None:
-    """Add X slope and X diag(weight) X'. All padding must be finite, and that of X 0."""
-    x, slopes, weights = lanes(X), lanes(slope), lanes(weight)
+def add_products(X: Floats, score: Floats, weight: Floats, gradient: Floats, information: Floats) -> None:
+    """Add X score and X diag(weight) X'. All padding must be finite, and that of X 0."""
+    x, scores, weights = lanes(X), lanes(score), lanes(weight)
     for row in range(len(x)):
         partial = repeat(0.0)
-        for block in range(len(slopes)):
-            partial += x[row, block] * slopes[block]
+        for block in range(len(scores)):
+            partial += x[row, block] * scores[block]
         gradient[row, 0] += lane_sum(partial)
         for column in range(row + 1):
             partial = repeat(0.0)
-            for block in range(len(slopes)):
+            for block in range(len(scores)):
                 partial += x[row, block] * x[column, block] * weights[block]
             information[row, column, 0] += lane_sum(partial)

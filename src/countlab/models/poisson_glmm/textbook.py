@@ -14,7 +14,7 @@ _RULES = iwls.Rules(hastings_weight=1.0, prior_weight=1.0, walk_share=0.2)
 
 
 @kernel
-def sweep(state: iwls.State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: iwls.IwlsState, accepted: Floats, rng: Generator) -> None:
     table, priors, now = state.table, state.priors, state.now
     accepted[0] += iwls.update_theta(state, rng)
     accepted[1] += iwls.update_beta(state, state.fixed, rng)
@@ -28,7 +28,7 @@ def sweep(state: iwls.State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: iwls.State, block: Block, rng: Generator) -> None:
+def advance(state: iwls.IwlsState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 

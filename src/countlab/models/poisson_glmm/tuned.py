@@ -11,9 +11,9 @@ from countlab.models.mixed.distributions import poisson
 from countlab.models.mixed.family import Family
 from countlab.models.mixed.forms import FORMS
 from countlab.models.mixed.priors import CoefficientPrior
+from countlab.models.mixed.scales import ScalePrior
 from countlab.models.mixed.tuned.chain import DESCRIPTION, WARMUP, starter
 from countlab.models.mixed.tuned.problem import PartPrior, Problem
-from countlab.models.mixed.tuned.scales import ScalePrior
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:

@@ -41,7 +41,7 @@ def draw_steps(vector: Floats, lengths: Floats, units: int, rng: Generator) -> N
 def _propose_heavy(
     old: Floats, new: Floats, tails: Floats, log_ratio: Floats, units: int, rng: Generator
 ) -> None:
-    """A step that is reversible for a heavy-tailed twin of the standard normal.
+    """A step that is reversible for a heavy-tailed relative of the standard normal.
 
     Stretching a normal draw's squared radius r to (exp(tail r) - 1) / tail gives the tails of a t
     with about 1 / tail degrees of freedom, at no further random number. Before the stretch, the draw

@@ -32,9 +32,11 @@ def tails(sd: Floats, size: int) -> Floats:
     return np.clip(_TAIL_PER_SD * sd, *_TAIL_RANGE) / (size + 1)
 
 
-def rescale_step(step: Floats, acceptance: Floats, wanted: float) -> Floats:
+def rescale_step_size(step_size: Floats, acceptance: Floats, wanted: float) -> Floats:
     """The random-walk step that would be accepted at the wanted rate, were the target normal."""
-    return step * np.tan(np.pi / 2 * np.clip(acceptance, *_TRUSTED_ACCEPTANCE)) / np.tan(np.pi / 2 * wanted)
+    return (
+        step_size * np.tan(np.pi / 2 * np.clip(acceptance, *_TRUSTED_ACCEPTANCE)) / np.tan(np.pi / 2 * wanted)
+    )
 
 
 def rescale_angle(angle: float, acceptance: float) -> float:

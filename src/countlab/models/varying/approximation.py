@@ -12,7 +12,7 @@ import numpy as np
 
 from countlab.data import Floats
 from countlab.models.varying.gaussian import Gaussian
-from countlab.models.varying.problem import Nuisance, Problem
+from countlab.models.varying.problem import Nuisance, UnitProblem
 from countlab.models.varying.rows import fill_moments, fill_quadratics, unit_sums
 
 _NODES = np.sqrt(3) * np.array([-1.0, 0.0, 1.0])
@@ -32,7 +32,7 @@ _MOST_ITERATIONS = 60  # bounds the set-up time where the steps never settle
 
 
 @dataclass(frozen=True)
-class Approximation:
+class UnitApproximation:
     """Arrays start with the unit. The quadratic's linear term is `linear + cross * shift(t)`."""
 
     linear: Floats
@@ -44,7 +44,7 @@ class Approximation:
     response: Floats  # of the coefficients to the shift
     row_sd: Floats  # of a typical log rate in each unit
 
-    def linear_at(self, problem: Problem, free: Floats) -> Floats:
+    def linear_at(self, problem: UnitProblem, free: Floats) -> Floats:
         return (
             self.linear + self.cross * problem.nuisance.shift(free)[:, None]
             if problem.nuisance
@@ -52,7 +52,7 @@ class Approximation:
         )
 
 
-def approximate(problem: Problem) -> Approximation:
+def approximate(problem: UnitProblem) -> UnitApproximation:
     """Variational EM, from a weighted least-squares fit to the log counts."""
     now = _first_guess(problem)
     mean: Floats | None = None
@@ -79,7 +79,7 @@ def approximate(problem: Problem) -> Approximation:
     return now
 
 
-def attempt(fit: Callable[[], Approximation]) -> Approximation | None:
+def attempt(fit: Callable[[], UnitApproximation]) -> UnitApproximation | None:
     """None where the arithmetic breaks down. A poor approximation costs speed, and never exactness."""
     try:
         with np.errstate(all="ignore"):
@@ -91,8 +91,12 @@ def attempt(fit: Callable[[], Approximation]) -> Approximation | None:
 
 
 def refit(
-    problem: Problem, old: Approximation, mean: Floats, covariance: Floats, move_nuisance: bool = False
-) -> Approximation:
+    problem: UnitProblem,
+    old: UnitApproximation,
+    mean: Floats,
+    covariance: Floats,
+    move_nuisance: bool = False,
+) -> UnitApproximation:
     """Fit over coefficients with these moments, given the nuisance at its centre."""
     nuisance, rows = problem.nuisance, problem.rows
     variance = unit_sums(rows, rows.copies * row_moments(problem, mean, covariance)[1]) / unit_sums(
@@ -125,15 +129,17 @@ def refit(
 
     # What the coefficients' prior and their next step add to the likelihood along the ridge.
     moved = (shifts - shifts[1])[..., 0]
-    step = gaussian.means(new.linear_at(problem, old.free))[0] - mean
-    slope = (cross * step - gradients[1] * old.response).sum(axis=1)
+    newton = gaussian.means(new.linear_at(problem, old.free))[0] - mean
+    score = (cross * newton - gradients[1] * old.response).sum(axis=1)
     crossover = (old.response * (_times(information, old.response) - 2 * cross) + cross * response).sum(
         axis=1
     )
-    return _move_nuisance(nuisance, new, frees, values + slope * moved + crossover * moved**2 / 2)
+    return _move_nuisance(nuisance, new, frees, values + score * moved + crossover * moved**2 / 2)
 
 
-def match_draws(problem: Problem, now: Approximation, coefs: Floats, frees: Floats) -> Approximation:
+def match_draws(
+    problem: UnitProblem, now: UnitApproximation, coefs: Floats, frees: Floats
+) -> UnitApproximation:
     """Fit the likelihood's mean gradient and curvature over these draws.
 
     That is noisier than `refit` but unbiased, and over thousands of units a bias adds up.
@@ -151,18 +157,20 @@ def match_draws(problem: Problem, now: Approximation, coefs: Floats, frees: Floa
     return now
 
 
-def _move_nuisance(nuisance: Nuisance, now: Approximation, frees: Floats, profile: Floats) -> Approximation:
+def _move_nuisance(
+    nuisance: Nuisance, now: UnitApproximation, frees: Floats, profile: Floats
+) -> UnitApproximation:
     """A Newton step on the nuisance's profile, which is given by node and unit."""
     low, middle, high = (
         profile.sum(axis=1, keepdims=True) if nuisance.shared else profile
     ) + nuisance.log_density(frees)
     gap = _NODES[2] * now.free_sd
     precision = np.maximum((2 * middle - low - high) / gap**2, _LARGEST_FREE_SD**-2)
-    step = np.clip((high - low) / (2 * gap) / precision, -_LARGEST_FREE_STEP, _LARGEST_FREE_STEP)
-    return replace(now, free=now.free + step, free_sd=precision**-0.5)
+    newton = np.clip((high - low) / (2 * gap) / precision, -_LARGEST_FREE_STEP, _LARGEST_FREE_STEP)
+    return replace(now, free=now.free + newton, free_sd=precision**-0.5)
 
 
-def _first_guess(problem: Problem) -> Approximation:
+def _first_guess(problem: UnitProblem) -> UnitApproximation:
     rows = problem.rows
     average = rows.total / np.maximum(rows.copies, 1)
     weight = rows.copies * np.clip(average, *_FIRST_WEIGHTS)
@@ -171,7 +179,7 @@ def _first_guess(problem: Problem) -> Approximation:
     )
     precisions = [np.tile(np.eye(problem.size), (nesting.parents, 1, 1)) for nesting in problem.nestings]
     free = problem.nuisance.guess if problem.nuisance else np.zeros(0)
-    return Approximation(
+    return UnitApproximation(
         linear,
         information,
         0 * linear,
@@ -183,7 +191,7 @@ def _first_guess(problem: Problem) -> Approximation:
     )
 
 
-def _expected_precisions(problem: Problem, squares: list[Floats]) -> list[Floats]:
+def _expected_precisions(problem: UnitProblem, squares: list[Floats]) -> list[Floats]:
     return [
         (problem.priors["nu"] + np.bincount(nesting.parent))[:, None, None]
         * np.linalg.inv(problem.priors["S0"] + square)
@@ -191,7 +199,7 @@ def _expected_precisions(problem: Problem, squares: list[Floats]) -> list[Floats
     ]
 
 
-def _step(problem: Problem, old: Floats, new: Floats, covariance: Floats) -> tuple[Floats, bool]:
+def _step(problem: UnitProblem, old: Floats, new: Floats, covariance: Floats) -> tuple[Floats, bool]:
     """Go towards `new`, no further than is safe, and say whether the step was small beside the sds."""
     change, variance = row_moments(problem, new - old, covariance)
     change = np.abs(change - problem.rows.offset)
@@ -201,14 +209,14 @@ def _step(problem: Problem, old: Floats, new: Floats, covariance: Floats) -> tup
     return old + share[:, None] * (new - old), bool(small.all())
 
 
-def row_moments(problem: Problem, mean: Floats, covariance: Floats) -> Floats:
+def row_moments(problem: UnitProblem, mean: Floats, covariance: Floats) -> Floats:
     moments = np.empty((2, len(problem.rows.total)))
     fill_moments(problem.rows, np.ascontiguousarray(mean), np.ascontiguousarray(covariance), moments)
     return moments
 
 
 def _expand(
-    problem: Problem, mean: Floats, covariance: Floats, free: Floats
+    problem: UnitProblem, mean: Floats, covariance: Floats, free: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Each unit's expected log likelihood, and its gradient and information at `mean`."""
     centre, variance = row_moments(problem, mean, covariance)
@@ -221,12 +229,12 @@ def _expand(
     return unit_sums(problem.rows, _WEIGHTS @ terms), gradient, information
 
 
-def _sum_quadratics(problem: Problem, slope: Floats, weight: Floats) -> tuple[Floats, Floats]:
+def _sum_quadratics(problem: UnitProblem, score: Floats, weight: Floats) -> tuple[Floats, Floats]:
     gradient, information = (
         np.empty((problem.units, problem.size)),
         np.empty((problem.units, problem.size, problem.size)),
     )
-    fill_quadratics(problem.rows, slope, weight, gradient, information)
+    fill_quadratics(problem.rows, score, weight, gradient, information)
     return gradient, information
 
 

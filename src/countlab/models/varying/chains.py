@@ -12,17 +12,17 @@ from countlab.models.interface import Chain
 from countlab.models.shared import tuning
 from countlab.models.shared.chain import CompiledChain, Stored, stored
 from countlab.models.varying.approximation import (
-    Approximation,
+    UnitApproximation,
     approximate,
     attempt,
     match_draws,
     refit,
     row_moments,
 )
-from countlab.models.varying.problem import Problem
+from countlab.models.varying.problem import UnitProblem
 from countlab.models.varying.proposals import Proposals
 from countlab.models.varying.rows import unit_sums
-from countlab.models.varying.state import State, new_state
+from countlab.models.varying.state import UnitState, new_state
 
 # The best acceptance of a random walk is 0.44 in one dimension, and falls to 0.234 in many.
 _SCALAR_WALK_ACCEPTANCE, _WIDE_WALK_ACCEPTANCE, _WALK_ACCEPTANCE_GAP = 0.44, 0.234, 0.2
@@ -42,7 +42,7 @@ def _load(target: Floats, values: Floats) -> None:
     target[..., : len(values)] = values.T
 
 
-def _find_parameters(problem: Problem, state: State) -> dict[str, Stored]:
+def _find_parameters(problem: UnitProblem, state: UnitState) -> dict[str, Stored]:
     found = {"mu_beta": stored(state.tiers[-1].coefs, lambda array: array[:, 0])}
     for nesting, tier, sigma in zip(problem.nestings, state.tiers, state.covariances, strict=False):
         found[nesting.coefs] = stored(tier.coefs, lambda array: array.T[: tier.units])  # noqa: B023
@@ -78,10 +78,10 @@ class _VaryingChain(CompiledChain):
         cls,
         advance: Callable[..., None],
         moves: tuple[str, ...],
-        problem: Problem,
+        problem: UnitProblem,
         extra: Callable[[], Any] = float,
     ) -> Callable[[Generator], Chain]:
-        """What `Sampler.prepare` returns. `extra` makes each chain's `State.extra`."""
+        """What `Sampler.prepare` returns. `extra` makes each chain's `UnitState.extra`."""
         with np.errstate(all="ignore"):
             proposals = Proposals(problem, approximate(problem))
         return lambda rng: cls(advance, moves, proposals, extra(), rng)
@@ -122,15 +122,15 @@ class TextbookChain(_VaryingChain):
         acceptance, walk, ridge = self.recall(draws, last)["acceptance"], self.state.moves, self.state.ridge
         if draws >= tuning.LEAST_TRIALS:
             wanted = _WIDE_WALK_ACCEPTANCE + _WALK_ACCEPTANCE_GAP / self.problem.size
-            walk.steps[:] = tuning.rescale_step(walk.steps, walk.accepted / draws, wanted)
+            walk.step_sizes[:] = tuning.rescale_step_size(walk.step_sizes, walk.accepted / draws, wanted)
             if len(self.moves) > 1:
-                ridge.scale[:] = tuning.rescale_step(
+                ridge.scale[:] = tuning.rescale_step_size(
                     ridge.scale, acceptance[:, 1].mean(), _SCALAR_WALK_ACCEPTANCE
                 )
         walk.accepted[:] = 0
 
 
-class TunedChain(_VaryingChain):
+class UnitChain(_VaryingChain):
     """Warm-up refits the quadratics, tunes the collapsed move (the last), and sets the sweeps a draw."""
 
     tuned = True
@@ -175,7 +175,7 @@ class TunedChain(_VaryingChain):
             self._use(Proposals(problem, refitted))
             self.settle()
 
-    def _refit(self, recent: dict[str, Floats]) -> Approximation:
+    def _refit(self, recent: dict[str, Floats]) -> UnitApproximation:
         problem, now = self.problem, self.approximation
         coefs, square = recent[problem.nestings[0].coefs], (problem.size, problem.size)
         inverses = [

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from countlab.data import Floats
 from countlab.models.shared.effects import matrix_root
-from countlab.models.varying.problem import Nesting, Problem
+from countlab.models.varying.problem import Nesting, UnitProblem
 
 
 def sum_children(nesting: Nesting, values: Floats) -> Floats:
@@ -30,7 +30,7 @@ class Gaussian:
     `precisions` holds each nesting's prior precision, one a parent.
     """
 
-    def __init__(self, problem: Problem, information: Floats, precisions: list[Floats]):
+    def __init__(self, problem: UnitProblem, information: Floats, precisions: list[Floats]):
         self.nestings = problem.nestings
         self.conditionals: list[_Conditional] = []
         for nesting, by_parent in zip(self.nestings, precisions, strict=True):

@@ -15,13 +15,13 @@ from countlab.models.hierarchy import tier as tiers
 from countlab.models.hierarchy.collapsed import conclude_population, propose_population
 from countlab.models.hierarchy.tier import Tier
 from countlab.models.shared import metropolis
-from countlab.models.varying.state import Likelihood, Ridge, State, Walk
+from countlab.models.varying.state import Ridge, UnitLikelihood, UnitState, Walk
 
-Evaluate = Callable[[Likelihood, Floats], None]
+Evaluate = Callable[[UnitLikelihood, Floats], None]
 
 
 @kernel
-def accept_units(likelihood: Likelihood, tier: Tier, rng: Generator) -> float:
+def accept_units(likelihood: UnitLikelihood, tier: Tier, rng: Generator) -> float:
     """Decide on each unit's evaluated proposal. `tier.log_ratio` brings the Hastings term."""
     tiers.add_prior_change(tier)
     log_ratio, new, old = lanes(tier.log_ratio), lanes(likelihood.sums.by_unit[0]), lanes(likelihood.current)
@@ -33,17 +33,17 @@ def accept_units(likelihood: Likelihood, tier: Tier, rng: Generator) -> float:
 
 
 @inlined
-def likelihood_change(likelihood: Likelihood, units: int) -> float:
+def likelihood_change(likelihood: UnitLikelihood, units: int) -> float:
     return matrices.total(likelihood.sums.by_unit[0], units) - matrices.total(likelihood.current, units)
 
 
 @inlined
-def keep_likelihood(likelihood: Likelihood) -> None:
+def keep_likelihood(likelihood: UnitLikelihood) -> None:
     copy_values(likelihood.sums.by_unit[0], likelihood.current)
 
 
 @kernel
-def accept_excess(likelihood: Likelihood, tier: Tier, rng: Generator) -> bool:
+def accept_excess(likelihood: UnitLikelihood, tier: Tier, rng: Generator) -> bool:
     """Decide on a move of all units that was reversible for their quadratics."""
     tiers.quadratic_change(tier)
     excess = likelihood_change(likelihood, tier.units) - matrices.total(tier.log_ratio, tier.units)
@@ -54,9 +54,11 @@ def accept_excess(likelihood: Likelihood, tier: Tier, rng: Generator) -> bool:
 
 
 @template
-def walk_coefs(evaluate: Evaluate, likelihood: Likelihood, tier: Tier, walk: Walk, rng: Generator) -> float:
+def walk_coefs(
+    evaluate: Evaluate, likelihood: UnitLikelihood, tier: Tier, walk: Walk, rng: Generator
+) -> float:
     """Random-walk Metropolis for each unit's coefficients."""
-    tiers.propose_walk(tier, walk.steps, rng)
+    tiers.propose_walk(tier, walk.step_sizes, rng)
     evaluate(likelihood, tier.proposal)
     share = accept_units(likelihood, tier, rng)
     for unit in range(tier.units):
@@ -65,7 +67,7 @@ def walk_coefs(evaluate: Evaluate, likelihood: Likelihood, tier: Tier, walk: Wal
 
 
 @template
-def redraw_coefs(evaluate: Evaluate, likelihood: Likelihood, tier: Tier, rng: Generator) -> float:
+def redraw_coefs(evaluate: Evaluate, likelihood: UnitLikelihood, tier: Tier, rng: Generator) -> float:
     """Propose each unit's coefficients from its quadratic and its present prior."""
     tiers.propose_standard(tier, metropolis.choose_walk(rng), rng)
     tiers.unstandardise(tier, tier.proposal, tier.proposal)
@@ -74,7 +76,7 @@ def redraw_coefs(evaluate: Evaluate, likelihood: Likelihood, tier: Tier, rng: Ge
 
 
 @template
-def move_population(evaluate: Evaluate, state: State, rng: Generator) -> float:
+def move_population(evaluate: Evaluate, state: UnitState, rng: Generator) -> float:
     """The collapsed move in a model with one tier: 1 if it is accepted, 0 if not, and NaN where it is off."""
     share = math.nan
     if state.moves.angle[0] > 0:

@@ -85,7 +85,7 @@ def fill_unknown(
 
 
 def truncated_means(values: Values, design: Design, log_zero: Callable[[Floats], Floats]) -> Floats:
-    """`log_zero` gives the log of the chance of a zero at each rate."""
+    """`log_zero` gives the log of the probability of a zero at each rate."""
 
     def mean_count(log_rate: Floats) -> Floats:
         rate = rates(log_rate)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import CountData, Floats, Ints, Values
-from countlab.models.varying.rows import Rows
+from countlab.models.varying.rows import UnitRows
 
 
 class Nesting(NamedTuple):
@@ -44,9 +44,9 @@ class Nuisance:
 
 
 @dataclass(frozen=True)
-class Problem:
-    rows: Rows
-    fill_terms: Callable[[Rows, Floats, Floats], None]
+class UnitProblem:
+    rows: UnitRows
+    fill_terms: Callable[[UnitRows, Floats, Floats], None]
     nestings: tuple[Nesting, ...]
     """From the lowest, whose units own the rows, to the groups."""
     priors: Values

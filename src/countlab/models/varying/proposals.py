@@ -7,16 +7,16 @@ from numpy.random import Generator
 
 from countlab.data import Floats, Values
 from countlab.models.shared import tuning
-from countlab.models.varying.approximation import Approximation
+from countlab.models.varying.approximation import UnitApproximation
 from countlab.models.varying.gaussian import Gaussian
 from countlab.models.varying.metric import data_shares, momentum_shape, worth_collapsing
-from countlab.models.varying.problem import Problem
+from countlab.models.varying.problem import UnitProblem
 
 
 class Proposals:
     """A fit's chains share the first one, so each part is worked out once."""
 
-    def __init__(self, problem: Problem, approximation: Approximation):
+    def __init__(self, problem: UnitProblem, approximation: UnitApproximation):
         self.problem, self.approximation = problem, approximation
         self.gaussian = Gaussian(problem, approximation.information, approximation.precisions)
         self.covariances = [np.linalg.inv(precision) for precision in approximation.precisions]

@@ -30,7 +30,7 @@ class Sums(NamedTuple):
     chunk: Floats  # (2, CHUNK)
 
 
-class Rows(NamedTuple):
+class UnitRows(NamedTuple):
     """Each row stands for `copies` rows of data whose counts sum to `total`. Padding has both 0."""
 
     X: Floats  # (coef, row)
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
         return WIDTH * self.first_block[:-1]
 
 
-def lay_out(data: CountData, tier: str) -> Rows:
+def lay_out(data: CountData, tier: str) -> UnitRows:
     """`tier` names the units: "group" or "subgroup"."""
     design = data.design
     unit = getattr(design, tier)
@@ -67,7 +67,7 @@ def lay_out(data: CountData, tier: str) -> Rows:
     places = np.arange(len(kept)) + np.repeat(gaps, sizes)
     width = WIDTH * int(first_block[-1])
     owners = np.repeat(np.arange(len(sizes)), np.diff(first_block))
-    rows = Rows(
+    rows = UnitRows(
         zeros((len(design.coefs), width)),
         zeros(width),
         zeros(width),
@@ -88,7 +88,7 @@ def new_sums(units: int) -> Sums:
     return Sums(zeros((2, padded(units))), zeros((2, CHUNK)))
 
 
-def unit_sums(rows: Rows, values: Floats) -> Floats:
+def unit_sums(rows: UnitRows, values: Floats) -> Floats:
     return np.add.reduceat(values, rows.first_rows, axis=-1)
 
 
@@ -98,7 +98,9 @@ def plain_rate(rate: Lanes, nuisance: float) -> Lanes:
 
 
 @template
-def sum_terms(scale: Scale, terms: RowTerms, rows: Rows, coefs: Floats, nuisance: Floats, sums: Sums) -> None:
+def sum_terms(
+    scale: Scale, terms: RowTerms, rows: UnitRows, coefs: Floats, nuisance: Floats, sums: Sums
+) -> None:
     """The likelihood pass: each unit's log likelihood.
 
     Each slow function has a loop of its own, since the processor overlaps the turns of short loops better.
@@ -133,7 +135,7 @@ def sum_terms(scale: Scale, terms: RowTerms, rows: Rows, coefs: Floats, nuisance
 
 
 @template
-def fill_terms(scale: Scale, terms: RowTerms, rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+def fill_terms(scale: Scale, terms: RowTerms, rows: UnitRows, log_rates: Floats, nuisance: Floats) -> None:
     """Replace each of several sets of log rates, (set, row), by the rows' log likelihoods."""
     values, total, copies = lanes(log_rates), lanes(rows.total), lanes(rows.copies)
     for k in range(len(values)):
@@ -144,7 +146,7 @@ def fill_terms(scale: Scale, terms: RowTerms, rows: Rows, log_rates: Floats, nui
 
 
 @entry
-def fill_moments(rows: Rows, mean: Floats, covariance: Floats, moments: Floats) -> None:
+def fill_moments(rows: UnitRows, mean: Floats, covariance: Floats, moments: Floats) -> None:
     """The mean and variance of each row's log rate, from (unit, coef) means and their covariances."""
     X, out = lanes(rows.X), lanes(moments)
     for unit in range(len(mean)):
@@ -158,15 +160,17 @@ def fill_moments(rows: Rows, mean: Floats, covariance: Floats, moments: Floats) 
 
 
 @entry
-def fill_quadratics(rows: Rows, slope: Floats, weight: Floats, gradient: Floats, information: Floats) -> None:
-    """Each unit's X' slope and X' diag(weight) X."""
-    X, slopes, weights = lanes(rows.X), lanes(slope), lanes(weight)
+def fill_quadratics(
+    rows: UnitRows, score: Floats, weight: Floats, gradient: Floats, information: Floats
+) -> None:
+    """Each unit's X' score and X' diag(weight) X."""
+    X, scores, weights = lanes(rows.X), lanes(score), lanes(weight)
     for unit in range(len(gradient)):
         for row in range(len(X)):
             for column in range(row + 1):
                 first, second = repeat(0.0), repeat(0.0)
                 for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
-                    first += X[row, block] * slopes[block]
+                    first += X[row, block] * scores[block]
                     second += X[row, block] * X[column, block] * weights[block]
                 gradient[unit, row] = lane_sum(first)
                 information[unit, row, column] = information[unit, column, row] = lane_sum(second)

@@ -10,14 +10,14 @@ from countlab.models.hierarchy.collapsed import new_collapsed
 from countlab.models.hierarchy.conjugate import Covariance, new_covariance
 from countlab.models.hierarchy.tier import Tier, new_tier
 from countlab.models.shared.metropolis import WALK_STEP
-from countlab.models.varying.problem import Problem
-from countlab.models.varying.rows import Rows, Sums, new_sums
+from countlab.models.varying.problem import UnitProblem
+from countlab.models.varying.rows import Sums, UnitRows, new_sums
 
 
-class Likelihood(NamedTuple):
+class UnitLikelihood(NamedTuple):
     """Each lowest unit's log likelihood, now and in the last pass."""
 
-    rows: Rows
+    rows: UnitRows
     nuisance: Floats  # one a unit, on its natural scale: what the next pass will use
     current: Floats
     sums: Sums
@@ -43,12 +43,12 @@ class Ridge(NamedTuple):
 class Walk(NamedTuple):
     """Each lowest unit's random-walk step, and how many it has accepted since it was last tuned."""
 
-    steps: Floats
+    step_sizes: Floats
     accepted: Floats
 
 
-class State(NamedTuple):
-    likelihood: Likelihood
+class UnitState(NamedTuple):
+    likelihood: UnitLikelihood
     tiers: tuple[Tier, ...]  # from the lowest to the population
     covariances: tuple[Covariance, ...]
     ridge: Ridge
@@ -56,7 +56,7 @@ class State(NamedTuple):
     extra: Any  # whatever else the model needs
 
 
-def new_state(problem: Problem, tuned: bool, extra: Any) -> State:
+def new_state(problem: UnitProblem, tuned: bool, extra: Any) -> UnitState:
     size, width, priors = problem.size, padded(problem.units), problem.priors
     tiers = [new_tier(nesting.parent, nesting.parents, size) for nesting in problem.nestings]
     covariances = tuple(new_covariance(tier, priors["S0"], priors["nu"]) for tier in tiers)
@@ -72,8 +72,8 @@ def new_state(problem: Problem, tuned: bool, extra: Any) -> State:
     linear, cross, response = zeros((3, size, width))
     ties = linear, cross, response, zeros((size, WIDTH))
     nuisance, current = zeros((2, width))
-    return State(
-        Likelihood(problem.rows, nuisance, current, new_sums(problem.units)),
+    return UnitState(
+        UnitLikelihood(problem.rows, nuisance, current, new_sums(problem.units)),
         (*tiers, population),
         covariances,
         Ridge(units, crossover, free, proposal, standard, centre, scale, tails, *ties),

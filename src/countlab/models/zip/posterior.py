@@ -30,8 +30,8 @@ def mixture(t: Totals) -> tuple[Floats, Floats]:
     poisson_zeros = np.arange(t.zeros + 1.0)
     poisson_rows = t.rows - t.zeros + poisson_zeros
     k, m = poisson_zeros[:-1], poisson_rows[:-1]
-    steps = np.log((t.zeros - k) / (k + 1) * (t.phi_a + m) / (t.phi_b + t.rows - m - 1))
-    log_weight = np.append(0, np.cumsum(steps)) - (t.theta_shape + t.total) * np.log(
+    log_ratios = np.log((t.zeros - k) / (k + 1) * (t.phi_a + m) / (t.phi_b + t.rows - m - 1))
+    log_weight = np.append(0, np.cumsum(log_ratios)) - (t.theta_shape + t.total) * np.log(
         t.theta_rate + poisson_rows
     )
     weight = np.exp(log_weight - log_weight.max())

@@ -10,11 +10,11 @@ from countlab.kernels.jit import entry, kernel
 from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
 from countlab.models.zip.posterior import mixture, totals
-from countlab.models.zip.updates import State, start_chain, update_parameters
+from countlab.models.zip.updates import ZipState, start_chain, update_parameters
 
 
 @kernel
-def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: ZipState, accepted: Floats, rng: Generator) -> None:
     level = rng.random()
     low, high = 0, len(state.cumulative) - 1
     while low < high:
@@ -24,14 +24,14 @@ def sweep(state: State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: State, block: Block, rng: Generator) -> None:
+def advance(state: ZipState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
     t = totals(data, priors)
     cumulative = np.cumsum(mixture(t)[1])
-    return lambda rng: start_chain(advance, State(np.ones(1), np.full(1, 0.5), t, cumulative), rng)
+    return lambda rng: start_chain(advance, ZipState(np.ones(1), np.full(1, 0.5), t, cumulative), rng)
 
 
 SAMPLER = Sampler(prepare, warmup=0, description="independent draws from the exact mixture posterior")

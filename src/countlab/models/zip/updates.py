@@ -14,19 +14,19 @@ from countlab.models.zip.posterior import Totals
 _SMALLEST = float(np.finfo(float).tiny)
 
 
-class State(NamedTuple):
+class ZipState(NamedTuple):
     theta: Floats
     phi: Floats
     totals: Totals
     cumulative: Floats  # the posterior distribution of the Poisson zeros, where a sampler uses it
 
 
-def start_chain(advance: Callable[..., None], state: State, rng: Generator) -> CompiledChain:
+def start_chain(advance: Callable[..., None], state: ZipState, rng: Generator) -> CompiledChain:
     return CompiledChain(advance, state, {"theta": stored(state.theta), "phi": stored(state.phi)}, rng)
 
 
 @kernel
-def update_parameters(state: State, poisson_rows: float, rng: Generator) -> None:
+def update_parameters(state: ZipState, poisson_rows: float, rng: Generator) -> None:
     t = state.totals
     theta = rng.standard_gamma(t.theta_shape + t.total) / (t.theta_rate + poisson_rows)
     state.theta[0] = max(theta, _SMALLEST)  # a tiny shape underflows when every count is 0

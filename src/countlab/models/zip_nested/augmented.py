@@ -13,14 +13,14 @@ from countlab.models.interface import Chain
 from countlab.models.shared.predictor import predictor
 from countlab.models.varying.chains import TextbookChain
 from countlab.models.varying.moves import keep_likelihood, walk_coefs
-from countlab.models.varying.rows import Rows, plain_rate, sum_terms
-from countlab.models.varying.state import Likelihood, State
+from countlab.models.varying.rows import UnitRows, plain_rate, sum_terms
+from countlab.models.varying.state import UnitLikelihood, UnitState
 from countlab.models.zip_nested.likelihood import make_problem
 
 
 class Indicators(NamedTuple):
-    poisson_rows: Rows  # the data, with `copies` holding only the rows whose indicator is 1
-    chances: Floats  # scratch space for one block
+    poisson_rows: UnitRows  # the data, with `copies` holding only the rows whose indicator is 1
+    probabilities: Floats  # scratch space for one block
     p_a: float
     p_b: float
 
@@ -33,37 +33,37 @@ def _poisson_terms(
 
 
 @kernel
-def _evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+def _evaluate(likelihood: UnitLikelihood, coefs: Floats) -> None:
     sum_terms(plain_rate, _poisson_terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @kernel
 def _update_indicators_and_p(
-    rows: Rows, coefs: Floats, p: Floats, indicators: Indicators, rng: Generator
+    rows: UnitRows, coefs: Floats, p: Floats, indicators: Indicators, rng: Generator
 ) -> None:
     active = indicators.poisson_rows.copies
     for unit in range(len(rows.first_block) - 1):
         ones = size = 0.0
         for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
             poisson_zero = p[unit] * exp(0.0 - exp(predictor(rows, block, coefs, unit)))
-            lanes(indicators.chances)[0] = poisson_zero / (poisson_zero + (1 - p[unit]))
+            lanes(indicators.probabilities)[0] = poisson_zero / (poisson_zero + (1 - p[unit]))
             for row in range(block * WIDTH, (block + 1) * WIDTH):
                 if rows.total[row] == 0:
                     active[row] = 0.0
                     for _ in range(int(rows.copies[row])):
-                        active[row] += rng.random() < indicators.chances[row % WIDTH]
+                        active[row] += rng.random() < indicators.probabilities[row % WIDTH]
                 ones += active[row]
                 size += rows.copies[row]
         p[unit] = rng.beta(indicators.p_a + ones, indicators.p_b + size - ones)
 
 
 @kernel
-def update_subgroups(state: State, rng: Generator) -> float:
+def update_subgroups(state: UnitState, rng: Generator) -> float:
     """The indicators, then p, then alpha. Returns the share of alpha's steps accepted."""
     rows, p, current, sums = state.likelihood
     subgroups = state.tiers[0]
     _update_indicators_and_p(rows, subgroups.coefs, p, state.extra, rng)
-    given_indicators = Likelihood(state.extra.poisson_rows, p, current, sums)
+    given_indicators = UnitLikelihood(state.extra.poisson_rows, p, current, sums)
     _evaluate(given_indicators, subgroups.coefs)
     keep_likelihood(given_indicators)
     return walk_coefs(_evaluate, given_indicators, subgroups, state.moves, rng)

@@ -6,9 +6,9 @@ from countlab.data import CountData, Floats, Values
 from countlab.kernels.elementary import one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
-from countlab.models.varying.problem import Nesting, Nuisance, Problem, group_nesting
-from countlab.models.varying.rows import Rows, fill_terms, lay_out, plain_rate, sum_terms, unit_sums
-from countlab.models.varying.state import Likelihood
+from countlab.models.varying.problem import Nesting, Nuisance, UnitProblem, group_nesting
+from countlab.models.varying.rows import UnitRows, fill_terms, lay_out, plain_rate, sum_terms, unit_sums
+from countlab.models.varying.state import UnitLikelihood
 
 _FINITE_LOGIT = (1e-300, 1 - 1e-16)  # a draw of p can round to 0 or 1
 
@@ -21,12 +21,12 @@ def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, p: float) -
 
 
 @kernel
-def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+def evaluate(likelihood: UnitLikelihood, coefs: Floats) -> None:
     sum_terms(plain_rate, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
-def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+def fill(rows: UnitRows, log_rates: Floats, nuisance: Floats) -> None:
     fill_terms(plain_rate, terms, rows, log_rates, nuisance)
 
 
@@ -35,7 +35,7 @@ def _logit(p: Floats) -> Floats:
     return np.log(inside) - np.log1p(-inside)
 
 
-def make_problem(data: CountData, priors: Values) -> Problem:
+def make_problem(data: CountData, priors: Values) -> UnitProblem:
     rows = lay_out(data, "subgroup")
     positives, sizes = unit_sums(rows, rows.copies * (rows.total > 0)), unit_sums(rows, rows.copies)
     nuisance = Nuisance(
@@ -52,4 +52,4 @@ def make_problem(data: CountData, priors: Values) -> Problem:
         Nesting("alpha", "Sigma_alpha", data.design.group_of_subgroup),
         group_nesting(data, "Sigma_beta"),
     )
-    return Problem(rows, fill, nestings, priors, nuisance)
+    return UnitProblem(rows, fill, nestings, priors, nuisance)

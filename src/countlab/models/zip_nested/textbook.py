@@ -9,12 +9,12 @@ from countlab.kernels.jit import entry, kernel
 from countlab.models.hierarchy.conjugate import update_above
 from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
-from countlab.models.varying.state import State
+from countlab.models.varying.state import UnitState
 from countlab.models.zip_nested.augmented import starter, update_subgroups
 
 
 @kernel
-def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: UnitState, accepted: Floats, rng: Generator) -> None:
     subgroups, groups, population = state.tiers
     accepted[0] += update_subgroups(state, rng)
     update_above(subgroups, state.covariances[0], groups, rng)
@@ -22,7 +22,7 @@ def sweep(state: State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: State, block: Block, rng: Generator) -> None:
+def advance(state: UnitState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 

@@ -18,10 +18,10 @@ from countlab.models.hierarchy.conjugate import update_above
 from countlab.models.interface import Chain, Sampler
 from countlab.models.shared import metropolis
 from countlab.models.shared.chain import Block, run_sweeps
-from countlab.models.varying.chains import TunedChain
+from countlab.models.varying.chains import UnitChain
 from countlab.models.varying.moves import accept_excess, accept_units, propose_nuisance, shift
 from countlab.models.varying.proposals import Proposals
-from countlab.models.varying.state import Ridge, State
+from countlab.models.varying.state import Ridge, UnitState
 from countlab.models.zip_nested.likelihood import evaluate, make_problem
 
 # Where the data fix the subgroups, the tiers above set the pace, and their steps need no likelihood pass.
@@ -55,7 +55,7 @@ def _set_p(
 
 
 @kernel
-def redraw_subgroups(state: State, rng: Generator) -> float:
+def redraw_subgroups(state: UnitState, rng: Generator) -> float:
     """Propose p, and then alpha from its quadratic given that p."""
     likelihood, subgroups, ridge = state.likelihood, state.tiers[0], state.ridge
     p, log_ratio, walk = likelihood.nuisance, subgroups.log_ratio, metropolis.choose_walk(rng)
@@ -72,7 +72,7 @@ def redraw_subgroups(state: State, rng: Generator) -> float:
 
 
 @kernel
-def move_population(state: State, rng: Generator) -> float:
+def move_population(state: UnitState, rng: Generator) -> float:
     """The collapsed move with both nestings integrated out, as `varying.moves.move_population`."""
     if state.moves.angle[0] == 0:
         return math.nan
@@ -92,7 +92,7 @@ def move_population(state: State, rng: Generator) -> float:
 
 
 @kernel
-def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: UnitState, accepted: Floats, rng: Generator) -> None:
     subgroups, groups, population = state.tiers
     accepted[0] += redraw_subgroups(state, rng)
     for _ in range(state.extra.rounds[0]):
@@ -102,11 +102,11 @@ def sweep(state: State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: State, block: Block, rng: Generator) -> None:
+def advance(state: UnitState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 
-class _NestedChain(TunedChain):
+class _NestedChain(UnitChain):
     def _use(self, proposals: Proposals) -> None:
         super()._use(proposals)
         data_share = 1 - proposals.gaussian.conditionals[0].gain.diagonal(axis1=1, axis2=2).mean()

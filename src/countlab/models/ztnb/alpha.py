@@ -7,19 +7,19 @@ from numpy.random import Generator
 from countlab.kernels.jit import inlined, kernel
 from countlab.models.shared.metropolis import accepts
 from countlab.models.varying.moves import keep_likelihood, likelihood_change, propose_nuisance
-from countlab.models.varying.state import Likelihood, Ridge
+from countlab.models.varying.state import Ridge, UnitLikelihood
 from countlab.models.ztnb.likelihood import Size, log_alpha_terms
 
 
 @inlined
-def _set_alpha(likelihood: Likelihood, log_alpha: float) -> None:
+def _set_alpha(likelihood: UnitLikelihood, log_alpha: float) -> None:
     alpha = math.exp(log_alpha)
     for unit in range(len(likelihood.nuisance)):
         likelihood.nuisance[unit] = alpha
 
 
 @kernel
-def propose_alpha(likelihood: Likelihood, ridge: Ridge, size: Size, walk: bool, rng: Generator) -> float:
+def propose_alpha(likelihood: UnitLikelihood, ridge: Ridge, size: Size, walk: bool, rng: Generator) -> float:
     """Return the log ratio, but for the terms with coefficients."""
     size.log_ratio[0] = 0.0
     propose_nuisance(ridge, walk, size.log_ratio, rng)
@@ -33,7 +33,7 @@ def propose_alpha(likelihood: Likelihood, ridge: Ridge, size: Size, walk: bool, 
 
 @kernel
 def conclude_alpha(
-    likelihood: Likelihood, ridge: Ridge, log_ratio: float, units: int, rng: Generator
+    likelihood: UnitLikelihood, ridge: Ridge, log_ratio: float, units: int, rng: Generator
 ) -> bool:
     accepted = accepts(log_ratio + likelihood_change(likelihood, units), rng)
     if accepted:

@@ -10,12 +10,12 @@ from countlab.data import CountData, Floats, Values
 from countlab.kernels.elementary import log1p, log_gamma, one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, pad, repeat, where
-from countlab.models.varying.problem import Nuisance, Problem, group_nesting
-from countlab.models.varying.rows import Rows, fill_terms, lay_out, sum_terms
-from countlab.models.varying.state import Likelihood
+from countlab.models.varying.problem import Nuisance, UnitProblem, group_nesting
+from countlab.models.varying.rows import UnitRows, fill_terms, lay_out, sum_terms
+from countlab.models.varying.state import UnitLikelihood
 
 _LARGEST_LOG_ALPHA = 40.0  # past this the terms lose all precision
-_TINY_LOG_RATE = -80.0  # below this, the chance of a positive count rounds to the rate, whatever alpha is
+_TINY_LOG_RATE = -80.0  # below this, P(y > 0) rounds to the rate, whatever alpha is
 _CROSSOVER_SLOPE = 1.15  # fitted so that rates in proportion to exp(shift) all but fix the truncated mean
 
 
@@ -48,12 +48,12 @@ def terms(
 
 
 @kernel
-def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+def evaluate(likelihood: UnitLikelihood, coefs: Floats) -> None:
     sum_terms(spread, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
-def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+def fill(rows: UnitRows, log_rates: Floats, nuisance: Floats) -> None:
     fill_terms(spread, terms, rows, log_rates, nuisance)
 
 
@@ -70,7 +70,7 @@ def log_alpha_terms(size: Size, log_alpha: float) -> float:
     return lane_sum(partial) + (size.shape - size.total) * log_alpha - size.rate * alpha
 
 
-def make_problem(data: CountData, priors: Values) -> tuple[Problem, Callable[[], Size]]:
+def make_problem(data: CountData, priors: Values) -> tuple[UnitProblem, Callable[[], Size]]:
     """The problem, and what makes each chain's own `Size`."""
     counts, occurrences = np.unique(data.y, return_counts=True)
     rise = np.linalg.lstsq(data.design.X, np.ones(len(data.y)))[0]
@@ -86,5 +86,5 @@ def make_problem(data: CountData, priors: Values) -> tuple[Problem, Callable[[],
         guess=np.zeros(1),
         crossover=1 / (1 + _CROSSOVER_SLOPE * math.log(data.y.mean())),
     )
-    problem = Problem(lay_out(data, "group"), fill, (group_nesting(data),), priors, nuisance)
+    problem = UnitProblem(lay_out(data, "group"), fill, (group_nesting(data),), priors, nuisance)
     return problem, lambda: size._replace(log_ratio=np.zeros(WIDTH))

@@ -11,13 +11,13 @@ from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
 from countlab.models.varying.chains import TextbookChain
 from countlab.models.varying.moves import walk_coefs
-from countlab.models.varying.state import State
+from countlab.models.varying.state import UnitState
 from countlab.models.ztnb.alpha import conclude_alpha, propose_alpha
 from countlab.models.ztnb.likelihood import evaluate, make_problem
 
 
 @kernel
-def walk_alpha(state: State, rng: Generator) -> bool:
+def walk_alpha(state: UnitState, rng: Generator) -> bool:
     groups = state.tiers[0]
     log_ratio = propose_alpha(state.likelihood, state.ridge, state.extra, True, rng)
     evaluate(state.likelihood, groups.coefs)
@@ -25,7 +25,7 @@ def walk_alpha(state: State, rng: Generator) -> bool:
 
 
 @kernel
-def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: UnitState, accepted: Floats, rng: Generator) -> None:
     groups, population = state.tiers
     accepted[0] += walk_coefs(evaluate, state.likelihood, groups, state.moves, rng)
     accepted[1] += walk_alpha(state, rng)
@@ -33,7 +33,7 @@ def sweep(state: State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: State, block: Block, rng: Generator) -> None:
+def advance(state: UnitState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 

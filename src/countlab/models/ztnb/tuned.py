@@ -15,9 +15,9 @@ from countlab.models.hierarchy.tier import Tier
 from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
 from countlab.models.shared.metropolis import choose_walk
-from countlab.models.varying.chains import TunedChain
+from countlab.models.varying.chains import UnitChain
 from countlab.models.varying.moves import move_population, redraw_coefs, shift
-from countlab.models.varying.state import Ridge, State
+from countlab.models.varying.state import Ridge, UnitState
 from countlab.models.ztnb.alpha import conclude_alpha, propose_alpha
 from countlab.models.ztnb.likelihood import Size, evaluate, make_problem
 
@@ -47,7 +47,7 @@ def _follow(tier: Tier, response: Floats, along: float, rise: float, size: Size)
 
 
 @kernel
-def move_alpha(state: State, rng: Generator) -> bool:
+def move_alpha(state: UnitState, rng: Generator) -> bool:
     """Every coefficient follows by an amount that alpha alone sets, so the Jacobian is 1."""
     likelihood, ridge, size = state.likelihood, state.ridge, state.extra
     groups, population = state.tiers
@@ -82,7 +82,7 @@ def move_alpha(state: State, rng: Generator) -> bool:
 
 
 @kernel
-def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: UnitState, accepted: Floats, rng: Generator) -> None:
     groups, population = state.tiers
     accepted[0] += move_alpha(state, rng)
     accepted[1] += redraw_coefs(evaluate, state.likelihood, groups, rng)
@@ -91,12 +91,12 @@ def sweep(state: State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: State, block: Block, rng: Generator) -> None:
+def advance(state: UnitState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
-    return TunedChain.starter(advance, ("alpha", "beta", "population"), *make_problem(data, priors))
+    return UnitChain.starter(advance, ("alpha", "beta", "population"), *make_problem(data, priors))
 
 
 SAMPLER = Sampler(

@@ -4,11 +4,11 @@ from countlab.data import CountData, Floats, Values
 from countlab.kernels.elementary import one_minus_exp_minus
 from countlab.kernels.jit import entry, inlined, kernel
 from countlab.kernels.lanes import Lanes, where
-from countlab.models.varying.problem import Problem, group_nesting
-from countlab.models.varying.rows import Rows, fill_terms, lay_out, plain_rate, sum_terms
-from countlab.models.varying.state import Likelihood
+from countlab.models.varying.problem import UnitProblem, group_nesting
+from countlab.models.varying.rows import UnitRows, fill_terms, lay_out, plain_rate, sum_terms
+from countlab.models.varying.state import UnitLikelihood
 
-_TINY_LOG_RATE = -40.0  # below this, the chance of a positive count rounds to the rate
+_TINY_LOG_RATE = -40.0  # below this, the probability of a positive count rounds to the rate
 
 
 @inlined
@@ -19,14 +19,14 @@ def terms(log_rate: Lanes, rate: Lanes, total: Lanes, copies: Lanes, unused: flo
 
 
 @kernel
-def evaluate(likelihood: Likelihood, coefs: Floats) -> None:
+def evaluate(likelihood: UnitLikelihood, coefs: Floats) -> None:
     sum_terms(plain_rate, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
-def fill(rows: Rows, log_rates: Floats, nuisance: Floats) -> None:
+def fill(rows: UnitRows, log_rates: Floats, nuisance: Floats) -> None:
     fill_terms(plain_rate, terms, rows, log_rates, nuisance)
 
 
-def make_problem(data: CountData, priors: Values) -> Problem:
-    return Problem(lay_out(data, "group"), fill, (group_nesting(data),), priors)
+def make_problem(data: CountData, priors: Values) -> UnitProblem:
+    return UnitProblem(lay_out(data, "group"), fill, (group_nesting(data),), priors)

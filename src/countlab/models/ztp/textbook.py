@@ -11,19 +11,19 @@ from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
 from countlab.models.varying.chains import TextbookChain
 from countlab.models.varying.moves import walk_coefs
-from countlab.models.varying.state import State
+from countlab.models.varying.state import UnitState
 from countlab.models.ztp.likelihood import evaluate, make_problem
 
 
 @kernel
-def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: UnitState, accepted: Floats, rng: Generator) -> None:
     groups, population = state.tiers
     accepted[0] += walk_coefs(evaluate, state.likelihood, groups, state.moves, rng)
     update_above(groups, state.covariances[0], population, rng)
 
 
 @entry
-def advance(state: State, block: Block, rng: Generator) -> None:
+def advance(state: UnitState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 

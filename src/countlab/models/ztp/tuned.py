@@ -9,14 +9,14 @@ from countlab.kernels.jit import entry, kernel
 from countlab.models.hierarchy.conjugate import update_above
 from countlab.models.interface import Chain, Sampler
 from countlab.models.shared.chain import Block, run_sweeps
-from countlab.models.varying.chains import TunedChain
+from countlab.models.varying.chains import UnitChain
 from countlab.models.varying.moves import move_population, redraw_coefs
-from countlab.models.varying.state import State
+from countlab.models.varying.state import UnitState
 from countlab.models.ztp.likelihood import evaluate, make_problem
 
 
 @kernel
-def sweep(state: State, accepted: Floats, rng: Generator) -> None:
+def sweep(state: UnitState, accepted: Floats, rng: Generator) -> None:
     groups, population = state.tiers
     accepted[0] += redraw_coefs(evaluate, state.likelihood, groups, rng)
     update_above(groups, state.covariances[0], population, rng)
@@ -24,12 +24,12 @@ def sweep(state: State, accepted: Floats, rng: Generator) -> None:
 
 
 @entry
-def advance(state: State, block: Block, rng: Generator) -> None:
+def advance(state: UnitState, block: Block, rng: Generator) -> None:
     run_sweeps(sweep, state, block, rng)
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
-    return TunedChain.starter(advance, ("beta", "population"), make_problem(data, priors))
+    return UnitChain.starter(advance, ("beta", "population"), make_problem(data, priors))
 
 
 SAMPLER = Sampler(prepare, warmup=250, description="Laplace-type proposals, Gibbs steps and a collapsed move")

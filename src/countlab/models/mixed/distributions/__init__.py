@@ -1,7 +1,8 @@
-"""The count distributions, one a file: NumPy functions, and a compiled `evaluate` for the sampler.
+"""The count distributions, one a file: NumPy functions, and a compiled `evaluate` for the fits.
 
-`evaluate` fills each row's log f(0) and its slopes. It sets `slope` to that of log f(y) - log f(0), and
-returns the sum of that over the rows, up to a constant, and the sum's slope in the log dispersion.
+`evaluate` fills each row's log f(0) and its scores. It sets `score` to that of log f(y) - log f(0), and
+returns the sum of that over the rows, up to a constant, and the sum's score in the log dispersion. Its
+`tally` holds the distinct counts above 1, and how often each occurs.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 from numpy.random import Generator
 
 from countlab.data import Floats, Ints
+from countlab.models.mixed.rows import Rows, Terms
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,12 @@ class Dispersion:
 
 @dataclass(frozen=True)
 class Distribution:
-    """Its functions take each row's log mean, and then the dispersion."""
+    """Its NumPy functions take each row's log mean, and then the dispersion."""
 
     name: str
     title: str
     dispersion: Dispersion | None
+    evaluate: Callable[[Rows, Terms, float, Floats], tuple[float, float]]
     log_pmf: Callable[[Ints, Floats, Any], Floats]
     log_zero: Callable[[Floats, Any], Floats]
     draw: Callable[[Floats, Any, Generator], Ints]

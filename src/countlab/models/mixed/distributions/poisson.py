@@ -1,20 +1,21 @@
 """Variance m."""
 
+from countlab.data import Floats
 from countlab.kernels.elementary import exp
-from countlab.kernels.jit import kernel
+from countlab.kernels.jit import entry
 from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat
 from countlab.models.mixed.distributions import Distribution
 from countlab.models.mixed.rows import Rows, Terms
 from countlab.models.shared import counts
 
 
-@kernel
-def evaluate(rows: Rows, terms: Terms) -> tuple[float, float]:
+@entry
+def evaluate(rows: Rows, terms: Terms, dispersion: float, tally: Floats) -> tuple[float, float]:
     value = repeat(0.0)
     for block in range(len(rows.total) // WIDTH):
         log_mean, total = raw(lanes(terms.predictor))[block], raw(lanes(rows.total))[block]
-        raw(lanes(terms.log_zero))[block] = raw(lanes(terms.zero_slope))[block] = 0.0 - exp(log_mean)
-        raw(lanes(terms.slope))[block] = total
+        raw(lanes(terms.log_zero))[block] = raw(lanes(terms.zero_score))[block] = 0.0 - exp(log_mean)
+        raw(lanes(terms.score))[block] = total
         value += total * log_mean
     return lane_sum(value), 0.0
 
@@ -23,6 +24,7 @@ DISTRIBUTION = Distribution(
     "poisson",
     "Poisson",
     dispersion=None,
+    evaluate=evaluate,
     log_pmf=lambda y, log_mean, _: counts.log_poisson(y, log_mean),
     log_zero=lambda log_mean, _: -counts.rates(log_mean),
     draw=lambda log_mean, _, rng: counts.draw_poisson(counts.rates(log_mean), rng),

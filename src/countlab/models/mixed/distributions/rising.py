@@ -4,11 +4,11 @@ from countlab.kernels.elementary import log, log1p
 from countlab.kernels.jit import inlined
 from countlab.kernels.lanes import Lanes
 
-_STEPS = 6.0  # up the recurrence of the Gamma function, after which Stirling's series is good to 1e-11
+_SHIFT = 6.0  # up the recurrence of the Gamma function, after which Stirling's series is good to 1e-11
 
 
 @inlined
-def _steps(x: Lanes) -> tuple[Lanes, Lanes]:
+def _product(x: Lanes) -> tuple[Lanes, Lanes]:
     """x (x + 1) ... (x + 5), in pairs, and its derivative."""
     low = x * (x + 5.0)
     middle, high = low + 4.0, low + 6.0
@@ -27,13 +27,15 @@ def _stirling(inverse: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def log_rising(y: Lanes, a: Lanes) -> tuple[Lanes, Lanes]:
-    """Its value and its slope in log(a). No term grows with a, so a large one costs no precision."""
-    below, below_slope = _steps(a)
-    above, above_slope = _steps(a + y)
-    inverse, per_below = 1.0 / (a + _STEPS), 1.0 / below
-    low, low_slope = _stirling(inverse)
-    high, high_slope = _stirling(1.0 / (a + y + _STEPS))
+    """Its value and its derivative in log(a). No term grows with a, so a large one costs no precision."""
+    below, below_derivative = _product(a)
+    above, above_derivative = _product(a + y)
+    inverse, per_below = 1.0 / (a + _SHIFT), 1.0 / below
+    low, low_derivative = _stirling(inverse)
+    high, high_derivative = _stirling(1.0 / (a + y + _SHIFT))
     growth = log1p(y * inverse)
-    value = (a + y + _STEPS - 0.5) * growth + y * (log(1.0 + _STEPS / a) - 1.0) + high - low
-    slope = growth + high_slope - low_slope + below_slope * per_below - above_slope / above
-    return value - log(above * per_below), a * slope - y
+    value = (a + y + _SHIFT - 0.5) * growth + y * (log(1.0 + _SHIFT / a) - 1.0) + high - low
+    derivative = (
+        growth + high_derivative - low_derivative + below_derivative * per_below - above_derivative / above
+    )
+    return value - log(above * per_below), a * derivative - y

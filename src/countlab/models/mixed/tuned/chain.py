@@ -12,24 +12,24 @@ from countlab.kernels.lanes import pad
 from countlab.models.interface import Chain, Sampler
 from countlab.models.mixed.family import Family
 from countlab.models.mixed.priors import coefficient_prior, sigma_means
+from countlab.models.mixed.scales import ScalePrior, choose_units
 from countlab.models.mixed.tuned import moves
 from countlab.models.mixed.tuned.density import Approximation
-from countlab.models.mixed.tuned.moves import ANGLE, LEARNED, LOG_DENSITY, LOG_STEP
+from countlab.models.mixed.tuned.moves import ANGLE, LEARNED, LOG_DENSITY, LOG_STEP_SIZE
 from countlab.models.mixed.tuned.problem import PartPrior, Problem
 from countlab.models.mixed.tuned.quadratics import Quadratics
-from countlab.models.mixed.tuned.scales import ScalePrior, choose_units
 from countlab.models.mixed.tuned.start import approximate, log_density
 from countlab.models.shared import tuning
 
 WARMUP = 300
 DESCRIPTION = "split Hamiltonian steps, whitened by a sparse Cholesky factor"
 _ANGLE = 2.0  # past a quarter turn, which offsets the correlation that rejections bring
-_FIRST_STEP = 0.6
+_FIRST_STEP_SIZE = 0.6
 _LEAST_DRAWS = 15  # that a stage of warm-up learns from
 _LOST = 10.0  # a fall in the log density, for each coordinate, that no draw would show
-_CLOSE, _FEW_STEPS = 0.25, 2.5  # with a mean squared kick and steps under these, only the last stage learns
+_CLOSE, _FEW_LEAPFROGS = 0.25, 2.5  # with a divergence and leapfrogs under these, only the last stage learns
 _OLD_SHAPE_DRAWS = 5  # how many draws the shape that a stage ran with counts as
-_CAUTION, _MOST_CAUTIOUS = 3, 10  # the sweeps a step are at least this many times the misfit, up to this
+_CAUTION, _MOST_CAUTIOUS = 3, 10  # the sweeps a step are at least this many times the divergence, up to this
 _USUAL_SPREAD, _MOST_SPREAD = 1.2, 4.0  # where the draws are wider than the shape, the angle grows with them
 
 
@@ -50,7 +50,7 @@ class TunedChain(Chain):
 
     def _start(self) -> None:
         problem, state = self.problem, self.state
-        state.scalars[ANGLE], state.scalars[LOG_STEP] = _ANGLE, np.log(_FIRST_STEP)
+        state.scalars[ANGLE], state.scalars[LOG_STEP_SIZE] = _ANGLE, np.log(_FIRST_STEP_SIZE)
         state.now[0, problem.effects] = np.sign(self.rng.random(len(problem.effects)) - 0.5)
         self.w[:] = 0
         at_centre = log_density(state)
@@ -117,30 +117,34 @@ class TunedChain(Chain):
         scalars, size = self.state.scalars, self.problem.size
         history = np.concatenate([np.empty((0, 2 * size + 1)), *(self.history or ())])
         if len(history) >= _LEAST_DRAWS:
-            (seen, leans), recent = self.quadratics.observed(self.state), history[len(history) // 8 :]
+            (seen, trends), recent = self.quadratics.observed(self.state), history[len(history) // 8 :]
             if last:
-                scalars[LOG_STEP] = history[len(history) // 3 :, -1].mean()
-            misfit = _misfit(recent[:, :size], recent[:, size:-1])
+                scalars[LOG_STEP_SIZE] = history[len(history) // 3 :, -1].mean()
+            divergence = _fisher_divergence(recent[:, :size], recent[:, size:-1])
             if self.lost:
                 if scalars[LOG_DENSITY] < self.lost_below:
                     self._start()
-            elif last or misfit > _CLOSE or scalars[ANGLE] > _FEW_STEPS * np.exp(scalars[LOG_STEP]):
-                self._learn(recent[:, :-1], seen, leans, last)
+            elif (
+                last
+                or divergence > _CLOSE
+                or scalars[ANGLE] > _FEW_LEAPFROGS * np.exp(scalars[LOG_STEP_SIZE])
+            ):
+                self._learn(recent[:, :-1], seen, trends, last)
             self.history, self.lost, scalars[LEARNED] = [], False, 0
         if last:
             self.history = None
 
-    def _learn(self, history: Floats, seen: list[Floats], leans: list[Floats], last: bool) -> None:
+    def _learn(self, history: Floats, seen: list[Floats], trends: list[Floats], last: bool) -> None:
         state, size, fixed = self.state, self.problem.size, self.problem.target.fixed
-        quadratic, lean, centre, shape, units = state.approximation
+        quadratic, trend, centre, shape, units = state.approximation
         centre, shape, is_scale = centre[:size], shape[:, :size], self.problem.is_scale
         draws, gradient = centre + history[:, :size] @ shape, history[:, size:] @ np.linalg.inv(shape).T
         if len(np.unique(draws[:, 0])) < _LEAST_DRAWS:
             return
         if refitted := all(np.isfinite(each).all() for each in seen):
             self.quadratics.fill(seen, quadratic)
-            if len(lean):
-                self._lean(leans, draws, gradient, shape)
+            if len(trend):
+                self._trend(trends, draws, gradient, shape)
         scales, before = fixed + np.flatnonzero(is_scale), draws.std(axis=0)
         found = choose_units(draws[:, scales], gradient[:, scales], units[is_scale])
         draws[:, scales], gradient[:, scales], units[is_scale] = found
@@ -151,30 +155,30 @@ class TunedChain(Chain):
         state.scalars[ANGLE] = _ANGLE * np.clip(spread, 1, _MOST_SPREAD)
         if last and len(draws) >= tuning.LEAST_DRAWS:
             # A posterior that no normal fits has slow places that a short warm-up may not have met.
-            misfit = _misfit((draws - centre) @ np.linalg.inv(shape), gradient @ shape.T)
-            least = int(min(_MOST_CAUTIOUS, _CAUTION * misfit))
+            divergence = _fisher_divergence((draws - centre) @ np.linalg.inv(shape), gradient @ shape.T)
+            least = int(min(_MOST_CAUTIOUS, _CAUTION * divergence))
             self.sweeps_per_step = max(tuning.sweeps_per_step(self.sweeps_per_step, [draws]), least)
         if refitted:
             centre[:fixed] = 0
         self._locate()
 
-    def _lean(self, leans: list[Floats], draws: Floats, gradient: Floats, shape: Floats) -> None:
-        """Take up new leans, and carry the draws, gradients and shape to the z that they give."""
+    def _trend(self, trends: list[Floats], draws: Floats, gradient: Floats, shape: Floats) -> None:
+        """Take up new trends, and carry the draws, gradients and shape to the z that they give."""
         problem, approximation = self.problem, self.state.approximation
         natural = np.append(self.state.values[problem.length :][: len(problem.is_scale) - 1], 1)  # d is log 2
         before = self._standardise(natural)
-        self.quadratics.fill_lean(leans, approximation.lean)
+        self.quadratics.fill_trend(trends, approximation.trend)
         shift = (self._standardise(natural) - before) / np.log(2)
         unit = approximation.units[-1]
         scale = unit * np.logaddexp(0, draws[:, -1])
-        d, slope = np.log1p(scale**2), -2 * scale * unit * np.expm1(-scale / unit) / (1 + scale**2)
+        d, d_in_t = np.log1p(scale**2), -2 * scale * unit * np.expm1(-scale / unit) / (1 + scale**2)
         draws += np.outer(d - d.mean(), shift)
-        gradient[:, -1] -= slope * (gradient @ shift)
-        shape += np.outer(slope.mean() * shape[:, -1], shift)
+        gradient[:, -1] -= d_in_t * (gradient @ shift)
+        shape += np.outer(d_in_t.mean() * shape[:, -1], shift)
 
 
-def _misfit(w: Floats, gradient: Floats) -> float:
-    """The mean squared kick in the worst coordinate, which is 0 for a standard normal."""
+def _fisher_divergence(w: Floats, gradient: Floats) -> float:
+    """From a standard normal, in the worst coordinate: the mean squared difference of their scores."""
     return float(np.square(w + gradient).mean(axis=0).max())
 
 

@@ -4,8 +4,9 @@ With a quadratic in place of each row's log likelihood, x given t is normal with
 and linear term h. A point holds z = L'x - L^-1 h for the effects, and then w. The fixed coefficients'
 z and t together are `centre + w @ shape`.
 
-h leans on the overdispersion d = log(1 + s^2), where s is the dispersion's scale: d is the log of the
-variance at a mean of 1. A truncated model's intercept falls with d, along a ridge that is else curved.
+h has a linear trend in the overdispersion d = log(1 + s^2), where s is the dispersion's scale: d is
+the log of the variance at a mean of 1. A truncated model's intercept falls with d, along a ridge that
+would otherwise be curved.
 """
 
 import math
@@ -15,17 +16,18 @@ from countlab.data import Floats, Ints
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, lanes, raw, repeat
 from countlab.kernels.matrices import copy_values
+from countlab.models.mixed import covariances, likelihood
+from countlab.models.mixed.covariances import Covariances
+from countlab.models.mixed.likelihood import Likelihood
 from countlab.models.mixed.rows import Terms
-from countlab.models.mixed.tuned import cholesky, covariances, likelihood
-from countlab.models.mixed.tuned.cholesky import Factor
-from countlab.models.mixed.tuned.corner import dot
-from countlab.models.mixed.tuned.covariances import Covariances
-from countlab.models.mixed.tuned.likelihood import Likelihood
-from countlab.models.mixed.tuned.pattern import Pattern
-from countlab.models.mixed.tuned.scales import evaluate_scale
+from countlab.models.mixed.scales import evaluate_scale
+from countlab.models.mixed.sparse import cholesky
+from countlab.models.mixed.sparse.cholesky import Factor
+from countlab.models.mixed.sparse.corner import dot
+from countlab.models.mixed.sparse.pattern import Pattern
 
 
-class Target(NamedTuple):
+class Posterior(NamedTuple):
     """What the chains of one fit share."""
 
     likelihood: Likelihood
@@ -39,7 +41,7 @@ class Target(NamedTuple):
 
 class Approximation(NamedTuple):
     quadratic: Floats  # H and h, with the fixed coefficients' prior
-    lean: Floats  # what that gains for each unit of d; empty without a dispersion and a group term
+    trend: Floats  # what that gains for each unit of d; empty without a dispersion and a group term
     centre: Floats
     shape: Floats
     units: Floats  # of the scales among t, and 0 for a correlation
@@ -53,38 +55,38 @@ class Work(NamedTuple):
     matrices: Floats
     x: Floats
     z: Floats
-    slope: Floats  # in x, and then in z
+    score: Floats  # in x, and then in z
     population: Floats  # the fixed coefficients' z, and t
-    population_slope: Floats
+    population_score: Floats
     natural: Floats  # t as sds, correlations and the dispersion, once published
 
 
 @inlined
-def _overdispersion(target: Target, approximation: Approximation, work: Work) -> tuple[float, float]:
-    """d, and its slope in the last entry of t."""
+def _overdispersion(target: Posterior, approximation: Approximation, work: Work) -> tuple[float, float]:
+    """d, and its derivative in the last entry of t."""
     t, unit = work.population[len(approximation.shape) - 1], approximation.units[-1]
-    scale, log_slope, _, _ = evaluate_scale(t, unit, target.covariances.priors[-1])
-    return math.log1p(scale**2), 2 * log_slope * scale**2 / (1 + scale**2)
+    scale, log_derivative, _, _ = evaluate_scale(t, unit, target.covariances.priors[-1])
+    return math.log1p(scale**2), 2 * log_derivative * scale**2 / (1 + scale**2)
 
 
 @kernel
-def factorise(target: Target, approximation: Approximation, work: Work) -> float:
+def factorise(target: Posterior, approximation: Approximation, work: Work) -> float:
     """At the t in `population`. Returns the terms of the log density that hold no coefficient."""
-    t, slopes = work.population[target.fixed :], work.population_slope[target.fixed :]
+    t, scores = work.population[target.fixed :], work.population_score[target.fixed :]
     copy_values(approximation.quadratic, work.factor.values)
-    if len(approximation.lean):
+    if len(approximation.trend):
         d = _overdispersion(target, approximation, work)[0]
-        for block in range(len(approximation.lean) // WIDTH):
-            raw(lanes(work.factor.values))[block] += d * raw(lanes(approximation.lean))[block]
+        for block in range(len(approximation.trend) // WIDTH):
+            raw(lanes(work.factor.values))[block] += d * raw(lanes(approximation.trend))[block]
     value = covariances.add_precision(
-        target.covariances, t, approximation.units, work.matrices, slopes, work.factor.values
+        target.covariances, t, approximation.units, work.matrices, scores, work.factor.values
     )
     return value - cholesky.factorise(target.pattern, work.factor)
 
 
 @kernel
 def evaluate(
-    target: Target, approximation: Approximation, work: Work, point: Floats, gradient: Floats
+    target: Posterior, approximation: Approximation, work: Work, point: Floats, gradient: Floats
 ) -> float:
     pattern, size, length = target.pattern, len(approximation.shape), len(work.x)
     first, blocks = pattern.staged + pattern.size - target.fixed, len(work.population) // WIDTH
@@ -97,50 +99,56 @@ def evaluate(
         factorise(target, approximation, work) if len(target.covariances.terms) else 0.0
     )  # else L is fixed
     for block in range(length // WIDTH):
-        raw(lanes(work.z))[block], raw(lanes(work.slope))[block] = raw(lanes(point))[block], repeat(0.0)
+        raw(lanes(work.z))[block], raw(lanes(work.score))[block] = raw(lanes(point))[block], repeat(0.0)
     for k in range(target.fixed):
         raw(work.z)[first + k] = raw(work.population)[k]
     cholesky.transform(pattern, work.factor, work.z, work.x, False)
     value += _add_likelihood(target, approximation, work)
-    value += covariances.add_effects_prior(target.covariances, work.matrices, work.x, work.slope)
+    value += covariances.add_effects_prior(target.covariances, work.matrices, work.x, work.score)
     for k in range(first, first + target.fixed):
         value -= 0.5 * raw(work.x)[k] ** 2
-        raw(work.slope)[k] -= raw(work.x)[k]
+        raw(work.score)[k] -= raw(work.x)[k]
 
-    cholesky.solve(pattern, work.factor, work.slope)
+    cholesky.solve(pattern, work.factor, work.score)
     if len(target.covariances.terms):
-        cholesky.pull_back(pattern, work.factor, work.x, work.slope)
-        t, slopes = work.population[target.fixed :], work.population_slope[target.fixed :]
-        covariances.add_slopes(
-            target.covariances, t, approximation.units, work.matrices, work.factor.adjoint, slopes
+        cholesky.pull_back(pattern, work.factor, work.x, work.score)
+        t, scores = work.population[target.fixed :], work.population_score[target.fixed :]
+        covariances.add_scores(
+            target.covariances, t, approximation.units, work.matrices, work.factor.adjoint, scores
         )
-    if len(approximation.lean):
-        in_d = dot(approximation.lean, 0, work.factor.adjoint, 0, len(approximation.lean) // WIDTH)
-        work.population_slope[size - 1] += in_d * _overdispersion(target, approximation, work)[1]
+    if len(approximation.trend):
+        in_d = dot(approximation.trend, 0, work.factor.adjoint, 0, len(approximation.trend) // WIDTH)
+        work.population_score[size - 1] += in_d * _overdispersion(target, approximation, work)[1]
     for k in range(target.fixed):
-        raw(work.population_slope)[k] = raw(work.slope)[first + k]
-    copy_values(work.slope, gradient)
+        raw(work.population_score)[k] = raw(work.score)[first + k]
+    copy_values(work.score, gradient)
     for k in range(first, length):
         raw(gradient)[k] = 0.0
     for k in range(size):
-        raw(gradient)[length + k] = dot(approximation.shape, k * blocks, work.population_slope, 0, blocks)
+        raw(gradient)[length + k] = dot(approximation.shape, k * blocks, work.population_score, 0, blocks)
     return value
 
 
 @kernel
-def _add_likelihood(target: Target, approximation: Approximation, work: Work) -> float:
+def _add_likelihood(target: Posterior, approximation: Approximation, work: Work) -> float:
     """With the dispersion's prior."""
-    last, dispersion, log_slope, log_prior, prior_slope = len(approximation.shape) - 1, 1.0, 0.0, 0.0, 0.0
+    last, dispersion, log_derivative, log_prior, prior_score = (
+        len(approximation.shape) - 1,
+        1.0,
+        0.0,
+        0.0,
+        0.0,
+    )
     if target.power:
         unit, prior = approximation.units[-1], target.covariances.priors[-1]
-        scale, log_slope, log_prior, prior_slope = evaluate_scale(work.population[last], unit, prior)
+        scale, log_derivative, log_prior, prior_score = evaluate_scale(work.population[last], unit, prior)
         dispersion = work.natural[-1] = scale ** float(target.power)
     parts = target.likelihood.parts
     for k in range(len(parts)):
         likelihood.predict(parts[k], work.x, work.terms[k].predictor)
-    value, slope = likelihood.evaluate(target.likelihood, work.terms, dispersion)
+    value, score = likelihood.evaluate(target.likelihood, work.terms, dispersion)
     for k in range(len(parts)):
-        likelihood.add_gradient(parts[k], work.terms[k].slope, work.slope)
+        likelihood.add_gradient(parts[k], work.terms[k].score, work.score)
     if target.power:
-        work.population_slope[last] = slope * target.power * log_slope + prior_slope
+        work.population_score[last] = score * target.power * log_derivative + prior_score
     return value + log_prior

@@ -9,16 +9,18 @@ from countlab.data import Floats, Ints
 from countlab.kernels.jit import entry, kernel
 from countlab.kernels.lanes import WIDTH, lanes, raw, repeat
 from countlab.kernels.matrices import copy_values
-from countlab.models.mixed.tuned import cholesky, covariances, density, likelihood
-from countlab.models.mixed.tuned.corner import dot
-from countlab.models.mixed.tuned.density import Approximation, Target, Work
+from countlab.models.mixed import covariances, likelihood
+from countlab.models.mixed.sparse import cholesky
+from countlab.models.mixed.sparse.corner import dot
+from countlab.models.mixed.tuned import density
+from countlab.models.mixed.tuned.density import Approximation, Posterior, Work
 
-LOG_DENSITY, ANGLE, LOG_STEP, LEARNED, OBSERVED, SUM_OF_D, SUM_OF_SQUARES = range(7)
+LOG_DENSITY, ANGLE, LOG_STEP_SIZE, LEARNED, OBSERVED, SUM_OF_D, SUM_OF_SQUARES = range(7)
 """A chain's `scalars`. LEARNED counts this stage's sweeps, and the rest sum over those that saw the rows."""
 _JITTER = 0.3  # of a trajectory's angle, so that no direction comes back to its start every time
-_FINE_SHARE, _FINER = 0.1, 3  # some trajectories take finer steps, which get into and out of steep places
-_MOST_STEPS = 128
-# Of a pair of steps. Simpson's 1/3 would cancel the leading error, and the leapfrog's 1/2 is the most stable.
+_FINE_SHARE, _FINER = 0.1, 3  # some trajectories take finer leapfrogs, which get into and out of steep places
+_MOST_LEAPFROGS = 128
+# Of a pair of leapfrogs. Simpson's 1/3 would cancel the leading error, and 1/2 is the most stable.
 _END_KICK = 0.4
 _WANTED_ACCEPTANCE = 0.92  # higher than suits a normal target, for the sake of the tails
 _NUDGE = 1e-5  # of a linear predictor, for its curvature
@@ -26,7 +28,7 @@ _OBSERVE_EVERY = 2
 
 
 class State(NamedTuple):
-    target: Target
+    target: Posterior
     approximation: Approximation
     work: Work
     scalars: Floats
@@ -49,8 +51,8 @@ def _keep(state: State, log_density: float) -> None:
 
 
 @kernel
-def _trajectory(state: State, angle: float, steps: int, rng: Generator) -> float:
-    """Returns the chance with which its end was accepted."""
+def _trajectory(state: State, angle: float, leapfrogs: int, rng: Generator) -> float:
+    """Returns the probability with which its end was accepted."""
     blocks, trial = state.now.shape[1] // WIDTH, state.trial
     point, gradient, momentum = raw(lanes(trial[0])), raw(lanes(trial[1])), raw(lanes(trial[2]))
     for block in range(blocks):
@@ -59,11 +61,11 @@ def _trajectory(state: State, angle: float, steps: int, rng: Generator) -> float
     for k in state.target.moving:
         raw(trial[2])[k] = rng.standard_normal()
     log_ratio = 0.5 * dot(trial[2], 0, trial[2], 0, blocks) - state.scalars[LOG_DENSITY]
-    step, log_density = angle / max(steps, 1), 0.0
-    end = 0.5 if steps % 2 else _END_KICK
-    cos, sin = math.cos(step), math.sin(step)
-    for done in range(steps):
-        kick = step * (end if done == 0 else 2 - 2 * end if done % 2 else 2 * end)
+    step_size, log_density = angle / max(leapfrogs, 1), 0.0
+    end = 0.5 if leapfrogs % 2 else _END_KICK
+    cos, sin = math.cos(step_size), math.sin(step_size)
+    for done in range(leapfrogs):
+        kick = step_size * (end if done == 0 else 2 - 2 * end if done % 2 else 2 * end)
         for block in range(blocks):  # a kick by what is not normal, and an exact turn for what is
             kicked = momentum[block] + kick * (gradient[block] + point[block])
             point[block], momentum[block] = (
@@ -74,7 +76,7 @@ def _trajectory(state: State, angle: float, steps: int, rng: Generator) -> float
         if not math.isfinite(log_density):
             return 0.0
     for block in range(blocks):
-        momentum[block] += step * end * (gradient[block] + point[block])
+        momentum[block] += step_size * end * (gradient[block] + point[block])
     log_ratio += log_density - 0.5 * dot(trial[2], 0, trial[2], 0, blocks)
     if log_ratio + rng.standard_exponential() > 0:
         _keep(state, log_density)
@@ -83,10 +85,10 @@ def _trajectory(state: State, angle: float, steps: int, rng: Generator) -> float
 
 @kernel
 def _observe(state: State) -> None:
-    """Add each row's linear predictor, slope and curvature to `moments`, and d times the first two."""
+    """Add each row's linear predictor, score and curvature to `moments`, and d times the first two."""
     rows, terms = state.target.likelihood, state.work.terms
     dispersion = state.values[len(state.work.x) + len(state.work.natural) - 1]
-    d = math.log1p(dispersion ** (2 / state.target.power)) if len(state.approximation.lean) else 0.0
+    d = math.log1p(dispersion ** (2 / state.target.power)) if len(state.approximation.trend) else 0.0
     for k in range(2):
         likelihood.predict(rows.parts[k], state.values, terms[k].predictor)
     for nudged in range(-1, 2 if len(rows.parts[1].total) else 1):
@@ -96,14 +98,14 @@ def _observe(state: State) -> None:
                 raw(lanes(terms[k].predictor))[block] += shift
         likelihood.evaluate(rows, terms, dispersion)
         for k in range(2):
-            sums, slope = lanes(state.moments[k]), raw(lanes(terms[k].slope))
+            sums, score = lanes(state.moments[k]), raw(lanes(terms[k].score))
             for block in range(sums.shape[1]):
                 if nudged < 0:
                     sums[0, block] += raw(lanes(terms[k].predictor))[block]
-                    sums[1, block] += slope[block]
+                    sums[1, block] += score[block]
                     sums[3, block] += d * raw(lanes(terms[k].predictor))[block]
-                    sums[4, block] += d * slope[block]
-                sums[2, block] += slope[block] * (((nudged < 0) - (nudged == k)) / _NUDGE)
+                    sums[4, block] += d * score[block]
+                sums[2, block] += score[block] * (((nudged < 0) - (nudged == k)) / _NUDGE)
     state.scalars[OBSERVED] += 1
     state.scalars[SUM_OF_D] += d
     state.scalars[SUM_OF_SQUARES] += d * d
@@ -112,18 +114,20 @@ def _observe(state: State) -> None:
 @kernel
 def sweep(state: State, learning: bool, rng: Generator) -> float:
     scalars = state.scalars
-    steps = max(int(scalars[ANGLE] / math.exp(scalars[LOG_STEP]) + rng.random()), 1)
-    if steps > 4 and steps % 2:  # many steps gain by going in pairs
-        steps += 1 if rng.random() < 0.5 else -1
-    steps *= _FINER if rng.random() < _FINE_SHARE else 1
-    angle = scalars[ANGLE] * (1 + _JITTER * (2 * rng.random() - 1)) * min(1, _MOST_STEPS / steps)
-    acceptance = _trajectory(state, angle, min(steps, _MOST_STEPS), rng)
+    leapfrogs = max(int(scalars[ANGLE] / math.exp(scalars[LOG_STEP_SIZE]) + rng.random()), 1)
+    if leapfrogs > 4 and leapfrogs % 2:  # many leapfrogs gain by going in pairs
+        leapfrogs += 1 if rng.random() < 0.5 else -1
+    leapfrogs *= _FINER if rng.random() < _FINE_SHARE else 1
+    angle = scalars[ANGLE] * (1 + _JITTER * (2 * rng.random() - 1)) * min(1, _MOST_LEAPFROGS / leapfrogs)
+    acceptance = _trajectory(state, angle, min(leapfrogs, _MOST_LEAPFROGS), rng)
     if learning:
         if scalars[LEARNED] % _OBSERVE_EVERY == 0:
             _observe(state)
         scalars[LEARNED] += 1
-        log_step = scalars[LOG_STEP] + 2 * (acceptance - _WANTED_ACCEPTANCE) / (scalars[LEARNED] + 2) ** 0.75
-        scalars[LOG_STEP] = min(max(log_step, -12.0), math.log(scalars[ANGLE]))
+        log_size = (
+            scalars[LOG_STEP_SIZE] + 2 * (acceptance - _WANTED_ACCEPTANCE) / (scalars[LEARNED] + 2) ** 0.75
+        )
+        scalars[LOG_STEP_SIZE] = min(max(log_size, -12.0), math.log(scalars[ANGLE]))
     return acceptance
 
 
@@ -139,7 +143,7 @@ def advance(
 ) -> None:
     """A row of `draws` gets the fixed coefficients, and then these `places` of the state's values.
 
-    In warm-up, a row of `history` gets w, its gradient and the log of the step.
+    In warm-up, a row of `history` gets w, its gradient and the log of the step size.
     """
     target, length, size = state.target, len(state.work.x), len(state.approximation.shape)
     first = target.pattern.staged + target.pattern.size - target.fixed
@@ -158,7 +162,7 @@ def advance(
         if len(history):
             for k in range(size):
                 history[row, k], history[row, size + k] = state.now[0, length + k], state.now[1, length + k]
-            history[row, -1] = state.scalars[LOG_STEP]
+            history[row, -1] = state.scalars[LOG_STEP_SIZE]
 
 
 @entry

@@ -7,17 +7,17 @@ import numpy as np
 
 from countlab.data import CountData, Floats, Ints
 from countlab.kernels.lanes import padded, zeros
+from countlab.models.mixed.covariances import Covariances
 from countlab.models.mixed.family import Family
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.mixed.priors import CoefficientPrior, partial_shapes
 from countlab.models.mixed.rows import Terms
-from countlab.models.mixed.tuned.cholesky import new_factor
-from countlab.models.mixed.tuned.covariances import Covariances
-from countlab.models.mixed.tuned.density import Approximation, Target, Work
+from countlab.models.mixed.scales import ScalePrior, to_free
+from countlab.models.mixed.sparse.cholesky import new_factor
+from countlab.models.mixed.sparse.pattern import Varying, analyse, positions
+from countlab.models.mixed.table import Part, tabulate
+from countlab.models.mixed.tuned.density import Approximation, Posterior, Work
 from countlab.models.mixed.tuned.moves import State
-from countlab.models.mixed.tuned.pattern import Varying, analyse, positions
-from countlab.models.mixed.tuned.scales import ScalePrior, to_free
-from countlab.models.mixed.tuned.table import Part, tabulate
 
 
 class PartPrior(NamedTuple):
@@ -82,7 +82,7 @@ class Problem:
         self.is_scale = covariances.priors[:, -1] > 0
         moving = np.append(self.effects, self.length + np.arange(self.size)).astype(np.uint32)
         power = dispersion.power if dispersion else 0
-        self.target = Target(
+        self.target = Posterior(
             tabulate(family, data, tables), self.pattern, covariances, fixed, power, moving, to_b
         )
 
@@ -108,14 +108,14 @@ class Problem:
     def new_state(self, approximation: Approximation) -> State:
         likelihood, width = self.target.likelihood, padded(self.size)
         counts = [len(rows.total) for rows in likelihood.parts]
-        terms = Terms(*zeros((5, counts[0]))), Terms(*zeros((5, max(counts[1], len(likelihood.twins)))))
+        terms = Terms(*zeros((5, counts[0]))), Terms(*zeros((5, max(counts[1], len(likelihood.zero_rows)))))
         largest = max((size for size, _, _ in self._terms), default=0)
         matrices = np.zeros((len(self._terms), 4, largest, largest))
-        x, z, slope = zeros((3, self.length))
-        population, population_slope = zeros((2, width))
+        x, z, score = zeros((3, self.length))
+        population, population_score = zeros((2, width))
         natural = np.ones(len(self._priors))
         work = Work(
-            new_factor(self.pattern), terms, matrices, x, z, slope, population, population_slope, natural
+            new_factor(self.pattern), terms, matrices, x, z, score, population, population_score, natural
         )
         points = zeros((6, self.length + width))
         moments = zeros((5, counts[0])), zeros((5, counts[1]))

@@ -7,16 +7,16 @@ import numpy as np
 from countlab.data import Floats
 from countlab.kernels.lanes import zeros
 from countlab.models.mixed.rows import Rows
+from countlab.models.mixed.sparse.pattern import positions
 from countlab.models.mixed.tuned.moves import OBSERVED, SUM_OF_D, SUM_OF_SQUARES, State
-from countlab.models.mixed.tuned.pattern import positions
 from countlab.models.mixed.tuned.problem import Problem
 
 _FIRST_SIZE = 2.0  # of the negative binomial whose weights the first quadratics have
-_LEAST_VARIANCE = 1e-8  # of d, so that rounding alone gives no lean
+_LEAST_VARIANCE = 1e-8  # of d, so that rounding alone gives no trend
 
 
 class Quadratics:
-    """Each row's is `(linear + lean d) e - weight e^2 / 2`, where e is its predictor less its offset."""
+    """Each row's is `(linear + trend d) e - weight e^2 / 2`, where e is its predictor less its offset."""
 
     def __init__(self, problem: Problem):
         pattern, last = problem.pattern, problem.pattern.staged + problem.pattern.size
@@ -49,29 +49,35 @@ class Quadratics:
         ]
 
     def observed(self, state: State) -> tuple[list[Floats], list[Floats]]:
-        """Quadratics and leans, from the slopes and curvatures that a chain has seen and then forgets."""
-        found, leans, count = [], [], state.scalars[OBSERVED]
+        """Quadratics and trends, from the scores and curvatures that a chain has seen and then forgets."""
+        found, trends, count = [], [], state.scalars[OBSERVED]
         d = state.scalars[SUM_OF_D] / count
         variance = state.scalars[SUM_OF_SQUARES] / count - d**2 + _LEAST_VARIANCE * (1 + d**2)
         for rows, sums in zip(self.parts, state.moments, strict=False):
-            predictor, slope, curvature, d_predictor, d_slope = sums / count
+            predictor, score, curvature, d_predictor, d_score = sums / count
             weight = np.maximum(curvature, 0)  # or Q could lose its factor at a large sd
-            leans.append((d_slope - d * slope + weight * (d_predictor - d * predictor)) / variance)
-            found.append(np.array([slope + weight * (predictor - rows.offset) - d * leans[-1], weight]))
+            trends.append((d_score - d * score + weight * (d_predictor - d * predictor)) / variance)
+            found.append(np.array([score + weight * (predictor - rows.offset) - d * trends[-1], weight]))
             sums[...] = 0
         state.scalars[OBSERVED:] = 0
-        return found, leans
+        return found, trends
 
     def fill(self, quadratics: Sequence[Floats], Q: Floats) -> None:
         Q[:] = self.prior
         for rows, (linear, weight), places in zip(self.parts, quadratics, self.places, strict=True):
             _add(rows, np.vstack([rows.X * weight, linear]), weight, *places, Q)
 
-    def fill_lean(self, leans: Sequence[Floats], Q: Floats) -> None:
+    def fill_trend(self, trends: Sequence[Floats], Q: Floats) -> None:
         Q[:] = 0
-        for rows, lean, (corner, ties, pairs) in zip(self.parts, leans, self.places, strict=True):
+        for rows, trend, (corner, ties, pairs) in zip(self.parts, trends, self.places, strict=True):
             _add(
-                rows, lean[None], np.zeros_like(lean), corner[:, -1:], [each[-1:] for each in ties], pairs, Q
+                rows,
+                trend[None],
+                np.zeros_like(trend),
+                corner[:, -1:],
+                [each[-1:] for each in ties],
+                pairs,
+                Q,
             )
 
 

@@ -32,8 +32,8 @@ def approximate(problem: Problem, quadratics: Quadratics) -> Approximation:
     size, fixed = problem.size, problem.target.fixed
     units = _FIRST_UNIT * problem.target.covariances.priors[:, -1]
     quadratic = zeros(problem.pattern.length)
-    lean = zeros(len(quadratic) if problem.target.power and len(problem.effects) else 0)
-    found = Approximation(quadratic, lean, zeros(padded(size)), pad(np.eye(size)), units)
+    trend = zeros(len(quadratic) if problem.target.power and len(problem.effects) else 0)
+    found = Approximation(quadratic, trend, zeros(padded(size)), pad(np.eye(size)), units)
     state = problem.new_state(found)
     state.now[0, problem.effects] = np.where(
         np.random.default_rng(0).random(len(problem.effects)) < 0.5, -1, 1
@@ -50,10 +50,10 @@ def approximate(problem: Problem, quadratics: Quadratics) -> Approximation:
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         shape = axes.T / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))[:, None]
         standard = shape @ gradient
-        step = standard @ shape
+        newton = standard @ shape
         # No scale changes by much more than a factor of e.
-        excess = (np.abs(step[fixed:]) / np.maximum(1, 0.6 * w[fixed:])).max(initial=1)
-        _climb(state, w, step / excess, before)
+        excess = (np.abs(newton[fixed:]) / np.maximum(1, 0.6 * w[fixed:])).max(initial=1)
+        _climb(state, w, newton / excess, before)
         if round_ > 1 and standard @ standard < _SETTLED * (1 + size / 4):
             break
         for _ in range(2):
@@ -72,9 +72,9 @@ def approximate(problem: Problem, quadratics: Quadratics) -> Approximation:
     return found
 
 
-def _climb(state: State, w: Floats, step: Floats, before: float) -> None:
+def _climb(state: State, w: Floats, newton: Floats, before: float) -> None:
     start = w.copy()
     for share in (*0.25 ** np.arange(8), 0):
-        w[:] = start + share * step
+        w[:] = start + share * newton
         if log_density(state) >= before:
             return

@@ -5,7 +5,7 @@ import math
 from countlab.data import Floats
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, raw, repeat, where
-from countlab.models.mixed.tuned.pattern import TILE, Pattern
+from countlab.models.mixed.sparse.pattern import TILE, Pattern
 
 _CHUNK = 32  # blocks of columns at a time, which keeps a wide border in the processor's cache
 
@@ -108,7 +108,7 @@ def pull_back(
 ) -> None:
     """Fill both triangles of the adjoint's corner, from its last column backwards."""
     v, flat, out, flat_out = raw(lanes(factor)), raw(factor), raw(lanes(adjoint)), raw(adjoint)
-    staged, blocks, step = pattern.staged, pattern.size // WIDTH + 1, pattern.width // WIDTH
+    staged, blocks, stride = pattern.staged, pattern.size // WIDTH + 1, pattern.width // WIDTH
     for block in range(pattern.corner_at // WIDTH, len(adjoint) // WIDTH):
         out[block] = repeat(0.0)
     for j in range(pattern.size - 1, -1, -1):
@@ -116,10 +116,10 @@ def pull_back(
         for block in range(j // WIDTH, blocks):
             even, odd = raw(lanes(x))[staged // WIDTH + block] * raw(a)[staged + j], repeat(0.0)
             for i in range(j + 1, pattern.size + 1):
-                even, odd = odd, even + flat[pivot * WIDTH + i] * out[pivot + (i - j) * step + block]
+                even, odd = odd, even + flat[pivot * WIDTH + i] * out[pivot + (i - j) * stride + block]
             found = out[pivot + block] = _beyond((even + odd) * -reciprocal, numbers, block, j)
             along += found * v[pivot + block]
         for i in range(j + 1, pattern.size + 1):
-            flat_out[(pivot + (i - j) * step) * WIDTH + j] = flat_out[pivot * WIDTH + i]
+            flat_out[(pivot + (i - j) * stride) * WIDTH + j] = flat_out[pivot * WIDTH + i]
         through_x = raw(x)[staged + j] * raw(a)[staged + j]
         flat_out[pivot * WIDTH + j] = -reciprocal * (through_x + reciprocal + lane_sum(along))

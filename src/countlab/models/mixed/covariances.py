@@ -1,4 +1,4 @@
-"""The group terms' covariances as functions of t, the precision P that they give x, and the slopes of both.
+"""The group terms' covariances as functions of t, the precision P that they give x, and the scores of both.
 
 A term's entries of t are, for each of its coefficients, its partial correlations with those before it
 (as their atanh) and then its sd. An sd, like the dispersion's scale, is held as in `scales.py`.
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from countlab.data import Floats, Ints
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import add_in_any_order, raw
-from countlab.models.mixed.tuned.scales import evaluate_scale
+from countlab.models.mixed.scales import evaluate_scale
 
 ROOT, INVERSE, PRECISION, MOMENTS = range(4)
 """The small matrices of a term: its covariance's Cholesky factor, the inverses of both, and scratch space."""
@@ -30,9 +30,9 @@ def _entry(first: int, row: int, column: int) -> int:
 
 @kernel
 def add_precision(
-    terms: Covariances, t: Floats, units: Floats, matrices: Floats, slopes: Floats, Q: Floats
+    terms: Covariances, t: Floats, units: Floats, matrices: Floats, scores: Floats, Q: Floats
 ) -> float:
-    """Add P to Q, and return log p(t) + log det(P) / 2. `slopes` gains what `add_slopes` needs."""
+    """Add P to Q, and return log p(t) + log det(P) / 2. `scores` gains what `add_scores` needs."""
     value, position = 0.0, 0
     for k in range(len(terms.terms)):
         size, levels, first = terms.terms[k, 0], terms.terms[k, 1], terms.terms[k, 2]
@@ -44,7 +44,7 @@ def add_precision(
             for j in range(i):
                 at = _entry(first, i, j)
                 shrink = 1 / math.cosh(t[at])
-                m[ROOT, i, j], slopes[at] = left * math.tanh(t[at]), left * shrink * shrink
+                m[ROOT, i, j], scores[at] = left * math.tanh(t[at]), left * shrink * shrink
                 value += 2 * terms.priors[at, 0] * math.log(shrink)
                 left *= shrink
             m[ROOT, i, i], m[INVERSE, i, i] = left, 1 / left
@@ -85,12 +85,12 @@ def add_effects_prior(terms: Covariances, matrices: Floats, x: Floats, gradient:
 
 
 @kernel
-def add_slopes(
-    terms: Covariances, t: Floats, units: Floats, matrices: Floats, adjoint: Floats, slopes: Floats
+def add_scores(
+    terms: Covariances, t: Floats, units: Floats, matrices: Floats, adjoint: Floats, scores: Floats
 ) -> None:
-    """Turn `slopes` into the log density's gradient in t.
+    """Turn `scores` into the log density's gradient in t.
 
-    With G the sum over levels of u u' less the adjoint's block, the slope in ROOT is P G INVERSE'.
+    With G the sum over levels of u u' less the adjoint's block, the score in ROOT is P G INVERSE'.
     """
     position = 0
     for k in range(len(terms.terms)):
@@ -110,19 +110,19 @@ def add_slopes(
                     total += m[MOMENTS, i, column] * m[INVERSE, j, column]
                 m[MOMENTS, i, j] = total
         for i in range(size):
-            later = -float(levels)  # the slope in the log of a factor that the row's later entries share
+            later = -float(levels)  # the score in the log of a factor that the row's later entries share
             for j in range(i, -1, -1):
                 in_root, at = 0.0, _entry(first, i, j)
                 for row in range(size):
                     in_root += m[PRECISION, i, row] * m[MOMENTS, row, j]
                 if j < i:
-                    slopes[at] = in_root * slopes[at] - math.tanh(t[at]) * (later + 2 * terms.priors[at, 0])
+                    scores[at] = in_root * scores[at] - math.tanh(t[at]) * (later + 2 * terms.priors[at, 0])
                 later += in_root * m[ROOT, i, j]
             diagonal = _entry(first, i, i)
-            _, log_slope, _, prior_slope = evaluate_scale(
+            _, log_derivative, _, prior_score = evaluate_scale(
                 t[diagonal], units[diagonal], terms.priors[diagonal]
             )
-            slopes[diagonal] = later * log_slope + prior_slope
+            scores[diagonal] = later * log_derivative + prior_score
 
 
 @kernel

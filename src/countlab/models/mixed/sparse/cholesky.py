@@ -11,8 +11,8 @@ from countlab.data import Floats
 from countlab.kernels.elementary import log, set_aside
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, lane_sum, lanes, pad, raw, repeat, sqrt, zeros
-from countlab.models.mixed.tuned import corner
-from countlab.models.mixed.tuned.pattern import Pattern
+from countlab.models.mixed.sparse import corner
+from countlab.models.mixed.sparse.pattern import Pattern
 
 
 class Factor(NamedTuple):
@@ -71,9 +71,9 @@ def factorise(pattern: Pattern, factor: Factor) -> float:
         for link in _links(pattern, stage):
             column = raw(pattern.column)[link]
             value = flat[pattern.links_at + link] = flat[pattern.links_at + link] * raw(factor.scale)[column]
-            target, step = _border_of(pattern, raw(pattern.row)[link])
+            target, stride = _border_of(pattern, raw(pattern.row)[link])
             for d in range(pattern.border):
-                flat[target + d * step] -= value * flat[(d + 1) * staged + column]
+                flat[target + d * stride] -= value * flat[(d + 1) * staged + column]
         for k in _updates(pattern, stage):
             flat[updates[3 * k + 2]] -= flat[updates[3 * k]] * flat[updates[3 * k + 1]]
     corner.subtract_border(pattern, factor.values)
@@ -148,10 +148,10 @@ def pull_back(pattern: Pattern, factor: Factor, x: Floats, a: Floats) -> None:
     for stage in range(len(pattern.stages) - 2, -1, -1):
         for link in _links(pattern, stage):
             column, row, at = raw(pattern.column)[link], raw(pattern.row)[link], pattern.links_at + link
-            source, step = _border_of(pattern, row)
+            source, stride = _border_of(pattern, row)
             total, value = raw(x)[row] * raw(a)[column], flat[at]
             for d in range(pattern.border):
-                later = flat_out[source + d * step]
+                later = flat_out[source + d * stride]
                 total += later * flat[(d + 1) * staged + column]
                 flat_out[(d + 1) * staged + column] += later * value
             flat_out[at] = total
@@ -161,11 +161,11 @@ def pull_back(pattern: Pattern, factor: Factor, x: Floats, a: Floats) -> None:
             if first != second:
                 flat_out[second] += later * flat[first]
         for block in _blocks(pattern, stage):
-            scale, slope = raw(lanes(factor.scale))[block], raw(lanes(a))[block]
-            along = raw(lanes(x))[block] * slope + scale
+            scale, score = raw(lanes(factor.scale))[block], raw(lanes(a))[block]
+            along = raw(lanes(x))[block] * score + scale
             for d in range(pattern.border):
                 at = (d + 1) * (staged // WIDTH) + block
-                found = out[at] = (raw(x)[_border_start(pattern) + d] * slope + out[at]) * (0.0 - scale)
+                found = out[at] = (raw(x)[_border_start(pattern) + d] * score + out[at]) * (0.0 - scale)
                 along += found * v[at]
             out[block] = along * (0.0 - scale)
         for link in _links(pattern, stage):

@@ -1,15 +1,20 @@
-"""From a data set to the sampler's rows: standardised, merged where equal, and padded."""
+"""From a data set to the compiled likelihood's rows: standardised, merged where equal, and padded."""
+
+from functools import cache
 
 import numpy as np
 
 from countlab.data import CountData, Design, Floats, Ints
+from countlab.kernels.addresses import address_of
 from countlab.kernels.lanes import WIDTH, pad, padded, zeros
+from countlab.models.mixed.distributions import Distribution
 from countlab.models.mixed.family import Family
-from countlab.models.mixed.rows import Rows
-from countlab.models.mixed.tuned.likelihood import DISTRIBUTIONS, Likelihood
+from countlab.models.mixed.likelihood import Likelihood
+from countlab.models.mixed.rows import Rows, Terms
 
 _WINDOW = 2048  # rows that are shuffled among themselves
 _GOLDEN = (5**0.5 - 1) / 2
+_NO_ROWS = Rows(zeros((0, 0)), zeros(0), zeros((0, 0)), np.empty((0, 0), np.uint32), 0, zeros(0), zeros(0), 0)
 
 
 class Part:
@@ -64,27 +69,28 @@ def _merge(kinds: Ints, members: Ints, y: Floats) -> tuple[Ints, Floats, Floats,
     return chosen, np.bincount(slot, None, len(chosen)), np.bincount(slot, y[members], len(chosen)), slot
 
 
+@cache
+def _address(distribution: Distribution) -> int:
+    return address_of(distribution.evaluate, _NO_ROWS, Terms(*zeros((5, 0))), 1.0, zeros((2, 0)))
+
+
 def tabulate(family: Family, data: CountData, parts: list[Part]) -> Likelihood:
     y, form, pools = data.y, family.form, family.distribution.pools_counts
     inflated = bool(form.zero) and not form.truncated
     kinds = parts[0].kinds() if pools else _kinds([y, parts[0].kinds()])
     none = np.arange(0)
-    zero_rows = Rows(
-        zeros((0, 0)), zeros(0), zeros((0, 0)), np.empty((0, 0), np.uint32), 0, zeros(0), zeros(0), 0
-    )
+    zero_part = _NO_ROWS
     if form.zero:
-        chosen, copies, total, twin = _merge(
+        chosen, copies, total, zero_row = _merge(
             parts[1].kinds(), np.arange(len(y)), (y == 0) * float(form.truncated)
         )
-        zero_rows = parts[1].rows(chosen, copies, total)
+        zero_part = parts[1].rows(chosen, copies, total)
     apart = (y == 0) & (inflated or form.truncated or not pools)
     zeros_apart = none if form.truncated else np.flatnonzero(apart)
-    first = _merge(_kinds([twin, kinds]) if inflated else kinds, zeros_apart, y)
+    first = _merge(_kinds([zero_row, kinds]) if inflated else kinds, zeros_apart, y)
     rest = _merge(kinds, np.flatnonzero(~apart), y)
     chosen, copies, total = (np.concatenate(pair) for pair in zip(first[:3], rest[:3], strict=True))
     rows = parts[0].rows(chosen, copies, total, len(first[0]) // WIDTH)
-    twins = (twin[first[0]] if inflated else none).astype(np.uint32)
+    zero_rows = (zero_row[first[0]] if inflated else none).astype(np.uint32)
     tally = pad(np.array(np.unique(y[y > 1], return_counts=True)))
-    return Likelihood(
-        DISTRIBUTIONS.index(family.distribution), form.truncated, (rows, zero_rows), twins, tally
-    )
+    return Likelihood(_address(family.distribution), form.truncated, (rows, zero_part), zero_rows, tally)

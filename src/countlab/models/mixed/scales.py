@@ -31,13 +31,13 @@ class ScalePrior(NamedTuple):
 
 @inlined
 def evaluate_scale(t: float, unit: float, prior: Floats) -> tuple[float, float, float, float]:
-    """The scale and the slope of its log, and the log prior of t and its slope."""
+    """The scale and the derivative of its log, and the log prior of t and its score."""
     rest = math.log1p(math.exp(-abs(t)))
     scale, log_rise = unit * (max(t, 0.0) + rest), min(t, 0.0) - rest
     rise, log_scale = math.exp(log_rise), math.log(scale)
-    log_slope, decay = unit * rise / scale, prior[1] * math.exp(prior[2] * log_scale)
-    prior_slope = 1 - rise + (prior[0] - prior[2] * decay) * log_slope
-    return scale, log_slope, log_rise + prior[0] * log_scale - decay, prior_slope
+    log_derivative, decay = unit * rise / scale, prior[1] * math.exp(prior[2] * log_scale)
+    prior_score = 1 - rise + (prior[0] - prior[2] * decay) * log_derivative
+    return scale, log_derivative, log_rise + prior[0] * log_scale - decay, prior_score
 
 
 def to_free(scales: Floats, units: Floats) -> Floats:
@@ -52,10 +52,10 @@ def choose_units(t: Floats, gradient: Floats, units: Floats) -> tuple[Floats, Fl
     chosen: warm-up may have missed a thin tail towards 0, in which a larger one would stick.
     """
     scales, rise = units * np.logaddexp(0, t), np.exp(-np.logaddexp(0, -t))
-    slope = (gradient - 1 + rise) / (units * rise)  # in the scale itself
+    score = (gradient - 1 + rise) / (units * rise)  # in the scale itself
     tried = _UNITS * scales.std(axis=0)
     rise = -np.expm1(-scales / tried)
-    t, gradient = to_free(scales, tried), slope * tried * rise + 1 - rise
-    misfit = t.var(axis=1) * gradient.var(axis=1)
-    best, each = (misfit <= _NEAR_BEST * misfit.min(axis=0)).argmax(axis=0), np.arange(len(units))
+    t, gradient = to_free(scales, tried), score * tried * rise + 1 - rise
+    product = t.var(axis=1) * gradient.var(axis=1)
+    best, each = (product <= _NEAR_BEST * product.min(axis=0)).argmax(axis=0), np.arange(len(units))
     return t[best, :, each].T, gradient[best, :, each].T, tried[best, 0, each]

@@ -3,23 +3,21 @@
 from typing import NamedTuple
 
 from countlab.data import Floats, Ints
+from countlab.kernels.addresses import call_for_pair
 from countlab.kernels.jit import kernel
 from countlab.kernels.lanes import WIDTH, lanes, raw
 from countlab.models.mixed import forms
-from countlab.models.mixed.distributions import negbinomial, negbinomial1, poisson
 from countlab.models.mixed.rows import Rows, Terms
-from countlab.models.mixed.tuned.corner import dot
-
-DISTRIBUTIONS = (poisson.DISTRIBUTION, negbinomial.DISTRIBUTION, negbinomial1.DISTRIBUTION)
+from countlab.models.mixed.sparse.corner import dot
 
 
 class Likelihood(NamedTuple):
     """The model is chosen at run time, so that one compilation serves all. An absent part has no rows."""
 
-    distribution: int  # its place in DISTRIBUTIONS
+    distribution: int  # the address of its `evaluate`
     truncated: bool
     parts: tuple[Rows, Rows]
-    twins: Ints
+    zero_rows: Ints
     tally: Floats
 
 
@@ -37,25 +35,20 @@ def predict(rows: Rows, x: Floats, predictor: Floats) -> None:
 
 
 @kernel
-def add_gradient(rows: Rows, slope: Floats, gradient: Floats) -> None:
+def add_gradient(rows: Rows, score: Floats, gradient: Floats) -> None:
     count = len(rows.total)
     for coef in range(len(rows.X)):
-        raw(gradient)[rows.first + coef] += dot(rows.X, coef * (count // WIDTH), slope, 0, count // WIDTH)
+        raw(gradient)[rows.first + coef] += dot(rows.X, coef * (count // WIDTH), score, 0, count // WIDTH)
     for start in range(0, rows.Z.size, max(count, 1)):
         for row in range(count):
-            raw(gradient)[raw(rows.place)[start + row]] += raw(rows.Z)[start + row] * raw(slope)[row]
+            raw(gradient)[raw(rows.place)[start + row]] += raw(rows.Z)[start + row] * raw(score)[row]
 
 
 @kernel
 def evaluate(likelihood: Likelihood, terms: tuple[Terms, Terms], dispersion: float) -> tuple[float, float]:
-    """From both parts' predictors, fill their slopes. Returns the value and its slope in log(dispersion)."""
-    rows, zero_rows = likelihood.parts
-    if likelihood.distribution == 0:
-        value, slope = poisson.evaluate(rows, terms[0])
-    elif likelihood.distribution == 1:
-        value, slope = negbinomial.evaluate(rows, terms[0], dispersion, likelihood.tally)
-    else:
-        value, slope = negbinomial1.evaluate(rows, terms[0], dispersion)
-    value += forms.evaluate_zero_part(zero_rows, terms[1])
-    zeros, zeros_slope = forms.add_zeros(rows, terms[0], likelihood.truncated, likelihood.twins, terms[1])
-    return value + zeros, slope + zeros_slope
+    """From both parts' predictors, fill their scores. Returns the value and its score in log(dispersion)."""
+    rows, zero_part = likelihood.parts
+    value, score = call_for_pair(likelihood.distribution, (rows, terms[0], dispersion, likelihood.tally))
+    value += forms.evaluate_zero_part(zero_part, terms[1])
+    zeros, zeros_score = forms.add_zeros(rows, terms[0], likelihood.truncated, likelihood.zero_rows, terms[1])
+    return value + zeros, score + zeros_score
