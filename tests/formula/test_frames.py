@@ -2,7 +2,7 @@ import numpy as np
 
 from countlab.data import CountData, Design
 from countlab.formula.frames import to_frame
-from countlab.formula.reading import Recipe
+from countlab.formula.recipe import Recipe
 
 
 def test_a_covariate_never_replaces_the_counts_or_the_groups():

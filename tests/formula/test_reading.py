@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from countlab import CountlabWarning, InputError
 from countlab.formula.frames import to_frame
-from countlab.formula.reading import Recipe, read_data
+from countlab.formula.reading import read_data
+from countlab.formula.recipe import Recipe
 from countlab.models.registry import get_model
 
 RNG = np.random.default_rng(1)

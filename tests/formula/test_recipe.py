@@ -12,7 +12,7 @@ import pytest
 from countlab import CountlabWarning, InputError
 from countlab.data import Categories
 from countlab.formula.columns import with_value
-from countlab.formula.estimability import check_estimable
+from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import to_frame
 from countlab.formula.reading import read_data
 from countlab.formula.recipe import Recipe, make_design
@@ -74,11 +74,14 @@ def test_the_zero_part_comes_from_the_argument_or_after_a_bar():
     assert read("n ~ x", "hurdle_poisson")[0].design.zero.coefs == ("Intercept",)
     assert read("n ~ x")[0].design.zero is None
     data, recipe = read("n ~ x + (1 | site) | habitat + offset(x) + (1 | year)", "hurdle_poisson")
-    assert (recipe.formula, recipe.zero) == ("n ~ x + (1 | site)", "~ habitat + offset(x) + (1 | year)")
+    assert (recipe.formula, recipe.further["zero"]) == (
+        "n ~ x + (1 | site)",
+        "~ habitat + offset(x) + (1 | year)",
+    )
     assert (recipe.covariates, recipe.groupings) == (["x", "habitat"], ["site", "year"])
     assert data.design.coords["zero_term"] == ("1|year",)
     np.testing.assert_array_equal(data.design.zero.offset, FRAME.x)
-    assert_same(read(recipe.formula, "hurdle_poisson", zero=recipe.zero)[0].design, data.design)
+    assert_same(read(recipe.formula, "hurdle_poisson", zero=recipe.further["zero"])[0].design, data.design)
 
 
 def test_an_older_model_keeps_its_bar_without_brackets():

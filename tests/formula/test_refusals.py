@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from countlab import InputError
-from countlab.formula import limits
+from countlab.formula import group_terms
 from countlab.formula.recipe import make_design
 from countlab.formula.refusals import refuse_arguments
 from countlab.models.registry import get_model
@@ -127,7 +127,7 @@ def test_only_crossed_effects_count_towards_their_limit(monkeypatch):
     ):
         with pytest.raises(InputError, match=r"\| item\) gives 1,002 effects.*limit is 1,000"):
             make(formula)
-    monkeypatch.setattr(limits, "MAX_EFFECTS", 10_000)
+    monkeypatch.setattr(group_terms, "MAX_EFFECTS", 10_000)
     with pytest.raises(InputError, match=r"12,000 effects.*\(1 \+ x \| row\)"):
         make("~ (x | row)")
 

@@ -2,7 +2,7 @@ import pytest
 
 from countlab import InputError
 from countlab.io.yaml_file import parse_yaml, read_yaml
-from countlab.study.definition.grid import OPTION_KEYS
+from countlab.study.keys.grid import OPTION_KEYS
 
 TEXT = "title: Zürich\npriors:\n  rate: 1e-3  # small\n"
 NESTED_ALIASES = "a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}]\n" for k in range(12))

@@ -9,25 +9,25 @@ import numpy as np
 
 from countlab.data import Categories, Design
 from countlab.errors import CountlabWarning
-from countlab.formula.columns import Rows
+from countlab.formula.columns import ModelFrame
 from countlab.formula.expressions import Evaluator, poly_settings
-from countlab.formula.grouping import all_vary
-from countlab.formula.limits import is_nested
+from countlab.formula.group_terms import is_nested
+from countlab.formula.planning import all_vary
 from countlab.formula.recipe import Recipe
 from countlab.formula.syntax import Node, quote
 from countlab.formula.terms import Formula, Term, term_label
 from countlab.models.interface import Model
 
 if TYPE_CHECKING:
-    from countlab.io.columns import Table  # needs pandas, which simulated designs do without
+    from countlab.io.columns import TableReader  # needs pandas, which simulated designs do without
 
 FAR = 5
 """A covariate is far from 0 if its nearest value is this many sds away."""
 
 
-def warn_of_table(recipe: Recipe, design: Design, table: "Table") -> None:
+def warn_of_table(recipe: Recipe, design: Design, table: "TableReader") -> None:
     """Of how its cells were read."""
-    evaluator = Evaluator(Rows(design.columns, design.rows), recipe.learned, frozen=True)
+    evaluator = Evaluator(ModelFrame(design.columns, design.rows), recipe.learned, frozen=True)
     messages = [
         f"'NA' in column '{name}' is read as a level. If it means missing, empty those cells."
         for name in recipe.covariates
@@ -45,7 +45,7 @@ def warn_of_table(recipe: Recipe, design: Design, table: "Table") -> None:
 
 def warn_of_design(recipe: Recipe, design: Design, model: Model | None = None) -> None:
     """Of covariates far from 0, and groupings that are alike. A model may let slopes vary without a bar."""
-    evaluator = Evaluator(Rows(design.columns, design.rows), recipe.learned, frozen=True)
+    evaluator = Evaluator(ModelFrame(design.columns, design.rows), recipe.learned, frozen=True)
     _warn(_far_from_zero(recipe, evaluator, model is not None and all_vary(model)))
     _warn(message for part in design.parts.values() for message in _same_groups(part))
 
@@ -55,7 +55,7 @@ def _warn(messages: Iterable[str]) -> None:
         warnings.warn(message, CountlabWarning, stacklevel=2)
 
 
-def _one_sided(terms: Sequence[Term], evaluator: Evaluator, table: "Table") -> Iterator[str]:
+def _one_sided(terms: Sequence[Term], evaluator: Evaluator, table: "TableReader") -> Iterator[str]:
     """TRUE and FALSE where R, which takes them for categories, would give each a column."""
     spanned = set(map(frozenset, terms))
     for term in terms:
@@ -74,7 +74,7 @@ def _one_sided(terms: Sequence[Term], evaluator: Evaluator, table: "Table") -> I
                 )
 
 
-def _is_logical(factor: Node, table: "Table") -> bool:
+def _is_logical(factor: Node, table: "TableReader") -> bool:
     if factor.kind == "name":
         return table.is_logical(factor.value)
     return factor.value == "I" and factor.args[0].is_operator("==", "!=", "<", "<=", ">", ">=")

@@ -38,7 +38,7 @@ def take_rows(columns: Columns, index: Ints) -> dict[str, Column]:
 
 def with_value(columns: Columns, name: str, value: str | float) -> dict[str, Column]:
     """The columns with one label or number in every row of `name`."""
-    rows = Rows(columns)
+    rows = ModelFrame(columns)
     name, first = rows.key(name), np.zeros(rows.count, dtype=np.int64)
     if isinstance(columns[name], Categories):
         return {**columns, name: Categories(first, [as_text(value)])}
@@ -55,8 +55,8 @@ def with_value(columns: Columns, name: str, value: str | float) -> dict[str, Col
     return {**columns, **changed}
 
 
-class Rows:
-    """Columns of one length.
+class ModelFrame:
+    """The columns that formulas read, all of one length.
 
     `describe` puts the rows of a mask into words, and `units` says which columns were dates or times.
     """
@@ -101,6 +101,9 @@ class Rows:
             key = self.key(name)
             self._categories[name] = as_categories(self.columns.get(labels_key(key), self.columns[key]))
         return self._categories[name]
+
+
+Rows = ModelFrame
 
 
 class Needs(NamedTuple):

@@ -1,18 +1,23 @@
-"""Turn terms into the columns of a design matrix."""
+"""Turn terms into the columns of a design matrix, and check that each can be told from the others."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import MAX_COEFFICIENTS, Categories, Floats
+from countlab.data import MAX_COEFFICIENTS, Categories, Design, Floats
 from countlab.errors import InputError
 from countlab.formula.columns import Column
 from countlab.formula.expressions import Evaluator
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.terms import Term, term_label
+
+MAX_MAGNITUDE = 1e15
+
+# Shares of a column's variance that earlier columns leave unexplained. The second is the tolerance of R's lm.
+_COLLINEAR, _ALIASED = 1e-10, 1e-14
 
 
 class Matrix(NamedTuple):
@@ -61,3 +66,72 @@ def _choices(label: str, value: Column, drop_first: bool) -> Sequence[tuple[str,
     if value.ndim == 2:
         return [(f"{label}[{k}]", column, 0) for k, column in enumerate(value.T, 1)]
     return [(label, value, 0)]
+
+
+def check_estimable(design: Design) -> None:
+    """Refuse a column that is constant, or a combination of those before it."""
+    for prefix, part in design.parts.items():
+        names, where = part.coefs, f" in the {prefix[:-1]} part" if prefix else ""
+        for X, labels in ((part.X, names), *((term.Z, term.coefs) for term in part.terms)):
+            if (sizes := np.abs(X).max(axis=0)).max() > MAX_MAGNITUDE:
+                raise InputError(
+                    f"'{labels[sizes.argmax()]}' has values past {MAX_MAGNITUDE:g}. "
+                    "Correct them, or change its unit."
+                )
+        for term in part.terms:
+            for name, column in zip(term.coefs, term.Z.T, strict=True):
+                if name != "1" and not np.ptp(column) and ("1" in term.coefs or not column[0]):
+                    raise InputError(
+                        f"'{name}'{where} is constant (always {column[0]:g}), so it has no slope to vary by "
+                        f"'{term.factor}'. Take it out of that term."
+                    )
+        for k, others, _ in _dependent(part.X, names[0] == INTERCEPT):
+            if not others:
+                raise InputError(
+                    f"'{names[k]}'{where} is constant (always {part.X[0, k]:g}), so its effect cannot be "
+                    "estimated. Take it out of the formula."
+                )
+            listed = ", ".join(f"'{names[j]}'" for j in others)
+            raise InputError(
+                f"'{names[k]}'{where} is collinear with {listed}, so their effects cannot be told apart. "
+                "Take one out of the formula, or center() a covariate before taking its powers."
+            )
+
+
+def aliased(matrix: Matrix) -> list[str]:
+    """The columns that add nothing, and that no simple change to the formula would take out.
+
+    They belong to an interaction, or to categories that still have other columns.
+    """
+    X, names, terms = matrix
+    if not np.abs(X).max() <= MAX_MAGNITUDE:
+        return []
+    found = [k for k, _, share in _dependent(X, not terms[0]) if share < _ALIASED]
+    kept = {term for k, term in enumerate(terms) if k not in found}
+    return [
+        names[k] for k in found if len(terms[k]) > 1 or (terms[k] in kept and terms[k][0].value != "poly")
+    ]
+
+
+def _dependent(X: Floats, intercept: bool) -> Iterator[tuple[int, list[int], float]]:
+    """Each column that earlier ones explain, those ones, and the share of its variance that they leave."""
+    columns = np.array(X.T, order="C")
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    constant = (high - low <= 1e-13 * np.abs(high)) & (intercept | (high == 0))
+    if intercept:
+        columns -= columns.mean(axis=1, keepdims=True)
+    columns[constant] = 1
+    columns /= np.abs(columns).max(axis=1, keepdims=True)
+    columns /= np.linalg.norm(columns, axis=1, keepdims=True)
+    gram = columns @ columns.T
+    kept: list[int] = []
+    for k in range(intercept, len(gram)):
+        if constant[k]:
+            yield k, [], 0.0
+            continue
+        weights = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, k])
+        if 1 - weights @ gram[kept, k] < _COLLINEAR:
+            left = columns[k] - weights @ columns[kept]  # the Gram matrix is too coarse for so small a share
+            yield k, [j for j, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-4], left @ left
+        else:
+            kept.append(k)

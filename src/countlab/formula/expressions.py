@@ -7,23 +7,16 @@ import numpy as np
 
 from countlab.data import Categories, Floats
 from countlab.errors import InputError, suggest
-from countlab.formula.columns import Column, Rows
-from countlab.formula.polynomials import learn_recurrence, polynomials
+from countlab.formula.columns import Column, ModelFrame
 from countlab.formula.refusals import refuse_call
 from countlab.formula.syntax import Node
+from countlab.io.cells import to_number
 from countlab.io.labels import composed
-from countlab.io.numbers import to_number
 
 MAX_DEGREE = 10
 
-_PLAIN: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
-    },
-    "I": np.positive,
-    "offset": np.positive,
-}
+_NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
+_PLAIN = {name: getattr(np, name) for name in _NUMPY} | {"I": np.positive, "offset": np.positive}
 CATEGORICAL = ("C", "factor", "as.factor")
 FUNCTIONS = (*_PLAIN, "scale", "center", "poly", *CATEGORICAL)
 _OPERATORS: dict[str, Callable[..., Any]] = {
@@ -101,7 +94,7 @@ class Evaluator:
     data, and given back with `frozen` so that new rows are coded alike.
     """
 
-    def __init__(self, rows: Rows, learned: dict[str, Any], frozen: bool):
+    def __init__(self, rows: ModelFrame, learned: dict[str, Any], frozen: bool):
         self.rows, self.learned, self.frozen = rows, learned, frozen
         self._values: dict[Node, Column] = {}
 
@@ -130,8 +123,8 @@ class Evaluator:
                     f"'{call.label}' needs more than {degree} distinct values, and '{call.args[0].label}' "
                     f"has {distinct}. Lower the degree, or take the term out."
                 )
-            self.learned[call.label] = learn_recurrence(x, degree)
-        return polynomials(x, **self.learned[call.label])
+            self.learned[call.label] = _learn_recurrence(x, degree)
+        return _polynomials(x, **self.learned[call.label])
 
     def _finite(self, node: Node) -> Floats:
         values = np.broadcast_to(np.asarray(self._numbers(node), dtype=float), self.rows.count)
@@ -174,7 +167,7 @@ class Evaluator:
         if labels == levels:
             return Categories(codes, levels)
         position = {level: k for k, level in enumerate(levels)}
-        found = np.array([position[label] if label in position else _find(label, levels) for label in labels])
+        found = np.array([position.get(label) or find_level(label, levels) for label in labels])
         if (unseen := found[codes] < 0).any():
             k = codes[unseen][0]
             raise InputError(
@@ -189,20 +182,16 @@ def _levels(node: Node, labels: list[str]) -> list[str]:
     if len(labels) == 1:
         raise InputError(f"'{column}' is constant: always '{labels[0]}'. Take it out of the formula.")
     reference = _reference(node) if node.kind == "call" else None
-    first = (
-        0
-        if reference is None
-        else labels.index(reference)
-        if reference in labels
-        else _find(reference, labels)
-    )
+    first = 0 if reference is None else find_level(reference, labels)
     if first < 0:
         raise InputError(f"Column '{column}' has no level '{reference}'. {suggest(reference, labels)}")
     return [labels[first], *labels[:first], *labels[first + 1 :]]
 
 
-def _find(label: str, levels: list[str]) -> int:
+def find_level(label: str, levels: list[str]) -> int:
     """The one level that is the same text or the same number in another spelling, or -1."""
+    if label in levels:
+        return levels.index(label)
     text, number = composed(label), to_number(label, ".")
     same = [
         k
@@ -214,3 +203,25 @@ def _find(label: str, levels: list[str]) -> int:
 
 def _compares_text(node: Node) -> bool:
     return node.is_operator("==", "!=") and [arg.kind for arg in node.args] == ["name", "text"]
+
+
+def _learn_recurrence(x: Floats, degree: int) -> dict[str, list[float]]:
+    """The shifts and norms of Forsythe's (1957) recurrence, which gives R's orthonormal polynomials."""
+    recurrence: dict[str, list[float]] = {"shifts": [], "norms": [len(x) ** 0.5]}
+    before, current = np.zeros(len(x)), np.full(len(x), len(x) ** -0.5)
+    for _ in range(degree):
+        shift = float(x @ current**2)
+        following = (x - shift) * current - recurrence["norms"][-1] * before
+        norm = float(np.linalg.norm(following))
+        recurrence["shifts"].append(shift)
+        recurrence["norms"].append(norm)
+        before, current = current, following / norm
+    return recurrence
+
+
+def _polynomials(x: Floats, shifts: list[float], norms: list[float]) -> Floats:
+    """A column for each degree from 1."""
+    columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
+    for k, shift in enumerate(shifts):
+        columns.append(((x - shift) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
+    return np.column_stack(columns[2:])

@@ -10,15 +10,15 @@ import numpy as np
 
 from countlab.data import Categories, Floats
 from countlab.errors import CountlabWarning, InputError
-from countlab.formula.columns import NEW, Column, Needs, Rows, labels_key
-from countlab.io.columns import Table
+from countlab.formula.columns import NEW, Column, ModelFrame, Needs, labels_key
+from countlab.io.columns import TableReader
 from countlab.io.labels import as_text
 from countlab.io.tables import Source, read_table
 
 
 def read_rows(
     source: Source, needs: Needs, response: str | None, drop_missing: bool, options: Mapping[str, Any]
-) -> tuple[Table, Rows]:
+) -> tuple[TableReader, ModelFrame]:
     """The complete rows of a table that is to be fitted."""
     counts = [response] if response else []
     table = _open(source, [*counts, *needs.names], options)
@@ -33,27 +33,29 @@ def read_rows(
         plain = isinstance(column, Categories) and name in needs.names and name not in needs.either
         if plain and not table.is_declared(name) and (values := _as_numbers(column)) is not None:
             columns[name] = values
-    return table, Rows(columns, table.rows, table.describe, table.units)
+    return table, ModelFrame(columns, table.rows, table.describe, table.units)
 
 
-def read_new_rows(source: Source, needs: Needs, verbatim: bool, options: Mapping[str, Any]) -> Rows:
+def read_new_rows(source: Source, needs: Needs, verbatim: bool, options: Mapping[str, Any]) -> ModelFrame:
     """Rows to predict for. Those that name no group are in a new one."""
     table = _open(source, needs.names, options, verbatim)
     _complete_rows(table, list(needs.numbers), list(needs.labels), "Fill them in or remove those rows.")
     covariates = [*needs.numbers, *needs.labels]
     columns = _columns(table, covariates, list(needs.numbers), [*needs.labels, *needs.groups])
     columns |= {name: _groups(table, name, covariates) for name in needs.groups if name not in columns}
-    return Rows(columns, table.rows, table.describe, table.units)
+    return ModelFrame(columns, table.rows, table.describe, table.units)
 
 
-def _open(source: Source, wanted: list[str], options: Mapping[str, Any], verbatim: bool = False) -> Table:
-    table = Table(read_table(source, wanted, **options), verbatim)
+def _open(
+    source: Source, wanted: list[str], options: Mapping[str, Any], verbatim: bool = False
+) -> TableReader:
+    table = TableReader(read_table(source, wanted, **options), verbatim)
     if not table.rows:
         raise InputError(f"There are no rows in {table.source}.")
     return table
 
 
-def _groups(table: Table, name: str, covariates: list[str]) -> Categories:
+def _groups(table: TableReader, name: str, covariates: list[str]) -> Categories:
     if not table.has(name):
         for near in get_close_matches(name, set(table.names) - set(covariates), n=1, cutoff=0.75):
             message = f"There is no column '{name}', so the rows are in a new group. Should '{near}' be it?"
@@ -66,7 +68,9 @@ def _groups(table: Table, name: str, covariates: list[str]) -> Categories:
     return Categories(np.where(blank, len(labels), codes), [*labels, NEW] if blank.any() else labels)
 
 
-def _columns(table: Table, names: list[str], numbers: list[str], labels: list[str]) -> dict[str, Column]:
+def _columns(
+    table: TableReader, names: list[str], numbers: list[str], labels: list[str]
+) -> dict[str, Column]:
     columns: dict[str, Column] = {}
     for name in dict.fromkeys(names):
         columns[name] = table.numbers(name) if name in numbers else table.categories(name)
@@ -86,7 +90,9 @@ def _as_numbers(column: Any) -> Floats | None:
     return None
 
 
-def _complete_rows(table: Table, numbers: list[str], labels: list[str], remedy: str | None) -> Table:
+def _complete_rows(
+    table: TableReader, numbers: list[str], labels: list[str], remedy: str | None
+) -> TableReader:
     """The table without rows that lack a value. With a `remedy`, such rows are an error."""
     gaps = {name: table.blank(name) for name in labels}
     gaps |= {name: np.isnan(table.numbers(name)) for name in numbers}

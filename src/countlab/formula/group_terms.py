@@ -1,4 +1,4 @@
-"""Give each row its level in each grouping, and build a formula model's group terms."""
+"""Give each row its level in each grouping, build the group terms, and refuse those that cannot be fitted."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import GroupTerm, Ints
+from countlab.data import Design, GroupTerm, Ints
 from countlab.errors import InputError
-from countlab.formula.columns import Rows
+from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import build_matrix
 from countlab.formula.expressions import Evaluator
-from countlab.formula.terms import Bar
+from countlab.formula.terms import Bar, Formula, term_label
+from countlab.models.interface import Model
+
+MAX_TERMS = 20
+MAX_VARYING = 8
+MAX_EFFECTS = 10**6
+MAX_CROSSED = 1000
 
 
 def group_terms(bars: Sequence[Bar], evaluator: Evaluator) -> tuple[GroupTerm, ...]:
@@ -24,7 +30,7 @@ def group_terms(bars: Sequence[Bar], evaluator: Evaluator) -> tuple[GroupTerm, .
     return tuple(terms)
 
 
-def tiers(rows: Rows, grouping: Mapping[str, str]) -> dict[str, Any]:
+def tiers(rows: ModelFrame, grouping: Mapping[str, str]) -> dict[str, Any]:
     """A `Design`'s group and subgroup fields."""
     fields: dict[str, Any] = {}
     names = []
@@ -35,7 +41,7 @@ def tiers(rows: Rows, grouping: Mapping[str, str]) -> dict[str, Any]:
     return fields
 
 
-def combine(rows: Rows, names: Sequence[str], joint: str) -> tuple[Ints, tuple[str, ...]]:
+def combine(rows: ModelFrame, names: Sequence[str], joint: str) -> tuple[Ints, tuple[str, ...]]:
     """Each row's position among the columns' combinations, and their labels, in order of appearance."""
     columns = [rows.categories(name) for name in names]
     index = np.zeros(rows.count, dtype=np.int64)
@@ -51,3 +57,92 @@ def combine(rows: Rows, names: Sequence[str], joint: str) -> tuple[Ints, tuple[s
             f"Take the '{joint}' out of one's name."
         )
     return np.argsort(order)[index], labels
+
+
+def check_bars(formula: Formula) -> None:
+    """What can be refused without any data."""
+    _check_count(len(formula.bars))
+    seen: dict[object, Bar] = {}
+    for bar in (*formula.bars, *formula.repeated):
+        for term in bar.terms:
+            if (key := (frozenset(term), frozenset(bar.by))) in seen:
+                raise InputError(
+                    f"The formula has the term '{term_label(term) or 1}|{':'.join(bar.by)}' twice, in "
+                    f"{seen[key].label} and {bar.label}. Keep one. (1 | a/b) stands for (1 | a) + (1 | a:b), "
+                    "and (x | a) has an intercept unless it is written (0 + x | a)."
+                )
+            seen[key] = bar
+
+
+def _check_count(terms: int) -> None:
+    if terms > MAX_TERMS:
+        raise InputError(
+            f"The formula has {terms} group terms, and the limit is {MAX_TERMS}. "
+            "Take some out. With '||', each coefficient is a term."
+        )
+
+
+def check_groups(design: Design, grouping: dict[str, str], model: Model) -> None:
+    if len(design.groups) == 1:
+        raise InputError(
+            f"Column '{grouping['group']}' holds a single group, '{design.groups[0]}', and model "
+            f"'{model.name}' estimates how groups differ. Choose a column with two or more."
+        )
+    for part in design.parts.values():
+        _check_count(len(part.terms))
+        labels = [f"{coef}|{term.factor}" for term in part.terms for coef in term.coefs]
+        if len(set(labels)) < len(labels):
+            raise InputError(f"The formula has the term '{max(labels, key=labels.count)}' twice. Keep one.")
+    terms = [term for part in design.parts.values() for term in part.terms]
+    for term in terms:
+        _check_term(term)
+    if (effects := sum(map(_effects, terms))) > MAX_EFFECTS:
+        raise InputError(
+            f"The group terms have {effects:,} effects, and the limit is {MAX_EFFECTS:,}. "
+            f"The largest is {_label(max(terms, key=_effects))}: take it out, or use fewer of its levels."
+        )
+    crossed = [term for part in design.parts.values() for term in _crossed(part.terms)]
+    if (effects := sum(map(_effects, crossed))) > MAX_CROSSED:
+        raise InputError(
+            f"{' + '.join(map(_label, crossed))} gives {effects:,} effects that are crossed with a larger "
+            f"term, and the limit is {MAX_CROSSED:,}. Take a term out, or merge its levels. If labels "
+            "repeat from one group to the next but mean different things, nest them: (1 | site/plot)."
+        )
+
+
+def _crossed(terms: Sequence[GroupTerm]) -> list[GroupTerm]:
+    """The terms that fill in the sampler's matrix, at a cost that is cubic in their effects."""
+    nested: list[GroupTerm] = []
+    for term in sorted(terms, key=lambda term: -len(term.levels)):
+        if all(is_nested(inner, term) for inner in nested):
+            nested.append(term)
+    return [term for term in terms if term not in nested]
+
+
+def is_nested(inner: GroupTerm, outer: GroupTerm) -> bool:
+    """Whether each level of `inner` lies within one level of `outer`."""
+    parent = np.empty(len(inner.levels), dtype=np.int64)
+    parent[inner.index] = outer.index
+    return bool((parent[inner.index] == outer.index).all())
+
+
+def _check_term(term: GroupTerm) -> None:
+    if len(term.levels) == 1:
+        raise InputError(
+            f"'{term.factor}' has a single level, '{term.levels[0]}', so {_label(term)} cannot show how "
+            "levels differ. Take that term out of the formula."
+        )
+    if len(term.coefs) > MAX_VARYING:
+        raise InputError(
+            f"{_label(term)} has {len(term.coefs)} coefficients, and the limit is {MAX_VARYING} a term. "
+            f"Split it, or for categories write (1 | {term.factor}) + (1 | {term.factor}:category)."
+        )
+
+
+def _effects(term: GroupTerm) -> int:
+    return len(term.levels) * len(term.coefs)
+
+
+def _label(term: GroupTerm) -> str:
+    coefs = term.coefs if len(term.coefs) <= 4 else (*term.coefs[:3], "...")
+    return f"({'' if coefs[0] == '1' else '0 + '}{' + '.join(coefs)} | {term.factor})"

@@ -1,7 +1,7 @@
 """From a table and a formula to a checked data set."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,39 +9,28 @@ import numpy as np
 from countlab.data import MAX_COUNT, CountData, Design, Ints
 from countlab.errors import InputError
 from countlab.formula.cautions import warn_of_design, warn_of_table
-from countlab.formula.columns import Rows
-from countlab.formula.estimability import check_estimable
+from countlab.formula.columns import ModelFrame
+from countlab.formula.design_matrix import check_estimable
 from countlab.formula.extraction import read_rows
-from countlab.formula.recipe import Recipe as Recipe
-from countlab.formula.recipe import plan_recipe
+from countlab.formula.recipe import Recipe, plan_recipe
 from countlab.formula.terms import no_response, read_formula
-from countlab.io.columns import Table
-from countlab.io.tables import Source
+from countlab.io.columns import TableReader
+from countlab.io.tables import READ_OPTIONS, Source
 from countlab.models.interface import Model
 
 
-def read_data(
-    source: Source,
-    formula: str,
-    *,
-    model: Model,
-    zero: str | None = None,
-    group: str | None = None,
-    subgroup: str | None = None,
-    drop_missing: bool = False,
-    also: Sequence[str] = (),
-    **read_options: str | None,
-) -> tuple[CountData, Recipe]:
-    """Read a table as `read_table` does, and check it against the formulas and the model.
+def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[CountData, Recipe]:
+    """Read a table, and check it against the formulas and the model.
 
-    The columns of the formulas in `also` are read too, for other methods to use.
+    The options are those of `plan_recipe` and `read_table`, `drop_missing`, and `also`: formulas whose
+    columns are read too, for other methods to use.
     """
-    recipe = plan_recipe(formula, model=model, zero=zero, group=group, subgroup=subgroup)
+    recipe = _plan(formula, model, options)
     if not read_formula(recipe.formula).response:
         raise no_response(formula)
-    table, rows = read_rows(source, recipe.needs(also), recipe.response, drop_missing, read_options)
+    table, rows = _read(source, recipe, recipe.response, options)
     y = _counts(table, recipe.response, model)
-    if recipe.zero and y.all():
+    if "zero" in recipe.further and y.all():
         form = "truncated_" if model.name.startswith("hurdle_") else ""
         instead = form + model.name.rpartition("_")[2]
         raise InputError(
@@ -54,13 +43,23 @@ def read_data(
 
 def read_design(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[Design, Recipe]:
     """As `read_data`, with the same options, for a table that needs no counts."""
-    parts = {key: options.pop(key, None) for key in ("zero", "group", "subgroup")}
-    recipe = plan_recipe(formula, model=model, **parts)
-    needs, drop_missing = recipe.needs(options.pop("also", ())), options.pop("drop_missing", False)
-    return _checked(recipe, model, *read_rows(source, needs, None, drop_missing, options))
+    recipe = _plan(formula, model, options)
+    return _checked(recipe, model, *_read(source, recipe, None, options))
 
 
-def _checked(recipe: Recipe, model: Model, table: Table, rows: Rows) -> tuple[Design, Recipe]:
+def _plan(formula: str, model: Model, options: Mapping[str, Any]) -> Recipe:
+    planned = options.keys() - {*READ_OPTIONS, "also", "drop_missing"}
+    return plan_recipe(formula, model=model, **{key: options[key] for key in planned})
+
+
+def _read(
+    source: Source, recipe: Recipe, response: str | None, options: Mapping[str, Any]
+) -> tuple[TableReader, ModelFrame]:
+    needs, reading = recipe.needs(options.get("also", ())), {key: options.get(key) for key in READ_OPTIONS}
+    return read_rows(source, needs, response, options.get("drop_missing", False), reading)
+
+
+def _checked(recipe: Recipe, model: Model, table: TableReader, rows: ModelFrame) -> tuple[Design, Recipe]:
     design, recipe = recipe.learn(rows, model)
     check_estimable(design)
     warn_of_table(recipe, design, table)
@@ -68,7 +67,7 @@ def _checked(recipe: Recipe, model: Model, table: Table, rows: Rows) -> tuple[De
     return design, recipe
 
 
-def _counts(table: Table, name: str, model: Model) -> Ints:
+def _counts(table: TableReader, name: str, model: Model) -> Ints:
     y = table.numbers(name)
     if name in table.units:
         raise InputError(f"Column '{name}' must hold counts, but has {table.units[name].split(',')[0]}.")
@@ -92,7 +91,7 @@ def _counts(table: Table, name: str, model: Model) -> Ints:
     return y.astype(np.int64)
 
 
-def _refuse_total_row(table: Table) -> None:
+def _refuse_total_row(table: TableReader) -> None:
     if any(
         re.match(r"\s*(grand )?(totals?|sum)\b", str(cell), re.IGNORECASE) for cell in table.frame.iloc[-1]
     ):

@@ -1,26 +1,25 @@
 """How columns become a design: checked against a model, learned from some rows, and used on others."""
 
+import json
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countlab.data import ZERO, Design
+from countlab.data import Design
 from countlab.errors import CountlabWarning, InputError
-from countlab.formula.columns import Columns, Needs, Rows
-from countlab.formula.design_matrix import build_matrix
-from countlab.formula.estimability import aliased
+from countlab.formula.columns import Columns, ModelFrame, Needs
+from countlab.formula.design_matrix import aliased, build_matrix
 from countlab.formula.expressions import CATEGORICAL, Evaluator, uses
 from countlab.formula.frames import INTERCEPT, column_names
-from countlab.formula.group_terms import group_terms, tiers
-from countlab.formula.grouping import grouping_columns
-from countlab.formula.limits import check_bars, check_groups
+from countlab.formula.group_terms import check_groups, group_terms, tiers
+from countlab.formula.planning import plan_formulas
 from countlab.formula.syntax import quote, split_at_bar
 from countlab.formula.terms import Formula, read_formula
-from countlab.formula.zero_part import two_parts
 from countlab.io.labels import fold
+from countlab.io.netcdf import to_json
 from countlab.models.interface import Model
 
 if TYPE_CHECKING:
@@ -38,12 +37,32 @@ class Recipe:
     """How a table became a design, so that new rows can be coded alike.
 
     `grouping` gives the columns of a model's group and subgroup. Without it, bars are group terms.
+    `further` has the formula of each predictor after the first, by that predictor's name.
     """
 
     formula: str
     grouping: dict[str, str]
     learned: dict[str, Any]
-    zero: str | None = None
+    further: Any = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.further, dict):
+            object.__setattr__(self, "further", {"zero": self.further} if self.further else {})
+
+    @property
+    def zero(self) -> str | None:
+        return self.further.get("zero")
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """As a trace's attributes."""
+        stored = {"grouping": to_json(self.grouping), "coding": to_json(self.learned)}
+        return {"formula": self.formula, **self.further, **stored}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any], design: Design) -> "Recipe":
+        further = {prefix[:-1]: attrs[prefix[:-1]] for prefix in design.parts if prefix}
+        return cls(attrs["formula"], json.loads(attrs["grouping"]), json.loads(attrs["coding"]), further)
 
     @classmethod
     def of_design(cls, design: Design) -> "Recipe":
@@ -62,8 +81,8 @@ class Recipe:
     @property
     def parts(self) -> dict[str, Formula]:
         """The formulas, by the prefix of their part's names."""
-        texts = {"": self.formula, ZERO: self.zero}
-        return {key: read_formula(text, self.is_format1) for key, text in texts.items() if text}
+        texts = {"": self.formula} | {f"{name}_": text for name, text in self.further.items()}
+        return {prefix: read_formula(text, self.is_format1) for prefix, text in texts.items()}
 
     @property
     def response(self) -> str:
@@ -83,7 +102,7 @@ class Recipe:
 
     @property
     def dropped(self) -> list[str]:
-        """The aliased columns of both parts, which have no coefficient."""
+        """The aliased columns of all parts, which have no coefficient."""
         return [name for names in self._noted("dropped").values() for name in names]
 
     def _noted(self, key: str) -> dict[str, Any]:
@@ -113,15 +132,16 @@ class Recipe:
         needs.names.extend(groups)
         return needs
 
-    def learn(self, rows: Rows, model: Model, drop_aliased: bool = True) -> tuple[Design, "Recipe"]:
+    def learn(self, rows: ModelFrame, model: Model, drop_aliased: bool = True) -> tuple[Design, "Recipe"]:
         """The design of these rows, and the recipe with their levels, centres and aliased columns."""
         recipe = replace(self, learned={_WHOLE: {"dropped": {}, "units": rows.units}})
         evaluator = Evaluator(rows, recipe.learned, frozen=False)
         for prefix, part in recipe.parts.items():
             if drop_aliased and (dropped := aliased(build_matrix(part.terms, evaluator))):
                 recipe.learned[_WHOLE]["dropped"][prefix] = dropped
+                where = f"{prefix[:-1]} part" if prefix else "model"
                 warnings.warn(
-                    f"Dropped {', '.join(map(repr, dropped))} from the {'zero part' if prefix else 'model'}: "
+                    f"Dropped {', '.join(map(repr, dropped))} from the {where}: "
                     "no row has that combination, or earlier columns already say the same.",
                     CountlabWarning,
                     stacklevel=2,
@@ -135,7 +155,7 @@ class Recipe:
         learned = self.learned
         if relearn:
             learned = {key: each for key, each in learned.items() if key == _WHOLE or "levels" in each}
-        return self._design(Evaluator(Rows(columns, rows), learned, frozen=True))
+        return self._design(Evaluator(ModelFrame(columns, rows), learned, frozen=True))
 
     def apply(self, source: "Source", **read_options: str | None) -> Design:
         """The design of a table's rows. Those that lack a grouping column are in a new group."""
@@ -152,9 +172,8 @@ class Recipe:
 
     def _design(self, evaluator: Evaluator) -> Design:
         rows = evaluator.rows
-        zero = self._part(ZERO, evaluator) if self.zero else None
-        fields = tiers(rows, self.grouping)
-        return self._part("", evaluator, zero=zero, columns=rows.columns, response=self.response, **fields)
+        fields = tiers(rows, self.grouping) | {key: self._part(f"{key}_", evaluator) for key in self.further}
+        return self._part("", evaluator, columns=rows.columns, response=self.response, **fields)
 
     def _part(self, prefix: str, evaluator: Evaluator, **fields: Any) -> Design:
         formula, rows = self.parts[prefix], evaluator.rows
@@ -173,36 +192,20 @@ class Recipe:
 
 
 def plan_recipe(
-    formula: str,
-    *,
-    model: Model,
-    zero: str | None = None,
-    group: str | None = None,
-    subgroup: str | None = None,
+    formula: str, *, model: Model, group: str | None = None, subgroup: str | None = None, **further: Any
 ) -> Recipe:
-    """Check the formulas against a model. The recipe has learned nothing yet."""
+    """Check the formulas against a model. `further` has those of its other predictors, such as `zero`."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'y ~ x1', not {formula!r}.")
-    formula, zero = two_parts(formula, zero, model)
-    recipe = Recipe(formula, grouping_columns(formula, zero, model, group, subgroup), {_WHOLE: {}}, zero)
-    for part in recipe.parts.values() if model.for_design else ():
-        check_bars(part)
+    formula, grouping, further = plan_formulas(formula, further, model, group=group, subgroup=subgroup)
+    recipe = Recipe(formula, grouping, {_WHOLE: {}}, further)
     if fold(recipe.response) in map(fold, recipe.groupings) or recipe.response in recipe.covariates:
         raise InputError(f"'{recipe.response}' holds the counts, so it cannot also be a covariate or group.")
     return recipe
 
 
 def make_design(
-    columns: Columns,
-    formula: str,
-    *,
-    model: Model,
-    zero: str | None = None,
-    group: str | None = None,
-    subgroup: str | None = None,
-    rows: int | None = None,
-    drop_aliased: bool = True,
+    columns: Columns, formula: str, *, model: Model, rows: int | None = None, **options: Any
 ) -> tuple[Design, Recipe]:
     """A design from columns in memory, which may leave some coefficient inestimable."""
-    recipe = plan_recipe(formula, model=model, zero=zero, group=group, subgroup=subgroup)
-    return recipe.learn(Rows(columns, rows), model, drop_aliased)
+    return plan_recipe(formula, model=model, **options).learn(ModelFrame(columns, rows), model)

@@ -6,24 +6,10 @@ from collections.abc import Iterable
 from countlab.errors import InputError
 from countlab.formula.syntax import Node
 
-_SMOOTHS = ("s", "te", "ti", "t2", "bs", "ns", "rcs", "lo", "pspline")
-_SERIAL = (
-    "ar1",
-    "hetar1",
-    "ou",
-    "toep",
-    "homtoep",
-    "ar",
-    "ma",
-    "arma",
-    "cosy",
-    "unstr",
-    "corAR1",
-    "rw1",
-    "rw2",
-)
-_SPATIAL = ("mat", "gau", "gp", "car", "sar", "Matern", "fcor")
-_STRUCTURES = ("us", "diag", "homdiag", "cs", "homcs", "rr", "propto", "equalto", "gr", "mm", "mmc")
+_SMOOTHS = "s|te|ti|t2|bs|ns|rcs|lo|pspline"
+_SERIAL = "ar1|hetar1|ou|toep|homtoep|ar|ma|arma|cosy|unstr|corAR1|rw1|rw2"
+_SPATIAL = "mat|gau|gp|car|sar|Matern|fcor"
+_STRUCTURES = "us|diag|homdiag|cs|homcs|rr|propto|equalto|gr|mm|mmc"
 _WEIGHTS = "Give each count a row of its own, or write an exposure as offset(log(effort))."
 _DISPERSION = (
     "A dispersion formula is not supported: one dispersion serves all rows. "
@@ -74,23 +60,21 @@ def refuse_call(call: Node) -> None:
     """Refuse a smooth, or a covariance structure other than that of a plain group term."""
     name, first = call.value, call.args[0] if call.args else Node("name", "x")
     barred = first.is_operator("|", "||")
-    if name in _SMOOTHS:
+    if re.fullmatch(_SMOOTHS, name):
         random = any(arg.label == "bs='re'" for arg in call.args)
         instead = f"(1 | {first.label})" if random else f"poly({first.label}, 3)"
         raise InputError(
             f"'{call.label}' is a smooth, and smooths are not supported. Write {instead} instead."
         )
     # glmmTMB's exp() is a spatial structure, and has a bar.
-    if name in (*_SERIAL, *_SPATIAL) or (barred and name == "exp"):
-        kind = (
-            "an AR1 or other serial correlation" if name in _SERIAL else "a spatial or Gaussian process term"
-        )
+    if (serial := re.fullmatch(_SERIAL, name)) or re.fullmatch(_SPATIAL, name) or (barred and name == "exp"):
+        kind = "an AR1 or other serial correlation" if serial else "a spatial or Gaussian process term"
         named = [name for arg in call.args if arg.is_operator("=") for name in arg.args[1].names]
         by = ":".join(dict.fromkeys(reversed(call.names or named))) or "site:year"
         raise InputError(
             f"'{call.label}' is {kind}, which is not supported. For independent effects, write (1 | {by})."
         )
-    if name in _STRUCTURES:
+    if re.fullmatch(_STRUCTURES, name):
         terms, by = (arg.label for arg in first.args) if barred else ("1", first.label)
         raise InputError(
             f"'{call.label}' is a covariance structure that is not supported. Write ({terms} | {by}) for "

@@ -21,17 +21,8 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_PRECEDENCE = (
-    ("~",),
-    ("=",),
-    ("|", "||"),
-    ("==", "!=", "<", "<=", ">", ">="),
-    ("+", "-"),
-    ("*", "/"),
-    (":",),
-)
-_SIGN = len(_PRECEDENCE) + 1
-_BINDING = {op: k + 1 for k, ops in enumerate(_PRECEDENCE) for op in ops} | {"^": _SIGN + 1}
+_PRECEDENCE = ("~", "=", "| ||", "== != < <= > >=", "+ -", "* /", ":", "sign", "^")
+_BINDING = {operator: k for k, row in enumerate(_PRECEDENCE, 1) for operator in row.split()}
 
 
 class Node(NamedTuple):
@@ -137,7 +128,7 @@ class _Parser:
         if depth > MAX_DEPTH:
             raise InputError(f"The formula passes the limit of {MAX_DEPTH} terms or nested brackets.")
         if sign := self.accept("-", "+"):
-            return Node("sign", sign, (self.expression(_SIGN, depth + 1),))
+            return Node("sign", sign, (self.expression(_BINDING["sign"], depth + 1),))
         if self.accept("("):
             inner = self.expression(0, depth + 1)
             self.expect(")")

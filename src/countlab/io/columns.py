@@ -15,23 +15,27 @@ from numpy.typing import NDArray
 
 from countlab.data import Categories, Floats, Ints
 from countlab.errors import CountlabWarning, InputError, suggest
-from countlab.io.labels import as_text, composed, describe_rows, fold, in_order
-from countlab.io.numbers import (
+from countlab.io.cells import (
+    DAYS,
     MISSING,
     SPREADSHEET_ERRORS,
+    DoubtfulDateError,
     NumberCell,
     decimal_marks,
     looks_like_quantity,
+    to_days,
+    to_hours,
     to_number,
+    unit_of,
 )
-from countlab.io.times import DAYS, DoubtfulDateError, to_days, to_hours, unit_of
+from countlab.io.labels import as_text, composed, describe_rows, fold, in_order
 
 Mask = NDArray[np.bool_]
 
 _NUMBERS = (NumberCell, int, float, np.integer, np.floating, Decimal)
 
 
-class Table:
+class TableReader:
     """A frame from `read_table`. Its index names the rows in messages.
 
     `verbatim` leaves accents and a spreadsheet's errors in labels, as a format 1 trace has them.
@@ -234,8 +238,8 @@ class Table:
             "mark. Settle it with --decimal ',' or --decimal '.' (decimal= in Python)."
         )
 
-    def without(self, rows: Mask) -> "Table":
+    def without(self, rows: Mask) -> "TableReader":
         """The other rows, read as the whole columns were: a dropped row may show the decimal mark."""
-        kept = Table(self.frame[~rows], self.verbatim)
+        kept = TableReader(self.frame[~rows], self.verbatim)
         kept.units, kept._numbers = self.units, {name: each[~rows] for name, each in self._numbers.items()}
         return kept

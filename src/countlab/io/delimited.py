@@ -10,8 +10,8 @@ from itertools import islice
 import pandas as pd
 
 from countlab.errors import InputError
+from countlab.io.cells import decimal_marks
 from countlab.io.header import HEAD_ROWS, below_header, filled, find_header
-from countlab.io.numbers import decimal_marks
 
 MAX_COLUMNS = 20_000
 

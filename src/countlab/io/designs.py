@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import ZERO, Categories, Design, GroupTerm
+from countlab.data import Categories, Design, GroupTerm
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """Dimensions and values by name."""
@@ -46,10 +46,8 @@ def read_design(arrays: Mapping[Any, np.ndarray]) -> Design:
     for k, (name, levels) in enumerate(map(json.loads, arrays.get("column", ()))):
         values = arrays["columns"][:, k]
         columns[name] = values if levels is None else Categories(values.astype(np.int64), levels)
-    zero = _read_part(arrays, ZERO) if f"{ZERO}X" in arrays else None
-    return _read_part(
-        arrays, "", zero=zero, columns=columns, response=str(*arrays.get("response", "y")), **fields
-    )
+    fields |= {name[:-2]: _read_part(arrays, name[:-1]) for name in arrays if name.endswith("_X")}
+    return _read_part(arrays, "", columns=columns, response=str(*arrays.get("response", "y")), **fields)
 
 
 def _read_part(arrays: Mapping[Any, np.ndarray], prefix: str, **fields: Any) -> Design:

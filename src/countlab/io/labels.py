@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.io.numbers import MISSING, to_number
-from countlab.io.times import DoubtfulDateError, to_days, to_hours, unit_of
+from countlab.io.cells import MISSING, DoubtfulDateError, to_days, to_hours, to_number, unit_of
 
 
 def fold(name: object) -> str:

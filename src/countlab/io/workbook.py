@@ -18,9 +18,9 @@ from openpyxl.utils.datetime import to_excel
 from openpyxl.worksheet.cell_range import CellRange
 
 from countlab.errors import InputError, suggest
+from countlab.io.cells import SPREADSHEET_ERRORS, NumberCell
 from countlab.io.header import HEAD_ROWS, below_header, filled, find_header
 from countlab.io.labels import as_text
-from countlab.io.numbers import SPREADSHEET_ERRORS, NumberCell
 from countlab.io.text import MAX_FILE_BYTES, too_large
 
 MAX_CELLS = 20 * 10**6

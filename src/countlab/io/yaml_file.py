@@ -102,8 +102,8 @@ def parse_yaml(text: str, name: str, python_values: str | None = None) -> Any:
 def _retag_python_values(node: yaml.Node, path: str, pattern: str) -> None:
     if isinstance(node, yaml.MappingNode):
         for key, value in node.value:
-            step = key.value if isinstance(key, yaml.ScalarNode) else ""
-            _retag_python_values(value, f"{path}.{step}", pattern)
+            name = key.value if isinstance(key, yaml.ScalarNode) else ""
+            _retag_python_values(value, f"{path}.{name}", pattern)
     elif isinstance(node, yaml.SequenceNode):
         for item in node.value:
             _retag_python_values(item, path, pattern)

@@ -1,0 +1,162 @@
+"""Check formulas against a model before any data: one for each predictor, and columns for fixed tiers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from countlab.errors import InputError
+from countlab.formula.group_terms import check_bars
+from countlab.formula.refusals import refuse_other_parts
+from countlab.formula.syntax import quote, split_at_bar
+from countlab.formula.terms import Formula, Term, read_formula
+from countlab.io.labels import fold
+from countlab.models.interface import Model
+from countlab.models.structure import predictors_of, takes_terms
+
+_FIXED_MODELS = (
+    "Models of one shape are: 'y ~ x + (1 + x | site)', where every coefficient varies by group (ztp, ztnb); "
+    "'y ~ x + (1 + x | site/plot)', where every one varies by group and subgroup (zip_nested); "
+    "'y ~ x + (1 | site)', where only the intercept varies (poisson_glmm); and 'y ~ 1' (zip)."
+)
+GENERAL_MODELS = {
+    "zip": "zero_inflated_poisson",
+    "ztp": "truncated_poisson",
+    "ztnb": "truncated_negbinomial",
+    "zip_nested": "zero_inflated_poisson",
+    "poisson_glmm": "poisson",
+}
+"""The formula model that is nearest to each model of one shape."""
+_LEFT_SIDES = {"zero": ("zi", "hu")}
+"""What brms writes before the `~` of a further predictor's formula."""
+
+
+def plan_formulas(
+    formula: str, given: Mapping[str, Any], model: Model, **tiers: Any
+) -> tuple[str, dict[str, str], dict[str, str]]:
+    """The first predictor's formula, the column of each of the model's tiers, and the further formulas."""
+    tiers = {tier: str(name) for tier, name in tiers.items() if name is not None}
+    given = {name: text for name, text in given.items() if text is not None}
+    if not takes_terms(model):
+        further = _further_formulas(formula, given, model, tiers)
+        return formula, _tier_columns(formula, model, tiers), further
+    formula, after = split_at_bar(formula)
+    if after is not None:
+        if "zero" in given:
+            raise InputError(
+                f"The zero part is given twice: as '| {after}' and as zero={given['zero']!r}. Keep one."
+            )
+        if not model.has_zero_part:
+            raise InputError(
+                f"'| {after}' outside brackets is a zero part, which model '{model.name}' lacks. Write a "
+                f"group term as (1 | {after}), or use a model such as 'zero_inflated_poisson'."
+            )
+        given["zero"] = f"~ {after}"
+    further = _further_formulas(formula, given, model, tiers)
+    if tiers:
+        raise InputError(
+            f"Model '{model.name}' takes its groups from the formula, so leave group and subgroup out: "
+            f"{_call(model.name, formula, {k: v for k, v in further.items() if v != '~ 1'}, tiers)}."
+        )
+    for text in (formula, *further.values()):
+        check_bars(read_formula(text))
+    return formula, {}, further
+
+
+def _further_formulas(
+    formula: str, given: Mapping[str, Any], model: Model, tiers: Mapping[str, str]
+) -> dict[str, str]:
+    """The formula of each predictor after the first, by its name."""
+    response, defaults = (
+        read_formula(formula).response,
+        {each.name: "~ 1" for each in predictors_of(model)[1:]},
+    )
+    further = {name: _one_sided(name, text, response) for name, text in {**defaults, **given}.items()}
+    for name in further.keys() - defaults.keys():
+        other = ("hurdle_" if model.min_count else "zero_inflated_") + _general(model).rpartition("_")[2]
+        raise InputError(
+            f"Model '{model.name}' takes no formula for a {name} part. "
+            f"Leave {name} out, or write {_call(other, formula, further, tiers)}."
+        )
+    return further
+
+
+def _one_sided(name: str, text: Any, response: str) -> str:
+    if not isinstance(text, str):
+        raise InputError(f"The {name} part's formula must be text such as '~ x1', not {text!r}.")
+    left, _, right = (side.strip() for side in text.rpartition("~"))
+    if left not in ("", response, *_LEFT_SIDES.get(name, ())):
+        refuse_other_parts(f", {text}")
+        raise InputError(f"Write the {name} part as {name}='~ x + (1 | site)', not as {text!r}.")
+    if split_at_bar(f"~ {right}")[1] is not None:
+        raise InputError(f"In the {name} part {text!r}, put brackets around the group term: (1 | site).")
+    if right in ("0", "-1"):
+        raise InputError(f"{name}={text!r} leaves no {name} part. For none, use a model such as 'poisson'.")
+    return f"~ {right}"
+
+
+def _general(model: Model) -> str:
+    return model.name if takes_terms(model) else GENERAL_MODELS.get(model.name, "poisson")
+
+
+def _call(name: str, text: str, further: Mapping[str, str], tiers: Mapping[str, str]) -> str:
+    """A call of a formula model, with the groups moved into the formula."""
+    counts, after = split_at_bar(text)
+    by = list(tiers.values())
+    if by and fold(by[0]) not in {fold(column) for bar in read_formula(counts).bars for column in bar.by}:
+        counts += f" + (1 | {'/'.join(map(quote, by))})"
+    if after is not None and name.startswith(("zero_inflated", "hurdle")):
+        further = {**further, "zero": f"~ {after}"}
+    elif after is not None:
+        counts = text
+    return f"fit({name!r}, data, {counts!r}{''.join(f', {key}={each!r}' for key, each in further.items())})"
+
+
+def _tier_columns(text: str, model: Model, tiers: Mapping[str, str]) -> dict[str, str]:
+    """For a model of one shape, from the options or the formula's bars."""
+    formula, columns = read_formula(text), dict(tiers)
+    advice = f"Model '{_general(model)}' takes any terms: {_call(_general(model), text, {}, tiers)}."
+    if not model.has_coefficients and (formula.terms != ((),) or formula.offsets):
+        raise InputError(
+            f"Model '{model.name}' takes no covariates or offset: write '{formula.response} ~ 1'. "
+            f"{advice} {_FIXED_MODELS}"
+        )
+    for grouping, name in _columns_of_bars(formula, model, advice).items():
+        if fold(columns.setdefault(grouping, name)) != fold(name):
+            raise InputError(
+                f"The formula groups by '{name}', but the {grouping} is '{columns[grouping]}'. Keep one. "
+                f"{advice}"
+            )
+    for grouping in ("group", "subgroup"):
+        if grouping in columns and grouping not in model.levels:
+            raise InputError(f"Model '{model.name}' has no {grouping}s, so leave --{grouping} out. {advice}")
+        if grouping in model.levels and grouping not in columns:
+            raise InputError(
+                f"Model '{model.name}' needs a {grouping} column: name it with --{grouping} "
+                f"('{grouping}' in Python and in study files). {advice}"
+            )
+    return columns
+
+
+def all_vary(model: Model) -> bool:
+    """Whether each coefficient varies by group, whatever the formula says."""
+    return any({"group", "coef"} <= set(parameter.dims) for parameter in model.parameters)
+
+
+def _columns_of_bars(formula: Formula, model: Model, advice: str) -> dict[str, str]:
+    if not formula.bars:
+        return {}
+    varying = _as_set(formula.terms if all_vary(model) else [()])
+    bars = sorted(formula.bars, key=lambda bar: len(bar.by))
+    names = list(dict.fromkeys(name for bar in bars for name in bar.by))
+    nested = [len(bar.by) for bar in bars] == list(range(1, len(model.levels) + 1))
+    alike = all(_as_set(bar.terms) == varying and (bar.correlated or len(varying) == 1) for bar in bars)
+    if not (nested and alike and len(names) == len(bars)):
+        written = " + ".join(bar.label for bar in formula.bars)
+        raise InputError(
+            f"Model '{model.name}' does not have the formula's group terms, {written}. "
+            f"{advice} {_FIXED_MODELS}"
+        )
+    return dict(zip(model.levels, names, strict=True))
+
+
+def _as_set(terms: Sequence[Term]) -> set[frozenset[Any]]:
+    return set(map(frozenset, terms))
