@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from countlab.fits.fitted import Fitted
-from countlab.fits.formula_parts import sections, zero_chance
+from countlab.fits.formula_parts import sections, zero_probability
 from countlab.fits.means import Means
 from countlab.fits.summary import rate_ratios
 
@@ -33,7 +33,7 @@ def as_text(fitted: Fitted, summary: pd.DataFrame, verdicts: Sequence[str]) -> s
     for title, names in parts.items():
         lines += [title, *(f"  {row}" for row in rows[: len(names)])] if title else rows
         del rows[: len(names)]
-    notes = filter(None, [zero_chance(fitted), *verdicts])
+    notes = filter(None, [zero_probability(fitted), *verdicts])
     return "\n\n".join([fitted.description, "\n".join(lines), "\n".join(notes)])
 
 
@@ -42,7 +42,7 @@ def as_html(fitted: Fitted, summary: pd.DataFrame, verdicts: Sequence[str]) -> s
     table = _main_table(fitted, summary, parts)
     if "" not in parts:
         table = pd.concat({title: table.loc[names] for title, names in parts.items()})
-    texts = filter(None, [fitted.description, zero_chance(fitted), *verdicts])
+    texts = filter(None, [fitted.description, zero_probability(fitted), *verdicts])
     above, *below = (f"<p>{html.escape(text)}</p>" for text in texts)
     return f'<div class="tex2jax_ignore mathjax_ignore">{above}{table.to_html()}{"".join(below)}</div>'
 

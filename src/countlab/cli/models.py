@@ -25,7 +25,10 @@ def models(
 
 def _describe_family(family: list["Model"]) -> str:
     """The names, and once what the models have between them."""
-    parts = {"models": {model.name: model.description.partition(" regression")[0] for model in family}}
+    from countlab.models.mixed.family import family_of
+
+    titles = {each.name: each.title.removesuffix(" regression") for each in map(family_of, family) if each}
+    parts = {"models": titles}
     for model in family:
         for title, entries in _parts(model).items():
             parts.setdefault(title, {}).update(entries)

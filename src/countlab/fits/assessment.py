@@ -11,6 +11,7 @@ from countlab.data import Categories, Floats
 from countlab.errors import InputError
 from countlab.fits import formula_parts
 from countlab.fits.covariates import covariates, exposures
+from countlab.fits.effects import varying_coefficients
 from countlab.fits.fitted import Fitted
 from countlab.fits.means import FEW_VALUES, expected_means
 from countlab.fits.predictive_checks import predictive_checks
@@ -41,7 +42,10 @@ class Assessment:
         self.fitted, self.summary = fitted, summary
         # Draws that are not finite can be neither simulated from nor compared with the prior.
         usable = fitted.is_finite
-        self.sections, self.zero_chance = formula_parts.sections(fitted), formula_parts.zero_chance(fitted)
+        self.sections, self.zero_probability = (
+            formula_parts.sections(fitted),
+            formula_parts.zero_probability(fitted),
+        )
         self.groups = [*_tiers(fitted, summary), *_terms(fitted, summary)]
         self.checks = predictive_checks(fitted) if usable else None
 
@@ -103,11 +107,8 @@ def _terms(fitted: Fitted, summary: pd.DataFrame) -> Iterator[GroupEffects]:
             summary_table(fitted.with_effects, [effects]) if thinned else summary.loc[fitted.names(effects)]
         )
         panels: dict[str, dict[str, pd.DataFrame]] = {}
-        first = 0
-        for term in part.terms:
-            for label in term.coords["term"]:
-                found = rows.iloc[first : (first := first + len(term.levels))]
-                panels.setdefault(term.factor, {})[f"{effects.name}[{label}]"] = found
+        for term, coef, at in varying_coefficients(part):
+            panels.setdefault(term.factor, {})[f"{effects.name}[{coef}|{term.factor}]"] = rows.iloc[at]
         for factor, levels in {term.factor: list(term.levels) for term in part.terms}.items():
             title = f"{effects.name} by {factor}: {effects.description}"
             yield GroupEffects(

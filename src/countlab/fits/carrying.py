@@ -5,15 +5,14 @@ from typing import Literal
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import ZERO, Design, Floats, Ints, Values
+from countlab.data import Design, Floats, Ints, Values
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
 from countlab.models.interface import Parameter
+from countlab.models.mixed.predictors import placed_terms
 
 Effects = Literal["fitted", "pooled", "typical"]
 """Which effects to keep: all that were fitted, only those that several rows share, or none."""
-
-_UNIT_DIMS = ("group", "subgroup", "effect", f"{ZERO}effect")
 
 
 class Carrier:
@@ -48,10 +47,8 @@ class Carrier:
             if dim in self.positions
         }
         for prefix, part in design.parts.items():
-            first = 0
-            for term in part.terms:
-                found[term.factor] = self.positions[f"{prefix}effect"][first + term.index] < 0
-                first += len(term.coefs) * len(term.levels)
+            for placed in placed_terms(part):
+                found[placed.term.factor] = self.positions[f"{prefix}effect"][placed.u][placed.term.index] < 0
         return found
 
     def known(self, draw: Values, rng: Generator | None = None) -> Values:
@@ -110,7 +107,7 @@ class Carrier:
 def _positions(fitted: Design, design: Design) -> dict[str, Ints]:
     """For each dimension of units, where each of the design's stands in the fit, or -1 for a new one."""
     positions = {}
-    for dim in _UNIT_DIMS:
+    for dim in ("group", "subgroup", *(f"{prefix}effect" for prefix in design.parts)):
         if labels := design.coords.get(dim):
             known = {label: k for k, label in enumerate(fitted.coords[dim])}
             positions[dim] = np.array([known.get(label, -1) for label in labels], dtype=np.int64)

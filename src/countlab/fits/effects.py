@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from countlab.data import Floats
+from countlab.data import Design, Floats, GroupTerm
 from countlab.errors import InputError, suggest
 from countlab.fits.fitted import Fitted
 from countlab.formula.frames import INTERCEPT
@@ -55,17 +55,20 @@ def _find(factors: list[str], factor: str | None, fitted: Fitted) -> str:
     return found[0]
 
 
+def varying_coefficients(part: Design) -> Iterator[tuple[GroupTerm, str, slice]]:
+    """Each coefficient of each group term, and where its effects lie among the part's."""
+    first = 0
+    for term in part.terms:
+        for coef in term.coefs:
+            yield term, coef, slice(first, first := first + len(term.levels))
+
+
 def _deviations(fitted: Fitted) -> Iterator[Deviations]:
     design, posterior, model = fitted.data.design, fitted.draws.posterior, fitted.model
     for prefix, part in design.parts.items():
-        first = 0
-        for term in part.terms:
-            for coef in term.coefs:
-                draws = posterior[f"{prefix}u"][..., first : first + len(term.levels)]
-                yield Deviations(
-                    term.factor, prefix + (INTERCEPT if coef == "1" else coef), term.levels, draws
-                )
-                first += len(term.levels)
+        for term, coef, at in varying_coefficients(part):
+            label = prefix + (INTERCEPT if coef == "1" else coef)
+            yield Deviations(term.factor, label, term.levels, posterior[f"{prefix}u"][..., at])
     for parameter in fitted.parameters:
         tier, *rest = parameter.dims or ("",)
         if parameter.level != "lower" or tier not in fitted.coding.grouping or rest not in ([], ["coef"]):

@@ -18,7 +18,15 @@ from countlab.formula.recipe import Recipe
 from countlab.io.designs import design_variables, read_design
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.models.interface import Model, Parameter
-from countlab.models.registry import BUILT_IN, FORMULA_MODELS, get_model, is_ours, model_names
+from countlab.models.mixed.family import Family, family_of
+from countlab.models.registry import (
+    BUILT_IN,
+    FORMULA_MODELS,
+    get_model,
+    is_ours,
+    model_names,
+    our_formula_model,
+)
 from countlab.models.sampling import Draws, Mcmc
 
 if TYPE_CHECKING:
@@ -53,9 +61,14 @@ class Fitted:
         return ours is not None and ours.draw_counts == self.model.draw_counts
 
     @property
-    def formula_model(self) -> str | None:
-        """The name of the formula model that is nearest to the fitted one. None for a user's model."""
-        return GENERAL_MODELS.get(self.model.name, self.model.name) if self.built_in else None
+    def family(self) -> Family | None:
+        return family_of(self.model)
+
+    @property
+    def nearest_family(self) -> Family | None:
+        """That of the formula model which is nearest to the fitted one. None for a user's model."""
+        general = _built_in(GENERAL_MODELS.get(self.model.name, "")) if self.built_in else None
+        return family_of(general or self.model)
 
     @cached_property
     def is_finite(self) -> bool:
@@ -234,11 +247,9 @@ class Fitted:
 
 
 def _built_in(name: str) -> Model | None:
-    if name not in FORMULA_MODELS:
-        return get_model(name) if name in BUILT_IN else None
-    from countlab.models.mixed import MODELS  # as the registry does: a fit imports only its own sampler
-
-    return MODELS[name]
+    return (
+        our_formula_model(name) if name in FORMULA_MODELS else get_model(name) if name in BUILT_IN else None
+    )
 
 
 def _model_of(tree: xr.DataTree, given: Model | None) -> Model:

@@ -10,6 +10,7 @@ from countlab.errors import InputError
 from countlab.fits.carrying import Carrier, Effects
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import check_stored
+from countlab.models.structure import takes_terms
 
 _WIDEST = 4  # an sd this many times the mean says that a few draws decide it
 _BLOCK = 40  # draws
@@ -81,7 +82,7 @@ def pointwise_log_likelihood(fitted: Fitted) -> Floats:
             f"in {fitted.every:,}. Fit again with log_likelihood=True (--log-likelihood)."
         )
     for where, draw in zip(np.ndindex(found.shape[:2]), fitted.each_draw(), strict=True):
-        found[where] = model.log_likelihood(carrier.known(draw) if model.for_design else draw, fitted.data)
+        found[where] = model.log_likelihood(carrier.known(draw) if takes_terms(model) else draw, fitted.data)
     return found
 
 

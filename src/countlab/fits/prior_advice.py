@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import ZERO, Categories
+from countlab.data import Categories
 from countlab.fits.covariates import covariates, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few, mentions, parameter_of, without_mirrors
@@ -15,6 +15,7 @@ from countlab.formula.frames import INTERCEPT
 from countlab.formula.group_terms import combine
 from countlab.models.interface import Parameter
 from countlab.models.prior_draws import prior_keys
+from countlab.models.structure import predictor_of, role_of
 
 _MOST_LINES = 3
 _FAR = 2  # sds from 0 to a covariate's mean
@@ -93,13 +94,13 @@ def _cure(fitted: Fitted, name: str, key: str) -> str:
     model, design = fitted.model, fitted.data.design
     parameter, label = model.parameter(parameter_of(name)), name.partition("[")[2][:-1]
     bears_on = [p for p in model.parameters if key in prior_keys(model, p.name)]
-    general = None if model.for_design else fitted.formula_model
+    general = fitted.nearest_family.name if fitted.nearest_family and not fitted.family else None
     otherwise = f", or use the formula model '{general}'." if general else "."
-    is_coefficient = parameter.dims in (("coef",), (f"{ZERO}coef",))
+    is_coefficient = role_of(parameter) == "coefficient"
     column = design.X[:, design.coefs.index(label)] if is_coefficient and general else np.zeros(1)
 
     if is_coefficient and parameter in bears_on:
-        if level := _extreme_level(fitted, label, parameter.name.startswith(ZERO)):
+        if level := _extreme_level(fitted, label, predictor_of(parameter).name == "zero"):
             return (
                 f"{level}, so the data bound this effect on one side at most. "
                 f"Merge levels, or set {key} to what is plausible."
@@ -115,8 +116,9 @@ def _cure(fitted: Fitted, name: str, key: str) -> str:
     if bears_on and parameter not in bears_on:
         through = " and ".join(p.name for p in bears_on)
         return f"It acts through {through}. Set {key} to suit the values that you expect{otherwise}"
-    if key.startswith(ZERO):
-        return f"The data may say little about the zero part. Simplify it, or set {key} to what is plausible."
+    if (part := predictor_of(parameter)).prefix:
+        cure = f"Simplify it, or set {key} to what is plausible."
+        return f"The data may say little about the {part.name} part. {cure}"
     return f"Set {key} to what is plausible and refit{otherwise}"
 
 

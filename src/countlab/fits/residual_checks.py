@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from countlab.data import ZERO, Categories, Floats
+from countlab.data import Categories, Floats
 from countlab.fits.covariates import covariates, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
 from countlab.fits.residuals import Residuals
 from countlab.formula.columns import Column
 from countlab.formula.syntax import quote
+from countlab.models.structure import predictors_of
 
 FALSE_ALARMS = 0.02
 """The most that a right model risks, over all checks together."""
@@ -83,7 +84,7 @@ def _spread(fitted: Fitted, found: Residuals) -> _Check:
 
 
 def _zeros(fitted: Fitted, found: Residuals) -> _Check:
-    observed, expected = int((fitted.data.y == 0).sum()), found.chance_of_least.sum()
+    observed, expected = int((fitted.data.y == 0).sum()), found.probability_of_least.sum()
     text = f"There are {observed:,} zeros, where the model expects about {expected:,.0f}. "
     text += _next_model(fitted, "many zeros" if observed > expected else "few zeros")
     matters = abs(observed - expected) > _LEAST_EXCESS * expected
@@ -91,34 +92,34 @@ def _zeros(fitted: Fitted, found: Residuals) -> _Check:
 
 
 def _binomial_test(observed: int, expected: float, rows: int) -> float:
-    """Unequal chances only narrow the count, so this errs on the safe side."""
-    chance = (expected + 0.05) / (rows + 0.1)  # simulation cannot show that a chance is 0 or 1
-    return min(1, 2 * special.bdtr(observed, rows, chance), 2 * special.bdtrc(observed - 1, rows, chance))
+    """Unequal probabilities only narrow the count, so this errs on the safe side."""
+    share = (expected + 0.05) / (rows + 0.1)  # simulation cannot show that a probability is 0 or 1
+    return min(1, 2 * special.bdtr(observed, rows, share), 2 * special.bdtrc(observed - 1, rows, share))
 
 
 def _zeros_stand_out(fitted: Fitted, found: Residuals) -> bool:
     """Whether the zeros stay wrong once a negative binomial has taken up the extra variance."""
     y, mean = fitted.data.y, found.mean
-    observed, expected = int((y == 0).sum()), found.chance_of_least.sum()
+    observed, expected = int((y == 0).sum()), found.probability_of_least.sum()
     extra = ((y - mean) ** 2 - found.variance).sum() / (mean**2).sum()
     if observed < expected or extra <= 0:
         return True
-    expected = np.maximum(found.chance_of_least, (1 + extra * mean) ** (-1 / extra)).sum()
+    expected = np.maximum(found.probability_of_least, (1 + extra * mean) ** (-1 / extra)).sum()
     return observed > expected and _binomial_test(observed, expected, len(y)) < FALSE_ALARMS / 4
 
 
 def _curve(fitted: Fitted, found: Residuals, name: str, column: Column) -> _Check:
-    parts = fitted.data.design.parts if has_columns(fitted) else {}
+    parts = fitted.data.design.parts
     lacking = [
-        prefix for prefix, part in parts.items() if not any(mentions(coef, name) for coef in part.coefs)
+        each.name
+        for each in predictors_of(fitted.model)
+        if has_columns(fitted) and not any(mentions(coef, name) for coef in parts[each.prefix].coefs)
     ]
-    absent = (
-        f"It has no coefficient in the {'zero' if lacking == [ZERO] else 'count'} part, and may need one."
-    )
+    absent = f"It has no coefficient in the {lacking[0]} part, and may need one." if lacking else ""
     if isinstance(column, Categories) or len(np.unique(column)) < 3:
         text = f"The residuals differ between the levels of {name}. "
         text += absent if lacking else "It may need an interaction."
-    elif "" in lacking:
+    elif "count" in lacking:
         text = f"The residuals change with {name}. {absent}"
     else:
         text = f"The residuals follow a curve in {name}, so its effect has another shape than the formula's. "
@@ -152,11 +153,11 @@ def _trend(fitted: Fitted, found: Residuals, column: Column) -> tuple[float, boo
 
 
 def _next_model(fitted: Fitted, pattern: Pattern) -> str:
-    form, joint, counts = (fitted.formula_model or "poisson").rpartition("_")
-    if not fitted.built_in and fitted.model.min_count:
-        form, joint = "truncated", "_"
-    other = form + joint + ("negbinomial1" if counts == "negbinomial" else "negbinomial")
-    if pattern == "many zeros" and form and fitted.model.for_design:
+    nearest = fitted.nearest_family
+    form = nearest.form.prefix if nearest else "truncated_" * bool(fitted.model.min_count)
+    counts = nearest.distribution.name if nearest else "poisson"
+    other = form + ("negbinomial1" if counts == "negbinomial" else "negbinomial")
+    if pattern == "many zeros" and form and fitted.family:
         return "Give the zero part covariates or group terms (zero=)."
     if pattern == "many zeros":
         return f"Try the model 'zero_inflated_{counts}' or 'hurdle_{counts}'."

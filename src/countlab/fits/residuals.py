@@ -25,7 +25,7 @@ class Residuals:
     residual: Floats
     mean: Floats
     variance: Floats
-    chance_of_least: Floats
+    probability_of_least: Floats
     """That of a zero, or of a one in a truncated model."""
 
 

@@ -13,6 +13,7 @@ from countlab.errors import CountlabWarning
 from countlab.fits.limits import check_stored
 from countlab.models.interface import Chain, Model
 from countlab.models.sampling import Mcmc
+from countlab.models.structure import takes_terms
 
 _LEAST_DRAWS = 200
 
@@ -32,7 +33,7 @@ class Storage:
         large = [parameter for parameter in model.parameters if sizes[parameter.name] > most]
         left_out = [p.name for p in large if "obs" in p.dims]
         # The log likelihood needs the effects of every draw.
-        few = [p.name for p in large if p.level == "lower" and model.for_design and not log_likelihood]
+        few = [p.name for p in large if p.level == "lower" and takes_terms(model) and not log_likelihood]
         self.keep = [name for name in sizes if name not in left_out + few]
         room = max(_LEAST_DRAWS, most // max(1, sum(math.prod(shapes[name]) for name in few)))
         self.every = max(2, math.ceil(int(mcmc.chains) * int(mcmc.draws) / room)) if few else 1

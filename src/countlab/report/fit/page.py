@@ -64,10 +64,10 @@ class FitPage:
             Section("Prior and posterior", self._priors()),
             Section("Chains", self._chains()),
         ]
+        model, family = self.fitted.model, self.fitted.family
         return render(
             "sections.html",
-            title=self.fitted.model.description.removesuffix(", with any group terms")
-            or f"A fit of {self.fitted.model.name}",
+            title=family.title if family else model.description or f"A fit of {model.name}",
             lead=self.fitted.description,
             sections=[section for section in sections if section.blocks],
         )
@@ -87,8 +87,8 @@ class FitPage:
             )
             caption = f"{title.partition(':')[0]}. " * bool(title) + "; ".join(meanings)
             blocks.append(tables.summary(caption, self.summary.loc[names]))
-        if self.found.zero_chance:
-            blocks.append(self.found.zero_chance)
+        if self.found.zero_probability:
+            blocks.append(self.found.zero_probability)
         ratios = rate_ratios(fitted, self.summary)
         if len(ratios):
             caption = (
