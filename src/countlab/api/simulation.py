@@ -9,7 +9,8 @@ from countlab.api.arguments import choose_seed, find_model
 from countlab.data import Values
 from countlab.formula.frames import to_frame
 from countlab.models.interface import Model
-from countlab.study.sources.formula_design import Formulas
+from countlab.models.structure import takes_terms
+from countlab.study.sources.design import Formulas
 from countlab.study.sources.source import simulated
 
 
@@ -30,4 +31,4 @@ def simulate(
     found = find_model(model)
     source = simulated(found, design, truth, priors, choose_seed(seed), formulas=Formulas(formula, zero))
     data, values = source.draw(0)
-    return to_frame(data, named=bool(found.for_design)), values
+    return to_frame(data, named=takes_terms(found)), values

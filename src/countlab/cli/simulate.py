@@ -36,6 +36,7 @@ def simulate(
     from countlab.api import simulation
     from countlab.api.arguments import find_model
     from countlab.io.csv_file import csv_text, write_csv
+    from countlab.models.structure import takes_terms
     from countlab.study.definition.starter import FORMULA, starter_design
 
     found = find_model(model)
@@ -48,9 +49,9 @@ def simulate(
     ):
         settings = starter_design(found) | settings
     example = found.example_truth
-    if found.for_design and has_formula:
+    if takes_terms(found) and has_formula:
         example = {name: value for name, value in example.items() if name not in ("b", "sigma")}
-    elif found.for_design:
+    elif takes_terms(found):
         formula = FORMULA
     values: Any = "prior" if truth == ["prior"] else example | key_values("--truth", truth)
     priors = found.example_priors | key_values("--prior", prior)

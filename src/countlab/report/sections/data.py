@@ -6,7 +6,7 @@ from countlab.report.folder import Folder
 from countlab.report.numbers import significant, stated
 from countlab.report.page import Block, Finding, Section, Table
 from countlab.report.view import StudyView
-from countlab.study.keys.settings import InlineData
+from countlab.study.keys.design import InlineData
 
 _TRACE_ROWS = 8
 _MOST_FITS = 6  # in figures; the table has them all

@@ -9,7 +9,7 @@ import numpy as np
 from countlab.models.checks import is_distribution
 from countlab.report.numbers import counted, listed, setting, stated
 from countlab.report.view import StudyView
-from countlab.study.keys.settings import InlineData
+from countlab.study.keys.design import InlineData
 from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.results import ModelDescription
 

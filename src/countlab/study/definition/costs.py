@@ -5,6 +5,7 @@ from math import prod
 from countlab.data import Design
 from countlab.models.interface import Model
 from countlab.models.sampling import Mcmc
+from countlab.models.structure import takes_terms
 from countlab.study.manifest import Cost
 
 _BATCH_SIZES = (100, 50, 20, 10, 5, 2)
@@ -33,7 +34,7 @@ def fit_cost(model: Model, design: Design, mcmc: Mcmc | None, compiled: bool, ba
     """`mcmc` is None for a user's function, of which nothing is known."""
     scalars = count_scalars(model, design)
     run = mcmc or Mcmc()
-    passes = _PASSES_OF_A_FORMULA if model.for_design else model.has_coefficients
+    passes = _PASSES_OF_A_FORMULA if takes_terms(model) else model.has_coefficients
     sweep = design.rows * _SECONDS_PER_ROW * passes + scalars * _SECONDS_PER_SCALAR
     sweeps = run.chains * ((run.warmup or 0) + run.draws * run.thin)
     seconds = _SECONDS_PER_FIT + sweeps * (sweep + (0 if compiled else _SECONDS_IN_PYTHON))

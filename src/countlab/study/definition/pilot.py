@@ -12,7 +12,7 @@ from countlab.formula.columns import Rows
 from countlab.formula.estimability import check_estimable
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.recipe import Recipe
-from countlab.study.sources.resizing import levels_of, per_level, resize, traits_of
+from countlab.study.sources.table import levels_of, per_level, resize, traits_of
 
 _POWER, _ERRORS_FOR_POWER = 0.8, 2.8  # an effect of 2.8 standard errors has a power of 80%
 _FEWEST_LEVELS, _MOST_LEVELS, _MOST_ROWS = 4, 1000, 10_000

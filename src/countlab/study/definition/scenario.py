@@ -9,16 +9,18 @@ from countlab.formula.columns import Rows
 from countlab.measures.stopping import TARGET_MEASURES, pilot_size
 from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
+from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
 from countlab.study.definition.costs import data_cost
 from countlab.study.definition.methods import EXTRA_MARK, fitted_model, resolve_method
 from countlab.study.definition.nulls import resolve_tests
 from countlab.study.identity import computing_fingerprint, digest, plain
-from countlab.study.keys.settings import MethodSettings, Study, TableSettings, Target
+from countlab.study.keys.design import TableSettings
+from countlab.study.keys.settings import MethodSettings, Study, Target
 from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import fingerprint, load_model
 from countlab.study.replicates.estimands import check_estimands
-from countlab.study.sources.formula_design import Formulas
+from countlab.study.sources.design import Formulas
 from countlab.study.sources.source import Source, around_fit, observed, simulated
 
 
@@ -79,10 +81,10 @@ def resolve_scenario(
 
 def _formulas(study: Study, model: Model, design: dict[str, Any] | None) -> Formulas:
     """For a formula model, this takes `formula` out of `design` if it stands for the study's."""
-    formula = study.formula if model.for_design or design is not None else None
-    if model.for_design and formula is None and design:
+    formula = study.formula if takes_terms(model) or design is not None else None
+    if takes_terms(model) and formula is None and design:
         formula = design.pop("formula", None)
-    from_table = study.data or (model.for_design and design and "data" in design)
+    from_table = study.data or (takes_terms(model) and design and "data" in design)
     texts = [text for method in study.methods.values() for text in (method.formula, method.zero) if text]
     return Formulas(formula, study.zero, sorted(set(texts)) if from_table else [])
 
@@ -90,7 +92,7 @@ def _formulas(study: Study, model: Model, design: dict[str, Any] | None) -> Form
 def _sizes(source: Source, study: Study) -> dict[str, int]:
     layout, recipe = source.layout, source.plan.recipe
     sizes = {"groups": len(layout.groups), "subgroups": len(layout.subgroups)}
-    if recipe and source.model.for_design:
+    if recipe and takes_terms(source.model):
         rows = Rows(layout.columns, layout.rows)
         factors = [*((study.design and study.design.factors) or ()), *recipe.groupings]
         sizes = {rows.key(name): len(set(rows.categories(name).codes.tolist())) for name in factors}

@@ -17,6 +17,7 @@ from countlab.formula.recipe import Recipe
 from countlab.io.labels import fold
 from countlab.models.checks import check_truth, resolve_priors
 from countlab.models.interface import Model, Parameter
+from countlab.models.structure import takes_terms
 from countlab.study.definition import study_text as text
 from countlab.study.definition.pilot import question
 
@@ -34,7 +35,7 @@ class Starter(NamedTuple):
 
 
 def starter_design(model: Model) -> dict[str, Any]:
-    if model.for_design:
+    if takes_terms(model):
         treated = {"distribution": "bernoulli", "per": "site", "balanced": True}
         return {"factors": {"site": 10}, "observations": 10, "covariates": {"treated": treated}}
     design = {f"{grouping}s": size for grouping, size in zip(model.levels, (10, 4), strict=False)}
@@ -50,7 +51,7 @@ def plain_study(model: Model, reference: str, replicates: int | None) -> str:
     head = {"title": f"How well does {model.name} recover its parameters?", "model": reference}
     key, size = next(iter(design.items()))
     notes = {"observations": "rows in each " + (model.levels[-1] if model.levels else "data set")}
-    if model.for_design:
+    if takes_terms(model):
         head |= {"formula": FORMULA, "zero": "~ 1" * model.has_zero_part}
         notes = {"factors": "a row for each combination of their levels", "observations": "rows in each"}
         labels = {"b": [INTERCEPT, "treated"], "sigma": ["1|site"], "zero_b": [INTERCEPT]}
@@ -70,7 +71,7 @@ def plain_study(model: Model, reference: str, replicates: int | None) -> str:
 def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: int | None) -> Starter:
     """The study of a formula model solves for a size. Any other has a grid of sizes."""
     model, design = fitted.model, fitted.data.design
-    solves, truth, notices = bool(model.for_design), _estimates(fitted), _prior_notices(fitted)
+    solves, truth, notices = takes_terms(model), _estimates(fitted), _prior_notices(fitted)
     head: dict[str, str | None] = {"title": None, "model": reference}
     about_truth = ["The fitted values. Change an effect to the smallest that matters to you."]
     if solves:

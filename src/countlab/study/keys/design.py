@@ -79,3 +79,12 @@ class DesignSettings(TableSettings):
         if offset and offset.distribution == "categorical":
             raise ValueError("must be a number for each row, so it cannot be categorical")
         return offset
+
+    @property
+    def drawn(self) -> dict[str, Covariate]:
+        """The covariates and the offset, by the names of their columns."""
+        return (self.covariates or {}) | ({"offset": self.offset} if self.offset else {})
+
+    def key_of(self, column: str) -> str:
+        """The key that describes one of the `drawn` columns."""
+        return f"design.covariates.{column}" if column in (self.covariates or ()) else "design.offset"

@@ -9,6 +9,7 @@ from countlab.errors import InputError
 from countlab.formula.recipe import Recipe, plan_recipe
 from countlab.formula.syntax import split_at_bar
 from countlab.models.interface import Model
+from countlab.models.structure import takes_terms
 from countlab.study.manifest import Method
 from countlab.study.sources.coding import OFFSET, Coder, columns_of, learn_coder, with_offset
 from countlab.study.sources.source import Source
@@ -18,9 +19,9 @@ def method_formulas(
     source: Source, model: Model, formula: str | None, zero: str | None
 ) -> tuple[str | None, str | None]:
     """A method's two formulas, with the study's for any that it leaves out. None where its design stays."""
-    recipe = source.plan.recipe if source.model.for_design else None
+    recipe = source.plan.recipe if takes_terms(source.model) else None
     if formula is None and recipe is None:
-        if model.for_design or zero is not None:
+        if takes_terms(model) or zero is not None:
             raise InputError(
                 f"It is missing, and the study's model '{source.model.name}' has none to pass on."
             )
@@ -30,7 +31,7 @@ def method_formulas(
         if zero is None and model.has_zero_part and split_at_bar(formula)[1] is None:
             zero = recipe.zero
     planned = _recipe(source, model, str(formula), zero)
-    same = recipe and model.for_design and (planned.formula, planned.zero) == (recipe.formula, recipe.zero)
+    same = recipe and takes_terms(model) and (planned.formula, planned.zero) == (recipe.formula, recipe.zero)
     return (None, None) if same else (formula, zero)
 
 

@@ -1,41 +1,43 @@
-"""From a study's `design` block to the design of each data set."""
+"""From a study's `design` block to the design of each data set: cells, their rows, columns, and a coding."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import dataclass, field, replace
+from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import MAX_COEFFICIENTS, Design, Floats, Ints
+from countlab.data import MAX_COEFFICIENTS, Categories, Design
 from countlab.errors import InputError, suggest
-from countlab.fits.limits import check_rows
-from countlab.formula.recipe import Recipe
+from countlab.formula.columns import Column, Columns, take_rows
+from countlab.formula.recipe import Recipe, plan_recipe
+from countlab.io.labels import fold
 from countlab.models.checks import count_coefficients
 from countlab.models.interface import Model
-from countlab.study.identity import digest_arrays
+from countlab.models.structure import takes_terms
+from countlab.study.identity import digest, digest_arrays
 from countlab.study.keys.checking import check_keys
 from countlab.study.keys.covariates import ROWS, Covariate
-from countlab.study.keys.settings import DesignSettings, TableSettings
-from countlab.study.sources.coding import Outcomes
-from countlab.study.sources.covariates import Units, correlation_root, draw_covariates
+from countlab.study.keys.design import DesignSettings, TableSettings
+from countlab.study.sources.coding import OFFSET, Outcomes, learn_coder, with_offset
+from countlab.study.sources.columns import Balance, ColumnPlan, as_column, check_rows, repeated
+from countlab.study.sources.table import table_cells, table_design
 
 _DEFAULT_COEFFICIENTS = 2
 _COLUMN_NAMES = ("Intercept", "y", "group", "subgroup", "offset")
-_SIZES: dict[tuple[str, ...], list[str]] = {
-    ("group",): ["design.groups"],
-    ("subgroup",): ["design.groups", "design.subgroups"],
-    ROWS: ["design.groups", "design.subgroups", "design.observations"],
-}
 
 
-class Balance(NamedTuple):
-    """Some shares are met if `units`, which grows with each of `keys`, is a multiple of `multiple`."""
+class Formulas(NamedTuple):
+    """A study's formulas. `also` has those of its methods, whose columns a table must give too."""
 
-    units: int
-    multiple: int
-    keys: Sequence[str]
+    formula: str | None = None
+    zero: str | None = None
+    also: Sequence[str] = ()
+
+
+NO_FORMULAS = Formulas()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +46,9 @@ class DesignPlan:
 
     layout: Design
     draw: Callable[[Generator], Design]
-    """The layout with fresh covariates and offsets, where it has distributions for them."""
     identity: Any = None
     """What tells it from another design with the same labels and sizes."""
     balances: Sequence[Balance] = ()
-    _: KW_ONLY
     recipe: Recipe | None = None
     outcomes: Outcomes = field(default_factory=dict)
     adds_offset: bool = False
@@ -58,94 +58,187 @@ class DesignPlan:
 
 
 def plan_design(
-    model: Model, design: DesignSettings | Mapping[str, Any], truth: Any = None, folder: Path = Path()
+    model: Model, design: Any, truth: Any = None, folder: Path = Path(), formulas: Formulas = NO_FORMULAS
 ) -> DesignPlan:
-    """Check a design for a model with fixed levels. A `truth` may imply the coefficients."""
+    """Check a design. A `truth` may imply the coefficients of a model with fixed levels."""
     settings = check_keys(DesignSettings, design, "design")
-    refuse_keys(settings, {"factors"}, f"'{model.name}' is not a formula model. Use groups and observations")
-    if settings.data is not None:
-        from countlab.study.sources.table import table_design  # needs pandas, which most jobs do without
+    if settings.data is None:
+        table_keys = set(TableSettings.model_fields) - ({"formula"} if takes_terms(model) else set())
+        _refuse(settings, table_keys, "there is no design.data")
+    if takes_terms(model):
+        return _by_formula(model, settings, formulas, folder)
+    for key in (key for key in ("formula", "zero") if getattr(formulas, key) is not None):
+        raise InputError(
+            f"{key} does not apply here: only a formula model such as 'poisson', or a study with `data`, "
+            "takes it."
+        )
+    _refuse(settings, {"factors"}, f"'{model.name}' is not a formula model. Use groups and observations")
+    if settings.data is None:
+        return _by_tiers(model, settings, truth if isinstance(truth, Mapping) else {})
+    allowed = {*TableSettings.model_fields, "groups"}
+    _refuse(settings, set(DesignSettings.model_fields) - allowed, "design.data gives the design")
+    layout, arms = table_design(model, settings, folder)
+    return DesignPlan(layout, lambda rng: layout, digest_arrays(layout.X, layout.offset), [arms])
 
-        allowed = {*TableSettings.model_fields, "groups"}
-        refuse_keys(settings, set(DesignSettings.model_fields) - allowed, "design.data gives the design")
-        layout, multiple = table_design(model, settings, folder)
-        arms = Balance(len(layout.groups), multiple, ["design.groups"])
-        return DesignPlan(layout, lambda rng: layout, digest_arrays(layout.X, layout.offset), [arms])
-    refuse_keys(settings, set(TableSettings.model_fields), "there is no design.data")
-    return _plan_simulated(model, settings, truth if isinstance(truth, Mapping) else {})
+
+def digest_columns(columns: Columns, names: Sequence[str]) -> str:
+    chosen = [(name, columns[name]) for name in names]
+    arrays = [each.codes.astype(np.int64) if isinstance(each, Categories) else each for _, each in chosen]
+    return digest([[name, getattr(each, "levels", None)] for name, each in chosen], digest_arrays(*arrays))
 
 
-def refuse_keys(settings: DesignSettings, keys: set[str], because: str) -> None:
+def _refuse(settings: DesignSettings, keys: set[str], because: str) -> None:
     for key in sorted(keys & set(settings.model_dump(exclude_defaults=True))):
         raise InputError(f"design.{key} does not apply, because {because}.")
 
 
-def balances_of(
-    covariates: Mapping[str, Covariate], units: Units, keys: Mapping[tuple[str, ...], Sequence[str]]
-) -> list[Balance]:
-    """`keys` gives the sizes that each kind of unit grows with."""
-    balanced = (each for each in covariates.values() if each.balanced)
-    return [Balance(int(units[each.unit].max()) + 1, each.fewest_units, keys[each.unit]) for each in balanced]
+def _by_formula(model: Model, settings: DesignSettings, formulas: Formulas, folder: Path) -> DesignPlan:
+    for key in (key for key in ("groups", "subgroups") if getattr(settings, key) is not None):
+        raise InputError(
+            f"design.{key} does not apply to the formula model '{model.name}'. Use design.factors, as in "
+            "`factors: {site: 12, plot: 3}` with the term (1 | site/plot)."
+        )
+    _refuse(settings, {"coefficients"}, "the formula gives the coefficients")
+    factors = settings.factors or {}
+    for name in set(settings.covariates or ()) & {*factors, *[OFFSET] * bool(settings.offset)}:
+        raise InputError(f"design.covariates.{name} needs another name: the design already makes '{name}'.")
+    recipe = _recipe(model, settings, formulas)
+    if settings.data is None:
+        cells, shaping, arms = _crossed(factors), list(factors), list[Balance]()
+    else:
+        cells, shaping, arms = table_cells(settings, recipe, formulas.also, folder)
+    _check_columns(recipe, [*cells, *settings.drawn])
+    if settings.observations is None and not cells:
+        raise InputError(
+            "design.observations is missing: without design.factors, it says how many rows there are."
+        )
+    plan = ColumnPlan(cells, settings, "combination of the factors or row of the table")
+    outcomes = {name: each.outcomes for name, each in settings.drawn.items()}
+    try:
+        coder = learn_coder(recipe, model, plan.draw, plan.rows, outcomes)
+    except InputError as error:
+        raise InputError(f"formula does not suit the design: {error}") from None
+    identity = [
+        ["".join(text.split()) for text in (recipe.formula, recipe.zero or "")],
+        digest_columns(plan.fixed, shaping),
+        [[name, each.model_dump(exclude_defaults=True)] for name, each in settings.drawn.items()],
+        settings.correlation,
+    ]
+    others = [name for name in cells if name not in shaping]
+    return DesignPlan(
+        coder.layout,
+        lambda rng: coder.code(plan.draw(rng)) if outcomes else coder.layout,
+        identity,
+        arms + plan.balances({name: [f"design.factors.{name}"] for name in factors}),
+        coder.recipe,
+        outcomes,
+        adds_offset=bool(settings.offset),
+        extra=digest_columns(plan.fixed, others) if others else "",
+    )
 
 
-def _plan_simulated(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> DesignPlan:
-    for grouping in {"group", "subgroup"} - set(model.levels):
-        refuse_keys(settings, {f"{grouping}s"}, f"model '{model.name}' has no {grouping}s")
+def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recipe:
+    if formulas.formula is not None and settings.formula is not None:
+        raise InputError("formula and design.formula are both given. Keep formula.")
+    formula = settings.formula if formulas.formula is None else formulas.formula
+    if formula is None:
+        raise InputError(f"formula is missing: model '{model.name}' needs one, such as y ~ x + (1 | site).")
+    grouping = {"group": settings.group, "subgroup": settings.subgroup}
+    try:
+        recipe = plan_recipe(formula, model=model, zero=formulas.zero, **grouping)
+    except InputError as error:
+        raise InputError(f"formula{'' if formulas.zero is None else ' or zero'}: {error}") from None
+    return replace(recipe, formula=with_offset(recipe.formula)) if settings.offset else recipe
+
+
+def _check_columns(recipe: Recipe, made: list[str]) -> None:
+    if recipe.response in made:
+        raise InputError(
+            f"design makes a column '{recipe.response}', which is the formula's name for the counts."
+        )
+    for prefix, part in recipe.parts.items():
+        grouping = (name for bar in part.bars for name in bar.by)
+        for name in (*(name for factor in part.factors for name in factor.names), *grouping):
+            if fold(name) not in map(fold, made):
+                raise InputError(
+                    f"{prefix.rstrip('_') or 'formula'} uses '{name}', which the design does not make. Add "
+                    f"it to design.factors or design.covariates.{f' {suggest(name, made)}' if made else ''}"
+                )
+
+
+def _crossed(factors: Mapping[str, Any]) -> dict[str, Column]:
+    """A cell for each combination, with the last factor changing fastest."""
+    sizes = [each if isinstance(each, int) else len(each) for each in factors.values()]
+    check_rows(count := prod(sizes))
+    cells: dict[str, Column] = {}
+    for k, (name, levels) in enumerate(factors.items()):
+        cells |= take_rows({name: as_column(levels)}, np.arange(count) // prod(sizes[k + 1 :]) % sizes[k])
+    return cells
+
+
+def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> DesignPlan:
+    """The factors are the model's nested tiers, and each covariate has its coefficients."""
+    for tier in {"group", "subgroup"} - set(model.levels):
+        _refuse(settings, {f"{tier}s"}, f"model '{model.name}' has no {tier}s")
     if not model.has_coefficients:
         keys = {"coefficients", "covariates", "correlation", "offset"}
-        refuse_keys(settings, keys, f"model '{model.name}' has no coefficients")
+        _refuse(settings, keys, f"model '{model.name}' has no coefficients")
     covariates = _covariates(model, settings, truth)
-    drawn = {f"covariates.{name}": covariate for name, covariate in covariates.items()}
-    for key, covariate in {**drawn, "offset": settings.offset}.items():
-        if covariate and covariate.unit not in (ROWS, *((tier,) for tier in model.levels)):
-            remedy = suggest(covariate.per, [*ROWS, *model.levels])
+    settings = settings.model_copy(update={"covariates": covariates})
+    for name, each in settings.drawn.items():
+        if each.unit not in (ROWS, *((tier,) for tier in model.levels)):
             raise InputError(
-                f"design.{key}.per cannot be {covariate.per}: model '{model.name}' has none. {remedy}"
+                f"{settings.key_of(name)}.per cannot be {each.per}: model '{model.name}' has none. "
+                f"{suggest(each.per, [*ROWS, *model.levels])}"
             )
-
     coefs = ("Intercept", *(label for name, each in covariates.items() for label in each.labels(name)))
     _check_coefficients(len(coefs))
     if settings.coefficients not in (None, len(coefs)):
         raise InputError(f"design.coefficients must be {len(coefs)}, to match: {', '.join(coefs)}.")
-    root = correlation_root(covariates, settings.correlation)
-    described = [
-        each and each.model_dump(exclude_defaults=True) for each in (*drawn.values(), settings.offset)
-    ]
-    layout, offset = _layout(model, settings, coefs), settings.offset
-    indices = {ROWS: np.arange(layout.rows), ("group",): layout.group, ("subgroup",): layout.subgroup}
-    units: Units = {unit: index for unit, index in indices.items() if index is not None}
+    cells, parent = _nested(model, settings), ("data set", *model.levels)[-1]
+    if settings.observations is None:
+        raise InputError(f"design.observations is missing: say how many each {parent} has.")
+    plan, tiers = ColumnPlan(cells, settings, parent), dict[str, Any]()
+    for tier in cells:
+        tiers |= {tier: plan.fixed[tier][0], f"{tier}s": tuple(cells[tier].levels)}
+    layout = Design(np.broadcast_to(1.0, (plan.rows, len(coefs))), np.zeros(plan.rows), coefs, **tiers)
 
     def draw(rng: Generator) -> Design:
-        design = layout
-        if covariates:
-            columns = map(_columns, covariates.values(), draw_covariates(covariates, root, units, rng))
-            design = replace(design, X=np.column_stack([np.ones(design.rows), *columns]))
-        if offset:
-            design = replace(design, offset=draw_covariates({"offset": offset}, np.eye(1), units, rng)[0])
-        return design
+        columns = plan.draw(rng)
+        X = np.column_stack([np.ones(plan.rows), *(_indicators(columns[name]) for name in covariates)])
+        return replace(layout, X=X, offset=np.asarray(columns.get(OFFSET, layout.offset)))
 
-    return DesignPlan(
-        layout,
-        draw,
-        [described, settings.correlation],
-        balances_of(covariates, units, _SIZES),
-        outcomes=dict.fromkeys(coefs[1:], ()),
-    )
+    drawn = (*covariates.values(), settings.offset)
+    identity = [[each and each.model_dump(exclude_defaults=True) for each in drawn], settings.correlation]
+    sizes = {"group": ["design.groups"], "subgroup": ["design.groups", "design.subgroups"]}
+    return DesignPlan(layout, draw, identity, plan.balances(sizes), outcomes=dict.fromkeys(coefs[1:], ()))
 
 
-def _columns(covariate: Covariate, values: Floats) -> Floats:
-    """Its columns of the design matrix."""
-    categorical = covariate.distribution == "categorical"
-    return values[:, None] == np.arange(1, len(covariate.categories)) if categorical else values
+def _nested(model: Model, settings: DesignSettings) -> dict[str, Categories]:
+    """A cell for each unit of the lowest tier."""
+    if not model.levels:
+        return {}
+    per_group = settings.subgroups if "subgroup" in model.levels else settings.observations
+    count = settings.groups or (len(per_group) if isinstance(per_group, list) else None)
+    if count is None:
+        raise InputError(f"design.groups is missing: model '{model.name}' needs it.")
+    check_rows(count)
+    groups = [str(k + 1) for k in range(count)]
+    if "subgroup" not in model.levels:
+        return {"group": Categories(np.arange(count), groups)}
+    if settings.subgroups is None:
+        raise InputError("design.subgroups is missing: say how many each group has.")
+    parent = repeated(count, settings.subgroups, "subgroups", "group")
+    within = np.arange(len(parent)) - np.searchsorted(parent, parent)
+    subgroups = [f"{groups[of]}/{k + 1}" for of, k in zip(parent, within, strict=True)]
+    return {"group": Categories(parent, groups), "subgroup": Categories(np.arange(len(parent)), subgroups)}
 
 
 def _covariates(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> dict[str, Covariate]:
-    if settings.covariates is not None:
-        for name in set(settings.covariates) & set(_COLUMN_NAMES):
-            raise InputError(f"design.covariates.{name} needs another name: simulated data uses that one.")
-        return settings.covariates
-    if not model.has_coefficients:
-        return {}
+    for name in set(settings.covariates or ()) & set(_COLUMN_NAMES):
+        raise InputError(f"design.covariates.{name} needs another name: simulated data uses that one.")
+    if settings.covariates is not None or not model.has_coefficients:
+        return settings.covariates or {}
     count = (
         settings.coefficients or count_coefficients(model, truth) or (1 if truth else _DEFAULT_COEFFICIENTS)
     )
@@ -153,43 +246,12 @@ def _covariates(model: Model, settings: DesignSettings, truth: Mapping[str, Any]
     return {f"x{k}": Covariate() for k in range(1, count)}
 
 
+def _indicators(column: Column) -> Any:
+    """Its columns of the design matrix."""
+    named = isinstance(column, Categories)
+    return column[0][:, None] == np.arange(1, len(column[1])) if named else column
+
+
 def _check_coefficients(count: int) -> None:
     if count > MAX_COEFFICIENTS:
         raise InputError(f"design has {count:,} coefficients, and the limit is {MAX_COEFFICIENTS}.")
-
-
-def _layout(model: Model, settings: DesignSettings, coefs: tuple[str, ...]) -> Design:
-    if not model.levels:
-        rows = len(_nest(settings, "observations", 1, "data set"))
-        return Design(np.ones((rows, len(coefs))), np.zeros(rows), coefs)
-    nested = "subgroup" in model.levels
-    per_group = settings.subgroups if nested else settings.observations
-    count = settings.groups or (len(per_group) if isinstance(per_group, list) else None)
-    if count is None:
-        raise InputError(f"design.groups is missing: model '{model.name}' needs it.")
-    check_rows(count)
-    groups = tuple(str(k + 1) for k in range(count))
-    subgroup, subgroups = None, []
-    if nested:
-        parent = _nest(settings, "subgroups", count, "group")
-        within = np.arange(len(parent)) - np.searchsorted(parent, parent)
-        subgroups = [f"{groups[of]}/{k + 1}" for of, k in zip(parent, within, strict=True)]
-        subgroup = _nest(settings, "observations", len(parent), "subgroup")
-        group = parent[subgroup]
-    else:
-        group = _nest(settings, "observations", count, "group")
-    X = np.broadcast_to(1.0, (len(group), len(coefs)))
-    return Design(X, np.zeros(len(group)), coefs, group, groups, subgroup, tuple(subgroups))
-
-
-def _nest(settings: DesignSettings, key: str, parents: int, parent: str) -> Ints:
-    """The parent of each unit, given one size for all parents or a size for each."""
-    sizes = getattr(settings, key)
-    if sizes is None:
-        raise InputError(f"design.{key} is missing: say how many each {parent} has.")
-    if isinstance(sizes, list) and len(sizes) != parents:
-        raise InputError(
-            f"design.{key} must be one number or a list of {parents}, one a {parent}, not of {len(sizes)}."
-        )
-    check_rows(sum(sizes) if isinstance(sizes, list) else sizes * parents)
-    return np.repeat(np.arange(parents), sizes)

@@ -15,7 +15,8 @@ from countlab.fits.labels import scalar_names
 from countlab.formula.columns import take_rows
 from countlab.io.netcdf import read_netcdf
 from countlab.models.checks import true_dims
-from countlab.models.interface import Model
+from countlab.models.interface import Model, Parameter
+from countlab.models.structure import predictor_of, role_of, takes_terms
 
 
 def open_fit(truth: Mapping[str, Any], key: str, folder: Path, model: Model | None = None) -> Fitted:
@@ -33,14 +34,12 @@ def open_fit(truth: Mapping[str, Any], key: str, folder: Path, model: Model | No
 def draws_by_label(fitted: Fitted, model: Model, layout: Design) -> dict[str, Floats]:
     """The fit's draws of what a truth gives, for each parameter that means the same in `model`."""
     coords, found = fitted.data.design.coords, dict[str, Floats]()
-    if not model.for_design and len(layout.coefs) == len(coords["coef"]):
-        # An older model's truth is a list, whatever the study calls its covariates.
+    if not takes_terms(model) and len(layout.coefs) == len(coords["coef"]):
+        # Its truth is a list, whatever the study calls its covariates.
         coords = coords if set(layout.coefs) == set(coords["coef"]) else layout.coords
-    wanted = {(each.name, each.dims, each.support) for each in model.parameters if each.level != "lower"}
+    wanted = [_sense(each) for each in model.parameters if each.level != "lower"]
     for parameter in fitted.parameters:
-        # A hurdle's zero part differs from a zero-inflated model's in its description alone.
-        same_sense = parameter in model.parameters or not (model.for_design and fitted.model.for_design)
-        if same_sense and (parameter.name, parameter.dims, parameter.support) in wanted:
+        if _sense(parameter) in wanted:
             draws = _pooled(fitted.draws.posterior[parameter.name])
             if parameter.level == "shared":  # the units take turns
                 draws = draws[np.arange(len(draws)), np.arange(len(draws)) % draws.shape[1]]
@@ -73,6 +72,12 @@ class Augmented:
         # An effect of one row is no part of what the old and the new rows share.
         y = model.draw_counts(model.draw_effects(values, data.design, rng), data.design, rng)
         return CountData(np.concatenate([data.y, y]), self.design), values
+
+
+def _sense(parameter: Parameter) -> tuple[Any, ...]:
+    """A hurdle's coefficients give the odds of another event than a zero-inflated model's."""
+    predictor = role_of(parameter) == "coefficient" and predictor_of(parameter)
+    return parameter.name, parameter.dims, parameter.support, predictor
 
 
 def _pooled(draws: Floats) -> Floats:

@@ -15,12 +15,12 @@ from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
 from countlab.study.identity import digest, digest_arrays, stream
 from countlab.study.keys.checking import check_keys
-from countlab.study.keys.settings import DesignSettings, TableSettings
+from countlab.study.keys.design import TableSettings
 from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
-from countlab.study.sources.design import DesignPlan, plan_design
-from countlab.study.sources.formula_design import NO_FORMULAS, Formulas, digest_columns, plan_formula_design
+from countlab.study.sources.design import NO_FORMULAS, DesignPlan, Formulas, digest_columns, plan_design
 from countlab.study.sources.saved_fit import Augmented, draws_by_label, open_fit
+from countlab.study.sources.table import table_data
 from countlab.study.sources.truth import plan_truth
 
 
@@ -54,27 +54,15 @@ def simulated(
     if saved_fit_key(truth) == "posterior":
         raise InputError("truth.posterior takes its design from the fit, so it goes only in a study file.")
     fitted = open_fit(truth, "draws", folder) if saved_fit_key(truth) else None
-    if model.for_design:
-        plan = plan_formula_design(model, check_keys(DesignSettings, design, "design"), formulas, folder)
-    else:
-        for key in (key for key in ("formula", "zero") if getattr(formulas, key) is not None):
-            raise InputError(
-                f"{key} does not apply here: only a formula model such as 'poisson', or a study with `data`, "
-                "takes it."
-            )
-        implied = {name: draws[0, 0] for name, draws in fitted.draws.posterior.items()} if fitted else truth
-        plan = plan_design(model, design, implied, folder)
+    implied = {name: draws[0, 0] for name, draws in fitted.draws.posterior.items()} if fitted else truth
+    plan = plan_design(model, design, implied, folder, formulas)
     model, layout = model.bind(plan.layout), plan.layout
     if isinstance(truth, str) and truth == "prior":
         identity, draw_truth = _from_prior(model, priors, layout)
     else:
         given = {key: value for key, value in truth.items() if key != "draws"} if fitted else truth
         planned = plan_truth(model, given, layout, draws_by_label(fitted, model, layout) if fitted else None)
-        truth, identity, draw_truth = (
-            planned.fixed or truth,
-            planned.identity,
-            lambda _, rng: planned.draw(rng),
-        )
+        truth, identity, draw_truth = planned.fixed or truth, planned.identity, planned.draw
     key = digest(seed, model.name, _shape(layout), plan.identity, identity)
 
     def draw(replicate: int) -> tuple[CountData, Values]:
@@ -87,8 +75,6 @@ def simulated(
 
 def observed(model: Model, table: Any, seed: int, folder: Path, formulas: Formulas = NO_FORMULAS) -> Source:
     """A real table, which is its study's only replicate."""
-    from countlab.study.sources.table import table_data  # needs pandas, which most jobs do without
-
     data, recipe = table_data(model, check_keys(TableSettings, table), folder, formulas.zero, formulas.also)
     plan = _fixed_plan(data.design, recipe, extra=bool(formulas.also))
     return Source(_key_of_data(seed, data), model.bind(data.design), plan, None, lambda replicate: (data, {}))

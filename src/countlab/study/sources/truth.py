@@ -11,13 +11,14 @@ from numpy.random import Generator
 from countlab.data import Design, Floats, Values
 from countlab.errors import CountlabWarning, InputError, suggest
 from countlab.fits.labels import scalar_names
-from countlab.fits.quantities import find_label
+from countlab.measures.quantities import find_label
 from countlab.models.checks import check_truth, is_distribution, true_dims
 from countlab.models.interface import Model, Parameter
+from countlab.models.structure import takes_terms
 from countlab.study.identity import digest_arrays
 from countlab.study.keys.checking import check_keys
 from countlab.study.keys.covariates import Covariate
-from countlab.study.sources.covariates import from_normal
+from countlab.study.sources.columns import from_normal
 
 _TRIALS = 200
 _WARNED_SHARE, _REFUSED_SHARE = 0.02, 0.25  # of trial draws that no model could have
@@ -29,7 +30,7 @@ class Truth:
 
     fixed: Values | None
     identity: Any
-    draw: Callable[[Generator], Values]
+    draw: Callable[[Design, Generator], Values]
 
 
 def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Floats] | None = None) -> Truth:
@@ -51,7 +52,7 @@ def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Flo
         _check_correlations(values, layout)
         return values
 
-    def draw(rng: Generator) -> Values:
+    def draw(design: Design, rng: Generator) -> Values:
         while True:
             try:
                 return attempt(rng)
@@ -61,7 +62,7 @@ def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Flo
     described = _map_leaves(entries, _describe)
     if not _is_uncertain(entries):
         fixed = attempt(np.random.default_rng(0))
-        return Truth(fixed, fixed, lambda rng: fixed)
+        return Truth(fixed, fixed, lambda design, rng: fixed)
     _check_trials(attempt)
     return Truth(None, described, draw)
 
@@ -83,9 +84,9 @@ def _arrange(
     for key, value in given.items():
         name, bracket, label = (key, "", "") if key in needed else str(key).partition("[")
         if name not in needed:
-            if model.for_design and isinstance(value, dict | list) and not value:
+            if takes_terms(model) and isinstance(value, dict | list) and not value:
                 continue
-            where = "this formula under " * bool(model.for_design)
+            where = "this formula under " * takes_terms(model)
             raise InputError(
                 f"truth.{key} is not known to {where}model '{model.name}'. {suggest(name, needed)}"
             )

@@ -10,6 +10,7 @@ from netCDF4 import Dataset
 from countlab.data import CountData, Values
 from countlab.io.designs import design_variables, read_design
 from countlab.models.interface import Model
+from countlab.models.structure import takes_terms
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, add_variable, create, reading
 
@@ -28,15 +29,14 @@ def write_data(
                 add_coordinate(file, dim, labels)
         add_variable(file, "y", ("replicate", "obs"), [data.y for data, _ in drawn])
         designs = [design_variables(data.design) for data, _ in drawn]
-        for dims, array in designs[0].values():
+        for name, (dims, array) in designs[0].items():
             for dim, size in zip(dims, array.shape, strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size)
-        for name, (dims, array) in designs[0].items():
             varies = any((each[name][1] != array).any() for each in designs)
-            if varies and model.for_design:
+            if varies and takes_terms(model):
                 _add_compressed(file, name, dims, np.array([each[name][1] for each in designs]))
-            elif varies or (array.dtype.kind == "f" and not model.for_design):
+            elif varies or (array.dtype.kind == "f" and not takes_terms(model)):
                 add_variable(file, name, ("replicate", *dims), [each[name][1] for each in designs])
             elif name not in file.variables:
                 add_variable(file, name, dims, array)
