@@ -120,7 +120,7 @@ def replay(
         print("Warning: the stored results come from other settings or another version.", file=sys.stderr)
     for warning in record.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    if record.outcome and record.outcome.traceback:
+    if record.outcome.traceback:
         print(record.outcome.traceback, file=sys.stderr)
     reason = f" ({record.reason})" if record.reason else ""
     print(f"Replicate {replicate}: {record.status}{reason}. Wrote {output}")

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from functools import cached_property
 from math import prod
 from typing import Literal, NamedTuple
 
@@ -50,12 +50,21 @@ class Quantity:
         """It has no test but the one that its scenario gives it."""
         return cls(Parameter(name, support="positive"), {})
 
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(self.coords[dim]) for dim in self.parameter.dims)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """What stands in each scalar's brackets."""
+        return [label[1:-1] for label in scalar_names("", self.parameter.dims, self.coords)]
+
     def scalars(self, name: str) -> Iterator[Scalar]:
         """In the order of `ravel`."""
         dims = self.parameter.dims
         pools = [""] if self.parameter.level == "population" else scalar_names(name, dims[1:], self.coords)
         pools = [f"{name}[{term}]" for term in self.terms] or pools
-        indices = product(*(range(len(self.coords[dim])) for dim in dims))
+        indices = np.ndindex(self.shape)
         for k, (label, index) in enumerate(zip(scalar_names(name, dims, self.coords), indices, strict=True)):
             yield Scalar(label, pools[k % len(pools)], 0.0 if can_be_zero(self.parameter, index) else np.nan)
 

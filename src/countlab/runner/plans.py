@@ -12,9 +12,8 @@ from pathlib import Path
 from countlab.errors import CountlabWarning
 from countlab.io.atomic import write_text
 from countlab.study.identity import computing_fingerprint, later_fingerprints
-from countlab.study.manifest import SETTINGS_FILE, Manifest, plan_path
+from countlab.study.manifest import PROVENANCE_FILE, SETTINGS_FILE, Manifest, due_tables, plan_path
 from countlab.study.plugins.pinned import Sources, pinning
-from countlab.study.storage.tables import PROVENANCE_FILE, due_tables
 
 _ORIGIN = Path("jobs") / "origin.json"
 _REPORT_LEDGER = ".files"

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -9,6 +10,9 @@ from typing import Any, Literal, TypeVar
 from countlab.errors import InputError, suggest
 from countlab.io.netcdf import FORMAT_VERSION
 
+PROVENANCE_FILE = "provenance.json"
+TABLES = ("estimates", "fits", "performance")
+"""Those that every study has."""
 Named = TypeVar("Named")
 
 SETTINGS_FILE = "settings.json"
@@ -190,3 +194,18 @@ def plan_path(results: Path) -> Path:
 
 def read_plan(results: Path) -> Manifest:
     return Manifest.from_json(plan_path(results).read_text(encoding="utf-8"))
+
+
+def due_tables(study: Manifest, results: Path) -> list[str]:
+    """Those that were written or, with no record of that, those that the settings alone call for."""
+    with suppress(OSError, ValueError, KeyError):
+        return json.loads((results / PROVENANCE_FILE).read_text(encoding="utf-8"))["tables"]
+    simulated = study.scenarios.values() if study.kind != "data" else []
+    called_for = {
+        "comparisons": any(len(scenario.methods) > 1 for scenario in simulated),
+        "coverage_curve": any(len(scenario.levels) > 1 for scenario in simulated),
+        "targets": any(scenario.target for scenario in simulated),
+        **dict.fromkeys(("calibration", "ranks"), study.kind == "calibration"),
+        "solutions": bool(study.searches),
+    }
+    return [*TABLES, *(name for name, due in called_for.items() if due)]

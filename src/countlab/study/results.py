@@ -17,12 +17,19 @@ from countlab.io.csv_file import read_csv
 from countlab.io.netcdf import check_format
 from countlab.models.interface import Parameter, Prior
 from countlab.study.keys.settings import Study
-from countlab.study.manifest import OPTIONAL_TABLES, SETTINGS_FILE, Manifest, Method, Scenario
+from countlab.study.manifest import (
+    OPTIONAL_TABLES,
+    PROVENANCE_FILE,
+    SETTINGS_FILE,
+    Manifest,
+    Method,
+    Scenario,
+    due_tables,
+)
 from countlab.study.storage.batches import locate
 from countlab.study.storage.data import read_data
 from countlab.study.storage.estimates import as_rows, factor_cells, load_summaries
 from countlab.study.storage.files import reading
-from countlab.study.storage.tables import PROVENANCE_FILE, due_tables
 
 _TEXT = ("scenario", "method", "reference", "parameter", "reason", "warnings", "shape", "prior_keys")
 

@@ -3,7 +3,7 @@ import pytest
 
 from countlab.errors import InputError
 from countlab.models.registry import get_model
-from countlab.study.replicates.matching import check_mapping, match
+from countlab.study.replicates.matching import BoundModel, check_renames, match_function, match_model
 from tests.designs import make_design
 
 ZTP, ZTNB, GLMM = map(get_model, ("ztp", "ztnb", "poisson_glmm"))
@@ -13,6 +13,18 @@ DESIGN = make_design(ZTP, [2] * 3)
 def draws_of(model):
     rng = np.random.default_rng(0)
     return {p.name: rng.random((2, 5, *p.shape(DESIGN))) for p in model.parameters}
+
+
+def match(values, renames, model, design, leading=2, fitted=None, estimands=()):
+    """The values along the true parameters, and the names that have no counterpart."""
+    true, shapes = BoundModel(model, design, estimands), {n: a.shape[leading:] for n, a in values.items()}
+    found = (
+        match_model(true, BoundModel(fitted, design), renames)
+        if fitted
+        else match_function(true, shapes, {}, renames)
+    )
+    reported = found.estimates(values, leading)
+    return found.on_truth(reported, leading), [name for name in reported if name not in found.true]
 
 
 def test_namesakes_match_only_where_they_mean_the_same():
@@ -41,7 +53,7 @@ def test_a_function_may_return_labels_estimands_and_extras():
     mapping = {"slope": "mu_beta[x1]", "Sigma": None}
     matched, unmatched = match(values, mapping, ZTP, DESIGN, leading=1, estimands=["ratio"])
     assert matched["mu_beta"].tolist() == [[1, 2]] * 4
-    assert (list(matched), unmatched) == (["mu_beta", "ratio"], ["aic", "Sigma"])
+    assert (list(matched), unmatched) == (["mu_beta", "ratio"], ["aic", "Sigma (own)"])
 
 
 def test_a_wrong_shape_is_an_error():
@@ -60,4 +72,4 @@ def test_a_wrong_shape_is_an_error():
 )
 def test_a_bad_mapping_is_refused_with_its_key(mapping, message):
     with pytest.raises(InputError, match=f"parameters.{list(mapping)[-1]}: .*{message}"):
-        check_mapping(mapping, ZTP, DESIGN, fitted=GLMM)
+        check_renames(mapping, BoundModel(ZTP, DESIGN), BoundModel(GLMM, DESIGN), "parameters")

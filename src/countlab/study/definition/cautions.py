@@ -16,7 +16,7 @@ from countlab.models.registry import is_ours
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import load_model
-from countlab.study.replicates.by_label import Alignment
+from countlab.study.replicates.matching import Matching
 from countlab.study.sources.saved_fit import open_fit
 from countlab.study.sources.source import Source
 
@@ -73,10 +73,11 @@ def _of_calibration(scenario: Scenario, source: Source, folder: Path) -> Iterato
         )
 
 
-def of_recoding(where: str, alignment: Alignment, true_design: Design, design: Design) -> Iterator[str]:
+def of_recoding(where: str, matching: Matching, true_design: Design, design: Design) -> Iterator[str]:
     """`design` is the method's, for the rows of `true_design`."""
     for prefix, part in design.parts.items():
-        for label in alignment.truly_zero.get(f"{prefix}b", ()):
+        for k in matching.truly_zero.get(f"{prefix}b", ()):
+            label = matching.quantities[f"{prefix}b"].labels[k]
             column, X = part.X[:, part.coefs.index(label)], true_design.parts[prefix].X
             if np.abs(column - X @ np.linalg.lstsq(X, column)[0]).max() < 1e-8 * np.abs(column).max():
                 yield (

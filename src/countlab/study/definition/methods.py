@@ -11,14 +11,14 @@ from countlab.fits.limits import check_stored
 from countlab.models.checks import check_starts, resolve_priors
 from countlab.models.interface import Model
 from countlab.models.sampling import Mcmc
+from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
 from countlab.study.definition.costs import count_scalars, fit_cost
 from countlab.study.identity import digest, plain, safe_name
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import ESTIMANDS_MARK, STANDARD_INTERVALS, Method, Scenario
 from countlab.study.plugins.code import check_function, fingerprint, load_model
-from countlab.study.replicates.by_label import Alignment
-from countlab.study.replicates.matching import check_mapping
+from countlab.study.replicates.matching import BoundModel, check_renames, match_model
 from countlab.study.replicates.reuse import derivable
 from countlab.study.sources.analysis import method_coder, method_formulas
 from countlab.study.sources.source import Source
@@ -70,18 +70,18 @@ def resolve_method(
             raise InputError(f"{where}.{' or '.join(keys or ['formula'])}: {error}") from None
         design = coder.layout if coder else design
         model = true_model if spec == study.model and not coder else model.bind(design)
-    mapping, estimands = settings.parameters, scenario.estimands
-    check_mapping(mapping, true_model, source.layout, f"{where}.parameters", estimands, model, design)
+    mapping, true = settings.parameters, BoundModel(true_model, source.layout, scenario.estimands)
+    check_renames(mapping, true, BoundModel(model, design) if model else None, f"{where}.parameters")
     if model:
         sampler = _check_sampler(model, design, settings, where)
         mcmc = _mcmc(model, sampler, study, settings, design, where)
         priors = _priors(model, study, settings, design, where)
         check_starts(model, settings.init, mcmc.chains, design, f"{where}.init")
         fields |= {"model": spec, "sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
-        if coder and true_model.for_design and scenario.truth is not None:
-            alignment = Alignment(true_model, source.layout, model, design, mapping, estimands)
+        if coder and takes_terms(true_model) and scenario.truth is not None:
+            matching = match_model(true, BoundModel(model, design), mapping)
             recoded = coder.code(source.layout.columns)
-            cautions.warn(cautions.of_recoding(where, alignment, source.layout, recoded))
+            cautions.warn(cautions.of_recoding(where, matching, source.layout, recoded))
 
     intervals = _stored_intervals(scenario, model or true_model)
     code = fingerprint(settings.function or fields["model"], folder)

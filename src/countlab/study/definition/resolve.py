@@ -14,7 +14,8 @@ from countlab.study.definition.searches import begin_searches
 from countlab.study.identity import plain
 from countlab.study.keys import grid
 from countlab.study.keys.checking import check_keys
-from countlab.study.keys.settings import Study, TableSettings, Target
+from countlab.study.keys.design import TableSettings
+from countlab.study.keys.settings import Study, Target
 from countlab.study.manifest import Manifest, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.sources.saved_fit import open_fit

@@ -1,10 +1,14 @@
-"""What came of running a user's function on one data set."""
+"""What came of running any method on one data set."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from countlab.data import Floats
 from countlab.errors import InputError
+
+if TYPE_CHECKING:  # keeps numba out of the worker process
+    from countlab.models.sampling import Draws
 
 POINT_FIELDS = ("estimate", "se", "lower", "upper")
 TRIAL_REPLICATES = 10
@@ -22,6 +26,17 @@ class Outcome:
     cpu_seconds: float = 0.0
     labels: dict[str, list[str]] = field(default_factory=dict)
     """For the draws of each vector that came with text labels."""
+    chains: "Draws | None" = None
+    """All that a sampler gave."""
+
+    @property
+    def values(self) -> dict[str, Floats]:
+        return self.draws or self.points or {}
+
+    @property
+    def leading(self) -> int:
+        """How many axes of each of the `values` come before the parameter's own."""
+        return 2 if self.draws else 1
 
 
 def stop_if_hopeless(method: str, outcomes: Sequence[Outcome], replicates: int) -> None:

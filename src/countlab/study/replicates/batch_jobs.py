@@ -61,9 +61,9 @@ def fit_batch(
                 fitter.warm_up(data)
             record = fitter.fit(replicates[row], data, values)
             writer.add(record)
-            if traces is not None and not record.points:
+            if traces is not None and record.outcome.draws:
                 _keep_draws(traces, row, record, fitter)
-            if record.outcome:
+            if method.function:
                 in_workers += record.cpu_seconds
             if row < opening:
                 failures += record.status == "failed"
@@ -88,11 +88,11 @@ def fit_attrs(fitter: Fitter) -> dict[str, Any]:
 def _keep_draws(file: Dataset, row: int, record: Record, fitter: Fitter) -> None:
     quantities, everything = fitter.quantities, fitter.scenario.traces == "all"
     groups = {"posterior": record.estimates}
-    if record.draws and record.estimates:
+    if (chains := record.outcome.chains) and record.estimates:
         if fitter.method.mcmc["warmup"]:
-            groups["warmup_posterior"] = record.draws.warmup_posterior
+            groups["warmup_posterior"] = chains.warmup_posterior
         if everything:
-            groups["sample_stats"] = record.draws.stats
+            groups["sample_stats"] = chains.stats
     for group, draws in groups.items():
         described = fitter.fitted_quantities if group == "warmup_posterior" else quantities
         kept = {n: a for n, a in draws.items() if everything or described[n].parameter.level == "population"}
@@ -119,6 +119,6 @@ def _give_up_if_hopeless(study: Manifest, scenario: Scenario, method: Method) ->
                 record = fitter.fit(replicate, *source.draw(replicate))
                 if record.status != "failed":
                     return
-                if record.outcome:  # its result may have been refused only afterwards, for its shape
+                if record.outcome.error or record.outcome.values:  # which may be refused for their shape
                     outcomes.append(replace(record.outcome, error=record.reason))
     stop_if_hopeless(method.name, outcomes[: len(first)], len(first))

@@ -6,15 +6,20 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from countlab.data import Design, Floats, Values
 from countlab.errors import InputError, suggest
-from countlab.measures.quantities import locate
+from countlab.measures.quantities import can_be_zero, locate
 from countlab.models.interface import Model
 
+if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
+    from countlab.study.keys.settings import Estimand
+
+_PROBES = 2000
+_MOST_ENTRIES = 3  # along each dimension: enough for `max`, `min` and `mean` to differ
 MAX_LENGTH = 500
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -179,3 +184,55 @@ class Evaluation:
         if np.isnan(means).all():
             raise KeyError("expected_counts")
         return means
+
+
+def resolve_tests(estimands: Mapping[str, "Estimand"], model: Model, design: Design) -> dict[str, Any]:
+    """The `against` and `side` of each checked estimand that has a test."""
+    tests = {}
+    for name, estimand in estimands.items():
+        against = (
+            default_null(estimand.value, model, design) if estimand.against is None else estimand.against
+        )
+        if against is not None:
+            tests[name] = {"against": against, "side": estimand.side}
+        elif estimand.side != "both":
+            raise InputError(
+                f"estimands.{name}.against is missing: '{estimand.value}' cannot be 0, so say which value "
+                f"it is to lie {estimand.side}."
+            )
+    return tests
+
+
+def default_null(text: str, model: Model, design: Design) -> float | None:
+    """0 for what can fall on both sides of 0, and 1 for the exp of such a quantity.
+
+    What can only touch 0, such as a square, has no test: its interval would never hold 0.
+    """
+    values = _Probing({}, design, model, model, (_PROBES,)).of(text)
+    null = 1.0 if _is_exponential(parse(text)[0]) else 0.0
+    return null if (values < null).any() and (values > null).any() else None
+
+
+def _is_exponential(node: ast.expr) -> bool:
+    match node:
+        case ast.BinOp(left=left, op=ast.Mult() | ast.Div(), right=right):
+            return _is_exponential(left) and _is_exponential(right)
+        case ast.BinOp(left=left, op=ast.Pow()):
+            return _is_exponential(left)
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "exp"
+
+
+class _Probing(Evaluation):
+    """Works an estimand out at values of every size and sign that its parameters can take."""
+
+    def _entry(self, name: str, index: tuple[int, ...]) -> Floats:
+        parameter = self.model.parameter(name)
+        shape = () if index else np.minimum(parameter.shape(self.design), _MOST_ENTRIES).astype(int)
+        rng = np.random.default_rng([*name.encode(), *sorted(index)])
+        values = np.exp(rng.standard_cauchy((*shape, _PROBES)).clip(-50, 50))
+        if parameter.support in ("probability", "correlation"):
+            values /= 1 + values
+        return values * rng.choice([-1, 1], values.shape) if can_be_zero(parameter, index) else values
+
+    def _mean_count(self) -> Floats:
+        return np.geomspace(1e-9, 1e9, _PROBES)

@@ -18,14 +18,15 @@ from countlab.measures.calibration.overflow import OVERFLOW_REASON, overflows
 from countlab.measures.calibration.ranks import Rank, rank_fit
 from countlab.measures.quantities import Quantity, parameters_of
 from countlab.models.checks import resolve_priors
-from countlab.models.sampling import Draws, Mcmc, sample
+from countlab.models.sampling import Mcmc, sample
+from countlab.models.structure import takes_terms
 from countlab.study.identity import stream
 from countlab.study.manifest import Method, Scenario
 from countlab.study.plugins.code import load_model
+from countlab.study.plugins.outcome import Outcome
 from countlab.study.plugins.worker import Worker
-from countlab.study.replicates.by_label import UNMATCHED_SUFFIX, Alignment, is_truly_zero, split_by_label
 from countlab.study.replicates.estimands import derive
-from countlab.study.replicates.matching import match
+from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
 from countlab.study.sources.coding import Coder, columns_of
 from countlab.study.storage.summaries import Record
 
@@ -64,7 +65,6 @@ class Fitter(ExitStack):
         """The fitted model's parameters, by their own names."""
         self.coder: Coder | None = None
         """For a method with a formula of its own."""
-        self.alignment: Alignment | None = None
         self.has_begun = False
         if not self.model:
             self.worker = self.enter_context(
@@ -75,10 +75,12 @@ class Fitter(ExitStack):
         """Bind the models, given any of the scenario's designs."""
         if self.quantities:
             return
-        method, estimands, same = self.method, self.scenario.estimands, self.model is self.true_model
+        method, same = self.method, self.model is self.true_model
         true_model = self.true_model = self.true_model.bind(layout)
-        self.quantities = parameters_of(true_model, layout)
-        self.true_names = {*estimands, *self.quantities}
+        self.true = BoundModel(true_model, layout, self.scenario.estimands)
+        self.matching = match_function(self.true, {}, {}, {})
+        self._by_form: dict[str, Matching] = {}
+        """A function's, for each form of result that it has returned."""
         if self.model:
             if method.formula is not None:
                 from countlab.study.sources.analysis import method_coder  # these two need pydantic
@@ -90,12 +92,8 @@ class Fitter(ExitStack):
             self.model = true_model if same and not self.coder else self.model.bind(design)
             self.priors = resolve_priors(self.model, method.priors, len(design.coefs))
             self.mcmc, self.fitted_quantities = Mcmc(**method.mcmc), parameters_of(self.model, design)
-            if self.coder or true_model.for_design:
-                self.alignment = Alignment(
-                    true_model, layout, self.model, design, method.parameters, estimands
-                )
-                self.quantities = self.alignment.quantities
-        self.quantities |= {name: Quantity.of_estimand(name) for name in estimands}
+            self.matching = match_model(self.true, BoundModel(self.model, design), method.parameters)
+        self.quantities = self.matching.quantities | {n: Quantity.of_estimand(n) for n in self.true.estimands}
 
     def analysed(self, data: CountData) -> CountData:
         """The data set with the design that the method fits."""
@@ -117,19 +115,23 @@ class Fitter(ExitStack):
         with np.errstate(all="ignore"):
             derived = derive(self.scenario.estimands, values, data.design, self.true_model)
         truth = values | derived
-        record = Record(self.alignment.truth(truth) | derived if self.alignment and values else dict(truth))
+        record = Record(self.matching.truth(truth) | derived)
         if values and overflows(data):
             return replace(record, reason=OVERFLOW_REASON)
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 analysed = self.analysed(data)
-                if self.coder or self.true_model.for_design:
+                if self.coder or takes_terms(self.true_model):
                     _check_estimable(analysed.design)
-                results = (self._sample if self.model else self._call)(record, replicate, analysed)
-                if results:
-                    matched = self._summarise(record, results, data.design, analysed.design)
-                    if self.scenario.is_calibration and not record.points:
-                        record.ranks = self._rank(replicate, data, analysed, truth, matched)
+                outcome = record.outcome = self._run(replicate, analysed)
+                if outcome.error:
+                    raise InputError(outcome.error)
+                matching = self._match(outcome)
+                record.truth = matching.truth(truth) | derived
+                record.estimates, matched = self._report(matching, outcome, data.design, analysed.design)
+                self._summarise(record)
+                if self.scenario.is_calibration and outcome.draws:
+                    record.ranks = self._rank(replicate, data, analysed, truth, matched)
             except MemoryError:
                 raise  # a fault of this run, which must not be stored as the method's
             except Exception as error:
@@ -137,78 +139,67 @@ class Fitter(ExitStack):
                 known = isinstance(error, InputError)
                 record.reason = str(error) if known else f"{type(error).__name__}: {error}"
         raised = (f"{each.category.__name__}: {each.message}" for each in caught)
-        record.warnings = tuple(dict.fromkeys([*record.warnings, *raised]))
+        record.warnings = tuple(dict.fromkeys([*record.outcome.warnings, *raised]))
         return record
 
     def _seed(self, replicate: int, *purpose: str) -> np.random.SeedSequence:
         return stream(self.scenario.stream, replicate, self.method.name, *purpose)
 
-    def _draw(self, data: CountData, seed: np.random.SeedSequence, mcmc: Mcmc) -> Draws:
-        assert self.model
-        options: dict[str, Any] = {"init": self.method.init, "save_warmup": self.method.save_warmup}
-        return sample(
-            self.model, data, self.priors, seed=seed, sampler=self.method.sampler, mcmc=mcmc, **options
-        )
+    def _run(self, replicate: int, data: CountData) -> Outcome:
+        if self.model:
+            return self._sample(data, self._seed(replicate), self.mcmc)
+        return self.worker.run(to_frame(data, takes_terms(self.true_model)), self._seed(replicate))
 
-    def _sample(self, record: Record, replicate: int, data: CountData) -> Values:
+    def _sample(self, data: CountData, seed: np.random.SeedSequence, mcmc: Mcmc) -> Outcome:
         assert self.model
         if data.y.min() < self.model.min_count:
             raise InputError(f"The data has counts below {self.model.min_count}, which the model rules out.")
+        options: dict[str, Any] = {"init": self.method.init, "save_warmup": self.method.save_warmup}
         started = time.process_time()
-        try:
-            record.draws = self._draw(data, self._seed(replicate), self.mcmc)
-        finally:
-            record.cpu_seconds = time.process_time() - started
-        for name, draws in record.draws.posterior.items():
+        chains = sample(
+            self.model, data, self.priors, seed=seed, sampler=self.method.sampler, mcmc=mcmc, **options
+        )
+        outcome = Outcome(chains.posterior, chains=chains, cpu_seconds=time.process_time() - started)
+        for name, draws in chains.posterior.items():
             if not np.isfinite(draws).all():
-                raise InputError(f"The sampler gave draws of {name} that are not finite.")
-        return record.draws.posterior
+                return replace(outcome, error=f"The sampler gave draws of {name} that are not finite.")
+        return outcome
 
-    def _call(self, record: Record, replicate: int, data: CountData) -> Values | None:
-        named = bool(self.true_model.for_design)
-        outcome = record.outcome = self.worker.run(to_frame(data, named), self._seed(replicate))
-        record.reason, record.warnings = outcome.error or "", outcome.warnings
-        record.cpu_seconds, record.points = outcome.cpu_seconds, outcome.draws is None
-        if named and outcome.draws:
-            true = parameters_of(self.true_model, data.design)
-            return split_by_label(outcome.draws, outcome.labels, true, self.method.parameters)
-        return None if outcome.error else outcome.draws or outcome.points
+    def _match(self, outcome: Outcome) -> Matching:
+        if self.model:
+            return self.matching
+        shapes = {name: array.shape[outcome.leading :] for name, array in outcome.values.items()}
+        if (form := repr((shapes, outcome.labels))) not in self._by_form:
+            matching = match_function(self.true, shapes, outcome.labels, self.method.parameters)
+            for name, quantity in matching.quantities.items():
+                if self.quantities.setdefault(name, quantity).coords != quantity.coords:
+                    raise InputError(f"The shape of '{name}' differs from one data set to the next.")
+            self._by_form[form] = matching
+        return self._by_form[form]
 
-    def _rename(
-        self, results: Values, design: Design, analysed: Design, leading: int
+    def _report(
+        self, matching: Matching, outcome: Outcome, design: Design, analysed: Design
     ) -> tuple[Values, Values]:
-        """The estimates along the true parameters and estimands, and then all that are reported."""
-        estimands, true_model = self.scenario.estimands, self.true_model
-        others: Values = {}
-        if self.alignment:
-            reported = self.alignment.estimates(results)
-            matched = self.alignment.on_truth(reported)
-        else:
-            matched, unmatched = match(
-                results, self.method.parameters, true_model, design, leading, self.model, estimands
-            )
-            reported, others = matched, {name: results[name] for name in unmatched if name in results}
-        derived: Values = {}
-        if leading == 2 and estimands:
-            as_fitted = (results, analysed) if self.model else None
+        """All the estimates that are reported, and then those along the true parameters and estimands."""
+        reported = matching.estimates(outcome.values, outcome.leading)
+        matched, derived = matching.on_truth(reported, outcome.leading), {}
+        if outcome.draws:
+            as_fitted = (outcome.draws, analysed) if self.model else None
             with np.errstate(all="ignore"):
-                derived = derive(estimands, matched, design, true_model, 2, self.model, as_fitted)
-        others = {self._register(name, array.shape[leading:]): array for name, array in others.items()}
-        return derived | matched, derived | reported | others
+                derived = derive(
+                    self.scenario.estimands, matched, design, self.true_model, 2, self.model, as_fitted
+                )
+        return derived | reported, derived | matched
 
-    def _summarise(self, record: Record, results: Values, design: Design, analysed: Design) -> Values:
-        """Returns the estimates along the true parameters."""
-        leading = 1 if record.points else 2
-        matched, record.estimates = self._rename(results, design, analysed, leading)
-        if record.truth and not self.model:
-            absent = (name for name in record.estimates if is_truly_zero(name, self.true_model))
-            record.truth |= {name: 0.0 for name in absent if name not in self.method.parameters}
-        flat = [array.reshape(*array.shape[:leading], -1) for array in record.estimates.values()]
+    def _summarise(self, record: Record) -> None:
+        flat = [
+            array.reshape(*array.shape[: record.outcome.leading], -1) for array in record.estimates.values()
+        ]
         joined = np.concatenate(flat, axis=-1)
         if record.points:
             record.statistics = dict(zip(("mean", "sd", "lower", "upper"), joined, strict=True))
             record.status = "ok"
-            return matched
+            return
         record.statistics = summarise(joined, self.method.stored_levels)
         owners = np.repeat(list(record.estimates), [array.shape[-1] for array in flat])
         judged = ~np.isin(owners, list(self.scenario.estimands)) & ~np.isnan(record.statistics["mean"])
@@ -216,26 +207,14 @@ class Fitter(ExitStack):
         record.status = "unconverged" if failing.any() else "ok"
         if failing.any():
             record.reason = _poor_mixing(owners[failing], record.statistics, failing)
-        return matched
-
-    def _register(self, name: str, shape: tuple[int, ...]) -> str:
-        """Describe a parameter without a true counterpart, under a name that no true one has."""
-        quantity = self.fitted_quantities.get(name) or Quantity.of_shape(name, shape)
-        if is_truly_zero(name, self.true_model) and "sigma[" in name:
-            quantity = Quantity.of_estimand(name)
-        if name in self.true_names:
-            name += UNMATCHED_SUFFIX
-        if self.quantities.setdefault(name, quantity).coords != quantity.coords:
-            raise InputError(f"The shape of '{name}' differs from one data set to the next.")
-        return name
 
     def _rank(
         self, replicate: int, data: CountData, analysed: CountData, truth: Values, matched: Values
     ) -> dict[str, Rank]:
         def rerun(factor: int) -> Values:
             mcmc = replace(self.mcmc, thin=self.mcmc.thin * factor, warmup=(self.mcmc.warmup or 0) * factor)
-            draws = self._draw(analysed, self._seed(replicate, "longer", str(factor)), mcmc)
-            return self._rename(draws.posterior, data.design, analysed.design, 2)[0]
+            outcome = self._sample(analysed, self._seed(replicate, "longer", str(factor)), mcmc)
+            return self._report(self.matching, outcome, data.design, analysed.design)[1]
 
         rng = np.random.default_rng(self._seed(replicate, "ranks"))
         return rank_fit(self.true_model, data, truth, matched, rng, rerun if self.model else None)

@@ -10,6 +10,7 @@ from countlab.fits.fitted import Fitted
 from countlab.formula.frames import to_frame
 from countlab.formula.recipe import Recipe
 from countlab.measures.quantities import arviz_order
+from countlab.models.structure import takes_terms
 from countlab.study.manifest import SETTINGS_FILE, Manifest
 from countlab.study.plugins.outcome import POINT_FIELDS
 from countlab.study.replicates.batch_jobs import fit_attrs
@@ -34,16 +35,16 @@ def replay(
         record = fitter.fit(replicate, data, values)
     attrs = {"study": study.name, "scenario": scenario.id, "method": method.name, "replicate": replicate}
     attrs |= {"status": record.status, "reason": record.reason}
-    if fitter.model and record.draws:
+    if fitter.model and record.outcome.chains:
         analysed, recipe = fitter.analysed(data), source.plan.recipe
         if fitter.coder or (recipe and scenario.design):
             coder = fitter.coder or Coder(cast(Recipe, recipe), source.layout)
             recipe = coder.recipe_for(analysed.design.columns, fitter.model)
         tree = Fitted(
-            fitter.model, analysed, fitter.priors, record.draws, scenario.seed, recipe, attrs
+            fitter.model, analysed, fitter.priors, record.outcome.chains, scenario.seed, recipe, attrs
         ).to_tree()
     else:
-        frame = to_frame(data, named=bool(source.model.for_design))
+        frame = to_frame(data, takes_terms(source.model))
         observed = xr.Dataset(
             {
                 str(name).replace("/", "_"): ("row" if "obs" in frame else "obs", column.to_numpy())

@@ -14,9 +14,9 @@ from countlab.diagnostics import summarise
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Model
 from countlab.study.manifest import ESTIMANDS_MARK, Scenario
-from countlab.study.replicates.by_label import UNMATCHED_SUFFIX
 from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.fitting import Fitter
+from countlab.study.replicates.matching import UNMATCHED_SUFFIX
 from countlab.study.storage.batches import is_whole, locate, missing
 from countlab.study.storage.data import read_data
 from countlab.study.storage.files import cpu_seconds, create
@@ -54,7 +54,7 @@ def reuse_batch(
     model, true_model = fitter.model, fitter.true_model
     estimands = derivable(scenario, true_model, model, method.parameters, layout)
     quantities = {name: Quantity.of_estimand(name) for name in estimands}
-    lasting = {*fitter.true_names, *(parameter.name for parameter in model.parameters)} - set(estimands)
+    lasting = {*fitter.matching.true, *(parameter.name for parameter in model.parameters)} - set(estimands)
 
     def lasts(label: str) -> bool:
         return label.partition("[")[0].removesuffix(UNMATCHED_SUFFIX) in lasting
@@ -66,7 +66,7 @@ def reuse_batch(
             posterior = next(copied)
             record = Record(derive(estimands, values, data.design, true_model), old.fits["status"][row])
             if record.status != "failed":
-                posterior = fitter.alignment.on_truth(posterior) if fitter.alignment else posterior
+                posterior = fitter.matching.on_truth(posterior, 2)
                 record.estimates = derive(estimands, posterior, data.design, true_model, 2, model)
             if record.estimates:
                 draws = np.stack(list(record.estimates.values()), axis=-1)

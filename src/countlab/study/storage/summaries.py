@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from countlab.data import Floats, Values
 from countlab.measures.quantities import Quantity, Scalar
-from countlab.models.sampling import Draws
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, add_variable, create, reading
@@ -35,14 +34,19 @@ class Record:
     status: str = "failed"
     reason: str = ""
     warnings: tuple[str, ...] = ()
-    cpu_seconds: float = 0.0
     estimates: dict[str, Floats] = field(default_factory=dict)
     """Draws (chain, draw, ...) or, with `points`, (estimate, se, lower and upper, ...)."""
-    points: bool = False
     statistics: dict[str, Floats] = field(default_factory=dict)
     ranks: dict[str, Any] = field(default_factory=dict)
-    draws: Draws | None = None
-    outcome: Outcome | None = None
+    outcome: Outcome = field(default_factory=Outcome)
+
+    @property
+    def points(self) -> bool:
+        return bool(self.outcome.points)
+
+    @property
+    def cpu_seconds(self) -> float:
+        return self.outcome.cpu_seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +86,7 @@ class SummaryWriter:
     def add(self, record: Record) -> None:
         row = len(self.fits)
         described = {name: getattr(record, name) for name in _OF_FIT}
-        described |= {name: np.mean(getattr(record.draws, name, ()) or np.nan) for name in _SWEEPS}
+        described |= {name: np.mean(getattr(record.outcome.chains, name, ()) or np.nan) for name in _SWEEPS}
         self.fits.append(
             described | {"warnings": json.dumps(record.warnings), "reason": _storable(record.reason)}
         )

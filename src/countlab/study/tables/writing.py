@@ -12,11 +12,10 @@ import pandas as pd
 
 from countlab.io.atomic import atomic_path, write_text
 from countlab.io.csv_file import csv_text, write_csv
-from countlab.study.manifest import OPTIONAL_TABLES, SETTINGS_FILE, Manifest
+from countlab.study.manifest import OPTIONAL_TABLES, PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
 from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.storage.files import cpu_seconds
 from countlab.study.storage.summaries import read_ranks, read_summaries
-from countlab.study.storage.tables import PROVENANCE_FILE, TABLES
 from countlab.study.tables.scenario_measures import measure_scenario
 from countlab.study.tables.solutions import solution_tables
 

@@ -6,8 +6,8 @@ import pytest
 from countlab.errors import InputError
 from countlab.io.yaml_file import read_yaml
 from countlab.models.registry import get_model
-from countlab.study.definition.nulls import default_null
 from countlab.study.definition.resolve import read_study
+from countlab.study.replicates.estimands import default_null
 from countlab.study.storage.summaries import read_summaries
 from tests.designs import make_design
 from tests.studies import run_here, write_study
