@@ -9,11 +9,11 @@ from markdown_it import MarkdownIt
 
 from countlab.report.exports import as_latex, as_markdown
 from countlab.report.folder import Folder
-from countlab.report.page import Table
+from countlab.report.page import TextTable
 
 HOSTILE = r"[a]_b* | <i>$x$</i> & 5% \input{f}"
 LABELS = ["sigma[1|site]", "rho[1~x|site]", "u[1|site]", "b[habitat[T.wood]]", "b[poly(x, 2)[1]]"]
-TABLE = Table("Two\nlines", ["Parameter", "Bias"], [[HOSTILE, "-0.02 (0.01)"]])
+TABLE = TextTable("Two\nlines", ["Parameter", "Bias"], [[HOSTILE, "-0.02 (0.01)"]])
 
 
 def test_markdown_renders_labels_as_they_were_typed():
@@ -23,7 +23,7 @@ def test_markdown_renders_labels_as_they_were_typed():
 
 
 def test_the_labels_of_formula_models_stay_whole_in_every_file(tmp_path):
-    Folder(tmp_path).table("t", Table("", ["Parameter", "1|site"], [[label, "1"] for label in LABELS]))
+    Folder(tmp_path).table("t", TextTable("", ["Parameter", "1|site"], [[label, "1"] for label in LABELS]))
     assert pd.read_csv(tmp_path / "tables/t.csv").to_dict("list") == {"Parameter": LABELS, "1|site": [1] * 5}
     html = MarkdownIt().enable("table").render((tmp_path / "tables/t.md").read_text())
     assert re.findall("<t[dh] .*?>(.*?)</t", html)[::2] == ["Parameter", *LABELS]
@@ -57,13 +57,13 @@ def test_latex_runs_no_command_of_a_label():
     ],
 )
 def test_latex_prints_what_was_typed(cell, expected):
-    assert as_latex(Table("", ["a"], [[cell]])).splitlines()[5] == rf"{expected} \\"
+    assert as_latex(TextTable("", ["a"], [[cell]])).splitlines()[5] == rf"{expected} \\"
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdfLaTeX and booktabs")
 def test_latex_compiles(tmp_path):
     labels = [HOSTILE, r"a_b & 50% #1 \x {y} ~^$", "*", "", string.punctuation, "λ Ω ≤ ± é “a” …\0^^M"]
-    table = Table("a\n\\b", labels[:2], [[label, label] for label in labels])
+    table = TextTable("a\n\\b", labels[:2], [[label, label] for label in labels])
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "paper.tex").write_text(rf"{preamble}{as_latex(table)}\end{{document}}", encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "paper.tex"]

@@ -1,6 +1,6 @@
 from countlab.report.folder import Folder
 from countlab.report.index import write_index
-from countlab.report.page import Finding, Section, Table
+from countlab.report.page import Finding, Section, TextTable
 
 
 def test_the_index_links_each_report_and_keeps_text_as_text(tmp_path):
@@ -18,7 +18,7 @@ def test_the_index_links_each_report_and_keeps_text_as_text(tmp_path):
 def test_a_new_report_removes_its_stale_files_and_no_others(tmp_path):
     for name in ("old", "new"):
         folder = Folder(tmp_path)
-        table = folder.table(name, Table("", ["a"], [["1"]]))
+        table = folder.table(name, TextTable("", ["a"], [["1"]]))
         (tmp_path / "tables" / "mine.tex").touch()
         folder.finish("recovery", "", "", [Section("Findings", [table])])
     assert {path.name for path in (tmp_path / "tables").iterdir()} == {

@@ -20,7 +20,7 @@ def summarise(folders: Sequence[Path]) -> pd.DataFrame:
         view = StudyView(load_study(folder))
         verdicts = view.calibration
         for name, method in view.methods.items():
-            of_method, fits = verdicts[verdicts["method"] == name], view.fits[view.fits["method"] == name]
+            of_method, fits = verdicts[verdicts["method"] == name], view.fits_of(name)
             off, judged = (of_method["verdict"] == "fail").sum(), len(of_method) and of_method["n"].all()
             rows.append(
                 {

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from countlab.report.page import Table
+from countlab.report.page import TextTable
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -35,7 +35,7 @@ _GREEK = {
 }
 
 
-def as_latex(table: Table) -> str:
+def as_latex(table: TextTable) -> str:
     """A `tabular` that needs the booktabs package."""
 
     def line(cells: list[str]) -> str:
@@ -64,7 +64,7 @@ def _latex(text: str) -> str:
     return re.sub(r"[\u0370-\u03ff]+", lambda word: _GREEK.get(word[0], word[0]), text)
 
 
-def as_markdown(table: Table) -> str:
+def as_markdown(table: TextTable) -> str:
     def line(cells: list[str]) -> str:
         return "| " + " | ".join(map(_markdown, cells)) + " |"
 

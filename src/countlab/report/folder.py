@@ -11,9 +11,8 @@ from countlab.io.atomic import write_text
 from countlab.io.csv_file import write_csv
 from countlab.report import style
 from countlab.report.exports import as_latex, as_markdown
-from countlab.report.findings.ranking import ranked
 from countlab.report.index import SUMMARY_FILE, Summary
-from countlab.report.page import Finding, Picture, Section, Table, render
+from countlab.report.page import Finding, Picture, Section, TextTable, ranked, render
 
 _MOST_ROWS = 400  # of a table on the page; its files have them all
 _MOST_HEADLINES = 3  # on the index
@@ -33,7 +32,7 @@ class Folder:
         self.written |= {png, pdf}
         return Picture(png, caption, pdf)
 
-    def table(self, name: str, table: Table, cells: pd.DataFrame | None = None) -> Table:
+    def table(self, name: str, table: TextTable, cells: pd.DataFrame | None = None) -> TextTable:
         """Export a table. `cells` replaces it in the CSV file, where each number needs its own column."""
         files = {"CSV": f"tables/{name}.csv", "LaTeX": f"tables/{name}.tex", "Markdown": f"tables/{name}.md"}
         frame = pd.DataFrame(table.rows, columns=table.columns) if cells is None else cells

@@ -9,7 +9,7 @@ from countlab.data import Floats
 from countlab.fits.labels import parameter_of
 from countlab.measures.significance import ZERO_EFFECT, Null, is_null
 from countlab.models.interface import Parameter
-from countlab.report.tables import FALSE_POSITIVES
+from countlab.report.tables import FALSE_POSITIVES, REJECTIONS
 from countlab.study.results import StudyResults
 
 _KEYS = ["method", "parameter", "scenario"]
@@ -57,7 +57,7 @@ class Hypotheses:
         `declared` an estimand.
         """
         rows = performance.set_index(_KEYS)
-        tests = rows[rows["measure"].isin(["power", FALSE_POSITIVES])].rename(columns={"estimate": "share"})
+        tests = rows[rows["measure"].isin(REJECTIONS)].rename(columns={"estimate": "share"})
         for name in ("width", "wrong_sign", "exaggeration"):
             tests[name] = rows.loc[rows["measure"] == name, "estimate"].reindex(tests.index)
         tests["low"] = verdicts.set_index(_KEYS).eval("low | low_overall").reindex(tests.index)

@@ -1,9 +1,11 @@
 """Numbers and lists as a reader wants them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
+
+from countlab.measures.monte_carlo import share_interval
 
 MISSING = "n/a"
 
@@ -46,10 +48,19 @@ def percent(share: float) -> str:
     return f"{share:.{decimals}%}"
 
 
+def from_to(values: Iterable[Any], show: Callable[[float], str] = "{:,.0f}".format) -> str:
+    """`20 to 1,400`, from the least to the greatest, or one number if both read the same."""
+    ordered = sorted(map(float, values))
+    return " to ".join(dict.fromkeys(map(show, (ordered[0], ordered[-1]))))
+
+
 def percent_range(shares: Iterable[Any]) -> str:
-    """`92% to 97%`, from the least to the greatest."""
-    ordered = sorted(map(float, shares))
-    return " to ".join(dict.fromkeys(map(percent, (ordered[0], ordered[-1]))))
+    return from_to(shares, percent)
+
+
+def with_interval(share: float, mcse: float, count: float) -> str:
+    """`81% (77% to 85%)`, with the 95% Monte Carlo interval."""
+    return f"{percent(share)} ({percent_range(share_interval(share, mcse, count))})"
 
 
 def stated(share: float) -> str:

@@ -1,7 +1,9 @@
 """What a page is made of, and how it becomes HTML. All text is escaped on the way."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache
+from math import inf
 from typing import Any, Literal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -9,6 +11,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from countlab.version import VERSION
 
 Tone = Literal["good", "warn", "bad", "unsure", "note"]
+_MOST_FINDINGS = 5
+_TONES = ("bad", "warn", "unsure", "good", "note")
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Cells are finished text. The first `labels` columns name a row, and the rest hold numbers.
 
     `tones` colours cells by their text, as for verdicts. `files` are its exports, by format.
@@ -75,7 +79,8 @@ class Passage:
     verbatim: bool = False
 
 
-Block = str | Finding | Aside | Picture | Table | Passage
+Table = TextTable
+Block = str | Finding | Aside | Picture | TextTable | Passage
 
 
 @dataclass(frozen=True)
@@ -100,3 +105,19 @@ def _environment() -> Environment:
 
 def render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(**context)
+
+
+def ranked(findings: Iterable[Finding]) -> list[Finding]:
+    """The largest first, and of equal ones the gravest."""
+    return sorted(findings, key=lambda finding: (-finding.size, _TONES.index(finding.tone)))
+
+
+def opening(findings: Iterable[Finding]) -> list[Block]:
+    """The largest as headlines with their evidence folded away, and the rest in one fold.
+
+    An infinite size marks the answer that the study was run for, which stays as it is.
+    """
+    order = ranked(findings)
+    shown, rest = order[:_MOST_FINDINGS], order[_MOST_FINDINGS:]
+    blocks: list[Block] = [each if each.size == inf else replace(each, folded=True) for each in shown]
+    return [*blocks, Aside(f"{len(rest)} more", rest)] if rest else blocks

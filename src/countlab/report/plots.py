@@ -36,13 +36,8 @@ def plot_performance(
         raise InputError(
             f"The table lacks what '{measure}' needs: standard errors, intervals, a test or a fixed truth."
         )
-    signed = dict.fromkeys(("bias", "relative_bias", "model_se_error"), 0.0)
-    aims = signed | {
-        "coverage": interval,
-        "bias_eliminated_coverage": interval,
-        "power": POWER,
-        "exaggeration": 1,
-    }
+    aims = dict.fromkeys(("bias", "relative_bias", "model_se_error"), 0.0)
+    aims |= {"coverage": interval, "bias_eliminated_coverage": interval, "power": POWER, "exaggeration": 1}
     return measure_across_scenarios(rows, scenarios, measure, aims.get(measure))
 
 

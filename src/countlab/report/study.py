@@ -5,11 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from countlab.report.findings.fits import status_finding, targets_finding
-from countlab.report.findings.ranking import opening
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted
-from countlab.report.page import Block, Finding, Section
+from countlab.report.page import Block, Finding, Section, opening
 from countlab.report.sections import (
     ademp,
     calibration,
@@ -20,8 +18,9 @@ from countlab.report.sections import (
     power,
     published,
     recovery,
-    solution,
 )
+from countlab.report.sections.convergence import status_finding, targets_finding
+from countlab.report.solve.section import solutions
 from countlab.report.view import StudyView
 from countlab.study.results import load_study
 
@@ -54,7 +53,7 @@ def write_study_report(results_dir: Path, report_dir: Path) -> None:
 
 
 def _recovery(view: StudyView, folder: Folder) -> _Parts:
-    answers, search = solution.solutions(view, folder)
+    answers, search = solutions(view, folder)
     pictures: list[Block] = [*search.blocks[:1], *overview.recovery(view, folder)]
     performance = recovery.performance(view, folder)
     sections = [

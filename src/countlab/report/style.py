@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
+from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
 from countlab.report import fonts
@@ -142,6 +143,11 @@ def legend(figure: Figure, handles: dict[str, Any]) -> None:
     key = figure.legend(handles.values(), [""] * len(labels), loc="outside upper center", ncols=columns)
     for text, label in zip(key.get_texts(), labels, strict=True):
         text.set_text(label)  # passed directly, a label that starts with "_" would be left out
+
+
+def method_legend(figure: Figure, methods: list[str], look: Callable[[int], dict[str, Any]]) -> None:
+    if len(methods) > 1:
+        legend(figure, {name: Line2D([], [], color=colour(k), **look(k)) for k, name in enumerate(methods)})
 
 
 @_styled()

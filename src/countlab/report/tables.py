@@ -8,11 +8,12 @@ from countlab.measures.comparisons import COMPARISONS
 from countlab.measures.performance import MEASURES
 from countlab.measures.performance import SHARES as _SHARES
 from countlab.report.numbers import MISSING, to_error, with_error
-from countlab.report.page import Table
+from countlab.report.page import TextTable
 from countlab.report.scenarios import Scenarios
 
 FALSE_POSITIVES = "false_positives"
 """What a report calls `power` where the truth is null."""
+REJECTIONS = ("power", FALSE_POSITIVES)
 NAMES = MEASURES | {FALSE_POSITIVES: "False-positive rate"}
 SHARES = (*_SHARES, FALSE_POSITIVES, "coverage_difference")
 """The measures that are stored as proportions and shown as percentages."""
@@ -32,7 +33,7 @@ def measures_table(
     caption: str,
     labels: Sequence[str] = ("method",),
     folded: bool = False,
-) -> tuple[Table, pd.DataFrame]:
+) -> tuple[TextTable, pd.DataFrame]:
     """A row for each parameter, scenario and value of `labels`, with a column for each titled measure.
 
     The frame holds the same figures, with each error in a column of its own.
@@ -60,7 +61,7 @@ def measures_table(
         plain.append([*names, *("" if part == MISSING else part for part in parts), sizes[key]])
 
     heads = ["Parameter", *map(scenarios.name, scenarios.keys), *(label.capitalize() for label in labels)]
-    table = Table(
+    table = TextTable(
         caption, [*heads, *(measures[name] for name in present), "n"], text, len(heads), folded=folded
     )
     stems = [f"{name}_percent" if name in SHARES else name for name in present]

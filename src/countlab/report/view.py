@@ -12,10 +12,9 @@ from countlab.formula.frames import INTERCEPT
 from countlab.models.interface import Parameter
 from countlab.report.findings.verdicts import judge
 from countlab.report.hypotheses import Hypotheses
-from countlab.report.numbers import counted
 from countlab.report.scenarios import Scenarios
-from countlab.report.tables import FALSE_POSITIVES
-from countlab.study import manifest
+from countlab.report.tables import REJECTIONS
+from countlab.study.manifest import Method
 from countlab.study.results import ModelDescription, StudyResults
 from countlab.study.storage.traces import read_draws
 
@@ -25,10 +24,10 @@ _MANY_SCENARIOS = 24
 
 
 @dataclass(frozen=True)
-class Method:
+class MethodView:
     """A method as its first scenario has it. `model` is None for a user's function."""
 
-    settings: manifest.Method
+    settings: Method
     model: ModelDescription | None
 
     @property
@@ -53,19 +52,17 @@ class StudyView:
         self.model = results.models[self.first.model]
         self.parameters = self._parameters()
         self.is_single = self.study.kind == "recovery" and self.replicates.max() == 1
-        self.methods: dict[str, Method] = {}
+        self.methods: dict[str, MethodView] = {}
         for scenario in stored:
             for name, method in scenario.methods.items():
-                self.methods.setdefault(name, Method(method, results.models.get(method.model or "")))
+                self.methods.setdefault(name, MethodView(method, results.models.get(method.model or "")))
         self.estimates = self._sorted(results.estimates)
         self.hypotheses = Hypotheses(results, self.parameters)
         self.performance = self.hypotheses.with_false_positives(self._sorted(results.performance))
         self.fits, self.comparisons = self._sorted(results.fits), self._sorted(results.comparisons)
         self.calibration = self._sorted(results.calibration)
         self.coverage_curve = self._sorted(results.coverage_curve)
-        self.performance_common = self.hypotheses.with_false_positives(
-            self._sorted(results.performance_common)
-        )
+        self.common = self.hypotheses.with_false_positives(self._sorted(results.performance_common))
 
     def _parameters(self) -> dict[str, Parameter]:
         """A formula model lists all that any formula could give it, of which the study has only some."""
@@ -121,26 +118,16 @@ class StudyView:
     @property
     def cut_note(self) -> list[str]:
         total = len(self.population)
-        note = (
-            f"The figures show {len(self.drawn)} of {counted(total, 'parameter')}. The tables have them all."
-        )
+        note = f"The figures show {len(self.drawn)} of {total:,} parameters. The tables have them all."
         return [note] if total > len(self.drawn) else []
 
     @cached_property
     def pooled(self) -> list[str]:
-        return [
-            label for label in self.in_order(self.performance["parameter"]) if label not in self.population
-        ]
-
-    @property
-    def pooled_drawn(self) -> list[str]:
-        return self.pooled[: self.room]
+        return [each for each in self.in_order(self.performance["parameter"]) if each not in self.population]
 
     @cached_property
     def coefs(self) -> list[str]:
-        return [
-            label for label in self.population if self.parameter(label).dims in (("coef",), ("zero_coef",))
-        ]
+        return [each for each in self.population if self.parameter(each).dims in (("coef",), ("zero_coef",))]
 
     @property
     def slopes(self) -> list[str]:
@@ -149,9 +136,7 @@ class StudyView:
     @cached_property
     def effects(self) -> list[str]:
         """What a researcher would test: the estimands with a test and the slopes, or else the intercept."""
-        tested = set(
-            self.performance.loc[self.performance["measure"].isin(["power", FALSE_POSITIVES]), "parameter"]
-        )
+        tested = set(self.performance["parameter"][self.performance["measure"].isin(REJECTIONS)])
         wanted = [label for label in (*self.study.estimands, *self.slopes) if label in tested]
         return wanted or [label for label in self.coefs[:1] if label in tested]
 
@@ -159,6 +144,9 @@ class StudyView:
     def tests(self) -> pd.DataFrame:
         rows = self.performance[self.performance["parameter"].isin(self.effects)]
         return self.hypotheses.tests(rows, self.verdicts)
+
+    def fits_of(self, method: str) -> pd.DataFrame:
+        return self.fits[self.fits["method"] == method]
 
     def parameter(self, label: str) -> Parameter:
         """The model's parameter that a scalar belongs to, or a blank one."""

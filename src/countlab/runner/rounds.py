@@ -1,7 +1,9 @@
 """A study with a target, or one that solves, runs in rounds. Each is the manifest of all the fits so far."""
 
+import warnings
 from pathlib import Path
 
+from countlab.errors import InputError
 from countlab.study.identity import digest
 from countlab.study.manifest import Manifest
 
@@ -47,3 +49,20 @@ def spare_replicates(study: Manifest) -> dict[str, int]:
 def most_fits(study: Manifest) -> int:
     methods = max(len(scenario.methods) for scenario in study.scenarios.values())
     return methods * (sum(study.replicates.values()) + sum(spare_replicates(study).values()))
+
+
+def grow(study: Manifest, results: Path) -> Manifest:
+    """Choose the next round from the fits so far. Its imports are heavy, and the Snakefile does without."""
+    if not study.searches:
+        from countlab.study.tables.scenario_measures import grown_size
+
+        return study.resized({id_: grown_size(results, each) for id_, each in study.scenarios.items()})
+    from countlab.study.definition.resolve import resolve_document
+    from countlab.study.solve.searches import with_fits
+    from countlab.study.solve.tables import next_fits
+
+    with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
+        grown = with_fits(resolve_document, study, next_fits(study, results))
+    if any(grown.scenarios[id_].data != each.data for id_, each in study.scenarios.items()):
+        raise InputError("A file that the study reads has changed since the run began. Run the study again.")
+    return grown

@@ -4,10 +4,9 @@ import pytest
 from scipy.stats import norm
 
 from countlab.measures.table import performance
-from countlab.report.findings.ranking import opening
 from countlab.report.findings.recovery import recovery_findings
 from countlab.report.findings.verdicts import judge
-from countlab.report.page import Finding
+from countlab.report.page import Finding, opening
 from countlab.report.scenarios import Scenarios
 
 

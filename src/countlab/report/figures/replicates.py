@@ -32,20 +32,14 @@ def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, inter
             _boxes(panel, rows, methods, "scenario", labels, intervals)
             panel.set_xlabel(style.literal(", ".join(map(scenarios.name, scenarios.keys)), 36))
         elif rows["truth"].nunique() <= _MOST_BOXES:
-            _boxes(
-                panel,
-                rows,
-                methods,
-                "truth",
-                {v: setting(v) for v in sorted(rows["truth"].unique())},
-                intervals,
-            )
+            labels = {truth: setting(truth) for truth in sorted(rows["truth"].unique())}
+            _boxes(panel, rows, methods, "truth", labels, intervals)
             panel.set_xlabel("True value")
         else:
             _scatter(panel, rows, methods, intervals)
         style.name_panel(panel, parameter)
     figure.supylabel("Estimate")
-    _method_legend(figure, methods)
+    style.method_legend(figure, methods, lambda k: {"lw": 4})
     return figure
 
 
@@ -164,12 +158,6 @@ def rhat_comparison(estimates: pd.DataFrame) -> Figure:
     figure.supylabel("Chunked Gelman-Rubin")
     style.legend(figure, handles)
     return figure
-
-
-def _method_legend(figure: Figure, methods: list[str]) -> None:
-    if len(methods) > 1:
-        keys = {str(name): Line2D([], [], color=style.colour(k), lw=4) for k, name in enumerate(methods)}
-        style.legend(figure, keys)
 
 
 def _spaced(count: int, most: int) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from countlab.measures.monte_carlo import share_interval
 from countlab.report.findings.verdicts import (
     GRAVE_BIAS,
     GRAVE_SHORTFALL,
@@ -22,6 +21,7 @@ from countlab.report.numbers import (
     significant,
     stated,
     with_error,
+    with_interval,
 )
 from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
@@ -116,8 +116,7 @@ def _low_detail(cells: pd.DataFrame, scenarios: Scenarios) -> str:
 
 
 def _coverage(cell: pd.Series, scenarios: Scenarios) -> str:
-    ends = share_interval(cell["coverage"], cell["coverage_mcse"], cell["coverage_n"])
-    return f"{percent(cell['coverage'])} ({percent_range(ends)}){scenarios.at(cell['scenario'])}"
+    return with_interval(*cell[["coverage", "coverage_mcse", "coverage_n"]]) + scenarios.at(cell["scenario"])
 
 
 def _bias(cell: pd.Series) -> str:
@@ -164,11 +163,8 @@ def _unsure(cells: pd.DataFrame, scenarios: Scenarios, nominal: float, total: in
     for part in _each(cells[cells["suspect"] & (cells["bias_n"] > 1)]):
         worst = part.iloc[0]
         short = worst["loss"] == worst["shortfall"]
-        seen = (
-            f"covers {_coverage(worst, scenarios)}"
-            if short
-            else _bias(worst) + scenarios.at(worst["scenario"])
-        )
+        bias = _bias(worst) + scenarios.at(worst["scenario"])
+        seen = f"covers {_coverage(worst, scenarios)}" if short else bias
         details.append(f"{worst['parameter']}: {seen}. That could be chance.")
     return Finding("unsure", f"there are too few replicates to judge {what}.", text, few(details))
 

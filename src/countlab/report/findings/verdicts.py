@@ -49,9 +49,9 @@ def judge(performance: pd.DataFrame, nominal: float) -> pd.DataFrame:
     cells["shortfall"] = nominal - cells["coverage"]
     by_method = cells.groupby("method")["parameter"]
     tail = FALSE_ALARM / 2 / (by_method.transform("size") + by_method.transform("nunique"))
-    chance = stdtr(cells["bias_n"] - 1, -cells["bias"].abs() / cells["bias_mcse"])
+    one_sided_p = stdtr(cells["bias_n"] - 1, -cells["bias"].abs() / cells["bias_mcse"])
     testable = (cells["bias_n"] >= LEAST_REPLICATES) | (cells["shift"].abs() > 2 * GRAVE_BIAS)
-    cells["bias_clear"] = (chance < tail) & testable & ~cells["boundary"]
+    cells["bias_clear"] = (one_sided_p < tail) & testable & ~cells["boundary"]
     cells["biased"] = cells["bias_clear"] & (cells["shift"].abs() > NOTABLE_BIAS)
 
     worth = effective_trials(cells["coverage"], cells["coverage_mcse"], cells["coverage_n"])

@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
 from countlab.diagnostics import RULE as CONVERGENCE_RULE
 from countlab.fits.labels import parameter_of
 from countlab.report.findings.verdicts import RULE as RECOVERY_RULE
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, listed, setting, significant, stated
-from countlab.report.page import Block, Passage, Section, Table
+from countlab.report.numbers import counted, from_to, listed, setting, significant, stated
+from countlab.report.page import Block, Passage, Section, TextTable
 from countlab.report.sections.mechanisms import ALL, formulas, observed, priors, simulated
 from countlab.report.sections.power import describe_tests
-from countlab.report.view import Method, StudyView
+from countlab.report.view import MethodView, StudyView
 from countlab.study.manifest import saved_fit_key
 
 _AIMS = {
@@ -91,7 +89,7 @@ def _methods(view: StudyView) -> str:
     return " ".join([*same, *described, estimate])
 
 
-def _method(view: StudyView, name: str, method: Method) -> str:
+def _method(view: StudyView, name: str, method: MethodView) -> str:
     settings = method.settings
     if method.model is None:
         options = f" with the options {setting(settings.options)}" if settings.options else ""
@@ -115,18 +113,12 @@ def _method(view: StudyView, name: str, method: Method) -> str:
 
 def _sweeps(view: StudyView, name: str, mcmc: Mapping[str, Any]) -> str:
     """A sampler can make several sweeps a step. Results in format 1 do not say how many."""
-    fits = (
-        view.fits[view.fits["method"] == name].reindex(columns=["sweeps_per_draw", "warmup_sweeps"]).dropna()
-    )
+    fits = view.fits_of(name).reindex(columns=["sweeps_per_draw", "warmup_sweeps"]).dropna()
     if fits.empty:
         return f" after {counted(mcmc['warmup'], 'warm-up step')}"
-
-    def span(counts: pd.Series) -> str:
-        return " to ".join(dict.fromkeys(f"{count:,.0f}" for count in (counts.min(), counts.max())))
-
-    apart = span(fits["sweeps_per_draw"])
+    apart = from_to(fits["sweeps_per_draw"])
     spacing = "" if apart == str(mcmc["thin"]) else f", {apart} sweeps apart,"
-    return f"{spacing} after {span(fits['warmup_sweeps'])} warm-up sweeps"
+    return f"{spacing} after {from_to(fits['warmup_sweeps'])} warm-up sweeps"
 
 
 def _measures(view: StudyView) -> str:
@@ -153,7 +145,7 @@ def _measures(view: StudyView) -> str:
     return text + " Methods were compared in pairs on the same replicates." * (len(view.methods) > 1)
 
 
-def _scenarios(view: StudyView) -> Table:
+def _scenarios(view: StudyView) -> TextTable:
     scenarios = view.scenarios
     counts = view.fits.groupby(["scenario", "status"]).size()
     rows = [
@@ -166,10 +158,5 @@ def _scenarios(view: StudyView) -> Table:
         for scenario in scenarios.ids
     ]
     heads = ["Scenario", *map(scenarios.name, scenarios.keys)]
-    return Table(
-        "The scenarios",
-        [*heads, "Replicates", "Unconverged fits", "Failed fits"],
-        rows,
-        len(heads),
-        folded=True,
-    )
+    columns = [*heads, "Replicates", "Unconverged fits", "Failed fits"]
+    return TextTable("The scenarios", columns, rows, len(heads), folded=True)

@@ -1,14 +1,17 @@
 """The findings, figures and table of a calibration study."""
 
-import pandas as pd
+from collections.abc import Mapping
 
-from countlab.measures.calibration.bands import ecdf_difference
+import pandas as pd
+from matplotlib.figure import Figure
+
+from countlab.measures.calibration.bands import Ecdf, ecdf_difference
 from countlab.measures.calibration.verdicts import SHAPES
-from countlab.report.figures.calibration import ecdf_differences
+from countlab.report import style
 from countlab.report.findings.verdicts import NOTABLE_BIAS, SHORTFALL
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted, listed, percent, significant, stated
-from countlab.report.page import Block, Finding, Section, Table
+from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.view import StudyView
 from countlab.study.manifest import saved_fit_key
 
@@ -17,22 +20,14 @@ _MOST_FIGURES = 4
 
 
 def findings(view: StudyView) -> list[Finding]:
-    verdicts = view.calibration
-    judged = {name: rows for name, rows in verdicts.groupby("method", sort=False) if rows["n"].any()}
-    return [
-        _verdict(view, name, judged[name])
-        if name in judged
-        else Finding(
-            "warn",
-            f"“{name}” is not judged.",
-            "None of its fits gave posterior draws to rank.",
-            size=SHORTFALL,
-        )
-        for name in view.methods
-    ]
+    return [_verdict(view, name) for name in view.methods]
 
 
-def _verdict(view: StudyView, name: str, rows: pd.DataFrame) -> Finding:
+def _verdict(view: StudyView, name: str) -> Finding:
+    rows = view.calibration[view.calibration["method"] == name]
+    if not rows["n"].any():
+        text = "None of its fits gave posterior draws to rank."
+        return Finding("warn", f"“{name}” is not judged.", text, size=SHORTFALL)
     failed = rows[rows["verdict"] == "fail"]
     tested = counted(len(rows), "test")
     if failed.empty:
@@ -112,7 +107,7 @@ def ranks(view: StudyView, folder: Folder) -> Section:
     return Section("Ranks", [*blocks, folder.table("calibration", _table(view, verdicts))])
 
 
-def _table(view: StudyView, verdicts: pd.DataFrame) -> Table:
+def _table(view: StudyView, verdicts: pd.DataFrame) -> TextTable:
     heads = ["Method", *map(view.scenarios.name, view.scenarios.keys), "Quantity", "Shape"]
     rows = [
         [
@@ -127,11 +122,24 @@ def _table(view: StudyView, verdicts: pd.DataFrame) -> Table:
         for row in verdicts.itertuples()
     ]
     columns = [*heads, "Replicates", "p-value", "Corrected", "Verdict"]
-    return Table(
-        "The verdict on each quantity",
-        columns,
-        rows,
-        len(heads),
-        {"pass": "good", "fail": "bad"},
-        folded=True,
-    )
+    tones: dict[str, Tone] = {"pass": "good", "fail": "bad"}
+    return TextTable("The verdict on each quantity", columns, rows, len(heads), tones, folded=True)
+
+
+@style.drawing
+def ecdf_differences(curves: Mapping[str, tuple[Ecdf, str]]) -> Figure:
+    """A panel for each quantity's curve and its shape in words, which is empty where it passes."""
+    figure, axes = style.panels(len(curves), columns=4, height=1.2, sharex=True)
+    for panel, (name, (curve, shape)) in zip(axes, curves.items(), strict=True):
+        panel.fill_between(curve.grid, curve.lower, curve.upper, color=style.BAND, lw=0)
+        panel.axhline(0, color=style.GREY, lw=0.5)
+        panel.plot(curve.grid, curve.difference, color=style.colour(bool(shape)), lw=1)
+        panel.set_title(style.literal(name, 30), fontsize=7, pad=11 if shape else 3)
+        if shape:
+            place = {"ha": "center", "va": "bottom", "transform": panel.transAxes}
+            panel.text(0.5, 1.01, shape, color=style.colour(1), fontsize=7, fontweight="bold", **place)  # type: ignore[arg-type]
+        panel.set(xlim=(0, 1), xticks=[0, 0.5, 1])
+        panel.locator_params(axis="y", nbins=3)
+    figure.supxlabel("Fractional rank of the true value among the draws")
+    figure.supylabel("ECDF minus uniform")
+    return figure

@@ -1,11 +1,21 @@
 """How the methods compare in pairs, what they cost, and what they have no estimate of."""
 
-from countlab.report.findings.comparisons import comparison_findings
+import pandas as pd
+from scipy.special import stdtr
+
+from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, significant
-from countlab.report.page import Finding, Section, Table
+from countlab.report.page import Finding, Section, TextTable
 from countlab.report.tables import COMPARISON_TITLES, measures_table
 from countlab.report.view import StudyView
+
+_DIRECTIONS = {
+    "bias_difference": ("Lower estimates", "Higher estimates"),
+    "rmse_difference": ("Smaller RMSE", "Larger RMSE"),
+    "coverage_difference": ("Lower coverage", "Higher coverage"),
+}
+_MOST_PAIRS = 6
 
 
 def findings(view: StudyView) -> list[Finding]:
@@ -49,15 +59,9 @@ def comparisons(view: StudyView, folder: Folder) -> Section:
     if not len(view.comparisons):
         return Section("", [])
     seconds = view.fits.groupby("method", sort=False)["cpu_seconds"]
-    costs = [
-        [
-            str(name),
-            f"{len(times):,}",
-            *(significant(value) for value in (times.mean(), times.max(), times.sum())),
-        ]
-        for name, times in seconds
-    ]
-    cost = Table("CPU seconds", ["Method", "Fits", "Mean", "Longest", "In all"], costs)
+    spent = seconds.agg(["size", "mean", "max", "sum"]).itertuples()
+    costs = [[str(name), f"{count:,}", *map(significant, times)] for name, count, *times in spent]
+    cost = TextTable("CPU seconds", ["Method", "Fits", "Mean", "Longest", "In all"], costs)
     paired = measures_table(
         view.comparisons,
         view.scenarios,
@@ -72,4 +76,37 @@ def comparisons(view: StudyView, folder: Folder) -> Section:
     )
     return Section(
         "Methods compared", [text, folder.table("cost", cost), folder.table("comparisons", *paired)]
+    )
+
+
+def comparison_findings(comparisons: pd.DataFrame, cpu: pd.Series) -> list[Finding]:
+    """A finding for each method against the first. `cpu` is each method's mean CPU seconds a fit."""
+    tested = comparisons[
+        comparisons["measure"].isin(list(_DIRECTIONS)) & (comparisons["n"] >= LEAST_REPLICATES)
+    ]
+    pairs = list(tested.groupby(["method", "reference"], sort=False))
+    pairs = [pair for pair in pairs if pair[0][1] == pairs[0][0][1]][:_MOST_PAIRS]
+    return [_pair(rows, method, reference, cpu) for (method, reference), rows in pairs]
+
+
+def _pair(rows: pd.DataFrame, method: str, reference: str, cpu: pd.Series) -> Finding:
+    p_values = 2 * stdtr(rows["n"] - 1, -rows["estimate"].abs() / rows["mcse"])
+    clear = rows[p_values < FALSE_ALARM / len(rows)]
+    cost = f"A fit costs {significant(cpu[method], 2)} CPU seconds against {significant(cpu[reference], 2)}."
+    if clear.empty:
+        headline = f"“{method}” and “{reference}” agree within paired Monte Carlo error."
+        return Finding("note", headline, f"Neither bias, RMSE nor coverage differs clearly. {cost}")
+    details = []
+    for measure, words in _DIRECTIONS.items():
+        for word, sign in zip(words, (-1, 1), strict=True):
+            subset = clear[(clear["measure"] == measure) & (sign * clear["estimate"] > 0)]
+            if len(subset):
+                scale, unit = (100, " points") if measure == "coverage_difference" else (1, "")
+                largest = significant(scale * subset["estimate"].abs().max(), 2)
+                details.append(
+                    f"{word} for {listed(subset['parameter'].unique())}, by up to {largest}{unit}."
+                )
+    text = f"These differences, in one scenario or more, exceed paired Monte Carlo error. {cost}"
+    return Finding(
+        "note", f"“{method}” differs from “{reference}” on the same data sets.", text, tuple(details)
     )

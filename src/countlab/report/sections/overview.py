@@ -24,17 +24,9 @@ def recovery(view: StudyView, folder: Folder) -> list[Picture]:
     nominal = 100 * view.interval
     gaps = [-2.5 * GRAVE_SHORTFALL, -GRAVE_SHORTFALL, -SHORTFALL, SHORTFALL]
     bounds = [round(nominal + 100 * gap, 6) for gap in gaps]
-    legend = f"Coverage of {stated(view.interval)} intervals, %"
+    legend, colours = f"Coverage of {stated(view.interval)} intervals, %", (*_TOO_NARROW, FINE, _TOO_WIDE[0])
     scales = [
-        Scale(
-            "percent",
-            "coverage_clear",
-            "Coverage, %",
-            legend,
-            bounds,
-            (*_TOO_NARROW, FINE, _TOO_WIDE[0]),
-            ".0f",
-        ),
+        Scale("percent", "coverage_clear", "Coverage, %", legend, bounds, colours, ".0f"),
         _shift("Bias, in empirical standard errors", NOTABLE_BIAS),
     ]
     cells = view.verdicts.assign(percent=100 * view.verdicts["coverage"])

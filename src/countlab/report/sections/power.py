@@ -1,7 +1,13 @@
 """Power, false positives and the size that a design needs."""
 
-from countlab.report.findings.power import POWER, false_positive_findings, power_finding
-from countlab.report.findings.sample_size import sample_size_finding, size_key, units
+from countlab.report.findings.power import (
+    POWER,
+    false_positive_findings,
+    power_finding,
+    sample_size_finding,
+    size_key,
+    units,
+)
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, stated
 from countlab.report.page import Block, Finding, Section
@@ -60,10 +66,9 @@ def power(view: StudyView, folder: Folder) -> Section:
     }
     if key:
         figures["width"] = (f"The mean width of the {stated(view.interval)} interval.", None)
-    for measure, (caption, aim) in (
-        figures.items() if len(view.scenarios) > 1 and not view.study.solve else ()
-    ):
-        blocks += measure_picture(view, folder, drawn, measure, caption, aim, along=key)
+    if len(view.scenarios) > 1 and not view.study.solve:
+        for measure, (caption, aim) in figures.items():
+            blocks += measure_picture(view, folder, drawn, measure, caption, aim, along=key)
     table = measures_table(
         rows,
         view.scenarios,
@@ -72,11 +77,7 @@ def power(view: StudyView, folder: Folder) -> Section:
         view.row_labels,
         folded=len(view.tests) > 12,
     )
-    title = (
-        "False positives"
-        if view.tests["null"].all()
-        else f"How many {units(key)} are needed?"
-        if key
-        else "Power"
+    title = f"How many {units(key)} are needed?" if key else "Power"
+    return Section(
+        "False positives" if view.tests["null"].all() else title, [*blocks, folder.table("power", *table)]
     )
-    return Section(title, [*blocks, folder.table("power", *table)])

@@ -66,7 +66,7 @@ def performance(view: StudyView, folder: Folder) -> Section:
     aims = {"bias": 0, "coverage": view.interval}
     for measure, caption in captions.items():
         blocks += measure_picture(view, folder, rows, measure, caption, aims.get(measure))
-    pooled = view.performance[view.performance["parameter"].isin(view.pooled_drawn)]
+    pooled = view.performance[view.performance["parameter"].isin(view.pooled[: view.room])]
     caption = "Coverage of the lower-level parameters, each pooled over its units."
     blocks += measure_picture(
         view, folder, pooled, "coverage", caption, view.interval, "coverage_lower_level"
@@ -145,26 +145,20 @@ def tables(view: StudyView, folder: Folder) -> Section:
     more = {measure: title for measure, title in TITLES.items() if measure not in _MAIN}
     is_population = view.performance["parameter"].isin(view.population)
     population, pooled = view.performance[is_population], view.performance[~is_population]
-    common = view.performance_common
     wanted = [
-        ("performance", population, main, "Main measures of the population-level parameters"),
-        ("performance_more", population, more, "Further measures of the population-level parameters"),
-        ("performance_lower_level", pooled, main, "Main measures of the lower-level parameters, pooled"),
-        (
-            "performance_lower_level_more",
-            pooled,
-            more,
-            "Further measures of the lower-level parameters, pooled",
-        ),
-        ("performance_common", common, main, "Main measures on the replicates that every method completed"),
+        ("", population, main, "Main measures of the population-level parameters"),
+        ("_more", population, more, "Further measures of the population-level parameters"),
+        ("_lower_level", pooled, main, "Main measures of the lower-level parameters, pooled"),
+        ("_lower_level_more", pooled, more, "Further measures of the lower-level parameters, pooled"),
+        ("_common", view.common, main, "Main measures on the replicates that every method completed"),
     ]
     blocks: list[Block] = [
         "Monte Carlo standard errors are in brackets, and each figure is rounded to what its error supports. "
         "n counts the replicates behind a row."
     ]
-    for name, rows, measures, caption in wanted:
+    for suffix, rows, measures, caption in wanted:
         if len(rows):
-            folded = name != "performance" or (rows["measure"] == "bias").sum() > 40
+            folded = bool(suffix) or (rows["measure"] == "bias").sum() > 40
             table = measures_table(rows, view.scenarios, measures, caption, view.row_labels, folded)
-            blocks.append(folder.table(name, *table))
+            blocks.append(folder.table(f"performance{suffix}", *table))
     return Section("Tables", blocks)

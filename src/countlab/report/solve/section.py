@@ -4,11 +4,11 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 
-from countlab.report.figures.solution import curves
-from countlab.report.findings.solution import Case, answers, cases, grid_of
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted
-from countlab.report.page import Block, Finding, Section, Table
+from countlab.report.page import Block, Finding, Section, TextTable
+from countlab.report.solve.answers import Case, answers, cases, grid_of
+from countlab.report.solve.figures import curves
 from countlab.report.view import StudyView
 
 _MOST_FINDINGS = 3
@@ -53,7 +53,7 @@ def _together(found: list[Case], findings: list[Finding]) -> Finding:
     return Finding("warn" if doubts else "note", headline, text, details, folded=len(details) > _MOST_PANELS)
 
 
-def _table(found: list[Case], view: StudyView) -> Table:
+def _table(found: list[Case], view: StudyView) -> TextTable:
     grid = grid_of(view.results)
     labels, rows = [*map(grid.name, grid.keys), "method", "target"], []
     for case in found:
@@ -64,4 +64,4 @@ def _table(found: list[Case], view: StudyView) -> Table:
         target = f"{case.target} for {row.parameter}"
         rows.append([*grid.values(row.scenario), row.method, target, *answer, f"{row.fits:,}"])
     columns = [*labels, found[0].search["key"], "95% Monte Carlo interval", "fits"]
-    return Table("The value that just meets the target.", columns, rows, labels=len(labels))
+    return TextTable("The value that just meets the target.", columns, rows, labels=len(labels))

@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from countlab.report.findings.power import false_positive_findings, power_finding
-from countlab.report.findings.sample_size import sample_size_finding
+from countlab.report.findings.power import false_positive_findings, power_finding, sample_size_finding
 from countlab.report.scenarios import Scenarios
 
 

@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
 
 from countlab.report import style
-from countlab.report.findings.solution import Case
+from countlab.report.solve.answers import Case
 
 
 @style.drawing
@@ -25,9 +24,7 @@ def curves(panels: Mapping[str, Sequence[Case]]) -> Figure:
         _frame(panel, cases[0])
         style.name_panel(panel, name)
     figure.supxlabel(style.literal(every[0].search["key"], 80))
-    if len(methods) > 1:
-        keys = [Line2D([], [], color=style.colour(k), marker=style.marker(k)) for k in range(len(methods))]
-        style.legend(figure, dict(zip(methods, keys, strict=True)))
+    style.method_legend(figure, methods, lambda k: {"marker": style.marker(k)})
     return figure
 
 

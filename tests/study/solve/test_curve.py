@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit, ndtr, ndtri
 
-from countlab.measures.search import Span, first_round, most_rounds, next_round
-from countlab.measures.solution import solve
+from countlab.study.solve.curve import solve
+from countlab.study.solve.span import Span, first_round, most_rounds, next_round
 
 # A two-sided z-test has 80% power where the effect is this many standard errors.
 NEEDED = ndtri(0.975) + ndtri(0.8)

@@ -7,10 +7,10 @@ from scipy.special import ndtri
 from countlab import InputError
 from countlab.cli import main
 from countlab.io.netcdf import read_netcdf
-from countlab.measures.search import Span
-from countlab.report.findings.solution import answers
+from countlab.report.solve.answers import answers
 from countlab.runner.forecast import describe
 from countlab.study.definition.resolve import read_study
+from countlab.study.solve.span import Span
 from tests.faults.kills import kill_and_resume
 from tests.studies import TABLES, run_here, wait_for, write_study
 

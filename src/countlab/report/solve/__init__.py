@@ -1,0 +1,1 @@
+"""What `solve` found, in words and figures."""

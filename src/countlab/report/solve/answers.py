@@ -1,0 +1,150 @@
+"""What `solve` found, in words."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from countlab.measures.monte_carlo import Z
+from countlab.report.numbers import counted, percent, setting, significant, stated
+from countlab.report.page import Finding
+from countlab.report.scenarios import Scenarios
+from countlab.study.results import StudyResults
+
+_LEAST_SHORTFALL = 0.03  # of coverage
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One method's search in one scenario of the grid. `name` says which, if there are several."""
+
+    name: str
+    search: dict[str, Any]
+    solution: Any
+    """Its row of `solutions`."""
+    points: pd.DataFrame
+    curve: pd.DataFrame
+
+    @property
+    def is_size(self) -> bool:
+        return bool(self.search["span"]["step"])
+
+    @property
+    def target(self) -> str:
+        target = self.search["target"]
+        return (
+            f"{stated(target)} power" if self.search["measure"] == "power" else f"a mean width of {target:g}"
+        )
+
+    def number(self, value: float) -> str:
+        """A value of the key, with the digits that the Monte Carlo error leaves."""
+        length = self.solution.upper - self.solution.lower
+        if self.is_size or not 0 < length < math.inf:
+            return f"{value:,.0f}" if self.is_size else f"{value:.4g}"
+        return f"{value:.{max(0, -math.floor(math.log10(length / 4)))}f}"
+
+    @property
+    def interval(self) -> str:
+        lower, upper, span = self.solution.lower, self.solution.upper, self.search["span"]
+        start = f"below {setting(span['low'])}" if math.isinf(lower) else self.number(lower)
+        end = f"beyond {setting(span['high'])}" if math.isinf(upper) else self.number(upper)
+        return start if start == end else f"{start} to {end}"
+
+
+def cases(results: StudyResults) -> list[Case]:
+    """In the study file's order."""
+    grid, tables = grid_of(results), (results.solution_points, results.solution_curves)
+    points, curves = (table.groupby(["scenario", "method"]) for table in tables)
+    rows = {(row.scenario, row.method): row for row in results.solutions.itertuples()}
+    found = []
+    for id_, search in results.searches.items():
+        methods = results.settings[next(iter(search["tried"]))].methods
+        for key in ((id_, method) for method in methods):
+            name = ", ".join(filter(None, [grid.label(id_), f"“{key[1]}”" if len(methods) > 1 else ""]))
+            found.append(Case(name, search, rows[key], points.get_group(key), curves.get_group(key)))
+    return found
+
+
+def grid_of(results: StudyResults) -> Scenarios:
+    """The scenarios of the study file, without the key that the searches vary."""
+    keys = dict.fromkeys([*results.study.grid, *results.factors])
+    return Scenarios.of(results.solutions, [key for key in keys if key in results.solutions])
+
+
+def answers(results: StudyResults) -> list[Finding]:
+    return [_answer(case, results) for case in cases(results)]
+
+
+def _answer(case: Case, results: StudyResults) -> Finding:
+    search, value = case.search, case.solution.value
+    goal = f"{case.target} for {search['parameter']}"
+    if math.isnan(value):
+        low, high = (setting(search["span"][end]) for end in ("low", "high"))
+        headline, text = f"no value of {search['key']} from {low} to {high} gives {goal}.", _nearest(case)
+    else:
+        headline, text = f"{goal} needs {_amount(search['key'], case.number(value))}.", _certainty(case)
+    cautions = list(_cautions(case, results))
+    headline = f"With {case.name}, {headline}" if case.name else headline[0].upper() + headline[1:]
+    return Finding("warn" if cautions or math.isnan(value) else "note", headline, " ".join([text, *cautions]))
+
+
+def _amount(key: str, number: str) -> str:
+    if factor := re.fullmatch(r"design\.factors\.(.+)", key):
+        return f"{number} levels of {factor[1]}"
+    return f"{number} groups" if key == "design.groups" else f"{key} = {number}"
+
+
+def _certainty(case: Case) -> str:
+    fits, curve = counted(case.solution.fits, "fit"), case.curve
+    text = f"The 95% Monte Carlo interval is {case.interval}, from {fits}."
+    if case.solution.lower == case.solution.upper:
+        text = f"After {fits}, Monte Carlo error leaves no doubt of that."
+    is_power, target = case.search["measure"] == "power", case.search["target"]
+    if (curve["estimate"] >= target if is_power else curve["estimate"] <= target).all():
+        return f"{text} The whole range meets the target, so the answer may lie outside it: widen `between`."
+    if (step := case.search["span"]["step"]) > 1:
+        return f"{text} Only multiples of {step} can be balanced."
+    return text
+
+
+def _nearest(case: Case) -> str:
+    is_power, curve = case.search["measure"] == "power", case.curve.dropna(subset="estimate")
+    if curve.empty or (case.points["failed"].sum() == case.solution.fits):
+        return "No fit gave an interval for it: fits.csv has the reasons."
+    # Of equally good values, the one at which the search looked hardest.
+    tried = curve.merge(case.points[["value", "n"]], how="left").sort_values("n", ascending=False)
+    best = tried.loc[tried["estimate"].idxmax() if is_power else tried["estimate"].idxmin()]
+    show = percent if is_power else significant
+    text = (
+        f"The best is {show(best['estimate'])} ({show(best['lower'])} to {show(best['upper'])}), "
+        f"at {setting(best['value'])}, from {counted(case.solution.fits, 'fit')}."
+    )
+    if is_power and case.search["no_effect"]:
+        return f"{text} That is a false-positive rate: the truth has no effect of the kind tested."
+    if best["lower"] <= case.search["target"] <= best["upper"]:
+        text += " That is within Monte Carlo error of the target."
+    return f"{text} Widen `between`, or change the design."
+
+
+def _cautions(case: Case, results: StudyResults) -> Iterator[str]:
+    failed, fits = case.points["failed"].sum(), case.solution.fits
+    if fits / 100 < failed < fits:
+        how = "count as finding no effect" if case.search["measure"] == "power" else "are left out"
+        yield f"{counted(failed, 'fit')} failed, and {how}."
+    table, tried = results.performance, case.search["tried"]
+    rows = table[
+        (table["measure"] == "coverage")
+        & (table["method"] == case.solution.method)
+        & (table["parameter"] == case.search["parameter"])
+        & table["scenario"].isin(tried)
+    ]
+    if count := rows["n"].sum():
+        coverage, nominal = rows["estimate"] @ rows["n"] / count, results.settings[min(tried)].levels[0]
+        if nominal - coverage > max(_LEAST_SHORTFALL, 1.5 * Z * math.sqrt(nominal * (1 - nominal) / count)):
+            yield (
+                f"Do not plan on this: only {percent(coverage)} of the method's {stated(nominal)} intervals "
+                "hold the truth."
+            )

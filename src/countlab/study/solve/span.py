@@ -1,0 +1,108 @@
+"""Which values a search for a size or an effect tries in each round, and how many fits each gets."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from countlab.data import Floats
+
+# The rounds do not depend on the budget, but for the last. So a larger budget reuses every fit.
+_FIRST_FITS, _GROWTH = 160, 2.5
+_FIRST_VALUES = 8
+_MOST_CANDIDATES = 4000
+_NEAR = 0.04  # in positions: values this close tell the same
+
+
+@dataclass(frozen=True)
+class Span:
+    """The values that a search may give. `step` is that between sizes, and 0 for a key that is no size.
+
+    The least favourable end is `low`, or else `high` if `from_high`. With `may_turn` the fits decide.
+    `gap` is how far that end lies from a size or an effect of nothing.
+    """
+
+    low: float
+    high: float
+    step: int = 0
+    gap: float = 0.0
+    from_high: bool = False
+    may_turn: bool = False
+
+    @cached_property
+    def candidates(self) -> Floats:
+        """Round numbers, from the least favourable."""
+        if self.step:
+            first, last = math.ceil(self.low / self.step), math.floor(self.high / self.step)
+            spread = np.rint(np.geomspace(first, last, _MOST_CANDIDATES))
+            every = np.arange(first, last + 1.0) if last - first < _MOST_CANDIDATES else np.unique(spread)
+            return self.step * every
+        decimals = math.ceil(math.log10(_MOST_CANDIDATES / 4 / (self.high - self.low)))
+        within = np.round(np.arange(self.low, self.high, 10.0**-decimals / 2), decimals) + 0.0
+        rising = np.unique([self.low, *within[(within > self.low) & (within < self.high)], self.high])
+        return rising[::-1] if self.from_high else rising
+
+    def positions(self, values: Floats) -> Floats:
+        """The log of a size. Twice the log of an effect tells as much, and is its position."""
+        if self.step:
+            return np.log(values)
+        return 2 * np.log(np.abs(values - (self.high if self.from_high else self.low)) + self.gap)
+
+
+def first_round(span: Span, budget: int) -> dict[float, int]:
+    """Fits by value, across the whole span."""
+    fits = _fits_after(0, budget)
+    first, last = span.positions(span.candidates[[0, -1]])
+    wanted = np.linspace(first, last, max(2, min(_FIRST_VALUES, fits // 2)))
+    inner = [_round_value(span, position, (wanted[1] - wanted[0]) / 4, {}) for position in wanted[1:-1]]
+    return _share(fits, [span.candidates[0], *inner, span.candidates[-1]])
+
+
+def next_round(
+    span: Span, done: Mapping[float, int], doubtful: Sequence[Sequence[float]], budget: int
+) -> dict[float, int]:
+    """The fits by value after one more round. `doubtful` has the values to try, for each open question."""
+    total, grown = sum(done.values()), Counter(done)
+    wanted = []
+    for values in doubtful:
+        positions = span.positions(np.array(values))
+        reach = min(_NEAR, float(np.ptp(positions)) / 4)
+        wanted += [_round_value(span, position, reach, done) for position in positions]
+    if wanted:
+        grown.update(_share(_fits_after(total, budget) - total, sorted(wanted)))
+    return dict(sorted(grown.items()))
+
+
+def most_rounds(budget: int) -> int:
+    """The first one included."""
+    total = rounds = 0
+    while total < budget:
+        total, rounds = _fits_after(total, budget), rounds + 1
+    return rounds
+
+
+def _fits_after(done: int, budget: int) -> int:
+    first = min(_FIRST_FITS, max(budget // 4, 2 * _FIRST_VALUES))
+    return min(round(done * _GROWTH) or first, budget)
+
+
+def _round_value(span: Span, position: float, reach: float, tried: Mapping[float, int]) -> float:
+    """Within reach of a position, a value already tried, or else one with few digits."""
+    distances = np.abs(span.positions(span.candidates) - position)
+    near = np.flatnonzero(distances <= max(reach, distances.min()))
+
+    def preference(k: int) -> tuple[bool, int, float]:
+        value = span.candidates[k]
+        return value not in tried, len(np.format_float_scientific(value).partition("e")[0]), distances[k]
+
+    return span.candidates[min(near.tolist(), key=preference)]
+
+
+def _share(fits: int, values: Sequence[float]) -> dict[float, int]:
+    shares: dict[float, int] = Counter()
+    for k, value in enumerate(values):
+        shares[float(value)] += len(range(k, fits, len(values)))
+    return {value: count for value, count in sorted(shares.items()) if count}
