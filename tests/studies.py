@@ -8,12 +8,11 @@ from pathlib import Path
 
 import yaml
 
-from countlab.runner.growing import grow
 from countlab.runner.jobs import run_job
 from countlab.runner.ledger import pack, pending, renew, repair
 from countlab.runner.plans import write_plan
 from countlab.runner.prepare import read_studies
-from countlab.runner.rounds import may_grow, round_path
+from countlab.runner.rounds import grow, may_grow, round_path
 from countlab.study.results import load_study
 from countlab.study.tables import writing
 

@@ -33,9 +33,8 @@ def batches(job: str) -> None:
 
 def size(plan: str, round_: str, output: str) -> None:
     from countlab.io.atomic import write_text
-    from countlab.runner.growing import grow
     from countlab.runner.plans import planned_code
-    from countlab.runner.rounds import recorded_rounds
+    from countlab.runner.rounds import grow, recorded_rounds
     from countlab.study.manifest import read_plan
 
     results = Path(plan).parents[1]

@@ -70,7 +70,7 @@ def run(
 
 
 def _print_answers(results: Path) -> None:
-    from countlab.report.findings.solution import answers
+    from countlab.report.solve.answers import answers
     from countlab.study.results import load_study
 
     found = answers(load_study(results))
@@ -106,8 +106,8 @@ def replay(
     from countlab.io.netcdf import write_netcdf
     from countlab.runner.launch import RESULTS
     from countlab.study.definition.resolve import resolve_document
-    from countlab.study.definition.searches import with_scenario
     from countlab.study.replicates import replay as replaying
+    from countlab.study.solve.searches import with_scenario
 
     check_outputs(study, output)
     checked, directory = _read([study], directory)[0].study, expand_home(directory)

@@ -13,7 +13,7 @@ import numpy as np
 from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
 from countlab.fits.labels import arviz_order, scalar_names
-from countlab.formula.grouping import GENERAL_MODELS
+from countlab.formula.planning import GENERAL_MODELS
 from countlab.formula.recipe import Recipe
 from countlab.io.designs import design_variables, read_design
 from countlab.io.netcdf import standard_attrs, to_json
@@ -22,10 +22,10 @@ from countlab.models.mixed.family import Family, family_of
 from countlab.models.registry import (
     BUILT_IN,
     FORMULA_MODELS,
+    built_in_model,
     get_model,
     is_ours,
     model_names,
-    our_formula_model,
 )
 from countlab.models.sampling import Draws, Mcmc
 
@@ -247,9 +247,7 @@ class Fitted:
 
 
 def _built_in(name: str) -> Model | None:
-    return (
-        our_formula_model(name) if name in FORMULA_MODELS else get_model(name) if name in BUILT_IN else None
-    )
+    return built_in_model(name) if name in FORMULA_MODELS else get_model(name) if name in BUILT_IN else None
 
 
 def _model_of(tree: xr.DataTree, given: Model | None) -> Model:

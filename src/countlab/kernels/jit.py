@@ -5,9 +5,7 @@ cache here is keyed on a hash of the sources and lives outside the installed pac
 """
 
 import hashlib
-import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,11 +19,10 @@ from llvmlite import binding
 from numba.core import caching
 
 from countlab.kernels.pipeline import EntryCompiler, KernelCompiler
-from countlab.system import is_writable
+from countlab.system import cache_root
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-CACHE_VARIABLE = "COUNTLAB_CACHE"
 
 _PACKAGE = Path(__file__).parent.parent
 _SHARED_BY_MODELS = ("models/varying", "models/hierarchy", "models/shared")
@@ -63,24 +60,6 @@ def entry(function: Function) -> Function:
     dispatcher: Any = numba.njit(function, **_ENTRY_OPTIONS)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
-
-
-@cache
-def cache_root() -> Path:
-    """`COUNTLAB_CACHE`, or else the user's cache folder, or else one among the temporary files."""
-    if os.environ.get(CACHE_VARIABLE):
-        return Path(os.environ[CACHE_VARIABLE])
-    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "countlab"
-    return home.expanduser() if is_writable(home) else _private_temporary_folder()
-
-
-def _private_temporary_folder() -> Path:
-    # Cached code gets run, so a folder that another user prepared will not do.
-    folder = Path(tempfile.gettempdir()) / f"countlab-{os.getuid()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
-    return folder if private else Path(tempfile.mkdtemp(prefix="countlab-"))
 
 
 @cache

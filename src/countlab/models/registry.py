@@ -53,6 +53,3 @@ def is_ours(name: str) -> bool:
 def _without_alias(name: str) -> str:
     form, joint, distribution = name.rpartition("_")
     return form + joint + _ALIASES.get(distribution, distribution)
-
-
-our_formula_model = built_in_model

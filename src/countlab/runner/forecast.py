@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from countlab.measures.search import most_rounds
 from countlab.measures.stopping import expected_mcse, likely_size
 from countlab.runner.ledger import pack, pending
 from countlab.runner.progress import duration
@@ -16,6 +15,7 @@ from countlab.runner.rounds import may_grow, recorded_rounds, spare_replicates
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.replicates.batch_jobs import fit_batch, simulate_batch
 from countlab.study.replicates.fitting import Fitter
+from countlab.study.solve.span import most_rounds
 from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.tables.scenario_measures import population_measures
 

@@ -4,8 +4,8 @@ import pytest
 
 import countlab
 from countlab import InputError
-from countlab.study.definition.probing import size_step
 from countlab.study.definition.resolve import read_study
+from countlab.study.solve.searches import size_step
 from countlab.study.sources.source import open_source
 from tests.formula_studies import TREATED, TRIAL, trial
 from tests.studies import write_study

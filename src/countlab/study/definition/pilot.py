@@ -9,7 +9,7 @@ from countlab.data import Categories, Design
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
 from countlab.formula.columns import Rows
-from countlab.formula.estimability import check_estimable
+from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.recipe import Recipe
 from countlab.study.sources.table import levels_of, per_level, resize, traits_of

@@ -10,7 +10,6 @@ from countlab.errors import InputError, suggest
 from countlab.io.yaml_file import read_yaml
 from countlab.models.interface import Model
 from countlab.study.definition.scenario import resolve_scenario
-from countlab.study.definition.searches import begin_searches
 from countlab.study.identity import plain
 from countlab.study.keys import grid
 from countlab.study.keys.checking import check_keys
@@ -18,6 +17,7 @@ from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import Study, Target
 from countlab.study.manifest import Manifest, saved_fit_key
 from countlab.study.plugins.code import load_model
+from countlab.study.solve.searches import begin_searches
 from countlab.study.sources.saved_fit import open_fit
 from countlab.version import VERSION
 

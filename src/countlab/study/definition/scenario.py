@@ -13,13 +13,12 @@ from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
 from countlab.study.definition.costs import data_cost
 from countlab.study.definition.methods import EXTRA_MARK, fitted_model, resolve_method
-from countlab.study.definition.nulls import resolve_tests
 from countlab.study.identity import computing_fingerprint, digest, plain
 from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import MethodSettings, Study, Target
 from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import fingerprint, load_model
-from countlab.study.replicates.estimands import check_estimands
+from countlab.study.replicates.estimands import check_estimands, resolve_tests
 from countlab.study.sources.design import Formulas
 from countlab.study.sources.source import Source, around_fit, observed, simulated
 

@@ -12,7 +12,7 @@ import numpy as np
 from countlab.data import CountData, Design, Floats, Values
 from countlab.diagnostics import compile_diagnostics, summarise, unconverged
 from countlab.errors import InputError
-from countlab.formula.estimability import check_estimable
+from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import to_frame
 from countlab.measures.calibration.overflow import OVERFLOW_REASON, overflows
 from countlab.measures.calibration.ranks import Rank, rank_fit

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from countlab.data import ZERO, Categories, CountData, Design, GroupTerm
 from countlab.errors import InputError
 from countlab.formula.columns import Columns, Rows
-from countlab.formula.estimability import check_estimable
+from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import to_frame
 from countlab.formula.recipe import Recipe
 from countlab.models.interface import Model

@@ -13,11 +13,11 @@ import pandas as pd
 from countlab.io.atomic import atomic_path, write_text
 from countlab.io.csv_file import csv_text, write_csv
 from countlab.study.manifest import OPTIONAL_TABLES, PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
+from countlab.study.solve.tables import solution_tables
 from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.storage.files import cpu_seconds
 from countlab.study.storage.summaries import read_ranks, read_summaries
 from countlab.study.tables.scenario_measures import measure_scenario
-from countlab.study.tables.solutions import solution_tables
 
 _PACKAGES = ("numpy", "scipy", "numba", "pandas", "xarray", "netCDF4", "snakemake")
 

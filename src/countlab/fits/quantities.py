@@ -1,1 +1,0 @@
-from countlab.measures.quantities import *  # noqa: F403

@@ -1,1 +1,0 @@
-from countlab.formula.planning import GENERAL_MODELS as GENERAL_MODELS

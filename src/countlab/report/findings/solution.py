@@ -1,3 +1,0 @@
-"""An alias."""
-
-from countlab.report.solve.answers import answers as answers

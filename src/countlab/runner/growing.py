@@ -1,3 +1,0 @@
-"""An alias."""
-
-from countlab.runner.rounds import grow as grow

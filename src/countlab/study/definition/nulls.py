@@ -1,1 +1,0 @@
-from countlab.study.replicates.estimands import resolve_tests  # noqa: F401

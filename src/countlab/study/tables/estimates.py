@@ -1,1 +1,0 @@
-from countlab.study.storage.estimates import *  # noqa: F403
