@@ -18,8 +18,8 @@ import pandas as pd
 import countlab
 from benchmarks.measure import QUIET, print_header, print_machine, print_row, timed
 from countlab.diagnostics import summarise
-from countlab.kernels.jit import CACHE_VARIABLE
 from countlab.models.registry import FORMULA_MODELS, get_model
+from countlab.system import CACHE_VARIABLE
 from tests import references
 
 SIZES = ((20, 10_000), (20, 100_000), (200, 100_000), (200, 1_000_000))  # groups and rows

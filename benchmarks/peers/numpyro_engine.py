@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS, init_to_uniform
 from benchmarks.peers import DRAWS
 from benchmarks.peers.models import parameters, state
 from benchmarks.peers.rows import merge
-from countlab.kernels.jit import cache_root
+from countlab.system import cache_root
 
 WARMUP = 500
 

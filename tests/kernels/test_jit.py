@@ -28,7 +28,7 @@ def test_a_kernel_cannot_allocate():
 
 def test_the_cache_needs_no_locks_is_rebuilt_if_damaged_and_serves_each_kind_of_processor(tmp_path):
     def compiles(**processor):
-        environment = {**os.environ, jit.CACHE_VARIABLE: str(tmp_path), **processor}
+        environment = {**os.environ, "COUNTLAB_CACHE": str(tmp_path), **processor}
         done = subprocess.run(
             [sys.executable, "-c", COMPILE], env=environment, capture_output=True, text=True
         )
