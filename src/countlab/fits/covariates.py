@@ -4,7 +4,7 @@ import numpy as np
 
 from countlab.data import Categories
 from countlab.fits.fitted import Fitted
-from countlab.formula.columns import Column, Rows
+from countlab.formula.columns import Column, ModelFrame
 
 
 def has_columns(fitted: Fitted) -> bool:
@@ -15,7 +15,7 @@ def has_columns(fitted: Fitted) -> bool:
 
 def column_of(fitted: Fitted, name: str) -> Column:
     """Numbers, or categories in the model's order if it takes them as such."""
-    recipe, rows = fitted.coding, Rows(fitted.data.design.columns)
+    recipe, rows = fitted.coding, ModelFrame(fitted.data.design.columns)
     levels = recipe.levels(name)
     if levels is None and name in recipe.covariates and not rows.is_text(name):
         return rows.numbers(name)

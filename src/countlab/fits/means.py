@@ -15,7 +15,7 @@ from countlab.fits.covariates import column_of, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
 from countlab.fits.limits import check_stored
-from countlab.formula.columns import Column, Columns, Rows, take_rows, with_value
+from countlab.formula.columns import Column, Columns, ModelFrame, take_rows, with_value
 from countlab.formula.recipe import Recipe
 from countlab.io.labels import as_text, fold
 
@@ -154,7 +154,7 @@ def _warn_of_empty_cells(fitted: Fitted, name: str) -> None:
 
 def _distinct_rows(columns: Columns) -> tuple[Ints, Floats]:
     """One row of each kind, and the share of all rows that are of that kind."""
-    kind = np.zeros(Rows(columns).count, dtype=np.int64)
+    kind = np.zeros(ModelFrame(columns).count, dtype=np.int64)
     for each in columns.values():
         codes, distinct = pd.factorize(each.codes if isinstance(each, Categories) else each)
         kind = pd.factorize(kind * len(distinct) + codes)[0]

@@ -10,7 +10,7 @@ from countlab.fits.covariates import covariates, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few, mentions, parameter_of, without_mirrors
 from countlab.fits.prior_sensitivity import rules_of_thumb, sensitivity_table
-from countlab.formula.columns import Rows, as_categories
+from countlab.formula.columns import ModelFrame, as_categories
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.group_terms import combine
 from countlab.models.interface import Parameter
@@ -136,7 +136,7 @@ def _extreme_level(fitted: Fitted, label: str, of_zero_part: bool) -> str | None
     elif fitted.model.min_count or fitted.data.design.zero:
         faults["no count above 1"] = y <= 1
     for names in [*([name] for name in columns), list(columns)] if columns else []:
-        index, levels = combine(Rows(columns), names, ":")
+        index, levels = combine(ModelFrame(columns), names, ":")
         # A coefficient compares the levels in its label with the baseline, so no other level bears on it.
         elsewhere = np.zeros(len(y), dtype=bool)
         for codes, labels in (columns[name] for name in names):

@@ -103,9 +103,6 @@ class ModelFrame:
         return self._categories[name]
 
 
-Rows = ModelFrame
-
-
 class Needs(NamedTuple):
     """The columns that formulas read, by how they are read. One column can be in several lists."""
 

@@ -1,7 +1,7 @@
 """Call compiled code through its address, so that the caller is compiled once for any number of callees."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
 from numba import types
@@ -33,5 +33,5 @@ def _call_for_pair(context: Any, address: types.Type, arguments: Any) -> Any:
     return _PAIR(types.int64, arguments), emit
 
 
-call_for_pair: Callable[[int, tuple[Any, ...]], tuple[float, float]] = intrinsic(_call_for_pair)
+call_for_pair = cast(Callable[[int, tuple[Any, ...]], tuple[float, float]], intrinsic(_call_for_pair))
 """Nothing checks the arguments: they must have the types of the examples that `address_of` was given."""

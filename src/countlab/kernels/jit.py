@@ -96,7 +96,7 @@ class _Files(caching.CompileResultCacheImpl):
     _locator_classes: Any = [_Locator]  # noqa: RUF012
 
 
-class _Entries:
+class _CacheFiles:
     """Gives each signature on each kind of processor files of its own, which are renamed into place.
 
     numba's one index for a function would need a lock, and some file systems have none.
@@ -126,7 +126,7 @@ class _Cache(caching.FunctionCache):
     def __init__(self, function: Callable[..., Any]):
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
-        self._cache_file: Any = _Entries(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file: Any = _CacheFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -1,6 +1,6 @@
 """The quantities that a study reports on, and the names of their scalars."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -67,18 +67,6 @@ class Quantity:
         indices = np.ndindex(self.shape)
         for k, (label, index) in enumerate(zip(scalar_names(name, dims, self.coords), indices, strict=True)):
             yield Scalar(label, pools[k % len(pools)], 0.0 if can_be_zero(self.parameter, index) else np.nan)
-
-
-def arviz_order(dims: Mapping[str, Sequence[Hashable]]) -> list[str]:
-    """The order in which to store variables, given each one's own dimensions.
-
-    ArviZ 1.3 labels a summary's rows by each variable's dimensions, but fills them in the order in which
-    dimensions first appear in the data set. So `group` and `subgroup` must appear before `coef` does.
-    """
-    of_units = {name: len(its_dims) > 0 and its_dims[0] != "coef" for name, its_dims in dims.items()}
-    if not any(of_units[name] and len(its_dims) > 1 for name, its_dims in dims.items()):
-        return list(dims)
-    return sorted(dims, key=lambda name: (not of_units[name], len(dims[name]), "subgroup" in dims[name]))
 
 
 def parameters_of(model: Model, design: Design) -> dict[str, Quantity]:

@@ -79,7 +79,6 @@ class Passage:
     verbatim: bool = False
 
 
-Table = TextTable
 Block = str | Finding | Aside | Picture | TextTable | Passage
 
 

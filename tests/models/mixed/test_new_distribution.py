@@ -26,7 +26,7 @@ def test_it_is_simulated_and_recovered_with_group_terms_and_a_zero_part():
     design = {"factors": {"site": 30}, "observations": 40, "covariates": {"x": {"distribution": "normal"}}}
     truth = {"b": [1.0, 0.5], "sigma": [0.4], "zero_b": [-1.0]}
     data, _ = countlab.simulate(model, design, truth, formula=formula, seed=2)
-    summary = countlab.fit(model, data, formula, seed=2).summary()
+    summary = countlab.fit(model, data, formula, seed=2).summary(list(truth))
     wanted = [value for values in truth.values() for value in values]
     assert (abs(summary["mean"] - wanted) < 3.5 * summary["sd"]).all()
 

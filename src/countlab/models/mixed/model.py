@@ -3,7 +3,7 @@
 from functools import cache, partial
 
 from countlab.data import ZERO, Design, Values
-from countlab.models.interface import Model, Parameter
+from countlab.models.interface import Model, Parameter, Prior
 from countlab.models.mixed import priors
 from countlab.models.mixed.distributions import Distribution
 from countlab.models.mixed.family import Family, FormulaModel
@@ -35,7 +35,7 @@ def _parameters(predictor: Predictor) -> list[Parameter]:
 def _model(family: Family, design: Design | None = None) -> Model:
     """Without a design, it lists every parameter that some formula would give it."""
     dispersion = family.distribution.dispersion
-    parameters, settings, truth, tight = [], [], {}, {}
+    parameters, settings, truth, tight = list[Parameter](), list[Prior](), Values(), Values()
     for predictor in family.predictors:
         prefix = predictor.prefix
         parameters += _parameters(predictor)

@@ -17,7 +17,7 @@ from countlab.report.figures.chains import traces_and_densities
 from countlab.report.fit import figures, tables
 from countlab.report.fit.findings import findings
 from countlab.report.numbers import setting
-from countlab.report.page import Block, Picture, Section, Table, render
+from countlab.report.page import Block, Picture, Section, TextTable, render
 
 _MAX_TRACES, _MAX_PRIORS, _MAX_EFFECTS = 12, 24, 6
 _ENDS = ("2.5%", "97.5%")
@@ -159,7 +159,7 @@ class FitPage:
                 ["Parameter", "Prior", "95% of it gives", "Key"],
                 list(map(list, found.prior_statements)),
             )
-            blocks.append(Table("Each prior, in the covariates' own units.", columns, rows, labels=4))
+            blocks.append(TextTable("Each prior, in the covariates' own units.", columns, rows, labels=4))
         if found.sensitivity is not None:
             blocks.append(
                 tables.sensitivity(found.sensitivity.loc[self.fitted.distinct_names(*self.fitted.population)])
@@ -169,7 +169,7 @@ class FitPage:
             rows = [[key, meanings.get(key, ""), setting(value)] for key, value in self.fitted.priors.items()]
             folded = bool(found.prior_statements)
             blocks.append(
-                Table("The prior's settings", ["Key", "Meaning", "Value"], rows, labels=3, folded=folded)
+                TextTable("The prior's settings", ["Key", "Meaning", "Value"], rows, labels=3, folded=folded)
             )
         return blocks
 

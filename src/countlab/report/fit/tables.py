@@ -6,7 +6,7 @@ from countlab.fits.predictive_checks import DOUBTFUL, FAILS, PredictiveChecks
 from countlab.fits.prior_sensitivity import THRESHOLD
 from countlab.fits.residual_checks import FALSE_ALARMS
 from countlab.report.numbers import setting, significant, with_error
-from countlab.report.page import Table
+from countlab.report.page import TextTable
 
 _MAX_ROWS = 3000
 
@@ -17,15 +17,15 @@ def number(value: float) -> str:
 
 def numbers(
     caption: str, columns: list[str], frame: pd.DataFrame, labels: int = 1, folded: bool = False
-) -> Table:
+) -> TextTable:
     rows = [
         [*map(setting, row[:labels]), *map(significant, row[labels:])]
         for row in frame.itertuples(index=False)
     ]
-    return Table(caption, columns, rows, labels, folded=folded)
+    return TextTable(caption, columns, rows, labels, folded=folded)
 
 
-def summary(caption: str, frame: pd.DataFrame, folded: bool = False) -> Table:
+def summary(caption: str, frame: pd.DataFrame, folded: bool = False) -> TextTable:
     rows = [
         [
             str(row.Index),
@@ -36,10 +36,10 @@ def summary(caption: str, frame: pd.DataFrame, folded: bool = False) -> Table:
         for row in frame.iloc[:_MAX_ROWS].itertuples()
     ]
     columns = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "R-hat", "Bulk ESS", "Tail ESS"]
-    return Table(caption, columns, rows, left_out=len(frame) - len(rows), folded=folded)
+    return TextTable(caption, columns, rows, left_out=len(frame) - len(rows), folded=folded)
 
 
-def predictive_checks(checks: PredictiveChecks) -> Table:
+def predictive_checks(checks: PredictiveChecks) -> TextTable:
     rows = [
         [
             str(name),
@@ -54,10 +54,10 @@ def predictive_checks(checks: PredictiveChecks) -> Table:
         f"two-sided p below {DOUBTFUL}, and fails below {FAILS}."
     )
     columns = ["Statistic", "Observed", "Median", "2.5%", "97.5%", "p", "Verdict"]
-    return Table(caption, columns, rows, tones={"pass": "good", "doubtful": "warn", "fail": "bad"})
+    return TextTable(caption, columns, rows, tones={"pass": "good", "doubtful": "warn", "fail": "bad"})
 
 
-def residual_checks(checks: pd.DataFrame) -> Table:
+def residual_checks(checks: pd.DataFrame) -> TextTable:
     rows = [
         [
             str(row.Index),
@@ -69,12 +69,12 @@ def residual_checks(checks: pd.DataFrame) -> Table:
     caption = (
         f"Tests of the residuals. A right model raises an alarm in at most {FALSE_ALARMS:.0%} of data sets"
     )
-    return Table(
+    return TextTable(
         caption, ["Check", "p", "Verdict"], rows, tones={"pass": "good", "alarm": "bad"}, folded=True
     )
 
 
-def sensitivity(frame: pd.DataFrame) -> Table:
+def sensitivity(frame: pd.DataFrame) -> TextTable:
     rows = [
         [
             str(row.Index),
@@ -90,6 +90,6 @@ def sensitivity(frame: pd.DataFrame) -> Table:
         f"the log sd, with Monte Carlo errors. From {THRESHOLD} a scalar is sensitive"
     )
     columns = ["Parameter", "Prior", "Shift", "Spread", "Verdict"]
-    return Table(
+    return TextTable(
         caption, columns, rows, 2, {"sensitive": "warn"}, left_out=len(frame) - len(rows), folded=True
     )

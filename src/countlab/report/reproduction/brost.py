@@ -9,7 +9,7 @@ from countlab.measures.agreement import bootstrap_error
 from countlab.report.figures.replicates import estimates_against_truth
 from countlab.report.folder import Folder
 from countlab.report.numbers import significant, stated, to_error
-from countlab.report.page import Finding, Section, Table, Tone
+from countlab.report.page import Finding, Section, TextTable, Tone
 from countlab.report.reproduction.tutorials import printed_beside_right
 from countlab.report.view import StudyView
 
@@ -57,7 +57,7 @@ def _coefficients(view: StudyView, scalars: pd.DataFrame) -> Figure:
     return estimates_against_truth(rows.assign(parameter=rows["family"]), view.scenarios, intervals=True)
 
 
-def _population(view: StudyView, method: str, scalars: pd.DataFrame) -> Table:
+def _population(view: StudyView, method: str, scalars: pd.DataFrame) -> TextTable:
     draws = view.draws(view.first.id, method, 0)
     rows = [
         [
@@ -70,10 +70,10 @@ def _population(view: StudyView, method: str, scalars: pd.DataFrame) -> Table:
         for row in scalars[scalars["parameter"].isin(view.population)].itertuples()
     ]
     columns = ["Parameter", "Brost's value", "Our mean", "Our MC error", "Our interval", "Verdict"]
-    return Table("Population-level parameters", columns, rows, tones=_TONES)
+    return TextTable("Population-level parameters", columns, rows, tones=_TONES)
 
 
-def _by_tier(scalars: pd.DataFrame, nominal: float) -> Table:
+def _by_tier(scalars: pd.DataFrame, nominal: float) -> TextTable:
     rows = [
         [
             str(family),
@@ -84,7 +84,7 @@ def _by_tier(scalars: pd.DataFrame, nominal: float) -> Table:
         for family, members in scalars.groupby("family", sort=False)
     ]
     columns = ["Parameter", "Intervals that cover", "Root mean squared error", "Verdict"]
-    return Table("Every level", columns, rows, tones=_TONES)
+    return TextTable("Every level", columns, rows, tones=_TONES)
 
 
 def sign_error(view: StudyView, folder: Folder) -> Section:

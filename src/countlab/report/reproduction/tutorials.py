@@ -11,7 +11,7 @@ from countlab.models.zip.posterior import Totals, mixture
 from countlab.report.figures import chains
 from countlab.report.folder import Folder
 from countlab.report.numbers import significant, with_error
-from countlab.report.page import Block, Finding, Section, Table
+from countlab.report.page import Block, Finding, Section, TextTable
 from countlab.report.sections import published
 from countlab.report.sections.data import stand_in
 from countlab.report.view import StudyView
@@ -70,7 +70,7 @@ def _exact_density(totals: Totals, name: str, grid: Floats) -> Floats:
     return parts[name].pdf(grid[:, None]) @ weights
 
 
-def _gelman_rubin(draws: dict[str, Floats]) -> Table:
+def _gelman_rubin(draws: dict[str, Floats]) -> TextTable:
     rows = []
     for name, sampled in draws.items():
         pair = ("rhat_as_printed", "rhat_chunked")
@@ -91,7 +91,7 @@ def _gelman_rubin(draws: dict[str, Floats]) -> Table:
         "The Gelman-Rubin statistic of our chains. GRchunk cuts each chain in two, but then takes its "
         "means and variances from the whole chains, so it misses a drift that all chains share."
     )
-    return Table(caption, ["Parameter", "Chains", "As GRchunk prints it", "As it should be"], rows, 2)
+    return TextTable(caption, ["Parameter", "Chains", "As GRchunk prints it", "As it should be"], rows, 2)
 
 
 def notebook(view: StudyView, folder: Folder) -> Section:
@@ -157,7 +157,7 @@ def printed_beside_right(
         for label in shown
     }
     return [
-        folder.table(f"{name}_errors", Table(caption, columns, rows)),
+        folder.table(f"{name}_errors", TextTable(caption, columns, rows)),
         folder.picture(
             f"{name}_densities", chains.densities(curves), "What the two samplers draw from the same data."
         ),

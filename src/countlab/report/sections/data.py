@@ -4,7 +4,7 @@ from countlab.report.figures import chains, counts
 from countlab.report.findings.power import ANSWER
 from countlab.report.folder import Folder
 from countlab.report.numbers import significant, stated
-from countlab.report.page import Block, Finding, Section, Table
+from countlab.report.page import Block, Finding, Section, TextTable
 from countlab.report.view import StudyView
 from countlab.study.keys.design import InlineData
 
@@ -87,7 +87,7 @@ def posterior(view: StudyView, folder: Folder) -> tuple[list[Block], Section]:
     return picture, Section("The posterior", blocks)
 
 
-def _summary(view: StudyView) -> Table:
+def _summary(view: StudyView) -> TextTable:
     heads = ["Method", *map(view.scenarios.name, view.scenarios.keys), "Parameter"]
     rows = [
         [
@@ -101,6 +101,6 @@ def _summary(view: StudyView) -> Table:
         for _, row in view.estimates.iterrows()
     ]
     columns = [*heads, *_SUMMARY.values(), "Chunked R-hat", "Rank R-hat", "Bulk ESS", "Tail ESS"]
-    return Table(
+    return TextTable(
         f"Summaries, with the ends of the {stated(view.interval)} interval", columns, rows, len(heads)
     )

@@ -9,7 +9,7 @@ from countlab.fits.labels import parameter_of
 from countlab.measures.agreement import STANDARD_ERRORS, agreement
 from countlab.measures.statistics import STATISTICS
 from countlab.report.numbers import counted, listed, setting, significant, to_error
-from countlab.report.page import Finding, Table, Tone
+from countlab.report.page import Finding, TextTable, Tone
 from countlab.report.view import StudyView
 from countlab.study.keys.published import Published
 
@@ -25,7 +25,7 @@ COLUMNS = ["Parameter", "Statistic", "Published", "Ours", "Our MC error", "Allow
 @dataclass(frozen=True)
 class Compared:
     finding: Finding
-    table: Table
+    table: TextTable
 
 
 def compare(view: StudyView, source: Published, extra: Sequence[list[str]] = ()) -> Compared:
@@ -53,7 +53,7 @@ def compare(view: StudyView, source: Published, extra: Sequence[list[str]] = ())
         caption += f" {source.note}"
     if source.tolerance:
         caption += f" A gap of {source.tolerance:g} posterior sd is allowed."
-    return Compared(_finding(source, rows, problems), Table(caption, COLUMNS, rows, 2, TONES))
+    return Compared(_finding(source, rows, problems), TextTable(caption, COLUMNS, rows, 2, TONES))
 
 
 def row_for(

@@ -8,7 +8,7 @@ import numpy as np
 from countlab.data import Categories, Design
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
-from countlab.formula.columns import Rows
+from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.recipe import Recipe
@@ -51,7 +51,7 @@ def _coefficient(design: Design) -> int:
 def _main_factor(design: Design, recipe: Recipe, column: int) -> str | None:
     """The grouping whose levels replicate the effect: the coarsest that the coefficient's column is constant
     in, or else the largest of the outermost. A dot in its name would end a dotted key."""
-    rows = Rows(design.columns, design.rows)
+    rows = ModelFrame(design.columns, design.rows)
     names = [rows.key(name) for name in recipe.groupings if name not in recipe.covariates]
     codes = {name: levels_of(design.columns, name).codes for name in names if not set(name) & set(".[]")}
 
@@ -82,7 +82,7 @@ def _fewest_levels(design: Design, recipe: Recipe, factor: str, size: int) -> in
 
 def _level_orders(design: Design, recipe: Recipe) -> dict[str, list[str]]:
     """A CSV file keeps neither a category's baseline, nor that labels such as 1 and 2 are no numbers."""
-    rows = Rows(design.columns, design.rows)
+    rows = ModelFrame(design.columns, design.rows)
     named = (
         name for name in map(rows.key, recipe.covariates) if isinstance(design.columns[name], Categories)
     )

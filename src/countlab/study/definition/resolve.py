@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from countlab.errors import InputError, suggest
 from countlab.io.yaml_file import read_yaml
-from countlab.models.interface import Model
+from countlab.models.interface import Model, Parameter
 from countlab.study.definition.scenario import resolve_scenario
 from countlab.study.identity import plain
 from countlab.study.keys import grid
@@ -126,7 +126,9 @@ def _describe(model: Model) -> dict[str, Any]:
     return {
         "name": model.name,
         "description": model.description,
-        "parameters": [asdict(parameter) for parameter in model.parameters],
+        "parameters": [
+            {key.name: getattr(each, key.name) for key in fields(Parameter)} for each in model.parameters
+        ],
         "priors": plain([asdict(prior) for prior in model.priors]),
         "levels": list(model.levels),
         "min_count": model.min_count,

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from countlab.errors import InputError, suggest
-from countlab.formula.columns import Rows
+from countlab.formula.columns import ModelFrame
 from countlab.measures.stopping import TARGET_MEASURES, pilot_size
 from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
@@ -92,7 +92,7 @@ def _sizes(source: Source, study: Study) -> dict[str, int]:
     layout, recipe = source.layout, source.plan.recipe
     sizes = {"groups": len(layout.groups), "subgroups": len(layout.subgroups)}
     if recipe and takes_terms(source.model):
-        rows = Rows(layout.columns, layout.rows)
+        rows = ModelFrame(layout.columns, layout.rows)
         factors = [*((study.design and study.design.factors) or ()), *recipe.groupings]
         sizes = {rows.key(name): len(set(rows.categories(name).codes.tolist())) for name in factors}
     return {name: size for name, size in (sizes | {"rows": layout.rows}).items() if size}

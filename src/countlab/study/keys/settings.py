@@ -9,7 +9,7 @@ from countlab.formula.terms import read_formula
 from countlab.measures.quantities import Side
 from countlab.models.interface import Model
 from countlab.study.keys.checking import Count, Keys, Number, Positive, Share, Whole
-from countlab.study.keys.design import DesignSettings, InlineData, TableSettings  # noqa: F401
+from countlab.study.keys.design import DesignSettings, TableSettings
 from countlab.study.keys.published import Published
 from countlab.study.keys.solve import Solve
 from countlab.study.manifest import is_calibration

@@ -13,7 +13,7 @@ from countlab.io.text import read_bytes
 Sources = dict[Path, bytes]
 
 
-class _Loader(SourceFileLoader):
+class _PinnedLoader(SourceFileLoader):
     def get_code(self, fullname: str) -> CodeType:
         return compile(read_source(Path(self.path)), self.path, "exec", dont_inherit=True)
 
@@ -33,7 +33,7 @@ class _Finder:
         others = (finder for finder in sys.meta_path if not isinstance(finder, _Finder))
         spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
         if spec and spec.origin and _key(Path(spec.origin)) in self.sources:
-            spec.loader = _Loader(name, spec.origin)
+            spec.loader = _PinnedLoader(name, spec.origin)
         return spec
 
 

@@ -7,9 +7,9 @@ from typing import cast
 import xarray as xr
 
 from countlab.fits.fitted import Fitted
+from countlab.fits.labels import arviz_order
 from countlab.formula.frames import to_frame
 from countlab.formula.recipe import Recipe
-from countlab.measures.quantities import arviz_order
 from countlab.models.structure import takes_terms
 from countlab.study.manifest import SETTINGS_FILE, Manifest
 from countlab.study.plugins.outcome import POINT_FIELDS

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from countlab.data import ZERO, Categories, CountData, Design, GroupTerm
 from countlab.errors import InputError
-from countlab.formula.columns import Columns, Rows
+from countlab.formula.columns import Columns, ModelFrame
 from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import to_frame
 from countlab.formula.recipe import Recipe
@@ -40,7 +40,7 @@ class Coder:
 
     def recipe_for(self, columns: Columns, model: Model) -> Recipe:
         """The recipe that gives the design of `code`, for a trace to predict with."""
-        fresh = self.recipe.learn(Rows(columns, self.layout.rows), model, drop_aliased=False)[1].learned
+        fresh = self.recipe.learn(ModelFrame(columns, self.layout.rows), model, drop_aliased=False)[1].learned
         centres = {key: each for key, each in fresh.items() if key and "levels" not in each}
         return replace(self.recipe, learned=self.recipe.learned | centres)
 
@@ -54,7 +54,7 @@ def learn_coder(
     for drop_aliased in attempts:  # only a column that is aliased in every draw is dropped
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                layout, learned = recipe.learn(Rows(draw(rng), rows), model, drop_aliased)
+                layout, learned = recipe.learn(ModelFrame(draw(rng), rows), model, drop_aliased)
             check_estimable(layout)
             break
         except InputError:
@@ -89,7 +89,7 @@ def columns_of(design: Design) -> Columns:
 
 def _levels(term: GroupTerm, by: Sequence[str], layout: Design, outcomes: Outcomes) -> tuple[str, ...]:
     """Every level that some draw can give a term."""
-    rows = Rows(layout.columns, layout.rows)
+    rows = ModelFrame(layout.columns, layout.rows)
     names = [rows.key(name) for name in by]
     if not outcomes.keys() & names:
         return term.levels

@@ -8,13 +8,12 @@ from numpy.random import Generator
 
 from countlab.data import Categories, Floats, Ints
 from countlab.errors import InputError, suggest
-from countlab.formula.columns import Column, Columns, Rows, take_rows
+from countlab.fits.limits import check_rows
+from countlab.formula.columns import Column, Columns, ModelFrame, take_rows
 from countlab.formula.group_terms import combine
 from countlab.io.labels import fold
 from countlab.study.keys.covariates import ROWS, Covariate
 from countlab.study.keys.design import DesignSettings
-
-MAX_ROWS = 20_000_000
 
 
 class Balance(NamedTuple):
@@ -29,7 +28,9 @@ class ColumnPlan:
     """`cells` has a row for each combination of the factors, which messages call a `cell`."""
 
     def __init__(self, cells: Columns, settings: DesignSettings, cell: str):
-        index = repeated(Rows(cells).count if cells else 1, settings.observations or 1, "observations", cell)
+        index = repeated(
+            ModelFrame(cells).count if cells else 1, settings.observations or 1, "observations", cell
+        )
         self.fixed, self.rows, self.settings = take_rows(cells, index), len(index), settings
         self.units = {each.unit: self._units(name, each) for name, each in settings.drawn.items()}
         covariates = settings.covariates or {}
@@ -64,12 +65,7 @@ class ColumnPlan:
         for factor in (each for each in covariate.unit if fold(each) not in map(fold, self.fixed)):
             key, remedy = self.settings.key_of(name), suggest(factor, [*self.fixed, *ROWS])
             raise InputError(f"{key}.per cannot be '{factor}', which is not a factor. {remedy}")
-        return combine(Rows(self.fixed), covariate.unit, "\0")[0]
-
-
-def check_rows(count: int) -> None:
-    if count > MAX_ROWS:
-        raise InputError(f"design gives at least {count:,} rows a data set, and the limit is {MAX_ROWS:,}.")
+        return combine(ModelFrame(self.fixed), covariate.unit, "\0")[0]
 
 
 def repeated(parents: int, sizes: int | list[int], key: str, parent: str) -> Ints:

@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from countlab.data import MAX_COEFFICIENTS, Categories, Design
 from countlab.errors import InputError, suggest
+from countlab.fits.limits import check_rows
 from countlab.formula.columns import Column, Columns, take_rows
 from countlab.formula.recipe import Recipe, plan_recipe
 from countlab.io.labels import fold
@@ -22,7 +23,7 @@ from countlab.study.keys.checking import check_keys
 from countlab.study.keys.covariates import ROWS, Covariate
 from countlab.study.keys.design import DesignSettings, TableSettings
 from countlab.study.sources.coding import OFFSET, Outcomes, learn_coder, with_offset
-from countlab.study.sources.columns import Balance, ColumnPlan, as_column, check_rows, repeated
+from countlab.study.sources.columns import Balance, ColumnPlan, as_column, repeated
 from countlab.study.sources.table import table_cells, table_design
 
 _DEFAULT_COEFFICIENTS = 2

@@ -12,13 +12,14 @@ import numpy as np
 
 from countlab.data import Categories, CountData, Design, Floats, Ints
 from countlab.errors import InputError, suggest
-from countlab.formula.columns import Column, Columns, Needs, Rows, as_categories, labels_key, take_rows
+from countlab.fits.limits import check_rows
+from countlab.formula.columns import Column, Columns, ModelFrame, Needs, as_categories, labels_key, take_rows
 from countlab.formula.recipe import Recipe
 from countlab.io.labels import fold
 from countlab.models.interface import Model
 from countlab.study.keys.covariates import ROWS
 from countlab.study.keys.design import DesignSettings, InlineData, TableSettings
-from countlab.study.sources.columns import Balance, as_column, check_rows
+from countlab.study.sources.columns import Balance, as_column
 
 _READ_OPTIONS = ("encoding", "delimiter", "decimal", "sheet")
 _FEW_VALUES = 10
@@ -61,7 +62,7 @@ def table_cells(
     )
     arms = []
     for name, size in factors.items():
-        key = Rows(columns).key(name)
+        key = ModelFrame(columns).key(name)
         level = levels_of(columns, key).codes
         if isinstance(size, int) and key not in covariates:
             fewest = _smallest_copy(traits_of(level, map(columns.__getitem__, covariates)))
@@ -210,7 +211,7 @@ def levels_of(columns: Columns, name: str) -> Categories:
     """Only those that have rows. Numbers come in their order."""
     column = columns[name]
     codes, labels = (
-        Rows(columns).categories(name) if isinstance(column, Categories) else as_categories(column)
+        ModelFrame(columns).categories(name) if isinstance(column, Categories) else as_categories(column)
     )
     present, codes = np.unique(codes, return_inverse=True)
     return Categories(codes, [labels[k] for k in present])

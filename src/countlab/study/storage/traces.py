@@ -8,8 +8,8 @@ import numpy as np
 from netCDF4 import Dataset, Variable
 
 from countlab.data import Floats
-from countlab.fits.labels import scalar_names
-from countlab.measures.quantities import Quantity, arviz_order
+from countlab.fits.labels import arviz_order, scalar_names
+from countlab.measures.quantities import Quantity
 from countlab.models.interface import Parameter
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, reading
