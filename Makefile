@@ -1,6 +1,9 @@
-PYTHON ?= python3
+# Snakemake needs `immutables`, which has no wheel for Python 3.14.
+PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do $$python -c \
+	'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null && echo $$python && break; done)
 VENV ?= .venv
 CORES ?= all
+EXTRAS := dev,readers
 BIN := $(VENV)/bin
 # Building from source needs compilers and HDF5. countlab and connection-pool are plain Python.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode \
@@ -20,11 +23,12 @@ all: install
 install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml requirements.lock
+	@test -n "$(PYTHON)" || { echo "countlab needs Python 3.11, 3.12 or 3.13. Run: make PYTHON=/path/to/one"; exit 1; }
 	@echo "Installing countlab into $(VENV)"
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --only-binary uv --constraint requirements.lock uv || \
 		$(BIN)/python -m pip install --quiet --only-binary uv uv
-	@$(call install-extra,dev)
+	@$(call install-extra,$(EXTRAS))
 	touch $@
 
 # An optional extra: `make .venv/extra-slurm`.

@@ -1,7 +1,7 @@
 """A data set as plain arrays: what tables are read into and what models work on."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -29,6 +29,13 @@ class Categories(NamedTuple):
 
     codes: Ints
     levels: list[str]
+
+
+def take_rows(columns: Mapping[str, Floats | Categories], index: Ints) -> dict[str, Floats | Categories]:
+    return {
+        name: Categories(each.codes[index], each.levels) if isinstance(each, Categories) else each[index]
+        for name, each in columns.items()
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +71,7 @@ class Design:
 
     A formula model has `terms` in their place, and may have a second design for its `zero` part.
     `columns` holds what the formulas read, and `response` names the counts, both as the table had them.
+    `index` has each row's label in a data frame, or its position in a file.
     """
 
     X: Floats
@@ -78,6 +86,7 @@ class Design:
     zero: "Design | None" = None
     columns: Mapping[str, Floats | Categories] = field(default_factory=dict)
     response: str = "y"
+    index: Any = None
 
     @property
     def parts(self) -> dict[str, "Design"]:
@@ -113,6 +122,14 @@ class Design:
                 for dim, labels in term.coords.items():
                     found[prefix + dim] = (*found.get(prefix + dim, ()), *labels)
         return {dim: labels for dim, labels in found.items() if labels}
+
+    def take(self, rows: Ints) -> "Design":
+        """Some of the rows, with all the labels."""
+        arrays = {name: getattr(self, name) for name in ("X", "offset", "group", "subgroup", "index")}
+        taken: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
+        taken |= {prefix[:-1]: part.take(rows) for prefix, part in self.parts.items() if prefix}
+        terms = tuple(replace(term, index=term.index[rows], Z=term.Z[rows]) for term in self.terms)
+        return replace(self, terms=terms, columns=take_rows(self.columns, rows), **taken)
 
     @property
     def group_of_subgroup(self) -> Ints:

@@ -16,9 +16,11 @@ _FORMATS = {"rhat_rank": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
 def _main_table(fitted: Fitted, summary: pd.DataFrame, parts: dict[str, list[str]]) -> pd.DataFrame:
     names = [name for part in parts.values() for name in part]
     table = summary.loc[names, ["mean", "sd", "lower", "upper", *_FORMATS]]
+    if table["mean"].isna().any():
+        table.insert(2, "median", summary["median"])
     ratios = rate_ratios(fitted, summary)["rate_ratio"]
     if len(ratios):
-        table.insert(4, "rate_ratio", ratios)
+        table.insert(len(table.columns) - len(_FORMATS), "rate_ratio", ratios)
     text = {
         name: cells.map(_FORMATS.get(str(name), "{:#.4g}").format, "ignore") for name, cells in table.items()
     }
@@ -54,9 +56,9 @@ def means_text(means: Means) -> str:
         tables["Each against the first"] = means.contrasts(references=1)
     texts = []
     for title, table in tables.items():
-        estimates = table.columns[1:].drop("reference", errors="ignore")
+        estimates = table.columns[1 + means.strata.shape[1] :].drop("reference", errors="ignore")
         texts.append(
-            f"{title}\n{table.to_string(index=False, formatters=dict.fromkeys(estimates, '{:#.4g}'.format))}"
+            f"{title}\n{table.to_string(index=False, na_rep='', formatters=dict.fromkeys(estimates, '{:#.4g}'.format))}"
         )
     return "\n\n".join(texts)
 

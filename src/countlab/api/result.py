@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -22,7 +23,7 @@ from countlab.fits.fitted import Fitted
 from countlab.fits.means import expected_means
 from countlab.fits.predictive_checks import predictive_checks
 from countlab.fits.prior_advice import PriorFlag, prior_flags, prior_notice
-from countlab.fits.prior_sensitivity import sensitivity_table
+from countlab.fits.prior_sensitivity import log_prior_densities, sensitivity_table
 from countlab.fits.residuals import fitted_values, quantile_residuals
 from countlab.io.atomic import write_text
 from countlab.io.netcdf import read_netcdf, write_netcdf
@@ -57,6 +58,14 @@ class Fit:
     @cached_property
     def _prior_flags(self) -> list[PriorFlag]:
         return prior_flags(self._fitted)
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        """What a printed fit says below its table."""
+        from countlab.fits.residual_checks import residual_notice  # SciPy is slow to import
+
+        tails = fit_summary.tail_notice(self._fitted, self._summary)
+        return [self.verdict, *tails, *prior_notice(self._prior_flags), *residual_notice(self._fitted)]
 
     @property
     def converged(self) -> bool:
@@ -93,23 +102,34 @@ class Fit:
         check_interval(interval)
         return effects_table(self._fitted, factor, interval)
 
-    def means(self, column: str, at: Any = None, *, interval: float = 0.95) -> pd.DataFrame:
+    def means(
+        self, column: str, at: Any = None, *, interval: float = 0.95, by: Any = None, rate: bool = False
+    ) -> pd.DataFrame:
         """The expected count with `column` set to each level, or to each value in `at`, in every row.
 
-        All else stays as it is, and each draw is averaged over the rows. `mean` is the posterior median.
+        All else stays as it is, and the result is averaged over the rows, and over the population of any
+        group term that reads the column. For a posterior, `mean` is the median.
+
+        Args:
+            by: A column, or a list of them. The rows of each of their levels are averaged apart.
+            rate: Leave the offset out, which gives rates for one unit of exposure.
         """
         check_interval(interval)
-        return expected_means(self._fitted, column, at).table(interval)
+        return expected_means(self._fitted, column, at, by, rate).table(interval)
 
-    def contrasts(self, column: str, at: Any = None, *, interval: float = 0.95) -> pd.DataFrame:
+    def contrasts(
+        self, column: str, at: Any = None, *, interval: float = 0.95, by: Any = None, rate: bool = False
+    ) -> pd.DataFrame:
         """The ratio and difference of each pair of `means`: the later level against the earlier."""
         check_interval(interval)
-        return expected_means(self._fitted, column, at).contrasts(interval)
+        return expected_means(self._fitted, column, at, by, rate).contrasts(interval)
 
     def residuals(self, *, seed: int | None = None) -> pd.DataFrame:
         """Each row's `fitted` mean count, and a `residual` that is uniform on 0 to 1 under a right model."""
         residual = quantile_residuals(self._fitted, self._seed(seed)).residual
-        return pd.DataFrame({"fitted": fitted_values(self._fitted), "residual": residual})
+        return pd.DataFrame(
+            {"fitted": fitted_values(self._fitted), "residual": residual}, self._rows(None)[1]
+        )
 
     def residual_checks(self, *, seed: int | None = None) -> pd.DataFrame:
         """A row for each test of the `residuals`: whether it raises an alarm, and what to try next."""
@@ -160,15 +180,18 @@ class Fit:
         delimiter: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        missing: Any = None,
     ) -> pd.DataFrame:
         """For each row of `data` (default: the fitted rows), the mean count and an interval for a new count.
 
         A group that the fit has not seen, or that is not named, gets its effects from the fitted population.
         With `groups="typical"` every group effect is 0 instead.
-        The last four arguments settle how to read a file, as they do for `fit`.
+        The last five arguments settle how to read a file, as they do for `fit`.
         """
         check_interval(interval)
-        design, index = self._rows(data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
+        design, index = self._rows(
+            data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, missing=missing
+        )
         rng = np.random.default_rng(self._seed(seed))
         return pd.DataFrame(
             prediction.prediction_columns(self._fitted, design, rng, _effects(groups), interval), index
@@ -184,19 +207,24 @@ class Fit:
         delimiter: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        missing: Any = None,
     ) -> xr.Dataset:
         """The draws behind `predict`: counts `y` and their means `expected`, by chain, draw and obs."""
-        design, _ = self._rows(data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
+        design, _ = self._rows(
+            data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, missing=missing
+        )
         drawn = prediction.predict(
             self._fitted, design, np.random.default_rng(self._seed(seed)), _effects(groups)
         )
         return self._fitted.dataset({name: (_ROW_DIMS, values) for name, values in drawn.items()}, design)
 
-    def _rows(self, data: Source | None, **reading: str | None) -> tuple[Design, pd.Index | None]:
+    def _rows(self, data: Source | None, **reading: Any) -> tuple[Design, pd.Index | None]:
         if data is None:
-            return self._fitted.data.design, None
+            return self._fitted.data.design, self._fitted.data.design.index
         index = data.index if isinstance(data, pd.DataFrame) else None
-        return self._fitted.coding.apply(data, **reading), index
+        return replace(
+            self._fitted.coding.apply(data, self._fitted.data.design.columns, **reading), index=index
+        ), index
 
     def _seed(self, seed: int | None) -> int:
         return self._fitted.seed if seed is None else choose_seed(seed)
@@ -208,14 +236,28 @@ class Fit:
             self.trace["log_likelihood"] = self._fitted.dataset({"y": (_ROW_DIMS, values)})
         return self
 
-    def to_arviz(self) -> Any:
-        """What the installed ArviZ takes: InferenceData in 0.x, and a DataTree in 1.x."""
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+        """What the installed ArviZ takes: InferenceData in 0.x, and a DataTree in 1.x.
+
+        Args:
+            log_likelihood: Add each row's, for `loo` and `psense`.
+            posterior_predictive: Add new counts for the fitted rows, for `plot_ppc`.
+        """
         import arviz
 
+        fitted, tree = self._fitted, (self.add_log_likelihood() if log_likelihood else self).trace.copy()
+        if fitted.model.log_prior:
+            densities = log_prior_densities(fitted).items()
+            shape = fitted.draws.mcmc.chains, -1
+            tree["log_prior"] = fitted.dataset(
+                {key: (_ROW_DIMS[:2], each.reshape(shape)) for key, each in densities}
+            )
+        if posterior_predictive:
+            tree["posterior_predictive"] = self.predict_draws()[["y"]]
         if not arviz.__version__.startswith("0."):
-            return self.trace.copy()
-        groups: dict[str, Any] = {name: node.to_dataset() for name, node in self.trace.children.items()}
-        return arviz.InferenceData(attrs=dict(self.trace.attrs), **groups)
+            return tree
+        groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
+        return arviz.InferenceData(attrs=dict(tree.attrs), **groups)
 
     def save(self, path: str | Path) -> None:
         """Write the trace as netCDF. An existing file is replaced once the new one is whole."""
@@ -225,10 +267,10 @@ class Fit:
         return f"<countlab.Fit: {self._fitted.description}>"
 
     def __str__(self) -> str:
-        return display.as_text(self._fitted, self._summary, [self.verdict, *prior_notice(self._prior_flags)])
+        return display.as_text(self._fitted, self._summary, self._notes)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._fitted, self._summary, [self.verdict, *prior_notice(self._prior_flags)])
+        return display.as_html(self._fitted, self._summary, self._notes)
 
 
 def _effects(groups: str) -> Effects:

@@ -63,6 +63,8 @@ def run(
             total = sum(fits.values())
             faults = f"{fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
             print(f"{study.name}: {total:,} fit{'s' * (total != 1)}, {faults}. Report: {page}")
+        for text in study.cautions:
+            print(f"Warning: {text}", file=sys.stderr)
         if study.searches and (record.parent / SETTINGS_FILE).exists():
             _print_answers(record.parent)
     if len(checked) > 1 and (index := directory / REPORTS / "index.html").exists():

@@ -68,7 +68,9 @@ class Assessment:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                found = expected_means(self.fitted, name, _curve_points(self.covariates[name]), _ROW_BUDGET)
+                found = expected_means(
+                    self.fitted, name, _curve_points(self.covariates[name]), budget=_ROW_BUDGET
+                )
             except InputError as error:
                 notes = [str(error)]
             else:

@@ -1,5 +1,6 @@
 """Carry a fit's draws over to some rows, whose groups the fit may or may not have seen."""
 
+from collections.abc import Collection
 from typing import Literal
 
 import numpy as np
@@ -18,17 +19,26 @@ Effects = Literal["fitted", "pooled", "typical"]
 class Carrier:
     """Effects along `obs` are always unknown. Give it the draws of `fitted.with_effects`."""
 
-    def __init__(self, fitted: Fitted, design: Design, effects: Effects = "fitted"):
+    def __init__(
+        self, fitted: Fitted, design: Design, effects: Effects = "fitted", without: Collection[str] = ()
+    ):
+        """`without` names tiers, or group terms by their first label, whose fitted effects are not kept."""
         self.model, self.design, self.typical = fitted.model, design, effects == "typical"
         self.shapes = {parameter.name: parameter.shape(design) for parameter in self.model.parameters}
         if self.typical and not self.integrates:
             raise InputError(f"Model '{self.model.name}' has no typical group, since it gives no `centres`.")
         self.positions = _positions(fitted.data.design, design)
-        if effects == "pooled":
-            for prefix, part in design.parts.items():
-                alone = [np.tile(np.bincount(term.index) == 1, len(term.coefs)) for term in part.terms]
-                if alone:
-                    self.positions[f"{prefix}effect"][np.concatenate(alone)] = -1
+        for prefix, part in design.parts.items():
+            for placed in placed_terms(part):
+                term, positions = placed.term, self.positions[f"{prefix}effect"][placed.u]
+                if prefix + term.coords["term"][0] in without:
+                    positions[:] = -1
+                elif effects == "pooled":
+                    positions[
+                        np.tile(np.bincount(term.index, minlength=len(term.levels)) == 1, len(term.coefs))
+                    ] = -1
+        for tier in self.positions.keys() & set(without):
+            self.positions[tier][:] = -1
         if self.typical:
             self.positions = {dim: np.full_like(found, -1) for dim, found in self.positions.items()}
         self.unknown = {dim: np.flatnonzero(found < 0) for dim, found in self.positions.items()}

@@ -116,6 +116,11 @@ class Fitted:
     def total_draws(self) -> int:
         return self.draws.mcmc.chains * self.draws.mcmc.draws
 
+    @property
+    def pooled_draws(self) -> dict[str, Floats]:
+        """Arrays of (draw, ...), with one chain after another."""
+        return {name: each.reshape(-1, *each.shape[2:]) for name, each in self.draws.posterior.items()}
+
     def names(self, parameter: Parameter) -> list[str]:
         return scalar_names(parameter.name, parameter.dims, self.data.design.coords)
 
@@ -142,11 +147,16 @@ class Fitted:
             where = divmod(int(position), self.draws.mcmc.draws)
             yield {name: draws[where] for name, draws in self.draws.posterior.items()}
 
+    def centre_and_ends(self, draws: Floats, interval: float, positive: bool = False) -> Floats:
+        """The estimate and interval of a quantity, from its value at `each_draw`."""
+        return np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=0)
+
     def dataset(self, variables: dict[str, Any], design: Design | None = None) -> xr.Dataset:
         """Variables given as (dims, values), with the labels of each dimension that they use."""
         import xarray as xr
 
-        labels = (design or self.data.design).coords
+        design = design or self.data.design
+        labels = design.coords
         sizes = {
             dim: size
             for dims, values, *_ in variables.values()
@@ -158,7 +168,7 @@ class Fitted:
             else np.arange(size)
             for dim, size in sizes.items()
         }
-        return xr.Dataset(variables, coords)
+        return xr.Dataset(variables, coords | ({"obs": row_labels(design)} if "obs" in coords else {}))
 
     def to_tree(self) -> xr.DataTree:
         import xarray as xr
@@ -168,7 +178,9 @@ class Fitted:
             "posterior": self._parameters_dataset(draws.posterior).assign_attrs(self._attrs()),
             "sample_stats": self._stats_dataset(draws.stats),
             "observed_data": self.dataset({"y": (("obs",), self.data.y)}),
-            "constant_data": xr.Dataset(design_variables(self.data.design), {"obs": range(len(self.data.y))}),
+            "constant_data": xr.Dataset(
+                design_variables(self.data.design), {"obs": row_labels(self.data.design)}
+            ),
         }
         if self.thinned:
             thinned = self._parameters_dataset(self.thinned)
@@ -188,10 +200,7 @@ class Fitted:
             **asdict(self.draws.mcmc),
             **{key: to_json(getattr(self.draws, key)) for key in _SWEEPS if getattr(self.draws, key)},
             "built_in": int(self.built_in),
-            "formula": self.coding.formula,
-            **({"zero": self.coding.zero} if self.coding.zero else {}),
-            "grouping": to_json(self.coding.grouping),
-            "coding": to_json(self.coding.learned),
+            **self.coding.attrs,
             "inference_library": "countlab",
             **self.attrs,
         }
@@ -216,6 +225,7 @@ class Fitted:
         """Raises KeyError for a tree that is not one fit's trace."""
         attrs, constants = tree.attrs, tree.children["constant_data"].dataset
         design = read_design({name: each.values for name, each in constants.variables.items()})
+        design = replace(design, index=constants["obs"].values)
         thinned, posterior, stats, *warmup = (
             {str(name): each.values for name, each in tree[group].data_vars.items()} if group in tree else {}
             for group in (
@@ -235,15 +245,17 @@ class Fitted:
             {key: np.array(value) if isinstance(value, list) else value for key, value in priors.items()},
             Draws(posterior, stats, attrs["sampler"], mcmc, *warmup, **sweeps),
             int(attrs["seed"]),
-            Recipe(
-                attrs["formula"],
-                json.loads(attrs["grouping"]),
-                json.loads(attrs["coding"]),
-                attrs.get("zero"),
-            ),
+            Recipe.from_attrs(attrs, design),
             thinned=thinned,
             every=int(tree["thinned_posterior"].attrs["every"]) if thinned else 1,
         )
+
+
+def row_labels(design: Design) -> np.ndarray:
+    """The rows' own labels, as netCDF can hold them. Labels that repeat would confuse ArviZ, and give way."""
+    labels = np.arange(design.rows) if design.index is None else np.asarray(design.index)
+    labels = labels if labels.dtype.kind in "iufM" else np.array(list(map(str, labels)), dtype=object)
+    return labels if len(set(labels.tolist())) == design.rows else np.arange(design.rows)
 
 
 def _built_in(name: str) -> Model | None:

@@ -4,6 +4,9 @@ import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
 
+UNMATCHED_SUFFIX = " (own)"
+"""Marks a fitted parameter that has the name of a true one, and another meaning."""
+
 
 def scalar_names(name: str, dims: Sequence[str], coords: Mapping[str, Iterable[object]]) -> list[str]:
     """One name for each entry of a parameter, in the order of `ravel`."""

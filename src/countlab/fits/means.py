@@ -1,25 +1,29 @@
 """Expected counts with one column set to each of several values, and their ratios and differences."""
 
-import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from countlab.data import Categories, Floats, Ints
-from countlab.errors import CountlabWarning, InputError, suggest
+from countlab.data import Categories, Floats, Ints, take_rows
+from countlab.errors import InputError, suggest
 from countlab.fits.carrying import Carrier
 from countlab.fits.covariates import column_of, has_columns
+from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
 from countlab.fits.limits import check_stored
-from countlab.formula.columns import Column, Columns, ModelFrame, take_rows, with_value
+from countlab.formula.columns import Column, Columns, ModelFrame, with_value
+from countlab.formula.planning import all_vary
 from countlab.formula.recipe import Recipe
+from countlab.io.cells import DAYS, to_days, to_hours, unit_of
 from countlab.io.labels import as_text, fold
 
 FEW_VALUES = 10
+_MOST_STRATA = 200
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _ROWS_AT_ONCE = 50_000
 _ROW_BUDGET, _LEAST_DRAWS = 4 * 10**8, 200
@@ -27,16 +31,20 @@ _ROW_BUDGET, _LEAST_DRAWS = 4 * 10**8, 200
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """`draws` is (draw, value): the mean over the data's rows of the expected count."""
+    """`draws` is (draw, stratum, value): the mean of the expected count over a stratum's rows.
 
+    `strata` has a row for each, with the values of the columns that the means are `by`.
+    """
+
+    fitted: Fitted
     column: str
     values: list[Any]
+    strata: pd.DataFrame
     draws: Floats
 
     def table(self, interval: float = 0.95) -> pd.DataFrame:
-        return self._frame(
-            [self.values], ["mean", "lower", "upper"], [*_median_and_ends(self.draws, interval)]
-        )
+        found = self.fitted.centre_and_ends(self.draws, interval, positive=True)
+        return self._frame([self.values], ["mean", "lower", "upper"], found)
 
     def contrasts(self, interval: float = 0.95, references: int | None = None) -> pd.DataFrame:
         """Each value against every earlier one, or against only the first few."""
@@ -44,30 +52,25 @@ class Means:
         if count < 2:
             raise InputError(f"A contrast needs two values of '{self.column}'. Give more in at=.")
         references = references or count - 1
-        check_stored(len(self.draws) * count * references // 2, "The contrasts", "Name a few values in at=.")
-        found = []
+        check_stored(self.draws.size * references // 2, "The contrasts", "Name a few values in at=.")
+        found, summary = [], partial(self.fitted.centre_and_ends, interval=interval)
         with np.errstate(divide="ignore", invalid="ignore"):
             for k in range(references):
-                reference, others = self.draws[:, [k]], self.draws[:, k + 1 :]
+                reference, others = self.draws[..., [k]], self.draws[..., k + 1 :]
                 found.append(
-                    np.vstack(
-                        [
-                            _median_and_ends(each, interval)
-                            for each in (others / reference, others - reference)
-                        ]
-                    )
+                    np.vstack([summary(others / reference, positive=True), summary(others - reference)])
                 )
         earlier, later = ([self.values[k] for k in side] for side in np.triu_indices(references, 1, count))
         names = [kind + end for kind in ("ratio", "difference") for end in ("", "_lower", "_upper")]
-        return self._frame([later, earlier], ["reference", *names], [*np.hstack(found)])
+        return self._frame([later, earlier], ["reference", *names], np.concatenate(found, axis=-1))
 
-    def _frame(self, labels: list[list[Any]], names: list[str], numbers: list[Floats]) -> pd.DataFrame:
-        first = f"{self.column}_" if self.column in names else self.column
-        return pd.DataFrame(dict(zip([first, *names], [*labels, *numbers], strict=True)))
-
-
-def _median_and_ends(draws: Floats, interval: float) -> Floats:
-    return np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=0)
+    def _frame(self, labels: list[list[Any]], names: list[str], numbers: Floats) -> pd.DataFrame:
+        strata = self.strata.loc[self.strata.index.repeat(len(labels[0]))]
+        heads = [f"{name}_" if name in names else name for name in (*strata, self.column)]
+        columns = [*(list(each) for _, each in strata.items()), *(each * len(self.strata) for each in labels)]
+        return pd.DataFrame(
+            dict(zip([*heads, *names], [*columns, *numbers.reshape(len(numbers), -1)], strict=True))
+        )
 
 
 def find_column(recipe: Recipe, column: str) -> str:
@@ -81,7 +84,9 @@ def find_column(recipe: Recipe, column: str) -> str:
     return found[0]
 
 
-def expected_means(fitted: Fitted, column: str, at: Any = None, budget: int = _ROW_BUDGET) -> Means:
+def expected_means(
+    fitted: Fitted, column: str, at: Any = None, by: Any = None, rate: bool = False, budget: int = _ROW_BUDGET
+) -> Means:
     """Takes every draw, unless that would be more than `budget` rows in all."""
     fitted = fitted.with_effects
     model, recipe = fitted.model, fitted.coding
@@ -96,30 +101,72 @@ def expected_means(fitted: Fitted, column: str, at: Any = None, budget: int = _R
             "that Model to countlab.load(path, model=...) too."
         )
     name = find_column(recipe, column)
-    values = _values(name, column_of(fitted, name), at)
-    _warn_of_empty_cells(fitted, name)
-
-    rows, weights = _distinct_rows(with_value(fitted.data.design.columns, name, values[0]))
-    most, step = (
-        max(_LEAST_DRAWS, budget // (len(weights) * len(values))),
-        max(1, _ROWS_AT_ONCE // len(weights)),
+    values, columns = (
+        _values(name, column_of(fitted, name), at, recipe.unit(name)),
+        fitted.data.design.columns,
     )
+    stratum, strata = _strata(fitted, by, name)
+    rows, counts = _distinct_rows(with_value(columns, name, values[0]))
+    member = stratum[rows]
+    weights = counts / np.bincount(member, counts)[member]
+    most, step = max(_LEAST_DRAWS, budget // (len(rows) * len(values))), max(1, _ROWS_AT_ONCE // len(rows))
     rng, found = np.random.default_rng(fitted.seed), []
     for first in range(0, len(values), step):
         settings = [
-            with_value(fitted.data.design.columns, name, value) for value in values[first : first + step]
+            take_rows(with_value(columns, name, value), rows) for value in values[first : first + step]
         ]
-        carrier = Carrier(fitted, recipe.code(_stacked([take_rows(each, rows) for each in settings])))
-        found.append(
-            [
-                carrier.expected(draw, rng).reshape(len(settings), -1) @ weights
-                for draw in fitted.each_draw(most)
-            ]
+        design = recipe.code(_stacked(settings))
+        design = replace(design, offset=np.zeros(design.rows)) if rate else design
+        carrier = Carrier(fitted, design, without=_groups_that_read(fitted, name))
+        cell = (member * len(settings) + np.arange(len(settings))[:, None]).ravel()
+        shares = np.where(inestimable_rows(fitted, design), np.nan, np.tile(weights, len(settings)))
+        means = [np.bincount(cell, carrier.expected(draw, rng) * shares) for draw in fitted.each_draw(most)]
+        found.append(np.reshape(means, (len(means), len(strata), len(settings))))
+    return Means(fitted, name, _shown(values, recipe.unit(name)), strata, np.concatenate(found, axis=-1))
+
+
+def _groups_that_read(fitted: Fitted, name: str) -> list[str]:
+    """The group terms whose fitted effects would carry part of the column's own effect.
+
+    To keep them would be to ask about these very groups, with an interval too narrow for the population.
+    """
+    recipe = fitted.coding
+    if name not in recipe.covariates:
+        return []
+    if recipe.grouping:
+        return list(recipe.grouping) if all_vary(fitted.model) else []
+    return [
+        f"{prefix}{term.coords['term'][0]}"
+        for prefix, part in fitted.data.design.parts.items()
+        for term in part.terms
+        if any(mentions(label, name) for label in (term.factor, *term.coefs))
+    ]
+
+
+def _strata(fitted: Fitted, by: Any, column: str) -> tuple[Ints, pd.DataFrame]:
+    """Each row's stratum, and the strata in the order of their levels."""
+    stratum, cells = np.zeros(fitted.data.design.rows, dtype=np.int64), {}
+    for given in [] if by is None else [by] if isinstance(by, str) else by:
+        if (name := find_column(fitted.coding, given)) == column:
+            raise InputError(f"The means are of '{column}', so they cannot also be by it.")
+        values = column_of(fitted, name)
+        codes, levels = (
+            values if isinstance(values, Categories) else np.unique(values, return_inverse=True)[::-1]
         )
-    return Means(name, values, np.hstack(found))
+        if len(levels) > _MOST_STRATA:
+            raise InputError(f"by= needs a factor, and '{name}' has {len(levels):,} distinct values.")
+        stratum = np.unique(stratum * len(levels) + codes, return_inverse=True)[1]
+        cells[name] = np.array(_shown(list(levels), fitted.coding.unit(name)), dtype=object)[codes]
+    first = np.unique(stratum, return_index=True)[1]
+    return stratum, pd.DataFrame({name: each[first] for name, each in cells.items()}, range(len(first)))
 
 
-def _values(name: str, column: Column, at: Any) -> list[Any]:
+def _shown(values: list[Any], unit: str | None) -> list[Any]:
+    timed = unit == DAYS and not isinstance(values[0], str)
+    return list(pd.to_datetime(values, unit="D").round("s")) if timed else values
+
+
+def _values(name: str, column: Column, at: Any, unit: str | None) -> list[Any]:
     if at is None:
         if isinstance(column, Categories):
             return list(column.levels)
@@ -135,31 +182,30 @@ def _values(name: str, column: Column, at: Any) -> list[Any]:
                 raise InputError(f"'{name}' has no level '{label}'. {suggest(label, column.levels[:100])}")
         return list(map(as_text, given))
     try:
-        numbers = [float(value) for value in given]
+        numbers = [_number(value, unit) for value in given]
     except (TypeError, ValueError):
         numbers = [np.nan]
     if not np.isfinite(numbers).all():
-        raise InputError(f"'{name}' holds numbers, so at= must too, and not be {at!r}.")
+        raise InputError(
+            f"'{name}' holds {(unit or 'numbers').split(',')[0]}, so at= must too, and not be {at!r}."
+        )
     return numbers
 
 
-def _warn_of_empty_cells(fitted: Fitted, name: str) -> None:
-    if dropped := [label for label in fitted.coding.dropped if mentions(label, name)]:
-        warnings.warn(
-            f"The data cannot estimate '{dropped[0]}', so the means of '{name}' assume that it is 0.",
-            CountlabWarning,
-            stacklevel=4,
-        )
+def _number(value: Any, unit: str | None) -> float:
+    if unit and unit_of(str(value)) == unit:
+        value = to_days([str(value)])[0] if unit == DAYS else to_hours(str(value))
+    return float(value)
 
 
 def _distinct_rows(columns: Columns) -> tuple[Ints, Floats]:
-    """One row of each kind, and the share of all rows that are of that kind."""
+    """One row of each kind, and how many rows are of that kind."""
     kind = np.zeros(ModelFrame(columns).count, dtype=np.int64)
     for each in columns.values():
         codes, distinct = pd.factorize(each.codes if isinstance(each, Categories) else each)
         kind = pd.factorize(kind * len(distinct) + codes)[0]
     _, first, counts = np.unique(kind, return_index=True, return_counts=True)
-    return first, counts / len(kind)
+    return first, counts
 
 
 def _stacked(tables: list[dict[str, Column]]) -> dict[str, Column]:

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from countlab.data import Design, Floats
 from countlab.errors import InputError
 from countlab.fits.carrying import Carrier, Effects
+from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import check_stored
 from countlab.models.structure import takes_terms
@@ -57,6 +58,8 @@ def prediction_columns(
                 block[:, rows].mean(axis=0) for block in np.array_split(means, max(1, len(means) // _BLOCK))
             ]
         columns["mean"][rows] = np.median(over_groups, axis=0)
+    if (empty := inestimable_rows(fitted, design)).any():
+        columns = {name: np.where(empty, np.nan, values) for name, values in columns.items()}
     return columns | {f"new_{grouping}": rows for grouping, rows in new.items()}
 
 

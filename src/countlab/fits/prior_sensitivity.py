@@ -32,9 +32,9 @@ def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
             f"This needs the log_prior of model '{model.name}'. Give the Model one, and give that Model to "
             "countlab.load(path, model=...) too. prior_warnings() works without."
         )
-    draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in fitted.draws.posterior.items()}
+    draws = fitted.pooled_draws
     with np.errstate(all="ignore"):
-        densities = _log_densities(fitted, draws)
+        densities = log_prior_densities(fitted)
         z = np.hstack([_standardised(draws[p.name], p) for p in fitted.population])
         p = np.column_stack(list(densities.values()))
         shift, shift_error = _covariance(z, p)
@@ -55,9 +55,9 @@ def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
 
-def _log_densities(fitted: Fitted, draws: dict[str, Floats]) -> dict[str, Floats]:
+def log_prior_densities(fitted: Fitted) -> dict[str, Floats]:
     assert fitted.model.log_prior
-    found = fitted.model.log_prior(draws, fitted.priors, fitted.data.design)
+    found = fitted.model.log_prior(fitted.pooled_draws, fitted.priors, fitted.data.design)
     try:
         densities = {str(key): np.asarray(each, dtype=float) for key, each in found.items()}
     except (AttributeError, TypeError, ValueError):

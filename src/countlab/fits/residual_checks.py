@@ -10,7 +10,7 @@ from countlab.data import Categories, Floats
 from countlab.fits.covariates import covariates, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
-from countlab.fits.residuals import Residuals
+from countlab.fits.residuals import Residuals, quantile_residuals
 from countlab.formula.columns import Column
 from countlab.formula.syntax import quote
 from countlab.models.structure import predictors_of
@@ -59,6 +59,18 @@ def residual_checks(fitted: Fitted, found: Residuals) -> pd.DataFrame:
         for name, check in checks.items()
     ]
     return pd.DataFrame(rows, pd.Index(list(checks), name="check"), ["p_value", "alarm", "advice"])
+
+
+def residual_notice(fitted: Fitted) -> list[str]:
+    """The first failed check and its advice, or nothing."""
+    if not fitted.is_finite or not (
+        fitted.built_in or fitted.model.samplers
+    ):  # the model's code may be absent
+        return []
+    advice = [
+        text for text in residual_checks(fitted, quantile_residuals(fitted, fitted.seed))["advice"] if text
+    ]
+    return [f"The model fails a residual check. {text}" for text in advice[:1]]
 
 
 def _uniformity(fitted: Fitted, found: Residuals) -> _Check:
@@ -116,7 +128,11 @@ def _curve(fitted: Fitted, found: Residuals, name: str, column: Column) -> _Chec
         if has_columns(fitted) and not any(mentions(coef, name) for coef in parts[each.prefix].coefs)
     ]
     absent = f"It has no coefficient in the {lacking[0]} part, and may need one." if lacking else ""
-    if isinstance(column, Categories) or len(np.unique(column)) < 3:
+    if "zero" in lacking and _zeros_follow(fitted, found, column):
+        offsets = [node.args[0].label for node in fitted.coding.parts[""].offsets if node.names == [name]]
+        terms = [*(offsets or [quote(name)])[:1], *filter("1".__ne__, [str(fitted.coding.zero)[2:]])]
+        text = f"The share of zeros changes with {name}. Try zero={'~ ' + ' + '.join(terms)!r}."
+    elif isinstance(column, Categories) or len(np.unique(column)) < 3:
         text = f"The residuals differ between the levels of {name}. "
         text += absent if lacking else "It may need an interaction."
     elif "count" in lacking:
@@ -127,7 +143,15 @@ def _curve(fitted: Fitted, found: Residuals, name: str, column: Column) -> _Chec
     return _Check(*_trend(fitted, found, column), text)
 
 
-def _trend(fitted: Fitted, found: Residuals, column: Column) -> tuple[float, bool]:
+def _zeros_follow(fitted: Fitted, found: Residuals, column: Column) -> bool:
+    share = found.probability_of_least
+    surplus = ((fitted.data.y == 0) - share) / np.sqrt(np.maximum(share * (1 - share), 0.01))
+    return _trend(fitted, found, column, surplus[:, None])[0] < FALSE_ALARMS / 4
+
+
+def _trend(
+    fitted: Fitted, found: Residuals, column: Column, residuals: Floats | None = None
+) -> tuple[float, bool]:
     """F tests of a cubic in the ranks, or of the levels' means.
 
     Overdispersion alone tilts the quantile residuals, so Pearson's must show the trend too.
@@ -136,18 +160,19 @@ def _trend(fitted: Fitted, found: Residuals, column: Column) -> tuple[float, boo
     _, codes, counts = np.unique(
         column.codes if isinstance(column, Categories) else column, return_inverse=True, return_counts=True
     )
-    both = np.column_stack([found.residual, (fitted.data.y - found.mean) / np.sqrt(found.variance)])
-    both -= both.mean(axis=0)
+    if residuals is None:
+        residuals = np.column_stack([found.residual, (fitted.data.y - found.mean) / np.sqrt(found.variance)])
+    residuals = residuals - residuals.mean(axis=0)
     if labelled or len(counts) <= _FEW_VALUES:
         size = len(counts)
-        smooth: Floats = np.column_stack([np.bincount(codes, each) / counts for each in both.T])[codes]
+        smooth: Floats = np.column_stack([np.bincount(codes, each) / counts for each in residuals.T])[codes]
     else:
         basis = np.vander((np.cumsum(counts) - counts / 2)[codes] / len(codes) - 0.5, size := 4)
-        smooth = basis @ np.linalg.lstsq(basis, both, rcond=None)[0]
+        smooth = basis @ np.linalg.lstsq(basis, residuals, rcond=None)[0]
     if size < 2 or len(codes) <= size:
         return 1.0, False
     with np.errstate(divide="ignore", invalid="ignore"):
-        explained = np.minimum(np.nan_to_num((smooth**2).sum(axis=0) / (both**2).sum(axis=0)), 1)
+        explained = np.minimum(np.nan_to_num((smooth**2).sum(axis=0) / (residuals**2).sum(axis=0)), 1)
     p_values = special.betainc((len(codes) - size) / 2, (size - 1) / 2, 1 - explained)
     return p_values.max(), explained[0] > _LEAST_EXPLAINED
 

@@ -5,20 +5,49 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from countlab.data import Floats
 from countlab.diagnostics import summarise, unconverged
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
 from countlab.models.checks import check_interval
 from countlab.models.interface import Parameter
+from countlab.models.tails import lacks_moments
 
 
 def summary_table(fitted: Fitted, parameters: Sequence[Parameter], interval: float = 0.95) -> pd.DataFrame:
-    """One row a scalar."""
+    """One row a scalar. One whose tail is too long for a mean and an sd has neither."""
     check_interval(interval)
-    found = [summarise(fitted.draws.posterior[parameter.name], interval) for parameter in parameters]
+    found = [
+        _summarise(fitted.draws.posterior[parameter.name], parameter, interval) for parameter in parameters
+    ]
     columns = {key: np.concatenate([np.ravel(each[key]) for each in found]) for key in found[0]}
     names = [name for parameter in parameters for name in fitted.names(parameter)]
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+
+def _summarise(draws: Floats, parameter: Parameter, interval: float) -> dict[str, Floats]:
+    found = summarise(draws, [interval, 0.95])
+    bounded = parameter.support in ("probability", "correlation")
+    lacking = lacks_moments(found["sd"], found["lower"][1], found["upper"][1]) & (not bounded)
+    return found | {
+        "median": np.where(np.isfinite(draws).all(axis=(0, 1)), found["median"], np.nan),
+        **{end: found[end][0] for end in ("lower", "upper")},
+        **{moment: np.where(lacking, np.nan, found[moment]) for moment in ("mean", "sd")},
+    }
+
+
+def tail_notice(fitted: Fitted, summary: pd.DataFrame) -> list[str]:
+    """Why some scalars have no mean."""
+    rows = summary.loc[fitted.distinct_names(*fitted.population)]
+    if not (names := list(rows.index[rows["mean"].isna() & rows["median"].notna()])):
+        return []
+    lines = [f"The posterior of {first_few(names)} has too long a tail for a mean or an sd. Use the median."]
+    family = fitted.family
+    if family and (dispersion := family.distribution.dispersion) and dispersion.name in names:
+        lines.append(
+            f"As far as the data can tell, the counts are no more variable than {dispersion.limit} counts."
+        )
+    return lines
 
 
 def rate_ratios(fitted: Fitted, summary: pd.DataFrame) -> pd.DataFrame:
@@ -34,7 +63,7 @@ def rate_ratios(fitted: Fitted, summary: pd.DataFrame) -> pd.DataFrame:
 
 def convergence_problem(summary: pd.DataFrame) -> str | None:
     """What is wrong with the chains and what to do, or None."""
-    if len(broken := summary.index[~np.isfinite(summary["mean"])]):
+    if len(broken := summary.index[~np.isfinite(summary["median"])]):
         return (
             f"Some draws of {first_few(list(broken))} are not finite, so the fit cannot be used. "
             "Try scale() on the covariates, or tighter priors."

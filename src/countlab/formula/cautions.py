@@ -9,8 +9,9 @@ import numpy as np
 
 from countlab.data import Categories, Design
 from countlab.errors import CountlabWarning
+from countlab.formula import bases
 from countlab.formula.columns import ModelFrame
-from countlab.formula.expressions import Evaluator, poly_settings
+from countlab.formula.expressions import Evaluator
 from countlab.formula.group_terms import is_nested
 from countlab.formula.planning import all_vary
 from countlab.formula.recipe import Recipe
@@ -29,9 +30,10 @@ def warn_of_table(recipe: Recipe, design: Design, table: "TableReader") -> None:
     """Of how its cells were read."""
     evaluator = Evaluator(ModelFrame(design.columns, design.rows), recipe.learned, frozen=True)
     messages = [
-        f"'NA' in column '{name}' is read as a level. If it means missing, empty those cells."
-        for name in recipe.covariates
-        if "NA" in (recipe.levels(name) or ())
+        f"'NA' in column '{name}' is read as a label. If it means missing, pass --missing NA (missing='NA' in "
+        "Python, and `read: {missing: NA}` in a study file)."
+        for name, column in design.columns.items()
+        if isinstance(column, Categories) and "NA" in column.levels
     ]
     messages += (
         f"Column '{name}' holds {unit}. To take it as categories, write C({quote(name)})."
@@ -113,8 +115,8 @@ def _origins_that_matter(formula: Formula, varying: bool) -> Iterator[tuple[Node
 
 def _multiplied(node: Node) -> Iterator[Node]:
     if node.kind == "call" and node.value == "poly":
-        degree, raw = poly_settings(node)
-        yield from node.args[:1] if raw and degree > 1 else ()
+        given = bases.settings(node)
+        yield from node.args[:1] if given.get("raw") and given["degree"] > 1 else ()
     elif node.is_operator("^") and node.args[1].kind == "number" and float(node.args[1].value) > 1:
         yield node.args[0]
     elif node.is_operator("*") and all(arg.names for arg in node.args):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import Categories, Floats, Ints
+from countlab.data import Categories, Floats
 from countlab.errors import InputError, suggest
 from countlab.io.labels import as_text, describe_rows, fold
 
@@ -27,13 +27,6 @@ def as_categories(column: Column) -> Categories:
         return column
     values, codes = np.unique(column, return_inverse=True)
     return Categories(codes, [as_text(value) for value in values.tolist()])
-
-
-def take_rows(columns: Columns, index: Ints) -> dict[str, Column]:
-    return {
-        name: Categories(each.codes[index], each.levels) if isinstance(each, Categories) else each[index]
-        for name, each in columns.items()
-    }
 
 
 def with_value(columns: Columns, name: str, value: str | float) -> dict[str, Column]:
@@ -84,6 +77,9 @@ class ModelFrame:
         if len(found) != 1:
             raise InputError(f"There is no column '{name}' in the data. {suggest(name, self.columns)}")
         return found[0]
+
+    def has(self, name: str) -> bool:
+        return name in self.columns or fold(name) in map(fold, self.columns)
 
     def is_text(self, name: str) -> bool:
         return isinstance(self.columns[self.key(name)], Categories)

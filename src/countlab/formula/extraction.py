@@ -7,10 +7,13 @@ from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from countlab.data import Categories, Floats
 from countlab.errors import CountlabWarning, InputError
-from countlab.formula.columns import NEW, Column, ModelFrame, Needs, labels_key
+from countlab.formula.columns import NEW, Column, Columns, ModelFrame, Needs, as_categories, labels_key
+from countlab.formula.expressions import PI
+from countlab.io.cells import to_number
 from countlab.io.columns import TableReader
 from countlab.io.labels import as_text
 from countlab.io.tables import Source, read_table
@@ -22,6 +25,8 @@ def read_rows(
     """The complete rows of a table that is to be fitted."""
     counts = [response] if response else []
     table = _open(source, [*counts, *needs.names], options)
+    if PI in needs.numbers and not table.has(PI):
+        needs = Needs(*([name for name in names if name != PI] for names in needs))
     numbers, labels = list(needs.numbers), [*needs.groups, *needs.labels]
     for name in needs.either:
         (labels if table.is_text(name) else numbers).append(name)
@@ -36,20 +41,43 @@ def read_rows(
     return table, ModelFrame(columns, table.rows, table.describe, table.units)
 
 
-def read_new_rows(source: Source, needs: Needs, verbatim: bool, options: Mapping[str, Any]) -> ModelFrame:
+def read_new_rows(
+    source: Source, needs: Needs, verbatim: bool, options: Mapping[str, Any], fitted: Columns
+) -> ModelFrame:
     """Rows to predict for. Those that name no group are in a new one."""
     table = _open(source, needs.names, options, verbatim)
     _complete_rows(table, list(needs.numbers), list(needs.labels), "Fill them in or remove those rows.")
     covariates = [*needs.numbers, *needs.labels]
     columns = _columns(table, covariates, list(needs.numbers), [*needs.labels, *needs.groups])
     columns |= {name: _groups(table, name, covariates) for name in needs.groups if name not in columns}
+    for name in fitted.keys() & set(needs.groups):
+        key = name if isinstance(columns[name], Categories) else labels_key(name)
+        if key in columns:
+            columns[key] = _respelt(as_categories(columns[key]), ModelFrame(fitted).categories(name).levels)
     return ModelFrame(columns, table.rows, table.describe, table.units)
+
+
+def _respelt(column: Categories, known: list[str]) -> Categories:
+    """With 1.0 as 1, if the fit has that number under one label and no other."""
+    by_number: dict[float | None, list[str]] = {}
+    for label in known:
+        by_number.setdefault(to_number(label, "."), []).append(label)
+    spelling: dict[float | None, str] = {
+        number: same[0]
+        for number, same in by_number.items()
+        if number is not None and len(same) == 1 and abs(number) < 2**53
+    }
+    labels = [spelling.get(to_number(label, "."), label) for label in column.levels]
+    position = {label: k for k, label in enumerate(dict.fromkeys(labels))}
+    return Categories(np.array([position[label] for label in labels])[column.codes], list(position))
 
 
 def _open(
     source: Source, wanted: list[str], options: Mapping[str, Any], verbatim: bool = False
 ) -> TableReader:
-    table = TableReader(read_table(source, wanted, **options), verbatim)
+    frame = read_table(source, wanted, **options)
+    index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(frame))
+    table = TableReader(frame, verbatim, index)
     if not table.rows:
         raise InputError(f"There are no rows in {table.source}.")
     return table

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
             f"fit. Leave it out: fit({instead!r}, data, {recipe.formula!r})."
         )
     design, recipe = _checked(recipe, model, table, rows)
-    return CountData(y, design), recipe
+    return CountData(y, replace(design, index=table.index)), recipe
 
 
 def read_design(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[Design, Recipe]:

@@ -12,7 +12,7 @@ from countlab.data import Design
 from countlab.errors import CountlabWarning, InputError
 from countlab.formula.columns import Columns, ModelFrame, Needs
 from countlab.formula.design_matrix import aliased, build_matrix
-from countlab.formula.expressions import CATEGORICAL, Evaluator, uses
+from countlab.formula.expressions import CATEGORICAL, PI, Evaluator, uses
 from countlab.formula.frames import INTERCEPT, column_names
 from countlab.formula.group_terms import check_groups, group_terms, tiers
 from countlab.formula.planning import plan_formulas
@@ -92,7 +92,8 @@ class Recipe:
     def covariates(self) -> list[str]:
         """The columns that the terms, offsets and varying slopes read."""
         factors = (factor for part in self.parts.values() for factor in part.factors)
-        return list(dict.fromkeys(name for factor in factors for name in factor.names))
+        names = (name for factor in factors for name in factor.names)
+        return [name for name in dict.fromkeys(names) if name not in self._noted("constants")]
 
     @property
     def groupings(self) -> list[str]:
@@ -126,15 +127,38 @@ class Recipe:
         needs = Needs([], [], [], groups, [])
         for factor in (factor for part in (*self.parts.values(), *others) for factor in part.factors):
             for name, as_labels in uses(factor):
+                if name in self._noted("constants"):
+                    continue
                 kind = needs.either if factor.kind == "name" else needs.labels if as_labels else needs.numbers
                 kind.append(name)
                 needs.names.append(name)
         needs.names.extend(groups)
         return needs
 
+    @property
+    def centres(self) -> dict[str, Any]:
+        """What its scalings, polynomials and splines have learned."""
+        return {label: each for label, each in self.learned.items() if label and "levels" not in each}
+
+    def with_centres(self, centres: Mapping[str, Any]) -> "Recipe":
+        """With those of the given `centres` that its own terms have."""
+        labels = [factor.label for part in self.parts.values() for factor in part.factors]
+        own = {call: each for call, each in centres.items() if any(call in label for label in labels)}
+        return replace(self, learned=self.learned | own)
+
+    def unit(self, column: str) -> str | None:
+        """What a column of dates or times held."""
+        return self._noted("units").get(column)
+
     def learn(self, rows: ModelFrame, model: Model, drop_aliased: bool = True) -> tuple[Design, "Recipe"]:
-        """The design of these rows, and the recipe with their levels, centres and aliased columns."""
-        recipe = replace(self, learned={_WHOLE: {"dropped": {}, "units": rows.units}})
+        """The design of these rows, and the recipe with their levels and aliased columns.
+
+        Any `centres` that it has already are kept, and the rows give the others.
+        """
+        noted: dict[str, Any] = {"dropped": {}, "units": rows.units}
+        if PI in self.needs().numbers and not rows.has(PI):
+            noted["constants"] = {PI: np.pi}
+        recipe = replace(self, learned={_WHOLE: noted, **self.centres})
         evaluator = Evaluator(rows, recipe.learned, frozen=False)
         for prefix, part in recipe.parts.items():
             if drop_aliased and (dropped := aliased(build_matrix(part.terms, evaluator))):
@@ -150,24 +174,28 @@ class Recipe:
         check_groups(design, self.grouping, model)
         return design, recipe
 
-    def code(self, columns: Columns, rows: int | None = None, relearn: bool = False) -> Design:
-        """The design of other rows. With `relearn` they give the centres, scales and polynomials."""
-        learned = self.learned
-        if relearn:
-            learned = {key: each for key, each in learned.items() if key == _WHOLE or "levels" in each}
-        return self._design(Evaluator(ModelFrame(columns, rows), learned, frozen=True))
+    def code(self, columns: Columns, rows: int | None = None) -> Design:
+        """The design of other rows."""
+        return self._design(Evaluator(ModelFrame(columns, rows), self.learned, frozen=True))
 
-    def apply(self, source: "Source", **read_options: str | None) -> Design:
-        """The design of a table's rows. Those that lack a grouping column are in a new group."""
+    def with_aliased(self) -> "Recipe":
+        """The recipe that keeps the columns which this one drops."""
+        return replace(self, learned=self.learned | {_WHOLE: self.learned[_WHOLE] | {"dropped": {}}})
+
+    def apply(self, source: "Source", fitted: Columns | None = None, **read_options: Any) -> Design:
+        """The design of a table's rows. Those that lack a grouping column are in a new group.
+
+        A group's number may be spelt in another way than in the `fitted` columns.
+        """
         from countlab.formula.extraction import read_new_rows  # needs pandas, which most jobs do without
 
         needs = self.needs()
         for name in needs.either:
             (needs.labels if name in self.learned else needs.numbers).append(name)
-        rows = read_new_rows(source, needs, self.is_format1, read_options)
+        rows = read_new_rows(source, needs, self.is_format1, read_options, fitted or {})
         for name, unit in rows.units.items():
-            if unit != (fitted := self._noted("units").get(name, "plain numbers")):
-                raise InputError(f"Column '{name}' holds {unit}, but the fit had {fitted}. Give it those.")
+            if unit != (before := self.unit(name) or "plain numbers"):
+                raise InputError(f"Column '{name}' holds {unit}, but the fit had {before}. Give it those.")
         return self._design(Evaluator(rows, self.learned, frozen=True))
 
     def _design(self, evaluator: Evaluator) -> Design:

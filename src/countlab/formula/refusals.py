@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from countlab.errors import InputError
 from countlab.formula.syntax import Node
 
-_SMOOTHS = "s|te|ti|t2|bs|ns|rcs|lo|pspline"
+_SMOOTHS = "s|te|ti|t2|rcs|lo|pspline"
 _SERIAL = "ar1|hetar1|ou|toep|homtoep|ar|ma|arma|cosy|unstr|corAR1|rw1|rw2"
 _SPATIAL = "mat|gau|gp|car|sar|Matern|fcor"
 _STRUCTURES = "us|diag|homdiag|cs|homcs|rr|propto|equalto|gr|mm|mmc"
@@ -62,9 +62,9 @@ def refuse_call(call: Node) -> None:
     barred = first.is_operator("|", "||")
     if re.fullmatch(_SMOOTHS, name):
         random = any(arg.label == "bs='re'" for arg in call.args)
-        instead = f"(1 | {first.label})" if random else f"poly({first.label}, 3)"
+        instead = f"(1 | {first.label})" if random else f"ns({first.label}, 3)"
         raise InputError(
-            f"'{call.label}' is a smooth, and smooths are not supported. Write {instead} instead."
+            f"'{call.label}' is a smooth, and penalised smooths are not supported. Write {instead} instead."
         )
     # glmmTMB's exp() is a spatial structure, and has a bar.
     if (serial := re.fullmatch(_SERIAL, name)) or re.fullmatch(_SPATIAL, name) or (barred and name == "exp"):

@@ -11,17 +11,18 @@ from countlab.errors import InputError
 
 MAX_LENGTH = 5000
 MAX_DEPTH = 150
+TRUTHS = {"TRUE": 1.0, "FALSE": 0.0}
 
 _TOKEN = re.compile(
     r"""\s*(?:\w+::(?=[\w.]+\())?(?:
       (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))
     | (?P<name>`[^`]+`|[^-+*/^:~|(),=<>!'"`\s\[\]{};%@&\\][^-+*/^:~|(),=<>!'"`\[\]{};%@&\\\n]*)
     | (?P<text>"[^"]*"|'[^']*')
-    | (?P<operator>\*\*|\|\||[=!<>]=|[-+*/^:~|(),=<>])
+    | (?P<operator>\*\*|\|\||&&|%/?%|[=!<>]=|[-+*/^:~|&!(),=<>])
     )""",
     re.VERBOSE,
 )
-_PRECEDENCE = ("~", "=", "| ||", "== != < <= > >=", "+ -", "* /", ":", "sign", "^")
+_PRECEDENCE = ("~", "=", "| ||", "& &&", "not", "== != < <= > >=", "+ -", "* /", "%% %/%", ":", "sign", "^")
 _BINDING = {operator: k for k, row in enumerate(_PRECEDENCE, 1) for operator in row.split()}
 
 
@@ -47,21 +48,35 @@ class Node(NamedTuple):
                 return (self.value if self.value in ("^", ":", "=") else f" {self.value} ").join(parts)
         return repr(self.value) if self.kind == "text" else self.value
 
+    def arguments(self, *names: str) -> dict[str, "Node"]:
+        """A call's arguments by name, matched as R matches them: the named ones first, then by position."""
+        pairs = [(arg.args[0].label, arg.args[1]) for arg in self.args if arg.is_operator("=")]
+        named, unnamed = dict(pairs), [arg for arg in self.args if not arg.is_operator("=")]
+        free = [name for name in names if name not in named]
+        found = named | dict(zip(free, unnamed, strict=False))
+        if len(found) < len(self.args) or found.keys() - set(names) or not (unnamed and names[0] in free):
+            takes = f"the arguments {', '.join(names)}" if len(names) > 1 else "one argument"
+            raise InputError(f"In '{self.label}', {self.value}() takes {takes}.")
+        return found
+
     @property
     def names(self) -> list[str]:
         """The columns that it reads."""
         if self.kind == "name":
             return [self.value]
-        return [name for arg in self.args if not arg.is_operator("=") for name in arg.names]
+        if self.is_operator("="):
+            return self.args[1].names if self.args[0].value in ("yes", "no") else []
+        of_settings = self.kind == "call" and self.value in ("scale", "poly")  # T and F are no columns
+        return [name for arg in self.args[: 1 if of_settings else None] for name in arg.names]
 
 
 def quote(name: str) -> str:
     """A column's name as a formula must spell it."""
-    return name if name.isidentifier() else f"`{name}`"
+    return name if name.isidentifier() and name not in TRUTHS else f"`{name}`"
 
 
-def parse(formula: str) -> Node:
-    parser = _Parser(formula)
+def parse(formula: str, what: str = "formula") -> Node:
+    parser = _Parser(formula, what)
     if parser.accept("~"):  # no counts are named
         tree = Node("operator", "~", (Node("name", ""), parser.expression(_BINDING["~"], 0)))
     else:
@@ -82,15 +97,16 @@ def split_at_bar(formula: str) -> tuple[str, str | None]:
 
 
 class _Parser:
-    def __init__(self, formula: str):
+    def __init__(self, formula: str, what: str = "formula"):
         if len(formula) > MAX_LENGTH:
-            raise InputError(f"The formula is longer than the limit of {MAX_LENGTH:,} characters.")
-        self.formula = formula
+            raise InputError(f"The {what} is longer than the limit of {MAX_LENGTH:,} characters.")
+        self.formula, self.what = formula, what
         self.tokens: list[tuple[Node, int]] = []
         position = 0
         while found := _TOKEN.match(formula, position):
             kind = str(found.lastgroup)
             value = found.group(kind).strip()
+            kind = "number" if value in TRUTHS else kind
             value = value[1:-1] if value[0] in "`'\"" else value.replace("**", "^")
             self.tokens.append((Node(kind, value), position))
             position = found.end()
@@ -102,12 +118,11 @@ class _Parser:
     def fault(self, position: int) -> InputError:
         rest = self.formula[position:].strip()
         problem = f"cannot be read from '{rest[:30]}' on" if rest else "ends too soon"
-        advice = (
-            "Write it like 'y ~ x1 + log(x2)', with backticks around a name that holds signs or brackets."
-        )
-        if rest.startswith("%in%"):
+        example = "y ~ " * (self.what == "formula") + "x1 + log(x2)"
+        advice = f"Write it like '{example}', with backticks around a name that holds signs or brackets."
+        if rest.startswith("%in%") and self.what == "formula":
             advice = "Write 'a + b %in% a' as 'a/b'."
-        return InputError(f"The formula '{self.formula[:200]}' {problem}. {advice}")
+        return InputError(f"The {self.what} '{self.formula[:200]}' {problem}. {advice}")
 
     def accept(self, *operators: str) -> str | None:
         return self.tokens.pop()[0].value if self.tokens[-1][0].is_operator(*operators) else None
@@ -126,9 +141,11 @@ class _Parser:
 
     def operand(self, depth: int) -> Node:
         if depth > MAX_DEPTH:
-            raise InputError(f"The formula passes the limit of {MAX_DEPTH} terms or nested brackets.")
-        if sign := self.accept("-", "+"):
-            return Node("sign", sign, (self.expression(_BINDING["sign"], depth + 1),))
+            raise InputError(f"The {self.what} passes the limit of {MAX_DEPTH} terms or nested brackets.")
+        if sign := self.accept("-", "+", "!"):
+            return Node(
+                "sign", sign, (self.expression(_BINDING["not" if sign == "!" else "sign"], depth + 1),)
+            )
         if self.accept("("):
             inner = self.expression(0, depth + 1)
             self.expect(")")

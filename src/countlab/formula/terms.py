@@ -77,6 +77,8 @@ def read_formula(text: str, format1: bool = False) -> Formula:
             offsets.append(term[0])
         else:
             bars.extend(_bars(term[0], format1))
+    if () not in terms and (named := (Node("name", "Intercept"),)) in terms and not format1:  # as in brms
+        terms = [(), *(term for term in terms if term != named)]
     if not terms:
         raise InputError(f"The formula '{text}' leaves no coefficient to estimate.")
     written = [node for node, adding in _leaves(tree.args[1], True) if adding and node.is_operator("|", "||")]
@@ -111,7 +113,7 @@ def _leaves(node: Node, adding: bool) -> Iterator[tuple[Node, bool]]:
 
 def _add(terms: list[Term], node: Node, adding: bool, one: list[Term]) -> list[Term]:
     """The terms with those of `node` added or taken away. `one` is what the number 1 stands for."""
-    if node.is_operator("+", "-") or node.kind == "sign":
+    if node.is_operator("+", "-") or (node.kind == "sign" and node.value != "!"):
         if node.kind == "operator":
             terms = _add(terms, node.args[0], adding, one)
         return _add(terms, node.args[-1], adding == (node.value == "+"), one)

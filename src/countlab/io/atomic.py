@@ -1,13 +1,15 @@
 """Write a file under a temporary name and rename it, so that no reader ever meets half of one."""
 
+import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from countlab.errors import InputError
 
 TEMPORARY_SUFFIX = ".partial"
+_SIZES = ".sizes"
 
 
 def expand_home(path: str | Path) -> Path:
@@ -46,3 +48,20 @@ def check_writable(path: str | Path) -> None:
 def _refuse_special(target: Path, given: str | Path) -> None:
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {given}: it is a folder or a device. Give a file's name.")
+
+
+def record_sizes(folder: Path, names: Iterable[str]) -> None:
+    """Note how long these files are, so that `damaged` can tell if one is later cut short or lost."""
+    write_text(folder / _SIZES, json.dumps({name: (folder / name).stat().st_size for name in sorted(names)}))
+
+
+def damaged(folder: Path, names: Iterable[str]) -> list[str]:
+    """Those of the files that are lost, empty, or shorter than on record."""
+    sizes: dict[str, int] = {}
+    with suppress(OSError, ValueError):
+        sizes = json.loads((folder / _SIZES).read_bytes())
+    return [
+        name
+        for name in names
+        if not (folder / name).is_file() or (folder / name).stat().st_size < sizes.get(name, 1)
+    ]

@@ -28,7 +28,7 @@ from countlab.io.cells import (
     to_number,
     unit_of,
 )
-from countlab.io.labels import as_text, composed, describe_rows, fold, in_order
+from countlab.io.labels import as_text, composed, describe_rows, fold, in_order, unguarded
 
 Mask = NDArray[np.bool_]
 
@@ -41,13 +41,16 @@ class TableReader:
     `verbatim` leaves accents and a spreadsheet's errors in labels, as a format 1 trace has them.
     """
 
-    def __init__(self, frame: pd.DataFrame, verbatim: bool = False):
+    def __init__(self, frame: pd.DataFrame, verbatim: bool = False, index: pd.Index | None = None):
         self.frame, self.verbatim = frame, verbatim
         self.units: dict[str, str] = {}
         """What each column of dates or times that was read as numbers holds."""
         self.rows = len(frame)
         self.source: str = frame.attrs.get("source", "the data")
-        self.names = [str(name) for name in frame.columns.tolist()]
+        self._guarded = frame.attrs.get("guarded") and not verbatim
+        self.names = [unguarded(name) if self._guarded else str(name) for name in frame.columns.tolist()]
+        self.index = frame.index if index is None else index
+        """Each row's label in a data frame, or its position in a file."""
         self._columns: dict[str, pd.Series] = {}
         self._numbers: dict[str, Floats] = {}
         self._cells: dict[str, tuple[Ints, list[str]]] = {}
@@ -66,7 +69,9 @@ class TableReader:
                     f"Column '{name}' of {self.source} has formulas that were never worked out, first in row "
                     f"{row}. Open the file in a spreadsheet, recalculate it and save it."
                 )
-            self._columns[name] = self.frame[self.frame.columns[found[0]]]
+            column = self.frame[self.frame.columns[found[0]]]
+            codes = self.frame.attrs.get("missing")
+            self._columns[name] = _without_codes(column, codes) if codes else column
         return self._columns[name]
 
     def _positions(self, name: str) -> list[int]:
@@ -97,6 +102,7 @@ class TableReader:
 
     def _text(self, cell: object) -> str:
         text = cell if type(cell) is str else as_text(cell)
+        text = unguarded(text) if self._guarded else text
         if self.verbatim or (text.isascii() and "#" not in text):
             return text
         return "" if text.strip().lower() in SPREADSHEET_ERRORS else composed(text)
@@ -179,7 +185,8 @@ class TableReader:
             text = np.array([not isinstance(cell, _NUMBERS) for cell in objects], dtype=bool)
             values[~text] = [float(cell) for cell in objects[~text]]
         used, index = np.unique(codes[text], return_inverse=True)
-        written = [cells[k] for k in used.tolist()]
+        coded = self.frame.attrs.get("codes", {}).get(column.name, {})  # a value label stands for its code
+        written = [coded.get(cells[k], cells[k]) for k in used.tolist()]
         read = self._times(name, written) if np.isnan(values[~text]).all() else None
         read = read or self._plain_numbers(name, written)
         if None in read:
@@ -240,6 +247,17 @@ class TableReader:
 
     def without(self, rows: Mask) -> "TableReader":
         """The other rows, read as the whole columns were: a dropped row may show the decimal mark."""
-        kept = TableReader(self.frame[~rows], self.verbatim)
+        kept = TableReader(self.frame[~rows], self.verbatim, self.index[~rows])
         kept.units, kept._numbers = self.units, {name: each[~rows] for name, each in self._numbers.items()}
         return kept
+
+
+def _without_codes(column: pd.Series, codes: Sequence[str]) -> pd.Series:
+    """With a gap in place of each of the user's own missing codes, however a number is spelt."""
+    numbers = {number for code in codes if (number := to_number(code, ".")) is not None and number == number}
+
+    def is_code(text: str) -> bool:
+        return text in codes or to_number(text, ".") in numbers or to_number(text, ",") in numbers
+
+    coded = [cell for cell in column.dropna().unique() if is_code(as_text(cell).strip())]
+    return column.mask(column.isin(coded)) if coded else column

@@ -1,6 +1,5 @@
 """CSV files with unrounded numbers, whose text a spreadsheet will not take for a formula."""
 
-import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
@@ -8,38 +7,33 @@ from typing import Any
 import pandas as pd
 
 from countlab.io.atomic import atomic_path
+from countlab.io.labels import guarded
 
-# A leading apostrophe is guarded too, so that reading can always take one off. Signed numbers are safe.
-_NEEDS_GUARD = re.compile(r"(?![-+]\d+\.?\d*([eE][-+]?\d+)?\Z)(\s*[-+=@]|['\t\r])")
 # From 3.1 on, pandas reads floats exactly by default and warns of this option.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
-    return _map_text(frame, _guard).to_csv(index=False, header=header, lineterminator="\n")
+    return _map_text(frame, guarded).to_csv(index=False, header=header, lineterminator="\n")
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
     with atomic_path(path) as temporary:
-        _map_text(frame, _guard).to_csv(temporary, index=False, lineterminator="\n", encoding="utf-8")
+        _map_text(frame, guarded).to_csv(temporary, index=False, lineterminator="\n", encoding="utf-8")
 
 
 def read_csv(path: str | Path, text: Collection[str] = ()) -> pd.DataFrame:
     """What `write_csv` wrote. Columns in `text` stay text though they look like numbers; empty is NaN."""
     frame = pd.read_csv(
         path,
-        dtype={_guard(name): str for name in text},
+        dtype={guarded(name): str for name in text},
         keep_default_na=False,
         na_values=[""],
         low_memory=False,
         **_EXACT_FLOATS,
     )
     return _map_text(frame, lambda cell: cell.removeprefix("'"))
-
-
-def _guard(cell: str) -> str:
-    return f"'{cell}" if _NEEDS_GUARD.match(cell) else cell
 
 
 def _map_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:

@@ -38,6 +38,7 @@ def read_delimited(text: str, source: str, wanted: Collection[str], delimiter: s
     table = below_header(grid, header, source, row_names)
     _refuse_long_rows(table, width + row_names, source, delimiter)
     shown = decimal_marks(cell for row in body for cell in row[:100])
+    table.attrs["guarded"] = "'" in text
     table.attrs["shown_decimal"] = shown.pop() if len(shown) == 1 else None
     # Semicolons come from spreadsheets set to a decimal comma, where 1.234 can be a whole number.
     doubtful = delimiter == ";" or (delimiter != "," and table.attrs["shown_decimal"] == ",")

@@ -4,16 +4,30 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from countlab.io.cells import MISSING, DoubtfulDateError, to_days, to_hours, to_number, unit_of
 
+# A leading apostrophe is guarded too, so that reading can always take one off. Signed numbers are safe.
+_NEEDS_GUARD = re.compile(r"(?![-+]\d+\.?\d*([eE][-+]?\d+)?\Z)(\s*[-+=@]|['\t\r])")
 
+
+def guarded(cell: str) -> str:
+    """With an apostrophe before text that a spreadsheet would take for a formula."""
+    return f"'{cell}" if _NEEDS_GUARD.match(cell) else cell
+
+
+def unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _NEEDS_GUARD.match(cell, 1) else cell
+
+
+@lru_cache(maxsize=4096, typed=True)
 def fold(name: object) -> str:
     """A column's name without what people vary freely: letter case, and spaces or their stand-ins."""
-    words = re.split(r"[\s_.\u200b\ufeff]+", unicodedata.normalize("NFKC", str(name)).casefold())
+    words = re.split(r"[\s_.\u200b\ufeff]+", unicodedata.normalize("NFKC", unguarded(str(name))).casefold())
     return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words))  # x1.1 is not x11
 
 

@@ -26,6 +26,14 @@ def read_parquet(raw: bytes, path: Path) -> pd.DataFrame:
 
 def from_arrow(source: object) -> pd.DataFrame:
     table = source.to_arrow() if hasattr(source, "to_arrow") else pyarrow.table(source)
+    for k, field in enumerate(
+        table.schema
+    ):  # Polars has unsigned indices, which older pyarrows cannot convert
+        if pyarrow.types.is_dictionary(field.type) and pyarrow.types.is_unsigned_integer(
+            field.type.index_type
+        ):
+            signed = pyarrow.dictionary(pyarrow.int64(), field.type.value_type, field.type.ordered)
+            table = table.set_column(k, field.with_type(signed), table.column(k).cast(signed))
     frame = table.to_pandas(integer_object_nulls=True)  # as floats, long identifiers would merge
     from_factors = {b"pandas", b"r"} & set(table.schema.metadata or ())
     for field in table.schema:

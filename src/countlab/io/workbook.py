@@ -24,6 +24,7 @@ from countlab.io.labels import as_text
 from countlab.io.text import MAX_FILE_BYTES, too_large
 
 MAX_CELLS = 20 * 10**6
+_DECORATION = re.compile(r'\[[^]]*\]|"[^"]*"|\\.')  # of a cell's format: colours, locales and plain text
 
 
 def read_workbook(raw: bytes, path: Path, wanted: Collection[str], sheet: str | None) -> pd.DataFrame:
@@ -90,7 +91,9 @@ def _cell_text(cell: Any) -> str:
     value = cell.value
     if cell.data_type == "e":
         return value if str(value).lower() in SPREADSHEET_ERRORS else "#N/A"
-    if isinstance(value, datetime) and not re.search("[dy]", cell.number_format, re.IGNORECASE):
+    if isinstance(value, datetime) and not re.search(
+        "[dy]", _DECORATION.sub("", cell.number_format), re.IGNORECASE
+    ):
         days = to_excel(value, cell.parent.parent.epoch)
         value = timedelta(seconds=round(days * 86400, 3)) if days < 366 else value  # a duration past 24 hours
     if type(value) not in (int, float):

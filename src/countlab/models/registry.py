@@ -33,6 +33,11 @@ def get_model(name: str) -> Model:
     # After the entry points, so that a user's model keeps a name that it had before ours came.
     if (ours := _without_alias(name)) in FORMULA_MODELS:
         return built_in_model(ours)
+    if name.startswith("quasi"):
+        raise InputError(
+            f"'{name}' is a way to fit, and no model. Write the model '{name.removeprefix('quasi').strip('_-')}' "
+            "with estimator='quasi', or use 'negbinomial1', whose variance is also a multiple of the mean."
+        )
     raise InputError(f"There is no model '{name}'. {suggest(name, model_names())}")
 
 

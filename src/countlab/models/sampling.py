@@ -13,6 +13,9 @@ from countlab.data import CountData, Floats, Values
 from countlab.models.checks import check_starts, whole_number
 from countlab.models.interface import Chain, Model
 
+DIVERGING = "diverging"
+"""Among a chain's `moves`, this counts the trajectories that diverged, and is no rate of acceptance."""
+
 _STAGE_ENDS = (0.15, 0.4, 1.0)  # shares of the warm-up after which a chain adapts
 _BLOCK_SECONDS = 0.1  # how long progress and Ctrl-C may have to wait
 _FIRST_BLOCK_ROWS = 2_000_000  # rows times sweeps in the first block, before any has been timed
@@ -131,11 +134,17 @@ class _Store:
         self.acceptance = np.zeros((chains, draws, len(moves)))
 
     def stats(self) -> dict[str, Floats]:
-        by_move = {f"acceptance_{move}": self.acceptance[..., k] for k, move in enumerate(self.moves)}
+        diverging = np.array([move == DIVERGING for move in self.moves], dtype=bool)
+        rates, moves = self.acceptance[..., ~diverging], [move for move in self.moves if move != DIVERGING]
+        by_move = {f"acceptance_{move}": rates[..., k] for k, move in enumerate(moves)}
         # A move that is off reports NaN. With no move on, there are only Gibbs steps, which always accept.
-        moves_on = (~np.isnan(self.acceptance)).sum(axis=-1)
-        overall = np.where(moves_on, np.nansum(self.acceptance, axis=-1) / np.maximum(moves_on, 1), 1.0)
-        return {"acceptance_rate": overall, **by_move}
+        moves_on = (~np.isnan(rates)).sum(axis=-1)
+        overall = np.where(moves_on, np.nansum(rates, axis=-1) / np.maximum(moves_on, 1), 1.0)
+        return {
+            "acceptance_rate": overall,
+            **by_move,
+            DIVERGING: self.acceptance[..., diverging].any(axis=-1),
+        }
 
 
 class _Runner:

@@ -38,6 +38,8 @@ ZERO_PART = Predictor("zero", ZERO, "logit", "a zero")
 class DeclaredParameter(Parameter):
     role: Role
     predictor: Predictor = COUNT
+    has_mean: bool = True
+    """False where the prior has none, and the likelihood does not fall off in that tail."""
 
 
 def role_of(parameter: Parameter) -> Role:

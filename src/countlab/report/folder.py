@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from countlab.io.atomic import write_text
+from countlab.io.atomic import record_sizes, write_text
 from countlab.io.csv_file import write_csv
 from countlab.report import style
 from countlab.report.exports import as_latex, as_markdown
@@ -56,6 +56,7 @@ class Folder:
         filled = [section for section in sections if section.blocks]
         page = render("sections.html", title=title, lead=lead, sections=filled, index="../index.html")
         write_text(self.path / "index.html", page)
+        record_sizes(self.path, ["index.html", *self.written])
 
     def _remove_stale(self) -> None:
         """Remove what an earlier report wrote and this one did not, and leave a user's own files alone."""

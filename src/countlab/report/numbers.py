@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from datetime import datetime
 from numbers import Real
 from typing import Any
 
@@ -72,6 +73,8 @@ def setting(value: Any) -> str:
     """A study file's value, much as it was typed."""
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key}: {setting(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):

@@ -27,6 +27,13 @@ class Scenarios:
             factors["scenario"] = _as_factor(rows.index.to_series())
         return cls(factors.sort_values(list(factors.columns)))
 
+    def among(self, table: pd.DataFrame) -> "Scenarios":
+        """Only those that have rows in a table."""
+        factors = self.factors[self.factors.index.isin(table["scenario"])]
+        return Scenarios(
+            factors.assign(**{key: each.cat.remove_unused_categories() for key, each in factors.items()})
+        )
+
     def __len__(self) -> int:
         return len(self.factors)
 

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from countlab.measures.comparisons import COMPARISONS
+from countlab.measures.monte_carlo import share_interval
 from countlab.measures.performance import MEASURES
 from countlab.measures.performance import SHARES as _SHARES
-from countlab.report.numbers import MISSING, to_error, with_error
+from countlab.report.numbers import MISSING, percent_range, to_error, with_error
 from countlab.report.page import TextTable
 from countlab.report.scenarios import Scenarios
 
@@ -42,12 +43,14 @@ def measures_table(
     present = [measure for measure in measures if (rows["measure"] == measure).any()]
     cells: dict[tuple[str, ...], dict[str, tuple[float, float]]] = {}
     sizes: dict[tuple[str, ...], int] = {}
+    counts: dict[tuple[tuple[str, ...], str], int] = {}
     for *names, measure, estimate, mcse, size in rows[
         ["parameter", "scenario", *labels, "measure", "estimate", "mcse", "n"]
     ].itertuples(index=False):
         scale = 100 if measure in SHARES else 1
         cells.setdefault(tuple(names), {})[measure] = (scale * estimate, scale * mcse)
         sizes.setdefault(tuple(names), int(size))
+        counts[tuple(names), measure] = size
 
     parameters = {name: place for place, name in enumerate(rows["parameter"].unique())}
     places = {scenario: place for place, scenario in enumerate(scenarios.ids)}
@@ -56,7 +59,11 @@ def measures_table(
     for key in sorted(cells, key=lambda key: (parameters[key[0]], places[key[1]])):
         names = [str(key[0]), *settings[key[1]], *map(str, key[2:])]
         figures = [cells[key].get(measure) for measure in present]
-        text.append([*names, *(with_error(*pair) if pair else "" for pair in figures), str(sizes[key])])
+        shown = (
+            _cell(name, *pair, counts[key, name]) if pair else ""
+            for name, pair in zip(present, figures, strict=True)
+        )
+        text.append([*names, *shown, str(sizes[key])])
         parts = [part for pair in figures for part in (to_error(*pair) if pair else ("", ""))]
         plain.append([*names, *("" if part == MISSING else part for part in parts), sizes[key]])
 
@@ -67,3 +74,10 @@ def measures_table(
     stems = [f"{name}_percent" if name in SHARES else name for name in present]
     columns = [column for stem in stems for column in (stem, f"{stem}_mcse")]
     return table, pd.DataFrame(plain, columns=["parameter", *scenarios.keys, *labels, *columns, "n"])
+
+
+def _cell(measure: str, estimate: float, mcse: float, count: int) -> str:
+    """A share of none or all has an error of 0 and is not certain, so it gets its 95% interval."""
+    if measure not in (*_SHARES, FALSE_POSITIVES) or estimate not in (0, 100):
+        return with_error(estimate, mcse)
+    return f"{estimate:.0f} ({percent_range(share_interval(estimate / 100, 0, count)).replace('%', '')})"

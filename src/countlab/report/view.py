@@ -16,6 +16,7 @@ from countlab.report.scenarios import Scenarios
 from countlab.report.tables import REJECTIONS
 from countlab.study.manifest import Method
 from countlab.study.results import ModelDescription, StudyResults
+from countlab.study.solve.span import NEAR
 from countlab.study.storage.traces import read_draws
 
 _MOST_DRAWN = 9
@@ -86,7 +87,21 @@ class StudyView:
 
     @cached_property
     def verdicts(self) -> pd.DataFrame:
-        return judge(self.performance, self.interval)
+        return judge(self.near(self.performance), self.interval)
+
+    def near(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Without the values that a search passed by: they have few fits, and are not the design to be run."""
+        far = []
+        for search in self.results.searches.values():
+            fits = self.replicates[list(search["tried"])]
+            far += list(fits.index[fits < NEAR * fits.max()])
+        return table[~table["scenario"].isin(far)]
+
+    @cached_property
+    def by_median(self) -> list[str]:
+        """The scalars whose posterior has no mean, in some fits or in all."""
+        rows = self.estimates
+        return self.in_order(rows["parameter"][rows["median"].notna() & rows["sd"].isna()])
 
     @property
     def row_labels(self) -> tuple[str, ...]:
@@ -142,7 +157,7 @@ class StudyView:
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        rows = self.performance[self.performance["parameter"].isin(self.effects)]
+        rows = self.near(self.performance[self.performance["parameter"].isin(self.effects)])
         return self.hypotheses.tests(rows, self.verdicts)
 
     def fits_of(self, method: str) -> pd.DataFrame:

@@ -17,7 +17,7 @@ _STATED = re.compile(
 _FAILED_JOB = re.compile(
     r"^Error in rule (\S+):$(.*?)^\s+log: ([^\n]+) \(check log", re.MULTILINE | re.DOTALL
 )
-_SLURM_STATUS = re.compile(r"SLURM-job '(\S+)' failed, SLURM status is: '([^']+)'")
+_SLURM_STATUS = re.compile(r"SLURM-job '(\S+)' failed[^,]*, SLURM status is: '([^']+)'")
 _FULL_DISK_BYTES = 2**20
 _SHOWN_LINES = 25
 
@@ -43,7 +43,10 @@ def explain(output: str, status: int, directory: Path) -> Exception:
             return OSError(f"The job '{job[1]}' failed. {CARRY_ON} Its log says:\n{_tail(logs[0])}")
         if slurm := _SLURM_STATUS.search(job[2]):
             said = f" Its log says:\n{_tail(logs[-1])}" if logs[-1].strip() else ""
-            return OSError(f"Slurm ended the job '{job[1]}' ({slurm[1]}) as {slurm[2]}. {CARRY_ON}{said}")
+            whose = ": its node failed, through no fault of the study" * (slurm[2] == "NODE_FAIL")
+            return OSError(
+                f"Slurm ended the job '{job[1]}' ({slurm[1]}) as {slurm[2]}{whose}. {CARRY_ON}{said}"
+            )
         return OSError(
             f"The job '{job[1]}' was killed, perhaps for want of memory or time. {CARRY_ON} "
             f"Snakemake's log is in {directory / '.snakemake' / 'log'}."

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from countlab.errors import CountlabWarning
-from countlab.io.atomic import write_text
+from countlab.io.atomic import damaged, write_text
 from countlab.study.identity import computing_fingerprint, later_fingerprints
 from countlab.study.manifest import PROVENANCE_FILE, SETTINGS_FILE, Manifest, due_tables, plan_path
 from countlab.study.plugins.pinned import Sources, pinning
@@ -65,11 +65,13 @@ def planned_code(results: Path) -> AbstractContextManager[Sources]:
 
 
 def mark_stages(studies: Iterable[Manifest], root: Path, reports: Path) -> None:
-    """Change the input of the rule for the tables, or for the report, if its code is new or a file is lost.
+    """Change the input of the rule for the tables, or for the report, if its code is new or a file is damaged.
 
     Which files they write depends on the results, and Snakemake does not miss a file that no rule reads.
     """
     fingerprints = later_fingerprints()
+    for name in damaged(reports, ["index.html"]):
+        (reports / name).unlink(missing_ok=True)
     for study in studies:
         results, report = root / study.name, reports / study.name
         tables = [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in due_tables(study, results))]
@@ -78,5 +80,5 @@ def mark_stages(studies: Iterable[Manifest], root: Path, reports: Path) -> None:
         for stage, folder, names in (("tables", results, tables), ("report", report, pages)):
             mark = results / "jobs" / f"{stage}.txt"
             is_current = mark.exists() and mark.read_text(encoding="utf-8").startswith(fingerprints[stage])
-            if not is_current or not all((folder / name).exists() for name in names):
+            if not is_current or damaged(folder, names):
                 write_text(mark, f"{fingerprints[stage]} {secrets.token_hex(4)}\n")

@@ -69,6 +69,8 @@ class Method:
     formula: str | None = None
     zero: str | None = None
     """Its own two formulas, where it does not fit the scenario's design."""
+    without_mean: list[str] = field(default_factory=list)
+    """The parameters whose prior leaves their posterior no mean."""
 
 
 @dataclass(frozen=True)
@@ -102,9 +104,12 @@ class Scenario:
     zero: str | None = None
     """The two formulas of a formula model."""
     also: list[str] = field(default_factory=list)
-    """Its methods' formulas, where a table gives their columns."""
+    """Its methods' formulas."""
     labels: dict[str, list[str]] = field(default_factory=dict)
     """Along each population-level parameter that has one dimension."""
+    estimate: str = "mean"
+    centres: dict[str, Any] | None = None
+    """What scalings, polynomials and splines learned from the design as the study file writes it."""
 
     @property
     def is_calibration(self) -> bool:
@@ -137,6 +142,7 @@ class Manifest:
     format_version: int = FORMAT_VERSION
     searches: dict[str, dict[str, Any]] = field(default_factory=dict)
     """What `solve` looks for in each scenario of the grid. `scenarios` then holds the values tried."""
+    cautions: list[str] = field(default_factory=list)
 
     @property
     def replicates(self) -> dict[str, int]:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from countlab.data import CountData, Values
 from countlab.errors import InputError, suggest
-from countlab.io.atomic import expand_home
+from countlab.io.atomic import damaged, expand_home
 from countlab.io.csv_file import read_csv
 from countlab.io.netcdf import check_format
 from countlab.models.interface import Parameter, Prior
@@ -50,10 +50,13 @@ class ModelDescription:
 def _table(name: str, description: str) -> Any:
     def read(self: "StudyResults") -> pd.DataFrame:
         path = self.folder / f"{name}.csv"
-        if path.exists():
-            return read_csv(path, text=_TEXT)
-        if name in due_tables(self._manifest, self.folder):
-            raise InputError(f"{path} is missing. Run the study again to make it: that needs no new fit.")
+        if not damaged(self.folder, [path.name]):
+            values = [each.values for each in self.settings.values()]
+            keys = [key for key in self.factors if all(isinstance(each[key], str) for each in values)]
+            return read_csv(path, text=(*_TEXT, *keys))
+        if path.exists() or name in due_tables(self._manifest, self.folder):
+            fault = "damaged" if path.exists() else "missing"
+            raise InputError(f"{path} is {fault}. Run the study again to make it: that needs no new fit.")
         return pd.DataFrame(columns=OPTIONAL_TABLES[name].split())
 
     read.__doc__ = description
@@ -73,6 +76,8 @@ class StudyResults:
 
     searches: dict[str, dict[str, Any]]
     """What `solve` looked for, by the `scenario` of `solutions`. `tried` names its own scenarios."""
+    cautions: list[str]
+    """The study file's warnings, and any check that was failed by the fit behind its truth."""
 
     estimates = _table("estimates", "One row for each fit and population-level parameter.")
     performance = _table("performance", "Each measure with its Monte Carlo error; lower levels are pooled.")
@@ -93,7 +98,7 @@ class StudyResults:
     def __init__(self, folder: Path, manifest: Manifest):
         self.folder, self.name, self.kind = folder, manifest.name, manifest.kind
         self.factors, self.settings, self._manifest = manifest.factors, manifest.scenarios, manifest
-        self.searches = manifest.searches
+        self.searches, self.cautions = manifest.searches, manifest.cautions
 
     def __repr__(self) -> str:
         return (

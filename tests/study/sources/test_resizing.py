@@ -7,8 +7,8 @@ import pytest
 import countlab
 from countlab import InputError
 from countlab.study.definition.resolve import read_study
+from countlab.study.sources.resizing import choose_levels
 from countlab.study.sources.source import open_source
-from countlab.study.sources.table import choose_levels
 from tests.formula_studies import TREATED
 
 FAULTS = Path(__file__).parents[2] / "data" / "faults"

@@ -46,7 +46,14 @@ def _model(family: Family, design: Design | None = None) -> Model:
         if dispersion and not prefix:
             name, description = dispersion.name, dispersion.description
             parameters.append(
-                DeclaredParameter(name, (), "positive", description=description, role="dispersion")
+                DeclaredParameter(
+                    name,
+                    (),
+                    "positive",
+                    description=description,
+                    role="dispersion",
+                    has_mean=dispersion.power > 0,
+                )
             )
             settings.append(priors.dispersion_setting(dispersion))
             truth[name], tight["dispersion_mean"] = dispersion.example, 0.5

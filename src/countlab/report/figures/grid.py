@@ -136,7 +136,7 @@ def _nested_loop(
         panel.locator_params(axis="y", nbins=4)
     for row, key in enumerate(scenarios.keys):
         column = scenarios.factors[key].cat
-        steps = 0.42 * column.codes.to_numpy() / (len(column.categories) - 1) - row
+        steps = 0.42 * column.codes.to_numpy() / max(1, len(column.categories) - 1) - row
         key_panel.step(edges, _closed(steps), where="post", color=style.GREY, lw=0.7)
         text = f"{scenarios.name(key)}, from low step to high: {'; '.join(column.categories)}"
         key_panel.text(0, 0.5 - row, style.literal(text, 120, 1), fontsize=7, va="bottom")

@@ -138,7 +138,9 @@ class _Sheet:
         fits = all(
             0.85 * _LETTER * len(value) <= width for (value, _), width in zip(runs, widths, strict=True)
         )
-        shades = [0.9 - 0.65 * (not fits) * values.index(value) / (len(values) - 1) for value, _ in runs]
+        shades = [
+            0.9 - 0.65 * (not fits) * values.index(value) / max(1, len(values) - 1) for value, _ in runs
+        ]
         self._label(y + 0.07, self.scenarios.name(key), color=style.GREY)
         for left in lefts:
             self._boxes(

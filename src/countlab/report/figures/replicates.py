@@ -123,6 +123,9 @@ def _zip(panel: Axes, rows: pd.DataFrame, interval: float) -> float:
     order = np.lexsort((strain, ~covers))
     shown = _spaced(len(order), _MOST_INTERVALS)
     picked = order[shown]
+    # A few endless intervals must not squeeze the others into a line.
+    reach = 6 * np.median(np.fmin(centre - lower, upper - centre) + np.abs(centre))
+    lower, upper = (np.clip(each, -reach, reach) if 0 < reach < np.inf else each for each in (lower, upper))
     panel.hlines(
         100 * (shown + 0.5) / len(order),
         lower[picked],

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -152,7 +153,10 @@ def means(tables: Mapping[str, pd.DataFrame]) -> Figure:
     figure, axes = style.panels(len(tables), height=2.2)
     for panel, (name, table) in zip(axes, tables.items(), strict=True):
         values, colour = table.iloc[:, 0], style.colour(0)
-        if pd.api.types.is_numeric_dtype(values) and len(values) > 2:
+        if dated := values.dtype.kind == "M":
+            panel.xaxis.set_major_formatter(ConciseDateFormatter(locator := AutoDateLocator(2, 4)))
+            panel.xaxis.set_major_locator(locator)
+        if dated or (pd.api.types.is_numeric_dtype(values) and len(values) > 2):
             panel.fill_between(
                 values, table["lower"], table["upper"], color=style.colour(5), alpha=0.35, lw=0
             )

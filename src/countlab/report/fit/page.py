@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from countlab.diagnostics import RULE
 from countlab.fits.assessment import MOST_COVARIATES, Assessment
 from countlab.fits.labels import parameter_of
-from countlab.fits.summary import rate_ratios
+from countlab.fits.summary import rate_ratios, tail_notice
 from countlab.formula.frames import INTERCEPT
 from countlab.report import style
 from countlab.report.figures.chains import traces_and_densities
@@ -87,6 +87,7 @@ class FitPage:
             )
             caption = f"{title.partition(':')[0]}. " * bool(title) + "; ".join(meanings)
             blocks.append(tables.summary(caption, self.summary.loc[names]))
+        blocks += tail_notice(fitted, self.summary)
         if self.found.zero_probability:
             blocks.append(self.found.zero_probability)
         ratios = rate_ratios(fitted, self.summary)

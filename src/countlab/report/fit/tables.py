@@ -29,13 +29,13 @@ def summary(caption: str, frame: pd.DataFrame, folded: bool = False) -> TextTabl
     rows = [
         [
             str(row.Index),
-            *(significant(value) for value in (row.mean, row.sd, row.lower, row.upper)),
+            *(significant(value) for value in (row.mean, row.sd, row.median, row.lower, row.upper)),
             f"{row.rhat_rank:.3f}",
             *(f"{size:,.0f}" for size in (row.ess_bulk, row.ess_tail)),
         ]
         for row in frame.iloc[:_MAX_ROWS].itertuples()
     ]
-    columns = ["Parameter", "Mean", "SD", "2.5%", "97.5%", "R-hat", "Bulk ESS", "Tail ESS"]
+    columns = ["Parameter", "Mean", "SD", "Median", "2.5%", "97.5%", "R-hat", "Bulk ESS", "Tail ESS"]
     return TextTable(caption, columns, rows, left_out=len(frame) - len(rows), folded=folded)
 
 

@@ -83,9 +83,9 @@ def _methods(view: StudyView) -> str:
     varied = [key for key in view.scenarios.keys if key.startswith(("methods", "mcmc", "model"))]
     if varied:
         described.append(f"These are the first scenario's settings: {listed(varied)} varied.")
-    estimate = (
-        f"From draws, we took the posterior mean and the equal-tailed {stated(view.interval)} interval."
-    )
+    medians = view.by_median if view.study.estimate == "mean" else []
+    but = f" (the median for {listed(medians, ALL)}, where there was no mean)" * bool(medians)
+    estimate = f"From draws, we took the posterior {view.study.estimate}{but} and the equal-tailed {stated(view.interval)} interval."
     return " ".join([*same, *described, estimate])
 
 

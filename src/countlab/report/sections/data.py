@@ -10,7 +10,7 @@ from countlab.study.keys.design import InlineData
 
 _TRACE_ROWS = 8
 _MOST_FITS = 6  # in figures; the table has them all
-_SUMMARY = {"mean": "Mean", "sd": "sd", "lower": "Lower", "median": "Median", "upper": "Upper"}
+_SUMMARY = {"mean": "Estimate", "sd": "sd", "lower": "Lower", "median": "Median", "upper": "Upper"}
 
 
 def findings(view: StudyView) -> list[Finding]:

@@ -3,6 +3,7 @@
 import pandas as pd
 from scipy.special import stdtr
 
+from countlab.fits.labels import UNMATCHED_SUFFIX
 from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, significant
@@ -30,6 +31,18 @@ def findings(view: StudyView) -> list[Finding]:
         for name, method in view.methods.items()
         if not method.exact
     ]
+    found += [
+        Finding("warn", "This study comes with a caution.", text, size=1) for text in view.results.cautions
+    ]
+    if names := view.by_median:
+        text = "A posterior with so long a tail has no mean or sd, so its median is the estimate."
+        found.append(
+            Finding(
+                "note",
+                f"{listed(names)} {'is' if len(names) == 1 else 'are'} measured by the posterior median.",
+                text,
+            )
+        )
     if view.study.kind == "recovery":
         found += _counterparts(view)
         if len(view.comparisons):
@@ -47,7 +60,13 @@ def _counterparts(view: StudyView) -> list[Finding]:
         spare = [label for label in rows["parameter"].unique() if label not in compared]
         parts = [
             *([f"gives no estimate of {listed(missing)}"] if missing else []),
-            *([f"estimates {listed(spare)}, with no counterpart in {view.model.name}"] if spare else []),
+            *(
+                [
+                    f"estimates {listed(label.replace(UNMATCHED_SUFFIX, '') for label in spare)}, with no counterpart in {view.model.name}"
+                ]
+                if spare
+                else []
+            ),
         ]
         if parts:
             text = "Nothing is compared there. A method's “parameters” key maps names that mean the same."

@@ -92,4 +92,4 @@ def _picture(
     cells = cells.sort_values("method", key=lambda names: names.map(list(view.methods).index), kind="stable")
     order = view.in_order(cells["parameter"])
     rows = sorted(order, key=lambda label: label in view.pooled)
-    return [folder.picture("overview", overview(cells, rows, scales, view.scenarios), caption)]
+    return [folder.picture("overview", overview(cells, rows, scales, view.scenarios.among(cells)), caption)]

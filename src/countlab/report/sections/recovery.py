@@ -56,7 +56,7 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
 
 
 def performance(view: StudyView, folder: Folder) -> Section:
-    rows = view.performance[view.performance["parameter"].isin(view.drawn)]
+    rows = view.near(view.performance[view.performance["parameter"].isin(view.drawn)])
     captions = {
         "bias": "Bias: the mean of the estimate minus the true value.",
         "rmse": "The root mean squared error of the estimate.",
@@ -66,7 +66,7 @@ def performance(view: StudyView, folder: Folder) -> Section:
     aims = {"bias": 0, "coverage": view.interval}
     for measure, caption in captions.items():
         blocks += measure_picture(view, folder, rows, measure, caption, aims.get(measure))
-    pooled = view.performance[view.performance["parameter"].isin(view.pooled[: view.room])]
+    pooled = view.near(view.performance[view.performance["parameter"].isin(view.pooled[: view.room])])
     caption = "Coverage of the lower-level parameters, each pooled over its units."
     blocks += measure_picture(
         view, folder, pooled, "coverage", caption, view.interval, "coverage_lower_level"
@@ -96,12 +96,16 @@ def measure_picture(
     rows = rows[rows["measure"] == measure].dropna(subset="estimate")
     if rows.empty:
         return []
-    figure = grid.measure_across_scenarios(rows, view.scenarios, measure, reference, along)
+    figure = grid.measure_across_scenarios(
+        rows, view.scenarios.among(rows) if view.study.solve else view.scenarios, measure, reference, along
+    )
     return [folder.picture(name or measure, figure, f"{caption} {_BARS}")]
 
 
 def estimates(view: StudyView, folder: Folder) -> Section:
-    rows = view.estimates[view.estimates["parameter"].isin(view.drawn)].dropna(subset=["mean", "truth"])
+    rows = view.near(
+        view.estimates[view.estimates["parameter"].isin(view.drawn)].dropna(subset=["mean", "truth"])
+    )
     if rows.empty:
         return Section("", [])
     caption = "Estimates against the truth, which is in black. "
@@ -111,7 +115,7 @@ def estimates(view: StudyView, folder: Folder) -> Section:
         caption += f"Each line is a {stated(view.interval)} interval."
     elif rows.groupby(["parameter", "scenario"])["truth"].nunique().min() == 1:
         caption += "A box holds the middle half of the replicates, and its whiskers the middle 95%."
-    figure = replicates.estimates_against_truth(rows, view.scenarios, view.is_single)
+    figure = replicates.estimates_against_truth(rows, view.scenarios.among(rows), view.is_single)
     blocks: list[Block] = [folder.picture("estimates", figure, caption)]
     rows = rows[rows["parameter"].isin(view.drawn[:_ZIP_COLUMNS])].dropna(subset=["lower", "upper"])
     if len(rows) and view.study.kind == "recovery" and not view.is_single:
@@ -154,7 +158,7 @@ def tables(view: StudyView, folder: Folder) -> Section:
     ]
     blocks: list[Block] = [
         "Monte Carlo standard errors are in brackets, and each figure is rounded to what its error supports. "
-        "n counts the replicates behind a row."
+        "A share of 0% or 100% has its 95% interval there instead. n counts the replicates behind a row."
     ]
     for suffix, rows, measures, caption in wanted:
         if len(rows):

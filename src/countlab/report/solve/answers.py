@@ -6,15 +6,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy.special import bdtr, bdtrc, stdtr
 
 from countlab.measures.monte_carlo import Z
 from countlab.report.numbers import counted, percent, setting, significant, stated
 from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
 from countlab.study.results import StudyResults
+from countlab.study.solve.span import NEAR
 
 _LEAST_SHORTFALL = 0.03  # of coverage
+_CONTRADICTS = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +91,47 @@ def _answer(case: Case, results: StudyResults) -> Finding:
     else:
         headline, text = f"{goal} needs {_amount(search['key'], case.number(value))}.", _certainty(case)
     cautions = list(_cautions(case, results))
+    if contradiction := _contradiction(case):
+        headline = f"{'the power' if search['measure'] == 'power' else 'the precision'} for {search['parameter']} does not rise steadily with {search['key']}, so the search has no answer to trust."
+        text, cautions = "", [contradiction, *cautions]
     headline = f"With {case.name}, {headline}" if case.name else headline[0].upper() + headline[1:]
-    return Finding("warn" if cautions or math.isnan(value) else "note", headline, " ".join([text, *cautions]))
+    return Finding(
+        "warn" if cautions or math.isnan(value) else "note", headline, " ".join([text, *cautions]).strip()
+    )
+
+
+def _contradiction(case: Case) -> str:
+    """Where the fits lie furthest from the curve's band, if Monte Carlo error cannot explain it."""
+    points, curve = case.points.dropna(subset="estimate"), case.curve.dropna().sort_values("value")
+    if points.empty or curve.empty:
+        return ""
+    lower, middle, upper = (
+        np.interp(points["value"], curve["value"], curve[name]) for name in ("lower", "estimate", "upper")
+    )
+    seen, count = points["estimate"].to_numpy(float), points["n"].to_numpy(int)
+    if is_power := case.search["measure"] == "power":
+        hits = np.rint(seen * count)
+        tails = np.minimum(
+            bdtr(hits, count, np.minimum(lower, 0.95)), bdtrc(hits - 1, count, np.maximum(upper, 0.05))
+        )
+    else:
+        gaps = np.maximum(0.9 * lower - seen, seen - 1.1 * upper)
+        tails = np.nan_to_num(
+            stdtr(count - 1, -gaps / np.maximum(points["mcse"].to_numpy(float), 1e-12)), nan=1
+        )
+    if tails[k := tails.argmin()] > _CONTRADICTS:
+        return ""
+    show, value = percent if is_power else significant, setting(points["value"].iloc[k])
+    found = (
+        f"{hits[k]:.0f} of {count[k]:,} fits were significant"
+        if is_power
+        else f"the fits gave {show(seen[k])}"
+    )
+    best = points.iloc[seen.argmax() if is_power else seen.argmin()]
+    return (
+        f"The curve contradicts the fits at {value}: it gives {show(middle[k])} there, but {found}. "
+        f"The fits did best at {setting(best['value'])}, with {show(best['estimate'])}. Look at the method there, or use a grid."
+    )
 
 
 def _amount(key: str, number: str) -> str:
@@ -141,6 +184,7 @@ def _cautions(case: Case, results: StudyResults) -> Iterator[str]:
         & (table["parameter"] == case.search["parameter"])
         & table["scenario"].isin(tried)
     ]
+    rows = rows[rows["n"] >= NEAR * rows["n"].max()]
     if count := rows["n"].sum():
         coverage, nominal = rows["estimate"] @ rows["n"] / count, results.settings[min(tried)].levels[0]
         if nominal - coverage > max(_LEAST_SHORTFALL, 1.5 * Z * math.sqrt(nominal * (1 - nominal) / count)):

@@ -14,7 +14,7 @@ from countlab.measures.calibration.overflow import check_overflow
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import is_ours
 from countlab.study.keys.settings import MethodSettings, Study
-from countlab.study.manifest import Scenario
+from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.replicates.matching import Matching
 from countlab.study.sources.saved_fit import open_fit
@@ -85,3 +85,13 @@ def of_recoding(where: str, matching: Matching, true_design: Design, design: Des
                     f"only recodes that formula's terms. Under {where}.parameters, map '{prefix}b[{label}]' "
                     "to the scalar or estimand that it estimates, or to null."
                 )
+
+
+def of_saved_fit(study: Study, folder: Path) -> list[str]:
+    """A check that is failed by the fit from which the true values come."""
+    if not (isinstance(study.truth, dict) and saved_fit_key(study.truth) == "draws") or study.cautions:
+        return []
+    from countlab.fits.residual_checks import residual_notice  # SciPy is slow to import
+
+    notices = residual_notice(open_fit(study.truth, "draws", folder))
+    return [f"The true values come from {study.truth['draws']}. {text}" for text in notices]

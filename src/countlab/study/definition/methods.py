@@ -95,6 +95,9 @@ def resolve_method(
         name=name,
         **fields,
         stored_levels=intervals,
+        without_mean=[each.name for each in model.parameters if not getattr(each, "has_mean", True)]
+        if model
+        else [],
         summaries=f"summaries/{stem}",
         traces=None if scenario.traces == "none" else f"traces/{stem}-{scenario.traces}",
         cost=fit_cost(model or true_model, design, mcmc, not code, study.batch_size),

@@ -12,7 +12,7 @@ from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.recipe import Recipe
-from countlab.study.sources.table import levels_of, per_level, resize, traits_of
+from countlab.study.sources.resizing import levels_of, per_level, resize, traits_of
 
 _POWER, _ERRORS_FOR_POWER = 0.8, 2.8  # an effect of 2.8 standard errors has a power of 80%
 _FEWEST_LEVELS, _MOST_LEVELS, _MOST_ROWS = 4, 1000, 10_000
@@ -50,10 +50,10 @@ def _coefficient(design: Design) -> int:
 
 def _main_factor(design: Design, recipe: Recipe, column: int) -> str | None:
     """The grouping whose levels replicate the effect: the coarsest that the coefficient's column is constant
-    in, or else the largest of the outermost. A dot in its name would end a dotted key."""
+    in, or else the largest of the outermost."""
     rows = ModelFrame(design.columns, design.rows)
     names = [rows.key(name) for name in recipe.groupings if name not in recipe.covariates]
-    codes = {name: levels_of(design.columns, name).codes for name in names if not set(name) & set(".[]")}
+    codes = {name: levels_of(design.columns, name).codes for name in names}
 
     def rank(name: str) -> tuple[bool, int, int]:
         level = codes[name]

@@ -9,6 +9,7 @@ from typing import Any
 from countlab.errors import InputError, suggest
 from countlab.io.yaml_file import read_yaml
 from countlab.models.interface import Model, Parameter
+from countlab.study.definition import cautions
 from countlab.study.definition.scenario import resolve_scenario
 from countlab.study.identity import plain
 from countlab.study.keys import grid
@@ -54,19 +55,41 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
 
     scenarios = {}
     checked: set[str] = set()
+    written = _written_design(document, base, next(iter(expanded.values())))
     for id_, study in studies.items():
         # A listed scenario that does not set a key has the file's own value for it.
         values = {key: plain(grid.look_up(study.model_dump(), key)) for key in varied} | expanded[id_]
         try:
-            scenarios[id_] = resolve_scenario(id_, values, study, folder, checked)
+            scenarios[id_] = resolve_scenario(id_, values, study, folder, checked, written)
         except InputError as error:
             raise InputError(f"{error} (In scenario {id_}.)" if varied else error) from None
-    _check_published(base, {name for scenario in scenarios.values() for name in scenario.methods})
+    _check_published(base, list(scenarios.values()))
     first = next(iter(studies.values()))
     used = [spec for s in scenarios.values() for spec in (s.model, *(m.model for m in s.methods.values()))]
     models = {spec: _describe(load_model(spec, folder)) for spec in dict.fromkeys(used) if spec}
     stored = plain(base.model_dump(exclude_unset=True)) | {"model": base.model or first.model}
-    return Manifest(name, first.kind, stored, sorted(set(varied)), scenarios, models, VERSION, str(folder))
+    return Manifest(
+        name,
+        first.kind,
+        stored,
+        sorted(set(varied)),
+        scenarios,
+        models,
+        VERSION,
+        str(folder),
+        cautions=[*base.cautions, *cautions.of_saved_fit(first, folder)],
+    )
+
+
+def _written_design(document: Mapping[str, Any], study: Study, first: Mapping[str, Any]) -> Any:
+    """The design as the file writes it. What only the grid or a search sets is taken at its first value."""
+    first = dict(first) | ({study.solve.vary: study.solve.between[0]} if study.solve else {})
+    lacking = {
+        key: value
+        for key, value in first.items()
+        if key.startswith("design") and grid.look_up(document, key) is None
+    }
+    return grid.apply(document, lacking).get("design")
 
 
 def _scenario_study(document: Mapping[str, Any], values: Mapping[str, Any], folder: Path) -> Study:
@@ -113,8 +136,14 @@ def _check_size(study: Study, fits: int) -> None:
         )
 
 
-def _check_published(study: Study, methods: set[str]) -> None:
+def _check_published(study: Study, scenarios: list[Scenario]) -> None:
+    methods = {name for scenario in scenarios for name in scenario.methods}
     for index, table in enumerate(study.published):
+        if table.values and (study.solve or max(each.replicates for each in scenarios) > 1):
+            raise InputError(
+                f"published[{index}].values describes one fit, and this study has many replicates. "
+                "Give the paper's figures in a `table`."
+            )
         if table.method is not None and table.method not in methods:
             remedy = suggest(table.method, sorted(methods))
             raise InputError(f"published[{index}].method: there is no method '{table.method}'. {remedy}")

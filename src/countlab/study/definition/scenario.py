@@ -19,14 +19,15 @@ from countlab.study.keys.settings import MethodSettings, Study, Target
 from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import fingerprint, load_model
 from countlab.study.replicates.estimands import check_estimands, resolve_tests
+from countlab.study.sources.centres import written_centres
 from countlab.study.sources.design import Formulas
 from countlab.study.sources.source import Source, around_fit, observed, simulated
 
 
 def resolve_scenario(
-    id_: str, values: dict[str, Any], study: Study, folder: Path, checked: set[str]
+    id_: str, values: dict[str, Any], study: Study, folder: Path, checked: set[str], written: Any = None
 ) -> Scenario:
-    """`checked` has the streams that have had their warnings."""
+    """`checked` has the streams that have had their warnings, and `written` is the file's own design."""
     model = load_model(study.model, folder)
     methods = study.methods or {model.name: MethodSettings()}
     _check_prior_keys(study, model, [fitted_model(study, name, m, folder) for name, m in methods.items()])
@@ -34,6 +35,9 @@ def resolve_scenario(
     table = plain(study.model_dump(include=set(TableSettings.model_fields))) if study.data else None
     formulas, given = _formulas(study, model, design), study.priors_of(model)
     if design is not None:
+        formulas = formulas._replace(
+            centres=written_centres(model, written or design, design, formulas, study.truth, folder)
+        )
         source = simulated(model, design, study.truth, given, study.seed, folder, formulas)
     elif isinstance(study.truth, dict):
         source = around_fit(model, study.truth, study.seed, folder)
@@ -68,6 +72,8 @@ def resolve_scenario(
         formula=formulas.formula,
         zero=formulas.zero,
         also=list(formulas.also),
+        centres=formulas.centres,
+        estimate=study.estimate,
         labels={each.name: list(map(str, layout.coords[each.dims[0]])) for each in vectors},
     )
     resolved = {name: resolve_method(name, m, study, scenario, source, folder) for name, m in methods.items()}
@@ -83,9 +89,8 @@ def _formulas(study: Study, model: Model, design: dict[str, Any] | None) -> Form
     formula = study.formula if takes_terms(model) or design is not None else None
     if takes_terms(model) and formula is None and design:
         formula = design.pop("formula", None)
-    from_table = study.data or (takes_terms(model) and design and "data" in design)
     texts = [text for method in study.methods.values() for text in (method.formula, method.zero) if text]
-    return Formulas(formula, study.zero, sorted(set(texts)) if from_table else [])
+    return Formulas(formula, study.zero, sorted(set(texts)) if study.data or takes_terms(model) else [])
 
 
 def _sizes(source: Source, study: Study) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """Commented study files to start from: a plain one, or one with the design and estimates of a fit."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few, without_mirrors
 from countlab.fits.prior_advice import prior_flags
+from countlab.fits.residual_checks import residual_notice
+from countlab.formula.columns import labels_key
 from countlab.formula.frames import INTERCEPT, column_names, to_frame
 from countlab.formula.recipe import Recipe
 from countlab.io.labels import fold
@@ -72,7 +75,11 @@ def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: in
     """The study of a formula model solves for a size. Any other has a grid of sizes."""
     model, design = fitted.model, fitted.data.design
     solves, truth, notices = takes_terms(model), _estimates(fitted), _prior_notices(fitted)
-    head: dict[str, str | None] = {"title": None, "model": reference}
+    cautions = [
+        f"The pilot's fit is in doubt, and so is any size planned on it. {each}"
+        for each in residual_notice(fitted)
+    ]
+    head: dict[str, Any] = {"title": None, "cautions": cautions, "model": reference}
     about_truth = ["The fitted values. Change an effect to the smallest that matters to you."]
     if solves:
         settings, solve = question(fitted)
@@ -103,8 +110,18 @@ def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: in
         last,
         text.closing(solves),
     ]
-    table = to_frame(CountData(fitted.data.y, design), named=solves) if "data" in settings else None
-    return Starter("".join(parts), table, notices)
+    table = (
+        to_frame(CountData(fitted.data.y, _as_written(design)), named=solves) if "data" in settings else None
+    )
+    return Starter("".join(parts), table, notices + cautions)
+
+
+def _as_written(design: Design) -> Design:
+    """A column that is read both as numbers and as labels, such as a date, is written as its labels."""
+    return replace(
+        design,
+        columns={name: design.columns.get(labels_key(name), each) for name, each in design.columns.items()},
+    )
 
 
 def _grid_of_sizes(fitted: Fitted, design: Design, table_name: str) -> tuple[str, str, dict, dict]:
@@ -160,25 +177,32 @@ def _column_names(coefs: tuple[str, ...]) -> tuple[str, ...]:
     """The coefficients' names, changed only where one could not be a column of its own."""
 
     def tidy(coef: str) -> str:
-        name = re.sub(r"[`\s]+", " ", coef).strip().lstrip("=+-@' ") or "x"
+        name = re.sub(r"[`\s]+", " ", coef).strip() or "x"
         return name + "2" * (coef != INTERCEPT and fold(name) == fold(INTERCEPT))
 
     return tuple(column_names([tidy(coef) for coef in coefs]))
 
 
 def _estimates(fitted: Fitted) -> Values:
+    """With as few digits as leave every row's prediction as it is: a slope on raw years needs many."""
     exact = {p.name: _estimate(fitted, p) for p in fitted.parameters if p.level != "lower"}
-    rounded = {name: np.vectorize(lambda value: float(f"{value:.4g}"))(each) for name, each in exact.items()}
     design = fitted.data.design
-    try:
-        return check_truth(fitted.model, rounded, design)
-    except InputError:  # rounding can leave a covariance short of positive definite
-        return check_truth(fitted.model, exact, design)
+    matrices = {f"{prefix}coef": part.X for prefix, part in design.parts.items()}
+    slopes = {
+        p.name: matrices[p.dims[0]] for p in fitted.population if len(p.dims) == 1 and p.dims[0] in matrices
+    }
+    for digits in range(4, 17):
+        rounding = np.vectorize(lambda value, digits=digits: float(f"{value:.{digits}g}"))
+        rounded = {name: rounding(each) for name, each in exact.items()}
+        if all(np.abs(X @ (rounded[name] - exact[name])).max() < 1e-3 for name, X in slopes.items()):
+            with suppress(InputError):  # rounding can leave a covariance short of positive definite
+                return check_truth(fitted.model, rounded, design)
+    return check_truth(fitted.model, exact, design)
 
 
 def _estimate(fitted: Fitted, parameter: Parameter) -> Any:
-    """The median, or for covariances and correlations the mean, which stays positive definite."""
-    average = np.mean if parameter.support in ("covariance", "correlation") else np.median
+    """The median of a positive scalar. Means keep a covariance valid, and coefficients in step."""
+    average = np.median if parameter.support in ("positive", "probability") else np.mean
     return average(
         fitted.draws.posterior[parameter.name], axis=(0, 1, 2) if parameter.level == "shared" else (0, 1)
     )

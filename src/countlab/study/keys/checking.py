@@ -47,6 +47,7 @@ _OTHER_NAMES = {
         "model": "family",
         "zero": "ziformula zi",
         "observations": "n nobs rows",
+        "keep": "missing dropout attrition",
         "interval": "level conflevel",
     }.items()
     for other in others.split()

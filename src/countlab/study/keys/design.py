@@ -35,8 +35,8 @@ class TableSettings(Keys):
     """The column that names each row's subgroup."""
     drop_missing: bool = False
     """Leave out rows with a missing value in a column used."""
-    read: dict[str, str] = Field(default_factory=dict)
-    """Options that settle an ambiguous file, such as `encoding` or `sheet`."""
+    read: dict[str, str | list[str]] = Field(default_factory=dict)
+    """Options that settle an ambiguous file, such as `encoding` or `sheet`, and its `missing` codes."""
 
 
 class DesignSettings(TableSettings):

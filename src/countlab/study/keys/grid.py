@@ -17,7 +17,17 @@ ONLY_SCENARIO = "base"
 MAX_SCENARIOS = 100_000
 OPTION_KEYS = r"(^|\.)methods\..*\.options(\.|$)"
 """Matches the dotted path to any value that a user's function gets, from `methods` or from the grid."""
-_FIXED_KEYS = ("grid", "scenarios", "exclude", "title", "aims", "published", "calibration", "max_fits")
+_FIXED_KEYS = (
+    "grid",
+    "scenarios",
+    "exclude",
+    "title",
+    "aims",
+    "cautions",
+    "published",
+    "calibration",
+    "max_fits",
+)
 
 
 def count_combinations(study: Study) -> int:
@@ -72,7 +82,7 @@ def apply(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, A
     """One scenario's own study file: the document with the values put in, and no grid."""
     changed = plain({key: value for key, value in document.items() if key not in _FIXED_KEYS})
     for key in sorted(values):  # a whole block is put in before any key inside it
-        *parents, last = _steps(key)
+        *parents, last = _steps(key, changed)
         if _ends_in_label(key) and parents[:-1] == ["truth"]:
             # The truth may be a list, whose order only the model knows. It takes such a key as it stands.
             last = f"{parents.pop()}[{last}]"
@@ -88,7 +98,7 @@ def apply(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, A
 
 def look_up(document: Any, key: str) -> Any:
     """The value at a dotted key, or None."""
-    for step in _steps(key):
+    for step in _steps(key, document):
         try:
             document = document[_place(document, step, key)]
         except (InputError, KeyError):
@@ -107,8 +117,22 @@ def check_start(key: str, study: Study, where: str) -> None:
         raise InputError(f"{where}: {key} is not a known key. {remedy}")
 
 
-def _steps(key: str) -> list[str]:
-    """A dot or a bracket starts a step, but not within brackets: `b[habitat[T.wood]]` has two."""
+def _steps(key: str, document: Any = None) -> list[str]:
+    """A dot or a bracket starts a step, but not within brackets: `b[habitat[T.wood]]` has two.
+
+    A column's name may hold either, and is one step.
+    """
+    if found := re.fullmatch(r"design\.(factors|covariates)\.(.+)", key, re.DOTALL):
+        block, rest = found.groups()
+        known = look_up(document, f"design.{block}")
+        names = (
+            [str(name) for name in known if re.match(rf"{re.escape(str(name))}($|[.[])", rest)]
+            if isinstance(known, dict)
+            else []
+        )
+        if names or (block == "factors" and not re.search(r"[.[]\d+]?$", rest)):
+            name = max(names or [rest], key=len)
+            return ["design", block, name, *_steps(rest[len(name) :])[1:]]
     steps, depth = [""], 0
     for char in key:
         depth -= char == "]" and depth > 0
@@ -123,7 +147,12 @@ def _steps(key: str) -> list[str]:
 
 
 def _ends_in_label(key: str) -> bool:
-    return key.endswith("]") and len(steps := _steps(key)) > 1 and not steps[-1].isdecimal()
+    return (
+        key.endswith("]")
+        and not key.startswith("design.factors.")
+        and len(steps := _steps(key)) > 1
+        and not steps[-1].isdecimal()
+    )
 
 
 def _place(node: Any, step: str, key: str) -> Any:

@@ -22,9 +22,9 @@ class McmcSettings(Keys):
     draws: Count = 1000
     """Draws kept from each chain."""
     warmup: Whole | None = None
-    """Sweeps before the first kept draw. Default: the sampler's own."""
+    """Steps before the first kept draw. Default: the sampler's own."""
     thin: Count = 1
-    """Sweeps for each kept draw."""
+    """Steps for each kept draw."""
 
 
 class MethodSettings(Keys):
@@ -125,6 +125,10 @@ class Study(TableSettings):
     mcmc: McmcSettings = McmcSettings()
     interval: Share | Annotated[list[Share], Field(min_length=1)] = 0.95
     """The level of the equal-tailed intervals. Of several, the first is the one in the tables."""
+    estimate: Literal["mean", "median"] = "mean"
+    """Which summary of a posterior is measured. Whatever has no posterior mean is measured by its median."""
+    cautions: list[str] = Field(default_factory=list)
+    """Warnings to show with the results. `countlab init --from` writes one if the pilot fails a check."""
     traces: Literal["population", "all", "none"] = "population"
     """The draws to keep for every replicate. A study of real data keeps all."""
     calibration: CalibrationSettings = CalibrationSettings()

@@ -9,12 +9,11 @@ import numpy as np
 
 from countlab.data import Design, Floats, Ints, Values
 from countlab.errors import InputError
-from countlab.fits.labels import parameter_of
+from countlab.fits.labels import UNMATCHED_SUFFIX, parameter_of
 from countlab.measures.quantities import Quantity, find_label, locate, parameters_of
 from countlab.models.interface import Model, Parameter
 from countlab.models.structure import predictor_of, predictors_of, takes_terms
 
-UNMATCHED_SUFFIX = " (own)"
 _ABSENT, _TRULY_ZERO = -1, -2
 Renames = Mapping[str, str | None]
 """A method's `parameters`: the true name for some of its own, or None where there is no counterpart."""

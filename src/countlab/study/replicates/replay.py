@@ -2,20 +2,17 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
 import xarray as xr
 
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import arviz_order
 from countlab.formula.frames import to_frame
-from countlab.formula.recipe import Recipe
 from countlab.models.structure import takes_terms
 from countlab.study.manifest import SETTINGS_FILE, Manifest
 from countlab.study.plugins.outcome import POINT_FIELDS
 from countlab.study.replicates.batch_jobs import fit_attrs
 from countlab.study.replicates.fitting import Fitter
-from countlab.study.sources.coding import Coder
 from countlab.study.sources.source import open_source
 from countlab.study.storage.summaries import Record
 
@@ -36,10 +33,7 @@ def replay(
     attrs = {"study": study.name, "scenario": scenario.id, "method": method.name, "replicate": replicate}
     attrs |= {"status": record.status, "reason": record.reason}
     if fitter.model and record.outcome.chains:
-        analysed, recipe = fitter.analysed(data), source.plan.recipe
-        if fitter.coder or (recipe and scenario.design):
-            coder = fitter.coder or Coder(cast(Recipe, recipe), source.layout)
-            recipe = coder.recipe_for(analysed.design.columns, fitter.model)
+        analysed, recipe = fitter.analysed(data), fitter.coder.recipe if fitter.coder else source.plan.recipe
         tree = Fitted(
             fitter.model, analysed, fitter.priors, record.outcome.chains, scenario.seed, recipe, attrs
         ).to_tree()

@@ -11,12 +11,12 @@ import numpy as np
 
 from countlab.data import Design
 from countlab.diagnostics import summarise
+from countlab.fits.labels import UNMATCHED_SUFFIX
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Model
 from countlab.study.manifest import ESTIMANDS_MARK, Scenario
 from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.fitting import Fitter
-from countlab.study.replicates.matching import UNMATCHED_SUFFIX
 from countlab.study.storage.batches import is_whole, locate, missing
 from countlab.study.storage.data import read_data
 from countlab.study.storage.files import cpu_seconds, create

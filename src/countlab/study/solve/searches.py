@@ -90,13 +90,18 @@ def with_fits(resolve: Resolver, study: Manifest, fits: Fits) -> Manifest:
 
 
 def with_scenario(resolve: Resolver, study: Manifest, id_: str) -> Manifest:
-    """The study with only the value that a scenario's ID names, if a search could try it."""
+    """The study with the value that a scenario's ID names, if a search could try it."""
     numbers = map(float, re.findall(r"=(-?\d+\.?\d*(?:e[-+]\d+)?)(?=,|$)", id_))
     for value in numbers:
         for search_id, search in study.searches.items():
             named = grid.scenario_id(search["values"] | {search["key"]: plain(value)}) == id_
             if named and value in Span(**search["span"]).candidates:
-                return with_fits(resolve, study, {search_id: {value: search["budget"]}})
+                tried = {
+                    key: dict.fromkeys(each["tried"].values(), 1) for key, each in study.searches.items()
+                }
+                return with_fits(
+                    resolve, study, tried | {search_id: tried[search_id] | {value: search["budget"]}}
+                )
     return study
 
 

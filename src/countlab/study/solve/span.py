@@ -14,7 +14,9 @@ from countlab.data import Floats
 _FIRST_FITS, _GROWTH = 160, 2.5
 _FIRST_VALUES = 8
 _MOST_CANDIDATES = 4000
-_NEAR = 0.04  # in positions: values this close tell the same
+_SAME = 0.04  # in positions: values this close tell the same
+NEAR = 1 / 3
+"""A value is near the answer if it has this share of the fits of the value that has most."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def next_round(
     wanted = []
     for values in doubtful:
         positions = span.positions(np.array(values))
-        reach = min(_NEAR, float(np.ptp(positions)) / 4)
+        reach = min(_SAME, float(np.ptp(positions)) / 4)
         wanted += [_round_value(span, position, reach, done) for position in positions]
     if wanted:
         grown.update(_share(_fits_after(total, budget) - total, sorted(wanted)))

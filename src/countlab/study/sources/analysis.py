@@ -37,7 +37,7 @@ def method_formulas(
 
 def method_coder(source: Source, model: Model, formula: str, zero: str | None) -> Coder:
     plan = source.plan
-    recipe = _recipe(source, model, formula, zero)
+    recipe = _recipe(source, model, formula, zero).with_centres(plan.centres)
     return learn_coder(recipe, model, lambda rng: columns_of(plan.draw(rng)), plan.layout.rows, plan.outcomes)
 
 

@@ -31,18 +31,8 @@ class Coder:
     layout: Design
 
     def code(self, columns: Columns) -> Design:
-        """Centres and scales come from these rows, as an analyst of this data set would have them."""
-        try:
-            design = self.recipe.code(columns, self.layout.rows, relearn=True)
-        except InputError:  # too few distinct values for a polynomial, which fails the fit and not the run
-            design = self.recipe.code(columns, self.layout.rows)
+        design = self.recipe.code(columns, self.layout.rows)
         return _with_levels(design, lambda prefix, k, _: self.layout.parts[prefix].terms[k].levels)
-
-    def recipe_for(self, columns: Columns, model: Model) -> Recipe:
-        """The recipe that gives the design of `code`, for a trace to predict with."""
-        fresh = self.recipe.learn(ModelFrame(columns, self.layout.rows), model, drop_aliased=False)[1].learned
-        centres = {key: each for key, each in fresh.items() if key and "levels" not in each}
-        return replace(self.recipe, learned=self.recipe.learned | centres)
 
 
 def learn_coder(

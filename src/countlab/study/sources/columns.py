@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import Categories, Floats, Ints
+from countlab.data import Categories, Floats, Ints, take_rows
 from countlab.errors import InputError, suggest
 from countlab.fits.limits import check_rows
-from countlab.formula.columns import Column, Columns, ModelFrame, take_rows
+from countlab.formula.columns import Column, Columns, ModelFrame
 from countlab.formula.group_terms import combine
 from countlab.io.labels import fold
 from countlab.study.keys.covariates import ROWS, Covariate

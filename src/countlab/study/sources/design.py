@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import MAX_COEFFICIENTS, Categories, Design
+from countlab.data import MAX_COEFFICIENTS, Categories, Design, take_rows
 from countlab.errors import InputError, suggest
 from countlab.fits.limits import check_rows
-from countlab.formula.columns import Column, Columns, take_rows
+from countlab.formula.columns import Column, Columns
+from countlab.formula.expressions import PI
+from countlab.formula.group_terms import MAX_EFFECTS
 from countlab.formula.recipe import Recipe, plan_recipe
 from countlab.io.labels import fold
 from countlab.models.checks import count_coefficients
@@ -36,6 +38,11 @@ class Formulas(NamedTuple):
     formula: str | None = None
     zero: str | None = None
     also: Sequence[str] = ()
+    centres: dict[str, Any] | None = None
+
+    @property
+    def texts(self) -> list[str]:
+        return [text for text in (self.formula, self.zero, *self.also) if isinstance(text, str)]
 
 
 NO_FORMULAS = Formulas()
@@ -52,6 +59,8 @@ class DesignPlan:
     balances: Sequence[Balance] = ()
     recipe: Recipe | None = None
     outcomes: Outcomes = field(default_factory=dict)
+    centres: Mapping[str, Any] = field(default_factory=dict)
+    """Those of the study, for its methods' formulas."""
     adds_offset: bool = False
     """Whether every formula gets the column of `design.offset`."""
     extra: str = ""
@@ -67,7 +76,7 @@ def plan_design(
         table_keys = set(TableSettings.model_fields) - ({"formula"} if takes_terms(model) else set())
         _refuse(settings, table_keys, "there is no design.data")
     if takes_terms(model):
-        return _by_formula(model, settings, formulas, folder)
+        return _by_formula(model, design, formulas, folder)
     for key in (key for key in ("formula", "zero") if getattr(formulas, key) is not None):
         raise InputError(
             f"{key} does not apply here: only a formula model such as 'poisson', or a study with `data`, "
@@ -93,7 +102,11 @@ def _refuse(settings: DesignSettings, keys: set[str], because: str) -> None:
         raise InputError(f"design.{key} does not apply, because {because}.")
 
 
-def _by_formula(model: Model, settings: DesignSettings, formulas: Formulas, folder: Path) -> DesignPlan:
+def plan_columns(
+    model: Model, design: Any, formulas: Formulas, folder: Path, resized: bool = True
+) -> tuple[ColumnPlan, Recipe, list[str], list[Balance]]:
+    """For a formula model: also its recipe, the fixed columns that shape the counts, and a table's arms."""
+    settings = check_keys(DesignSettings, design, "design")
     for key in (key for key in ("groups", "subgroups") if getattr(settings, key) is not None):
         raise InputError(
             f"design.{key} does not apply to the formula model '{model.name}'. Use design.factors, as in "
@@ -104,19 +117,26 @@ def _by_formula(model: Model, settings: DesignSettings, formulas: Formulas, fold
     for name in set(settings.covariates or ()) & {*factors, *[OFFSET] * bool(settings.offset)}:
         raise InputError(f"design.covariates.{name} needs another name: the design already makes '{name}'.")
     recipe = _recipe(model, settings, formulas)
+    _check_effects(recipe, factors)
     if settings.data is None:
         cells, shaping, arms = _crossed(factors), list(factors), list[Balance]()
     else:
-        cells, shaping, arms = table_cells(settings, recipe, formulas.also, folder)
+        cells, shaping, arms = table_cells(settings, recipe, formulas.also, folder, resized)
     _check_columns(recipe, [*cells, *settings.drawn])
     if settings.observations is None and not cells:
         raise InputError(
             "design.observations is missing: without design.factors, it says how many rows there are."
         )
     plan = ColumnPlan(cells, settings, "combination of the factors or row of the table")
+    return plan, recipe, shaping, arms
+
+
+def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> DesignPlan:
+    plan, recipe, shaping, arms = plan_columns(model, design, formulas, folder)
+    settings, centres = plan.settings, formulas.centres or {}
     outcomes = {name: each.outcomes for name, each in settings.drawn.items()}
     try:
-        coder = learn_coder(recipe, model, plan.draw, plan.rows, outcomes)
+        coder = learn_coder(recipe.with_centres(centres), model, plan.draw, plan.rows, outcomes)
     except InputError as error:
         raise InputError(f"formula does not suit the design: {error}") from None
     identity = [
@@ -124,15 +144,17 @@ def _by_formula(model: Model, settings: DesignSettings, formulas: Formulas, fold
         digest_columns(plan.fixed, shaping),
         [[name, each.model_dump(exclude_defaults=True)] for name, each in settings.drawn.items()],
         settings.correlation,
+        *filter(None, [coder.recipe.centres]),
     ]
-    others = [name for name in cells if name not in shaping]
+    others = [name for name in plan.fixed if name not in shaping]
     return DesignPlan(
         coder.layout,
         lambda rng: coder.code(plan.draw(rng)) if outcomes else coder.layout,
         identity,
-        arms + plan.balances({name: [f"design.factors.{name}"] for name in factors}),
+        arms + plan.balances({name: [f"design.factors.{name}"] for name in settings.factors or ()}),
         coder.recipe,
         outcomes,
+        centres=centres,
         adds_offset=bool(settings.offset),
         extra=digest_columns(plan.fixed, others) if others else "",
     )
@@ -160,11 +182,22 @@ def _check_columns(recipe: Recipe, made: list[str]) -> None:
     for prefix, part in recipe.parts.items():
         grouping = (name for bar in part.bars for name in bar.by)
         for name in (*(name for factor in part.factors for name in factor.names), *grouping):
-            if fold(name) not in map(fold, made):
+            if fold(name) not in map(fold, made) and name != PI:
                 raise InputError(
                     f"{prefix.rstrip('_') or 'formula'} uses '{name}', which the design does not make. Add "
                     f"it to design.factors or design.covariates.{f' {suggest(name, made)}' if made else ''}"
                 )
+
+
+def _check_effects(recipe: Recipe, factors: Mapping[str, Any]) -> None:
+    """Before any row is made."""
+    sizes = {fold(name): each if isinstance(each, int) else len(each) for name, each in factors.items()}
+    bars = [bar for part in recipe.parts.values() for bar in part.bars]
+    effects = sum(len(bar.terms) * prod(sizes.get(fold(name), 1) for name in bar.by) for bar in bars)
+    if effects > MAX_EFFECTS:
+        raise InputError(
+            f"design.factors gives the group terms {effects:,} effects, and the limit is {MAX_EFFECTS:,}."
+        )
 
 
 def _crossed(factors: Mapping[str, Any]) -> dict[str, Column]:

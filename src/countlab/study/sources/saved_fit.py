@@ -1,18 +1,16 @@
 """A saved fit, as the source of a study's true values."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Design, Floats, Ints, Values
+from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import scalar_names
-from countlab.formula.columns import take_rows
 from countlab.io.netcdf import read_netcdf
 from countlab.models.checks import true_dims
 from countlab.models.interface import Model, Parameter
@@ -40,7 +38,7 @@ def draws_by_label(fitted: Fitted, model: Model, layout: Design) -> dict[str, Fl
     wanted = [_sense(each) for each in model.parameters if each.level != "lower"]
     for parameter in fitted.parameters:
         if _sense(parameter) in wanted:
-            draws = _pooled(fitted.draws.posterior[parameter.name])
+            draws = fitted.pooled_draws[parameter.name]
             if parameter.level == "shared":  # the units take turns
                 draws = draws[np.arange(len(draws)), np.arange(len(draws)) % draws.shape[1]]
             labels = scalar_names(parameter.name, true_dims(parameter), coords)
@@ -58,13 +56,13 @@ class Augmented:
 
     def __init__(self, fitted: Fitted):
         self.fitted, design = fitted, fitted.data.design
-        self.design = _take(design, np.tile(np.arange(design.rows), 2))
+        self.design = design.take(np.tile(np.arange(design.rows), 2))
         names = [parameter.name for parameter in fitted.model.parameters if "obs" not in parameter.dims]
         for name in sorted(set(names) - set(fitted.draws.posterior)):
             raise InputError(
                 f"truth.posterior: the fit kept no draws of {name}. Fit again, and keep them all."
             )
-        self.draws = {name: _pooled(fitted.draws.posterior[name]) for name in names}
+        self.draws = {name: fitted.pooled_draws[name] for name in names}
 
     def draw(self, position: int, rng: Generator) -> tuple[CountData, Values]:
         model, data = self.fitted.model, self.fitted.data
@@ -78,18 +76,3 @@ def _sense(parameter: Parameter) -> tuple[Any, ...]:
     """A hurdle's coefficients give the odds of another event than a zero-inflated model's."""
     predictor = role_of(parameter) == "coefficient" and predictor_of(parameter)
     return parameter.name, parameter.dims, parameter.support, predictor
-
-
-def _pooled(draws: Floats) -> Floats:
-    return draws.reshape(-1, *draws.shape[2:])
-
-
-def _take(design: Design, rows: Ints) -> Design:
-    arrays = {name: getattr(design, name) for name in ("X", "offset", "group", "subgroup")}
-    return replace(
-        design,
-        **{name: array[rows] for name, array in arrays.items() if array is not None},
-        terms=tuple(replace(term, index=term.index[rows], Z=term.Z[rows]) for term in design.terms),
-        zero=design.zero and _take(design.zero, rows),
-        columns=take_rows(design.columns, rows),
-    )

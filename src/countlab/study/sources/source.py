@@ -18,6 +18,7 @@ from countlab.study.keys.checking import check_keys
 from countlab.study.keys.design import TableSettings
 from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
+from countlab.study.sources.centres import written_centres
 from countlab.study.sources.design import NO_FORMULAS, DesignPlan, Formulas, digest_columns, plan_design
 from countlab.study.sources.saved_fit import Augmented, draws_by_label, open_fit
 from countlab.study.sources.table import table_data
@@ -55,6 +56,8 @@ def simulated(
         raise InputError("truth.posterior takes its design from the fit, so it goes only in a study file.")
     fitted = open_fit(truth, "draws", folder) if saved_fit_key(truth) else None
     implied = {name: draws[0, 0] for name, draws in fitted.draws.posterior.items()} if fitted else truth
+    if formulas.centres is None and isinstance(design, Mapping):
+        formulas = formulas._replace(centres=written_centres(model, design, design, formulas, truth, folder))
     plan = plan_design(model, design, implied, folder, formulas)
     model, layout = model.bind(plan.layout), plan.layout
     if isinstance(truth, str) and truth == "prior":
@@ -100,7 +103,7 @@ def around_fit(model: Model, truth: Mapping[str, Any], seed: int, folder: Path) 
 def open_source(scenario: Scenario, folder: Path) -> Source:
     """The source of a resolved scenario's data sets."""
     model, seed = load_model(scenario.model, folder), scenario.seed
-    formulas = Formulas(scenario.formula, scenario.zero, scenario.also)
+    formulas = Formulas(scenario.formula, scenario.zero, scenario.also, scenario.centres)
     if scenario.table:
         source = observed(model, scenario.table, seed, folder, formulas)
     elif isinstance(scenario.truth, dict) and saved_fit_key(scenario.truth) == "posterior":

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Floats
+from countlab.fits.labels import UNMATCHED_SUFFIX, parameter_of
 from countlab.measures.performance import normal_interval
 from countlab.measures.quantities import Scalar
+from countlab.models.tails import lacks_moments
 from countlab.study.identity import canonical
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.storage.summaries import ENDS, STATISTICS, Summaries, read_summaries
@@ -43,7 +45,23 @@ def load_summaries(
             own = stored.values[end][0, points]
             normal[0, k] = np.where(np.isnan(own), normal[0, k], own)
             ends[end][:, points] = normal[:, k]
-    return replace(stored, intervals=scenario.levels, values=stored.values | ends)
+    return replace(
+        stored, intervals=scenario.levels, values=stored.values | ends | _estimates(stored, scenario, method)
+    )
+
+
+def _estimates(stored: Summaries, scenario: Scenario, method: Method) -> dict[str, Floats]:
+    """The median in place of the mean, where the study asks for it or a posterior has no mean and no sd."""
+    values, main = stored.values, stored.intervals.index(0.95)
+    sampled = ~np.isnan(values["median"])
+    names = [parameter_of(scalar.label).removesuffix(UNMATCHED_SUFFIX) for scalar in stored.scalars]
+    lacking = lacks_moments(values["sd"], values["lower"][main], values["upper"][main])
+    lacking = sampled & (lacking | np.isin(names, method.without_mean))
+    by_median = sampled if scenario.estimate == "median" else lacking
+    return {
+        "mean": np.where(by_median, values["median"], values["mean"]),
+        "sd": np.where(lacking, np.nan, values["sd"]),
+    }
 
 
 def _interpolate(stored: Summaries, intervals: list[float]) -> Floats:

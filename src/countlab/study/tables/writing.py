@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from countlab.io.atomic import atomic_path, write_text
+from countlab.io.atomic import atomic_path, record_sizes, write_text
 from countlab.io.csv_file import csv_text, write_csv
 from countlab.study.manifest import OPTIONAL_TABLES, PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
 from countlab.study.solve.tables import solution_tables
@@ -68,6 +68,7 @@ def measure(study: Manifest, results: Path) -> None:
     provenance = _provenance(study, results, statuses) | {"tables": sorted({*TABLES, *tables})}
     write_text(results / PROVENANCE_FILE, json.dumps(provenance, indent=1) + "\n")
     write_text(results / SETTINGS_FILE, replace(study, folder="").to_json())
+    record_sizes(results, [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in {*TABLES, *tables})])
 
 
 def _calibrate(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:

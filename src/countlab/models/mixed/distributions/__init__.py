@@ -26,6 +26,8 @@ class Dispersion:
     """That scale, as the manual writes it."""
     description: str
     example: float
+    limit: str = "Poisson"
+    """The distribution at a scale of 0."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from countlab.models.mixed.tuned.moves import ANGLE, LEARNED, LOG_DENSITY, LOG_S
 from countlab.models.mixed.tuned.problem import PartPrior, Problem
 from countlab.models.mixed.tuned.quadratics import Quadratics
 from countlab.models.mixed.tuned.start import approximate, log_density
+from countlab.models.sampling import DIVERGING
 from countlab.models.shared import tuning
 
 WARMUP = 300
@@ -34,7 +35,7 @@ _USUAL_SPREAD, _MOST_SPREAD = 1.2, 4.0  # where the draws are wider than the sha
 
 
 class TunedChain(Chain):
-    moves = ("trajectory",)
+    moves = ("trajectory", DIVERGING)
 
     def __init__(self, problem: Problem, quadratics: Quadratics, first: Approximation, rng: Generator):
         self.problem, self.quadratics, self.rng = problem, quadratics, rng

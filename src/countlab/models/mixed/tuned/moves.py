@@ -148,10 +148,14 @@ def advance(
     target, length, size = state.target, len(state.work.x), len(state.approximation.shape)
     first = target.pattern.staged + target.pattern.size - target.fixed
     for row in range(len(draws)):
-        total = 0.0
+        total, diverged = 0.0, 0
         for _ in range(sweeps):
-            total += sweep(state, len(history) > 0, rng)
-        acceptance[row, 0] = total / sweeps
+            probability = sweep(state, len(history) > 0, rng)
+            total, diverged = (
+                total + probability,
+                diverged + (probability == 0),
+            )  # the energy rose by over 700
+        acceptance[row, 0], acceptance[row, 1] = total / sweeps, diverged
         for i in range(target.fixed):
             total = 0.0
             for j in range(target.fixed + 1):

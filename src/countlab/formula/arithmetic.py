@@ -1,0 +1,95 @@
+"""The arithmetic that formulas, estimands and designs share. It works as R's does, and runs no code."""
+
+from collections.abc import Callable, Collection
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from countlab.errors import InputError, suggest
+from countlab.formula.syntax import TRUTHS, Node
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    **dict.fromkeys(("&", "&&"), np.logical_and),
+    **dict.fromkeys(("|", "||"), np.logical_or),
+}
+_SIGNS: dict[str, Callable[..., Any]] = {"-": np.negative, "+": np.positive, "!": np.logical_not}
+_NUMPY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "log": (lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base), ("x", "base")),
+    **{name: (getattr(np, name), ("x",)) for name in _NUMPY},
+    "ceiling": (np.ceil, ("x",)),
+    "round": (lambda x, digits=0: np.rint(x * 10.0**digits) / 10.0**digits, ("x", "digits")),
+    "expit": (lambda x: 1 / (1 + np.exp(-x)), ("x",)),
+    "logit": (lambda x: np.log(x / (1 - x)), ("x",)),
+    "ifelse": (
+        lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test, yes, no)),
+        ("test", "yes", "no"),
+    ),
+    "pmin": (lambda *each: reduce(np.minimum, each), ()),
+    "pmax": (lambda *each: reduce(np.maximum, each), ()),
+    "I": (np.positive, ("x",)),
+}
+"""With the names of their arguments. One without any takes as many as it is given."""
+
+FUNCTIONS = tuple(_FUNCTIONS)
+
+
+def evaluate(node: Node, read: Callable[[Node], Any]) -> Any:
+    """The value as floats. `read` is asked first: it gives those of names, and None for what it leaves."""
+    if (value := read(node)) is not None:
+        return value
+    if node.kind == "number":
+        return np.float64(TRUTHS.get(node.value, node.value))
+    if node.kind == "brackets":
+        return evaluate(node.args[0], read)
+    function, arguments = _operation(node)
+    values = [evaluate(each, read) for each in arguments]
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(*values), dtype=float)
+    except ValueError:
+        raise InputError(f"'{node.label}' combines values of different shapes.") from None
+
+
+def check_calls(node: Node, further: Collection[str] = ()) -> None:
+    """Refuse a call of anything but the functions here and some `further` ones, or with wrong arguments."""
+    if node.kind == "call" and function_name(node) not in further:
+        if function_name(node) not in _FUNCTIONS:
+            raise InputError(
+                f"There is no function '{node.value}'. {suggest(node.value, [*FUNCTIONS, *further])}"
+            )
+        _operation(node)
+    for argument in node.args:
+        check_calls(argument, further)
+
+
+def function_name(call: Node) -> str:
+    return call.value.removeprefix("np.")
+
+
+def _operation(node: Node) -> tuple[Callable[..., Any], tuple[Node, ...]]:
+    if node.kind == "sign":
+        return _SIGNS[node.value], node.args
+    if node.kind == "operator" and node.value in _OPERATORS:
+        return _OPERATORS[node.value], node.args
+    if node.kind != "call" or function_name(node) not in _FUNCTIONS:
+        raise InputError(f"'{node.label}' stands where a number is needed.")
+    function, names = _FUNCTIONS[function_name(node)]
+    given = node.arguments(*names or map(str, range(max(1, len(node.args)))))
+    if function_name(node) == "ifelse" and len(given) < len(names):
+        raise InputError(f"In '{node.label}', ifelse() takes the arguments {', '.join(names)}.")
+    return function, tuple(given[name] for name in names or given if name in given)

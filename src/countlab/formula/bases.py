@@ -1,0 +1,145 @@
+"""Terms that learn from the data: `scale`, `center`, `poly`, `ns` and `bs`, each as R has it.
+
+What one learns is a mapping of plain numbers, with which any other rows are then coded alike.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from countlab.data import Floats
+from countlab.errors import InputError
+from countlab.formula import arithmetic
+from countlab.formula.syntax import Node
+
+MAX_DEGREE, MAX_KNOTS = 10, 50
+SCALINGS, MATRICES = ("scale", "center"), ("poly", "ns", "bs")
+_ARGUMENTS = {
+    "center": ("x",),
+    "scale": ("x", "center", "scale"),
+    "poly": ("x", "degree", "raw"),
+    "ns": ("x", "df", "knots", "Boundary.knots"),
+    "bs": ("x", "df", "knots", "degree", "Boundary.knots"),
+}
+_USAGE = {
+    "scale": "scale(x) or scale(x, scale=FALSE)",
+    "poly": f"poly(x, 2) or poly(x, 2, raw=TRUE), with one covariate and a degree from 1 to {MAX_DEGREE}",
+    "ns": f"ns(x, 3) or ns(x, knots=c(10, 20)), with at most {MAX_KNOTS} knots",
+    "bs": f"bs(x, 5) or bs(x, knots=c(10, 20), degree=2), with at most {MAX_KNOTS} knots",
+}
+_LOGICAL = dict.fromkeys(("TRUE", "True", "T"), True) | dict.fromkeys(("FALSE", "False", "F"), False)
+_ROUNDING = 1e-12
+
+
+def settings(call: Node) -> dict[str, Any]:
+    """The arguments after the covariate, checked."""
+    name = arithmetic.function_name(call)
+    try:
+        found = {
+            key: _constant(each) for key, each in call.arguments(*_ARGUMENTS[name]).items() if key != "x"
+        }
+    except InputError:
+        if name not in _USAGE:
+            raise
+        found = {"degree": 0}
+    degree = found.get("degree", 3 if name == "bs" else 1)
+    sound = (
+        degree in range(1, MAX_DEGREE + 1)
+        and isinstance(found.get("raw", False), bool)
+        and found.get("df", degree) in range(int(degree), int(degree) + MAX_KNOTS + 1)
+        and np.size(found.get("knots", ())) <= MAX_KNOTS
+        and np.shape(found.get("Boundary.knots", (0, 1))) == (2,)
+        and not any(isinstance(found.get(key), list) for key in ("center", "scale"))
+    )
+    if not sound:
+        raise InputError(f"Write '{call.label}' as {_USAGE[name]}.")
+    return found | {"degree": int(degree)}
+
+
+def _constant(node: Node) -> Any:
+    if node.label in _LOGICAL:
+        return _LOGICAL[node.label]
+    if (node.kind, node.value) == ("call", "c"):
+        return [float(arithmetic.evaluate(each, lambda _: None)) for each in node.args]
+    return float(arithmetic.evaluate(node, lambda _: None))
+
+
+def learn(call: Node, x: Floats) -> dict[str, Any]:
+    name, given = arithmetic.function_name(call), settings(call)
+    if 0 < np.ptp(x) <= _ROUNDING * np.abs(x).max():
+        raise InputError(
+            f"'{call.args[0].label}' is constant (always {x[0]:g}, but for rounding), so its effect cannot be "
+            "estimated. Take it out of the formula."
+        )
+    if name in SCALINGS:
+        centre, scale = given.get("center", True), given.get("scale", name == "scale")
+        centre = x.mean() * centre if isinstance(centre, bool) else centre
+        if isinstance(scale, bool):
+            scale = np.sqrt(np.square(x - centre).sum() / (len(x) - 1)) if scale and np.ptp(x) else 1
+        return {"center": float(centre), "scale": float(scale)}
+    columns = given.get("df", given["degree"] + np.size(given.get("knots", ())))
+    if (distinct := len(np.unique(x))) <= columns:
+        raise InputError(
+            f"'{call.label}' needs more than {columns:g} distinct values, and '{call.args[0].label}' "
+            f"has {distinct}. Lower the degree, or take the term out."
+        )
+    return _recurrence(x, given["degree"]) if name == "poly" else _knots(call, x, given)
+
+
+def apply(call: Node, x: Floats, learned: dict[str, Any]) -> Floats:
+    name = arithmetic.function_name(call)
+    if name in SCALINGS:
+        return (x - learned["center"]) / learned["scale"]
+    if name == "poly":
+        return _polynomials(x, **learned)
+    return _spline(x, 3 if name == "ns" else settings(call)["degree"], name == "ns", **learned)
+
+
+def _recurrence(x: Floats, degree: int) -> dict[str, list[float]]:
+    """The shifts and norms of Forsythe's (1957) recurrence, which gives R's orthonormal polynomials."""
+    recurrence: dict[str, list[float]] = {"shifts": [], "norms": [len(x) ** 0.5]}
+    before, current = np.zeros(len(x)), np.full(len(x), len(x) ** -0.5)
+    for _ in range(degree):
+        shift = float(x @ current**2)
+        following = (x - shift) * current - recurrence["norms"][-1] * before
+        norm = float(np.linalg.norm(following))
+        recurrence["shifts"].append(shift)
+        recurrence["norms"].append(norm)
+        before, current = current, following / norm
+    return recurrence
+
+
+def _polynomials(x: Floats, shifts: list[float], norms: list[float]) -> Floats:
+    """A column for each degree from 1."""
+    columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
+    for k, shift in enumerate(shifts):
+        columns.append(((x - shift) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
+    return np.column_stack(columns[2:])
+
+
+def _knots(call: Node, x: Floats, given: dict[str, Any]) -> dict[str, list[float]]:
+    low, high = sorted(given.get("Boundary.knots", (x.min(), x.max())))
+    knots = np.sort(np.atleast_1d(given.get("knots", [])))
+    if "knots" not in given and (count := int(given.get("df", 0)) - given["degree"]) > 0:
+        knots = np.quantile(
+            x[(x >= low) & (x <= high)] if x.min() <= high else x, np.arange(1, count + 1) / (count + 1)
+        )
+        # Where ties put a knot on an end, it moves an eighth of the way to the next.
+        inner = [*knots[(knots > low) & (knots < high)]] or [high, low]
+        knots = np.clip(knots, *((low + (inner[0] - low) / 8, high - (high - inner[-1]) / 8)))
+    if not (low < high and ((low < knots) & (knots < high)).all()):
+        raise InputError(f"The knots of '{call.label}' must lie between {low:g} and {high:g}.")
+    return {"knots": knots.tolist(), "ends": [float(low), float(high)]}
+
+
+def _spline(x: Floats, degree: int, natural: bool, knots: list[float], ends: list[float]) -> Floats:
+    """B-splines without the first. A natural one has no curvature at its ends, and goes on straight."""
+    from scipy.interpolate import BSpline  # slow to import, and most formulas do without
+
+    every = np.sort([*ends * (degree + 1), *knots])
+    basis = BSpline(every, np.eye(len(every) - degree - 1)[:, 1:], degree)
+    if not natural:
+        return basis(x)
+    inside = np.clip(x, *ends)
+    straight = basis(inside) + (x - inside)[:, None] * basis(inside, 1)
+    return straight @ np.linalg.qr(basis(ends, 2).T, "complete")[0][:, 2:]
