@@ -57,9 +57,8 @@ def means_text(means: Means) -> str:
     texts = []
     for title, table in tables.items():
         estimates = table.columns[1 + means.strata.shape[1] :].drop("reference", errors="ignore")
-        texts.append(
-            f"{title}\n{table.to_string(index=False, na_rep='', formatters=dict.fromkeys(estimates, '{:#.4g}'.format))}"
-        )
+        formats = dict.fromkeys(estimates, "{:#.4g}".format)
+        texts.append(f"{title}\n{table.to_string(index=False, na_rep='', formatters=formats)}")
     return "\n\n".join(texts)
 
 

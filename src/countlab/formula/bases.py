@@ -68,7 +68,8 @@ def learn(call: Node, x: Floats) -> dict[str, Any]:
     name, given = arithmetic.function_name(call), settings(call)
     if 0 < np.ptp(x) <= _ROUNDING * np.abs(x).max():
         raise InputError(
-            f"'{call.args[0].label}' is constant (always {x[0]:g}, but for rounding), so its effect cannot be "
+            f"'{call.args[0].label}' is constant (always {x[0]:g}, but for rounding), so its effect cannot "
+            "be "
             "estimated. Take it out of the formula."
         )
     if name in SCALINGS:
@@ -126,7 +127,7 @@ def _knots(call: Node, x: Floats, given: dict[str, Any]) -> dict[str, list[float
         )
         # Where ties put a knot on an end, it moves an eighth of the way to the next.
         inner = [*knots[(knots > low) & (knots < high)]] or [high, low]
-        knots = np.clip(knots, *((low + (inner[0] - low) / 8, high - (high - inner[-1]) / 8)))
+        knots = np.clip(knots, low + (inner[0] - low) / 8, high - (high - inner[-1]) / 8)
     if not (low < high and ((low < knots) & (knots < high)).all()):
         raise InputError(f"The knots of '{call.label}' must lie between {low:g} and {high:g}.")
     return {"knots": knots.tolist(), "ends": [float(low), float(high)]}
@@ -140,6 +141,6 @@ def _spline(x: Floats, degree: int, natural: bool, knots: list[float], ends: lis
     basis = BSpline(every, np.eye(len(every) - degree - 1)[:, 1:], degree)
     if not natural:
         return basis(x)
-    inside = np.clip(x, *ends)
+    inside = np.clip(x, ends[0], ends[1])
     straight = basis(inside) + (x - inside)[:, None] * basis(inside, 1)
     return straight @ np.linalg.qr(basis(ends, 2).T, "complete")[0][:, 2:]

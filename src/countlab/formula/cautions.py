@@ -30,7 +30,8 @@ def warn_of_table(recipe: Recipe, design: Design, table: "TableReader") -> None:
     """Of how its cells were read."""
     evaluator = Evaluator(ModelFrame(design.columns, design.rows), recipe.learned, frozen=True)
     messages = [
-        f"'NA' in column '{name}' is read as a label. If it means missing, pass --missing NA (missing='NA' in "
+        f"'NA' in column '{name}' is read as a label. If it means missing, pass --missing NA (missing='NA' "
+        "in "
         "Python, and `read: {missing: NA}` in a study file)."
         for name, column in design.columns.items()
         if isinstance(column, Categories) and "NA" in column.levels

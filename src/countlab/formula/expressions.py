@@ -35,7 +35,7 @@ def check_functions(node: Node) -> None:
         elif name == "offset":
             node.arguments("x")
         else:
-            arithmetic.check_calls(node, FUNCTIONS[len(arithmetic.FUNCTIONS) :] + ("c",))
+            arithmetic.check_calls(node, (*FUNCTIONS[len(arithmetic.FUNCTIONS) :], "c"))
     for argument in arguments:
         check_functions(argument)
 

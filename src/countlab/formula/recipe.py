@@ -60,7 +60,7 @@ class Recipe:
         return {"formula": self.formula, **self.further, **stored}
 
     @classmethod
-    def from_attrs(cls, attrs: Mapping[str, Any], design: Design) -> "Recipe":
+    def from_attrs(cls, attrs: Mapping[Any, Any], design: Design) -> "Recipe":
         further = {prefix[:-1]: attrs[prefix[:-1]] for prefix in design.parts if prefix}
         return cls(attrs["formula"], json.loads(attrs["grouping"]), json.loads(attrs["coding"]), further)
 

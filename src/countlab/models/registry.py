@@ -35,7 +35,8 @@ def get_model(name: str) -> Model:
         return built_in_model(ours)
     if name.startswith("quasi"):
         raise InputError(
-            f"'{name}' is a way to fit, and no model. Write the model '{name.removeprefix('quasi').strip('_-')}' "
+            f"'{name}' is a way to fit, and no model. Write the model "
+            f"'{name.removeprefix('quasi').strip('_-')}' "
             "with estimator='quasi', or use 'negbinomial1', whose variance is also a multiple of the mean."
         )
     raise InputError(f"There is no model '{name}'. {suggest(name, model_names())}")

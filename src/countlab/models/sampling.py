@@ -143,7 +143,7 @@ class _Store:
         return {
             "acceptance_rate": overall,
             **by_move,
-            DIVERGING: self.acceptance[..., diverging].any(axis=-1),
+            DIVERGING: self.acceptance[..., diverging].sum(axis=-1) > 0,
         }
 
 

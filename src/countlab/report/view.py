@@ -90,7 +90,7 @@ class StudyView:
         return judge(self.near(self.performance), self.interval)
 
     def near(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Without the values that a search passed by: they have few fits, and are not the design to be run."""
+        """Without the values that a search passed by: they have few fits, and will not be run."""
         far = []
         for search in self.results.searches.values():
             fits = self.replicates[list(search["tried"])]

@@ -65,7 +65,7 @@ def planned_code(results: Path) -> AbstractContextManager[Sources]:
 
 
 def mark_stages(studies: Iterable[Manifest], root: Path, reports: Path) -> None:
-    """Change the input of the rule for the tables, or for the report, if its code is new or a file is damaged.
+    """Change the input of the rule for the tables or the report, if its code is new or a file is damaged.
 
     Which files they write depends on the results, and Snakemake does not miss a file that no rule reads.
     """

@@ -85,7 +85,10 @@ def _methods(view: StudyView) -> str:
         described.append(f"These are the first scenario's settings: {listed(varied)} varied.")
     medians = view.by_median if view.study.estimate == "mean" else []
     but = f" (the median for {listed(medians, ALL)}, where there was no mean)" * bool(medians)
-    estimate = f"From draws, we took the posterior {view.study.estimate}{but} and the equal-tailed {stated(view.interval)} interval."
+    estimate = (
+        f"From draws, we took the posterior {view.study.estimate}{but} and the equal-tailed "
+        f"{stated(view.interval)} interval."
+    )
     return " ".join([*same, *described, estimate])
 
 

@@ -62,7 +62,8 @@ def _counterparts(view: StudyView) -> list[Finding]:
             *([f"gives no estimate of {listed(missing)}"] if missing else []),
             *(
                 [
-                    f"estimates {listed(label.replace(UNMATCHED_SUFFIX, '') for label in spare)}, with no counterpart in {view.model.name}"
+                    f"estimates {listed(label.replace(UNMATCHED_SUFFIX, '') for label in spare)}, with no "
+                    f"counterpart in {view.model.name}"
                 ]
                 if spare
                 else []

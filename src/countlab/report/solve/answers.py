@@ -92,7 +92,10 @@ def _answer(case: Case, results: StudyResults) -> Finding:
         headline, text = f"{goal} needs {_amount(search['key'], case.number(value))}.", _certainty(case)
     cautions = list(_cautions(case, results))
     if contradiction := _contradiction(case):
-        headline = f"{'the power' if search['measure'] == 'power' else 'the precision'} for {search['parameter']} does not rise steadily with {search['key']}, so the search has no answer to trust."
+        headline = (
+            f"{'the power' if search['measure'] == 'power' else 'the precision'} for {search['parameter']} "
+            f"does not rise steadily with {search['key']}, so the search has no answer to trust."
+        )
         text, cautions = "", [contradiction, *cautions]
     headline = f"With {case.name}, {headline}" if case.name else headline[0].upper() + headline[1:]
     return Finding(
@@ -130,7 +133,8 @@ def _contradiction(case: Case) -> str:
     best = points.iloc[seen.argmax() if is_power else seen.argmin()]
     return (
         f"The curve contradicts the fits at {value}: it gives {show(middle[k])} there, but {found}. "
-        f"The fits did best at {setting(best['value'])}, with {show(best['estimate'])}. Look at the method there, or use a grid."
+        f"The fits did best at {setting(best['value'])}, with {show(best['estimate'])}. Look at the method "
+        "there, or use a grid."
     )
 
 

@@ -33,7 +33,8 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
     blocks: list[Block] = [
         folder.picture("solution", curves(dict(list(panels.items())[:_MOST_PANELS])), caption),
         folder.table("solutions", _table(found, view), view.results.solutions),
-        "In the sections below, each value tried is a scenario. The findings and figures rest on those near the answer, which have most of the fits. The tables have them all.",
+        "In the sections below, each value tried is a scenario. The findings and figures rest on those "
+        "near the answer, which have most of the fits. The tables have them all.",
     ]
     if len(findings) > _MOST_FINDINGS:
         findings = [_together(found, findings)]

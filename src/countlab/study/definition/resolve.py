@@ -16,7 +16,7 @@ from countlab.study.keys import grid
 from countlab.study.keys.checking import check_keys
 from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import Study, Target
-from countlab.study.manifest import Manifest, saved_fit_key
+from countlab.study.manifest import Manifest, Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.solve.searches import begin_searches
 from countlab.study.sources.saved_fit import open_fit

@@ -111,7 +111,8 @@ def resize(
                     repeated.append(other)
         if repeated:
             message = (
-                f"design.factors.{name} goes past the table's last {name}, {labels[-1]}. From there on, the values of "
+                f"design.factors.{name} goes past the table's last {name}, {labels[-1]}. From there on, the "
+                "values of "
                 f"{', '.join(repeated)} are repeated from {name} {labels[0]} onwards."
             )
             warnings.warn(message, CountlabWarning, stacklevel=1)
