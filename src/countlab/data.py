@@ -22,6 +22,7 @@ MAX_COUNT = 10**9
 
 ZERO = "zero_"
 """What the names of a zero part's parameters, dimensions and priors start with."""
+DISPERSION = "dispersion_"
 
 
 class Categories(NamedTuple):
@@ -38,12 +39,27 @@ def take_rows(columns: Mapping[str, Floats | Categories], index: Ints) -> dict[s
     }
 
 
+class Serial(NamedTuple):
+    """For each level of an `ar1` term, which series of the grouping `by` it is in, and at which time."""
+
+    by: str
+    series: Ints
+    times: Ints
+
+    def chained(self) -> tuple[Ints, Ints]:
+        """The levels, series by series in time, and each one's steps since the last. A first one has 0."""
+        order = np.lexsort((self.times, self.series))
+        follows = np.diff(self.series[order], prepend=-1) == 0
+        return order, np.diff(self.times[order], prepend=0) * follows
+
+
 @dataclass(frozen=True, eq=False)
 class GroupTerm:
     """Correlated coefficients that vary between the levels of a factor, as `(1 + x | site)` gives.
 
     `index` is each row's position in `levels`, and `Z` has a column for each of `coefs`, where "1" is
     the intercept. The effects are in the order of `coefs`, and within each in that of `levels`.
+    A `serial` term has one coefficient, and a level for each series and time.
     """
 
     factor: str
@@ -51,13 +67,25 @@ class GroupTerm:
     index: Ints
     coefs: tuple[str, ...]
     Z: Floats
+    serial: Serial | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """Those of its sds."""
+        return [f"{coef}|{self.serial.by if self.serial else self.factor}" for coef in self.coefs]
+
+    @property
+    def correlated(self) -> int:
+        """The size of its matrix of correlations. A serial term's is that of two neighbours in time."""
+        return 2 if self.serial else len(self.coefs)
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        terms = [f"{coef}|{self.factor}" for coef in self.coefs]
+        terms = self.labels
+        pairs = [f"{first}~{second}|{self.factor}" for first, second in combinations(self.coefs, 2)]
         return {
             "term": terms,
-            "pair": [f"{first}~{second}|{self.factor}" for first, second in combinations(self.coefs, 2)],
+            "pair": terms if self.serial else pairs,
             "effect": [f"{term}={level}" for term in terms for level in self.levels],
         }
 
@@ -69,7 +97,8 @@ class Design:
     `group` and `subgroup` give each row's position in `groups` and `subgroups`, and are None for
     a model without that level. Every label has at least one row. A subgroup lies in one group.
 
-    A formula model has `terms` in their place, and may have a second design for its `zero` part.
+    A formula model has `terms` in their place, and may have designs for its `zero` part and its
+    `dispersion`. A binomial has `trials`.
     `columns` holds what the formulas read, and `response` names the counts, both as the table had them.
     `index` has each row's label in a data frame, or its position in a file.
     """
@@ -87,11 +116,14 @@ class Design:
     columns: Mapping[str, Floats | Categories] = field(default_factory=dict)
     response: str = "y"
     index: Any = None
+    dispersion: "Design | None" = None
+    trials: Ints | None = None
 
     @property
     def parts(self) -> dict[str, "Design"]:
-        """The count part and any zero part, by the prefix of their names."""
-        return {"": self, ZERO: self.zero} if self.zero else {"": self}
+        """The design of each linear predictor, by the prefix of its names."""
+        found = {"": self, ZERO: self.zero, DISPERSION: self.dispersion}
+        return {prefix: part for prefix, part in found.items() if part}
 
     @property
     def rows(self) -> int:
@@ -116,7 +148,7 @@ class Design:
 
     @cached_property
     def _formula_coords(self) -> dict[str, tuple[str, ...]]:
-        found = {f"{ZERO}coef": self.zero.coefs} if self.zero else {}
+        found = {f"{prefix}coef": part.coefs for prefix, part in self.parts.items() if prefix}
         for prefix, part in self.parts.items():
             for term in part.terms:
                 for dim, labels in term.coords.items():
@@ -125,7 +157,9 @@ class Design:
 
     def take(self, rows: Ints) -> "Design":
         """Some of the rows, with all the labels."""
-        arrays = {name: getattr(self, name) for name in ("X", "offset", "group", "subgroup", "index")}
+        arrays = {
+            name: getattr(self, name) for name in ("X", "offset", "group", "subgroup", "index", "trials")
+        }
         taken: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
         taken |= {prefix[:-1]: part.take(rows) for prefix, part in self.parts.items() if prefix}
         terms = tuple(replace(term, index=term.index[rows], Z=term.Z[rows]) for term in self.terms)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import Categories, Design, GroupTerm
+from countlab.data import Categories, Design, GroupTerm, Serial
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """Dimensions and values by name."""
@@ -24,7 +24,9 @@ def design_variables(design: Design) -> Variables:
             indices = np.column_stack([term.index for term in part.terms])
             found[f"{prefix}level_index"] = ("obs", f"{prefix}group_term"), indices
             found |= _labels(f"{prefix}term", design.coords[f"{prefix}term"])
-            found |= _labels(f"{prefix}group_term", [_json(t.factor, t.coefs, t.levels) for t in part.terms])
+            found |= _labels(f"{prefix}group_term", list(map(_describe, part.terms)))
+    if design.trials is not None:
+        found["trials"] = ("obs",), design.trials
     for name in _GROUPINGS:
         if getattr(design, name) is not None:
             found |= {
@@ -42,7 +44,7 @@ def design_variables(design: Design) -> Variables:
 def read_design(arrays: Mapping[Any, np.ndarray]) -> Design:
     fields: dict[str, Any] = {name: arrays.get(f"{name}_index") for name in _GROUPINGS}
     fields |= {f"{name}s": tuple(map(str, arrays.get(name, ()))) for name in _GROUPINGS}
-    columns = {}
+    fields["trials"], columns = arrays.get("trials"), {}
     for k, (name, levels) in enumerate(map(json.loads, arrays.get("column", ()))):
         values = arrays["columns"][:, k]
         columns[name] = values if levels is None else Categories(values.astype(np.int64), levels)
@@ -52,12 +54,20 @@ def read_design(arrays: Mapping[Any, np.ndarray]) -> Design:
 
 def _read_part(arrays: Mapping[Any, np.ndarray], prefix: str, **fields: Any) -> Design:
     terms, first = [], 0
-    for k, (factor, coefs, levels) in enumerate(map(json.loads, arrays.get(f"{prefix}group_term", ()))):
+    for k, (factor, coefs, levels, *rest) in enumerate(
+        map(json.loads, arrays.get(f"{prefix}group_term", ()))
+    ):
         Z, index = arrays[f"{prefix}Z"][:, first : first + len(coefs)], arrays[f"{prefix}level_index"][:, k]
-        terms.append(GroupTerm(factor, tuple(levels), index, tuple(coefs), Z))
+        serial = Serial(rest[0], *np.array(rest[1:])) if rest else None
+        terms.append(GroupTerm(factor, tuple(levels), index, tuple(coefs), Z, serial))
         first += len(coefs)
     coefs = tuple(map(str, arrays[f"{prefix}coef"]))
     return Design(arrays[f"{prefix}X"], arrays[f"{prefix}offset"], coefs, terms=tuple(terms), **fields)
+
+
+def _describe(term: GroupTerm) -> str:
+    serial = (term.serial.by, term.serial.series.tolist(), term.serial.times.tolist()) if term.serial else ()
+    return _json(term.factor, term.coefs, term.levels, *serial)
 
 
 def _labels(dim: str, labels: Any) -> Variables:

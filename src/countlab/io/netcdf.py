@@ -22,7 +22,7 @@ from countlab.version import VERSION
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NETCDF_LOCK = threading.RLock()
 """Held while a file is open: netCDF4 is not thread-safe, and crashes."""
 

@@ -8,30 +8,30 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_PAIR = types.UniTuple(types.float64, 2)
-
 
 def address_of(function: Any, *examples: Any) -> int:
-    """Where an `entry` that returns two floats lies in this process, compiled for arguments like these."""
+    """Where an `entry` that returns a float lies in this process, compiled for arguments like these."""
     if not hasattr(function, "overloads"):
         raise TypeError(f"{function!r} must be compiled with countlab.kernels.jit.entry.")
     signature = tuple(map(numba.typeof, examples))
     function.compile(signature)
     compiled = function.overloads[signature]
-    if compiled.signature.return_type != _PAIR:
-        raise TypeError(f"{function.__name__} must return two floats.")
+    if compiled.signature.return_type != types.float64:
+        raise TypeError(f"{function.__name__} must return a float.")
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
-def _call_for_pair(context: Any, address: types.Type, arguments: Any) -> Any:
+def _call_at(context: Any, address: types.Type, arguments: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         convention = context.call_conv
-        callee = builder.inttoptr(given[0], convention.get_function_type(_PAIR, arguments).as_pointer())
+        callee = builder.inttoptr(
+            given[0], convention.get_function_type(types.float64, arguments).as_pointer()
+        )
         values = cgutils.unpack_tuple(builder, given[1])
-        return convention.call_function(builder, callee, _PAIR, tuple(arguments), values)[1]
+        return convention.call_function(builder, callee, types.float64, tuple(arguments), values)[1]
 
-    return _PAIR(types.int64, arguments), emit
+    return types.float64(types.int64, arguments), emit
 
 
-call_for_pair = cast(Callable[[int, tuple[Any, ...]], tuple[float, float]], intrinsic(_call_for_pair))
+call_at = cast(Callable[[int, tuple[Any, ...]], float], intrinsic(_call_at))
 """Nothing checks the arguments: they must have the types of the examples that `address_of` was given."""

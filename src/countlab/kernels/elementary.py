@@ -77,6 +77,17 @@ def log1p(x: Lanes) -> Lanes:
 
 
 @inlined
+def logistic(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """log(1 + exp(x)), the probability whose log odds x is, and 1 less that."""
+    positive = x > 0.0
+    odds = exp(where(positive, 0.0 - x, x))
+    larger = 1.0 / (1.0 + odds)
+    smaller = odds * larger
+    log_total = where(positive, x, 0.0) + log1p(odds)
+    return log_total, where(positive, larger, smaller), where(positive, smaller, larger)
+
+
+@inlined
 def log_gamma(x: Lanes) -> Lanes:
     """For x from 1e-30 to 1e30: Stirling's series, after eight steps up the recurrence."""
     pair = x * (x + 7.0)

@@ -9,7 +9,8 @@ from countlab.models.interface import Model
 
 BUILT_IN = ("zip", "ztp", "ztnb", "zip_nested", "poisson_glmm")
 FORMS = ("", "truncated_", "zero_inflated_", "hurdle_")
-DISTRIBUTIONS = ("poisson", "negbinomial", "negbinomial1")  # files in mixed/distributions
+DISTRIBUTIONS = ("poisson", "negbinomial", "negbinomial1", "binomial", "betabinomial", "compois")
+"""The files in mixed/distributions."""
 FORMULA_MODELS = tuple(form + name for form in FORMS for name in DISTRIBUTIONS)
 _ALIASES = {"nbinom2": "negbinomial", "nbinom1": "negbinomial1"}  # glmmTMB's names
 ENTRY_POINT_GROUP = "countlab.models"

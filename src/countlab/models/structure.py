@@ -7,7 +7,7 @@ Our models declare both. For a user's they are read from the parameters' dimensi
 from dataclasses import dataclass
 from typing import Literal
 
-from countlab.data import ZERO
+from countlab.data import DISPERSION, ZERO
 from countlab.models.interface import Model, Parameter
 
 Role = Literal["coefficient", "sd", "correlation", "effect", "dispersion", "other"]
@@ -22,15 +22,17 @@ class Predictor:
     prefix: str
     link: Literal["log", "logit"]
     event: str = ""
-    """Under a logit link, what it gives the log odds of."""
+    """What it gives the log odds of, or the name of the dispersion whose log it gives."""
 
     @property
     def scale(self) -> str:
         """What its exponential is."""
-        return "odds" if self.link == "logit" else "rate"
+        return "odds" if self.link == "logit" else self.event or "rate"
 
 
 COUNT = Predictor("count", "", "log")
+SUCCESSES = Predictor("count", "", "logit", "a success")
+DISPERSION_PART = Predictor("dispersion", DISPERSION, "log")
 ZERO_PART = Predictor("zero", ZERO, "logit", "a zero")
 
 
@@ -61,6 +63,10 @@ def predictors_of(model: Model) -> tuple[Predictor, ...]:
     """The count part's comes first."""
     found = {each.prefix: each for each in map(predictor_of, model.parameters)}
     return (found.pop("", COUNT), *found.values())
+
+
+def has_trials(model: Model) -> bool:
+    return predictors_of(model)[0] == SUCCESSES
 
 
 def takes_terms(model: Model) -> bool:

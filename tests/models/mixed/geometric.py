@@ -19,7 +19,7 @@ def evaluate(rows, terms, dispersion, tally):
         lanes(terms.zero_score)[block] = (0.0 - mean) / (1.0 + mean)
         lanes(terms.score)[block] = total / (1.0 + mean)
         value += total * (log_mean - log1p(mean))
-    return lane_sum(value), 0.0
+    return lane_sum(value)
 
 
 GEOMETRIC = Distribution(

@@ -2,6 +2,7 @@
 
 A term's entries of t are, for each of its coefficients, its partial correlations with those before it
 (as their atanh) and then its sd. An sd, like the dispersion's scale, is held as in `scales.py`.
+A serial term has its sd, and then the atanh of its rho.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import NamedTuple
 from countlab.data import Floats, Ints
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import add_in_any_order, raw
+from countlab.models.mixed import serial
 from countlab.models.mixed.scales import evaluate_scale
 
 ROOT, INVERSE, PRECISION, MOMENTS = range(4)
@@ -21,6 +23,8 @@ class Covariances(NamedTuple):
     columns: Ints  # in x, where the coefficient of each entry of t starts
     positions: Ints  # in Q, of each term's lower triangle, entry by entry and then level by level
     priors: Floats  # for each entry of t, a `ScalePrior`, or a Beta's shape and padding
+    serial: Ints  # the first entry of t of each serial term, which `terms` leaves out
+    series: serial.Series
 
 
 @inlined
@@ -30,10 +34,15 @@ def _entry(first: int, row: int, column: int) -> int:
 
 @kernel
 def add_precision(
-    terms: Covariances, t: Floats, units: Floats, matrices: Floats, scores: Floats, Q: Floats
+    terms: Covariances, t: Floats, units: Floats, matrices: Floats, natural: Floats, scores: Floats, Q: Floats
 ) -> float:
     """Add P to Q, and return log p(t) + log det(P) / 2. `scores` gains what `add_scores` needs."""
     value, position = 0.0, 0
+    for at in terms.serial:
+        natural[at], _, log_prior, _ = evaluate_scale(t[at], units[at], terms.priors[at])
+        natural[at + 1] = math.tanh(t[at + 1])
+        value += log_prior - 2 * terms.priors[at + 1, 0] * math.log(math.cosh(t[at + 1]))
+    value += serial.add_precision(terms.series, natural, Q)
     for k in range(len(terms.terms)):
         size, levels, first = terms.terms[k, 0], terms.terms[k, 1], terms.terms[k, 2]
         m = matrices[k]
@@ -67,9 +76,11 @@ def add_precision(
 
 
 @kernel
-def add_effects_prior(terms: Covariances, matrices: Floats, x: Floats, gradient: Floats) -> float:
+def add_effects_prior(
+    terms: Covariances, matrices: Floats, natural: Floats, x: Floats, gradient: Floats
+) -> float:
     """Return -u'Pu / 2, add its gradient, and keep each term's sums of products."""
-    value = 0.0
+    value = serial.add_effects_prior(terms.series, natural, x, gradient)
     for k in range(len(terms.terms)):
         size, levels, first = terms.terms[k, 0], terms.terms[k, 1], terms.terms[k, 2]
         for i in range(size):
@@ -123,6 +134,17 @@ def add_scores(
                 t[diagonal], units[diagonal], terms.priors[diagonal]
             )
             scores[diagonal] = later * log_derivative + prior_score
+
+
+@kernel
+def set_serial_scores(
+    terms: Covariances, t: Floats, units: Floats, natural: Floats, x: Floats, adjoint: Floats, scores: Floats
+) -> None:
+    serial.set_scores(terms.series, natural, x, x, adjoint, scores)
+    for at in terms.serial:
+        _, log_derivative, _, prior_score = evaluate_scale(t[at], units[at], terms.priors[at])
+        scores[at], rho = scores[at] * log_derivative + prior_score, natural[at + 1]
+        scores[at + 1] = scores[at + 1] * (1 - rho * rho) - 2 * terms.priors[at + 1, 0] * rho
 
 
 @kernel

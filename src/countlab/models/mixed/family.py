@@ -1,20 +1,18 @@
 """A distribution in one form: its counts, their probabilities and their means."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import ZERO, CountData, Design, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, Ints, Values
 from countlab.models.interface import Model
-from countlab.models.mixed.distributions import Distribution
+from countlab.models.mixed.distributions import Distribution, Given, probability
 from countlab.models.mixed.forms import Form
 from countlab.models.mixed.predictors import predictor
 from countlab.models.mixed.quadrature import log_average, normal_average
 from countlab.models.shared.counts import rates
-from countlab.models.structure import COUNT, ZERO_PART, Predictor
+from countlab.models.structure import COUNT, DISPERSION_PART, SUCCESSES, ZERO_PART, Predictor
 
 _LEAST_LOG_MEAN = -200.0  # a truncated count's distribution has long reached its limit
 
@@ -35,15 +33,26 @@ class Family:
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        return (COUNT, replace(ZERO_PART, event=self.form.zero)) if self.form.zero else (COUNT,)
+        """All that it can have. That of the dispersion is there only if it is given a formula."""
+        found, dispersion = (
+            [SUCCESSES if self.distribution.has_trials else COUNT],
+            self.distribution.dispersion,
+        )
+        found += [replace(ZERO_PART, event=self.form.zero)] if self.form.zero else []
+        return (*found, replace(DISPERSION_PART, event=dispersion.name)) if dispersion else tuple(found)
 
-    def _dispersion(self, values: Values) -> Any:
-        return self.distribution.dispersion and values[self.distribution.dispersion.name]
+    def given(self, values: Values, design: Design) -> Given:
+        if not (dispersion := self.distribution.dispersion):
+            return Given(None, design.trials)
+        if design.dispersion:
+            return Given(rates(predictor(values, design.dispersion, DISPERSION)[0]), design.trials)
+        return Given(values[dispersion.name], design.trials)
 
     def draw_counts(self, values: Values, design: Design, rng: Generator) -> Ints:
         draw = self.distribution.draw_positive if self.form.truncated else self.distribution.draw
-        log_mean = np.maximum(predictor(values, design, "")[0], _LEAST_LOG_MEAN)
-        y = draw(log_mean, self._dispersion(values), rng)
+        y = draw(
+            np.maximum(predictor(values, design, "")[0], _LEAST_LOG_MEAN), self.given(values, design), rng
+        )
         if design.zero and self.form.zero:
             y[rng.logistic(size=len(y)) < predictor(values, design.zero, ZERO)[0]] = 0
         return y
@@ -51,39 +60,39 @@ class Family:
     def log_likelihood(self, values: Values, data: CountData) -> Floats:
         y, design = data.y, data.design
         mean, variance = predictor(values, design, "")
-        counted = np.maximum(y, int(self.form.truncated))
-        log_pmf = self._log_pmf(self._dispersion(values))
-        found = np.where(y == counted, log_average(log_pmf, counted, mean, variance), -np.inf)
+        counted, given = np.maximum(y, int(self.form.truncated)), self.given(values, design)
+        found = np.where(y == counted, log_average(self._log_pmf, counted, mean, variance, given), -np.inf)
         if design.zero and self.form.zero:
             log_odds, variance = predictor(values, design.zero, ZERO)
-            found += _log_probability(-log_odds, variance)
-            found = np.where(y > 0, found, np.logaddexp(found, _log_probability(log_odds, variance)))
+            found += np.log(_probability(-log_odds, variance))
+            found = np.where(y > 0, found, np.logaddexp(found, np.log(_probability(log_odds, variance))))
         return found
 
-    def _log_pmf(self, dispersion: Any) -> Callable[[Ints, Floats], Floats]:
-        def log_pmf(y: Ints, log_mean: Floats) -> Floats:
-            if not self.form.truncated:
-                return self.distribution.log_pmf(y, log_mean, dispersion)
-            log_mean = np.maximum(log_mean, _LEAST_LOG_MEAN)
-            positive = -np.expm1(self.distribution.log_zero(log_mean, dispersion))
-            return self.distribution.log_pmf(y, log_mean, dispersion) - np.log(positive)
-
-        return log_pmf
+    def _log_pmf(self, y: Ints, linear: Floats, given: Given) -> Floats:
+        if not self.form.truncated:
+            return self.distribution.log_pmf(y, linear, given)
+        linear = np.maximum(linear, _LEAST_LOG_MEAN)
+        positive = -np.expm1(self.distribution.log_zero(linear, given))
+        return self.distribution.log_pmf(y, linear, given) - np.log(positive)
 
     def expected_counts(self, values: Values, design: Design) -> Floats:
-        def added_by_truncation(log_mean: Floats) -> Floats:
-            log_mean = np.maximum(log_mean, _LEAST_LOG_MEAN)
-            log_zero = self.distribution.log_zero(log_mean, self._dispersion(values))
-            return rates(log_mean + log_zero) / -np.expm1(log_zero)
-
         mean, variance = predictor(values, design, "")
-        expected = rates(mean + variance / 2)
+        if self.distribution.has_trials:
+            expected = design.trials * _probability(mean, variance)
+        else:
+            expected = rates(mean + variance / 2)
         if self.form.truncated:
-            expected += normal_average(added_by_truncation, mean, variance)
+            expected += normal_average(self._added_by_truncation, mean, variance, self.given(values, design))
         if design.zero and self.form.zero:
             log_odds, variance = predictor(values, design.zero, ZERO)
-            expected *= np.exp(_log_probability(-log_odds, variance))
+            expected *= _probability(-log_odds, variance)
         return expected
+
+    def _added_by_truncation(self, linear: Floats, given: Given) -> Floats:
+        linear = np.maximum(linear, _LEAST_LOG_MEAN)
+        log_zero = self.distribution.log_zero(linear, given)
+        log_mean = np.log(given.trials * probability(linear)) if self.distribution.has_trials else linear
+        return rates(log_mean + log_zero) / -np.expm1(log_zero)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,5 +105,5 @@ def family_of(model: Model) -> Family | None:
     return model.family if isinstance(model, FormulaModel) else None
 
 
-def _log_probability(log_odds: Floats, variance: Floats) -> Floats:
-    return np.log(normal_average(lambda each: 1 / (1 + rates(-each)), log_odds, variance))
+def _probability(log_odds: Floats, variance: Floats) -> Floats:
+    return normal_average(lambda each, _: 1 / (1 + rates(-each)), log_odds, variance, Given())

@@ -6,7 +6,7 @@ from countlab.data import Ints
 from countlab.kernels.elementary import exp, log, one_minus_exp_minus
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, raw, repeat, where
-from countlab.models.mixed.rows import Rows, Terms
+from countlab.models.mixed.rows import Dispersions, Rows, Terms
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,10 @@ def evaluate_zero_part(rows: Rows, terms: Terms) -> float:
 
 
 @kernel
-def add_zeros(rows: Rows, terms: Terms, truncated: bool, zero_rows: Ints, zero: Terms) -> tuple[float, float]:
-    """Add each row's term in f(0), and return their sum and its score in the log dispersion.
+def add_zeros(
+    rows: Rows, terms: Terms, truncated: bool, zero_rows: Ints, zero: Terms, dispersions: Dispersions
+) -> float:
+    """Add each row's term in f(0), with its scores, and return their sum.
 
     The first rows are zeros that either part may explain, and `zero_rows` gives their rows in the zero part.
     """
@@ -67,8 +69,12 @@ def add_zeros(rows: Rows, terms: Terms, truncated: bool, zero_rows: Ints, zero: 
             positive = one_minus_exp_minus(0.0 - term)
             term, weight = term - log(positive), copies / positive
         value += copies * term
-        score += weight * raw(lanes(terms.zero_dispersion_score))[block]
+        if dispersions.stride:
+            raw(lanes(dispersions.score))[block] += weight * raw(lanes(terms.zero_dispersion_score))[block]
+        else:
+            score += weight * raw(lanes(terms.zero_dispersion_score))[block]
         raw(lanes(terms.score))[block] += weight * raw(lanes(terms.zero_score))[block]
     for row in range(len(zero_rows)):
         raw(zero.score)[raw(zero_rows)[row]] += shares[row]
-    return lane_sum(value), lane_sum(score)
+    raw(lanes(dispersions.score))[0] += score
+    return lane_sum(value)

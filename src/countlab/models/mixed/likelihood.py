@@ -1,14 +1,18 @@
 """The log likelihood of the coefficients x and its gradient, for any distribution and form."""
 
+import math
 from typing import NamedTuple
 
 from countlab.data import Floats, Ints
-from countlab.kernels.addresses import call_for_pair
+from countlab.kernels.addresses import call_at
+from countlab.kernels.elementary import exp
 from countlab.kernels.jit import kernel
-from countlab.kernels.lanes import WIDTH, lanes, raw
+from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat, zeros
 from countlab.models.mixed import forms
-from countlab.models.mixed.rows import Rows, Terms
+from countlab.models.mixed.rows import Dispersions, Rows, Terms
 from countlab.models.mixed.sparse.corner import dot
+
+PartTerms = tuple[Terms, Terms, Terms]
 
 
 class Likelihood(NamedTuple):
@@ -16,7 +20,7 @@ class Likelihood(NamedTuple):
 
     distribution: int  # the address of its `evaluate`
     truncated: bool
-    parts: tuple[Rows, Rows]
+    parts: tuple[Rows, Rows, Rows]  # counts, zeros, and the slopes of the log dispersion
     zero_rows: Ints
     tally: Floats
 
@@ -45,10 +49,31 @@ def add_gradient(rows: Rows, score: Floats, gradient: Floats) -> None:
 
 
 @kernel
-def evaluate(likelihood: Likelihood, terms: tuple[Terms, Terms], dispersion: float) -> tuple[float, float]:
-    """From both parts' predictors, fill their scores. Returns the value and its score in log(dispersion)."""
-    rows, zero_part = likelihood.parts
-    value, score = call_for_pair(likelihood.distribution, (rows, terms[0], dispersion, likelihood.tally))
+def evaluate(likelihood: Likelihood, terms: PartTerms, dispersion: float) -> tuple[float, float]:
+    """From each part's predictor, fill its scores. Returns the value and its score in log(dispersion)."""
+    rows, zero_part, slopes = likelihood.parts
+    own = terms[2]  # which has no other use for its arrays of zeros
+    dispersions = Dispersions(own.log_zero, own.zero_score, own.score, min(len(slopes.total), 1))
+    log_dispersion, score = math.log(dispersion), repeat(0.0)
+    for block in range(len(own.score) // WIDTH):
+        shift = raw(lanes(own.predictor))[block]
+        raw(lanes(dispersions.value))[block] = dispersion * (
+            exp(shift) if dispersions.stride else repeat(1.0)
+        )
+        raw(lanes(dispersions.log))[block], raw(lanes(own.score))[block] = log_dispersion + shift, repeat(0.0)
+    value = call_at(likelihood.distribution, (rows, terms[0], dispersions, likelihood.tally))
     value += forms.evaluate_zero_part(zero_part, terms[1])
-    zeros, zeros_score = forms.add_zeros(rows, terms[0], likelihood.truncated, likelihood.zero_rows, terms[1])
-    return value + zeros, score + zeros_score
+    value += forms.add_zeros(
+        rows, terms[0], likelihood.truncated, likelihood.zero_rows, terms[1], dispersions
+    )
+    for block in range(len(own.score) // WIDTH):
+        score += raw(lanes(own.score))[block]
+    return value, lane_sum(score)
+
+
+def new_terms(likelihood: Likelihood) -> tuple[Floats, PartTerms]:
+    """Room for the terms: one array, in which the parts follow each other, and each part's view of it."""
+    count, zero, slopes = (len(rows.total) for rows in likelihood.parts)
+    end = count + max(zero, len(likelihood.zero_rows))
+    room = zeros((len(Terms._fields), end + max(slopes, WIDTH)))
+    return room, (Terms(*room[:, :count]), Terms(*room[:, count:end]), Terms(*room[:, end:]))

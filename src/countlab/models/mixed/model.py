@@ -2,15 +2,15 @@
 
 from functools import cache, partial
 
-from countlab.data import ZERO, Design, Values
+from countlab.data import DISPERSION, ZERO, Design, Values
 from countlab.models.interface import Model, Parameter, Prior
 from countlab.models.mixed import priors
-from countlab.models.mixed.distributions import Distribution
+from countlab.models.mixed.distributions import Dispersion, Distribution
 from countlab.models.mixed.family import Family, FormulaModel
 from countlab.models.mixed.forms import FORMS
 from countlab.models.mixed.predictors import draw_effects
 from countlab.models.mixed.tuned.chain import sampler
-from countlab.models.structure import DeclaredParameter, Predictor
+from countlab.models.structure import SUCCESSES, DeclaredParameter, Predictor
 
 _TIGHT = {"intercept_sd": 0.7, "b_sd": 0.7, "sigma_mean": 0.3}
 _EXAMPLES: dict[str, Values] = {"": {"b": [1.0, 0.5], "sigma": [0.4]}, ZERO: {f"{ZERO}b": [-1.0]}}
@@ -18,18 +18,33 @@ _EXAMPLES: dict[str, Values] = {"": {"b": [1.0, 0.5], "sigma": [0.4]}, ZERO: {f"
 
 def _parameters(predictor: Predictor) -> list[Parameter]:
     prefix, declare = predictor.prefix, partial(DeclaredParameter, predictor=predictor)
-    of, log_rate = f" in the {predictor.name} part" if prefix else "", predictor.scale == "rate"
-    fixed = f"coefficients of the log odds of {predictor.event}" if predictor.event else "fixed coefficients"
+    of, log_rate = f" in the {predictor.name} part" if prefix else "", not prefix
+    scale = f"odds of {predictor.event}" if predictor.link == "logit" else predictor.event
+    fixed = f"coefficients of the log {scale}" if scale else "fixed coefficients"
+    b = declare(f"{prefix}b", (f"{prefix}coef",), description=fixed, log_rate=log_rate, role="coefficient")
+    if prefix == DISPERSION:
+        return [b]
     sds, correlations = f"sds of the group terms{of}", f"their correlations{of}"
     effects = f"each level's deviation{of}"
     return [
-        declare(f"{prefix}b", (f"{prefix}coef",), description=fixed, log_rate=log_rate, role="coefficient"),
+        b,
         declare(f"{prefix}sigma", (f"{prefix}term",), "positive", description=sds, role="sd"),
         declare(
             f"{prefix}rho", (f"{prefix}pair",), "correlation", description=correlations, role="correlation"
         ),
         declare(f"{prefix}u", (f"{prefix}effect",), "real", "lower", effects, log_rate, role="effect"),
     ]
+
+
+def _dispersion(dispersion: Dispersion, predictor: Predictor) -> Parameter:
+    return DeclaredParameter(
+        dispersion.name,
+        support="positive",
+        description=dispersion.description,
+        role="dispersion",
+        predictor=predictor,
+        has_mean=dispersion.power > 0,
+    )
 
 
 def _model(family: Family, design: Design | None = None) -> Model:
@@ -40,23 +55,18 @@ def _model(family: Family, design: Design | None = None) -> Model:
         prefix = predictor.prefix
         parameters += _parameters(predictor)
         settings += priors.settings(predictor, design.parts.get(prefix) if design else None)
-        truth |= _EXAMPLES[prefix]
+        if prefix == DISPERSION:
+            tight[f"{prefix}b_sd"] = _TIGHT["b_sd"]
+            continue
+        truth |= _EXAMPLES[prefix] | ({"b": [-0.5, 0.5]} if predictor == SUCCESSES else {})
         tight |= {prefix + key: value for key, value in _TIGHT.items()}
         tight[f"{prefix}intercept_mean"] = truth[f"{prefix}b"][0]
         if dispersion and not prefix:
-            name, description = dispersion.name, dispersion.description
-            parameters.append(
-                DeclaredParameter(
-                    name,
-                    (),
-                    "positive",
-                    description=description,
-                    role="dispersion",
-                    has_mean=dispersion.power > 0,
-                )
-            )
             settings.append(priors.dispersion_setting(dispersion))
-            truth[name], tight["dispersion_mean"] = dispersion.example, 0.5
+            tight[dispersion.prior_key] = 0.5
+            if not (design and design.dispersion):
+                parameters.append(_dispersion(dispersion, predictor))
+                truth[dispersion.name] = dispersion.example
     return FormulaModel(
         family=family,
         name=family.name,

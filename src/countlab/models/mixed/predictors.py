@@ -20,7 +20,7 @@ class Placed(NamedTuple):
 
     def correlation(self, values: Values, prefix: str) -> Floats:
         """The matrix of one draw, or one for each of several."""
-        size = len(self.term.coefs)
+        size = self.term.correlated
         matrix = np.zeros((*np.shape(values[f"{prefix}sigma"])[:-1], size, size))
         if size > 1:
             matrix[(..., *np.triu_indices(size, 1))] = values[f"{prefix}rho"][..., self.rho]
@@ -31,12 +31,24 @@ class Placed(NamedTuple):
         sds = values[f"{prefix}sigma"][self.sigma, None]
         return sds if len(sds) == 1 else sds * matrix_root(self.correlation(values, prefix))
 
+    def draw(self, values: Values, prefix: str, rng: Generator) -> Floats:
+        effects = rng.standard_normal((len(self.term.coefs), len(self.term.levels)))
+        if self.term.serial:
+            order, gaps = self.term.serial.chained()
+            carried = values[f"{prefix}rho"][self.rho] ** gaps * (gaps > 0)
+            found, reach = effects[0, order] * np.sqrt(1 - carried**2), 1
+            while carried.any():  # each pass doubles how far back the sums go
+                found[reach:] += carried[reach:] * found[:-reach]
+                carried[reach:], reach = carried[reach:] * carried[:-reach], 2 * reach
+            effects[0, order] = found
+        return self.root(values, prefix) @ effects
+
 
 def placed_terms(part: Design) -> Iterator[Placed]:
     sigma = rho = u = 0
     for term in part.terms:
         size = len(term.coefs)
-        ends = sigma + size, rho + size * (size - 1) // 2, u + size * len(term.levels)
+        ends = sigma + size, rho + term.correlated * (term.correlated - 1) // 2, u + size * len(term.levels)
         yield Placed(term, *map(slice, (sigma, rho, u), ends))
         sigma, rho, u = ends
 
@@ -57,11 +69,6 @@ def predictor(values: Values, part: Design, prefix: str) -> tuple[Floats, Floats
 
 def draw_effects(values: Values, design: Design, rng: Generator) -> Values:
     for prefix, part in design.parts.items():
-        drawn = [
-            placed.root(values, prefix)
-            @ rng.standard_normal((len(placed.term.coefs), len(placed.term.levels)))
-            for placed in placed_terms(part)
-        ]
-        if drawn:
+        if drawn := [placed.draw(values, prefix, rng) for placed in placed_terms(part)]:
             values = keep_known(values, f"{prefix}u", np.concatenate(drawn, axis=None))
     return values

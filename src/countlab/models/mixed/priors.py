@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import ZERO, Design, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, Design, Floats, Ints, Values
 from countlab.models.interface import Prior
 from countlab.models.mixed.distributions import Dispersion
 from countlab.models.mixed.predictors import placed_terms
@@ -17,9 +17,12 @@ def settings(predictor: Predictor, part: Design | None) -> tuple[Prior, ...]:
     """One part's prior keys. Its design gives the labels that can be set one by one."""
     prefix, scale = predictor.prefix, f"log {predictor.scale}"
     b, sigma, rho = ((prefix + name,) for name in ("b", "sigma", "rho"))
+    if prefix == DISPERSION:
+        return (Prior(f"{prefix}b_sd", 1, f"sd of each slope of {scale}, times its span", parameters=b),)
+    intercept_sd = 2 if prefix == ZERO else 2.5 if predictor.link == "logit" else 5
     return (
         Prior(f"{prefix}intercept_mean", 0, f"mean of the normal prior on the average {scale}", "real", b),
-        Prior(f"{prefix}intercept_sd", 2 if prefix == ZERO else 5, "sd of that prior", parameters=b),
+        Prior(f"{prefix}intercept_sd", intercept_sd, "sd of that prior", parameters=b),
         Prior(f"{prefix}b_sd", 2.5, "sd of each other coefficient, times its column's span", parameters=b),
         Prior(
             f"{prefix}b_each",
@@ -47,8 +50,11 @@ def settings(predictor: Predictor, part: Design | None) -> tuple[Prior, ...]:
 
 
 def dispersion_setting(dispersion: Dispersion) -> Prior:
-    description = f"mean of the exponential prior on {dispersion.scale}"
-    return Prior("dispersion_mean", dispersion.prior_mean, description, parameters=(dispersion.name,))
+    prior = "sd of the normal" if dispersion.lognormal else "mean of the exponential"
+    bears_on = dispersion.name, f"{DISPERSION}b"
+    return Prior(
+        dispersion.prior_key, dispersion.prior, f"{prior} prior on {dispersion.scale}", parameters=bears_on
+    )
 
 
 def spans(X: Floats) -> Floats:
@@ -91,6 +97,27 @@ def _scales(part: Design) -> _Scales:
             spans(X), X.mean(axis=0), intercept_columns(X), part.offset.mean(), term_spans
         )
     return _SCALES[part]
+
+
+def dispersion_basis(part: Design) -> Floats:
+    """The matrix that gives `dispersion_b` from the log dispersion at the mean row, and then the slopes."""
+    scales, identity = _scales(part), np.eye(len(part.coefs))
+    constant = identity[scales.intercepts].sum(axis=0)
+    slopes = np.delete(identity - np.outer(constant, scales.means), scales.intercepts[0], axis=1)
+    return np.column_stack([constant, slopes])
+
+
+def fitted_parts(design: Design) -> dict[str, Design]:
+    """The parts as the fits have them: that of the dispersion has only its centred slopes."""
+    if not (part := design.dispersion):
+        return design.parts
+    slopes = part.X @ dispersion_basis(part)[:, 1:]
+    return design.parts | {DISPERSION: Design(slopes, part.offset, part.coefs[1:])}
+
+
+def slope_sds(priors: Values, part: Design) -> Floats:
+    """Of the priors on the slopes of the log dispersion."""
+    return priors[f"{DISPERSION}b_sd"] / np.delete(_scales(part).spans, _scales(part).intercepts[0])
 
 
 class CoefficientPrior(NamedTuple):
@@ -151,18 +178,32 @@ def draw_correlations(size: int, shape: float, rng: Generator) -> Floats:
     return (root @ root.T)[np.triu_indices(size, 1)]
 
 
+def _regressions(design: Design) -> list[tuple[str, Design]]:
+    return [(prefix, part) for prefix, part in design.parts.items() if prefix != DISPERSION]
+
+
 def draw_prior(dispersion: Dispersion | None, priors: Values, design: Design, rng: Generator) -> Values:
     values = {}
-    for prefix, part in design.parts.items():
+    for prefix, part in _regressions(design):
         weights, mean, sd = coefficient_prior(priors, part, prefix)
         values[f"{prefix}b"] = np.linalg.solve(weights, rng.normal(mean, sd))
         if part.terms:
             values[f"{prefix}sigma"] = rng.exponential(sigma_means(priors, part, prefix))
-        if sizes := [len(term.coefs) for term in part.terms if len(term.coefs) > 1]:
-            drawn = [draw_correlations(size, priors[f"{prefix}rho_shape"], rng) for size in sizes]
-            values[f"{prefix}rho"] = np.concatenate(drawn)
+        if sizes := [term.correlated for term in part.terms if term.correlated > 1]:
+            pairs = [draw_correlations(size, priors[f"{prefix}rho_shape"], rng) for size in sizes]
+            values[f"{prefix}rho"] = np.concatenate(pairs)
     if dispersion:
-        values[dispersion.name] = np.array(rng.exponential(priors["dispersion_mean"]) ** dispersion.power)
+        setting = priors[dispersion.prior_key]
+        drawn = (
+            rng.lognormal(0, setting)
+            if dispersion.lognormal
+            else rng.exponential(setting) ** dispersion.power
+        )
+        if varying := design.dispersion:
+            slopes = rng.normal(0, slope_sds(priors, varying))
+            values[f"{DISPERSION}b"] = dispersion_basis(varying) @ np.append(np.log(drawn), slopes)
+        else:
+            values[dispersion.name] = np.array(drawn)
     return values
 
 
@@ -170,7 +211,7 @@ def log_prior(
     dispersion: Dispersion | None, draws: Values, priors: Values, design: Design
 ) -> dict[str, Floats]:
     terms: list[tuple[str, Floats]] = []
-    for prefix, part in design.parts.items():
+    for prefix, part in _regressions(design):
         weights, mean, sd = coefficient_prior(priors, part, prefix)
         normals = -np.square((draws[f"{prefix}b"] @ weights.T - mean) / sd) / 2
         terms += zip(coefficient_keys(priors, part, prefix), normals.T, strict=True)
@@ -181,11 +222,17 @@ def log_prior(
         terms += [
             (key, (priors[key] - 1) * np.linalg.slogdet(placed.correlation(draws, prefix))[1])
             for placed in placed_terms(part)
-            if len(placed.term.coefs) > 1
+            if placed.term.correlated > 1
         ]
     if dispersion:
-        scale = draws[dispersion.name] ** (1 / dispersion.power)
-        terms.append(("dispersion_mean", -scale / priors["dispersion_mean"]))
+        if varying := design.dispersion:
+            free = np.linalg.solve(dispersion_basis(varying), draws[f"{DISPERSION}b"].T).T
+            terms.append(
+                (f"{DISPERSION}b_sd", -np.square(free[:, 1:] / slope_sds(priors, varying)).sum(axis=1) / 2)
+            )
+        log, setting = free[:, 0] if varying else np.log(draws[dispersion.name]), priors[dispersion.prior_key]
+        cost = (log / setting) ** 2 / 2 if dispersion.lognormal else np.exp(log / dispersion.power) / setting
+        terms.append((dispersion.prior_key, -cost))
     totals: dict[str, Floats] = {}
     for key, term in terms:
         totals[key] = totals.get(key, 0) + term

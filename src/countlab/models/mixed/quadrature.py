@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from countlab.data import Floats, Ints
+from countlab.models.mixed.distributions import Given
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(31)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -12,25 +13,35 @@ _MOST_STEPS, _LONGEST_STEP, _NEAR = 40, 2.0, 0.1  # of Newton's method; the last
 _NUDGES = 1e-3 * np.arange(-1, 2)[:, None]
 
 
-def normal_average(function: Callable[[Floats], Floats], mean: Floats, variance: Floats) -> Floats:
+def normal_average(
+    function: Callable[[Floats, Given], Floats], mean: Floats, variance: Floats, given: Given
+) -> Floats:
     """For a function that is smooth and bounded."""
-    found = function(mean)
+    found = function(mean, given)
     if (wide := variance > 0).any():
-        found[wide] = _WEIGHTS @ function(mean[wide] + np.sqrt(variance[wide]) * _NODES[:, None])
+        found[wide] = _WEIGHTS @ function(
+            mean[wide] + np.sqrt(variance[wide]) * _NODES[:, None], given.take(wide)
+        )
     return found
 
 
-def log_average(log_pmf: Callable[[Ints, Floats], Floats], y: Ints, mean: Floats, variance: Floats) -> Floats:
+def log_average(
+    log_pmf: Callable[[Ints, Floats, Given], Floats], y: Ints, mean: Floats, variance: Floats, given: Given
+) -> Floats:
     """The log of the mean probability of `y`. A count can fix its log mean, so the nodes follow the peak."""
-    found = log_pmf(y, mean)
+    found = log_pmf(y, mean, given)
     if not (wide := variance > 1e-12).any():
         return found
-    y, mean, variance = y[wide], mean[wide], variance[wide]
+    y, mean, variance, given = y[wide], mean[wide], variance[wide], given.take(wide)
 
     def log_joint(points: Floats) -> Floats:
-        return log_pmf(y, points) - (points - mean) ** 2 / (2 * variance)
+        return log_pmf(y, points, given) - (points - mean) ** 2 / (2 * variance)
 
-    peak = (mean + variance * y * np.log(y + 0.5)) / (1 + variance * y)
+    own, weight = np.log(y + 0.5), y
+    if given.trials is not None:
+        failures = np.maximum(given.trials - y, 0)
+        own, weight = own - np.log(failures + 0.5), y * failures / np.maximum(given.trials, 1)
+    peak = (mean + variance * weight * own) / (1 + variance * weight)
     for _ in range(_MOST_STEPS):
         below, at, above = log_joint(peak + _NUDGES)
         curvature = np.maximum((2 * at - below - above) / _NUDGES[2] ** 2, 1 / variance)

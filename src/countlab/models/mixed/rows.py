@@ -15,6 +15,7 @@ class Rows(NamedTuple):
     first: int  # where the part's fixed coefficients start in x
     copies: Floats
     total: Floats  # of the copies' counts, or in a zero part how many are zeros for certain
+    trials: Floats  # of each copy; empty without any
     zeros: int  # how many blocks at the start hold counts of 0, set apart
 
 
@@ -26,3 +27,12 @@ class Terms(NamedTuple):
     log_zero: Floats
     zero_score: Floats
     zero_dispersion_score: Floats  # in the log dispersion
+
+
+class Dispersions(NamedTuple):
+    """A block of rows has its entries at `block * stride`. The stride is 0 where one value serves all."""
+
+    value: Floats
+    log: Floats
+    score: Floats  # in the log dispersion
+    stride: int

@@ -17,16 +17,24 @@ _NEAR_BEST = 1.15
 
 
 class ScalePrior(NamedTuple):
-    """The density s^exponent exp(-rate s^power). The search for a start begins at about half of `typical`."""
+    """The density s^exponent exp(-rate s^power - curvature log(s)^2 / 2).
+
+    The search for a start begins at about half of `typical`.
+    """
 
     exponent: float
     rate: float
     power: float
+    curvature: float
     typical: float
 
     @classmethod
     def exponential(cls, mean: float) -> "ScalePrior":
-        return cls(0, 1 / mean, 1, mean)
+        return cls(0, 1 / mean, 1, 0, mean)
+
+    @classmethod
+    def lognormal(cls, sd: float) -> "ScalePrior":
+        return cls(-1, 0, 0, sd**-2, 2)
 
 
 @inlined
@@ -36,7 +44,8 @@ def evaluate_scale(t: float, unit: float, prior: Floats) -> tuple[float, float, 
     scale, log_rise = unit * (max(t, 0.0) + rest), min(t, 0.0) - rest
     rise, log_scale = math.exp(log_rise), math.log(scale)
     log_derivative, decay = unit * rise / scale, prior[1] * math.exp(prior[2] * log_scale)
-    prior_score = 1 - rise + (prior[0] - prior[2] * decay) * log_derivative
+    prior_score = 1 - rise + (prior[0] - prior[2] * decay - prior[3] * log_scale) * log_derivative
+    decay += 0.5 * prior[3] * log_scale * log_scale
     return scale, log_derivative, log_rise + prior[0] * log_scale - decay, prior_score
 
 

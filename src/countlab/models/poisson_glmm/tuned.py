@@ -25,7 +25,9 @@ def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
     )
     whitening = np.linalg.inv(np.linalg.cholesky(priors["R"]))
     theta = CoefficientPrior(whitening, whitening @ priors["a"], np.ones(len(whitening)))
-    sd = ScalePrior(-2 * priors["precision_shape"] - 1, priors["precision_rate"], power=-2, typical=1)
+    sd = ScalePrior(
+        -2 * priors["precision_shape"] - 1, priors["precision_rate"], power=-2, curvature=0, typical=1
+    )
     counts = CountData(data.y, Design(design.X, design.offset, design.coefs, terms=terms))
     problem = Problem(Family(poisson.DISTRIBUTION, FORMS[0]), counts, {"": PartPrior(theta, [sd, sd])})
     sds, effects = problem.places["sigma"], problem.places["u"]

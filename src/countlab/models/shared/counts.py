@@ -36,7 +36,7 @@ def draw_truncated_poisson(rate: Floats, rng: Generator) -> Ints:
     return 1 + draw_poisson(np.maximum(rate - first, 0), rng)
 
 
-def draw_truncated_negative_binomial(rate: Floats, size: float, rng: Generator) -> Ints:
+def draw_truncated_negative_binomial(rate: Floats, size: Floats | float, rng: Generator) -> Ints:
     """As for the Poisson, in a process whose intensity is Gamma(size, size / rate).
 
     The first event falls at a time t in (0, 1), and leaves the intensity Gamma(size + 1, size / rate + t).

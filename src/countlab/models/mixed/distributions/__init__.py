@@ -1,46 +1,77 @@
 """The count distributions, one a file: NumPy functions, and a compiled `evaluate` for the fits.
 
-`evaluate` fills each row's log f(0) and its scores. It sets `score` to that of log f(y) - log f(0), and
-returns the sum of that over the rows, up to a constant, and the sum's score in the log dispersion. Its
-`tally` holds the distinct counts above 1, and how often each occurs.
+`evaluate` fills each row's log f(0) and its scores. It sets `score` to that of log f(y) - log f(0), adds
+that term's score to the dispersions', and returns its sum over the rows, less `log_constant`. Its `tally`
+holds counts and how often each occurs: row by row, unless rows are pooled.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Floats, Ints
-from countlab.models.mixed.rows import Rows, Terms
+from countlab.models.mixed.rows import Dispersions, Rows, Terms
+
+
+class Given(NamedTuple):
+    """What a row's distribution has besides its linear predictor: one value for all rows, or one each."""
+
+    dispersion: Any = None
+    trials: Any = None
+
+    def take(self, rows: Any) -> "Given":
+        return Given(*(each[rows] if np.ndim(each) else each for each in self))
 
 
 @dataclass(frozen=True)
 class Dispersion:
-    """It is a `power` of a scale whose prior is exponential, and which is 0 for a Poisson."""
+    """It is a `power` of a scale, which is 0 at the distribution's `limit`.
+
+    The scale's prior is exponential with the mean `prior`, or the log dispersion is normal with that sd.
+    """
 
     name: str
     power: int
-    prior_mean: float
+    prior: float
     scale: str
-    """That scale, as the manual writes it."""
+    """What the prior is on, as the manual writes it."""
     description: str
     example: float
     limit: str = "Poisson"
-    """The distribution at a scale of 0."""
+    lognormal: bool = False
+
+    @property
+    def prior_key(self) -> str:
+        return "dispersion_sd" if self.lognormal else "dispersion_mean"
+
+
+def _log_factorial_term(y: Ints, trials: Any) -> Floats:
+    from scipy.special import gammaln  # slow to import, and sampling does not need it
+
+    return -gammaln(y + 1)
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """Its NumPy functions take each row's log mean, and then the dispersion."""
+    """Its NumPy functions take each row's linear predictor: a log mean, or with trials a log odds."""
 
     name: str
     title: str
     dispersion: Dispersion | None
-    evaluate: Callable[[Rows, Terms, float, Floats], tuple[float, float]]
-    log_pmf: Callable[[Ints, Floats, Any], Floats]
-    log_zero: Callable[[Floats, Any], Floats]
-    draw: Callable[[Floats, Any, Generator], Ints]
-    draw_positive: Callable[[Floats, Any, Generator], Ints]
+    evaluate: Callable[[Rows, Terms, Dispersions, Floats], float]
+    log_pmf: Callable[[Ints, Floats, Given], Floats]
+    log_zero: Callable[[Floats, Given], Floats]
+    draw: Callable[[Floats, Given, Generator], Ints]
+    draw_positive: Callable[[Floats, Given, Generator], Ints]
     pools_counts: bool = True
     """Whether rows with one mean bear on it only through their total."""
+    has_trials: bool = False
+    log_constant: Callable[[Ints, Any], Floats] = _log_factorial_term
+    """The term of log f(y) that holds no parameter, given the counts and the trials."""
+
+
+def probability(log_odds: Floats) -> Floats:
+    return np.exp(-np.logaddexp(0, -log_odds))

@@ -1,38 +1,40 @@
 """Variance m (1 + phi): a negative binomial whose size is m / phi."""
 
-import math
-
 from countlab.data import Floats
-from countlab.kernels.elementary import exp
+from countlab.kernels.elementary import exp, log1p
 from countlab.kernels.jit import entry
-from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat, where
-from countlab.models.mixed.distributions import Dispersion, Distribution, negbinomial
+from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat
+from countlab.models.mixed.distributions import Dispersion, Distribution, Given, negbinomial
 from countlab.models.mixed.distributions.rising import log_rising
-from countlab.models.mixed.rows import Rows, Terms
+from countlab.models.mixed.rows import Dispersions, Rows, Terms
 from countlab.models.shared import counts
 
 
-def _size(log_mean: Floats, phi: float) -> Floats:
-    return counts.rates(log_mean) / phi
+def _size(log_mean: Floats, given: Given) -> Given:
+    return Given(counts.rates(log_mean) / given.dispersion)
 
 
 @entry
-def evaluate(rows: Rows, terms: Terms, phi: float, tally: Floats) -> tuple[float, float]:
-    spread, share = math.log1p(phi), phi / (1 + phi)
-    value = score = repeat(0.0)
-    sizes = raw(lanes(terms.score))
+def evaluate(rows: Rows, terms: Terms, phis: Dispersions, tally: Floats) -> float:
+    value = spread = share = repeat(0.0)
     for block in range(len(rows.total) // WIDTH):
-        size = exp(raw(lanes(terms.predictor))[block]) * (1 / phi)
-        raw(lanes(terms.log_zero))[block] = raw(lanes(terms.zero_score))[block] = -spread * size
+        at, log_mean = block * phis.stride, raw(lanes(terms.predictor))[block]
+        if at == block:
+            phi = raw(lanes(phis.value))[at]
+            spread, share = log1p(phi), phi / (1.0 + phi)
+        size, total = exp(log_mean - raw(lanes(phis.log))[at]), raw(lanes(rows.total))[block]
+        raw(lanes(terms.log_zero))[block] = raw(lanes(terms.zero_score))[block] = 0.0 - spread * size
         raw(lanes(terms.zero_dispersion_score))[block] = (spread - share) * size
-        sizes[block] = repeat(0.0) if block < rows.zeros else size
+        raw(lanes(terms.score))[block] = repeat(0.0) if block < rows.zeros else size
+        value += total * (log_mean - spread)
+        raw(lanes(phis.score))[at] -= total * share
     for block in range(rows.zeros, len(rows.total) // WIDTH):
-        total, copies = raw(lanes(rows.total))[block], raw(lanes(rows.copies))[block]
-        rising, rising_score = log_rising(total / where(copies > 0.0, copies, 1.0), sizes[block])
-        raw(lanes(terms.score))[block] = total + copies * rising_score
-        value += total * (raw(lanes(terms.predictor))[block] - spread) + copies * rising
-        score -= total * share + copies * rising_score
-    return lane_sum(value), lane_sum(score)
+        copies = raw(lanes(rows.copies))[block]
+        rising, rising_score = log_rising(raw(lanes(tally))[block], raw(lanes(terms.score))[block])
+        raw(lanes(terms.score))[block] = raw(lanes(rows.total))[block] + copies * rising_score
+        value += copies * rising
+        raw(lanes(phis.score))[block * phis.stride] -= copies * rising_score
+    return lane_sum(value)
 
 
 DISTRIBUTION = Distribution(
@@ -40,9 +42,11 @@ DISTRIBUTION = Distribution(
     "negative binomial (linear variance)",
     Dispersion("phi", 2, 2.0, "sqrt(phi)", "overdispersion: the variance is m (1 + phi)", 1.0),
     evaluate,
-    log_pmf=lambda y, log_mean, phi: negbinomial.log_pmf(y, log_mean, _size(log_mean, phi)),
-    log_zero=lambda log_mean, phi: negbinomial.log_zero(log_mean, _size(log_mean, phi)),
-    draw=lambda log_mean, phi, rng: negbinomial.draw(log_mean, _size(log_mean, phi), rng),
-    draw_positive=lambda log_mean, phi, rng: negbinomial.draw_positive(log_mean, _size(log_mean, phi), rng),
+    log_pmf=lambda y, log_mean, given: negbinomial.log_pmf(y, log_mean, _size(log_mean, given)),
+    log_zero=lambda log_mean, given: negbinomial.log_zero(log_mean, _size(log_mean, given)),
+    draw=lambda log_mean, given, rng: negbinomial.draw(log_mean, _size(log_mean, given), rng),
+    draw_positive=lambda log_mean, given, rng: negbinomial.draw_positive(
+        log_mean, _size(log_mean, given), rng
+    ),
     pools_counts=False,
 )

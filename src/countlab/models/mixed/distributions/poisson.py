@@ -5,19 +5,19 @@ from countlab.kernels.elementary import exp
 from countlab.kernels.jit import entry
 from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat
 from countlab.models.mixed.distributions import Distribution
-from countlab.models.mixed.rows import Rows, Terms
+from countlab.models.mixed.rows import Dispersions, Rows, Terms
 from countlab.models.shared import counts
 
 
 @entry
-def evaluate(rows: Rows, terms: Terms, dispersion: float, tally: Floats) -> tuple[float, float]:
+def evaluate(rows: Rows, terms: Terms, dispersions: Dispersions, tally: Floats) -> float:
     value = repeat(0.0)
     for block in range(len(rows.total) // WIDTH):
         log_mean, total = raw(lanes(terms.predictor))[block], raw(lanes(rows.total))[block]
         raw(lanes(terms.log_zero))[block] = raw(lanes(terms.zero_score))[block] = 0.0 - exp(log_mean)
         raw(lanes(terms.score))[block] = total
         value += total * log_mean
-    return lane_sum(value), 0.0
+    return lane_sum(value)
 
 
 DISTRIBUTION = Distribution(

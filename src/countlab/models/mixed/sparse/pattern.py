@@ -2,7 +2,8 @@
 
 The columns come in three runs. First are the stages: one for each varying coefficient of the largest
 factor, and of each factor that those before it are nested in. No two columns of a stage are ever
-linked, so they are eliminated together. Then comes the dense corner, with the effects of the crossed
+linked, so they are eliminated together. A serial term has several stages, each of which takes every other
+time that is left (cyclic reduction). Then comes the dense corner, with the effects of the crossed
 factors and the fixed coefficients. A last row holds the linear term, which the factor then solves for.
 
 The corner's last rows are its border, whose links to the stages are stored densely.
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import Ints
+from countlab.data import Ints, Serial
 from countlab.kernels.lanes import WIDTH, padded
 
 TILE = 4
@@ -46,6 +47,7 @@ class Varying(NamedTuple):
     part: str
     levels: int
     level: Ints  # of each row
+    serial: Serial | None = None
 
 
 def positions(pattern: Pattern, first: Ints | int, second: Ints | int) -> Ints:
@@ -61,44 +63,81 @@ def positions(pattern: Pattern, first: Ints | int, second: Ints | int) -> Ints:
     )
 
 
-def analyse(varying: Sequence[Varying], fixed: int) -> tuple[Pattern, list[int]]:
-    """The pattern, and the first column of each varying coefficient."""
+def analyse(varying: Sequence[Varying], fixed: int) -> tuple[Pattern, list[Ints]]:
+    """The pattern, and for each varying coefficient the column of each level."""
     staged: list[int] = []
     crossed: list[int] = []
-    for k in sorted(range(len(varying)), key=lambda k: -varying[k].levels):
+    for k in sorted(range(len(varying)), key=lambda k: (-varying[k].levels, bool(varying[k].serial))):
         (staged if all(_is_nested(varying[j], varying[k]) for j in staged) else crossed).append(k)
-    order = staged + crossed
-    edges = np.cumsum([0, *(padded(varying[k].levels) if k in staged else varying[k].levels for k in order)])
-    if staged and edges[len(staged)] % (4 * WIDTH) == 0:
-        edges[len(staged) :] += WIDTH  # or the border's rows would compete for the same lines of the cache
-    firsts = [int(edges[order.index(k)]) for k in range(len(varying))]
-    columns, size = int(edges[len(staged)]), int(edges[-1] - edges[len(staged)]) + fixed
+    placed, edges = [np.empty(each.levels, dtype=np.int64) for each in varying], [0]
+    for k in staged:
+        for levels in _stages(varying[k]):
+            placed[k][levels] = edges[-1] + np.arange(len(levels))
+            edges.append(edges[-1] + padded(len(levels)))
+    if staged and edges[-1] % (4 * WIDTH) == 0:
+        edges[-1] += WIDTH  # or the border's rows would compete for the same lines of the cache
+    columns, size = edges[-1], 0
+    for k in crossed:
+        placed[k], size = columns + size + np.arange(varying[k].levels), size + varying[k].levels
+    size += fixed
 
     keys = [
-        _key(firsts[k] + varying[k].level, firsts[later] + varying[later].level)
+        _key(placed[k][varying[k].level], placed[later][varying[later].level])
         for place, k in enumerate(staged)
-        for later in order[place + 1 :]
+        for later in (staged + crossed)[place + 1 :]
         if varying[later].part == varying[k].part
     ]
-    column, row = np.divmod(np.unique(np.concatenate([np.arange(0), *keys])), 2**32)
+    chained = [(placed[k], *serial.chained()) for k in staged if (serial := varying[k].serial)]
+    for at, order, gaps in chained:
+        keys.append(_key(*np.sort([at[order[1:]], at[order[:-1]]], axis=0))[gaps[1:] > 0])
+    links = np.unique(np.concatenate([np.arange(0), *keys]))
+    column, row = np.divmod(_filled(links, edges) if chained else links, 2**32)
     border = fixed + 1
     all_dense = columns * (size + 1) ** 2 / _DENSE_GAIN + _listed_cost(column[row < columns], size + 1)
     if all_dense < columns * border**2 / _DENSE_GAIN + _listed_cost(column, border):
         column, row, border = column[row < columns], row[row < columns], size + 1
 
-    # Each link is paired with itself and with those before it in its column.
-    partners = np.arange(len(column)) - np.searchsorted(column, column) + 1
-    first_update = np.append(0, np.cumsum(partners))
-    link = np.repeat(np.arange(len(column)), partners)
-    partner = link - (np.arange(len(link)) - first_update[link])
-    first_link = np.searchsorted(column, edges[: len(staged) + 1])
-    stages = np.column_stack([edges[: len(staged) + 1], first_link, first_update[first_link]])
+    link, partner, first_update = _pairs(column)
+    first_link = np.searchsorted(column, edges)
+    stages = np.column_stack([edges, first_link, first_update[first_link]])
     links_at = columns * (1 + -(-border // TILE) * TILE)
     width = padded(size + 1 + -border % TILE)
     shape = columns, size, border, width, links_at, links_at + padded(len(column))
     pattern = Pattern(*shape, stages, column.astype(np.uint32), row.astype(np.uint32), np.arange(0))
     updates = [links_at + link, links_at + partner, positions(pattern, row[link], row[partner])]
-    return pattern._replace(updates=np.column_stack(updates).astype(np.uint32)), firsts
+    return pattern._replace(updates=np.column_stack(updates).astype(np.uint32)), placed
+
+
+def _stages(varying: Varying) -> list[Ints]:
+    """The levels in each."""
+    if not varying.serial:
+        return [np.arange(varying.levels)]
+    order, gaps = varying.serial.chained()
+    numbers = np.arange(len(order))
+    rank = numbers - np.maximum.accumulate(numbers * (gaps == 0)) + 1
+    return [order[rank & -rank == power] for power in np.unique(rank & -rank)]
+
+
+def _pairs(column: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each link with itself and with those before it in its column, and where each link's pairs start."""
+    partners = np.arange(len(column)) - np.searchsorted(column, column) + 1
+    starts = np.append(0, np.cumsum(partners))
+    link = np.repeat(np.arange(len(column)), partners)
+    return link, link - (np.arange(len(link)) - starts[link]), starts
+
+
+def _filled(links: Ints, edges: list[int]) -> Ints:
+    """With the links that elimination adds. Terms that are only nested add none."""
+    done = []
+    for end in edges[1:]:
+        own, links = np.split(links, [np.searchsorted(links, end * 2**32)])
+        column, row = np.divmod(own, 2**32)
+        link, partner, _ = _pairs(column)
+        links = np.union1d(
+            links, _key(row[partner], row[link])[(partner < link) & (row[partner] < edges[-1])]
+        )
+        done.append(own)
+    return np.concatenate(done)
 
 
 def _key(column: Ints, row: Ints) -> Ints:
@@ -106,9 +145,10 @@ def _key(column: Ints, row: Ints) -> Ints:
 
 
 def _is_nested(inner: Varying, outer: Varying) -> bool:
+    unit = inner.serial.series[inner.level] if inner.serial else inner.level
     parent = np.zeros(inner.levels, dtype=np.int64)
-    parent[inner.level] = outer.level
-    return inner.part != outer.part or bool((parent[inner.level] == outer.level).all())
+    parent[unit] = outer.level
+    return inner.part != outer.part or bool((parent[unit] == outer.level).all())
 
 
 def _listed_cost(column: Ints, border: int) -> int:

@@ -2,16 +2,23 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Floats, Values
+from countlab.data import DISPERSION, ZERO, CountData, Floats, Values
 from countlab.errors import InputError
 from countlab.kernels.lanes import pad
 from countlab.models.interface import Chain, Sampler
 from countlab.models.mixed.family import Family
-from countlab.models.mixed.priors import coefficient_prior, sigma_means
+from countlab.models.mixed.priors import (
+    CoefficientPrior,
+    coefficient_prior,
+    dispersion_basis,
+    sigma_means,
+    slope_sds,
+)
 from countlab.models.mixed.scales import ScalePrior, choose_units
 from countlab.models.mixed.tuned import moves
 from countlab.models.mixed.tuned.density import Approximation
@@ -24,6 +31,7 @@ from countlab.models.shared import tuning
 
 WARMUP = 300
 DESCRIPTION = "split Hamiltonian steps, whitened by a sparse Cholesky factor"
+_DISPERSION_B = f"{DISPERSION}b"
 _ANGLE = 2.0  # past a quarter turn, which offsets the correlation that rejections bring
 _FIRST_STEP_SIZE = 0.6
 _LEAST_DRAWS = 15  # that a stage of warm-up learns from
@@ -197,26 +205,53 @@ def _balanced_root(w: Floats, gradient: Floats) -> Floats:
     return (lower @ axes * np.maximum(products, _OLD_SHAPE_DRAWS**2) ** -0.25).T
 
 
-def starter(problem: Problem) -> Callable[[Generator], Chain]:
+class _VaryingDispersionChain(TunedChain):
+    """Its state holds the dispersion at the mean row and the slopes, which `basis` makes `dispersion_b`."""
+
+    def __init__(self, name: str, basis: Floats, *others: Any):
+        super().__init__(*others)
+        self.name, self.basis = name, basis
+
+    def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
+        free = np.empty((len(acceptance), len(self.basis)))
+        super().advance(thin, {**draws, self.name: free[:, 0], _DISPERSION_B: free[:, 1:]}, acceptance)
+        if _DISPERSION_B in draws:
+            free[:, 0] = np.log(free[:, 0])
+            draws[_DISPERSION_B][...] = np.einsum("dk,jk->dj", free, self.basis)
+
+    def place(self, values: Values) -> None:
+        if _DISPERSION_B in values:
+            free = np.linalg.solve(self.basis, values[_DISPERSION_B])
+            values = values | {self.name: np.exp(free[0]), _DISPERSION_B: free[1:]}
+        super().place(values)
+
+
+def starter(problem: Problem, chain: Callable[..., Chain] = TunedChain) -> Callable[[Generator], Chain]:
     quadratics = Quadratics(problem)
     first = approximate(problem, quadratics)
-    return lambda rng: TunedChain(problem, quadratics, first, rng)
+    return lambda rng: chain(problem, quadratics, first, rng)
 
 
 def _prepare(family: Family, data: CountData, priors: Values) -> Callable[[Generator], Chain]:
-    parts = {
-        prefix: PartPrior(
-            coefficient_prior(priors, part, prefix),
-            [ScalePrior.exponential(mean) for mean in sigma_means(priors, part, prefix)]
-            if part.terms
-            else [],
-            priors[f"{prefix}rho_shape"],
-        )
-        for prefix, part in data.design.parts.items()
-        if family.form.zero or not prefix
-    }
-    dispersion = ScalePrior.exponential(priors["dispersion_mean"]) if family.distribution.dispersion else None
-    return starter(Problem(family, data, parts, dispersion))
+    parts = {}
+    for prefix in ("", ZERO) if family.form.zero else ("",):
+        part = data.design.parts[prefix]
+        sds = list(map(ScalePrior.exponential, sigma_means(priors, part, prefix))) if part.terms else []
+        parts[prefix] = PartPrior(coefficient_prior(priors, part, prefix), sds, priors[f"{prefix}rho_shape"])
+    if not (dispersion := family.distribution.dispersion):
+        return starter(Problem(family, data, parts))
+    setting = priors[dispersion.prior_key]
+    prior = (
+        ScalePrior.lognormal(setting / dispersion.power)
+        if dispersion.lognormal
+        else ScalePrior.exponential(setting)
+    )
+    if not (varying := data.design.dispersion):
+        return starter(Problem(family, data, parts, prior))
+    widths = slope_sds(priors, varying)
+    parts[DISPERSION] = PartPrior(CoefficientPrior(np.eye(len(widths)), 0 * widths, widths), [])
+    chain = partial(_VaryingDispersionChain, dispersion.name, dispersion_basis(varying))
+    return starter(Problem(family, data, parts, prior), chain)
 
 
 def sampler(family: Family) -> Sampler:

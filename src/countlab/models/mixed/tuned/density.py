@@ -18,8 +18,7 @@ from countlab.kernels.lanes import WIDTH, lanes, raw, repeat
 from countlab.kernels.matrices import copy_values
 from countlab.models.mixed import covariances, likelihood
 from countlab.models.mixed.covariances import Covariances
-from countlab.models.mixed.likelihood import Likelihood
-from countlab.models.mixed.rows import Terms
+from countlab.models.mixed.likelihood import Likelihood, PartTerms
 from countlab.models.mixed.scales import evaluate_scale
 from countlab.models.mixed.sparse import cholesky
 from countlab.models.mixed.sparse.cholesky import Factor
@@ -33,7 +32,7 @@ class Posterior(NamedTuple):
     likelihood: Likelihood
     pattern: Pattern
     covariances: Covariances
-    fixed: int  # coefficients, of both parts
+    fixed: int  # coefficients, of all parts
     power: int  # of its scale that the dispersion is, or 0 without one; it is the last entry of t
     moving: Ints  # the entries of a point that are not padding
     to_b: Floats  # from the fixed coefficients in x, and the -1 after them, to those in their own units
@@ -51,7 +50,7 @@ class Work(NamedTuple):
     """What the last evaluation left."""
 
     factor: Factor
-    terms: tuple[Terms, Terms]
+    terms: PartTerms
     matrices: Floats
     x: Floats
     z: Floats
@@ -79,7 +78,7 @@ def factorise(target: Posterior, approximation: Approximation, work: Work) -> fl
         for block in range(len(approximation.trend) // WIDTH):
             raw(lanes(work.factor.values))[block] += d * raw(lanes(approximation.trend))[block]
     value = covariances.add_precision(
-        target.covariances, t, approximation.units, work.matrices, scores, work.factor.values
+        target.covariances, t, approximation.units, work.matrices, work.natural, scores, work.factor.values
     )
     return value - cholesky.factorise(target.pattern, work.factor)
 
@@ -95,26 +94,30 @@ def evaluate(
         for k in range(size):
             total += raw(point)[length + k] * raw(lanes(approximation.shape))[k * blocks + block]
         raw(lanes(work.population))[block] = total
-    value = (
-        factorise(target, approximation, work) if len(target.covariances.terms) else 0.0
-    )  # else L is fixed
+    has_terms = len(target.covariances.columns) > 0  # or else L is fixed
+    value = factorise(target, approximation, work) if has_terms else 0.0
     for block in range(length // WIDTH):
         raw(lanes(work.z))[block], raw(lanes(work.score))[block] = raw(lanes(point))[block], repeat(0.0)
     for k in range(target.fixed):
         raw(work.z)[first + k] = raw(work.population)[k]
     cholesky.transform(pattern, work.factor, work.z, work.x, False)
     value += _add_likelihood(target, approximation, work)
-    value += covariances.add_effects_prior(target.covariances, work.matrices, work.x, work.score)
+    value += covariances.add_effects_prior(
+        target.covariances, work.matrices, work.natural, work.x, work.score
+    )
     for k in range(first, first + target.fixed):
         value -= 0.5 * raw(work.x)[k] ** 2
         raw(work.score)[k] -= raw(work.x)[k]
 
     cholesky.solve(pattern, work.factor, work.score)
-    if len(target.covariances.terms):
+    if has_terms:
         cholesky.pull_back(pattern, work.factor, work.x, work.score)
         t, scores = work.population[target.fixed :], work.population_score[target.fixed :]
         covariances.add_scores(
             target.covariances, t, approximation.units, work.matrices, work.factor.adjoint, scores
+        )
+        covariances.set_serial_scores(
+            target.covariances, t, approximation.units, work.natural, work.x, work.factor.adjoint, scores
         )
     if len(approximation.trend):
         in_d = dot(approximation.trend, 0, work.factor.adjoint, 0, len(approximation.trend) // WIDTH)

@@ -35,7 +35,7 @@ class State(NamedTuple):
     now: Floats  # the point and its gradient
     trial: Floats  # the same, and the momentum
     values: Floats  # x, and t on its natural scale
-    moments: tuple[Floats, Floats]  # for each part's rows, the sums that `_observe` keeps
+    moments: tuple[Floats, ...]  # for each part's rows, the sums that `_observe` keeps
 
 
 @kernel
@@ -89,15 +89,15 @@ def _observe(state: State) -> None:
     rows, terms = state.target.likelihood, state.work.terms
     dispersion = state.values[len(state.work.x) + len(state.work.natural) - 1]
     d = math.log1p(dispersion ** (2 / state.target.power)) if len(state.approximation.trend) else 0.0
-    for k in range(2):
+    for k in range(3):
         likelihood.predict(rows.parts[k], state.values, terms[k].predictor)
-    for nudged in range(-1, 2 if len(rows.parts[1].total) else 1):
-        for k in range(2):
+    for nudged in range(-1, 3 if len(rows.parts[2].total) else 2 if len(rows.parts[1].total) else 1):
+        for k in range(3):
             shift = _NUDGE * ((k == nudged) - (k == nudged - 1))
             for block in range(len(rows.parts[k].total) // WIDTH):
                 raw(lanes(terms[k].predictor))[block] += shift
         likelihood.evaluate(rows, terms, dispersion)
-        for k in range(2):
+        for k in range(3):
             sums, score = lanes(state.moments[k]), raw(lanes(terms[k].score))
             for block in range(sums.shape[1]):
                 if nudged < 0:
@@ -173,7 +173,7 @@ def advance(
 def visit(state: State, nudges: Floats, gradients: Floats, observe: bool) -> float:
     """Evaluate the present point, and first the gradient in w after each nudge of w."""
     length, point, log_density = len(state.work.x), state.trial[0], 0.0
-    if not len(state.target.covariances.terms):
+    if not len(state.target.covariances.columns):
         density.factorise(state.target, state.approximation, state.work)
     for row in range(len(nudges) + 1):
         copy_values(state.now[0], point)

@@ -5,19 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countlab.data import CountData, Floats, Ints
+from countlab.data import CountData, Floats, Ints, Serial
 from countlab.kernels.lanes import padded, zeros
 from countlab.models.mixed.covariances import Covariances
 from countlab.models.mixed.family import Family
+from countlab.models.mixed.layout import lay_out
+from countlab.models.mixed.likelihood import new_terms
 from countlab.models.mixed.predictors import placed_terms
-from countlab.models.mixed.priors import CoefficientPrior, partial_shapes
-from countlab.models.mixed.rows import Terms
+from countlab.models.mixed.priors import CoefficientPrior, fitted_parts, partial_shapes
 from countlab.models.mixed.scales import ScalePrior, to_free
+from countlab.models.mixed.serial import link_series
 from countlab.models.mixed.sparse.cholesky import new_factor
-from countlab.models.mixed.sparse.pattern import Varying, analyse, positions
+from countlab.models.mixed.sparse.pattern import positions
 from countlab.models.mixed.table import Part, tabulate
 from countlab.models.mixed.tuned.density import Approximation, Posterior, Work
 from countlab.models.mixed.tuned.moves import State
+
+_PADDING = (0,) * (len(ScalePrior._fields) - 1)
 
 
 class PartPrior(NamedTuple):
@@ -36,34 +40,28 @@ class Problem:
         priors: Mapping[str, PartPrior],
         dispersion_prior: ScalePrior | None = None,
     ):
-        parts = {prefix: data.design.parts[prefix] for prefix in priors}
-        varying = [
-            Varying(prefix, len(term.levels), term.index)
-            for prefix, part in parts.items()
-            for term in part.terms
-            for _ in term.coefs
-        ]
+        parts = {prefix: part for prefix, part in fitted_parts(data.design).items() if prefix in priors}
         fixed = sum(len(part.coefs) for part in parts.values())
-        self.pattern, firsts = analyse(varying, fixed)
+        self.pattern, columns = lay_out(parts, fixed)
         self.length = self.pattern.staged + self.pattern.width
         self.first_fixed = self.pattern.staged + self.pattern.size - fixed
         self.fixed: dict[str, slice] = {}
         self.places: dict[str, Ints] = {}
         self._terms: list[tuple[int, int, int]] = []
+        self._serial: list[tuple[Serial, Ints, int]] = []
         self._columns: list[int] = []
         self._positions: list[Ints] = [np.arange(0)]
         self._priors: list[Any] = []
 
-        to_b, tables, done = np.zeros((fixed, fixed + 1)), [], 0
+        to_b, tables, done = np.zeros((fixed, fixed + 1)), {}, 0
         for prefix, part in parts.items():
             weights, mean, sd = priors[prefix].coefficients
             mapping = np.linalg.solve(weights, np.column_stack([np.diag(sd), -mean]))
             where = self.fixed[f"{prefix}b"] = slice(done, done + len(sd))
             to_b[where, where], to_b[where, -1] = mapping[:, :-1], mapping[:, -1]
-            starts = [first for first, each in zip(firsts, varying, strict=True) if each.part == prefix]
-            tables.append(Part(part, mapping, self.first_fixed + done, starts))
+            tables[prefix] = Part(part, mapping, self.first_fixed + done, columns[prefix])
             if part.terms:
-                self._add_terms(tables[-1], prefix, priors[prefix])
+                self._add_terms(tables[prefix], prefix, priors[prefix])
             done = where.stop
         if dispersion := family.distribution.dispersion:
             self.places[dispersion.name] = np.array(self.length + len(self._priors))
@@ -78,37 +76,45 @@ class Problem:
             np.array(self._columns, dtype=np.int64),
             np.concatenate(self._positions).astype(np.uint32),
             np.array(self._priors, dtype=float).reshape(-1, len(ScalePrior._fields)),
+            np.array([entry for _, _, entry in self._serial], dtype=np.int64),
+            link_series(self.pattern, self._serial),
         )
         self.is_scale = covariances.priors[:, -1] > 0
         moving = np.append(self.effects, self.length + np.arange(self.size)).astype(np.uint32)
         power = dispersion.power if dispersion else 0
         self.target = Posterior(
-            tabulate(family, data, tables), self.pattern, covariances, fixed, power, moving, to_b
+            tabulate(family, data, tables)[0], self.pattern, covariances, fixed, power, moving, to_b
         )
 
     def _add_terms(self, part: Part, prefix: str, prior: PartPrior) -> None:
         sigma, rho, u = [], [], []
         for placed in placed_terms(part.design):
-            size, levels = len(placed.term.coefs), np.arange(len(placed.term.levels))
-            firsts, shapes = part.firsts[placed.sigma], partial_shapes(size, prior.rho_shape)
-            self._terms.append((size, len(levels), len(self._priors)))
+            size, columns, first = len(placed.term.coefs), part.columns[placed.sigma], len(self._priors)
+            shapes = partial_shapes(placed.term.correlated, prior.rho_shape)
+            u += columns
+            if serial := placed.term.serial:
+                self._serial.append((serial, columns[0], first))
+                self._priors += [*prior.sds[placed.sigma], (shapes[0], *_PADDING)]
+                self._columns += [0, 0]
+                sigma.append(self.length + first)
+                rho.append(self.length + first + 1)
+                continue
+            self._terms.append((size, len(columns[0]), first))
             entries = {}
             for i in range(size):
                 for j in range(i + 1):
                     entries[j, i] = self.length + len(self._priors)
-                    self._priors.append(prior.sds[placed.sigma][i] if i == j else (shapes[j], 0, 0, 0))
-                    self._columns.append(firsts[i])
-                    self._positions.append(positions(self.pattern, firsts[i] + levels, firsts[j] + levels))
+                    self._priors.append(prior.sds[placed.sigma][i] if i == j else (shapes[j], *_PADDING))
+                    self._columns.append(columns[i][0])
+                    self._positions.append(positions(self.pattern, columns[i], columns[j]))
             sigma += [entries[i, i] for i in range(size)]
             rho += [entries[j, i] for j, i in sorted(entries) if j < i]
-            u += [first + levels for first in firsts]
         found = {"sigma": np.array(sigma), "rho": np.array(rho), "u": np.concatenate(u)}
         self.places |= {prefix + name: places for name, places in found.items() if len(places)}
 
     def new_state(self, approximation: Approximation) -> State:
         likelihood, width = self.target.likelihood, padded(self.size)
-        counts = [len(rows.total) for rows in likelihood.parts]
-        terms = Terms(*zeros((5, counts[0]))), Terms(*zeros((5, max(counts[1], len(likelihood.zero_rows)))))
+        terms = new_terms(likelihood)[1]
         largest = max((size for size, _, _ in self._terms), default=0)
         matrices = np.zeros((len(self._terms), 4, largest, largest))
         x, z, score = zeros((3, self.length))
@@ -118,7 +124,7 @@ class Problem:
             new_factor(self.pattern), terms, matrices, x, z, score, population, population_score, natural
         )
         points = zeros((6, self.length + width))
-        moments = zeros((5, counts[0])), zeros((5, counts[1]))
+        moments = tuple(zeros((5, len(rows.total))) for rows in likelihood.parts)
         return State(
             self.target, approximation, work, np.zeros(7), points[:2], points[2:5], points[5], moments
         )
@@ -137,6 +143,8 @@ class Problem:
                 root = np.linalg.cholesky(matrix)
                 pairs = zip(*np.tril_indices(size, -1), strict=True)
                 t[where] = [np.arcsinh(root[i, j] / np.linalg.norm(root[i, j + 1 :])) for i, j in pairs]
+        for _, _, first in self._serial:
+            t[first + 1] = np.arctanh(t[first + 1])
         if self.target.power:
             t[-1] **= 1 / self.target.power
         t[self.is_scale] = to_free(t[self.is_scale], units[self.is_scale])

@@ -8,10 +8,10 @@ from countlab.data import Floats
 from countlab.kernels.lanes import zeros
 from countlab.models.mixed.rows import Rows
 from countlab.models.mixed.sparse.pattern import positions
+from countlab.models.mixed.table import own_predictors
 from countlab.models.mixed.tuned.moves import OBSERVED, SUM_OF_D, SUM_OF_SQUARES, State
 from countlab.models.mixed.tuned.problem import Problem
 
-_FIRST_SIZE = 2.0  # of the negative binomial whose weights the first quadratics have
 _LEAST_VARIANCE = 1e-8  # of d, so that rounding alone gives no trend
 
 
@@ -20,7 +20,8 @@ class Quadratics:
 
     def __init__(self, problem: Problem):
         pattern, last = problem.pattern, problem.pattern.staged + problem.pattern.size
-        self.parts = [rows for rows in problem.target.likelihood.parts if len(rows.X)]
+        self.present = [k for k, rows in enumerate(problem.target.likelihood.parts) if len(rows.X)]
+        self.parts = [problem.target.likelihood.parts[k] for k in self.present]
         self.prior = zeros(pattern.length)
         unused = np.ones(last, dtype=bool)
         unused[problem.effects] = False  # the padding, like the fixed coefficients, has a precision of 1
@@ -35,25 +36,18 @@ class Quadratics:
             self.places.append((positions(pattern, dense[:-1, None], dense), ties, pairs))
 
     def first(self) -> list[Floats]:
-        """About each row's own log count, and even odds of a zero."""
-        rows = self.parts[0]
-        mean = (rows.total + 0.5) / np.maximum(rows.copies, 1)
-        weight = rows.copies * mean / (1 + mean / _FIRST_SIZE)
-        count = np.array([weight * (np.log(mean) - rows.offset), weight])
-        return [
-            count,
-            *(
-                np.array([-zero.offset, np.ones_like(zero.offset)]) * zero.copies / 4
-                for zero in self.parts[1:]
-            ),
-        ]
+        """About each row's own count, even odds of a zero, and one dispersion for all."""
+        rows, *others = self.parts
+        own, weight = own_predictors(rows)
+        flat = [np.array([-each.offset, np.ones_like(each.offset)]) * each.copies / 4 for each in others]
+        return [np.array([weight * (own - rows.offset), weight]), *flat]
 
     def observed(self, state: State) -> tuple[list[Floats], list[Floats]]:
         """Quadratics and trends, from the scores and curvatures that a chain has seen and then forgets."""
         found, trends, count = [], [], state.scalars[OBSERVED]
         d = state.scalars[SUM_OF_D] / count
         variance = state.scalars[SUM_OF_SQUARES] / count - d**2 + _LEAST_VARIANCE * (1 + d**2)
-        for rows, sums in zip(self.parts, state.moments, strict=False):
+        for rows, sums in zip(self.parts, (state.moments[k] for k in self.present), strict=True):
             predictor, score, curvature, d_predictor, d_score = sums / count
             weight = np.maximum(curvature, 0)  # or Q could lose its factor at a large sd
             trends.append((d_score - d * score + weight * (d_predictor - d * predictor)) / variance)

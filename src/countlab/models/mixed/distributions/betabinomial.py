@@ -1,0 +1,89 @@
+"""Successes in n trials, whose probability is Beta(kappa p, kappa (1 - p)) in each row."""
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats, Ints
+from countlab.kernels.elementary import logistic
+from countlab.kernels.jit import entry
+from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat
+from countlab.models.mixed.distributions import Dispersion, Distribution, Given, binomial, probability
+from countlab.models.mixed.distributions.rising import log_rising
+from countlab.models.mixed.rows import Dispersions, Rows, Terms
+
+
+def _shapes(log_odds: Floats, given: Given) -> tuple[Floats, Floats]:
+    first, second = (np.maximum(given.dispersion * probability(x), 1e-300) for x in (log_odds, -log_odds))
+    return first, second
+
+
+def _log_rising(y: Ints, start: Floats) -> Floats:
+    from scipy.special import betaln, gammaln  # slow to import, and sampling does not need it
+
+    return np.where(y > 0, gammaln(np.maximum(y, 1)) - betaln(np.maximum(y, 1), start), 0)
+
+
+def log_pmf(y: Ints, log_odds: Floats, given: Given) -> Floats:
+    (first, second), n = _shapes(log_odds, given), given.trials
+    rising = _log_rising(y, first) + _log_rising(n - y, second) - _log_rising(n, given.dispersion)
+    return binomial.log_choose(y, n) + rising
+
+
+def log_zero(log_odds: Floats, given: Given) -> Floats:
+    n = given.trials
+    found = _log_rising(n, _shapes(log_odds, given)[1]) - _log_rising(n, given.dispersion)
+    # Rounding must not take it past a binomial's, or past that of one trial.
+    return np.clip(found, *(binomial.log_zero(log_odds, Given(None, each)) for each in (n, np.minimum(n, 1))))
+
+
+def draw(log_odds: Floats, given: Given, rng: Generator) -> Ints:
+    return rng.binomial(given.trials, rng.beta(*_shapes(log_odds, given)))
+
+
+def draw_positive(log_odds: Floats, given: Given, rng: Generator) -> Ints:
+    """Find the first success by bisection. It and the failures before it update the beta for the rest."""
+    waited = np.log1p(rng.random(len(log_odds)) * np.expm1(log_zero(log_odds, given)))
+    low, high = np.zeros(len(log_odds), dtype=np.int64), np.broadcast_to(given.trials, len(log_odds))
+    while (high - low > 1).any():
+        middle = (low + high + 1) // 2
+        passed = (log_zero(log_odds, given._replace(trials=middle)) <= waited) | (middle == high)
+        low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+    first, second = _shapes(log_odds, given)
+    return (high > 0) + rng.binomial(given.trials - high, rng.beta(first + 1, second + low))
+
+
+@entry
+def evaluate(rows: Rows, terms: Terms, kappas: Dispersions, tally: Floats) -> float:
+    value = repeat(0.0)
+    for block in range(len(rows.total) // WIDTH):
+        log_odds, total = raw(lanes(terms.predictor))[block], raw(lanes(rows.total))[block]
+        n, kappa = raw(lanes(rows.trials))[block], raw(lanes(kappas.value))[block * kappas.stride]
+        log_total, p, q = logistic(log_odds)
+        (whole, whole_score), (none, none_score) = log_rising(n, kappa), log_rising(n, kappa * q)
+        raw(lanes(terms.log_zero))[block] = none - whole - n * log_total
+        raw(lanes(terms.zero_score))[block] = 0.0 - p * (none_score + n)
+        raw(lanes(terms.zero_dispersion_score))[block] = none_score - whole_score
+        raw(lanes(terms.score))[block] = total
+        if block >= rows.zeros:
+            y, copies = raw(lanes(tally))[block], raw(lanes(rows.copies))[block]
+            (up, up_score), (down, down_score) = log_rising(y, kappa * p), log_rising(n - y, kappa * q)
+            raw(lanes(terms.score))[block] += copies * (q * up_score - p * (down_score - none_score))
+            raw(lanes(kappas.score))[block * kappas.stride] += copies * (up_score + down_score - none_score)
+            value += total * log_odds + copies * (up + down - none)
+    return lane_sum(value)
+
+
+_SPREAD = "precision: the variance is n p (1 - p) (kappa + n) / (kappa + 1)"
+DISTRIBUTION = Distribution(
+    "betabinomial",
+    "beta-binomial",
+    Dispersion("kappa", -2, 1.0, "1 / sqrt(kappa)", _SPREAD, 8.0, limit="binomial"),
+    evaluate,
+    log_pmf,
+    log_zero,
+    draw,
+    draw_positive,
+    pools_counts=False,
+    has_trials=True,
+    log_constant=binomial.log_choose,
+)

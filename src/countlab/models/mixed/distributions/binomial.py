@@ -1,0 +1,55 @@
+"""Successes in n trials, each with the probability p."""
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats, Ints
+from countlab.kernels.elementary import logistic
+from countlab.kernels.jit import entry
+from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat
+from countlab.models.mixed.distributions import Distribution, Given, probability
+from countlab.models.mixed.rows import Dispersions, Rows, Terms
+
+
+def log_choose(y: Ints, trials: Ints) -> Floats:
+    from scipy.special import betaln  # slow to import, and sampling does not need it
+
+    return np.where(y <= trials, -np.log1p(trials) - betaln(y + 1, np.maximum(trials - y, 0) + 1), -np.inf)
+
+
+def log_zero(log_odds: Floats, given: Given) -> Floats:
+    return -given.trials * np.logaddexp(0, log_odds)
+
+
+def draw_positive(log_odds: Floats, given: Given, rng: Generator) -> Ints:
+    """Find the first success, and then count those after it."""
+    waited = -np.log1p(rng.random(len(log_odds)) * np.expm1(log_zero(log_odds, given)))
+    first = np.minimum(waited // np.logaddexp(0, log_odds) + 1, given.trials).astype(np.int64)
+    return (first > 0) + rng.binomial(given.trials - first, probability(log_odds))
+
+
+@entry
+def evaluate(rows: Rows, terms: Terms, dispersions: Dispersions, tally: Floats) -> float:
+    value = repeat(0.0)
+    for block in range(len(rows.total) // WIDTH):
+        log_odds, total = raw(lanes(terms.predictor))[block], raw(lanes(rows.total))[block]
+        (log_total, p, _), trials = logistic(log_odds), raw(lanes(rows.trials))[block]
+        raw(lanes(terms.log_zero))[block] = 0.0 - trials * log_total
+        raw(lanes(terms.zero_score))[block] = 0.0 - trials * p
+        raw(lanes(terms.score))[block] = total
+        value += total * log_odds
+    return lane_sum(value)
+
+
+DISTRIBUTION = Distribution(
+    "binomial",
+    "binomial",
+    dispersion=None,
+    evaluate=evaluate,
+    log_pmf=lambda y, log_odds, given: log_choose(y, given.trials) + y * log_odds + log_zero(log_odds, given),
+    log_zero=log_zero,
+    draw=lambda log_odds, given, rng: rng.binomial(given.trials, probability(log_odds)),
+    draw_positive=draw_positive,
+    has_trials=True,
+    log_constant=log_choose,
+)
