@@ -16,6 +16,7 @@ Values = dict[str, Any]
 """Numbers and arrays by name: one draw of some parameters, or a model's prior settings."""
 
 MAX_COEFFICIENTS = 100
+MAX_ROWS = 20_000_000
 MAX_COUNT = 10**9
 """Past this, rounding error in a log likelihood starts to matter to a sampler."""
 
@@ -37,6 +38,19 @@ def take_rows(columns: Mapping[str, Floats | Categories], index: Ints) -> dict[s
         name: Categories(each.codes[index], each.levels) if isinstance(each, Categories) else each[index]
         for name, each in columns.items()
     }
+
+
+def intercept_columns(X: Floats) -> Ints:
+    """The column of ones, or the neighbouring indicators that add up to it, or none."""
+    for first in range(X.shape[1]):
+        total = np.zeros(len(X))
+        for last in range(first, X.shape[1]):
+            total += X[:, last]
+            if ((total != 0) & (total != 1)).any() or X[:, last].min() < 0:
+                break
+            if total.all():
+                return np.arange(first, last + 1)
+    return np.arange(0)
 
 
 class Serial(NamedTuple):

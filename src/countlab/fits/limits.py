@@ -1,8 +1,8 @@
 """The most numbers that one fit may hold in memory."""
 
+from countlab.data import MAX_ROWS
 from countlab.errors import InputError
 
-MAX_ROWS = 20_000_000
 MAX_STORED_VALUES = 500 * 10**6
 """For a fit's draws, its predictions or its log likelihood: 4 GB."""
 

@@ -127,10 +127,16 @@ def _multiplied(node: Node) -> Iterator[Node]:
 
 
 def _same_groups(part: Design) -> Iterator[str]:
+    for term in part.terms:
+        if term.serial and (step := np.gcd.reduce(term.serial.chained()[1])) % 2 == 0:
+            yield (
+                f"The times of {term.coefs[0]} all lie a multiple of {step} steps apart, so the sign of its "
+                f"rho cannot be estimated. Divide the times by {step}."
+            )
     for first, second in combinations(part.terms, 2):
         alike = len(first.levels) == len(second.levels) and set(first.coefs) & set(second.coefs)
         if alike and is_nested(first, second):
             yield (
-                f"'{first.factor}' and '{second.factor}' group the rows in the same way, so only the priors "
-                "can tell their sds apart. Keep one of their terms."
+                f"'{first.factor}' and '{second.factor}' group the rows in the same way, so the data "
+                "cannot tell their sds apart. Keep one of their terms."
             )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import MAX_COEFFICIENTS, Categories, Design, Floats
+from countlab.data import DISPERSION, MAX_COEFFICIENTS, Categories, Design, Floats, intercept_columns
 from countlab.errors import InputError
 from countlab.formula.columns import Column
 from countlab.formula.expressions import Evaluator
@@ -85,6 +85,8 @@ def check_estimable(design: Design) -> None:
                         f"'{name}'{where} is constant (always {column[0]:g}), so it has no slope to vary by "
                         f"'{term.factor}'. Take it out of that term."
                     )
+        if prefix == DISPERSION and not len(intercept_columns(part.X)):
+            raise InputError("The formula of the dispersion needs an intercept. Take its '0 +' or '- 1' out.")
         for k, others, _ in _dependent(part.X, names[0] == INTERCEPT):
             if not others:
                 raise InputError(

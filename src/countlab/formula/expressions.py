@@ -23,6 +23,8 @@ PI = "pi"
 def check_functions(node: Node) -> None:
     arguments = node.args
     if node.kind == "call":
+        if node.value == "ar1":  # it is checked as a group term
+            return
         refuse_call(node)
         name = arithmetic.function_name(node)
         if name not in FUNCTIONS:

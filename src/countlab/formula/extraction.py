@@ -20,10 +20,9 @@ from countlab.io.tables import Source, read_table
 
 
 def read_rows(
-    source: Source, needs: Needs, response: str | None, drop_missing: bool, options: Mapping[str, Any]
+    source: Source, needs: Needs, counts: list[str], drop_missing: bool, options: Mapping[str, Any]
 ) -> tuple[TableReader, ModelFrame]:
-    """The complete rows of a table that is to be fitted."""
-    counts = [response] if response else []
+    """The complete rows of a table that is to be fitted. The columns of `counts` are left in the table."""
     table = _open(source, [*counts, *needs.names], options)
     if PI in needs.numbers and not table.has(PI):
         needs = Needs(*([name for name in names if name != PI] for names in needs))
@@ -31,7 +30,8 @@ def read_rows(
     for name in needs.either:
         (labels if table.is_text(name) else numbers).append(name)
     remedy = None if drop_missing else "Fill them in, or pass --drop-missing (drop_missing in Python)."
-    table = _complete_rows(table, [*counts, *numbers], labels, remedy)
+    named = [name for name in counts if is_outcome(table, name)]
+    table = _complete_rows(table, [*(n for n in counts if n not in named), *numbers], labels + named, remedy)
     columns = _columns(table, needs.names, numbers, labels)
     # Labels that are plain numbers stay numbers, which another formula may take them for.
     for name, column in columns.items():
@@ -41,11 +41,23 @@ def read_rows(
     return table, ModelFrame(columns, table.rows, table.describe, table.units)
 
 
+def is_outcome(table: TableReader, name: str) -> bool:
+    """Whether a column has two labels, such as "dead" and "alive"."""
+    return table.is_text(name) and len(set(table.labels(name)[0][~table.blank(name)].tolist())) == 2
+
+
 def read_new_rows(
-    source: Source, needs: Needs, verbatim: bool, options: Mapping[str, Any], fitted: Columns
+    source: Source,
+    needs: Needs,
+    verbatim: bool,
+    options: Mapping[str, Any],
+    fitted: Columns,
+    trials: list[str],
 ) -> ModelFrame:
-    """Rows to predict for. Those that name no group are in a new one."""
-    table = _open(source, needs.names, options, verbatim)
+    """Rows to predict for. Those that name no group are in a new one. The `trials` may be absent."""
+    table = _open(source, needs.names + trials, options, verbatim)
+    if all(map(table.has, trials)):
+        needs = needs._replace(numbers=needs.numbers + trials)
     _complete_rows(table, list(needs.numbers), list(needs.labels), "Fill them in or remove those rows.")
     covariates = [*needs.numbers, *needs.labels]
     columns = _columns(table, covariates, list(needs.numbers), [*needs.labels, *needs.groups])

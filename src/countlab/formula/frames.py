@@ -24,7 +24,7 @@ def to_frame(data: CountData, named: bool | None = None) -> "pd.DataFrame":
     import pandas as pd  # slow to import, and most jobs do without
 
     design = data.design
-    if named or (named is None and (design.terms or design.zero)):
+    if named or (named is None and (design.terms or len(design.parts) > 1)):
         hidden = {design.response, *map(labels_key, design.columns)}
         shown = {name: _cells(each) for name, each in design.columns.items() if name not in hidden}
         return pd.DataFrame({design.response: data.y, **shown})

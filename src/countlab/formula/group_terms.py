@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import Design, GroupTerm, Ints
+from countlab.data import Categories, Design, GroupTerm, Ints, Serial
 from countlab.errors import InputError
 from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import build_matrix
@@ -25,9 +25,28 @@ def group_terms(bars: Sequence[Bar], evaluator: Evaluator) -> tuple[GroupTerm, .
     for bar in bars:
         index, levels = combine(evaluator.rows, bar.by, ":")
         Z, coefs, _ = build_matrix(bar.terms, evaluator, intercept="1")
+        if bar.time:
+            serial = _serial(bar, evaluator, np.unique(index, return_index=True)[1])
+            terms.append(GroupTerm(":".join(bar.by), levels, index, (f"ar1({bar.by[-1]})",), Z, serial))
+            continue
         blocks = [slice(None)] if bar.correlated else [slice(k, k + 1) for k in range(len(coefs))]
         terms += [GroupTerm(":".join(bar.by), levels, index, coefs[at], Z[:, at].copy()) for at in blocks]
     return tuple(terms)
+
+
+def _serial(bar: Bar, evaluator: Evaluator, rows: Ints) -> Serial:
+    """`rows` has one for each level. Numbers are times, and labels are steps in their order."""
+    assert bar.time
+    times = evaluator.factor(bar.time)
+    if isinstance(times, Categories):
+        times = times.codes
+    elif (odd := (times != np.rint(times)) | (np.abs(times) > 2**53)).any():
+        raise InputError(
+            f"The times of {bar.label} must be whole steps, but '{bar.by[-1]}' is {times[odd][0]:g} in "
+            f"{evaluator.rows.describe(odd)}. Count them in a smaller unit."
+        )
+    series = combine(evaluator.rows, bar.by[:-1], ":")[0]
+    return Serial(":".join(bar.by[:-1]), series[rows], times[rows].astype(np.int64))
 
 
 def tiers(rows: ModelFrame, grouping: Mapping[str, str]) -> dict[str, Any]:
@@ -65,7 +84,7 @@ def check_bars(formula: Formula) -> None:
     seen: dict[object, Bar] = {}
     for bar in (*formula.bars, *formula.repeated):
         for term in bar.terms:
-            if (key := (frozenset(term), frozenset(bar.by))) in seen:
+            if (key := (frozenset(term), frozenset(bar.by), bar.time)) in seen:
                 raise InputError(
                     f"The formula has the term '{term_label(term) or 1}|{':'.join(bar.by)}' twice, in "
                     f"{seen[key].label} and {bar.label}. Keep one. (1 | a/b) stands for (1 | a) + (1 | a:b), "
@@ -90,7 +109,7 @@ def check_groups(design: Design, grouping: dict[str, str], model: Model) -> None
         )
     for part in design.parts.values():
         _check_count(len(part.terms))
-        labels = [f"{coef}|{term.factor}" for term in part.terms for coef in term.coefs]
+        labels = [label for term in part.terms for label in term.labels]
         if len(set(labels)) < len(labels):
             raise InputError(f"The formula has the term '{max(labels, key=labels.count)}' twice. Keep one.")
     terms = [term for part in design.parts.values() for term in part.terms]
@@ -113,20 +132,26 @@ def check_groups(design: Design, grouping: dict[str, str], model: Model) -> None
 def _crossed(terms: Sequence[GroupTerm]) -> list[GroupTerm]:
     """The terms that fill in the sampler's matrix, at a cost that is cubic in their effects."""
     nested: list[GroupTerm] = []
-    for term in sorted(terms, key=lambda term: -len(term.levels)):
+    for term in sorted(terms, key=lambda term: (-len(term.levels), bool(term.serial))):
         if all(is_nested(inner, term) for inner in nested):
             nested.append(term)
     return [term for term in terms if term not in nested]
 
 
 def is_nested(inner: GroupTerm, outer: GroupTerm) -> bool:
-    """Whether each level of `inner` lies within one level of `outer`."""
+    """Whether each level of `inner`, or each of its series, lies within one level of `outer`."""
+    unit = inner.serial.series[inner.index] if inner.serial else inner.index
     parent = np.empty(len(inner.levels), dtype=np.int64)
-    parent[inner.index] = outer.index
-    return bool((parent[inner.index] == outer.index).all())
+    parent[unit] = outer.index
+    return bool((parent[unit] == outer.index).all())
 
 
 def _check_term(term: GroupTerm) -> None:
+    if term.serial and not term.serial.chained()[1].any():
+        raise InputError(
+            f"No level of '{term.serial.by}' is seen at two times, so {_label(term)} has no correlation to "
+            "estimate. Take that term out of the formula."
+        )
     if len(term.levels) == 1:
         raise InputError(
             f"'{term.factor}' has a single level, '{term.levels[0]}', so {_label(term)} cannot show how "
@@ -144,5 +169,7 @@ def _effects(term: GroupTerm) -> int:
 
 
 def _label(term: GroupTerm) -> str:
+    if term.serial:
+        return f"{term.coefs[0][:-1]} + 0 | {term.serial.by})"
     coefs = term.coefs if len(term.coefs) <= 4 else (*term.coefs[:3], "...")
     return f"({'' if coefs[0] == '1' else '0 + '}{' + '.join(coefs)} | {term.factor})"

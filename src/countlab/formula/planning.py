@@ -6,11 +6,12 @@ from typing import Any
 from countlab.errors import InputError
 from countlab.formula.group_terms import check_bars
 from countlab.formula.refusals import refuse_other_parts
+from countlab.formula.response import check_response
 from countlab.formula.syntax import quote, split_at_bar
 from countlab.formula.terms import Formula, Term, read_formula
 from countlab.io.labels import fold
 from countlab.models.interface import Model
-from countlab.models.structure import predictors_of, takes_terms
+from countlab.models.structure import has_trials, predictors_of, takes_terms
 
 _FIXED_MODELS = (
     "Models of one shape are: 'y ~ x + (1 + x | site)', where every coefficient varies by group (ztp, ztnb); "
@@ -25,7 +26,7 @@ GENERAL_MODELS = {
     "poisson_glmm": "poisson",
 }
 """The formula model that is nearest to each model of one shape."""
-_LEFT_SIDES = {"zero": ("zi", "hu")}
+_LEFT_SIDES = {"zero": ("zi", "hu"), "dispersion": ("shape", "phi", "disp")}
 """What brms writes before the `~` of a further predictor's formula."""
 
 
@@ -35,6 +36,7 @@ def plan_formulas(
     """The first predictor's formula, the column of each of the model's tiers, and the further formulas."""
     tiers = {tier: str(name) for tier, name in tiers.items() if name is not None}
     given = {name: text for name, text in given.items() if text is not None}
+    check_response(read_formula(split_at_bar(formula)[0]).left, model)
     if not takes_terms(model):
         further = _further_formulas(formula, given, model, tiers)
         return formula, _tier_columns(formula, model, tiers), further
@@ -65,18 +67,31 @@ def _further_formulas(
     formula: str, given: Mapping[str, Any], model: Model, tiers: Mapping[str, str]
 ) -> dict[str, str]:
     """The formula of each predictor after the first, by its name."""
-    response, defaults = (
-        read_formula(formula).response,
-        {each.name: "~ 1" for each in predictors_of(model)[1:]},
-    )
+    response, known = read_formula(formula).response, [each.name for each in predictors_of(model)[1:]]
+    defaults = {"zero": "~ 1"} if "zero" in known else {}
     further = {name: _one_sided(name, text, response) for name, text in {**defaults, **given}.items()}
-    for name in further.keys() - defaults.keys():
+    if further.get("dispersion") == "~ 1":
+        del further["dispersion"]
+    if "zero" in further and "zero" not in known:
         other = ("hurdle_" if model.min_count else "zero_inflated_") + _general(model).rpartition("_")[2]
         raise InputError(
-            f"Model '{model.name}' takes no formula for a {name} part. "
-            f"Leave {name} out, or write {_call(other, formula, further, tiers)}."
+            f"Model '{model.name}' takes no formula for a zero part. "
+            f"Leave zero out, or write {_call(other, formula, further, tiers)}."
         )
+    if "dispersion" in further:
+        _check_dispersion(further["dispersion"], model, "dispersion" in known)
     return further
+
+
+def _check_dispersion(text: str, model: Model, has_one: bool) -> None:
+    if not has_one:
+        other = "betabinomial" if has_trials(model) else "negbinomial"
+        raise InputError(
+            f"Model '{model.name}' has no dispersion for dispersion={text!r} to describe. Leave it out, or "
+            f"use a model such as '{other}'."
+        )
+    if (formula := read_formula(text)).bars or formula.offsets:
+        raise InputError(f"dispersion={text!r} can have only fixed terms, and no group term or offset.")
 
 
 def _one_sided(name: str, text: Any, response: str) -> str:

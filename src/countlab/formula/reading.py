@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import MAX_COUNT, CountData, Design, Ints
+from countlab.data import MAX_COUNT, MAX_ROWS, Categories, CountData, Design, Floats, Ints, take_rows
 from countlab.errors import InputError
 from countlab.formula.cautions import warn_of_design, warn_of_table
 from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import check_estimable
-from countlab.formula.extraction import read_rows
-from countlab.formula.recipe import Recipe, plan_recipe
+from countlab.formula.extraction import is_outcome, read_rows
+from countlab.formula.recipe import Recipe, numbers_of, plan_recipe, whole_numbers
+from countlab.formula.response import TRIALS, with_left_side
+from countlab.formula.syntax import Node
 from countlab.formula.terms import no_response, read_formula
 from countlab.io.columns import TableReader
 from countlab.io.tables import READ_OPTIONS, Source
 from countlab.models.interface import Model
+from countlab.models.structure import has_trials, predictors_of
 
 
 def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[CountData, Recipe]:
@@ -29,8 +32,12 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
     recipe = _plan(formula, model, options)
     if not read_formula(recipe.formula).response:
         raise no_response(formula)
-    table, rows = _read(source, recipe, recipe.response, options)
-    y = _counts(table, recipe.response, model)
+    table, rows = _read(source, recipe, recipe.left.value.names, options)
+    if has_trials(model):
+        recipe, rows = _with_shares_counted(recipe, table, rows)
+    y = _response(recipe, table, rows, model)
+    kept, rows = weighted(recipe, table, rows)
+    y, index = y[kept], None if table.index is None else table.index[kept]
     if "zero" in recipe.further and y.all():
         form = "truncated_" if model.name.startswith("hurdle_") else ""
         instead = form + model.name.rpartition("_")[2]
@@ -39,13 +46,13 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
             f"fit. Leave it out: fit({instead!r}, data, {recipe.formula!r})."
         )
     design, recipe = _checked(recipe, model, table, rows)
-    return CountData(y, replace(design, index=table.index)), recipe
+    return CountData(y, replace(design, index=index)), recipe
 
 
 def read_design(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[Design, Recipe]:
     """As `read_data`, with the same options, for a table that needs no counts."""
     recipe = _plan(formula, model, options)
-    return _checked(recipe, model, *_read(source, recipe, None, options))
+    return _checked(recipe, model, *_read(source, recipe, [], options))
 
 
 def _plan(formula: str, model: Model, options: Mapping[str, Any]) -> Recipe:
@@ -54,10 +61,12 @@ def _plan(formula: str, model: Model, options: Mapping[str, Any]) -> Recipe:
 
 
 def _read(
-    source: Source, recipe: Recipe, response: str | None, options: Mapping[str, Any]
+    source: Source, recipe: Recipe, counts: list[str], options: Mapping[str, Any]
 ) -> tuple[TableReader, ModelFrame]:
     needs, reading = recipe.needs(options.get("also", ())), {key: options.get(key) for key in READ_OPTIONS}
-    return read_rows(source, needs, response, options.get("drop_missing", False), reading)
+    return read_rows(
+        source, needs, counts + weight_columns(recipe), options.get("drop_missing", False), reading
+    )
 
 
 def _checked(recipe: Recipe, model: Model, table: TableReader, rows: ModelFrame) -> tuple[Design, Recipe]:
@@ -68,8 +77,90 @@ def _checked(recipe: Recipe, model: Model, table: TableReader, rows: ModelFrame)
     return design, recipe
 
 
-def _counts(table: TableReader, name: str, model: Model) -> Ints:
-    y = table.numbers(name)
+def weight_columns(recipe: Recipe) -> list[str]:
+    return recipe.left.weights.names if recipe.left.weights else []
+
+
+def weighted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Ints | slice, ModelFrame]:
+    """The rows, each repeated as often as its weight says, and where they come from."""
+    if not (node := recipe.left.weights):
+        return slice(None), rows
+    times = whole_numbers(node, _frame(table, node), "weights")
+    if not 0 < times.sum() <= MAX_ROWS:
+        raise InputError(f"The weights '{node.label}' add up to {times.sum():,} rows, not 1 to {MAX_ROWS:,}.")
+    kept = np.repeat(np.arange(table.rows), times)
+    columns = take_rows(rows.columns, kept)
+    for name, column in columns.items():
+        if isinstance(column, Categories):  # a level may have had no weight
+            seen, codes = np.unique(column.codes, return_inverse=True)
+            columns[name] = Categories(codes, [column.levels[k] for k in seen])
+
+    def describe(mask: Floats) -> str:
+        return table.describe(np.bincount(kept[mask], minlength=table.rows) > 0)
+
+    return kept, ModelFrame(columns, len(kept), describe, rows.units)
+
+
+def _frame(table: TableReader, node: Node) -> ModelFrame:
+    return ModelFrame({name: table.numbers(name) for name in node.names}, table.rows, table.describe)
+
+
+def _with_shares_counted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Recipe, ModelFrame]:
+    """Weights are trials if some share lies between 0 and 1."""
+    value, trials, weights = recipe.left
+    if trials or (value.kind == "name" and is_outcome(table, value.value)):
+        return recipe, rows
+    shares = numbers_of(value, _frame(table, value))
+    if not (between := (shares > 0) & (shares < 1)).any():
+        return recipe, rows
+    if not weights:
+        raise InputError(
+            f"'{value.label}' is a share ({shares[between][0]:g}) in {table.describe(between)}, and its "
+            f"trials are not given. {TRIALS}"
+        )
+    sizes = whole_numbers(weights, _frame(table, weights), "trials")
+    successes = shares * sizes
+    # A share may have been rounded, to two decimals or more.
+    slack = 1e-6 + np.minimum(0.25, sizes * next((0.5 / 10**k for k in range(2, 9) if _has(shares, k)), 0))
+    if (wrong := np.abs(successes - np.rint(successes)) > slack).any():
+        raise InputError(
+            f"'{value.label}' times '{weights.label}' is {successes[wrong][0]:g} in {table.describe(wrong)}, "
+            "which is no whole number of successes."
+        )
+    share, size = (each.source if each.kind == "name" else f"({each.source})" for each in (value, weights))
+    formula = with_left_side(recipe.formula, f"round({share} * {size}) | trials({weights.source})")
+    columns = {**rows.columns, **_frame(table, weights).columns}
+    return replace(recipe, formula=formula), ModelFrame(columns, rows.count, rows.describe, rows.units)
+
+
+def _has(values: Floats, decimals: int) -> bool:
+    return bool(np.allclose(values, np.round(values, decimals), rtol=0, atol=1e-12))
+
+
+def _response(recipe: Recipe, table: TableReader, rows: ModelFrame, model: Model) -> Floats:
+    value, trials, _ = recipe.left
+    if has_trials(model) and value.kind == "name" and not trials and is_outcome(table, value.value):
+        y = table.categories(value.value).codes
+    else:
+        y = numbers_of(value, _frame(table, value))
+    if predictors_of(model)[0].link == "identity":
+        return np.array(y) if trials is None else y / np.maximum(whole_numbers(trials, rows, "trials"), 1)
+    y = _counts(y, table, value.label, model)
+    if has_trials(model):
+        sizes = numbers_of(trials, rows) if trials else np.ones(len(y))
+        if (wrong := y > sizes).any():
+            against = (
+                f"'{trials.label}' gives only {sizes[wrong][0]:g} trials."
+                if trials
+                else f"no trials are given. {TRIALS}"
+            )
+            raise InputError(
+                f"'{value.label}' has {y[wrong][0]} successes in {table.describe(wrong)}, but {against}"
+            )
+    return y
+
+
+def _counts(y: Floats, table: TableReader, name: str, model: Model) -> Ints:
     if name in table.units:
         raise InputError(f"Column '{name}' must hold counts, but has {table.units[name].split(',')[0]}.")
     truncated = (
@@ -79,7 +170,11 @@ def _counts(table: TableReader, name: str, model: Model) -> Ints:
     faults = (
         (y < 0, "a negative count", "Correct it, or empty the cell if it stands for a missing value."),
         (y > MAX_COUNT, "too large a count", f"The limit is {MAX_COUNT:,}."),
-        (y != np.rint(y), "a fractional count", "Give whole counts; for rates, add offset(log(effort))."),
+        (
+            y != np.rint(y),
+            "a fractional count",
+            TRIALS if has_trials(model) else "Give whole counts; for rates, add offset(log(effort)).",
+        ),
         (y < model.min_count, "a zero" if model.min_count == 1 else "too small a count", truncated),
     )
     for rows, fault, remedy in faults:

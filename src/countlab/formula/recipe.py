@@ -4,23 +4,27 @@ import json
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countlab.data import Design
+from countlab.data import MAX_COUNT, Design, Floats, Ints
 from countlab.errors import CountlabWarning, InputError
+from countlab.formula import arithmetic
 from countlab.formula.columns import Columns, ModelFrame, Needs
 from countlab.formula.design_matrix import aliased, build_matrix
 from countlab.formula.expressions import CATEGORICAL, PI, Evaluator, uses
 from countlab.formula.frames import INTERCEPT, column_names
 from countlab.formula.group_terms import check_groups, group_terms, tiers
 from countlab.formula.planning import plan_formulas
-from countlab.formula.syntax import quote, split_at_bar
+from countlab.formula.response import Response, left_side, with_left_side
+from countlab.formula.syntax import Node, parse, quote, split_at_bar
 from countlab.formula.terms import Formula, read_formula
 from countlab.io.labels import fold
 from countlab.io.netcdf import to_json
 from countlab.models.interface import Model
+from countlab.models.structure import has_trials
 
 if TYPE_CHECKING:
     from countlab.io.tables import Source
@@ -54,6 +58,10 @@ class Recipe:
         return self.further.get("zero")
 
     @property
+    def dispersion(self) -> str | None:
+        return self.further.get("dispersion")
+
+    @property
     def attrs(self) -> dict[str, str]:
         """As a trace's attributes."""
         stored = {"grouping": to_json(self.grouping), "coding": to_json(self.learned)}
@@ -78,7 +86,7 @@ class Recipe:
         """Whether its formula and labels are to be read as they were for a format 1 trace."""
         return _WHOLE not in self.learned
 
-    @property
+    @cached_property
     def parts(self) -> dict[str, Formula]:
         """The formulas, by the prefix of their part's names."""
         texts = {"": self.formula} | {f"{name}_": text for name, text in self.further.items()}
@@ -87,6 +95,10 @@ class Recipe:
     @property
     def response(self) -> str:
         return self.parts[""].response or "y"
+
+    @property
+    def left(self) -> Response:
+        return self.parts[""].left
 
     @property
     def covariates(self) -> list[str]:
@@ -117,8 +129,8 @@ class Recipe:
                 return self.learned[factor.label]["levels"]
         return None
 
-    def needs(self, also: Sequence[str] = ()) -> Needs:
-        """The columns that it reads, with those of some other formulas."""
+    def needs(self, also: Sequence[str] = (), trials: bool = True) -> Needs:
+        """The columns that its design reads, with those of some other formulas."""
         texts = [
             f"~ {text}" if "~" not in text else text for each in also for text in split_at_bar(each) if text
         ]
@@ -132,7 +144,9 @@ class Recipe:
                 kind = needs.either if factor.kind == "name" else needs.labels if as_labels else needs.numbers
                 kind.append(name)
                 needs.names.append(name)
-        needs.names.extend(groups)
+        sizes = [name for part in (self.parts[""], *others) for name in part.left.trial_columns] * trials
+        needs.numbers.extend(sizes)
+        needs.names.extend(groups + sizes)
         return needs
 
     @property
@@ -158,6 +172,8 @@ class Recipe:
         noted: dict[str, Any] = {"dropped": {}, "units": rows.units}
         if PI in self.needs().numbers and not rows.has(PI):
             noted["constants"] = {PI: np.pi}
+        if has_trials(model):
+            noted["trials"] = True
         recipe = replace(self, learned={_WHOLE: noted, **self.centres})
         evaluator = Evaluator(rows, recipe.learned, frozen=False)
         for prefix, part in recipe.parts.items():
@@ -189,10 +205,12 @@ class Recipe:
         """
         from countlab.formula.extraction import read_new_rows  # needs pandas, which most jobs do without
 
-        needs = self.needs()
+        needs = self.needs(trials=False)
         for name in needs.either:
             (needs.labels if name in self.learned else needs.numbers).append(name)
-        rows = read_new_rows(source, needs, self.is_format1, read_options, fitted or {})
+        rows = read_new_rows(
+            source, needs, self.is_format1, read_options, fitted or {}, self.left.trial_columns
+        )
         for name, unit in rows.units.items():
             if unit != (before := self.unit(name) or "plain numbers"):
                 raise InputError(f"Column '{name}' holds {unit}, but the fit had {before}. Give it those.")
@@ -201,6 +219,11 @@ class Recipe:
     def _design(self, evaluator: Evaluator) -> Design:
         rows = evaluator.rows
         fields = tiers(rows, self.grouping) | {key: self._part(f"{key}_", evaluator) for key in self.further}
+        if self._noted("trials"):
+            known = self.left.trials and all(map(rows.has, self.left.trial_columns))
+            fields["trials"] = whole_numbers(
+                self.left.trials if known else Node("number", "1"), rows, "trials"
+            )
         return self._part("", evaluator, columns=rows.columns, response=self.response, **fields)
 
     def _part(self, prefix: str, evaluator: Evaluator, **fields: Any) -> Design:
@@ -219,12 +242,42 @@ class Recipe:
         return Design(X, offset, coefs, terms=terms, **fields)
 
 
+def numbers_of(node: Node, rows: ModelFrame) -> Floats:
+    """A column, or arithmetic on some."""
+    values = arithmetic.evaluate(node, lambda each: rows.numbers(each.value) if each.kind == "name" else None)
+    if (wrong := ~np.isfinite(values := np.broadcast_to(values, rows.count))).any():
+        raise InputError(f"'{node.label}' is not a finite number in {rows.describe(wrong)}.")
+    return values
+
+
+def whole_numbers(node: Any, rows: ModelFrame, what: str) -> Ints:
+    values = numbers_of(node, rows)
+    if (wrong := (values < 0) | (values > MAX_COUNT) | (np.abs(values - np.rint(values)) > 1e-6)).any():
+        raise InputError(
+            f"The {what} must be whole numbers from 0 to {MAX_COUNT:,}, but '{node.label}' is "
+            f"{values[wrong][0]:g} in {rows.describe(wrong)}."
+        )
+    return np.rint(values).astype(np.int64)
+
+
 def plan_recipe(
-    formula: str, *, model: Model, group: str | None = None, subgroup: str | None = None, **further: Any
+    formula: str,
+    *,
+    model: Model,
+    group: str | None = None,
+    subgroup: str | None = None,
+    weights: Any = None,
+    **further: Any,
 ) -> Recipe:
     """Check the formulas against a model. `further` has those of its other predictors, such as `zero`."""
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'y ~ x1', not {formula!r}.")
+    if weights is not None:
+        if not isinstance(weights, str):
+            raise InputError("weights must be the name of a column.")
+        left = left_side(formula).strip()
+        joint = "+" if left and parse(left).is_operator("|") else "|"
+        formula = with_left_side(formula, f"{left} {joint} weights({quote(weights)})")
     formula, grouping, further = plan_formulas(formula, further, model, group=group, subgroup=subgroup)
     recipe = Recipe(formula, grouping, {_WHOLE: {}}, further)
     if fold(recipe.response) in map(fold, recipe.groupings) or recipe.response in recipe.covariates:

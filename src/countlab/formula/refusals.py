@@ -2,32 +2,29 @@
 
 import re
 from collections.abc import Iterable
+from typing import NoReturn
 
 from countlab.errors import InputError
 from countlab.formula.syntax import Node
 
 _SMOOTHS = "s|te|ti|t2|rcs|lo|pspline"
-_SERIAL = "ar1|hetar1|ou|toep|homtoep|ar|ma|arma|cosy|unstr|corAR1|rw1|rw2"
+_SERIAL = "hetar1|ou|toep|homtoep|ar|ma|arma|cosy|unstr|corAR1|rw1|rw2"
 _SPATIAL = "mat|gau|gp|car|sar|Matern|fcor"
 _STRUCTURES = "us|diag|homdiag|cs|homcs|rr|propto|equalto|gr|mm|mmc"
-_WEIGHTS = "Give each count a row of its own, or write an exposure as offset(log(effort))."
-_DISPERSION = (
-    "A dispersion formula is not supported: one dispersion serves all rows. "
-    "Leave it out, and compare the models 'negbinomial' and 'negbinomial1'."
-)
+_WEIGHTS = "For rows that stand for several, give weights='times', or write 'y | weights(times) ~'."
+_DISPERSION = "Give the formula of the dispersion as dispersion='~ x'."
+_AR1 = "For correlation in time, add ar1(year + 0 | site) to the formula."
 _TRUNCATED = "For counts that cannot be 0, use the model 'truncated_poisson' or 'truncated_negbinomial'."
 _ZERO = "Give the zero part as zero='~ x', with a model such as 'zero_inflated_poisson' or 'hurdle_poisson'."
 _EXPOSURE = "Put it in the formula, as in 'y ~ x + offset(log(effort))'."
 _ADDITIONS = {"weights": _WEIGHTS, "trunc": _TRUNCATED, "rate": _EXPOSURE}
 _ARGUMENTS = {
-    **dict.fromkeys(("weights", "freq_weights", "var_weights"), f"Weights are not supported. {_WEIGHTS}"),
-    **dict.fromkeys(("dispformula", "dispersion", "disp", "shape"), _DISPERSION),
+    **dict.fromkeys(("freq_weights", "var_weights"), _WEIGHTS),
+    **dict.fromkeys(("dispformula", "disp", "shape"), _DISPERSION),
     **dict.fromkeys(("ziformula", "zi", "hu", "exog_infl"), _ZERO),
     **dict.fromkeys(("offset", "exposure"), _EXPOSURE),
     **dict.fromkeys(("family", "dist"), "The model names it, as in fit('negbinomial', data, formula)."),
-    **dict.fromkeys(
-        ("correlation", "autocor"), "AR1 and spatial terms are not supported. Use (1 | site:year)."
-    ),
+    **dict.fromkeys(("correlation", "autocor"), _AR1),
     "random": "Put group terms in the formula, as in 'y ~ x + (1 | site)'.",
 }
 
@@ -46,14 +43,10 @@ def refuse_other_parts(text: str) -> None:
             raise InputError(f"The formula cannot have a part for '{name}'. {_ARGUMENTS[name]}")
 
 
-def refuse_left_side(tree: Node) -> None:
-    """Refuse brms's `y | weights(w) ~ x`."""
-    if tree.is_operator("~") and (left := tree.args[0]).is_operator("|"):
-        advice = " ".join(text for name, text in _ADDITIONS.items() if f"{name}(" in left.args[1].label)
-        raise InputError(
-            f"'{left.args[1].label}' before the '~' is not supported. "
-            f"Write '{left.args[0].label} ~ {tree.args[1].label}'. {advice}".strip()
-        )
+def refuse_addition(node: Node) -> NoReturn:
+    """Refuse brms's `y | trunc(lb=1) ~ x` and its like."""
+    advice = _ADDITIONS.get(node.value, "Only trials() and weights() can stand there, once each.")
+    raise InputError(f"'{node.label}' before the '~' is not supported. {advice}")
 
 
 def refuse_call(call: Node) -> None:
@@ -68,12 +61,11 @@ def refuse_call(call: Node) -> None:
         )
     # glmmTMB's exp() is a spatial structure, and has a bar.
     if (serial := re.fullmatch(_SERIAL, name)) or re.fullmatch(_SPATIAL, name) or (barred and name == "exp"):
-        kind = "an AR1 or other serial correlation" if serial else "a spatial or Gaussian process term"
+        kind = "a kind of serial correlation" if serial else "a spatial or Gaussian process term"
         named = [name for arg in call.args if arg.is_operator("=") for name in arg.args[1].names]
         by = ":".join(dict.fromkeys(reversed(call.names or named))) or "site:year"
-        raise InputError(
-            f"'{call.label}' is {kind}, which is not supported. For independent effects, write (1 | {by})."
-        )
+        advice = _AR1 if serial else f"For independent effects, write (1 | {by})."
+        raise InputError(f"'{call.label}' is {kind} that is not supported. {advice}")
     if re.fullmatch(_STRUCTURES, name):
         terms, by = (arg.label for arg in first.args) if barred else ("1", first.label)
         raise InputError(

@@ -37,8 +37,15 @@ class Node(NamedTuple):
         return self.kind == "operator" and self.value in operators
 
     @property
+    def source(self) -> str:
+        """Text that is parsed as this node, whatever its columns are called."""
+        return quote(self.value) if self.kind == "name" else self._joined([arg.source for arg in self.args])
+
+    @property
     def label(self) -> str:
-        parts = [arg.label for arg in self.args]
+        return self._joined([arg.label for arg in self.args])
+
+    def _joined(self, parts: list[str]) -> str:
         match self.kind:
             case "call" | "brackets":
                 return f"{self.value}({', '.join(parts)})"

@@ -7,7 +7,8 @@ from functools import cached_property, lru_cache
 from countlab.data import MAX_COEFFICIENTS
 from countlab.errors import InputError
 from countlab.formula.expressions import CATEGORICAL, check_functions
-from countlab.formula.refusals import refuse_left_side, refuse_other_parts
+from countlab.formula.refusals import refuse_other_parts
+from countlab.formula.response import Response, read_response
 from countlab.formula.syntax import Node, parse, quote
 
 Term = tuple[Node, ...]
@@ -15,37 +16,47 @@ Term = tuple[Node, ...]
 
 
 _ONE, _NOUGHT = Node("number", "1"), Node("number", "0")
+_SPECIAL_CALLS = ("call", "offset"), ("call", "ar1")
 
 
 @dataclass(frozen=True)
 class Bar:
-    """`(terms | by)`, where the levels are the combinations of the columns in `by`."""
+    """`(terms | by)`, where the levels are the combinations of the columns in `by`.
+
+    In `ar1(year + 0 | site)` they are those of the site and the `time`, which comes last in `by`.
+    """
 
     terms: tuple[Term, ...]
     by: tuple[str, ...]
     correlated: bool
+    time: Node | None = None
 
     @property
     def label(self) -> str:
+        if self.time:
+            return f"ar1({self.time.source} + 0 | {':'.join(map(quote, self.by[:-1]))})"
         left = " + ".join(["1" if () in self.terms else "0", *map(term_label, filter(None, self.terms))])
         return f"({left} {'|' if self.correlated else '||'} {':'.join(map(quote, self.by))})"
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`response` is empty where the formula starts with its `~`."""
-
-    response: str
+    left: Response
     terms: tuple[Term, ...]
     offsets: tuple[Node, ...]
     bars: tuple[Bar, ...]
     repeated: tuple[Bar, ...]
     """Group terms that are written twice in the same words, and are in `bars` once."""
 
+    @property
+    def response(self) -> str:
+        """It is empty where the formula starts with its `~`."""
+        return self.left.value.label
+
     @cached_property
     def factors(self) -> tuple[Node, ...]:
         """Those of the terms, the offsets and the varying coefficients."""
-        varying = (term for bar in self.bars for term in bar.terms)
+        varying = (term for bar in self.bars for term in ([(bar.time,)] if bar.time else bar.terms))
         return tuple(dict.fromkeys(f for term in (*self.terms, self.offsets, *varying) for f in term))
 
 
@@ -61,18 +72,19 @@ def read_formula(text: str, format1: bool = False) -> Formula:
     except InputError:
         refuse_other_parts(text)
         raise
-    refuse_left_side(tree)
-    if not tree.is_operator("~") or tree.args[0].kind != "name":
+    if not tree.is_operator("~") or not tree.args[0].names or tree.args[0].is_operator("~"):
         refuse_other_parts(text)
         raise no_response(text)
     check_functions(tree.args[1])
     terms, offsets, bars = [], [], []
     for term in _with_intercept(tree.args[1], format1):
-        special = [f for f in term if f.is_operator("|", "||") or (f.kind, f.value) == ("call", "offset")]
+        special = [f for f in term if f.is_operator("|", "||") or (f.kind, f.value) in _SPECIAL_CALLS]
         if not special:
             terms.append(term)
         elif len(term) > 1:
             raise InputError(f"'{special[0].label}' cannot be part of an interaction. Add it with '+'.")
+        elif term[0].value == "ar1":
+            bars.append(_serial_bar(term[0]))
         elif term[0].kind == "call":
             offsets.append(term[0])
         else:
@@ -83,7 +95,7 @@ def read_formula(text: str, format1: bool = False) -> Formula:
         raise InputError(f"The formula '{text}' leaves no coefficient to estimate.")
     written = [node for node, adding in _leaves(tree.args[1], True) if adding and node.is_operator("|", "||")]
     repeated = [bar for node in written if written.count(node) > 1 for bar in _bars(node, format1)]
-    return Formula(tree.args[0].value, tuple(terms), tuple(offsets), tuple(bars), tuple(repeated))
+    return Formula(read_response(tree.args[0]), tuple(terms), tuple(offsets), tuple(bars), tuple(repeated))
 
 
 def no_response(text: str) -> InputError:
@@ -170,7 +182,7 @@ def _bars(node: Node, format1: bool) -> list[Bar]:
                 f"({node.label}) has two bars, but group terms are independent of each other. "
                 f"Write ({factor.args[0].label} | {node.args[1].label})."
             )
-        if (factor.kind, factor.value) == ("call", "offset"):
+        if (factor.kind, factor.value) in _SPECIAL_CALLS:
             raise InputError(f"In ({node.label}), move '{factor.label}' out of the brackets.")
     if not terms:
         raise InputError(f"In ({node.label}), nothing varies. Write (1 | {node.args[1].label}).")
@@ -182,3 +194,14 @@ def _bars(node: Node, format1: bool) -> list[Bar]:
             "(1 | site/plot) or (1 | site:year)."
         )
     return [Bar(terms, tuple(f.names[0] for f in grouping), node.value == "|") for grouping in groupings]
+
+
+def _serial_bar(call: Node) -> Bar:
+    bars = _bars(call.args[0], False) if len(call.args) == 1 and call.args[0].is_operator("|") else []
+    factors = [factor for bar in bars for term in bar.terms for factor in term]
+    if len(factors) != 1 or not (factors[0].kind == "name" or factors[0].value in CATEGORICAL):
+        raise InputError(f"Write '{call.label}' as ar1(year + 0 | site), with one column of times.")
+    check_functions(factors[0])
+    if (time := factors[0].names[0]) in bars[0].by:
+        raise InputError(f"In '{call.label}', '{time}' cannot be both the time and the series.")
+    return Bar(((),), (*bars[0].by, time), True, Node("name", time))

@@ -25,7 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 _PACKAGE = Path(__file__).parent.parent
-_SHARED_BY_MODELS = ("models/varying", "models/hierarchy", "models/shared")
+_CALLED = {"models": ("models/varying", "models/hierarchy", "models/shared"), "estimators": ("models/mixed",)}
 # "contract" allows fused multiply-adds. The other fast-math flags would remove checks for NaN.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _KERNEL_OPTIONS = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "pipeline_class": KernelCompiler}
@@ -67,7 +67,7 @@ def source_hash(source: Path) -> str:
     """A hash of the sources in a file's folder, and of the compiled code that they may call."""
     inside = source.is_relative_to(_PACKAGE)
     folder = "/".join(source.relative_to(_PACKAGE).parts[:-1][:2]) if inside else "models/mixed"
-    folders = {folder, "kernels", *(_SHARED_BY_MODELS if folder.startswith("models/") else ())}
+    folders = {folder, "kernels", *_CALLED.get(folder.partition("/")[0], ())}
     sources = sorted({source, *(found for each in folders for found in (_PACKAGE / each).rglob("*.py"))})
     return hashlib.sha256(b"".join(each.read_bytes() for each in sources)).hexdigest()[:16]
 

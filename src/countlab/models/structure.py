@@ -20,7 +20,7 @@ class Predictor:
 
     name: str
     prefix: str
-    link: Literal["log", "logit"]
+    link: Literal["log", "logit", "identity"]
     event: str = ""
     """What it gives the log odds of, or the name of the dispersion whose log it gives."""
 

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import DISPERSION, ZERO, Design, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, Design, Floats, Ints, Values, intercept_columns
 from countlab.models.interface import Prior
 from countlab.models.mixed.distributions import Dispersion
 from countlab.models.mixed.predictors import placed_terms
@@ -62,19 +62,6 @@ def spans(X: Floats) -> Floats:
     low, high = X.min(axis=0), X.max(axis=0)
     two_valued = ((low == X) | (high == X)).all(axis=0)
     return np.where(low == high, 1.0, np.where(two_valued, high - low, 2 * X.std(axis=0)))
-
-
-def intercept_columns(X: Floats) -> Ints:
-    """The column of ones, or the neighbouring indicators that add up to it, or none."""
-    for first in range(X.shape[1]):
-        total = np.zeros(len(X))
-        for last in range(first, X.shape[1]):
-            total += X[:, last]
-            if ((total != 0) & (total != 1)).any() or X[:, last].min() < 0:
-                break
-            if total.all():
-                return np.arange(first, last + 1)
-    return np.arange(0)
 
 
 class _Scales(NamedTuple):

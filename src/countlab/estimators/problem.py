@@ -1,0 +1,215 @@
+"""One data set as the compiled likelihood takes it, and the way from theta to the model's parameters."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Serial, Values
+from countlab.estimators.laplace.gradient import LARGEST_RHO, LEAST_SQUARE
+from countlab.estimators.laplace.modes import CURVATURE, IS_PLAIN, KEPT, Laplace
+from countlab.kernels.lanes import padded, zeros
+from countlab.models.mixed.family import Family
+from countlab.models.mixed.layout import lay_out
+from countlab.models.mixed.likelihood import Likelihood, new_terms
+from countlab.models.mixed.priors import dispersion_basis, fitted_parts
+from countlab.models.mixed.serial import link_series
+from countlab.models.mixed.sparse.cholesky import new_factor
+from countlab.models.mixed.sparse.pattern import positions
+from countlab.models.mixed.table import Part, own_predictors, tabulate, tally_of
+
+_FIRST_SD, _FIRST_DISPERSION, _FIRST_CORRELATION = 0.5, 0.7, 0.4
+
+
+class Term(NamedTuple):
+    """A group term whose columns are Z @ `to_u`. Its entries of theta start at `first`."""
+
+    prefix: str
+    term: GroupTerm
+    to_u: Floats
+    first: int
+    columns: Ints  # (coefficient, level), in v
+
+    def root(self, theta: Floats) -> Floats:
+        """C in the columns' own units, for each row of theta."""
+        size = len(self.to_u)
+        if size == 1:
+            return self.to_u * theta[:, self.first, None, None]
+        lower = np.zeros((len(theta), size, size))
+        lower[:, *np.tril_indices(size)] = theta[:, self.first : self.first + size * (size + 1) // 2]
+        return self.to_u @ lower
+
+
+def standardising(X: Floats) -> Floats:
+    """The upper triangular matrix that gives the columns a mean square of 1, and no products."""
+    if X.shape[1] == 1:
+        return 1 / np.sqrt(X.T @ X / len(X))
+    from scipy.linalg.lapack import dgeqrf, dtrtri  # without the checks that cost more than they do
+
+    upper = np.triu(dgeqrf(X)[0][: X.shape[1]])
+    if len(upper) < X.shape[1] or np.abs(diagonal := upper.diagonal()).min() < 1e-15 * np.abs(diagonal).max():
+        return np.diag(1 / np.sqrt(np.square(X).mean(axis=0) + 1e-300))
+    return dtrtri(upper)[0] * np.copysign(len(X) ** 0.5, diagonal)
+
+
+class Problem:
+    """`fixed` gives each part's place in theta, and `to_b` its coefficients from those entries."""
+
+    def __init__(self, family: Family, data: CountData):
+        self.family, self.design = family, data.design
+        parts = {k: part for k, part in fitted_parts(data.design).items() if k != ZERO or family.form.zero}
+        self.aligned = ZERO in parts and bool(parts[ZERO].terms)
+        self.pattern, columns = lay_out(parts, 0, joint=self.aligned and not family.form.truncated)
+        self.length = self.pattern.staged + self.pattern.width
+        self.fixed: dict[str, slice] = {}
+        self.to_b = {prefix: standardising(part.X) for prefix, part in parts.items()}
+        self.terms: list[Term] = []
+        self.entries: list[tuple[int, int]] = []
+        self.coefs = sum(map(len, self.to_b.values()))
+        self.parts, done = dict[str, Part](), 0
+        for prefix, part in parts.items():
+            self.fixed[prefix] = slice(done, done + len(part.coefs))
+            to_b = np.column_stack([self.to_b[prefix], np.zeros(len(part.coefs))])
+            standard = self._add_terms(prefix, part, columns[prefix])
+            self.parts[prefix] = Part(standard, to_b, self.length + done, columns[prefix])
+            done += len(part.coefs)
+        self.dispersion = family.distribution.dispersion
+        self.size = self.coefs + len(self.entries) + bool(self.dispersion)
+        self.scales = [self.coefs + k for k, (row, _) in enumerate(self.entries) if row >= 0]
+        self.scales += [self.size - 1] * bool(self.dispersion)
+        """The entries of theta that are 0 at a boundary."""
+        self._slots: Ints | None = None
+        self.take(data.y)
+
+    def _add_terms(self, prefix: str, part: Design, columns: list[Ints]) -> Design:
+        """Returns the part with its varying columns standardised."""
+        standard = []
+        for term in part.terms:
+            size, before = len(term.coefs), sum(len(each.to_u) for each in self.terms)
+            own, columns = np.array(columns[:size]), columns[size:]
+            self.terms.append(Term(prefix, term, standardising(term.Z), self.coefs + len(self.entries), own))
+            self.entries += [(before + i, before + j) for i in range(size) for j in range(i + 1)]
+            self.entries += [(-1, -1)] * bool(term.serial)
+            standard.append(replace(term, Z=term.Z @ self.terms[-1].to_u))
+        return replace(part, terms=tuple(standard)) if standard else part
+
+    def take(self, y: Ints) -> None:
+        """Make these the counts."""
+        self.y, fit = y, getattr(self, "compiled", None)
+        if fit and self._slots is not None:
+            total = fit.likelihood.parts[0].total
+            total[:], fit.effects[KEPT] = np.bincount(self._slots, y, len(total)), 0
+            self.compiled: Laplace = fit._replace(likelihood=fit.likelihood._replace(tally=tally_of(y)))
+            return
+        likelihood, self._slots = tabulate(self.family, CountData(y, self.design), self.parts, self.aligned)
+        self.compiled = self._assemble(likelihood)
+
+    def _assemble(self, likelihood: Likelihood) -> Laplace:
+        pattern, varying = self.pattern, likelihood.parts[: 1 + self.aligned]
+        place, counts = np.concatenate([rows.place for rows in varying]), [len(rows.Z) for rows in varying]
+        Z, scaled, through_c = zeros((3, *place.shape))
+        Z[:] = np.concatenate([rows.Z for rows in varying])
+        viewed = [
+            rows._replace(Z=view)
+            for rows, view in zip(varying, (scaled[: counts[0]], scaled[counts[0] :]), strict=False)
+        ]
+        likelihood = likelihood._replace(parts=(*viewed, *likelihood.parts[len(viewed) :]))  # type: ignore[arg-type]
+        part, wide = np.repeat(np.arange(len(counts)), counts), place.astype(np.int64)
+        pairs = [(j, k) for j in range(len(part)) for k in range(j + 1)]
+        # A hurdle's parts share nothing, so their products go anywhere.
+        pairs = [(j, j if likelihood.truncated and part[j] != part[k] else k) for j, k in pairs]
+        in_q = positions(pattern, wide[[j for j, _ in pairs]], wide[[k for _, k in pairs]])
+
+        serial: list[tuple[Serial, Ints, int]] = [
+            (each.term.serial, each.columns[0], each.first - self.coefs)
+            for each in self.terms
+            if each.term.serial
+        ]
+        effects, identity = zeros((IS_PLAIN + 1, self.length + padded(self.coefs))), zeros(pattern.length)
+        effects[IS_PLAIN, : pattern.staged + pattern.size] = 1
+        for _, columns, _ in serial:
+            effects[IS_PLAIN, columns] = 0
+        identity[positions(pattern, *[np.flatnonzero(effects[IS_PLAIN])] * 2)] = 1
+        room, terms = new_terms(likelihood)
+        return Laplace(
+            likelihood,
+            terms,
+            room,
+            pattern,
+            new_factor(pattern),
+            link_series(pattern, serial),
+            identity,
+            len(varying),
+            part,
+            Z,
+            scaled,
+            place,
+            in_q.astype(np.uint32),
+            np.array(self.entries, dtype=np.int64).reshape(-1, 2),
+            self.dispersion.power if self.dispersion else 0,
+            np.ones(len(self.entries) + 1),
+            effects,
+            zeros((CURVATURE + len(varying), room.shape[1])),
+            zeros((3, place.shape[1])),
+            through_c,
+        )
+
+    def start(
+        self, sd: float = _FIRST_SD, dispersion: float = _FIRST_DISPERSION, zero: float = 0.5
+    ) -> Floats:
+        """Weighted least squares on each row's own predictor. `zero` is the share of zeros that are extra."""
+        theta, rows = np.zeros(self.size), self.compiled.likelihood.parts[0]
+        own, weight = own_predictors(rows)
+        weighted = rows.X * weight
+        ridge = 1e-8 * (1 + weight.sum()) * np.eye(len(weighted))
+        theta[self.fixed[""]] = np.linalg.solve(weighted @ rows.X.T + ridge, weighted @ (own - rows.offset))
+        if ZERO in self.fixed:
+            part = self.parts[ZERO].design
+            share = (
+                ((self.y == 0).sum() + 0.5) / (len(self.y) + 1) * (1 if self.family.form.truncated else zero)
+            )
+            wanted = np.log(share / (1 - share)) - part.offset
+            theta[self.fixed[ZERO]] = wanted @ part.X @ self.to_b[ZERO] / len(wanted)
+        theta[[self.coefs + k for k, (row, column) in enumerate(self.entries) if row == column]] = sd
+        for each in self.terms:
+            if each.term.serial:
+                gaps = each.term.serial.chained()[1]
+                theta[each.first + 1] = np.arcsin(_FIRST_CORRELATION ** (1 / np.median(gaps[gaps > 0])))
+        if self.dispersion:
+            theta[-1] = dispersion
+        return theta
+
+    def population(self, theta: Floats) -> Values:
+        """The population-level parameters, for each row of theta."""
+        values = {f"{prefix}b": theta[:, at] @ self.to_b[prefix].T for prefix, at in self.fixed.items()}
+        lists: dict[str, list[Floats]] = {}
+        for each in self.terms:
+            root = each.root(theta)
+            sds = np.sqrt(np.square(root).sum(axis=2))
+            lists.setdefault(f"{each.prefix}sigma", []).append(sds)
+            if each.term.serial:
+                lists.setdefault(f"{each.prefix}rho", []).append(
+                    LARGEST_RHO * np.sin(theta[:, [each.first + 1]])
+                )
+            elif len(each.to_u) > 1:
+                unit = root / np.maximum(sds, 1e-300)[..., None]
+                pairs = (unit @ unit.swapaxes(1, 2))[:, *np.triu_indices(len(each.to_u), 1)]
+                lists.setdefault(f"{each.prefix}rho", []).append(pairs.clip(-1, 1))
+        values |= {name: np.concatenate(each, axis=1) for name, each in lists.items()}
+        if self.dispersion:
+            value = (np.sinh(theta[:, -1]) ** 2 + LEAST_SQUARE) ** (self.dispersion.power / 2)
+            if part := self.design.dispersion:
+                free = np.column_stack([np.log(value), values[f"{DISPERSION}b"]])
+                values[f"{DISPERSION}b"] = free @ dispersion_basis(part).T
+            else:
+                values[self.dispersion.name] = value
+        return values
+
+    def effects(self, theta: Floats, v: Floats) -> Values:
+        """u, for each row of theta and of v."""
+        lists: dict[str, list[Floats]] = {}
+        for each in self.terms:
+            lists.setdefault(f"{each.prefix}u", []).append(
+                (each.root(theta) @ v[:, each.columns]).reshape(len(v), -1)
+            )
+        return {name: np.concatenate(each, axis=1) for name, each in lists.items()}

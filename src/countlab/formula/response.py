@@ -1,0 +1,79 @@
+"""The left side of a formula: the counts, and any trials and weights."""
+
+import re
+from typing import NamedTuple
+
+from countlab.errors import InputError
+from countlab.formula import arithmetic
+from countlab.formula.refusals import refuse_addition
+from countlab.formula.syntax import Node
+from countlab.models.interface import Model
+from countlab.models.structure import has_trials, predictors_of, takes_terms
+
+TRIALS = "Write 'cbind(s, n - s) ~' or 's | trials(n) ~', or give a share with weights='n'."
+_LEFT_SIDE = re.compile(r"(?:`[^`]*`|[^`~])*")
+
+
+class Response(NamedTuple):
+    value: Node
+    trials: Node | None = None
+    weights: Node | None = None
+
+    @property
+    def trial_columns(self) -> list[str]:
+        return self.trials.names if self.trials else []
+
+    @property
+    def can_be_drawn(self) -> bool:
+        """Whether it names a column that new counts could fill, with the trials as they are."""
+        return self.value.kind == "name" and self.value.value not in self.trial_columns
+
+
+def read_response(left: Node) -> Response:
+    given: dict[str, Node] = {}
+    value, *additions = left.args if left.is_operator("|") else [left]
+    for node in additions:
+        if node.is_operator("+"):
+            additions += node.args
+        elif node.kind != "call" or node.value not in ("trials", "weights") or node.value in given:
+            refuse_addition(node)
+        else:
+            given[node.value] = node.arguments("x")["x"]
+    if (value.kind, value.value) == ("call", "cbind"):
+        if len(value.args) != 2 or "trials" in given:
+            raise InputError(f"'{left.label}' must give the successes and the failures. {TRIALS}")
+        value, failures = value.args
+        is_rest = failures.is_operator("-") and _bare(failures.args[1]) == _bare(value)
+        given["trials"] = failures.args[0] if is_rest else Node("operator", "+", (value, failures))
+    for node in (value, *given.values()):
+        arithmetic.check_calls(node)
+    return Response(value, **given)
+
+
+def _bare(node: Node) -> Node:
+    return _bare(node.args[0]) if node.kind == "brackets" else node
+
+
+def check_response(response: Response, model: Model) -> None:
+    is_linear = predictors_of(model)[0].link == "identity"
+    if response.trials and not (has_trials(model) or is_linear):
+        raise InputError(
+            f"The formula gives trials, and model '{model.name}' has none. Use 'binomial' or 'betabinomial', "
+            f"or count the events with offset(log({response.trials.label}))."
+        )
+    if response.value.kind != "name" and not (has_trials(model) or is_linear):
+        raise InputError(
+            "The formula must start with the column of counts and '~', and not with "
+            f"'{response.value.label}'. "
+            "For a transformed count, use estimator='linear'."
+        )
+    if response.weights and not takes_terms(model):
+        raise InputError(f"Model '{model.name}' takes no weights. Use a formula model, such as 'poisson'.")
+
+
+def left_side(formula: str) -> str:
+    return next(_LEFT_SIDE.finditer(formula)).group()
+
+
+def with_left_side(formula: str, left: str) -> str:
+    return f"{left} {formula[len(left_side(formula)) :]}"

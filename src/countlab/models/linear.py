@@ -1,0 +1,30 @@
+"""A normal linear model, which the estimator `linear` fits in place of any other."""
+
+from functools import partial
+
+from countlab.data import Design, Floats, Values
+from countlab.models.interface import Model
+from countlab.models.structure import DeclaredParameter, Predictor
+
+_MEANING = "coefficients, on the scale of the formula's left side"
+_B = DeclaredParameter(
+    "b", ("coef",), description=_MEANING, role="coefficient", predictor=Predictor("count", "", "identity")
+)
+
+
+def _mean(values: Values, design: Design) -> Floats:
+    return design.X @ values["b"] + design.offset
+
+
+def linear_model(sd: float = 1.0, design: Design | None = None) -> Model:
+    return Model(
+        "linear",
+        (_B,),
+        lambda values, design, rng: rng.normal(_mean(values, design), sd),
+        expected_counts=_mean,
+        description="Linear regression",
+        for_design=partial(linear_model, sd),
+    )
+
+
+LINEAR = linear_model()
