@@ -1,44 +1,39 @@
-"""The CPU time of glmmTMB's maximum-likelihood fit of a formula model."""
+"""glmmTMB's fits of the data sets and models that `countlab.fit` would be given."""
 
+import re
 import shutil
 import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
 
-SCRIPT = """
-suppressMessages(library(glmmTMB))
-given <- commandArgs(trailingOnly = TRUE)
-table <- read.csv(given[1])
-for (name in given[-(1:4)]) table[[name]] <- factor(table[[name]])
-C <- factor
-seconds <- replicate(3, sum(system.time(
-    glmmTMB(as.formula(given[2]), table, family = get(given[3]), ziformula = as.formula(given[4]))
-)[1:2]))
-cat(median(seconds))
-"""
+import pandas as pd
 
 
 @cache
-def is_installed():
-    command = ["Rscript", "-e", "invisible(find.package('glmmTMB'))"]
-    return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
+def version():
+    """Empty where it is not installed."""
+    command = ["Rscript", "-e", "cat(format(packageVersion('glmmTMB')))"]
+    return subprocess.run(command, capture_output=True, text=True).stdout if shutil.which("Rscript") else ""
 
 
-def family(model):
-    name = model.removeprefix("zero_inflated_").replace("hurdle_", "truncated_")
-    return name.replace("negbinomial1", "nbinom1").replace("negbinomial", "nbinom2")
-
-
-def fit_seconds(arguments, design):
-    """The median of three fits, without starting R or loading the package."""
-    factors = {
-        name for part in design.parts.values() for term in part.terms for name in term.factor.split(":")
+def _job(arguments):
+    model = arguments["model"].removeprefix("zero_inflated_").replace("hurdle_", "truncated_")
+    formula = re.sub(r"center\((\w+)\)", r"I(\1 - mean(\1))", arguments["formula"])
+    return {
+        "formula": re.sub(r"ar1\((\w+)", r"ar1(factor(\1)", formula),
+        "family": model.replace("negbinomial1", "nbinom1").replace("negbinomial", "nbinom2"),
+        "zero": arguments.get("zero") or "~ 0",
+        "dispersion": arguments.get("dispersion") or "~ 1",
+        "weights": arguments.get("weights"),
     }
+
+
+def fit_all(cases, runs=1):
+    """A row a case: `loglik`, `converged`, and the median CPU `seconds` without starting R."""
     with tempfile.TemporaryDirectory() as folder:
-        script, table = Path(folder) / "fit.R", Path(folder) / "table.csv"
-        script.write_text(SCRIPT)
-        arguments["data"].to_csv(table, index=False)
-        model = arguments["formula"], family(arguments["model"]), arguments["zero"] or "~ 0"
-        command = ["Rscript", script, table, *model, *factors]
-        return float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        for number, arguments in enumerate(cases, 1):
+            arguments["data"].to_csv(Path(folder, f"{number}.csv"), index=False)
+        pd.DataFrame(map(_job, cases)).assign(runs=runs).to_csv(Path(folder, "jobs.csv"), index=False)
+        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True)
+        return pd.read_csv(Path(folder, "found.csv"))

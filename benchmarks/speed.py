@@ -54,7 +54,7 @@ def peer(engine, case, merged):
 
 def print_table(cases, engines, merged, formulas):
     """Each row is printed as soon as it is measured."""
-    with_glmmtmb = bool(formulas and engines and glmmtmb.is_installed())
+    with_glmmtmb = bool(formulas and engines and glmmtmb.version())
     beside = [*(peers.ENGINES[engine] for engine in engines), "ratio"] if engines else []
     last = [f"ESS of {WANTED_ESS:,}", *["glmmTMB", "ratio"] * with_glmmtmb] if formulas else ["textbook"]
     print()
@@ -76,7 +76,7 @@ def print_table(cases, engines, merged, formulas):
             seconds = seconds_to_wanted_ess(arguments, tuned)
             cells.append(f"{seconds:.3f} s")
             if with_glmmtmb:
-                estimate = glmmtmb.fit_seconds(arguments, references.problem(case)[1].design)
+                estimate = glmmtmb.fit_all([arguments], runs=3)["seconds"][0]
                 cells += [f"{estimate:.2f} s", f"{estimate / seconds:.1f}"]
         else:
             cells.append(ours(arguments, sampler="textbook"))

@@ -116,9 +116,10 @@ class Problem:
         likelihood = likelihood._replace(parts=(*viewed, *likelihood.parts[len(viewed) :]))  # type: ignore[arg-type]
         part, wide = np.repeat(np.arange(len(counts)), counts), place.astype(np.int64)
         pairs = [(j, k) for j in range(len(part)) for k in range(j + 1)]
-        # A hurdle's parts share nothing, so their products go anywhere.
-        pairs = [(j, j if likelihood.truncated and part[j] != part[k] else k) for j, k in pairs]
-        in_q = positions(pattern, wide[[j for j, _ in pairs]], wide[[k for _, k in pairs]])
+        first, second = wide[[j for j, _ in pairs]], wide[[k for _, k in pairs]]
+        if likelihood.truncated:  # a hurdle's parts share nothing, and the last row of Q holds only zeros
+            first[[part[j] != part[k] for j, k in pairs]] = pattern.staged + pattern.size
+        in_q = positions(pattern, first, second)
 
         serial: list[tuple[Serial, Ints, int]] = [
             (each.term.serial, each.columns[0], each.first - self.coefs)

@@ -19,7 +19,7 @@ _NO_MODES = np.empty((0, 0))
 
 
 class Top(NamedTuple):
-    """Where a search ended. `axes` are orthonormal rows, along which the likelihood has these `curvatures`."""
+    """Where a search ended. The likelihood has these `curvatures` along the orthonormal rows of `axes`."""
 
     theta: Floats
     value: float
