@@ -6,7 +6,16 @@ import pandas as pd
 from countlab.models.registry import FORMS
 
 MODELS = [form + name for form in FORMS for name in ("poisson", "negbinomial", "negbinomial1")]
-KINDS = ("plain", "no variance", "poisson counts", "level of zeros", "raw years", "millions", "slopes", "crossed")
+KINDS = (
+    "plain",
+    "no variance",
+    "poisson counts",
+    "level of zeros",
+    "raw years",
+    "millions",
+    "slopes",
+    "crossed",
+)
 
 
 def awkward(number):
@@ -15,10 +24,14 @@ def awkward(number):
     model, kind = MODELS[number % len(MODELS)], KINDS[number // len(MODELS) % len(KINDS)]
     sites, each = rng.integers(3, 11), rng.integers(4, 13)
     site, rows = np.repeat(np.arange(sites), each), sites * each
-    frame = pd.DataFrame({"site": site, "x": rng.standard_normal(rows), "year": 2010 + np.arange(rows) % each})
+    frame = pd.DataFrame(
+        {"site": site, "x": rng.standard_normal(rows), "year": 2010 + np.arange(rows) % each}
+    )
     frame["kind"] = rng.permutation(np.array(list("abc"))[np.arange(rows) % 3])
     sd = 0 if kind == "no variance" else rng.choice([0.1, 0.4, 1.0])
-    log_mean = rng.uniform(0, 2.5) + 13 * (kind == "millions") + 0.3 * frame["x"] + rng.normal(0, sd, sites)[site]
+    log_mean = (
+        rng.uniform(0, 2.5) + 13 * (kind == "millions") + 0.3 * frame["x"] + rng.normal(0, sd, sites)[site]
+    )
     mean = np.exp(log_mean + (kind == "slopes") * rng.normal(0, 0.3, sites)[site] * frame["x"])
     if "negbinomial" in model and kind != "poisson counts":
         size = mean / rng.choice([0.3, 3]) if model.endswith("1") else rng.choice([0.7, 5])

@@ -1,4 +1,4 @@
-"""Simulation studies and exact samplers for Bayesian hierarchical count models.
+"""Simulation studies, sample sizes and fast fits for count models.
 
 Only the names in `__all__` are public. Each is imported on first use, so that `import countlab` is quick.
 """
@@ -11,8 +11,9 @@ from countlab.version import VERSION
 if TYPE_CHECKING:
     from countlab.api.fitting import fit as fit
     from countlab.api.result import Fit as Fit
-    from countlab.api.result import load as load
     from countlab.api.simulation import simulate as simulate
+    from countlab.api.stored import compare as compare
+    from countlab.api.stored import load as load
     from countlab.data import CountData as CountData
     from countlab.data import Design as Design
     from countlab.diagnostics import gelman_rubin as gelman_rubin
@@ -36,7 +37,8 @@ __version__ = VERSION
 
 _NAMES = {
     "api.fitting": "fit",
-    "api.result": "Fit load",
+    "api.result": "Fit",
+    "api.stored": "compare load",
     "api.simulation": "simulate",
     "data": "CountData Design",
     "diagnostics": "gelman_rubin",

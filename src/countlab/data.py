@@ -191,3 +191,10 @@ class Design:
 class CountData:
     y: Ints
     design: Design
+
+
+@dataclass(frozen=True, eq=False)
+class Undrawn(CountData):
+    """A replicate without rows, since its design could not be drawn."""
+
+    reason: str = ""

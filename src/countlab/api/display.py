@@ -9,18 +9,22 @@ from countlab.fits.fitted import Fitted
 from countlab.fits.formula_parts import sections, zero_probability
 from countlab.fits.means import Means
 from countlab.fits.summary import rate_ratios
+from countlab.models.structure import means_of
 
-_FORMATS = {"rhat_rank": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
+_FORMATS = {"rhat_rank": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "p_value": "{:.2g}"}
 
 
 def _main_table(fitted: Fitted, summary: pd.DataFrame, parts: dict[str, list[str]]) -> pd.DataFrame:
     names = [name for part in parts.values() for name in part]
-    table = summary.loc[names, ["mean", "sd", "lower", "upper", *_FORMATS]]
-    if table["mean"].isna().any():
+    sampled = fitted.is_posterior
+    table = summary.loc[
+        names,
+        ["mean", "sd", "lower", "upper", "rhat_rank", "ess_bulk", "ess_tail"] if sampled else summary.columns,
+    ]
+    if sampled and table["mean"].isna().any():
         table.insert(2, "median", summary["median"])
-    ratios = rate_ratios(fitted, summary)["rate_ratio"]
-    if len(ratios):
-        table.insert(len(table.columns) - len(_FORMATS), "rate_ratio", ratios)
+    if len(ratios := rate_ratios(fitted, summary).iloc[:, 0]):
+        table.insert(list(table.columns).index("upper") + 1, str(ratios.name), ratios)
     text = {
         name: cells.map(_FORMATS.get(str(name), "{:#.4g}").format, "ignore") for name, cells in table.items()
     }
@@ -51,7 +55,9 @@ def as_html(fitted: Fitted, summary: pd.DataFrame, verdicts: Sequence[str]) -> s
 
 def means_text(means: Means) -> str:
     """The means, and each one's contrast with the first."""
-    tables = {f"Expected counts by {means.column}, averaged over the rows": means.table()}
+    tables = {
+        f"Expected {means_of(means.fitted.model)} by {means.column}, averaged over the rows": means.table()
+    }
     if len(means.values) > 1:
         tables["Each against the first"] = means.contrasts(references=1)
     texts = []
@@ -60,6 +66,14 @@ def means_text(means: Means) -> str:
         formats = dict.fromkeys(estimates, "{:#.4g}".format)
         texts.append(f"{title}\n{table.to_string(index=False, na_rep='', formatters=formats)}")
     return "\n\n".join(texts)
+
+
+def table_text(table: pd.DataFrame) -> str:
+    if table.empty:
+        return "There is none."
+    return table.dropna(axis=1, how="all").to_string(
+        float_format="{:.4g}".format, index_names=False, na_rep=""
+    )
 
 
 class Page(str):

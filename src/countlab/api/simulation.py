@@ -6,7 +6,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from countlab.api.arguments import choose_seed, find_model
-from countlab.data import Values
+from countlab.data import Undrawn, Values
+from countlab.errors import InputError
 from countlab.formula.frames import to_frame
 from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
@@ -21,6 +22,7 @@ def simulate(
     *,
     formula: str | None = None,
     zero: str | None = None,
+    dispersion: str | None = None,
     priors: Mapping[str, Any] | None = None,
     seed: int | None = None,
 ) -> tuple[pd.DataFrame, Values]:
@@ -29,6 +31,15 @@ def simulate(
     The arguments are as in a study file, and the data is that study's replicate 0.
     """
     found = find_model(model)
-    source = simulated(found, design, truth, priors, choose_seed(seed), formulas=Formulas(formula, zero))
+    source = simulated(
+        found,
+        design,
+        truth,
+        priors,
+        choose_seed(seed),
+        formulas=Formulas(formula, zero, dispersion=dispersion),
+    )
     data, values = source.draw(0)
+    if isinstance(data, Undrawn):
+        raise InputError(data.reason)
     return to_frame(data, named=takes_terms(found)), values

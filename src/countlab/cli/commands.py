@@ -11,7 +11,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.command(cls=study.PassingOn)(study.run)
-for _command in (study.plan, study.replay, fit.fit, simulate.simulate, init.init, models.models):
+for _command in (study.plan, study.replay, fit.fit, fit.compare, simulate.simulate, init.init, models.models):
     app.command()(_command)
 
 
@@ -27,4 +27,4 @@ def countlab(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Fit Bayesian hierarchical count models, and run simulation studies of them."""
+    """Run simulation studies of count models, find sample sizes, and fit your own data."""

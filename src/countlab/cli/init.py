@@ -37,7 +37,7 @@ def init(
         raise InputError(f"{path} already exists. Name another file with -o, or replace it with -o {path}.")
 
     from countlab.api.arguments import find_model
-    from countlab.api.result import load
+    from countlab.api.stored import load
     from countlab.io.atomic import write_text
     from countlab.io.csv_file import write_csv
     from countlab.study.definition import starter

@@ -21,6 +21,9 @@ def simulate(
         str | None, Option(metavar="TEXT", help="For a formula model. It needs its own design and truth.")
     ] = None,
     zero: Annotated[str | None, Option(metavar="TEXT", help="The formula of the zero part.")] = None,
+    dispersion: Annotated[
+        str | None, Option(metavar="TEXT", help="A formula for the log dispersion.")
+    ] = None,
     prior: Priors = None,
     seed: Seed = None,
     output: Annotated[
@@ -37,7 +40,7 @@ def simulate(
     from countlab.api.arguments import find_model
     from countlab.io.csv_file import csv_text, write_csv
     from countlab.models.structure import takes_terms
-    from countlab.study.definition.starter import FORMULA, starter_design
+    from countlab.study.definition.starter import starter_design, starter_formula
 
     found = find_model(model)
     settings = key_values("--design", design)
@@ -50,13 +53,17 @@ def simulate(
         settings = starter_design(found) | settings
     example = found.example_truth
     if takes_terms(found) and has_formula:
-        example = {name: value for name, value in example.items() if name not in ("b", "sigma")}
+        example = {
+            name: value
+            for name, value in example.items()
+            if name not in ("b", "sigma") and (not dispersion or name == "zero_b")
+        }
     elif takes_terms(found):
-        formula = FORMULA
+        formula = starter_formula(found)
     values: Any = "prior" if truth == ["prior"] else example | key_values("--truth", truth)
     priors = found.example_priors | key_values("--prior", prior)
     frame, _ = simulation.simulate(
-        found, settings, values, formula=formula, zero=zero, priors=priors, seed=seed
+        found, settings, values, formula=formula, zero=zero, dispersion=dispersion, priors=priors, seed=seed
     )
     if output:
         write_csv(frame, output)

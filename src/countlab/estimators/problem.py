@@ -210,7 +210,6 @@ class Problem:
         """u, for each row of theta and of v."""
         lists: dict[str, list[Floats]] = {}
         for each in self.terms:
-            lists.setdefault(f"{each.prefix}u", []).append(
-                (each.root(theta) @ v[:, each.columns]).reshape(len(v), -1)
-            )
+            effects = each.root(theta) @ v[:, each.columns]
+            lists.setdefault(f"{each.prefix}u", []).append(effects.reshape(len(v), -1))
         return {name: np.concatenate(each, axis=1) for name, each in lists.items()}

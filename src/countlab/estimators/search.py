@@ -23,6 +23,7 @@ class Top(NamedTuple):
 
     theta: Floats
     value: float
+    gradient: Floats
     v: Floats
     axes: Floats
     curvatures: Floats
@@ -59,6 +60,7 @@ def _further_starts(problem: Problem, first: Top) -> list[dict[str, float]]:
 
 
 def ascend(problem: Problem, start: Floats, axes: Floats, curvatures: Floats | None = None) -> Top:
+    """Within the span of the axes. Without curvatures along them, the first round only measures those."""
     fit, points = problem.compiled, np.zeros((6, problem.size))
     points[THETA], fit.effects[KEPT] = start, 0
     steps, converged = (0 if curvatures is None else _MOST_STEPS), False
@@ -85,4 +87,4 @@ def ascend(problem: Problem, start: Floats, axes: Floats, curvatures: Floats | N
         if steps and at_saddle and left < _NEAR_TOP:
             points[THETA] += np.copysign(_OFF_SADDLE / max(1, -curvatures[0]) ** 0.5, slopes[0]) * axes[0]
         steps = _MOST_STEPS
-    return Top(points[THETA], value, fit.effects[KEPT].copy(), axes, curvatures, converged)
+    return Top(points[THETA], value, points[GRADIENT], fit.effects[KEPT].copy(), axes, curvatures, converged)

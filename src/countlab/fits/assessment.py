@@ -47,11 +47,13 @@ class Assessment:
             formula_parts.zero_probability(fitted),
         )
         self.groups = [*_tiers(fitted, summary), *_terms(fitted, summary)]
-        self.checks = predictive_checks(fitted) if usable else None
+        self.checks = predictive_checks(fitted) if usable and fitted.data.y.dtype.kind != "f" else None
 
-        self.priors = compare_with_prior(fitted) if usable else []
-        self.prior_flags, self.prior_statements = prior_flags(fitted), formula_parts.prior_statements(fitted)
-        self.sensitivity = sensitivity_table(fitted) if usable and fitted.model.log_prior else None
+        has_prior = usable and fitted.is_posterior
+        self.priors, self.prior_flags = compare_with_prior(fitted) if has_prior else [], prior_flags(fitted)
+        self.prior_statements = formula_parts.prior_statements(fitted) if fitted.is_posterior else []
+        self.sensitivity = sensitivity_table(fitted) if has_prior and fitted.model.log_prior else None
+        self.prior_checks = predictive_checks(fitted, prior=True) if has_prior and fitted.family else None
 
         self.covariates = covariates(fitted)
         self.residuals = quantile_residuals(fitted, fitted.seed) if usable else None

@@ -31,9 +31,9 @@ class Carrier:
         for prefix, part in design.parts.items():
             for placed in placed_terms(part):
                 term, positions = placed.term, self.positions[f"{prefix}effect"][placed.u]
-                if prefix + term.coords["term"][0] in without:
+                if prefix + term.labels[0] in without:
                     positions[:] = -1
-                elif effects == "pooled":
+                elif effects == "pooled" and not term.serial:
                     positions[
                         np.tile(np.bincount(term.index, minlength=len(term.levels)) == 1, len(term.coefs))
                     ] = -1

@@ -1,19 +1,35 @@
 """A fit's covariates as the table had them."""
 
+from typing import Protocol
+
 import numpy as np
 
-from countlab.data import Categories
-from countlab.fits.fitted import Fitted
+from countlab.data import Categories, CountData
 from countlab.formula.columns import Column, ModelFrame
+from countlab.formula.recipe import Recipe
+from countlab.models.interface import Model
 
 
-def has_columns(fitted: Fitted) -> bool:
+class OfData(Protocol):
+    """A fit by any estimator."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def data(self) -> CountData: ...
+
+    @property
+    def coding(self) -> Recipe: ...
+
+
+def has_columns(fitted: OfData) -> bool:
     """False for a format 1 trace, which has only the design matrix."""
     recipe = fitted.coding
     return {*recipe.covariates, *recipe.groupings} <= set(fitted.data.design.columns)
 
 
-def column_of(fitted: Fitted, name: str) -> Column:
+def column_of(fitted: OfData, name: str) -> Column:
     """Numbers, or categories in the model's order if it takes them as such."""
     recipe, rows = fitted.coding, ModelFrame(fitted.data.design.columns)
     levels = recipe.levels(name)
@@ -26,7 +42,7 @@ def column_of(fitted: Fitted, name: str) -> Column:
     return Categories(np.array([place.get(level, -1) for level in found.levels])[found.codes], levels)
 
 
-def covariates(fitted: Fitted) -> dict[str, Column]:
+def covariates(fitted: OfData) -> dict[str, Column]:
     """Those of both parts, exposures included. Without stored columns, those of the design matrix."""
     if has_columns(fitted):
         return {name: column_of(fitted, name) for name in fitted.coding.covariates}
@@ -34,7 +50,7 @@ def covariates(fitted: Fitted) -> dict[str, Column]:
     return {name: column for name, column in zip(design.coefs, design.X.T, strict=True) if np.ptp(column)}
 
 
-def exposures(fitted: Fitted) -> set[str]:
+def exposures(fitted: OfData) -> set[str]:
     """The columns that only offsets read."""
     parts = fitted.coding.parts.values()
     others = {

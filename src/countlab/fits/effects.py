@@ -1,6 +1,6 @@
 """Each level's deviation from the population."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,22 +20,25 @@ class Deviations(NamedTuple):
     coef: str
     levels: Sequence[str]
     draws: Floats
+    parameter: str = ""
+    at: slice = slice(0)
 
 
-def effects_table(fitted: Fitted, factor: str | None, interval: float) -> pd.DataFrame:
-    """A row for each level of a factor and each coefficient that varies by it."""
+def effects_table(
+    fitted: Fitted, factor: str | None, interval: float, summary: Callable[[str], pd.DataFrame] | None = None
+) -> pd.DataFrame:
+    """A row for each level of a factor and each coefficient that varies by it, from the draws or a `summary`."""
     every = list(_deviations(fitted.with_effects))
     name = _find(list(dict.fromkeys(each.factor for each in every)), factor, fitted)
     frames = []
     for each in (each for each in every if each.factor == name):
         draws = each.draws.reshape(-1, len(each.levels))
-        lower, upper = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
-        numbers = {
-            "mean": draws.mean(axis=0),
-            "sd": draws.std(axis=0, ddof=1),
-            "lower": lower,
-            "upper": upper,
-        }
+        if summary is None:
+            ends = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
+            columns = np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])
+        else:
+            columns = summary(each.parameter).to_numpy()[each.at, :4].T
+        numbers = dict(zip(("mean", "sd", "lower", "upper"), columns, strict=True))
         frames.append(pd.DataFrame({"level": each.levels, "coef": each.coef, **numbers}))
     return pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)
 
@@ -47,6 +50,14 @@ def _find(factors: list[str], factor: str | None, fitted: Fitted) -> str:
         return factors[0]
     if factor is None:
         raise InputError(f"Name the factor whose effects you want. {suggest('', factors)}")
+    series = {
+        fold(t.serial.by): t.factor
+        for part in fitted.data.design.parts.values()
+        for t in part.terms
+        if t.serial
+    }
+    if fold(factor) in series.keys() - map(fold, factors):
+        return series[fold(factor)]
     wanted = fold(fitted.coding.grouping.get(factor, factor) if factor not in factors else factor)
     whole = [name for name in factors if fold(name) == wanted]
     found = whole or [name for name in factors if fold(name.rpartition(":")[2]) == wanted]
@@ -68,7 +79,9 @@ def _deviations(fitted: Fitted) -> Iterator[Deviations]:
     for prefix, part in design.parts.items():
         for term, coef, at in varying_coefficients(part):
             label = prefix + (INTERCEPT if coef == "1" else coef)
-            yield Deviations(term.factor, label, term.levels, posterior[f"{prefix}u"][..., at])
+            yield Deviations(
+                term.factor, label, term.levels, posterior[f"{prefix}u"][..., at], f"{prefix}u", at
+            )
     for parameter in fitted.parameters:
         tier, *rest = parameter.dims or ("",)
         if parameter.level != "lower" or tier not in fitted.coding.grouping or rest not in ([], ["coef"]):

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import numpy as np
 
@@ -32,6 +32,8 @@ from countlab.models.sampling import Draws, Mcmc
 if TYPE_CHECKING:
     import xarray as xr
 
+Scale = Literal["identity", "log", "logit"]
+"""Where a normal interval suits a quantity."""
 _SWEEPS = ("sweeps_per_draw", "warmup_sweeps")
 
 
@@ -90,18 +92,12 @@ class Fitted:
 
     @property
     def description(self) -> str:
-        design, mcmc = self.data.design, self.draws.mcmc
-        units = "".join(
-            f" in {design.sizes[grouping]:,} {grouping}s ({column})"
-            for grouping, column in reversed(self.coding.grouping.items())
-        )
-        factors = {term.factor: len(term.levels) for part in design.parts.values() for term in part.terms}
-        units += "".join(f", {count:,} levels of {factor}" for factor, count in factors.items())
-        zero = f", zero {self.coding.zero}" if self.coding.zero else ""
-        return (
-            f"{self.model.name}, {self.coding.formula}{zero}; {design.rows:,} rows{units}; "
-            f"{mcmc.chains} x {mcmc.draws:,} draws by {self.draws.sampler}, seed {self.seed}"
-        )
+        mcmc, data = self.draws.mcmc, describe_data(self.model, self.coding, self.data.design)
+        return f"{data}; {mcmc.chains} x {mcmc.draws:,} draws by {self.draws.sampler}, seed {self.seed}"
+
+    @property
+    def is_posterior(self) -> bool:
+        return True
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -147,28 +143,16 @@ class Fitted:
             where = divmod(int(position), self.draws.mcmc.draws)
             yield {name: draws[where] for name, draws in self.draws.posterior.items()}
 
-    def centre_and_ends(self, draws: Floats, interval: float, positive: bool = False) -> Floats:
+    def for_intervals(self, column: str = "") -> Fitted:
+        """The draws that `centre_and_ends` wants, for a quantity that describes some column's effect."""
+        return self.with_effects
+
+    def centre_and_ends(self, draws: Floats, interval: float, scale: Scale = "identity") -> Floats:
         """The estimate and interval of a quantity, from its value at `each_draw`."""
         return np.quantile(draws, [0.5, (1 - interval) / 2, (1 + interval) / 2], axis=0)
 
     def dataset(self, variables: dict[str, Any], design: Design | None = None) -> xr.Dataset:
-        """Variables given as (dims, values), with the labels of each dimension that they use."""
-        import xarray as xr
-
-        design = design or self.data.design
-        labels = design.coords
-        sizes = {
-            dim: size
-            for dims, values, *_ in variables.values()
-            for dim, size in zip(dims, values.shape, strict=True)
-        }
-        coords = {
-            dim: np.array(labels[dim], dtype=object)
-            if isinstance(labels.get(dim), tuple)
-            else np.arange(size)
-            for dim, size in sizes.items()
-        }
-        return xr.Dataset(variables, coords | ({"obs": row_labels(design)} if "obs" in coords else {}))
+        return labelled(variables, design or self.data.design)
 
     def to_tree(self) -> xr.DataTree:
         import xarray as xr
@@ -177,10 +161,7 @@ class Fitted:
         groups = {
             "posterior": self._parameters_dataset(draws.posterior).assign_attrs(self._attrs()),
             "sample_stats": self._stats_dataset(draws.stats),
-            "observed_data": self.dataset({"y": (("obs",), self.data.y)}),
-            "constant_data": xr.Dataset(
-                design_variables(self.data.design), {"obs": row_labels(self.data.design)}
-            ),
+            **data_groups(self.data),
         }
         if self.thinned:
             thinned = self._parameters_dataset(self.thinned)
@@ -223,9 +204,7 @@ class Fitted:
     @classmethod
     def from_tree(cls, tree: xr.DataTree, model: Model | None = None) -> Fitted:
         """Raises KeyError for a tree that is not one fit's trace."""
-        attrs, constants = tree.attrs, tree.children["constant_data"].dataset
-        design = read_design({name: each.values for name, each in constants.variables.items()})
-        design = replace(design, index=constants["obs"].values)
+        attrs, data = tree.attrs, data_of(tree)
         thinned, posterior, stats, *warmup = (
             {str(name): each.values for name, each in tree[group].data_vars.items()} if group in tree else {}
             for group in (
@@ -241,14 +220,65 @@ class Fitted:
         sweeps: dict[str, Any] = {key: tuple(json.loads(attrs.get(key, "[]"))) for key in _SWEEPS}
         return cls(
             _model_of(tree, model),
-            CountData(tree.children["observed_data"].dataset["y"].values, design),
+            data,
             {key: np.array(value) if isinstance(value, list) else value for key, value in priors.items()},
             Draws(posterior, stats, attrs["sampler"], mcmc, *warmup, **sweeps),
             int(attrs["seed"]),
-            Recipe.from_attrs(attrs, design),
+            Recipe.from_attrs(attrs, data.design),
             thinned=thinned,
             every=int(tree["thinned_posterior"].attrs["every"]) if thinned else 1,
         )
+
+
+def describe_data(model: Model, recipe: Recipe, design: Design) -> str:
+    units = "".join(
+        f" in {design.sizes[grouping]:,} {grouping}s ({column})"
+        for grouping, column in reversed(recipe.grouping.items())
+    )
+    factors = {term.factor: len(term.levels) for part in design.parts.values() for term in part.terms}
+    units += "".join(f", {count:,} levels of {factor}" for factor, count in factors.items())
+    further = "".join(f", {name} {text}" for name, text in recipe.further.items())
+    return f"{model.name}, {recipe.formula}{further}; {design.rows:,} rows{units}"
+
+
+def labelled(variables: dict[str, Any], design: Design) -> xr.Dataset:
+    """Variables given as (dims, values), with the labels of each dimension that they use."""
+    import xarray as xr
+
+    labels = design.coords
+    sizes = {
+        dim: size
+        for dims, values, *_ in variables.values()
+        for dim, size in zip(dims, np.shape(values), strict=True)
+    }
+    coords = {
+        dim: np.array(labels[dim], dtype=object) if isinstance(labels.get(dim), tuple) else np.arange(size)
+        for dim, size in sizes.items()
+    }
+    return xr.Dataset(variables, coords | ({"obs": row_labels(design)} if "obs" in coords else {}))
+
+
+def data_groups(data: CountData) -> dict[str, xr.Dataset]:
+    import xarray as xr
+
+    return {
+        "observed_data": labelled({"y": (("obs",), data.y)}, data.design),
+        "constant_data": xr.Dataset(design_variables(data.design), {"obs": row_labels(data.design)}),
+    }
+
+
+def data_of(tree: xr.DataTree) -> CountData:
+    constants = tree.children["constant_data"].dataset
+    design = read_design({name: each.values for name, each in constants.variables.items()})
+    return CountData(
+        tree.children["observed_data"].dataset["y"].values, replace(design, index=constants["obs"].values)
+    )
+
+
+def stored_model(name: str, given: Model | None) -> Model:
+    if not (model := given or _built_in(name)) or model.name != name:
+        raise InputError(f"This fit needs the code of model '{name}': use countlab.load(path, model=...).")
+    return model
 
 
 def row_labels(design: Design) -> np.ndarray:

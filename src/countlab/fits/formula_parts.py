@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import ZERO, Design, Values
+from countlab.data import DISPERSION, ZERO, Design, Values
 from countlab.fits.carrying import Carrier
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
@@ -28,7 +28,10 @@ def sections(fitted: Fitted) -> dict[str, list[str]]:
     for parameter in fitted.population:
         title = "Group terms" if role_of(parameter) in ("sd", "correlation") else "Count part"
         if (part := predictor_of(parameter)).prefix:
-            title = f"{part.name.capitalize()} part: log {part.scale} of {part.event}"
+            title = (
+                f"{part.name.capitalize()} part: log "
+                f"{f'odds of {part.event}' if part.link == 'logit' else part.event}"
+            )
         found.setdefault(title, []).extend(fitted.names(parameter))
     return {title: names for title, names in found.items() if names}
 
@@ -39,14 +42,16 @@ def zero_probability(fitted: Fitted) -> str | None:
     if not (design.zero and fitted.family and fitted.is_finite):
         return None
     carrier = Carrier(fitted, design)
-    draws = (fitted.with_effects if design.zero.terms else fitted).each_draw(affordable_draws(design.rows))
+    fitted = fitted.for_intervals() if design.zero.terms or not fitted.is_posterior else fitted
+    draws = fitted.each_draw(affordable_draws(design.rows))
     log_odds = (predictor(carrier.known(draw), design.zero, ZERO)[0] for draw in draws)
     probabilities = [(1 + np.tanh(each / 2).mean()) / 2 for each in log_odds]
     event = predictor_of(fitted.model.parameter(f"{ZERO}b")).event
-    median, lower, upper = np.quantile(probabilities, [0.5, 0.025, 0.975])
+    median, lower, upper = fitted.centre_and_ends(np.array(probabilities), 0.95, "logit")
+    ends = f" ({lower:#.2g} to {upper:#.2g})" if lower < upper else ""
     return (
         f"The zero part gives the probability of {event}: {median:#.2g} on average over the "
-        f"rows ({lower:#.2g} to {upper:#.2g}). A positive {ZERO}b means more zeros."
+        f"rows{ends}. A positive {ZERO}b means more zeros."
     )
 
 
@@ -55,7 +60,7 @@ def prior_statements(fitted: Fitted) -> list[PriorStatement]:
     if not fitted.family:
         return []
     settings, found = fitted.priors, []
-    for each in fitted.family.predictors:
+    for each in (each for each in fitted.family.predictors if each.prefix != DISPERSION):
         prefix, part = each.prefix, fitted.data.design.parts[each.prefix]
         found += _coefficients(settings, part, each)
         if part.terms:
@@ -67,8 +72,23 @@ def prior_statements(fitted: Fitted) -> list[PriorStatement]:
         for label in part.coords.get("pair", ()):
             found.append(PriorStatement(f"{prefix}rho[{label}]", f"LKJ({settings[key]:g})", "", key))
     if dispersion := fitted.family.distribution.dispersion:
-        key = "dispersion_mean"
-        found.append(_exponential(dispersion.name, settings[key], key, dispersion.scale))
+        key, varying = dispersion.prior_key, fitted.data.design.dispersion
+        name, setting = dispersion.name + " at the mean row" * bool(varying), settings[key]
+        if dispersion.lognormal:
+            ends = f"{np.exp(-1.96 * setting):.3g} to {np.exp(1.96 * setting):.3g}"
+            found.append(
+                PriorStatement(name, f"Normal(0, sd {setting:.3g}) on {dispersion.scale}", ends, key)
+            )
+        else:
+            found.append(_exponential(name, setting, key, dispersion.scale))
+        if varying:
+            for label, sd in zip(varying.coefs[1:], priors.slope_sds(settings, varying), strict=True):
+                meaning = f"a factor of at most {np.exp(min(1.96 * sd, 700)):.3g} for one unit"
+                found.append(
+                    PriorStatement(
+                        f"{DISPERSION}b[{label}]", f"Normal(0, sd {sd:.3g})", meaning, f"{DISPERSION}b_sd"
+                    )
+                )
     return found
 
 

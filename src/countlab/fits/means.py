@@ -21,6 +21,7 @@ from countlab.formula.planning import all_vary
 from countlab.formula.recipe import Recipe
 from countlab.io.cells import DAYS, to_days, to_hours, unit_of
 from countlab.io.labels import as_text, fold
+from countlab.models.structure import predictors_of
 
 FEW_VALUES = 10
 _MOST_STRATA = 200
@@ -43,10 +44,12 @@ class Means:
     draws: Floats
 
     def table(self, interval: float = 0.95) -> pd.DataFrame:
-        found = self.fitted.centre_and_ends(self.draws, interval, positive=True)
+        found = self.fitted.centre_and_ends(self.draws, interval, predictors_of(self.fitted.model)[0].link)
         return self._frame([self.values], ["mean", "lower", "upper"], found)
 
-    def contrasts(self, interval: float = 0.95, references: int | None = None) -> pd.DataFrame:
+    def contrasts(
+        self, interval: float = 0.95, references: int | None = None, below: float | None = None
+    ) -> pd.DataFrame:
         """Each value against every earlier one, or against only the first few."""
         count = len(self.values)
         if count < 2:
@@ -57,11 +60,17 @@ class Means:
         with np.errstate(divide="ignore", invalid="ignore"):
             for k in range(references):
                 reference, others = self.draws[..., [k]], self.draws[..., k + 1 :]
+                chance = (
+                    [] if below is None else [np.heaviside(below - others / reference, 0).mean(axis=0)[None]]
+                )
                 found.append(
-                    np.vstack([summary(others / reference, positive=True), summary(others - reference)])
+                    np.vstack(
+                        [summary(others / reference, scale="log"), summary(others - reference), *chance]
+                    )
                 )
         earlier, later = ([self.values[k] for k in side] for side in np.triu_indices(references, 1, count))
         names = [kind + end for kind in ("ratio", "difference") for end in ("", "_lower", "_upper")]
+        names += ["probability"] * (below is not None)
         return self._frame([later, earlier], ["reference", *names], np.concatenate(found, axis=-1))
 
     def _frame(self, labels: list[list[Any]], names: list[str], numbers: Floats) -> pd.DataFrame:
@@ -88,7 +97,6 @@ def expected_means(
     fitted: Fitted, column: str, at: Any = None, by: Any = None, rate: bool = False, budget: int = _ROW_BUDGET
 ) -> Means:
     """Takes every draw, unless that would be more than `budget` rows in all."""
-    fitted = fitted.with_effects
     model, recipe = fitted.model, fitted.coding
     if not has_columns(fitted):
         raise InputError(
@@ -100,11 +108,8 @@ def expected_means(
             f"Means need the expected_counts of model '{model.name}'. Give the Model that function, and give "
             "that Model to countlab.load(path, model=...) too."
         )
-    name = find_column(recipe, column)
-    values, columns = (
-        _values(name, column_of(fitted, name), at, recipe.unit(name)),
-        fitted.data.design.columns,
-    )
+    name, columns = find_column(recipe, column), fitted.data.design.columns
+    values, fitted = _values(name, column_of(fitted, name), at, recipe.unit(name)), fitted.for_intervals(name)
     stratum, strata = _strata(fitted, by, name)
     rows, counts = _distinct_rows(with_value(columns, name, values[0]))
     member = stratum[rows]
@@ -120,6 +125,7 @@ def expected_means(
         carrier = Carrier(fitted, design, without=_groups_that_read(fitted, name))
         cell = (member * len(settings) + np.arange(len(settings))[:, None]).ravel()
         shares = np.where(inestimable_rows(fitted, design), np.nan, np.tile(weights, len(settings)))
+        shares = shares if design.trials is None else shares / np.maximum(design.trials, 1)
         means = [np.bincount(cell, carrier.expected(draw, rng) * shares) for draw in fitted.each_draw(most)]
         found.append(np.reshape(means, (len(means), len(strata), len(settings))))
     return Means(fitted, name, _shown(values, recipe.unit(name)), strata, np.concatenate(found, axis=-1))
@@ -136,7 +142,7 @@ def _groups_that_read(fitted: Fitted, name: str) -> list[str]:
     if recipe.grouping:
         return list(recipe.grouping) if all_vary(fitted.model) else []
     return [
-        f"{prefix}{term.coords['term'][0]}"
+        f"{prefix}{term.labels[0]}"
         for prefix, part in fitted.data.design.parts.items()
         for term in part.terms
         if any(mentions(label, name) for label in (term.factor, *term.coefs))

@@ -11,7 +11,7 @@ from countlab.fits.carrying import Carrier, Effects
 from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import check_stored
-from countlab.models.structure import takes_terms
+from countlab.models.structure import predictors_of, takes_terms
 
 _WIDEST = 4  # an sd this many times the mean says that a few draws decide it
 _BLOCK = 40  # draws
@@ -22,7 +22,7 @@ def predict(fitted: Fitted, design: Design, rng: Generator, effects: Effects) ->
     fitted = fitted.with_effects
     model, carrier = fitted.model, Carrier(fitted, design, effects)
     shape = _row_draws_shape(fitted, design, "The predictions", 2)
-    counts, means = np.empty(shape, dtype=np.int64), np.empty(shape)
+    counts, means = np.empty(shape, dtype=np.result_type(fitted.data.y, np.int64)), np.empty(shape)
     for where, draw in zip(np.ndindex(shape[:2]), fitted.each_draw(), strict=True):
         values = carrier.drawn(draw, rng)
         counts[where] = model.draw_counts(values, design, rng)
@@ -58,6 +58,16 @@ def prediction_columns(
                 block[:, rows].mean(axis=0) for block in np.array_split(means, max(1, len(means) // _BLOCK))
             ]
         columns["mean"][rows] = np.median(over_groups, axis=0)
+    if not fitted.is_posterior:
+        probes = fitted.for_intervals()
+        expected = np.array([carrier.expected(draw, rng) for draw in probes.each_draw()])
+        size = 1 if design.trials is None else np.maximum(design.trials, 1)
+        found = size * probes.centre_and_ends(expected / size, interval, predictors_of(fitted.model)[0].link)
+        known = ~np.any([np.zeros(design.rows), *new.values()], axis=0)
+        columns["mean"], columns["mean_lower"][known], columns["mean_upper"][known] = (
+            found[0],
+            *found[1:, known],
+        )
     if (empty := inestimable_rows(fitted, design)).any():
         columns = {name: np.where(empty, np.nan, values) for name, values in columns.items()}
     return columns | {f"new_{grouping}": rows for grouping, rows in new.items()}

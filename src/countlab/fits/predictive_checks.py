@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Floats, Ints
+from countlab.errors import InputError
 from countlab.fits.carrying import Carrier
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
@@ -39,8 +40,13 @@ class PredictiveChecks:
         return pd.DataFrame({**columns, "p_value": p_value, "verdict": verdict}, index)
 
 
-def predictive_checks(fitted: Fitted) -> PredictiveChecks:
-    """Replicates keep the fitted effects of the groups, and draw those of single rows afresh."""
+def predictive_checks(fitted: Fitted, prior: bool = False) -> PredictiveChecks:
+    """Replicates keep the fitted effects of the groups, and draw those of single rows afresh.
+
+    With `prior`, every parameter comes from the prior instead.
+    """
+    if fitted.data.y.dtype.kind == "f":
+        raise InputError("Predictive checks need a model of the counts, and least squares has none.")
     model, y, design = fitted.model, fitted.data.y, fitted.data.design
     least, rng = model.min_count, np.random.default_rng(fitted.seed)
     last = max(int(np.quantile(y, 0.995)) + 1, least + 4)
@@ -54,7 +60,12 @@ def predictive_checks(fitted: Fitted) -> PredictiveChecks:
     record(y)
     carrier = Carrier(fitted, design, "pooled")
     for draw in fitted.with_effects.each_draw(affordable_draws(design.rows)):
-        record(np.asarray(model.draw_counts(carrier.drawn(draw, rng), design, rng)))
+        if not prior:
+            record(np.asarray(model.draw_counts(carrier.drawn(draw, rng), design, rng)))
+        elif model.draw_prior and fitted.is_posterior:
+            record(model.simulate(model.draw_prior(fitted.priors, design, rng), design, rng)[0].y)
+        else:
+            raise InputError("This fit has no prior to draw from.")
     smallest = {0: "zeros", 1: "ones"}.get(least, f"{least}s")
     names = (f"share of {smallest}", "dispersion", "maximum")
     return PredictiveChecks(edges, np.array(frequencies), names, np.array(statistics, dtype=float))

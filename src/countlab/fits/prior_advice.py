@@ -5,14 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import Categories
-from countlab.fits.covariates import covariates, has_columns
 from countlab.fits.fitted import Fitted
-from countlab.fits.labels import first_few, mentions, parameter_of, without_mirrors
+from countlab.fits.labels import first_few, parameter_of, without_mirrors
 from countlab.fits.prior_sensitivity import rules_of_thumb, sensitivity_table
-from countlab.formula.columns import ModelFrame, as_categories
+from countlab.fits.separation import extreme_level
 from countlab.formula.frames import INTERCEPT
-from countlab.formula.group_terms import combine
 from countlab.models.interface import Parameter
 from countlab.models.prior_draws import prior_keys
 from countlab.models.structure import predictor_of, role_of
@@ -35,7 +32,7 @@ class PriorFlag(NamedTuple):
 def prior_flags(fitted: Fitted) -> list[PriorFlag]:
     """Slopes first, then intercepts, then the rest. A model without a log prior gets the rules of thumb."""
     model = fitted.model
-    if not fitted.is_finite:
+    if not (fitted.is_finite and fitted.is_posterior):
         return []
     if model.log_prior is None:
         problems = rules_of_thumb(fitted)
@@ -100,7 +97,7 @@ def _cure(fitted: Fitted, name: str, key: str) -> str:
     column = design.X[:, design.coefs.index(label)] if is_coefficient and general else np.zeros(1)
 
     if is_coefficient and parameter in bears_on:
-        if level := _extreme_level(fitted, label, predictor_of(parameter).name == "zero"):
+        if level := extreme_level(fitted, label, predictor_of(parameter).name == "zero"):
             return (
                 f"{level}, so the data bound this effect on one side at most. "
                 f"Merge levels, or set {key} to what is plausible."
@@ -120,29 +117,3 @@ def _cure(fitted: Fitted, name: str, key: str) -> str:
         cure = f"Simplify it, or set {key} to what is plausible."
         return f"The data may say little about the {part.name} part. {cure}"
     return f"Set {key} to what is plausible and refit{otherwise}"
-
-
-def _extreme_level(fitted: Fitted, label: str, of_zero_part: bool) -> str | None:
-    """A level or cell of the coefficient's columns whose counts would have its rate at 0 or infinity."""
-    if not has_columns(fitted):
-        return None
-    y, columns = fitted.data.y, {}
-    for name, column in covariates(fitted).items():
-        if mentions(label, name) and (isinstance(column, Categories) or len(np.unique(column)) == 2):
-            columns[name] = as_categories(column)
-    faults = {"only zeros": y == 0}
-    if of_zero_part:
-        faults["no zeros"] = y > 0
-    elif fitted.model.min_count or fitted.data.design.zero:
-        faults["no count above 1"] = y <= 1
-    for names in [*([name] for name in columns), list(columns)] if columns else []:
-        index, levels = combine(ModelFrame(columns), names, ":")
-        # A coefficient compares the levels in its label with the baseline, so no other level bears on it.
-        elsewhere = np.zeros(len(y), dtype=bool)
-        for codes, labels in (columns[name] for name in names):
-            named = [k for k, each in enumerate(labels) if f"[T.{each}]" in label or f"[{each}]" in label]
-            elsewhere |= ~np.isin(codes, [0, *(named or [1])])
-        for fault, rows in faults.items():
-            if len(found := np.flatnonzero(np.bincount(index, elsewhere | ~rows) == 0)):
-                return f"Level '{levels[found[0]]}' of {':'.join(names)} has {fault}"
-    return None

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy import special
 
 from countlab.data import Categories, Floats
-from countlab.fits.covariates import covariates, has_columns
+from countlab.fits.covariates import covariates, exposures, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
 from countlab.fits.residuals import Residuals, quantile_residuals
-from countlab.formula.columns import Column
+from countlab.formula.columns import Column, ModelFrame
 from countlab.formula.syntax import quote
-from countlab.models.structure import predictors_of
+from countlab.models.structure import has_trials, predictors_of
 
 FALSE_ALARMS = 0.02
 """The most that a right model risks, over all checks together."""
@@ -37,8 +37,9 @@ def residual_checks(fitted: Fitted, found: Residuals) -> pd.DataFrame:
         f"trend in {name}": _curve(fitted, found, name, each) for name, each in covariates(fitted).items()
     }
     checks = {**curves, "zeros": _zeros(fitted, found), "spread": _spread(fitted, found)}
-    if fitted.model.min_count:
+    if fitted.model.min_count or fitted.data.y.dtype.kind == "f":
         del checks["zeros"]
+    checks |= _serial_checks(fitted, found)
     if fitted.model.expected_counts and np.ptp(found.mean):
         text = (
             "The residuals drift with the fitted values. An interaction, a curve or an offset may be missing."
@@ -52,7 +53,11 @@ def residual_checks(fitted: Fitted, found: Residuals) -> pd.DataFrame:
     explained = {"uniformity"} if alarms - {"uniformity"} else set()
     if alarms & {*curves, "zeros", "spread"}:
         explained.add("trend in fitted values")
-    if {"zeros", "spread"} <= alarms:
+    if any(name.startswith("serial") for name in alarms):
+        explained |= {"zeros", "spread"} | (
+            {name for name in alarms if name.startswith("serial")} if alarms & set(curves) else set()
+        )
+    elif {"zeros", "spread"} <= alarms:
         explained.add("spread" if _zeros_stand_out(fitted, found) else "zeros")
     rows = [
         (check.p_value, name in alarms, check.advice if name in alarms - explained else "")
@@ -63,9 +68,8 @@ def residual_checks(fitted: Fitted, found: Residuals) -> pd.DataFrame:
 
 def residual_notice(fitted: Fitted) -> list[str]:
     """The first failed check and its advice, or nothing."""
-    if not fitted.is_finite or not (
-        fitted.built_in or fitted.model.samplers
-    ):  # the model's code may be absent
+    has_code = fitted.built_in or fitted.model.samplers or not fitted.is_posterior
+    if not (fitted.is_finite and has_code):
         return []
     advice = [
         text for text in residual_checks(fitted, quantile_residuals(fitted, fitted.seed))["advice"] if text
@@ -93,6 +97,50 @@ def _spread(fitted: Fitted, found: Residuals) -> _Check:
         text = "The residuals crowd the middle: the counts vary less than the model expects, so its "
         text += f"intervals may be too wide. {_next_model(fitted, 'underdispersion')}"
     return _Check(p_value, abs(ratio - 1) > _LEAST_EXCESS, text)
+
+
+def _serial_checks(fitted: Fitted, found: Residuals) -> dict[str, _Check]:
+    """For each numeric column of whole steps, the correlation of a group's residuals one step apart."""
+    design, checks = fitted.data.design, {}
+    if not fitted.family or any(term.serial for term in design.terms):
+        return checks
+    rows, scores = ModelFrame(design.columns, design.rows), special.ndtri(found.residual)
+    groupings = {term.factor: term.index for term in design.terms} or {
+        "": np.zeros(design.rows, dtype=np.int64)
+    }
+    for name, times in design.columns.items():
+        if (
+            name not in fitted.coding.covariates
+            or name in exposures(fitted)
+            or rows.is_text(name)
+            or np.any(np.mod(times, 1))
+        ):
+            continue
+        by, series = max(
+            ((by, each) for by, each in groupings.items() if not mentions(by, name)),
+            key=lambda pair: pair[1].max(),
+            default=("", None),
+        )
+        steps = np.unique(times, return_inverse=True)[1]
+        if series is None or steps.max() < 3:
+            continue
+        cells, index = np.unique(series * (steps.max() + 2) + steps, return_inverse=True)
+        means = np.bincount(index, scores) / np.sqrt(np.bincount(index))
+        follows = np.diff(cells) == 1
+        if (pairs := int(follows.sum())) < 10:
+            continue
+        earlier, later = means[:-1][follows], means[1:][follows]
+        correlation = earlier @ later / np.sqrt((earlier @ earlier) * (later @ later))
+        text = (
+            f"The residuals of neighbouring values of {name} are correlated ({correlation:.2f}), so the "
+            "interval of "
+            f"a trend is too narrow. Add ar1({quote(name)} + 0 | {by or 'series'})"
+        )
+        text += "." if by else ", where the column `series` is the same in every row."
+        checks[f"serial correlation in {name}"] = _Check(
+            special.ndtr(-correlation * pairs**0.5), correlation > _LEAST_EXCESS, text
+        )
+    return checks
 
 
 def _zeros(fitted: Fitted, found: Residuals) -> _Check:
@@ -125,7 +173,9 @@ def _curve(fitted: Fitted, found: Residuals, name: str, column: Column) -> _Chec
     lacking = [
         each.name
         for each in predictors_of(fitted.model)
-        if has_columns(fitted) and not any(mentions(coef, name) for coef in parts[each.prefix].coefs)
+        if has_columns(fitted)
+        and each.name != "dispersion"
+        and not any(mentions(coef, name) for coef in parts[each.prefix].coefs)
     ]
     absent = f"It has no coefficient in the {lacking[0]} part, and may need one." if lacking else ""
     if "zero" in lacking and _zeros_follow(fitted, found, column):
@@ -181,7 +231,12 @@ def _next_model(fitted: Fitted, pattern: Pattern) -> str:
     nearest = fitted.nearest_family
     form = nearest.form.prefix if nearest else "truncated_" * bool(fitted.model.min_count)
     counts = nearest.distribution.name if nearest else "poisson"
-    other = form + ("negbinomial1" if counts == "negbinomial" else "negbinomial")
+    if fitted.data.y.dtype.kind == "f":
+        return "Try a model of the counts themselves, such as 'negbinomial'."
+    bounded = has_trials(fitted.model)
+    other = form + (
+        "betabinomial" if bounded else "negbinomial1" if counts == "negbinomial" else "negbinomial"
+    )
     if pattern == "many zeros" and form and fitted.family:
         return "Give the zero part covariates or group terms (zero=)."
     if pattern == "many zeros":
@@ -189,7 +244,13 @@ def _next_model(fitted: Fitted, pattern: Pattern) -> str:
     if pattern == "few zeros":
         return f"Try the model '{'hurdle' if (fitted.data.y == 0).any() else 'truncated'}_{counts}'."
     if pattern == "underdispersion":
-        return "No built-in model varies less than a Poisson. Look for repeated rows, or an upper limit."
-    if counts == "poisson":
+        if bounded or counts == "compois":
+            return "Look for repeated rows."
+        return f"Try the model '{form}compois', or '{form}binomial' if the counts have an upper limit."
+    if counts in ("poisson", "binomial"):
         return f"Try the model '{other}'."
-    return f"Look for outliers or a missing group term, and try the model '{other}'."
+    another = "" if bounded else f" the model '{other}' or"
+    return (
+        f"Look for outliers or a missing group term, and try{another} a formula for the dispersion "
+        "(dispersion=)."
+    )

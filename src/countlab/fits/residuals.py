@@ -53,9 +53,11 @@ def quantile_residuals(fitted: Fitted, seed: int) -> Residuals:
 
 
 def fitted_values(fitted: Fitted) -> Floats:
-    """Each row's posterior mean count, without any effect that belongs to that row alone."""
+    """Each row's fitted mean count, without any effect that belongs to that row alone."""
     fitted, rng = fitted.with_effects, np.random.default_rng(fitted.seed)
     carrier = Carrier(fitted, fitted.data.design, "pooled")
+    if not fitted.is_posterior:
+        return carrier.expected(next(fitted.for_intervals().each_draw()), rng)
     draws = np.array(
         [carrier.expected(draw, rng) for draw in fitted.each_draw(affordable_draws(len(fitted.data.y)))]
     )

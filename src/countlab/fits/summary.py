@@ -11,6 +11,7 @@ from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
 from countlab.models.checks import check_interval
 from countlab.models.interface import Parameter
+from countlab.models.structure import predictors_of
 from countlab.models.tails import lacks_moments
 
 
@@ -43,7 +44,12 @@ def tail_notice(fitted: Fitted, summary: pd.DataFrame) -> list[str]:
         return []
     lines = [f"The posterior of {first_few(names)} has too long a tail for a mean or an sd. Use the median."]
     family = fitted.family
-    if family and (dispersion := family.distribution.dispersion) and dispersion.name in names:
+    if (
+        family
+        and (dispersion := family.distribution.dispersion)
+        and dispersion.name in names
+        and dispersion.power < 0
+    ):
         lines.append(
             f"As far as the data can tell, the counts are no more variable than {dispersion.limit} counts."
         )
@@ -51,14 +57,14 @@ def tail_notice(fitted: Fitted, summary: pd.DataFrame) -> list[str]:
 
 
 def rate_ratios(fitted: Fitted, summary: pd.DataFrame) -> pd.DataFrame:
-    """The exponentials of the population-level log rates' medians and intervals."""
+    """The exponentials of the population-level log rates or log odds, and of their intervals."""
     names = [
         name for parameter in fitted.population if parameter.log_rate for name in fitted.names(parameter)
     ]
+    centre = "median" if "median" in summary else "estimate"
     with np.errstate(over="ignore"):
-        return np.exp(summary.loc[names, ["median", "lower", "upper"]]).rename(
-            columns={"median": "rate_ratio"}
-        )
+        found = np.exp(summary.loc[names, [centre, "lower", "upper"]])
+    return found.rename(columns={centre: f"{predictors_of(fitted.model)[0].scale}_ratio"})
 
 
 def convergence_problem(summary: pd.DataFrame) -> str | None:

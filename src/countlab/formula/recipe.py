@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countlab.data import MAX_COUNT, Design, Floats, Ints
+from countlab.data import MAX_COUNT, Design, Floats, Ints, take_rows
 from countlab.errors import CountlabWarning, InputError
 from countlab.formula import arithmetic
 from countlab.formula.columns import Columns, ModelFrame, Needs
@@ -20,7 +20,7 @@ from countlab.formula.group_terms import check_groups, group_terms, tiers
 from countlab.formula.planning import plan_formulas
 from countlab.formula.response import Response, left_side, with_left_side
 from countlab.formula.syntax import Node, parse, quote, split_at_bar
-from countlab.formula.terms import Formula, read_formula
+from countlab.formula.terms import Formula, Term, read_formula
 from countlab.io.labels import fold
 from countlab.io.netcdf import to_json
 from countlab.models.interface import Model
@@ -193,6 +193,12 @@ class Recipe:
     def code(self, columns: Columns, rows: int | None = None) -> Design:
         """The design of other rows."""
         return self._design(Evaluator(ModelFrame(columns, rows), self.learned, frozen=True))
+
+    def terms_of_columns(self, design: Design, prefix: str) -> list[Term]:
+        """The term that each of a part's fixed columns comes from."""
+        rows = ModelFrame(take_rows(design.columns, np.arange(1)), 1)
+        _, names, terms = build_matrix(self.parts[prefix].terms, Evaluator(rows, self.learned, frozen=True))
+        return [terms[names.index(name)] for name in design.parts[prefix].coefs]
 
     def with_aliased(self) -> "Recipe":
         """The recipe that keeps the columns which this one drops."""

@@ -69,6 +69,11 @@ def has_trials(model: Model) -> bool:
     return predictors_of(model)[0] == SUCCESSES
 
 
+def means_of(model: Model) -> str:
+    """What its means are, in a word."""
+    return {"log": "counts", "logit": "shares", "identity": "values"}[predictors_of(model)[0].link]
+
+
 def takes_terms(model: Model) -> bool:
     """Whether it takes any group terms. Other models have fixed `levels`."""
     return model.for_design is not None

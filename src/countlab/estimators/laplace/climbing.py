@@ -4,9 +4,10 @@ import math
 
 from countlab.data import Floats
 from countlab.estimators.laplace.gradient import evaluate
-from countlab.estimators.laplace.modes import KEPT, Laplace, X, rounding
+from countlab.estimators.laplace.modes import KEPT, SPARE, Laplace, X, rounding
 from countlab.kernels.jit import entry, kernel
 from countlab.kernels.matrices import copy_values
+from countlab.models.mixed.sparse import cholesky
 
 THETA, GRADIENT, _TRIAL, _TRIAL_GRADIENT, _STEP, _TURNED = range(6)
 """The rows of a search's `points`."""
@@ -94,3 +95,11 @@ def climb(
         for k in range(modes.shape[1]):
             modes[row, k] = fit.effects[X, k]
     return value
+
+
+@entry
+def correlate(fit: Laplace, noise: Floats) -> None:
+    """Give each row of standard normals the covariance Q^-1 of the last evaluation."""
+    for row in range(len(noise)):
+        cholesky.transform(fit.pattern, fit.factor, noise[row], fit.effects[SPARE], False)
+        copy_values(fit.effects[SPARE], noise[row])

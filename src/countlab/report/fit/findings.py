@@ -6,13 +6,14 @@ import pandas as pd
 
 from countlab.fits.assessment import Assessment
 from countlab.fits.prior_advice import leading_lines, quiet_line
+from countlab.fits.separation import separation_notice
 from countlab.fits.summary import convergence_problem, worst_diagnostics
 from countlab.report.fit.tables import number
 from countlab.report.numbers import listed
 from countlab.report.page import Finding
 
 
-def findings(found: Assessment) -> Iterator[Finding]:
+def posterior_findings(found: Assessment) -> Iterator[Finding]:
     fitted = found.fitted
     sampler = fitted.model.samplers.get(fitted.draws.sampler)
     if sampler and not sampler.exact:
@@ -22,7 +23,11 @@ def findings(found: Assessment) -> Iterator[Finding]:
         yield Finding("bad", "The chains cannot be trusted.", problem)
     else:
         yield Finding("good", "The chains have converged.", worst_diagnostics(found.summary))
+    yield from (Finding("warn", "The data are separated.", text) for text in separation_notice(fitted.data))
     yield from _priors(found)
+
+
+def checks_findings(found: Assessment) -> Iterator[Finding]:
     if found.residual_checks is not None:
         yield _residuals(found.residual_checks)
     if found.checks:
@@ -53,7 +58,7 @@ def _predictive_checks(table: pd.DataFrame) -> Finding:
         for name, row in table[table["verdict"] != "pass"].iterrows()
     )
     if (table["verdict"] == "fail").any():
-        text = "It does not give data like these, so its intervals may mislead. Try another model or prior."
+        text = "It does not give data like these, so its intervals may mislead. Try another model."
         return Finding("bad", "The model fails its predictive checks.", text, details)
     if details:
         return Finding("warn", "The predictive checks leave some doubt.", "", details)

@@ -12,10 +12,11 @@ from countlab.fits.assessment import MOST_COVARIATES, Assessment
 from countlab.fits.labels import parameter_of
 from countlab.fits.summary import rate_ratios, tail_notice
 from countlab.formula.frames import INTERCEPT
+from countlab.models.structure import means_of, predictors_of
 from countlab.report import style
 from countlab.report.figures.chains import traces_and_densities
 from countlab.report.fit import figures, tables
-from countlab.report.fit.findings import findings
+from countlab.report.fit.findings import checks_findings, posterior_findings
 from countlab.report.numbers import setting
 from countlab.report.page import Block, Picture, Section, TextTable, render
 
@@ -24,16 +25,20 @@ _ENDS = ("2.5%", "97.5%")
 
 
 class FitPage:
+    about_estimates, centre = "Posterior means, with 95% equal-tailed intervals.", "posterior medians"
+
     def __init__(self, found: Assessment):
         self.found, self.fitted, self.summary = found, found.fitted, found.summary
 
     @cached_property
     def figures(self) -> dict[str, Figure]:
-        found, made = self.found, {"traces": traces_and_densities(self._traced())}
+        found = self.found
+        made = {"traces": traces_and_densities(self._traced())} if self.fitted.is_posterior else {}
         if found.checks:
             made |= {"rootogram": figures.rootogram(found.checks), "checks": figures.statistics(found.checks)}
             for group in (group for group in found.groups if group.panels):
-                panels = dict(islice(group.panels.items(), _MAX_EFFECTS))
+                shown_panels = islice(group.panels.items(), _MAX_EFFECTS)
+                panels = {title: rows.rename(columns={"estimate": "median"}) for title, rows in shown_panels}
                 made[f"forest_{group.key}"] = figures.forest(group.levels, panels)
         if found.residuals and found.residual_checks is not None:
             alarms = found.residual_checks.index[found.residual_checks["alarm"]]
@@ -44,7 +49,7 @@ class FitPage:
                 found.residuals, {name: found.covariates[name] for name in names}
             )
         if found.means:
-            made["means"] = figures.means(found.means)
+            made["means"] = figures.means(found.means, means_of(self.fitted.model)[:-1])
         if found.priors:
             flagged = {flag.name for flag in found.prior_flags}
             shown = sorted(
@@ -55,9 +60,9 @@ class FitPage:
 
     def html(self) -> str:
         sections = [
-            Section("Findings", [*findings(self.found)]),
+            Section("Findings", [*self._findings(), *checks_findings(self.found)]),
             Section("Estimates", self._estimates()),
-            Section("Expected counts", self._means()),
+            Section(f"Expected {means_of(self.fitted.model)}", self._means()),
             Section("Residuals", self._residuals()),
             Section("Predictive checks", self._predictive_checks()),
             Section("Groups", self._groups()),
@@ -72,6 +77,9 @@ class FitPage:
             sections=[section for section in sections if section.blocks],
         )
 
+    def _findings(self) -> list[Block]:
+        return [*posterior_findings(self.found)]
+
     def _picture(self, name: str, caption: str) -> list[Block]:
         if name not in self.figures:
             return []
@@ -79,7 +87,7 @@ class FitPage:
         return [Picture(f"data:image/png;base64,{encoded}", caption)]
 
     def _estimates(self) -> list[Block]:
-        fitted, blocks = self.fitted, list[Block](["Posterior means, with 95% equal-tailed intervals."])
+        fitted, blocks = self.fitted, list[Block]([self.about_estimates])
         for title, names in self.found.sections.items():
             present = set(map(parameter_of, names))
             meanings = (
@@ -87,29 +95,38 @@ class FitPage:
             )
             caption = f"{title.partition(':')[0]}. " * bool(title) + "; ".join(meanings)
             blocks.append(tables.summary(caption, self.summary.loc[names]))
-        blocks += tail_notice(fitted, self.summary)
+        blocks += tail_notice(fitted, self.summary) if fitted.is_posterior else []
         if self.found.zero_probability:
             blocks.append(self.found.zero_probability)
         ratios = rate_ratios(fitted, self.summary)
         if len(ratios):
+            scale = predictors_of(fitted.model)[0].scale
             caption = (
-                "Rate ratios (posterior medians): what one more unit of a covariate multiplies the rate by, "
-                f"in a typical group. For the {INTERCEPT} it is the rate itself, where every covariate is 0."
+                f"{scale.capitalize()} ratios ({self.centre}): what one more unit of a covariate multiplies "
+                "the "
+                f"{scale} by, in a typical group. The {INTERCEPT} gives the {scale} where every covariate "
+                "is 0."
             )
             if fitted.model.min_count or fitted.data.design.zero:
-                caption += " The rate is the mean before zeros are added or removed."
-            blocks.append(tables.numbers(caption, ["Parameter", "Rate ratio", *_ENDS], ratios.reset_index()))
+                caption += " All this is before zeros are added or removed."
+            blocks.append(
+                tables.numbers(
+                    caption, ["Parameter", f"{scale.capitalize()} ratio", *_ENDS], ratios.reset_index()
+                )
+            )
         return blocks
 
     def _means(self) -> list[Block]:
+        what = means_of(self.fitted.model)
         caption = (
-            "The expected count with one covariate set to each value in every row, and all else as it is. "
-            "Medians and 95% intervals, for the data's own groups and exposures, zeros included."
+            f"The expected {what} with one covariate set to each value in every row, and all else as it is. "
+            f"These are {self.centre} and 95% intervals, for the data's own groups and exposures, zeros "
+            "included."
         )
         blocks: list[Block] = [*self._picture("means", caption), *self.found.notes_on_means]
         for name, means in self.found.means.items():
             blocks.append(
-                tables.numbers(f"Expected counts by {name}", [name, "Mean", *_ENDS], means, folded=True)
+                tables.numbers(f"Expected {what} by {name}", [name, "Mean", *_ENDS], means, folded=True)
             )
             if name in self.found.contrasts:
                 columns = [name, "Reference", "Ratio", *_ENDS, "Difference", *_ENDS]
@@ -124,7 +141,8 @@ class FitPage:
         if self.found.residual_checks is None:
             return []
         caption = (
-            "Randomised quantile residuals: each count's place among those that one posterior draw gives its "
+            "Randomised quantile residuals: each count's place among those that one plausible draw of the "
+            "parameters gives its "
             "row. Under a right model they follow the diagonal, and their quartiles (orange) keep to the "
             "dashed lines."
         )
@@ -146,7 +164,10 @@ class FitPage:
     def _groups(self) -> list[Block]:
         blocks: list[Block] = []
         for group in self.found.groups:
-            caption = f"{group.title}. Medians and 95% intervals; the dashed line is the middle level's."
+            caption = (
+                f"{group.title}. These are {self.centre} and 95% intervals. The dashed line is the middle "
+                "level's."
+            )
             blocks += self._picture(f"forest_{group.key}", caption)
             blocks.append(tables.summary(f"Table of {group.title}", group.table, folded=True))
         return blocks
@@ -165,6 +186,8 @@ class FitPage:
             blocks.append(
                 tables.sensitivity(found.sensitivity.loc[self.fitted.distinct_names(*self.fitted.population)])
             )
+        if found.prior_checks:
+            blocks.append(tables.predictive_checks(found.prior_checks, "prior"))
         if blocks:
             meanings = {prior.key: prior.description for prior in self.fitted.model.priors}
             rows = [[key, meanings.get(key, ""), setting(value)] for key, value in self.fitted.priors.items()]
@@ -183,6 +206,8 @@ class FitPage:
         return {name: scalars[name] for name in (*names, worst)}
 
     def _chains(self) -> list[Block]:
+        if not self.fitted.is_posterior:
+            return []
         draws, effort = self.fitted.draws, ""
         if draws.sweeps_per_draw:
             warmup, kept = (

@@ -1,5 +1,7 @@
 """The fit page's tables."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from countlab.fits.predictive_checks import DOUBTFUL, FAILS, PredictiveChecks
@@ -15,6 +17,10 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if float(value).is_integer() else significant(value)
 
 
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else significant(value, 2)
+
+
 def numbers(
     caption: str, columns: list[str], frame: pd.DataFrame, labels: int = 1, folded: bool = False
 ) -> TextTable:
@@ -26,6 +32,15 @@ def numbers(
 
 
 def summary(caption: str, frame: pd.DataFrame, folded: bool = False) -> TextTable:
+    if "estimate" in frame:
+        table = numbers(
+            caption,
+            ["Parameter", "Estimate", "SE", "2.5%", "97.5%", "p"],
+            frame.iloc[:_MAX_ROWS].reset_index(),
+            folded=folded,
+        )
+        rows = [[*row[:-1], p_value(p)] for row, p in zip(table.rows, frame["p_value"], strict=False)]
+        return replace(table, rows=rows, left_out=len(frame) - len(rows))
     rows = [
         [
             str(row.Index),
@@ -39,7 +54,7 @@ def summary(caption: str, frame: pd.DataFrame, folded: bool = False) -> TextTabl
     return TextTable(caption, columns, rows, left_out=len(frame) - len(rows), folded=folded)
 
 
-def predictive_checks(checks: PredictiveChecks) -> TextTable:
+def predictive_checks(checks: PredictiveChecks, source: str = "fit") -> TextTable:
     rows = [
         [
             str(name),
@@ -49,7 +64,7 @@ def predictive_checks(checks: PredictiveChecks) -> TextTable:
         for name, row in checks.table().iterrows()
     ]
     caption = (
-        f"The data against {len(checks.statistics) - 1:,} data sets drawn from the fit, with its "
+        f"The data against {len(checks.statistics) - 1:,} data sets drawn from the {source}, with the same "
         f"groups and covariates. Dispersion is the variance over the mean. A check is doubtful at a "
         f"two-sided p below {DOUBTFUL}, and fails below {FAILS}."
     )
@@ -61,7 +76,7 @@ def residual_checks(checks: pd.DataFrame) -> TextTable:
     rows = [
         [
             str(row.Index),
-            "<0.0001" if row.p_value < 1e-4 else significant(row.p_value, 2),
+            p_value(row.p_value),
             "alarm" if row.alarm else "pass",
         ]
         for row in checks.itertuples()

@@ -1,6 +1,5 @@
-"""Derived quantities such as `exp(mu_beta[x1])`: arithmetic and listed functions, and no other Python."""
+"""Derived quantities such as `exp(mu_beta[x1])`: a formula's arithmetic on the parameters."""
 
-import ast
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -11,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from countlab.data import Design, Floats, Values
-from countlab.errors import InputError, suggest
+from countlab.errors import InputError
+from countlab.formula import arithmetic, syntax
+from countlab.formula.syntax import Node
 from countlab.measures.quantities import can_be_zero, locate
 from countlab.models.interface import Model
 
@@ -21,25 +22,8 @@ if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
 _PROBES = 2000
 _MOST_ENTRIES = 3  # along each dimension: enough for `max`, `min` and `mean` to differ
 MAX_LENGTH = 500
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-}
-_ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "logit": lambda share: np.log(share / (1 - share)),
-    "expit": lambda logit: 1 / (1 + np.exp(-logit)),
-}
 _REDUCTIONS: dict[str, Callable[..., Any]] = {"mean": np.mean, "sum": np.sum, "min": np.min, "max": np.max}
-FUNCTIONS = (*_ELEMENTWISE, *_REDUCTIONS, "corr", "mean_count")
+_OWN_FUNCTIONS = (*_REDUCTIONS, "corr", "mean_count")
 
 
 def check_estimands(estimands: Mapping[str, str], model: Model, design: Design) -> None:
@@ -86,8 +70,8 @@ def derive(
 
 
 @lru_cache(maxsize=256)
-def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
-    """The syntax tree, and the labels that its stand-in names replace: a label need not be valid Python."""
+def parse(text: str) -> tuple[Node, dict[str, str]]:
+    """The syntax tree, and the labels that its stand-in names replace: a label may hold any sign."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"It is longer than the limit of {MAX_LENGTH} characters.")
     labels: dict[str, str] = {}
@@ -101,9 +85,11 @@ def parse(text: str) -> tuple[ast.expr, dict[str, str]]:
         labels[stand_in] = source[found.start() : end]
         source = f"{source[: found.start()]}{stand_in} {source[end:]}"
     try:
-        return ast.parse(source.replace("^", "**").strip(), mode="eval").body, labels
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        tree = syntax.parse(re.sub(r"(?<=\d)_(?=\d)", "", source))
+    except InputError:
         raise InputError(f"Cannot read '{text}' as arithmetic.") from None
+    arithmetic.check_calls(tree, _OWN_FUNCTIONS)
+    return tree, labels
 
 
 @dataclass
@@ -121,43 +107,24 @@ class Evaluation:
     as_fitted: tuple[Values, Design] | None = None
 
     def of(self, text: str) -> Floats:
+        tree, labels = parse(text)
         with np.errstate(all="ignore"):
-            return np.asarray(self._node(*parse(text)))
+            return np.asarray(arithmetic.evaluate(tree, lambda node: self._read(node, labels)))
 
-    def _node(self, node: ast.expr, labels: dict[str, str]) -> Any:
-        match node:
-            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-                return np.float64(str(number))
-            case ast.Name(id=name):
-                parameter, index = locate(labels.get(name, name), self.model.parameters, self.design)
-                return self._entry(parameter.name, index)
-            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](self._node(operand, labels))
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                sides = self._node(left, labels), self._node(right, labels)
-                try:
-                    return _OPERATORS[type(op)](*sides)
-                except ValueError:
-                    raise InputError("It combines parameters of different shapes.") from None
-            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                return self._call(name, arguments, labels)
-        raise InputError(
-            f"Only numbers, parameters, + - * / ^ and these functions work: {', '.join(FUNCTIONS)}."
-        )
-
-    def _call(self, name: str, arguments: list[ast.expr], labels: dict[str, str]) -> Any:
-        if name not in FUNCTIONS:
-            raise InputError(f"There is no function '{name}'. {suggest(name, FUNCTIONS)}")
-        if len(arguments) != (name != "mean_count"):
+    def _read(self, node: Node, labels: dict[str, str]) -> Any:
+        if node.kind == "name":
+            parameter, index = locate(labels.get(node.value, node.value), self.model.parameters, self.design)
+            return self._entry(parameter.name, index)
+        if node.kind != "call" or (name := node.value) not in _OWN_FUNCTIONS:
+            return None
+        if len(node.args) != (name != "mean_count"):
             raise InputError(f"{name}() takes {'no' if name == 'mean_count' else 'one'} argument.")
         if name == "mean_count":
             return self._mean_count()
         if name == "corr":
-            return self._correlation(labels.get(getattr(arguments[0], "id", "")))
-        value = self._node(arguments[0], labels)
-        if name in _REDUCTIONS:
-            return _REDUCTIONS[name](value, axis=tuple(range(np.ndim(value) - len(self.lead))))
-        return _ELEMENTWISE[name](value)
+            return self._correlation(labels.get(node.args[0].value))
+        value = arithmetic.evaluate(node.args[0], lambda each: self._read(each, labels))
+        return _REDUCTIONS[name](value, axis=tuple(range(np.ndim(value) - len(self.lead))))
 
     def _entry(self, name: str, index: tuple[int, ...]) -> Floats:
         axes = range(len(self.lead))
@@ -213,13 +180,10 @@ def default_null(text: str, model: Model, design: Design) -> float | None:
     return null if (values < null).any() and (values > null).any() else None
 
 
-def _is_exponential(node: ast.expr) -> bool:
-    match node:
-        case ast.BinOp(left=left, op=ast.Mult() | ast.Div(), right=right):
-            return _is_exponential(left) and _is_exponential(right)
-        case ast.BinOp(left=left, op=ast.Pow()):
-            return _is_exponential(left)
-    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "exp"
+def _is_exponential(node: Node) -> bool:
+    if node.kind == "brackets" or node.is_operator("*", "/", "^"):
+        return all(map(_is_exponential, node.args[:1] if node.value == "^" else node.args))
+    return (node.kind, node.value) == ("call", "exp")
 
 
 class _Probing(Evaluation):

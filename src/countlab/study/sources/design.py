@@ -39,10 +39,17 @@ class Formulas(NamedTuple):
     zero: str | None = None
     also: Sequence[str] = ()
     centres: dict[str, Any] | None = None
+    dispersion: str | None = None
+
+    @property
+    def further(self) -> dict[str, Any]:
+        return {"zero": self.zero, "dispersion": self.dispersion}
 
     @property
     def texts(self) -> list[str]:
-        return [text for text in (self.formula, self.zero, *self.also) if isinstance(text, str)]
+        return [
+            text for text in (self.formula, self.zero, self.dispersion, *self.also) if isinstance(text, str)
+        ]
 
 
 NO_FORMULAS = Formulas()

@@ -11,6 +11,7 @@ from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import scalar_names
+from countlab.fits.opening import draws_of
 from countlab.io.netcdf import read_netcdf
 from countlab.models.checks import true_dims
 from countlab.models.interface import Model, Parameter
@@ -21,7 +22,11 @@ def open_fit(truth: Mapping[str, Any], key: str, folder: Path, model: Model | No
     """The fit that `truth.draws` or `truth.posterior` names."""
     path = folder / Path(truth[key]).expanduser()
     try:
-        fitted = Fitted.from_tree(read_netcdf(path), model)
+        fitted = draws_of(read_netcdf(path), model)
+        if key == "posterior" and not fitted.is_posterior:
+            raise InputError(
+                f"{path} holds no posterior. Use truth.draws, or fit again with the default estimator."
+            )
         return fitted.with_effects if key == "posterior" else fitted
     except KeyError:
         raise InputError(f"truth.{key}: {path} is not the trace of one fit.") from None

@@ -46,6 +46,7 @@ def table_cells(
 ) -> tuple[dict[str, Column], list[str], list[Balance]]:
     """The table's columns, resized, the names of those that shape the counts, and its arms."""
     from countlab.formula.extraction import read_rows
+    from countlab.formula.reading import weight_columns, weighted
 
     factors, drawn, needs = settings.factors or {}, set(map(fold, settings.drawn)), recipe.needs(also)
     named = {name: f"design.factors.{name}" for name in factors}
@@ -56,12 +57,13 @@ def table_cells(
     wanted = Needs(*([name for name in names if fold(name) not in drawn] for names in wanted))
     source = _source(settings, folder, "design.")
     try:
-        table, rows = read_rows(source, wanted, None, settings.drop_missing, settings.read)
+        table, rows = read_rows(source, wanted, weight_columns(recipe), settings.drop_missing, settings.read)
     except InputError as error:
         keys = dict.fromkeys(needs.names, "methods") | dict.fromkeys(recipe.needs().names, "formula") | named
         key = next((key for name, key in keys.items() if f"no column '{name}'" in str(error)), "design.data")
         raise InputError(f"{key}: {error}") from None
-    columns = dict(rows.columns) or {"row": np.arange(1.0, table.rows + 1)}
+    rows = weighted(recipe, table, rows)[1]
+    columns = dict(rows.columns) or {"row": np.arange(1.0, rows.count + 1)}
     covariates, shaping, groupings = (
         [key for key in columns if fold(key) in map(fold, names)]
         for names in (recipe.covariates, [*recipe.needs().names, *named], needs.groups)

@@ -1,0 +1,74 @@
+"""`countlab.load` and `countlab.compare`."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from countlab.api.arguments import find_model
+from countlab.api.estimated import EstimatedFit
+from countlab.api.result import Fit
+from countlab.errors import InputError
+from countlab.estimators.options import Analysis
+from countlab.fits import comparison
+from countlab.fits.estimated import Estimated
+from countlab.fits.fitted import Fitted
+from countlab.io.netcdf import read_netcdf
+from countlab.models.interface import Model
+
+
+def load(path: str | Path, *, model: str | Model | None = None) -> Fit:
+    """Open a saved fit. A model of your own must be given again before the fit can predict."""
+    tree = read_netcdf(path)
+    found = None if model is None else find_model(model)
+    try:
+        if "estimator" in tree.attrs:
+            result: Fit = EstimatedFit(Estimated.from_tree(tree, found))
+        else:
+            result = Fit(
+                Fitted.from_tree(tree, found), Analysis(**json.loads(tree.attrs.get("analysis", "{}")))
+            )
+    except KeyError:
+        raise InputError(
+            f"{path} is not the trace of one fit. For a study's files, use load_study or `countlab replay`."
+        ) from None
+    result.trace = tree
+    return result
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """Rank fits of the same counts, best first: by AIC, or for posteriors by leave-one-out cross-validation.
+
+    `difference` is how far each lies behind the best. A posterior's `doubtful_rows` counts the rows whose
+    Pareto k is above 0.7, for which the approximation is poor.
+
+    Args:
+        fits: The fits by name, or a list of them.
+    """
+    named = (
+        dict(fits)
+        if isinstance(fits, Mapping)
+        else dict(enumerate(fits))
+        if isinstance(fits, list | tuple)
+        else {}
+    )
+    if not named or not all(isinstance(each, Fit) for each in named.values()):
+        raise InputError(
+            "compare() takes fits by name, as in compare({'poisson': first, 'negbinomial': second})."
+        )
+    found = {str(name): fit for name, fit in named.items()}
+    if len(estimators := sorted({fit.estimator for fit in found.values()})) > 1:
+        raise InputError(
+            f"The fits have different estimators ({', '.join(estimators)}). Fit them all by one."
+        )
+    if estimators == ["quasi"]:
+        raise InputError("A fit by 'quasi' has no likelihood to compare. Use fit.tests(test='lrt'), or 'ml'.")
+    estimated = {name: fit._estimated for name, fit in found.items() if isinstance(fit, EstimatedFit)}
+    data = {name: (estimated[name] if estimated else fit._fitted).data for name, fit in found.items()}
+    comparison.check_same_data(data)
+    if estimated:
+        rows = len(next(iter(data.values())).y)
+        return comparison.by_aic({name: each.estimate for name, each in estimated.items()}, rows)
+    traces = {name: fit.to_arviz(log_likelihood=True) for name, fit in found.items()}
+    return comparison.by_loo(traces, {name: each.design for name, each in data.items()})

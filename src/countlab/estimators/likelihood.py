@@ -1,0 +1,193 @@
+"""The estimator `ml`, and `quasi`, which scales its errors."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import DISPERSION, CountData, Floats, Values
+from countlab.errors import InputError
+from countlab.estimators.estimate import CORRELATION, REAL, SD, Directions, Estimate, TermColumns
+from countlab.estimators.laplace.climbing import THETA, climb, correlate
+from countlab.estimators.laplace.modes import KEPT
+from countlab.estimators.problem import Problem
+from countlab.estimators.search import FLAT, NUDGE, Top, ascend, maximise
+from countlab.kernels.lanes import zeros
+from countlab.models.mixed.distributions import probability
+from countlab.models.mixed.family import Family
+from countlab.models.mixed.predictors import draw_effects
+from countlab.models.mixed.sparse.pattern import positions
+
+_STEP = 1e-6  # in standard errors
+_NO_LOSS, _SMALL = 1e-7, 0.02  # of log likelihood, and in theta: a scale within both of 0 is 0
+_MOST_NOISES = 400
+
+
+class MaximumLikelihood:
+    def __init__(self, family: Family, data: CountData):
+        self.family, self.data, self.problem = family, data, Problem(family, data)
+        self._smaller: dict[tuple[int, ...], Top] = {}
+        self.top = self._without([])
+        if not np.isfinite(self.top.value):
+            raise InputError("The likelihood cannot be worked out for these data. Look for extreme values.")
+        self.theta, self.root, flat = _settled(self.problem, self.top)
+        self.estimate = self._estimate(flat)
+
+    def _estimate(self, flat: Floats) -> Estimate:
+        problem, theta, count = self.problem, self.theta, len(self.root)
+        near = problem.population(np.vstack([theta, theta + _STEP * self.root, theta + _STEP * flat]))
+        order = [p + name for p in problem.fixed for name in ("b", "sigma", "rho") if p + name in near]
+        order[sum(name in ("b", "sigma", "rho") for name in order) : 0] = near.keys() - set(order)
+        kinds, columns, power = [], [], problem.compiled.power
+        for name in order:
+            kind = {"b": REAL, "sigma": SD, "rho": CORRELATION}.get(name.rpartition("_")[2], power)
+            columns.append(near[name].reshape(len(near[name]), -1))
+            kinds += [kind] * columns[-1].shape[1]
+        table, kind_of = np.hstack(columns), np.array(kinds)
+        value, moves = table[0], (table[1:] - table[0]) / _STEP
+        start, varying = 0, np.zeros(len(value), dtype=bool)
+        for name, each in zip(order, columns, strict=True):
+            here, start = slice(start, start + each.shape[1]), start + each.shape[1]
+            if name == f"{DISPERSION}b":
+                varying[here] = True
+            elif name.endswith("b"):  # which is linear in theta, and so needs no differences
+                moves[:, here] = (
+                    np.vstack([self.root, flat])[:, problem.fixed[name[:-1]]] @ problem.to_b[name[:-1]].T
+                )
+        scaled = moves.copy()
+        if (at := np.abs(kind_of) == 2).any():
+            scales = table[:, at] ** (1 / power)
+            scaled[:, at] = (scales[1:] - scales[0]) / _STEP
+        widths = np.sqrt(np.square(scaled[:count]).sum(axis=0))
+        loose = np.abs(scaled[count:]).max(axis=0, initial=0) > 0.01 * widths + 1e-9
+        unbounded = loose & (kind_of == REAL) & ~varying
+        at_limit = bool(power) and theta[-1] == 0
+        edge = (loose & ~unbounded) | ((at | varying) & at_limit) | ((kind_of == SD) & (value == 0))
+        edge |= (kind_of == CORRELATION) & ((np.abs(value) > 1 - 1e-5) | (value == 0))
+        widths[loose & (kind_of != REAL)] = np.nan
+        constant = self.family.distribution.log_constant(self.data.y, self.data.design.trials).sum()
+        return Estimate(
+            {name: near[name][0] for name in order},
+            kind_of,
+            edge,
+            widths,
+            moves[:count] * ~edge,
+            moves[count:] * unbounded,
+            self.top.value + constant,
+            problem.size,
+            stalled=not self.top.converged,
+        )
+
+    def _space(self, columns: list[int]) -> Floats | None:
+        """The values of theta at which these fixed coefficients are 0."""
+        if not columns:
+            return None
+        rows = np.zeros((len(columns), self.problem.size))
+        rows[:, self.problem.fixed[""]] = self.problem.to_b[""][columns]
+        return (
+            np.linalg.qr((rows / np.linalg.norm(rows, axis=1)[:, None]).T, "complete")[0]
+            .T[len(rows) :]
+            .copy()
+        )
+
+    def _without(self, columns: list[int]) -> Top:
+        if (key := tuple(sorted(columns))) not in self._smaller:
+            self._smaller[key] = maximise(self.problem, self._space(columns))
+        return self._smaller[key]
+
+    def gain(self, term: TermColumns) -> float:
+        larger, smaller = self._without(term.containing), self._without(term.containing + term.own)
+        return _gain(self.problem, larger, smaller) / self.estimate.scale
+
+    def bootstrap(self, term: TermColumns, resamples: int, rng: Generator) -> Floats:
+        columns, design = (term.containing, term.containing + term.own), self.data.design
+        spaces, (larger, smaller) = [self._space(each) for each in columns], map(self._without, columns)
+        problem, gains = Problem(self.family, self.data), np.empty(resamples)
+        truth = {name: each[0] for name, each in problem.population(smaller.theta[None]).items()}
+        larger = larger._replace(theta=smaller.theta)
+        for k in range(resamples):
+            problem.take(self.family.draw_counts(draw_effects(truth, design, rng), design, rng))
+            fits = (maximise(problem, *each) for each in zip(spaces, (larger, smaller), strict=True))
+            gains[k] = _gain(problem, *fits)
+        return gains
+
+    def directions(self) -> Directions:
+        """The effects follow theta along their tangent, and have the covariance C Q^-1 C' about that."""
+        problem, theta, root, fit = self.problem, self.theta, self.root, self.problem.compiled
+        if not problem.terms:
+            return Directions(len(root), lambda weights: problem.population(theta + weights @ root), {})
+        points, modes = np.zeros((6, problem.size)), np.empty((len(root) + 1, fit.effects.shape[1]))
+        points[THETA], fit.effects[KEPT] = theta, self.top.v
+        nudges = np.vstack([NUDGE * root, 0 * theta])
+        climb(fit, points, np.eye(problem.size), 0, nudges, np.empty_like(nudges), modes)
+        near = problem.effects(theta + nudges, modes)
+        used = np.concatenate([each.columns for each in problem.terms], axis=None)
+        noise = zeros((count := min(len(used), _MOST_NOISES), modes.shape[1]))
+        signs = np.random.default_rng(0).choice([-1, 1], (count, len(used))) if count < len(used) else 0
+        noise[:, used] = np.eye(count) if count == len(used) else signs / count**0.5
+        correlate(fit, noise)
+        about = problem.effects(theta[None], noise)
+        moves = {
+            name: np.vstack([(each[:-1] - each[-1]) / NUDGE, about[name]]) for name, each in near.items()
+        }
+        variances: dict[str, list[Floats]] = {}
+        for each in problem.terms:
+            block = -fit.factor.adjoint[positions(problem.pattern, each.columns[:, None], each.columns[None])]
+            C = each.root(theta[None])[0]
+            variances.setdefault(f"{each.prefix}u", []).append(
+                np.einsum("ij,jkl,ik->il", C, block, C).ravel()
+            )
+        sds = {
+            n: np.sqrt(np.concatenate(v) + np.square(moves[n][: len(root)]).sum(axis=0))
+            for n, v in variances.items()
+        }
+
+        def at(weights: Floats) -> Values:
+            effects = {name: near[name][-1] + weights @ each for name, each in moves.items()}
+            return problem.population(theta + weights[:, : len(root)] @ root) | effects
+
+        return Directions(len(root) + count, at, sds)
+
+
+class QuasiLikelihood(MaximumLikelihood):
+    def __init__(self, family: Family, data: CountData):
+        super().__init__(family, data)
+        design, found = data.design, self.estimate
+        if design.rows <= len(design.coefs):
+            raise InputError("The estimator 'quasi' needs more rows than coefficients.")
+        linear = design.X @ found.values["b"] + design.offset
+        if design.trials is None:
+            mean = variance = np.exp(linear)
+        else:
+            mean = design.trials * probability(linear)
+            variance = mean * probability(-linear)
+        scale = (np.square(data.y - mean) / np.maximum(variance, 1e-300)).sum() / (
+            design.rows - len(design.coefs)
+        )
+        if found.converged:  # the curvature has a closed form, which is exact to more digits
+            standard = design.X @ self.problem.to_b[""]
+            self.root = np.linalg.inv(np.linalg.cholesky(standard.T * variance @ standard))
+        self.root = self.root * scale**0.5
+        root = self.root @ self.problem.to_b[""].T
+        self.estimate = replace(
+            found, root=root, widths=np.linalg.norm(root, axis=0), loglik=np.nan, scale=scale
+        )
+
+
+def _settled(problem: Problem, top: Top) -> tuple[Floats, Floats, Floats]:
+    """theta with its boundaries exact, a root of its covariance, and the directions in which it is free."""
+    theta, regular = top.theta.copy(), top.curvatures > FLAT
+    root = top.axes[regular] / np.sqrt(top.curvatures[regular])[:, None]
+    if top.is_regular:
+        theta += root.T @ (root @ top.gradient)
+    at = problem.scales
+    losses = theta[at] ** 2 * (np.abs(top.curvatures) @ top.axes[:, at] ** 2) / 2
+    theta[at] *= (losses > _NO_LOSS) | (np.abs(theta[at]) > _SMALL)
+    return theta, root, top.axes[~regular]
+
+
+def _gain(problem: Problem, larger: Top, smaller: Top) -> float:
+    if larger.value < smaller.value - 1e-6:  # then it was not at its highest top
+        larger = ascend(problem, smaller.theta, larger.axes)
+    gain = 2 * (larger.value - smaller.value)
+    return max(gain, 0.0) if np.isfinite(gain) else np.nan

@@ -1,0 +1,45 @@
+"""The page of a fit by any estimator but the posterior."""
+
+import pandas as pd
+
+from countlab.fits import verdicts
+from countlab.fits.assessment import Assessment
+from countlab.fits.estimated import Estimated
+from countlab.report.fit import tables
+from countlab.report.fit.page import FitPage
+from countlab.report.numbers import significant
+from countlab.report.page import Block, Finding, TextTable
+
+
+class EstimatedPage(FitPage):
+    about_estimates, centre = "Estimates, with their standard errors and 95% intervals.", "estimates"
+
+    def __init__(self, found: Assessment, fit: Estimated, tests: pd.DataFrame):
+        super().__init__(found)
+        self.fit, self.tests = fit, tests
+
+    def _findings(self) -> list[Block]:
+        if problem := verdicts.convergence_problem(self.fit):
+            found = [Finding("bad", "Some estimates cannot be trusted.", problem)]
+        else:
+            found = [Finding("good", "The fit has converged.", verdicts.figures(self.fit))]
+        if text := verdicts.singularity(self.fit):
+            found.append(Finding("note", "An estimate lies on its boundary.", text))
+        if text := verdicts.few_groups(self.fit):
+            found.append(Finding("warn", "There are few groups for a z test.", text))
+        return [*found]
+
+    def _estimates(self) -> list[Block]:
+        rows = [
+            [
+                str(term),
+                str(df),
+                "" if pd.isna(below) else f"{below:,g}",
+                significant(statistic),
+                tables.p_value(p),
+            ]
+            for term, df, below, statistic, p in self.tests.itertuples()
+        ]
+        caption = f"Each term after all that do not contain it, by the {self.fit.analysis.description}."
+        table = TextTable(caption, ["Term", "df", "Denominator df", "Statistic", "p"], rows)
+        return super()._estimates() + [table] * bool(rows)
