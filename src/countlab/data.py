@@ -143,10 +143,23 @@ class Design:
     def rows(self) -> int:
         return len(self.X)
 
-    @property
+    @cached_property
     def sizes(self) -> dict[str, int]:
         """The length of each dimension that a parameter can have."""
-        return {dim: len(labels) for dim, labels in self.coords.items()}
+        sizes = {
+            "coef2": len(self.coefs),
+            "group": len(self.groups),
+            "subgroup": len(self.subgroups),
+            "obs": self.rows,
+        }
+        for prefix, part in self.parts.items():
+            found = {"coef": len(part.coefs), "term": 0, "pair": 0, "effect": 0}
+            for term in part.terms:
+                found["term"] += len(term.coefs)
+                found["pair"] += term.correlated * (term.correlated - 1) // 2
+                found["effect"] += len(term.coefs) * len(term.levels)
+            sizes |= {prefix + dim: size for dim, size in found.items() if size or dim == "coef"}
+        return sizes
 
     @property
     def coords(self) -> dict[str, tuple[str, ...] | range]:

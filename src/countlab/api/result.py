@@ -158,16 +158,17 @@ class Fit:
         return pd.DataFrame(list(found.values()), pd.Index(list(found), name="term"), columns)
 
     def _tests(self, analysis: Analysis, seed: int) -> Mapping[str, Any]:
-        from countlab.estimators.terms import fixed_terms, posterior_tests  # SciPy is slow to import
+        from countlab.estimators.terms import degrees_of_freedom, fixed_terms, posterior_tests
 
         fitted = self._fitted
         if not has_columns(fitted):
             raise InputError("This trace lacks the table's columns, as in format 1. Fit the model again.")
         terms = fixed_terms(fitted.coding, fitted.data.design)
-        return posterior_tests(fitted.model, fitted.draws.posterior, fitted.data.design, terms, analysis.df)
+        df = degrees_of_freedom(analysis.df, fitted.data.design, terms)
+        return posterior_tests(fitted.model, fitted.draws.posterior, df, terms)
 
     def probability(self, statement: str) -> float:
-        """The posterior probability of a statement such as `b[treated] < 0` or `exp(b[x]) > 1.2 & alpha < 5`."""
+        """The posterior probability of a statement such as `b[treated] < 0` or `exp(b[x]) > 1.2`."""
         from countlab.study.replicates.estimands import Evaluation
 
         fitted = self._posterior("probability()")

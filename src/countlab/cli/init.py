@@ -4,20 +4,30 @@ import os
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from countlab.cli.options import check_outputs
 from countlab.errors import InputError
 
+if TYPE_CHECKING:
+    from countlab.models.interface import Model
+
+_DESIGNS = "cluster_trial, stepped_wedge, baci, monitoring and recurrent_events"
 _DEFAULT_MODEL = "ztp"
 _DEFAULT_FILE = Path("study.yaml")
 
 
 def init(
     model: Annotated[
-        str | None, Argument(metavar="[MODEL]", help=f"Default: the trace's, or else {_DEFAULT_MODEL}.")
+        str | None,
+        Argument(
+            metavar="[MODEL]",
+            help=(
+                f"A model, or one of the designs {_DESIGNS}. Default: the trace's, or else {_DEFAULT_MODEL}."
+            ),
+        ),
     ] = None,
     trace: Annotated[
         Path | None, Option("--from", metavar="TRACE.nc", help="Take the design and the truth from this fit.")
@@ -36,7 +46,6 @@ def init(
     if output is None and path.exists() and path.stat().st_size:
         raise InputError(f"{path} already exists. Name another file with -o, or replace it with -o {path}.")
 
-    from countlab.api.arguments import find_model
     from countlab.api.stored import load
     from countlab.io.atomic import write_text
     from countlab.io.csv_file import write_csv
@@ -57,9 +66,23 @@ def init(
             print(notice, file=sys.stderr)
     else:
         model = model or _DEFAULT_MODEL
-        text = starter.plain_study(find_model(model), _seen_from(path.parent, model), replicates)
+        named = starter.named_study(model, replicates)
+        text = named or starter.plain_study(
+            _model_or_design(model), _seen_from(path.parent, model), replicates
+        )
     write_text(path, text)
     print(f"Wrote {path}. Run it with: countlab run {shlex.quote(str(path))}", file=sys.stderr)
+
+
+def _model_or_design(name: str) -> "Model":
+    from countlab.api.arguments import find_model
+
+    try:
+        return find_model(name)
+    except InputError as error:
+        raise InputError(
+            f"{error}{f' The designs are: {_DESIGNS}.' * str(error).startswith('There is no model')}"
+        ) from None
 
 
 def _seen_from(folder: Path, model: str) -> str:

@@ -63,20 +63,48 @@ def run(
             total = sum(fits.values())
             faults = f"{fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
             print(f"{study.name}: {total:,} fit{'s' * (total != 1)}, {faults}. Report: {page}")
-        for text in study.cautions:
+        has_function = any(m.function for each in study.scenarios.values() for m in each.methods.values())
+        finished = (record.parent / SETTINGS_FILE).exists()
+        for text in [*study.cautions, *(_ignored_keys(record.parent) if has_function and finished else ())]:
             print(f"Warning: {text}", file=sys.stderr)
-        if study.searches and (record.parent / SETTINGS_FILE).exists():
+        if study.searches and finished:
             _print_answers(record.parent)
+        if study.published and finished:
+            _print_verdicts(record.parent)
     if len(checked) > 1 and (index := directory / REPORTS / "index.html").exists():
         print(f"All reports: {index}")
 
 
-def _print_answers(results: Path) -> None:
-    from countlab.report.solve.answers import answers
+def _ignored_keys(results: Path) -> list[str]:
+    from countlab.study.plugins.outcome import IGNORED
     from countlab.study.results import load_study
 
-    found = answers(load_study(results))
-    for answer in found[:_MOST_ANSWERS]:
+    told = load_study(results).fits[["method", "warnings"]].dropna().drop_duplicates()
+    lines = (
+        (method, line) for method, text in told.itertuples(index=False) for line in str(text).split("\n")
+    )
+    return list(
+        {f"methods.{method}: {line[line.index(IGNORED) :]}": 0 for method, line in lines if IGNORED in line}
+    )
+
+
+def _print_verdicts(results: Path) -> None:
+    from countlab.study.results import load_study
+
+    for source, verdicts in load_study(results).published.groupby("source", sort=False)["verdict"]:
+        print(f"  {source}: {(verdicts == 'agrees').sum():,} of {len(verdicts):,} figures agree with ours.")
+
+
+def _print_answers(results: Path) -> None:
+    from countlab.report import words
+    from countlab.report.solve.answers import answers
+    from countlab.report.solve.costs import cheapest
+    from countlab.study.results import load_study
+
+    study = load_study(results)
+    with words.using(study.study.labels):
+        found, best = (list(map(words.in_finding, each(study))) for each in (answers, cheapest))
+    for answer in (*found[:_MOST_ANSWERS], *best[:_MOST_ANSWERS]):
         print(f"  {answer.headline} {answer.text}")
     if len(found) > _MOST_ANSWERS:
         print(f"  {results / 'solutions.csv'} has these and {len(found) - _MOST_ANSWERS} more.")
@@ -84,12 +112,14 @@ def _print_answers(results: Path) -> None:
 
 def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = "all") -> None:
     """Say what studies will cost, from a few trial fits, and how precise they will be."""
+    from countlab.report.design import picture
     from countlab.runner.forecast import describe
     from countlab.runner.launch import RESULTS
 
     count, directory = _count_cores(cores), expand_home(directory)
     for file in _read(studies, directory):
         print(describe(file.study, directory / RESULTS / file.study.name, count))
+        print(picture(file.study), end="")
 
 
 def replay(

@@ -86,7 +86,7 @@ class Estimate:
 
 
 class TermColumns(NamedTuple):
-    """A fixed term's columns, those of the terms that contain it, and the groupings that its slope varies by."""
+    """A fixed term's columns, those of the terms that contain it, and the groupings that it varies by."""
 
     own: list[int]
     containing: list[int]
@@ -94,9 +94,9 @@ class TermColumns(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """`at` gives all parameters for each row of weights on `count` independent standard normal errors."""
+    """`at` gives all parameters for each row of weights on `errors` independent standard normal errors."""
 
-    count: int
+    errors: int
     at: Callable[[Floats], Values]
     effect_sds: Values
 

@@ -100,3 +100,8 @@ class Analysis:
                 f"{bars[0].label}. "
                 "Leave them out of the formula, or use the estimator 'ml'."
             )
+
+
+def analysis_of(method: Any) -> Analysis:
+    """That of anything with its four fields, such as a study's method."""
+    return Analysis.of(method.estimator, method.test, method.df, method.resamples)

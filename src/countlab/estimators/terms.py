@@ -87,7 +87,7 @@ def wald(b: Floats, root: Floats, term: TermColumns) -> float:
     if len(columns) == 1:
         return float(b[columns[0]] ** 2 / np.square(root[:, columns[0]]).sum())
     try:
-        scores = np.linalg.solve(np.linalg.qr(root[:, columns], "r").T, b[columns])
+        scores = np.linalg.solve(np.linalg.qr(root[:, columns]).R.T, b[columns])
     except np.linalg.LinAlgError:
         return np.nan
     return float(np.square(scores[len(term.containing) :]).sum())
@@ -119,13 +119,13 @@ def against_f(statistic: float, term: TermColumns, df: Floats) -> TermTest:
 
 
 def posterior_tests(
-    model: Model, draws: Values, design: Design, terms: Mapping[str, TermColumns], rule: str | float
+    model: Model, draws: Values, df: Floats, terms: Mapping[str, TermColumns]
 ) -> dict[str, TermTest]:
     """Wald's, from the mean and covariance of the coefficients' draws."""
     if not terms:
         return {}
     name = next(each.name for each in model.parameters if each.dims == ("coef",) and each.support == "real")
-    flat, df = draws[name].reshape(-1, len(design.coefs)), degrees_of_freedom(rule, design, terms)
+    flat = draws[name].reshape(-1, len(df))
     b = flat.mean(axis=0)
     return {
         label: against_f(wald(b, (flat - b) / max(len(flat) - 1, 1) ** 0.5, term), term, df)

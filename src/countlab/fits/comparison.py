@@ -81,8 +81,8 @@ def by_loo(traces: Mapping[str, Any], designs: Mapping[str, Design]) -> pd.DataF
 
 
 def _constant_within_groups(designs: Mapping[str, Design]) -> dict[str, str]:
-    """The columns that one fit has and another lacks, with a grouping of that other in which they are constant."""
-    found = {}
+    """The columns that only some fits have, with another fit's grouping in which they are constant."""
+    found: dict[str, str] = {}
     for pair in combinations(designs.values(), 2):
         for larger, smaller in (pair, pair[::-1]):
             groupings = {term.factor: term.index for term in smaller.terms if len(term.levels) < smaller.rows}

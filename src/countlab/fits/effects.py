@@ -27,7 +27,7 @@ class Deviations(NamedTuple):
 def effects_table(
     fitted: Fitted, factor: str | None, interval: float, summary: Callable[[str], pd.DataFrame] | None = None
 ) -> pd.DataFrame:
-    """A row for each level of a factor and each coefficient that varies by it, from the draws or a `summary`."""
+    """A row for each level of a factor and each coefficient that varies by it, from draws or a `summary`."""
     every = list(_deviations(fitted.with_effects))
     name = _find(list(dict.fromkeys(each.factor for each in every)), factor, fitted)
     frames = []

@@ -6,7 +6,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -134,7 +134,7 @@ class Estimated:
         model = (LINEAR if analysis.estimator == "linear" else stored_model(attrs["model"], model)).bind(
             data.design
         )
-        stored = {
+        stored: dict[Any, Any] = {
             "values": {
                 p.name: tree["estimates"][p.name].values for p in model.parameters if p.level != "lower"
             }

@@ -20,6 +20,14 @@ def parameter_of(label: str) -> str:
     return label.partition("[")[0]
 
 
+def label_of_test(term: str) -> str:
+    return f"test[{term}]"
+
+
+def is_test(label: str) -> bool:
+    return label.startswith("test[") and label.endswith("]")
+
+
 def index_of(label: str) -> list[str]:
     """What stands in the brackets, split at every comma, even one inside a coefficient's own name."""
     index = label.partition("[")[2]

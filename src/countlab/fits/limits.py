@@ -14,9 +14,9 @@ def check_stored(values: int, what: str, remedy: str) -> None:
         )
 
 
-def check_rows(count: int) -> None:
+def check_rows(count: int, key: str = "design") -> None:
     if count > MAX_ROWS:
-        raise InputError(f"design gives at least {count:,} rows a data set, and the limit is {MAX_ROWS:,}.")
+        raise InputError(f"{key} gives at least {count:,} rows a data set, and the limit is {MAX_ROWS:,}.")
 
 
 def affordable_draws(rows: int) -> int:

@@ -11,7 +11,7 @@ from countlab.fits.covariates import covariates, exposures, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
 from countlab.fits.residuals import Residuals, quantile_residuals
-from countlab.formula.columns import Column, ModelFrame
+from countlab.formula.columns import Column
 from countlab.formula.syntax import quote
 from countlab.models.structure import has_trials, predictors_of
 
@@ -101,10 +101,10 @@ def _spread(fitted: Fitted, found: Residuals) -> _Check:
 
 def _serial_checks(fitted: Fitted, found: Residuals) -> dict[str, _Check]:
     """For each numeric column of whole steps, the correlation of a group's residuals one step apart."""
-    design, checks = fitted.data.design, {}
+    design, checks = fitted.data.design, dict[str, _Check]()
     if not fitted.family or any(term.serial for term in design.terms):
         return checks
-    rows, scores = ModelFrame(design.columns, design.rows), special.ndtri(found.residual)
+    scores = special.ndtri(found.residual)
     groupings = {term.factor: term.index for term in design.terms} or {
         "": np.zeros(design.rows, dtype=np.int64)
     }
@@ -112,7 +112,7 @@ def _serial_checks(fitted: Fitted, found: Residuals) -> dict[str, _Check]:
         if (
             name not in fitted.coding.covariates
             or name in exposures(fitted)
-            or rows.is_text(name)
+            or isinstance(times, Categories)
             or np.any(np.mod(times, 1))
         ):
             continue

@@ -36,6 +36,13 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
     if has_trials(model):
         recipe, rows = _with_shares_counted(recipe, table, rows)
     y = _response(recipe, table, rows, model)
+    if y.dtype.kind == "f":  # least squares keeps the counts behind its left side, to plan a study from
+        rows = ModelFrame(
+            {**rows.columns, **_frame(table, recipe.left.value).columns},
+            rows.count,
+            rows.describe,
+            rows.units,
+        )
     kept, rows = weighted(recipe, table, rows)
     y, index = y[kept], None if table.index is None else table.index[kept]
     if "zero" in recipe.further and y.all():

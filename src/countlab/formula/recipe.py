@@ -190,9 +190,11 @@ class Recipe:
         check_groups(design, self.grouping, model)
         return design, recipe
 
-    def code(self, columns: Columns, rows: int | None = None) -> Design:
-        """The design of other rows."""
-        return self._design(Evaluator(ModelFrame(columns, rows), self.learned, frozen=True))
+    def code(
+        self, columns: Columns, rows: int | None = None, terms: Mapping[str, Any] | None = None
+    ) -> Design:
+        """The design of other rows. `terms` may give some parts' group terms, ready made."""
+        return self._design(Evaluator(ModelFrame(columns, rows), self.learned, frozen=True), terms or {})
 
     def terms_of_columns(self, design: Design, prefix: str) -> list[Term]:
         """The term that each of a part's fixed columns comes from."""
@@ -222,17 +224,21 @@ class Recipe:
                 raise InputError(f"Column '{name}' holds {unit}, but the fit had {before}. Give it those.")
         return self._design(Evaluator(rows, self.learned, frozen=True))
 
-    def _design(self, evaluator: Evaluator) -> Design:
+    def _design(self, evaluator: Evaluator, terms: Mapping[str, Any] = {}) -> Design:
         rows = evaluator.rows
-        fields = tiers(rows, self.grouping) | {key: self._part(f"{key}_", evaluator) for key in self.further}
+        fields = tiers(rows, self.grouping) | {
+            key: self._part(f"{key}_", evaluator, terms.get(f"{key}_")) for key in self.further
+        }
         if self._noted("trials"):
             known = self.left.trials and all(map(rows.has, self.left.trial_columns))
             fields["trials"] = whole_numbers(
                 self.left.trials if known else Node("number", "1"), rows, "trials"
             )
-        return self._part("", evaluator, columns=rows.columns, response=self.response, **fields)
+        return self._part(
+            "", evaluator, terms.get(""), columns=rows.columns, response=self.response, **fields
+        )
 
-    def _part(self, prefix: str, evaluator: Evaluator, **fields: Any) -> Design:
+    def _part(self, prefix: str, evaluator: Evaluator, terms: Any, **fields: Any) -> Design:
         formula, rows = self.parts[prefix], evaluator.rows
         X, coefs, _ = build_matrix(formula.terms, evaluator)
         if dropped := self._noted("dropped").get(prefix):
@@ -244,7 +250,7 @@ class Recipe:
                 f"The offset is past {MAX_OFFSET} in {rows.describe(huge)}. "
                 "It is added to the log of the rate, so write offset(log(effort))."
             )
-        terms = () if self.grouping else group_terms(formula.bars, evaluator)
+        terms = () if self.grouping else terms or group_terms(formula.bars, evaluator)
         return Design(X, offset, coefs, terms=terms, **fields)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from countlab.data import Floats
 from countlab.measures.monte_carlo import (
     Measure,
+    Z,
     jackknife_error,
     mean_of,
     moments,
@@ -21,6 +22,7 @@ from countlab.measures.significance import ZERO_EFFECT, Null, significance
 
 MEASURES = {
     "bias": "Bias",
+    "median_bias": "Median bias",
     "relative_bias": "Relative bias, %",
     "empirical_se": "Empirical SE",
     "mse": "MSE",
@@ -34,15 +36,17 @@ MEASURES = {
     "wrong_sign": "Wrong sign",
     "exaggeration": "Exaggeration",
     "converged": "Share converged",
+    "singular": "Share singular",
 }
-SHARES = ("coverage", "bias_eliminated_coverage", "power", "wrong_sign", "converged")
+SHARES = ("coverage", "bias_eliminated_coverage", "power", "wrong_sign", "converged", "singular")
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Arrays of (replicate,), or of (replicate, unit) to pool units. A NaN `mean` marks a failed fit.
 
-    `converged` has one entry a replicate, and is None for a method without chains.
+    `converged` and `singular` have one entry a replicate, and are None for a method that does not say.
+    Estimates that can be infinite have no mean, and are measured `by_median`.
     """
 
     truth: ArrayLike
@@ -51,6 +55,8 @@ class Estimates:
     lower: ArrayLike
     upper: ArrayLike
     converged: ArrayLike | None = None
+    singular: ArrayLike | None = None
+    by_median: bool = False
 
 
 def normal_interval(estimate: Floats, se: Floats, interval: float) -> tuple[Floats, Floats]:
@@ -72,22 +78,54 @@ def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool 
     given = (estimates.truth, estimates.mean, estimates.sd, estimates.lower, estimates.upper)
     columns = np.array(np.broadcast_arrays(*given), dtype=float)
     columns = columns if columns.ndim == 3 else columns[..., None]
-    completed = np.isfinite(columns[:2]).all(axis=(0, 2))
+    completed = (np.isfinite(columns[:2]) | (np.isinf(columns[:2]) & estimates.by_median)).all(axis=(0, 2))
     if not completed.any():
         return [Measure(name, np.nan, np.nan, 0) for name in ("bias", "rmse", "coverage")]
     truth, mean, sd, lower, upper = columns[:, completed]
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        found = [*_accuracy(mean - truth, truth), *_spread(mean - truth, sd, normal_theory)]
+        if estimates.by_median:
+            found = [_median_bias((mean - truth).ravel())]
+        else:
+            found = [*_accuracy(mean - truth, truth), *_spread(mean - truth, sd, normal_theory)]
         ends = ~(np.isnan(lower) | np.isnan(upper)).any(axis=1)
         if ends.any():
-            found.append(mean_of("width", (upper - lower)[ends]))
+            bounded = ends & np.isfinite(upper - lower).all(axis=1)
+            found += (
+                [mean_of("width", (upper - lower)[bounded])]
+                if bounded.any() and not estimates.by_median
+                else []
+            )
             found += significance(truth[ends], mean[ends], lower[ends], upper[ends], null)
         judged = ends & can_cover(truth, lower, null).all(axis=1)
-        if judged.any():
+        if judged.any() and estimates.by_median:
+            found.append(share_of("coverage", ((lower <= truth) & (truth <= upper))[judged]))
+        elif judged.any():
             found += _coverage(mean - truth, lower - truth, upper - truth, judged, normal_theory)
-    if estimates.converged is not None:
-        found.append(share_of("converged", np.asarray(estimates.converged)[completed, None]))
+    for name in ("converged", "singular"):
+        if (marks := getattr(estimates, name)) is not None:
+            found.append(share_of(name, np.asarray(marks)[completed, None]))
     return sorted(found, key=lambda row: list(MEASURES).index(row.measure))
+
+
+def measure_test(p_values: Floats, interval: float) -> Measure:
+    """The share of p-values under 1 less the interval, of the fits that gave one."""
+    given = p_values[~np.isnan(p_values)]
+    return (
+        share_of("power", rejects(given, interval)[:, None])
+        if len(given)
+        else Measure("power", np.nan, np.nan, 0)
+    )
+
+
+def rejects(p_values: Floats, interval: float) -> Floats:
+    return p_values < round(1 - interval, 12)
+
+
+def _median_bias(error: Floats) -> Measure:
+    """Its Monte Carlo error comes from the order statistics that hold the median with 95% confidence."""
+    reach = min(0.5, Z / 2 / len(error) ** 0.5)
+    low, middle, high = np.quantile(error, [0.5 - reach, 0.5, 0.5 + reach], method="inverted_cdf")
+    return Measure("median_bias", float(middle), float((high - low) / (2 * Z)), len(error))
 
 
 def _root(name: str, square: Measure) -> Measure:

@@ -1,5 +1,6 @@
 """The quantities that a study reports on, and the names of their scalars."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -117,7 +118,9 @@ def find_label(label: str, labels: Sequence[str]) -> int | None:
 
 def _spelling(label: str) -> list[list[list[list[str]]]]:
     """A label's parts. Their order counts around a comma or a bar, and not in an interaction or a pair."""
-    entries = (entry.split("|") for entry in "".join(label.split()).split(","))
+    entries = (
+        entry.split("|") for entry in re.sub(r"\b(as\.)?factor\(", "C(", "".join(label.split())).split(",")
+    )
     return [
         [sorted(sorted(term.split(":")) for term in side.split("~")) for side in sides] for sides in entries
     ]

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from countlab.errors import InputError, suggest
+from countlab.fits.labels import is_test
 from countlab.measures.comparisons import compare, groups
 from countlab.measures.monte_carlo import Measure
-from countlab.measures.performance import Estimates, measure, normal_interval
+from countlab.measures.performance import Estimates, measure, measure_test, normal_interval
 from countlab.measures.significance import SIDES, Null
 from countlab.models.checks import check_interval
 
@@ -57,7 +58,11 @@ def performance(
     nulls = _nulls(list(table["parameter"].unique()), against, side, never_zero)
     rows = []
     for key, fits in groups(table, [*by, "method"]):
-        found = measure(as_estimates(fits), nulls.get(fits["parameter"].iloc[0], Null()), normal_theory)
+        label = fits["parameter"].iloc[0]
+        if is_test(str(label)) and "p_value" in fits:
+            found = [measure_test(fits["p_value"].to_numpy(float), interval)]
+        else:
+            found = measure(as_estimates(fits), nulls.get(label, Null()), normal_theory)
         rows += [(*key, *row) for row in found]
     result = pd.DataFrame(rows, columns=[*by, "method", *Measure._fields])
     if reference is None:
@@ -107,7 +112,7 @@ def as_estimates(fits: pd.DataFrame) -> Estimates:
     if diagnosed or ("status" in fits and (fits["status"] == "unconverged").any()):
         converged = (fits["status"] == "ok").to_numpy(bool)
     truth, mean, sd, lower, upper = fits[["truth", "mean", "sd", "lower", "upper"]].to_numpy(float).T
-    return Estimates(truth, mean, sd, lower, upper, converged)
+    return Estimates(truth, mean, sd, lower, upper, converged, by_median=bool(np.isinf(mean).any()))
 
 
 def standardise(
@@ -123,7 +128,11 @@ def standardise(
     by = _grouping(frame, by)
     frame = frame.reset_index(drop=True)
     table = frame[
-        list(dict.fromkeys([*by, *frame.columns.intersection([*_OUR_GROUPS, "status", "rhat_rank"])]))
+        list(
+            dict.fromkeys(
+                [*by, *frame.columns.intersection([*_OUR_GROUPS, "status", "rhat_rank", "p_value"])]
+            )
+        )
     ]
     truth = names["truth"]
     table = table.assign(

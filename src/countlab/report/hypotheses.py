@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Floats
-from countlab.fits.labels import parameter_of
+from countlab.fits.labels import is_test, parameter_of
 from countlab.measures.significance import ZERO_EFFECT, Null, is_null
 from countlab.models.interface import Parameter
 from countlab.report.tables import FALSE_POSITIVES, REJECTIONS
@@ -16,9 +16,9 @@ _KEYS = ["method", "parameter", "scenario"]
 
 
 class Hypotheses:
-    def __init__(self, results: StudyResults, parameters: Mapping[str, Parameter]):
+    def __init__(self, results: StudyResults, estimates: pd.DataFrame, parameters: Mapping[str, Parameter]):
         self.study, self.settings = results.study, results.settings
-        known = results.estimates.dropna(subset="truth")
+        known = estimates.dropna(subset="truth")
         self._truths = known.groupby(["scenario", "parameter"])["truth"].unique().to_dict()
         by_dims = {each.dims: name for name, each in parameters.items()}
         self._sds = {
@@ -41,14 +41,16 @@ class Hypotheses:
 
     def with_false_positives(self, performance: pd.DataFrame) -> pd.DataFrame:
         """With `power` renamed where the truth is null, and left out where it was not a real test."""
-        table = performance.copy()
-        for row in table[table["measure"] == "power"].itertuples():
+        measures = performance["measure"].to_numpy(object, copy=True)
+        for k, row in zip(
+            np.flatnonzero(at := measures == "power"), performance[at].itertuples(), strict=True
+        ):
             null, truth = self.null(row.scenario, row.parameter), self.truth(row.scenario, row.parameter)
             if np.isnan(null.against):  # format 1 held every estimand against 0
-                table.loc[row.Index, "measure"] = None
+                measures[k] = None
             elif len(truth) and is_null(truth, null).all():
-                table.loc[row.Index, "measure"] = FALSE_POSITIVES
-        return table.dropna(subset="measure")
+                measures[k] = FALSE_POSITIVES
+        return performance.assign(measure=measures).dropna(subset="measure")
 
     def tests(self, performance: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
         """A row for each method, parameter and scenario, with the `share` of its fits that are significant.
@@ -61,13 +63,19 @@ class Hypotheses:
         for name in ("width", "wrong_sign", "exaggeration"):
             tests[name] = rows.loc[rows["measure"] == name, "estimate"].reindex(tests.index)
         tests["low"] = verdicts.set_index(_KEYS).eval("low | low_overall").reindex(tests.index)
+        # A test has no coverage, so its false positives in any scenario tell whether it holds its level.
+        excess = (tests["share"] - (1 - self.study.levels[0]) - 3 * tests["mcse"]).where(
+            tests["measure"] == FALSE_POSITIVES
+        )
+        liberal = excess.groupby(["method", "parameter"]).transform("max") > 0.01
+        tests["low"] = tests["low"].where(tests["low"].notna(), liberal).astype(bool)
         cells = [(scenario, label) for _, label, scenario in tests.index]
         nulls, truths = [self.null(*cell) for cell in cells], [self.truth(*cell) for cell in cells]
         return tests.assign(
             null=tests["measure"] == FALSE_POSITIVES,
-            declared=[label in self.study.estimands for _, label in cells],
+            declared=[label in self.study.estimands or is_test(label) for _, label in cells],
             against=[null.against for null in nulls],
             nominal=[(1 - self.study.levels[0]) / (1 if null.side == "both" else 2) for null in nulls],
-            truth=[truth.mean() for truth in truths],
+            truth=[truth.mean() if len(truth) else np.nan for truth in truths],
             varies=[len(truth) > 1 for truth in truths],
         ).reset_index()

@@ -1,14 +1,12 @@
 """Scenarios as a reader knows them: by the settings that differ between them."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
+from countlab.report import words
 from countlab.report.numbers import setting
-
-FACTORS = "design.factors."
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +44,7 @@ class Scenarios:
         return list(self.factors.columns)
 
     def name(self, key: str) -> str:
-        """A key without its first part (`groups` for `design.groups`), where that is clear."""
-        tails = Counter(other.partition(".")[2] for other in self.keys)
-        tail = key.partition(".")[2]
-        if key.startswith("truth."):
-            return f"true {tail}"
-        if key.startswith(FACTORS):
-            return f"{key.removeprefix(FACTORS)} levels"
-        return tail if tail and tails[tail] == 1 and not key.startswith("priors.") else key
+        return words.of_key(key)
 
     def values(self, scenario: str, keys: Sequence[str] | None = None) -> list[str]:
         return [self.factors.at[scenario, key] for key in (self.keys if keys is None else keys)]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from countlab.report import words
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted
 from countlab.report.page import Block, Finding, Section, opening
@@ -34,21 +35,31 @@ class _Parts(NamedTuple):
 
 
 def write_study_report(results_dir: Path, report_dir: Path) -> None:
-    view, folder = StudyView(load_study(results_dir)), Folder(report_dir)
+    results = load_study(results_dir)
+    with words.using(results.study.labels):
+        _write(StudyView(results), Folder(report_dir))
+
+
+def _write(view: StudyView, folder: Folder) -> None:
     kind = "single" if view.is_single else view.study.kind
     parts = {"recovery": _recovery, "single": _single, "calibration": _calibration, "data": _data}[kind]
     picture, findings, sections = parts(view, folder)
-    if compared := [published.compare(view, source) for source in view.study.published]:
+    if compared := [published.compare(view, source) for source in view.study.published if not source.table]:
         findings += [replace(each.finding, size=_PUBLISHED) for each in compared]
         tables = [folder.table(f"published_{k}", each.table) for k, each in enumerate(compared, 1)]
         sections.insert(0, Section("Beside the published figures", [published.RULE, *tables]))
-    findings += [*_targets(view), *methods.findings(view)]
+    if len(view.results.published):
+        verdicts, section = published.simulation_tables(view, folder)
+        findings += [replace(each, size=_PUBLISHED) for each in verdicts]
+        picture, sections = section.blocks[:1], [Section("The study at a glance", [*picture]), *sections]
+        sections.insert(0, Section(section.title, section.blocks[1:]))
+    findings += [*_targets(view), *methods.findings(view), *convergence.singular_findings(view.fits)]
     lead, status = _lead(view), status_finding(view.fits)
     if status.tone == "good" and kind != "data":  # a tick would read as a verdict on the study
         lead += f" {status.headline}"
     else:
         findings.append(status)
-    first = Section("Findings", [*picture, *opening(findings)])
+    first = Section("Findings", [*picture, *opening(map(words.in_finding, findings))])
     folder.finish(kind, view.title, lead, [first, *sections, ademp.design(view, folder)])
 
 

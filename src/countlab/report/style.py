@@ -20,7 +20,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 
-from countlab.report import fonts
+from countlab.report import fonts, words
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -81,7 +81,7 @@ def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
 
 def literal(text: object, width: int = 40, lines: int = 2) -> str:
     """A user's label as a figure must get it: wrapped, cut to fit, and with `$` not starting maths."""
-    printable = "".join(char if char.isprintable() else " " for char in str(text))
+    printable = "".join(char if char.isprintable() else " " for char in words.in_text(str(text)))
     if wide := _wide(printable):
         width = max(2, width * len(printable) // (len(printable) + wide))  # each takes the room of two
     wrapped = textwrap.wrap(printable, width) or [""]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Floats, Ints
-from countlab.fits.labels import index_of, mirrors, parameter_of, without_mirrors
+from countlab.fits.labels import index_of, is_test, mirrors, parameter_of, without_mirrors
 from countlab.formula.frames import INTERCEPT
 from countlab.models.interface import Parameter
 from countlab.report.findings.verdicts import judge
@@ -17,11 +17,13 @@ from countlab.report.tables import REJECTIONS
 from countlab.study.manifest import Method
 from countlab.study.results import ModelDescription, StudyResults
 from countlab.study.solve.span import NEAR
+from countlab.study.storage.estimates import first_estimates
 from countlab.study.storage.traces import read_draws
 
 _MOST_DRAWN = 9
 _MOST_DRAWN_IN_LOOPS = 6  # a nested-loop plot gives each parameter the page's whole width
 _MANY_SCENARIOS = 24
+_MOST_SHOWN, _FEWEST_SHOWN = 40_000, 100  # fits in all, and of one method in one scenario
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class MethodView:
 
     @property
     def exact(self) -> bool:
-        return self.model is None or self.model.samplers[self.sampler]["exact"]
+        return self.model is None or not self.sampler or self.model.samplers[self.sampler]["exact"]
 
 
 class StudyView:
@@ -57,8 +59,12 @@ class StudyView:
         for scenario in stored:
             for name, method in scenario.methods.items():
                 self.methods.setdefault(name, MethodView(method, results.models.get(method.model or "")))
-        self.estimates = self._sorted(results.estimates)
-        self.hypotheses = Hypotheses(results, self.parameters)
+        most = max(_FEWEST_SHOWN, _MOST_SHOWN // sum(len(each.methods) for each in stored))
+        self.is_cut = sum(each.replicates * len(each.methods) for each in stored) > _MOST_SHOWN
+        shown = first_estimates(results.folder, results.settings, most) if self.is_cut else results.estimates
+        self.hypotheses = Hypotheses(results, shown, self.parameters)
+        self.estimates = self._sorted(shown[~shown["parameter"].map(is_test).astype(bool)])
+        """Those of the first replicates, where a study has more than a figure can show."""
         self.performance = self.hypotheses.with_false_positives(self._sorted(results.performance))
         self.fits, self.comparisons = self._sorted(results.fits), self._sorted(results.comparisons)
         self.calibration = self._sorted(results.calibration)
@@ -70,6 +76,8 @@ class StudyView:
         named = {parameter.name: parameter for parameter in self.model.parameters}
         if not self.first.formula:
             return named
+        if self.first.dispersion:
+            named = {name: each for name, each in named.items() if each.dims}
         labelled = {name for each in self.results.settings.values() for name in each.labels}
         measured = set(map(parameter_of, self.results.performance["parameter"].unique()))
         return {name: each for name, each in named.items() if not each.dims or name in labelled | measured}
@@ -87,7 +95,10 @@ class StudyView:
 
     @cached_property
     def verdicts(self) -> pd.DataFrame:
-        return judge(self.near(self.performance), self.interval)
+        return judge(
+            self.near(self.performance[~self.performance["parameter"].map(is_test).astype(bool)]),
+            self.interval,
+        )
 
     def near(self, table: pd.DataFrame) -> pd.DataFrame:
         """Without the values that a search passed by: they have few fits, and will not be run."""
@@ -138,7 +149,11 @@ class StudyView:
 
     @cached_property
     def pooled(self) -> list[str]:
-        return [each for each in self.in_order(self.performance["parameter"]) if each not in self.population]
+        return [
+            each
+            for each in self.in_order(self.performance["parameter"])
+            if each not in self.population and not is_test(each)
+        ]
 
     @cached_property
     def coefs(self) -> list[str]:
@@ -152,6 +167,17 @@ class StudyView:
     def effects(self) -> list[str]:
         """What a researcher would test: the estimands with a test and the slopes, or else the intercept."""
         tested = set(self.performance["parameter"][self.performance["measure"].isin(REJECTIONS)])
+        if terms := [
+            label
+            for label in self.in_order(self.performance["parameter"])
+            if is_test(label) and label in tested
+        ]:
+            solved = [search["parameter"] for search in self.results.searches.values()]
+            return list(
+                dict.fromkeys(
+                    [*terms, *(label for label in (*self.study.estimands, *solved) if label in tested)]
+                )
+            )
         wanted = [label for label in (*self.study.estimands, *self.slopes) if label in tested]
         return wanted or [label for label in self.coefs[:1] if label in tested]
 

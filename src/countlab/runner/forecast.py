@@ -11,7 +11,7 @@ import pandas as pd
 from countlab.measures.stopping import expected_mcse, likely_size
 from countlab.runner.ledger import pack, pending
 from countlab.runner.progress import duration
-from countlab.runner.rounds import may_grow, recorded_rounds, spare_replicates
+from countlab.runner.rounds import may_grow, recorded_rounds, spare_replicates, unchecked
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.replicates.batch_jobs import fit_batch, simulate_batch
 from countlab.study.replicates.fitting import Fitter
@@ -131,7 +131,7 @@ def _spent_at(study: Manifest, place: float) -> dict[str, int]:
     replicates = study.replicates
     for id_, spare in spare_replicates(study).items():
         tried = list(study.searches[id_]["tried"])
-        replicates[tried[math.ceil(place * (len(tried) - 1))]] += spare
+        replicates[tried[math.ceil(place * (len(tried) - 1))]] += spare + unchecked(study)[id_]
     return replicates
 
 
@@ -190,7 +190,7 @@ def run_trials(study: Manifest) -> Trials:
 
 def _try(study: Manifest, scenario: Scenario, method: Method) -> _Trial:
     """The rates of simulating and of fitting, from a batch of one and a batch of a few."""
-    fits = min(max(int(_SECONDS / method.cost.seconds), 2), _MOST_FITS)
+    fits = min(max(int(_SECONDS / method.cost.seconds), 2), max(_MOST_FITS, method.cost.batch // 5))
     fits *= _TARGET_FACTOR if scenario.target else 1
     with Fitter(scenario, method, Path(study.folder)) as fitter:
         one, few = _run_batch(study, fitter, 1), _run_batch(study, fitter, fits)  # the first also compiles

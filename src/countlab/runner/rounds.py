@@ -6,6 +6,7 @@ from pathlib import Path
 from countlab.errors import InputError
 from countlab.study.identity import digest
 from countlab.study.manifest import Manifest
+from countlab.study.solve.span import null_fits
 
 TARGET_ROUNDS = 4
 """After the pilot."""
@@ -33,6 +34,8 @@ def may_grow(rounds: list[Manifest]) -> bool:
     study = rounds[-1]
     if len(rounds) > 1 and study.replicates == rounds[-2].replicates:
         return False
+    if checks := [search for search in study.searches.values() if "null" in search]:
+        return not any("nulls" in search for search in checks)
     return any(spare_replicates(study).values()) and (bool(study.searches) or len(rounds) <= TARGET_ROUNDS)
 
 
@@ -48,7 +51,19 @@ def spare_replicates(study: Manifest) -> dict[str, int]:
 
 def most_fits(study: Manifest) -> int:
     methods = max(len(scenario.methods) for scenario in study.scenarios.values())
-    return methods * (sum(study.replicates.values()) + sum(spare_replicates(study).values()))
+    return methods * (
+        sum(study.replicates.values())
+        + sum(spare_replicates(study).values())
+        + sum(unchecked(study).values())
+    )
+
+
+def unchecked(study: Manifest) -> dict[str, int]:
+    """For each search, the replicates that its `null_check` has yet to take."""
+    return {
+        id_: null_fits(each["budget"]) * ("null" in each and "nulls" not in each)
+        for id_, each in study.searches.items()
+    }
 
 
 def grow(study: Manifest, results: Path) -> Manifest:
@@ -62,7 +77,7 @@ def grow(study: Manifest, results: Path) -> Manifest:
     from countlab.study.solve.tables import next_fits
 
     with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
-        grown = with_fits(resolve_document, study, next_fits(study, results))
+        grown = with_fits(resolve_document, study, *next_fits(study, results))
     if any(grown.scenarios[id_].data != each.data for id_, each in study.scenarios.items()):
         raise InputError("A file that the study reads has changed since the run began. Run the study again.")
     return grown

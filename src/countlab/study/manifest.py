@@ -21,6 +21,7 @@ STANDARD_INTERVALS = (0.5, 0.8, 0.9, 0.95, 0.99)
 """Every fit stores these intervals, so that moving between them costs no fit."""
 ESTIMANDS_MARK = "@"
 """Folders of fits whose names agree up to this differ only in estimands that their traces can give."""
+FORMULA_KEYS = ("formula", "zero", "dispersion")
 _MEASURED = "estimate mcse n"
 OPTIONAL_TABLES = {
     "calibration": "scenario method parameter p_value verdict",
@@ -33,6 +34,8 @@ OPTIONAL_TABLES = {
     "solutions": "scenario method parameter value lower upper fits",
     "solution_points": f"scenario method value {_MEASURED} failed",
     "solution_curves": "scenario method value estimate lower upper",
+    "solution_designs": "scenario method rows rows_seen unit arms control",
+    "published": "scenario method parameter measure published estimate z verdict",
 }
 """The tables that only some studies call for, with the columns that they then have at least."""
 
@@ -48,7 +51,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Method:
-    """One method in one scenario. It has either a `model` and a `sampler`, or a `function`."""
+    """One method in one scenario. It has either a `model` and an `estimator`, or a `function`."""
 
     name: str
     model: str | None
@@ -68,9 +71,18 @@ class Method:
     cost: Cost
     formula: str | None = None
     zero: str | None = None
-    """Its own two formulas, where it does not fit the scenario's design."""
+    """Its own formulas, where it does not fit the scenario's design."""
     without_mean: list[str] = field(default_factory=list)
     """The parameters whose prior leaves their posterior no mean."""
+    dispersion: str | None = None
+    estimator: str = "posterior"
+    test: str | None = None
+    df: str | float | None = None
+    resamples: int | None = None
+
+    @property
+    def samples(self) -> bool:
+        return self.sampler is not None
 
 
 @dataclass(frozen=True)
@@ -102,7 +114,7 @@ class Scenario:
     """The `against` and `side` of each estimand that has a test."""
     formula: str | None = None
     zero: str | None = None
-    """The two formulas of a formula model."""
+    """With `dispersion`, the formulas of a formula model."""
     also: list[str] = field(default_factory=list)
     """Its methods' formulas."""
     labels: dict[str, list[str]] = field(default_factory=dict)
@@ -110,6 +122,9 @@ class Scenario:
     estimate: str = "mean"
     centres: dict[str, Any] | None = None
     """What scalings, polynomials and splines learned from the design as the study file writes it."""
+    dispersion: str | None = None
+    terms: list[str] = field(default_factory=list)
+    """Those that its methods test."""
 
     @property
     def is_calibration(self) -> bool:
@@ -143,6 +158,8 @@ class Manifest:
     searches: dict[str, dict[str, Any]] = field(default_factory=dict)
     """What `solve` looks for in each scenario of the grid. `scenarios` then holds the values tried."""
     cautions: list[str] = field(default_factory=list)
+    published: list[dict[str, Any]] = field(default_factory=list)
+    """The figures of its published tables, each with the ID of its scenario."""
 
     @property
     def replicates(self) -> dict[str, int]:
@@ -213,5 +230,6 @@ def due_tables(study: Manifest, results: Path) -> list[str]:
         "targets": any(scenario.target for scenario in simulated),
         **dict.fromkeys(("calibration", "ranks"), study.kind == "calibration"),
         "solutions": bool(study.searches),
+        "published": bool(study.published),
     }
     return [*TABLES, *(name for name, due in called_for.items() if due)]

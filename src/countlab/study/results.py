@@ -31,7 +31,19 @@ from countlab.study.storage.data import read_data
 from countlab.study.storage.estimates import as_rows, factor_cells, load_summaries
 from countlab.study.storage.files import reading
 
-_TEXT = ("scenario", "method", "reference", "parameter", "reason", "warnings", "shape", "prior_keys")
+_TEXT = (
+    "scenario",
+    "method",
+    "reference",
+    "parameter",
+    "reason",
+    "warnings",
+    "shape",
+    "prior_keys",
+    "source",
+    "unit",
+    "arms",
+)
 
 
 @dataclass(frozen=True)
@@ -93,7 +105,11 @@ class StudyResults:
     solutions = _table("solutions", "The value that `solve` found, with its 95% Monte Carlo interval.")
     solution_points = _table("solution_points", "The power or width at each value that `solve` tried.")
     solution_curves = _table("solution_curves", "The curve through those points, with its 95% band.")
-    fits = _table("fits", "One row a fit: its status, reason, warnings (one a line) and CPU seconds.")
+    solution_designs = _table("solution_designs", "The rows, the arms and the control rate of each answer.")
+    published = _table("published", "Each figure of a published table beside ours, with a verdict.")
+    fits = _table(
+        "fits", "One row a fit: its status, reason, warnings (one a line), CPU seconds and likelihood."
+    )
 
     def __init__(self, folder: Path, manifest: Manifest):
         self.folder, self.name, self.kind = folder, manifest.name, manifest.kind
@@ -147,6 +163,8 @@ class StudyResults:
         A failed fit's draws are NaN. The tree has no groups for a method that gives no draws.
         """
         chosen, fitted = self._choose(scenario, method)
+        if not (fitted.samples or fitted.function):
+            return xr.DataTree()
         if not fitted.traces:
             raise InputError(
                 f"Study '{self.name}' has `traces: none`. `countlab replay` rebuilds any one trace."

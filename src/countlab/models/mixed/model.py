@@ -71,7 +71,7 @@ def _model(family: Family, design: Design | None = None) -> Model:
         family=family,
         name=family.name,
         description=f"{family.title}, with any group terms",
-        parameters=tuple(p for p in parameters if design is None or set(p.dims) <= set(design.coords)),
+        parameters=tuple(p for p in parameters if design is None or set(p.dims) <= design.sizes.keys()),
         priors=tuple(settings),
         min_count=int(family.form.truncated and not family.form.zero),
         for_design=partial(_model, family),

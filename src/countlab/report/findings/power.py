@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtri
 
+from countlab.fits.labels import is_test
 from countlab.measures.monte_carlo import share_interval
 from countlab.report.findings.verdicts import FALSE_ALARM, GRAVE_SHORTFALL, RULED_OUT, SHORTFALL, is_large
 from countlab.report.numbers import (
@@ -18,18 +19,14 @@ from countlab.report.numbers import (
     with_interval,
 )
 from countlab.report.page import Finding
-from countlab.report.scenarios import FACTORS, Scenarios
+from countlab.report.scenarios import Scenarios
+from countlab.report.words import FACTORS, is_count, of_key
 
 POWER = 0.8
 ANSWER = SHORTFALL / 2
 """The size of a finding on power: after the warnings, which could undo it, and before all else."""
-OVERSTATED = "Its intervals cover too seldom, so its power is not to be trusted."
+OVERSTATED = "It is significant too often without an effect, or covers too seldom, so do not trust its power."
 _EXAGGERATED, _WRONG_SIGN = 1.2, 0.01  # from here on, each is worth a sentence
-_UNITS = {
-    "design.groups": "groups",
-    "design.subgroups": "subgroups a group",
-    "design.observations": "observations",
-}
 _LIKE_A_ROOT = (0.35, 0.75)  # powers of the size by which widths shrink
 _PLATEAU = 0.2
 
@@ -60,7 +57,7 @@ def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> F
     finding = Finding(
         "note",
         f"power{averaged} is {listed(ranges, 3)}.",
-        "Power is the share of fits whose interval rules out the null value."
+        "Power is the share of fits that are significant."
         + " In brackets is its 95% Monte Carlo interval." * (len(scenarios) == 1),
         few(details),
         size=ANSWER,
@@ -130,14 +127,18 @@ def _share(rows: pd.DataFrame) -> str:
 def size_key(scenarios: Scenarios) -> str | None:
     """Of the sizes that vary, the one with most values, and of those the highest tier."""
     keys = [key for key in scenarios.keys if key.startswith(FACTORS)]
-    keys += [key for key in _UNITS if key in scenarios.keys]
+    keys += [
+        key
+        for key in sorted(scenarios.keys, key=lambda key: key.endswith("observations"))
+        if is_count(key) and key not in keys
+    ]
     counts = {key: _sizes(scenarios, key).nunique() for key in keys}
     return max((key for key in keys if counts[key] > 1), key=counts.__getitem__, default=None)
 
 
 def units(key: str) -> str:
     """What a size counts."""
-    return _UNITS.get(key) or f"levels of {key.removeprefix(FACTORS)}"
+    return "subgroups a group" if of_key(key) == "subgroups" else of_key(key)
 
 
 def _sizes(scenarios: Scenarios, key: str) -> pd.Series:
@@ -175,7 +176,7 @@ def sample_size_finding(
         details.append(_answer(row, case, units(key)) + ("" if len(enough) else _beyond(rows, interval)))
     headline = _headline(needs, int(main["size"].max()), units(key), listed(main["parameter"].unique(), 3))
     if main["low"].any():
-        headline += " But its intervals cover too seldom."
+        headline += " But its intervals or its test cannot be trusted."
     elif close:
         headline += " Monte Carlo error could change that."
     text = (
@@ -190,16 +191,18 @@ def _answer(test: pd.Series, case: str, unit: str) -> str:
         f"of {significant(test['truth'], 2)} on average" if test["varies"] else f"= {setting(test['truth'])}"
     )
     ends = percent_range(share_interval(test["share"], test["mcse"], test["n"]))
+    width = f" and intervals {significant(test['width'], 2)} wide" if test["width"] > 0 else ""
+    truth = "" if is_test(test["parameter"]) else f" {truth}"
     return (
-        f"{test['parameter']} {truth}{f' ({case})' * bool(case)}: {test['size']:.0f} {unit} give "
-        f"{percent(test['share'])} power ({ends}) and intervals {significant(test['width'], 2)} wide."
+        f"{test['parameter']}{truth}{f' ({case})' * bool(case)}: {test['size']:.0f} {unit} give "
+        f"{percent(test['share'])} power ({ends}){width}."
         f"{caveats(test)}"
     )
 
 
 def _beyond(rows: pd.DataFrame, interval: float) -> str:
     """What the widths suggest past the largest size."""
-    if len(rows) < 2 or rows["low"].any():
+    if len(rows) < 2 or rows["low"].any() or rows["width"].isna().any():
         return ""
     before, last = rows.iloc[-2], rows.iloc[-1]
     rate = np.log(before["width"] / last["width"]) / np.log(last["size"] / before["size"])

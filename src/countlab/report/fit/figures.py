@@ -149,7 +149,7 @@ def _against(panel: Axes, name: str, column: Column, values: Floats, shown: slic
 
 
 @style.drawing
-def means(tables: Mapping[str, pd.DataFrame]) -> Figure:
+def means(tables: Mapping[str, pd.DataFrame], what: str = "count") -> Figure:
     figure, axes = style.panels(len(tables), height=2.2)
     for panel, (name, table) in zip(axes, tables.items(), strict=True):
         values, colour = table.iloc[:, 0], style.colour(0)
@@ -166,9 +166,9 @@ def means(tables: Mapping[str, pd.DataFrame]) -> Figure:
             panel.vlines(table.index, table["lower"], table["upper"], style.colour(5), lw=1.6 if few else 0.7)
             panel.plot(table.index, table["mean"], "o", color=colour, ms=3.5 if few else 1.5)
             _label_levels(panel, [f"{each:.4g}" if isinstance(each, float) else each for each in values])
-        panel.set_ylim(bottom=0)
+        panel.set_ylim(bottom=min(0, table["lower"].min()))
         panel.set_xlabel(style.literal(name, 28))
-    figure.supylabel("Expected count")
+    figure.supylabel(f"Expected {what}")
     return figure
 
 

@@ -3,14 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from countlab.diagnostics import RULE as CONVERGENCE_RULE
+from countlab.estimators.options import TITLES, analysis_of
 from countlab.fits.labels import parameter_of
+from countlab.report import design as outlines
+from countlab.report.figures import designs
 from countlab.report.findings.verdicts import RULE as RECOVERY_RULE
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted, from_to, listed, setting, significant, stated
 from countlab.report.page import Block, Passage, Section, TextTable
 from countlab.report.sections.mechanisms import ALL, formulas, observed, priors, simulated
-from countlab.report.sections.power import describe_tests
+from countlab.report.sections.power import significance_rule
 from countlab.report.view import MethodView, StudyView
 from countlab.study.manifest import saved_fit_key
 
@@ -35,6 +40,7 @@ def design(view: StudyView, folder: Folder) -> Section:
         }
     blocks: list[Block] = [Passage(heading, text) for heading, text in parts.items()]
     if kind == "recovery":
+        blocks[2:2] = _picture(view, folder)
         blocks.append(RECOVERY_RULE)
     if view.scenarios.keys:
         blocks.append(folder.table("scenarios", _scenarios(view)))
@@ -58,10 +64,33 @@ def _paragraph(view: StudyView, parts: Mapping[str, str]) -> str:
         [
             f"{what} was run with countlab {version} (seed {view.study.seed}).",
             *list(parts.values())[1:],
-            CONVERGENCE_RULE.replace(" is ", " counted as ", 1).replace(" has ", " had ", 1),
+            *[CONVERGENCE_RULE.replace(" is ", " counted as ", 1).replace(" has ", " had ", 1)]
+            * _has_draws(view),
             outcome if failed or unconverged else "No fit failed or was unconverged.",
         ]
     )
+
+
+def _has_draws(view: StudyView) -> bool:
+    return any(each.sampler for each in view.methods.values()) or bool(view.estimates["median"].notna().any())
+
+
+def _picture(view: StudyView, folder: Folder) -> list[Block]:
+    """Of the scenario with most replicates, which in a search lies near the answer."""
+    tried = [point for search in view.results.searches.values() for point in search["tried"]]
+    scenario = view.results.settings[(view.replicates[tried] if tried else view.replicates).idxmax()]
+    if not (scenario.formula and scenario.design):
+        return []
+    if not (
+        found := outlines.outline_of(
+            scenario, view.results.data(scenario.id)[0].design, view.results.searches
+        )
+    ):
+        return []
+    caption = f"The design of one simulated data set{view.scenarios.at(scenario.id)}."
+    caption += " White cells are not seen." * bool(found.time and (found.rows == 0).any())
+    caption += " Darker ones have more rows." * bool(np.ptp(found.rows[found.rows > 0]))
+    return [folder.picture("design", designs.design(found, *outlines.names_of(found)), caption)]
 
 
 def _estimands(view: StudyView) -> str:
@@ -82,14 +111,16 @@ def _methods(view: StudyView) -> str:
     described = [_method(view, name, method) for name, method in view.methods.items()]
     varied = [key for key in view.scenarios.keys if key.startswith(("methods", "mcmc", "model"))]
     if varied:
-        described.append(f"These are the first scenario's settings: {listed(varied)} varied.")
+        described.append(
+            f"These are the first scenario's settings: {listed(map(view.scenarios.name, varied))} varied."
+        )
     medians = view.by_median if view.study.estimate == "mean" else []
     but = f" (the median for {listed(medians, ALL)}, where there was no mean)" * bool(medians)
     estimate = (
         f"From draws, we took the posterior {view.study.estimate}{but} and the equal-tailed "
         f"{stated(view.interval)} interval."
     )
-    return " ".join([*same, *described, estimate])
+    return " ".join([*same, *described, *[estimate] * _has_draws(view)])
 
 
 def _method(view: StudyView, name: str, method: MethodView) -> str:
@@ -97,11 +128,24 @@ def _method(view: StudyView, name: str, method: MethodView) -> str:
     if method.model is None:
         options = f" with the options {setting(settings.options)}" if settings.options else ""
         return f"Method “{name}” was the function {settings.function}{options}."
+    who = f"Method “{name}”" if len(view.methods) > 1 else "We"
+    what = f", with {formulas(settings)}," if settings.formula else ""
+    analysis, terms = analysis_of(settings), view.first.terms
+    tested = f" Terms were tested by the {analysis.description}." * bool(terms)
+    if not settings.samples:
+        model = "a linear model" if analysis.estimator == "linear" else method.model.name
+        how = ", with Laplace's approximation" * (
+            analysis.estimator == "ml"
+            and "|" in (settings.formula or view.first.formula or "").partition("~")[2]
+        )
+        df = analysis.changed("wald").description.replace("Wald test", "Wald intervals")
+        return (
+            f"{who} fitted {model}{what} by {TITLES[analysis.estimator]}{how}, and gave "
+            f"{stated(view.interval)} {df}.{tested}"
+        )
     mcmc, how = settings.mcmc, method.model.samplers[method.sampler]["description"]
     thinned = f" (thinned by {mcmc['thin']})" if mcmc["thin"] > 1 else ""
     sampler = f"{method.sampler} sampler" + (f" ({how})" if how else "")
-    who = f"Method “{name}”" if len(view.methods) > 1 else "We"
-    what = f", with {formulas(settings.formula, settings.zero)}," if settings.formula else ""
     fitted = {parameter.name for parameter in method.model.parameters}
     if view.first.formula or settings.formula:  # it has only the parameters that its formula gives it
         estimated = view.estimates[view.estimates["method"] == name].dropna(subset="mean")
@@ -110,7 +154,7 @@ def _method(view: StudyView, name: str, method: MethodView) -> str:
     return (
         f"{who} fitted {method.model.name}{what} by the {sampler}, keeping "
         f"{counted(mcmc['chains'], 'chain')} of {counted(mcmc['draws'], 'draw')}{thinned}"
-        f"{_sweeps(view, name, mcmc)}{f', under the prior settings {given}' * bool(given)}."
+        f"{_sweeps(view, name, mcmc)}{f', under the prior settings {given}' * bool(given)}.{tested}"
     )
 
 
@@ -140,7 +184,7 @@ def _measures(view: StudyView) -> str:
             f"false-alarm rate of {stated(view.study.calibration.false_alarm)} for the whole study. {text}"
         )
     if len(view.tests):
-        text += f" A fit was significant when its interval lay wholly {describe_tests(view)}."
+        text += f" {significance_rule(view)}".replace(" is ", " was ").replace(" lies ", " lay ")
     if view.tests["null"].any():
         text += " Where the truth was null, the share of such fits is a false-positive rate."
     if view.tests["exaggeration"].notna().any():

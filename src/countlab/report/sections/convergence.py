@@ -10,7 +10,7 @@ from countlab.measures.performance import MEASURES
 from countlab.report.figures import chains, replicates
 from countlab.report.findings.verdicts import SHORTFALL
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, from_to, percent, significant
+from countlab.report.numbers import counted, from_to, percent, percent_range, significant
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.scenarios import Scenarios
 from countlab.report.view import StudyView
@@ -73,13 +73,17 @@ def messages(view: StudyView, folder: Folder) -> list[Block]:
     """Failures, reasons for not converging and warnings, each grouped by message."""
     fits = view.fits
     troubles = fits[fits["status"] != "ok"].assign(message=fits["reason"])
-    warned = fits.assign(status="warning", message=fits["warnings"].dropna().astype(str).str.split("\n"))
+    warned = fits.dropna(subset="warnings")
+    warned = warned.assign(status="warning", message=warned["warnings"].astype(str).str.split("\n"))
     notes = pd.concat([troubles, warned.explode("message")], ignore_index=True).dropna(subset="message")
     notes = notes[notes["message"] != ""]
     if notes.empty:
         return []
     # Messages that differ in their numbers alone have one cause.
-    notes["pattern"] = [re.sub(r"\d+(\.\d+)?(e[-+]?\d+)?", "#", str(text)) for text in notes["message"]]
+    patterns = {
+        text: re.sub(r"\d+(\.\d+)?(e[-+]?\d+)?", "#", str(text)) for text in notes["message"].unique()
+    }
+    notes["pattern"] = notes["message"].map(patterns)
     groups = sorted(
         notes.groupby(["method", "status", "pattern"]), key=lambda pair: (pair[0][1], -len(pair[1]))
     )
@@ -106,9 +110,14 @@ def status_finding(fits: pd.DataFrame) -> Finding:
         f"Of {counted(len(fits), 'fit')}, {f'{failed:,}' if failed else 'none'} failed "
         f"and {f'{unconverged:,}' if unconverged else 'none'} ended unconverged."
     )
+    mixing = fits["reason"][fits["status"] == "unconverged"].astype(str).str.contains("mixing|chain").any()
     text = [
         *(["Failed fits are left out of the results; their data sets are never redrawn."] if failed else []),
-        *(["Unconverged fits stay in the results. Longer chains may mend them."] if unconverged else []),
+        *(
+            ["Unconverged fits stay in the results." + " Longer chains may mend them." * bool(mixing)]
+            if unconverged
+            else []
+        ),
     ]
     counts = pd.crosstab(fits["method"], fits["status"]).reindex(
         columns=["ok", "unconverged", "failed"], fill_value=0
@@ -127,6 +136,32 @@ def status_finding(fits: pd.DataFrame) -> Finding:
     tone: Tone = "note" if mild else "bad" if lost > _FEW else "warn"
     size = 0 if mild else troubled.max()
     return Finding(tone, headline, " ".join(text), tuple(details) * (len(counts) > 1), size=size)
+
+
+def singular_findings(fits: pd.DataFrame) -> list[Finding]:
+    shares = (
+        fits.dropna(subset="singular")
+        .astype({"singular": float})
+        .groupby("method", sort=False)["singular"]
+        .mean()
+        if "singular" in fits
+        else pd.Series()
+    )
+    if not len(shares := shares[shares > 0]):
+        return []
+    details = tuple(f"{method}: {percent(share)} of its fits." for method, share in shares.items())
+    text = (
+        "An sd is estimated as 0, a correlation as 1 in size, or a dispersion at its limit. Such fits have "
+        "converged, and stay in the results."
+    )
+    return [
+        Finding(
+            "note",
+            f"{percent_range(shares)} of the fits by maximum likelihood are singular.",
+            text,
+            details * (len(details) > 1),
+        )
+    ]
 
 
 def targets_finding(targets: pd.DataFrame, scenarios: Scenarios, sizes: pd.Series) -> Finding:

@@ -1,5 +1,8 @@
 """Power, false positives and the size that a design needs."""
 
+import pandas as pd
+
+from countlab.fits.labels import is_test
 from countlab.report.findings.power import (
     POWER,
     false_positive_findings,
@@ -10,7 +13,7 @@ from countlab.report.findings.power import (
 )
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, stated
-from countlab.report.page import Block, Finding, Section
+from countlab.report.page import Block, Finding, Section, TextTable
 from countlab.report.sections.recovery import measure_picture
 from countlab.report.tables import FALSE_POSITIVES, TITLES, measures_table
 from countlab.report.view import StudyView
@@ -29,10 +32,21 @@ def findings(view: StudyView) -> list[Finding]:
     return [answer, *found] if answer else found
 
 
-def describe_tests(view: StudyView) -> str:
+def significance_rule(view: StudyView) -> str:
+    rules = [f"A test is significant when its p-value is under {round(1 - view.interval, 10):g}."] * any(
+        map(is_test, view.effects)
+    )
+    if not all(map(is_test, view.effects)):
+        rules.append(
+            f"A fit is significant when its {stated(view.interval)} interval lies wholly {_places(view)}."
+        )
+    return " ".join(rules)
+
+
+def _places(view: StudyView) -> str:
     """Where each effect's interval must lie."""
     places: dict[str, list[str]] = {}
-    for label in view.effects:
+    for label in (label for label in view.effects if not is_test(label)):
         nulls = dict.fromkeys(view.hypotheses.null(scenario, label) for scenario in view.scenarios.ids)
         place = " or ".join(f"{_SIDES[null.side]} {null.against:g}" for null in nulls)
         places.setdefault(place, []).append(label)
@@ -47,9 +61,7 @@ def power(view: StudyView, folder: Folder) -> Section:
     rows = view.performance[view.performance["parameter"].isin(view.effects)]
     drawn = rows[rows["parameter"].isin(view.effects[: view.room])]
     key = None if view.study.solve else size_key(view.scenarios)
-    text = (
-        f"A fit is significant when its {stated(view.interval)} interval lies wholly {describe_tests(view)}."
-    )
+    text = significance_rule(view)
     if (rows["measure"] == "exaggeration").any():
         text += (
             " “Wrong sign” is the share of significant fits that point the wrong way, and “exaggeration” is "
@@ -69,6 +81,8 @@ def power(view: StudyView, folder: Folder) -> Section:
     if len(view.scenarios) > 1 and not view.study.solve:
         for measure, (caption, aim) in figures.items():
             blocks += measure_picture(view, folder, drawn, measure, caption, aim, along=key)
+    if beside := _beside_false_positives(view):
+        blocks.append(folder.table("power_and_false_positives", *beside))
     table = measures_table(
         rows,
         view.scenarios,
@@ -81,3 +95,36 @@ def power(view: StudyView, folder: Folder) -> Section:
     return Section(
         "False positives" if view.tests["null"].all() else title, [*blocks, folder.table("power", *table)]
     )
+
+
+def _beside_false_positives(view: StudyView) -> tuple[TextTable, pd.DataFrame] | None:
+    """Each power with the false-positive rate of a scenario that differs only in true values and has no effect."""
+    tests, factors = view.tests, view.scenarios.factors
+    if tests["null"].all() or not tests["null"].any():
+        return None
+    real = tests[~tests["null"]]
+    # The keys that take the effect away are those with other values in the null scenarios than in the rest.
+    nulls, others = (
+        factors.loc[each["scenario"].unique()].astype(str) for each in (tests[tests["null"]], real)
+    )
+    same = [key for key in factors if not key.startswith("truth") or set(nulls[key]) & set(others[key])]
+    keys = ["method", "parameter", *same]
+    joined = tests.join(factors[same].astype(str), on="scenario")
+    paired = joined[~joined["null"]].merge(
+        joined[joined["null"]].drop_duplicates(keys), on=keys, suffixes=("", "_null")
+    )
+    if paired.empty:
+        return None
+    columns = ["method", "parameter", "scenario"]
+    rows = pd.concat(
+        paired[columns].assign(
+            measure=measure, estimate=paired[f"share{end}"], mcse=paired[f"mcse{end}"], n=paired[f"n{end}"]
+        )
+        for measure, end in (("power", ""), (FALSE_POSITIVES, "_null"))
+    )
+    caption = (
+        "Power beside the false-positive rate of the same design. Power that comes with too many false "
+        "positives is no gain"
+    )
+    titles = {measure: TITLES[measure] for measure in ("power", FALSE_POSITIVES)}
+    return measures_table(rows, view.scenarios, titles, caption, view.row_labels, folded=len(paired) > 24)

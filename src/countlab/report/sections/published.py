@@ -7,9 +7,13 @@ from countlab.data import Floats
 from countlab.errors import suggest
 from countlab.fits.labels import parameter_of
 from countlab.measures.agreement import STANDARD_ERRORS, agreement
+from countlab.measures.published import FALSE_ALARM
 from countlab.measures.statistics import STATISTICS
-from countlab.report.numbers import counted, listed, setting, significant, to_error
-from countlab.report.page import Finding, TextTable, Tone
+from countlab.report.figures.designs import beside_published
+from countlab.report.folder import Folder
+from countlab.report.numbers import counted, listed, setting, significant, stated, to_error, with_error
+from countlab.report.page import Block, Finding, Section, TextTable, Tone
+from countlab.report.tables import SHARES, TITLES
 from countlab.report.view import StudyView
 from countlab.study.keys.published import Published
 
@@ -86,3 +90,63 @@ def _finding(source: Published, rows: list[list[str]], problems: list[str]) -> F
     )
     text = f"The differences are in {listed(dict.fromkeys(row[0] for row in off))}." if off else ""
     return Finding("bad" if off else "warn", headline, text, tuple(dict.fromkeys([*details, *problems]))[:10])
+
+
+def simulation_tables(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
+    """A verdict on each source, and a section that starts with the picture."""
+    table, scenarios, findings = view.results.published, view.scenarios, []
+    rows, details = [], []
+    for row in table.itertuples():
+        scale = 100 if row.measure in SHARES else 1
+        figures = [
+            f"{scale * row.published:.6g}",
+            with_error(scale * row.estimate, scale * row.mcse),
+            significant(row.z, 2),
+        ]
+        rows.append(
+            [
+                *scenarios.values(row.scenario),
+                row.method,
+                row.parameter,
+                TITLES[row.measure],
+                *figures,
+                row.verdict,
+            ]
+        )
+        details.append(
+            f"{row.method}, {row.measure} of {row.parameter}{scenarios.at(row.scenario)}: {figures[0]} "
+            f"there and {figures[1]} here."
+        )
+    for source, own in table.assign(detail=details).groupby("source", sort=False):
+        off = own[own["verdict"] != "agrees"]
+        count = f"{len(own) - len(off):,} of" if len(off) else "all"
+        notes = " ".join(each.note for each in view.study.published if each.source == source and each.note)
+        headline = (
+            f"{source}: {count} {counted(len(own), 'figure')} agree with ours, within Monte Carlo error."
+        )
+        findings.append(Finding("bad" if len(off) else "good", headline, notes, tuple(off["detail"][:10])))
+    heads = [*map(scenarios.name, scenarios.keys), "Method", "Parameter", "Measure"]
+    shown = TextTable(
+        "Each published figure beside ours",
+        [*heads, "Published", "Ours", "z", "Verdict"],
+        rows,
+        len(heads),
+        TONES,
+        folded=len(rows) > 20,
+    )
+    caption = (
+        "Our figures against the published ones, with our 95% Monte Carlo intervals. A ring marks one that "
+        "differs."
+    )
+    rule = (
+        "z is the difference over both Monte Carlo errors. A figure differs if that difference is too "
+        "large for chance, once its "
+        "rounding and any stated tolerance are allowed for. A right study has such a figure at most "
+        f"{stated(FALSE_ALARM)} of the time."
+    )
+    blocks: list[Block] = [
+        folder.picture("published", beside_published(table), caption),
+        rule,
+        folder.table("published", shown, table),
+    ]
+    return findings, Section("Beside the published figures", blocks)

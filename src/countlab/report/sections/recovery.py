@@ -1,5 +1,6 @@
 """The findings, figures and tables of a study with a fixed truth."""
 
+import numpy as np
 import pandas as pd
 
 from countlab.report.figures import grid, replicates
@@ -13,7 +14,17 @@ from countlab.report.view import StudyView
 
 _BARS = "Bars and bands are 95% Monte Carlo intervals."
 _ZIP_COLUMNS, _ZIP_ROWS = 6, 4
-_MAIN = ("bias", "rmse", "coverage", "width", "power", FALSE_POSITIVES, "converged")
+_MAIN = (
+    "bias",
+    "median_bias",
+    "rmse",
+    "coverage",
+    "width",
+    "power",
+    FALSE_POSITIVES,
+    "converged",
+    "singular",
+)
 
 
 def findings(view: StudyView) -> list[Finding]:
@@ -37,8 +48,12 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
             "and that wrong model is the likely cause."
         )
     elif method.settings.formula:
-        fitted = formulas(method.settings.formula, method.settings.zero)
+        fitted = formulas(method.settings)
         causes[""] = f" The method fits {fitted}, which is not how the data were made."
+    elif method.model and not method.sampler:
+        causes[""] = (
+            " Wald's intervals hold only in large samples. With few groups, try `df: between_within`."
+        )
     elif method.model:
         causes[""] = " At a fixed truth, even an exact sampler need not reach the nominal level."
     pulls = view.results.prior_pull
@@ -106,6 +121,15 @@ def estimates(view: StudyView, folder: Folder) -> Section:
     rows = view.near(
         view.estimates[view.estimates["parameter"].isin(view.drawn)].dropna(subset=["mean", "truth"])
     )
+    unbounded = [
+        label
+        for each in view.methods.values()
+        if each.settings.estimator == "ml"
+        for label in each.settings.without_mean
+    ]
+    rows = rows[~rows["parameter"].isin(unbounded) & np.isfinite(rows["mean"])].replace(
+        [np.inf, -np.inf], np.nan
+    )
     if rows.empty:
         return Section("", [])
     caption = "Estimates against the truth, which is in black. "
@@ -115,6 +139,7 @@ def estimates(view: StudyView, folder: Folder) -> Section:
         caption += f"Each line is a {stated(view.interval)} interval."
     elif rows.groupby(["parameter", "scenario"])["truth"].nunique().min() == 1:
         caption += "A box holds the middle half of the replicates, and its whiskers the middle 95%."
+    caption += " These are each scenario's first replicates." * view.is_cut
     figure = replicates.estimates_against_truth(rows, view.scenarios.among(rows), view.is_single)
     blocks: list[Block] = [folder.picture("estimates", figure, caption)]
     rows = rows[rows["parameter"].isin(view.drawn[:_ZIP_COLUMNS])].dropna(subset=["lower", "upper"])
@@ -147,7 +172,7 @@ def _zip_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 def tables(view: StudyView, folder: Folder) -> Section:
     main = {measure: TITLES[measure] for measure in _MAIN}
     more = {measure: title for measure, title in TITLES.items() if measure not in _MAIN}
-    is_population = view.performance["parameter"].isin(view.population)
+    is_population = ~view.performance["parameter"].isin(view.pooled)
     population, pooled = view.performance[is_population], view.performance[~is_population]
     wanted = [
         ("", population, main, "Main measures of the population-level parameters"),

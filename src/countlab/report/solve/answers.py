@@ -1,7 +1,6 @@
 """What `solve` found, in words."""
 
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,12 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc, stdtr
 
 from countlab.measures.monte_carlo import Z
-from countlab.report.numbers import counted, percent, setting, significant, stated
+from countlab.report import words
+from countlab.report.numbers import counted, percent, setting, significant, stated, with_interval
 from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
 from countlab.study.results import StudyResults
-from countlab.study.solve.span import NEAR
+from countlab.study.solve.span import NEAR, null_fits
 
 _LEAST_SHORTFALL = 0.03  # of coverage
 _CONTRADICTS = 1e-4
@@ -87,14 +87,29 @@ def _answer(case: Case, results: StudyResults) -> Finding:
     goal = f"{case.target} for {search['parameter']}"
     if math.isnan(value):
         low, high = (setting(search["span"][end]) for end in ("low", "high"))
-        headline, text = f"no value of {search['key']} from {low} to {high} gives {goal}.", _nearest(case)
+        headline, text = (
+            f"no {'number' if case.is_size else 'value'} of {words.of_key(search['key'])} from {low} to "
+            f"{high} gives {goal}.",
+            _nearest(case),
+        )
     else:
-        headline, text = f"{goal} needs {_amount(search['key'], case.number(value))}.", _certainty(case)
-    cautions = list(_cautions(case, results))
+        headline, text = f"{goal} needs {words.amount(search['key'], case.number(value))}.", _certainty(case)
+    cautions, interval = list(_cautions(case, results)), results.settings[min(search["tried"])].levels[0]
+    if _is_liberal(case, interval):
+        headline = (
+            f"{headline[:-1]}, but do not plan on that: {case.solution.false_positives:.1%} of fits are "
+            "significant without any effect."
+        )
+        cautions.append(
+            "Choose a test that holds its level, such as one with `df: between_within`, or a model that "
+            "suits the data."
+        )
+    text = f"{text} {false_positives(case, interval)}".strip()
     if contradiction := _contradiction(case):
         headline = (
             f"{'the power' if search['measure'] == 'power' else 'the precision'} for {search['parameter']} "
-            f"does not rise steadily with {search['key']}, so the search has no answer to trust."
+            f"does not rise steadily with {words.of_key(search['key'])}, so the search has no answer to "
+            "trust."
         )
         text, cautions = "", [contradiction, *cautions]
     headline = f"With {case.name}, {headline}" if case.name else headline[0].upper() + headline[1:]
@@ -138,10 +153,25 @@ def _contradiction(case: Case) -> str:
     )
 
 
-def _amount(key: str, number: str) -> str:
-    if factor := re.fullmatch(r"design\.factors\.(.+)", key):
-        return f"{number} levels of {factor[1]}"
-    return f"{number} groups" if key == "design.groups" else f"{key} = {number}"
+def false_positives(case: Case, interval: float) -> str:
+    """A sentence, if the search has a `null_check`."""
+    share, mcse = (
+        getattr(case.solution, name, math.nan) for name in ("false_positives", "false_positives_mcse")
+    )
+    if math.isnan(share):
+        return ""
+    rate = with_interval(share, mcse, null_fits(case.search["budget"]), "{:.1%}".format)
+    return (
+        f"Without the effect, the false-positive rate is {rate}, where {stated(round(1 - interval, 10))} is "
+        "nominal."
+    )
+
+
+def _is_liberal(case: Case, interval: float) -> bool:
+    """Whether the false positives lie clearly, and by a fifth or more, above their nominal rate."""
+    share, nominal = getattr(case.solution, "false_positives", math.nan), 1 - interval
+    error = math.sqrt(nominal * interval / null_fits(case.search["budget"]))
+    return share > nominal + max(nominal / 5, 2.33 * error)
 
 
 def _certainty(case: Case) -> str:
@@ -160,7 +190,7 @@ def _certainty(case: Case) -> str:
 def _nearest(case: Case) -> str:
     is_power, curve = case.search["measure"] == "power", case.curve.dropna(subset="estimate")
     if curve.empty or (case.points["failed"].sum() == case.solution.fits):
-        return "No fit gave an interval for it: fits.csv has the reasons."
+        return "No fit gave a result for it: fits.csv has the reasons."
     # Of equally good values, the one at which the search looked hardest.
     tried = curve.merge(case.points[["value", "n"]], how="left").sort_values("n", ascending=False)
     best = tried.loc[tried["estimate"].idxmax() if is_power else tried["estimate"].idxmin()]

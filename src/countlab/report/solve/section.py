@@ -4,15 +4,19 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 
+from countlab.report import words
+from countlab.report.figures.designs import costs
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted
-from countlab.report.page import Block, Finding, Section, TextTable
+from countlab.report.numbers import counted, with_error
+from countlab.report.page import Block, Finding, Passage, Section, TextTable
 from countlab.report.solve.answers import Case, answers, cases, grid_of
+from countlab.report.solve.costs import cheapest, money, rivals
 from countlab.report.solve.figures import curves
+from countlab.report.solve.protocol import paragraph
 from countlab.report.view import StudyView
 
 _MOST_FINDINGS = 3
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_PARAGRAPHS = 12, 6
 
 
 def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
@@ -36,19 +40,37 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
         "In the sections below, each value tried is a scenario. The findings and figures rest on those "
         "near the answer, which have most of the fits. The tables have them all.",
     ]
+    chosen = found
+    if tables := dict(list(rivals(view.results).items())[:_MOST_PANELS]):
+        caption = (
+            "The cost of the least design that meets the target, with its 95% Monte Carlo interval. The "
+            "cheapest is orange."
+        )
+        blocks.insert(
+            1, folder.picture("costs", costs(tables, next(iter(tables.values()))["axis"].iloc[0]), caption)
+        )
+        chosen = [found[rows["best"].idxmax()] for rows in tables.values()]
+    paragraphs = [(case.name, text) for case in chosen[:_MOST_PARAGRAPHS] if (text := paragraph(view, case))]
+    blocks[1:1] = [
+        Passage("For the protocol" + f", with {name}" * bool(name), text) for name, text in paragraphs
+    ]
     if len(findings) > _MOST_FINDINGS:
         findings = [_together(found, findings)]
+    findings = cheapest(view.results)[:_MOST_FINDINGS] + findings
     return [replace(each, size=math.inf) for each in findings], Section("The search", blocks)
 
 
 def _together(found: list[Case], findings: list[Finding]) -> Finding:
     met = [case for case in found if not math.isnan(case.solution.value)]
     met.sort(key=lambda case: case.solution.value)
-    key, doubts = found[0].search["key"], sum(each.tone == "warn" for each in findings)
-    headline = f"No value of {key} in the range meets the target."
+    key, doubts = words.of_key(found[0].search["key"]), sum(each.tone == "warn" for each in findings)
+    headline = f"Nothing in the range of {key} meets the target."
     if met:
         least, most = (case.number(case.solution.value) for case in (met[0], met[-1]))
-        headline = f"Across {len(found)} cases, the target needs {key} from {least} to {most}."
+        headline = (
+            f"Across {len(found)} cases, the target needs "
+            f"{words.amount(found[0].search['key'], f'{least} to {most}')}."
+        )
     text = f"In {counted(doubts, 'case')} there is no answer, or it comes with a warning." if doubts else ""
     details = tuple(f"{each.headline} {each.text}" for each in findings[:100])
     return Finding("warn" if doubts else "note", headline, text, details, folded=len(details) > _MOST_PANELS)
@@ -62,7 +84,12 @@ def _table(found: list[Case], view: StudyView) -> TextTable:
         answer = (
             ["none in the range", ""] if math.isnan(row.value) else [case.number(row.value), case.interval]
         )
-        target = f"{case.target} for {row.parameter}"
+        target = words.in_text(f"{case.target} for {row.parameter}")
         rows.append([*grid.values(row.scenario), row.method, target, *answer, f"{row.fits:,}"])
-    columns = [*labels, found[0].search["key"], "95% Monte Carlo interval", "fits"]
+        if hasattr(row, "false_positives"):
+            rows[-1].append(with_error(100 * row.false_positives, 100 * row.false_positives_mcse))
+        rows[-1] += [money(row.cost)] if hasattr(row, "cost") else []
+    further = {"false_positives": "false positives, %", "cost": "cost"}
+    columns = [*labels, words.of_key(found[0].search["key"]), "95% Monte Carlo interval", "fits"]
+    columns += [title for name, title in further.items() if name in view.results.solutions]
     return TextTable("The value that just meets the target.", columns, rows, labels=len(labels))

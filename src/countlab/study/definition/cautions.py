@@ -44,7 +44,14 @@ def of_settings(study: Study, folder: Path) -> Iterator[str]:
 
 def _meant(name: str, method: MethodSettings, study: Study, folder: Path) -> str | None:
     model = load_model(method.model or study.model, folder)
-    if method.model is None and is_ours(name) and load_model(name, folder).name != model.name:
+    if name in ("ml", "quasi", "linear") and "estimator" not in method.model_fields_set:
+        return "estimator"
+    if (
+        method.model is None
+        and method.estimator != "linear"
+        and is_ours(name)
+        and load_model(name, folder).name != model.name
+    ):
         return "model"
     return "sampler" if method.sampler is None and name in list(model.samplers)[1:] else None
 

@@ -7,16 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from countlab.errors import InputError, suggest
+from countlab.fits.labels import label_of_test
 from countlab.io.yaml_file import read_yaml
 from countlab.models.interface import Model, Parameter
 from countlab.study.definition import cautions
+from countlab.study.definition.published import read_tables
 from countlab.study.definition.scenario import resolve_scenario
 from countlab.study.identity import plain
 from countlab.study.keys import grid
 from countlab.study.keys.checking import check_keys
 from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import Study, Target
-from countlab.study.manifest import Manifest, Scenario, saved_fit_key
+from countlab.study.manifest import FORMULA_KEYS, Manifest, Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.solve.searches import begin_searches
 from countlab.study.sources.saved_fit import open_fit
@@ -64,6 +66,7 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
         except InputError as error:
             raise InputError(f"{error} (In scenario {id_}.)" if varied else error) from None
     _check_published(base, list(scenarios.values()))
+    _check_labels(base, list(scenarios.values()))
     first = next(iter(studies.values()))
     used = [spec for s in scenarios.values() for spec in (s.model, *(m.model for m in s.methods.values()))]
     models = {spec: _describe(load_model(spec, folder)) for spec in dict.fromkeys(used) if spec}
@@ -78,6 +81,7 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
         VERSION,
         str(folder),
         cautions=[*base.cautions, *cautions.of_saved_fit(first, folder)],
+        published=read_tables(base, scenarios, folder),
     )
 
 
@@ -112,14 +116,14 @@ def _scenario_study(document: Mapping[str, Any], values: Mapping[str, Any], fold
 
 def _from_fit(document: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A study with `truth.posterior`, with what it takes from that fit."""
-    for key in ("design", "formula", "zero", "priors", "data"):
+    for key in ("design", *FORMULA_KEYS, "priors", "data"):
         if document.get(key):
             raise InputError(f"{key} does not apply here: it comes from the fit in truth.posterior.")
     model = load_model(document["model"], folder) if isinstance(document.get("model"), str) else None
     fitted = open_fit(document["truth"], "posterior", folder, model)
     if "model" not in document and not (fitted.built_in or fitted.model.samplers):
         raise InputError(f"model is missing: say where the fit's '{fitted.model.name}' is, as FILE.py:NAME.")
-    taken = {"model": fitted.model.name, "formula": fitted.coding.formula, "zero": fitted.coding.zero}
+    taken = {"model": fitted.model.name, "formula": fitted.coding.formula, **fitted.coding.further}
     return taken | document | {"priors": plain(fitted.priors)}
 
 
@@ -147,6 +151,19 @@ def _check_published(study: Study, scenarios: list[Scenario]) -> None:
         if table.method is not None and table.method not in methods:
             remedy = suggest(table.method, sorted(methods))
             raise InputError(f"published[{index}].method: there is no method '{table.method}'. {remedy}")
+
+
+def _check_labels(study: Study, scenarios: list[Scenario]) -> None:
+    dumped = study.model_dump()
+    known = {label_of_test(term) for each in scenarios for term in each.terms} | set(study.estimands)
+    for each in scenarios:
+        known |= {
+            *each.values,
+            *(f"{name}[{label}]" for name, labels in each.labels.items() for label in labels),
+        }
+    for key in study.labels.keys() - known:
+        if "." in key.partition("[")[0] and grid.look_up(dumped, key) is None:
+            raise InputError(f"labels: the study has no key {key}. {suggest(key, sorted(known))}")
 
 
 def _describe(model: Model) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
 from countlab.study.definition.costs import data_cost
-from countlab.study.definition.methods import EXTRA_MARK, fitted_model, resolve_method
+from countlab.study.definition.methods import EXTRA_MARK, check_terms, fitted_model, resolve_method
 from countlab.study.identity import computing_fingerprint, digest, plain
 from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import MethodSettings, Study, Target
@@ -74,9 +74,13 @@ def resolve_scenario(
         also=list(formulas.also),
         centres=formulas.centres,
         estimate=study.estimate,
+        dispersion=formulas.dispersion,
+        terms=list(dict.fromkeys(study.tests)),
         labels={each.name: list(map(str, layout.coords[each.dims[0]])) for each in vectors},
     )
     resolved = {name: resolve_method(name, m, study, scenario, source, folder) for name, m in methods.items()}
+    if all(method.function for method in resolved.values()):
+        check_terms(scenario.terms, source.plan.recipe, layout, "the formula")
     cautions.warn(cautions.of_settings(study, folder))
     if source.key not in checked:
         checked.add(source.key)
@@ -89,8 +93,14 @@ def _formulas(study: Study, model: Model, design: dict[str, Any] | None) -> Form
     formula = study.formula if takes_terms(model) or design is not None else None
     if takes_terms(model) and formula is None and design:
         formula = design.pop("formula", None)
-    texts = [text for method in study.methods.values() for text in (method.formula, method.zero) if text]
-    return Formulas(formula, study.zero, sorted(set(texts)) if study.data or takes_terms(model) else [])
+    texts = [
+        text
+        for method in study.methods.values()
+        for text in (method.formula, method.zero, method.dispersion)
+        if text
+    ]
+    also = sorted(set(texts)) if study.data or takes_terms(model) else []
+    return Formulas(formula, study.zero, also, dispersion=study.dispersion)
 
 
 def _sizes(source: Source, study: Study) -> dict[str, int]:

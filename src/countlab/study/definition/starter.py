@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +11,26 @@ import pandas as pd
 
 from countlab.data import CountData, Design, Values
 from countlab.errors import InputError
+from countlab.fits.approximation import Approximated
 from countlab.fits.fitted import Fitted
-from countlab.fits.labels import first_few, without_mirrors
+from countlab.fits.labels import first_few, label_of_test, without_mirrors
 from countlab.fits.prior_advice import prior_flags
 from countlab.fits.residual_checks import residual_notice
+from countlab.fits.verdicts import convergence_problem
 from countlab.formula.columns import labels_key
 from countlab.formula.frames import INTERCEPT, column_names, to_frame
 from countlab.formula.recipe import Recipe
+from countlab.formula.terms import term_label
 from countlab.io.labels import fold
 from countlab.models.checks import check_truth, resolve_priors
 from countlab.models.interface import Model, Parameter
-from countlab.models.structure import takes_terms
+from countlab.models.structure import has_trials, takes_terms
 from countlab.study.definition import study_text as text
+from countlab.study.definition.generating import generating_fit, with_drawable_left_side
 from countlab.study.definition.pilot import question
 
-FORMULA = "y ~ treated + (1 | site)"
-"""That of a formula model's starter study."""
+NAMED = {path.stem: path for path in sorted(Path(__file__).with_name("starters").glob("*.yaml"))}
+"""The commented studies of common designs."""
 _REPLICATES, _FITS_TO_SOLVE = 100, 1000
 
 
@@ -37,10 +42,21 @@ class Starter(NamedTuple):
     notices: list[str]
 
 
+def named_study(name: str, replicates: int | None) -> str | None:
+    path = NAMED.get(name.lower().replace("-", "_"))
+    text = path and path.read_text(encoding="utf-8")
+    return re.sub(r"(?m)^replicates: \d+", f"replicates: {replicates}", text) if text and replicates else text
+
+
+def starter_formula(model: Model) -> str:
+    return f"y{' | trials(n)' * has_trials(model)} ~ treated + (1 | site)"
+
+
 def starter_design(model: Model) -> dict[str, Any]:
     if takes_terms(model):
         treated = {"distribution": "bernoulli", "per": "site", "balanced": True}
-        return {"factors": {"site": 10}, "observations": 10, "covariates": {"treated": treated}}
+        columns = {"treated": treated} | ({"n": {"value": 12}} if has_trials(model) else {})
+        return {"factors": {"site": 10}, "observations": 10, "covariates": columns}
     design = {f"{grouping}s": size for grouping, size in zip(model.levels, (10, 4), strict=False)}
     design["observations"] = (100, 20, 15)[len(model.levels)]
     return design
@@ -55,7 +71,7 @@ def plain_study(model: Model, reference: str, replicates: int | None) -> str:
     key, size = next(iter(design.items()))
     notes = {"observations": "rows in each " + (model.levels[-1] if model.levels else "data set")}
     if takes_terms(model):
-        head |= {"formula": FORMULA, "zero": "~ 1" * model.has_zero_part}
+        head |= {"formula": starter_formula(model), "zero": "~ 1" * model.has_zero_part}
         notes = {"factors": "a row for each combination of their levels", "observations": "rows in each"}
         labels = {"b": [INTERCEPT, "treated"], "sigma": ["1|site"], "zero_b": [INTERCEPT]}
         truth, priors, key, size = _by_label(truth, labels), {}, "factors.site", size["site"]
@@ -73,19 +89,28 @@ def plain_study(model: Model, reference: str, replicates: int | None) -> str:
 
 def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: int | None) -> Starter:
     """The study of a formula model solves for a size. Any other has a grid of sizes."""
+    described, methods, cautions = fitted.description, {}, residual_notice(fitted)
+    if isinstance(fitted, Approximated):
+        cautions += filter(None, [convergence_problem(fitted.source)])
+        fitted, methods = generating_fit(fitted)
+        reference = reference if "ml" in methods else fitted.model.name
+    fitted = with_drawable_left_side(fitted)
     model, design = fitted.model, fitted.data.design
     solves, truth, notices = takes_terms(model), _estimates(fitted), _prior_notices(fitted)
-    cautions = [
-        f"The pilot's fit is in doubt, and so is any size planned on it. {each}"
-        for each in residual_notice(fitted)
-    ]
+    cautions = [f"The pilot's fit is in doubt, and so is any size planned on it. {each}" for each in cautions]
     head: dict[str, Any] = {"title": None, "cautions": cautions, "model": reference}
     about_truth = ["The fitted values. Change an effect to the smallest that matters to you."]
     if solves:
         settings, solve = question(fitted)
+        if any(method.get("test") for method in methods.values()) and "power" in solve:
+            term = term_label(
+                fitted.coding.terms_of_columns(design, "")[design.coefs.index(solve["parameter"][2:-1])]
+            )
+            head["tests"], solve["parameter"] = [term], label_of_test(term)
+        solve |= {"null_check": True} if "power" in solve else {}
         factor = solve["vary"].partition("design.factors.")[2]
         head["title"] = f"How many {f'levels of {factor}' if factor else 'copies of each row'} are needed?"
-        head |= {"formula": fitted.coding.formula, "zero": fitted.coding.zero}
+        head |= {"formula": fitted.coding.formula, **fitted.coding.further}
         settings = {"data": table_name, **settings}
         about = "Your own rows, with more or fewer levels of a factor. A list gives levels in their order."
         vectors = (each for each in fitted.population if each.dims)
@@ -93,8 +118,13 @@ def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: in
         about_truth.append(
             "A pilot's estimates are uncertain: `truth: {draws: TRACE.nc}` averages over them."
         )
-        notes = {"parameter": "any coefficient", "power": "or `width`, of the interval"}
+        notes = {
+            "parameter": "any coefficient",
+            "power": "or `width`, of the interval",
+            "null_check": "also find the false-positive rate",
+        }
         last = text.block("solve", "Find the least size that meets the target.", solve, notes)
+        last += text.block("methods", "How each data set is analysed.", methods, {}) if methods else ""
     else:
         design = replace(design, coefs=_column_names(design.coefs))
         head["title"], about, settings, grid = _grid_of_sizes(fitted, design, table_name)
@@ -103,12 +133,14 @@ def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: in
     defaults = resolve_priors(model, {}, len(design.coefs))
     priors = {key: _brief(value) for key, value in fitted.priors.items() if np.any(value != defaults[key])}
     parts = [
-        text.opening(head, replicates or (_FITS_TO_SOLVE if solves else _REPLICATES), solves),
-        text.block("design", f"{about}\nThe fit was: {fitted.description}.", settings, {}),
+        text.opening(
+            head, replicates or (_FITS_TO_SOLVE * (4 if methods else 1) if solves else _REPLICATES), solves
+        ),
+        text.block("design", f"{about}\nThe fit was: {described}.", settings, {}),
         text.truth_block(model, "\n".join(about_truth + notices), truth),
-        text.priors_block(model, priors),
+        "" if methods else text.priors_block(model, priors),
         last,
-        text.closing(solves),
+        "" if methods else text.closing(solves),
     ]
     table = (
         to_frame(CountData(fitted.data.y, _as_written(design)), named=solves) if "data" in settings else None
@@ -202,6 +234,11 @@ def _estimates(fitted: Fitted) -> Values:
 
 def _estimate(fitted: Fitted, parameter: Parameter) -> Any:
     """The median of a positive scalar. Means keep a covariance valid, and coefficients in step."""
+    if isinstance(fitted, Approximated):  # a truth must lie just inside any boundary
+        value = fitted.source.estimate.values[parameter.name]
+        if parameter.support == "correlation":
+            return value * (0.99 if fitted.source.estimate.singular else 1)
+        return value if parameter.dims else np.clip(value, 1e-6, 1e6)
     average = np.median if parameter.support in ("positive", "probability") else np.mean
     return average(
         fitted.draws.posterior[parameter.name], axis=(0, 1, 2) if parameter.level == "shared" else (0, 1)

@@ -23,7 +23,7 @@ traces: none  # or keep the draws of every fit: `population` or `all`
 
 
 def opening(head: Mapping[str, Any], replicates: int, solves: bool = False) -> str:
-    """`head` has the title, the model and any formulas."""
+    """`head` has the title, the model, and any formulas and tests."""
     note = "data sets in each scenario; 100 give a 95% coverage to within about 4 points"
     return _OPENING.format(
         head="\n".join(_entry(key, value) for key, value in head.items() if value),

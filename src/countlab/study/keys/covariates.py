@@ -2,16 +2,26 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, Strict, model_validator
 
-from countlab.study.keys.checking import Keys, Number, Positive, Share
+from countlab.study.keys.checking import Keys, Number, Positive
 
-_KEYS_BY_DISTRIBUTION = {
+Expression = Annotated[str, Strict()]
+NUMBERS = {
     "normal": ("mean", "sd"),
     "uniform": ("low", "high"),
     "bernoulli": ("p",),
-    "categorical": ("levels", "shares"),
+    "categorical": (),
+    "exponential": ("mean",),
+    "gamma": ("mean", "sd"),
+    "lognormal": ("mean", "sd"),
+    "beta": ("mean", "sd"),
+    "poisson": ("mean",),
+    "negbinomial": ("mean", "alpha"),
+    "t": ("df", "mean", "scale"),
 }
+"""Those of each distribution."""
+_KEYS = NUMBERS | {"categorical": ("levels", "shares")}
 _MAX_LEVELS = 1000
 _SHARE_TOLERANCE = 0.005  # so that 0.33 stands for a third
 ROWS = ("observation",)
@@ -19,15 +29,42 @@ ROWS = ("observation",)
 
 
 class Covariate(Keys):
-    """One covariate. A bare name, such as `uniform`, takes that distribution's defaults."""
+    """One column. A bare name, such as `uniform`, takes that distribution's defaults.
 
-    distribution: Literal["normal", "uniform", "bernoulli", "categorical"] = "normal"
-    mean: Number = 0.0
-    sd: Positive = 1.0
-    low: Number = 0.0
-    high: Number = 1.0
-    p: Share = 0.5
-    """The chance of a 1."""
+    Each of a distribution's numbers may be an expression that reads the factors and the other columns.
+    """
+
+    distribution: Literal[
+        "normal",
+        "uniform",
+        "bernoulli",
+        "categorical",
+        "exponential",
+        "gamma",
+        "lognormal",
+        "beta",
+        "poisson",
+        "negbinomial",
+        "t",
+    ] = "normal"
+    value: str | None = None
+    """In place of a distribution, an expression such as `period >= start`."""
+    mean: Number | Expression = 0.0
+    """Of the values themselves, also for `lognormal`."""
+    sd: Positive | Expression = 1.0
+    """For `normal`, `gamma`, `lognormal` and `beta`."""
+    low: Number | Expression = 0.0
+    """The lower end of a `uniform`."""
+    high: Number | Expression = 1.0
+    """Its upper end."""
+    p: Annotated[Number, Field(ge=0, le=1)] | Expression = 0.5
+    """The probability of a 1."""
+    alpha: Positive | Expression | None = None
+    """For `negbinomial`, whose variance is mean + mean^2 / alpha."""
+    df: Positive | Expression | None = None
+    """The degrees of freedom of a `t`."""
+    scale: Positive | Expression = 1.0
+    """What a `t` is multiplied by."""
     levels: Annotated[int, Field(ge=2, le=_MAX_LEVELS)] | Annotated[list[str], Field(min_length=2)] = 3
     """How many categories, or their names. The first is the baseline."""
     shares: list[Positive] | None = None
@@ -37,6 +74,8 @@ class Covariate(Keys):
     levels has `group` and `subgroup`."""
     balanced: bool = False
     """Give each value its share as nearly as whole numbers allow, in random order."""
+    within: str | None = None
+    """Balance it within each level of this column, and as nearly as possible over all."""
 
     @model_validator(mode="before")
     @classmethod
@@ -45,12 +84,25 @@ class Covariate(Keys):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for owner, keys in _KEYS_BY_DISTRIBUTION.items():
-            for key in keys:
-                if owner != self.distribution and getattr(self, key) != Covariate.model_fields[key].default:
-                    raise ValueError(f"'{key}' goes with `distribution: {owner}`, not {self.distribution}")
-        if self.low >= self.high:
+        changed = self.model_dump(exclude_defaults=True)
+        for key in sorted(changed.keys() - {"value"}) if self.value is not None else ():
+            raise ValueError(f"'{key}' does not go with `value`, which is worked out from other columns")
+        for owner, keys in _KEYS.items():
+            for key in changed.keys() & set(keys) - set(_KEYS[self.distribution]):
+                raise ValueError(f"'{key}' goes with `distribution: {owner}`, not {self.distribution}")
+        for key, number in self.numbers.items():
+            if number is None or (
+                key == "mean"
+                and key not in self.model_fields_set
+                and self.distribution not in ("normal", "t")
+            ):
+                raise ValueError(f"`distribution: {self.distribution}` needs its '{key}'")
+        if isinstance(self.low, float) and isinstance(self.high, float) and self.low >= self.high:
             raise ValueError(f"low ({self.low:g}) must be below high ({self.high:g})")
+        if self.within and not self.balanced:
+            raise ValueError("'within' goes with `balanced: true`")
+        if self.balanced and self.expressions:
+            raise ValueError("'balanced' needs a number for p, and not an expression")
         if len(set(self.categories)) < len(self.categories):
             raise ValueError("levels names a category twice")
         if self.shares is not None and len(self.shares) != len(self.categories):
@@ -58,6 +110,18 @@ class Covariate(Keys):
         if self.balanced and not self.outcomes:
             raise ValueError(f"'balanced' goes with bernoulli or categorical, not {self.distribution}")
         return self
+
+    @property
+    def numbers(self) -> dict[str, Any]:
+        return (
+            {"value": self.value}
+            if self.value is not None
+            else {key: getattr(self, key) for key in NUMBERS[self.distribution]}
+        )
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        return {key: each for key, each in self.numbers.items() if isinstance(each, str)}
 
     @property
     def unit(self) -> tuple[str, ...]:
@@ -72,7 +136,7 @@ class Covariate(Keys):
     def chances(self) -> list[float]:
         """Of each of the `outcomes`."""
         if self.distribution == "bernoulli":
-            return [1 - self.p, self.p]
+            return [1 - float(self.p), float(self.p)]
         shares = self.shares or [1.0] * len(self.categories)
         return [share / sum(shares) for share in shares]
 

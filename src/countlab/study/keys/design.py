@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field, field_validator
 
 from countlab.study.keys.checking import Count, Keys, Number, Whole
-from countlab.study.keys.covariates import Covariate
+from countlab.study.keys.covariates import Covariate, Expression
 
 Sizes = Count | Annotated[list[Count], Field(min_length=1)]
 
@@ -33,6 +33,8 @@ class TableSettings(Keys):
     """The column that names each row's group."""
     subgroup: str | None = None
     """The column that names each row's subgroup."""
+    weights: str | None = None
+    """The column that says how often each row occurred."""
     drop_missing: bool = False
     """Leave out rows with a missing value in a column used."""
     read: dict[str, str | list[str]] = Field(default_factory=dict)
@@ -49,12 +51,16 @@ class DesignSettings(TableSettings):
     """How many groups. With `data`, its groups are thinned or repeated to make this many."""
     subgroups: Sizes | None = None
     """Subgroups in each group: one number, or one for each group."""
-    observations: Sizes | None = None
-    """Rows in each combination of the factors, or in each lowest group: one number, or one for each."""
+    observations: Sizes | Expression | None = None
+    """Rows in each combination of the factors, or in each lowest group: one number, one for each, or an
+    expression such as `5 + people`."""
+    keep: Expression | None = None
+    """An expression that is true for the rows that are observed. It may read the counts."""
     coefficients: Count | None = None
     """How many, the intercept included. Default: as the truth needs, or 2 under `truth: prior`."""
     covariates: dict[str, Covariate] | None = None
-    """Distributions by name. Default: independent standard normals x1, x2..."""
+    """Columns by name, each drawn or worked out from others. For a model with fixed levels, the default is
+    independent standard normals x1, x2 and so on."""
     correlation: Number | list[list[Number]] = 0.0
     """Of the normal scores behind the covariates: one number for every pair, or a matrix."""
     offset: Covariate | None = None

@@ -25,6 +25,7 @@ _FIXED_KEYS = (
     "aims",
     "cautions",
     "published",
+    "labels",
     "calibration",
     "max_fits",
 )

@@ -1,6 +1,8 @@
 """A study's `published` block: figures to set beside the results."""
 
-from pydantic import field_validator
+from typing import Self
+
+from pydantic import Field, field_validator, model_validator
 
 from countlab.errors import suggest
 from countlab.measures.statistics import STATISTICS, quantile_of
@@ -22,9 +24,18 @@ class Published(Keys):
     """How far apart two right answers may be, in posterior standard deviations."""
     note: str | None = None
     """A remark to print with the table."""
-    values: Figures
-    """For each parameter, its figures by statistic: mean, sd, median, a quantile such as `2.5%`,
-    rhat_chunked, rhat_as_printed, n_eff, n_eff_chunks (a list) or acceptance."""
+    table: str | None = None
+    """A CSV file with a simulation study's figures. It has a column for each key that varies, and `method`,
+    `parameter`, `measure`, `value`, and `n` or `mcse`. A `tolerance` column allows a known gap."""
+    values: Figures = Field(default_factory=dict)
+    """For one fit: each parameter's figures by statistic: mean, sd, median, a quantile such as
+    `2.5%`, rhat_chunked, rhat_as_printed, n_eff, n_eff_chunks (a list) or acceptance."""
+
+    @model_validator(mode="after")
+    def _check_form(self) -> Self:
+        if (self.table is None) != ("values" in self.model_fields_set):
+            raise ValueError("must have either `values` or a `table`")
+        return self
 
     @field_validator("values")
     @classmethod

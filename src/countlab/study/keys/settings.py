@@ -28,14 +28,24 @@ class McmcSettings(Keys):
 
 
 class MethodSettings(Keys):
-    """One way to analyse each data set: a model's sampler, or a function."""
+    """One way to analyse each data set: a model with an estimator, or a function."""
 
+    estimator: Literal["posterior", "ml", "quasi", "linear"] = "posterior"
+    """The posterior, maximum likelihood, quasi-likelihood or least squares."""
+    test: Literal["wald", "lrt", "bootstrap"] | None = None
+    """How it tests the terms in the study's `tests`. Default: `wald`."""
+    df: Literal["none", "residual", "between_within"] | Positive | None = None
+    """The denominator's degrees of freedom. Default: `residual` for `quasi` and `linear`, and else `none`."""
+    resamples: Count | None = None
+    """How many data sets the bootstrap test simulates. Default: 999."""
     model: str | None = None
     """The model to fit. Default: the study's."""
     formula: str | None = None
     """The formula to fit. Default: the study's."""
     zero: str | None = None
     """The formula of its zero part. Default: the study's."""
+    dispersion: str | None = None
+    """The formula of its log dispersion. Default: the study's."""
     sampler: str | None = None
     """Default: the model's first."""
     priors: dict[str, Any] = Field(default_factory=dict)
@@ -47,7 +57,7 @@ class MethodSettings(Keys):
     save_warmup: bool = False
     """Keep the warm-up draws in the traces too."""
     function: str | None = None
-    """A Python function, as `file.py:name` or `package.module:name`. This runs the code that it names."""
+    """A function, as `file.py:name`, `package.module:name` or `file.R:name`. This runs that code."""
     options: dict[str, Any] = Field(default_factory=dict)
     """Keyword arguments for the function."""
     time_limit: Positive | None = None
@@ -55,7 +65,7 @@ class MethodSettings(Keys):
     parameters: dict[str, str | None] = Field(default_factory=dict)
     """The true parameter that each of this method's estimates, where the names differ; null for none."""
 
-    @field_validator("formula", "zero")
+    @field_validator("formula", "zero", "dispersion")
     @classmethod
     def _check_syntax(cls, text: str | None) -> str | None:
         for part in filter(None, split_at_bar(text) if text and "~" in text else [text]):
@@ -101,7 +111,10 @@ class Study(TableSettings):
     """The model that generates the data: a name, or `file.py:name`, which runs that file."""
     zero: str | None = None
     """The formula of a zero-inflated or hurdle model's zero part. Default: `~ 1`."""
+    dispersion: str | None = None
+    """A formula for the log of the dispersion, such as `~ treated`."""
     seed: Whole = 1
+    """With the same seed, a study gives the same numbers."""
     replicates: Count | Target | None = None
     """Data sets in each scenario, or a target of precision. With `solve`, the most fits for each method."""
     solve: Solve | None = None
@@ -111,7 +124,7 @@ class Study(TableSettings):
     """The population-level values, each a number or a distribution, in order or by label. `{draws: fit.nc}`
     takes them from a saved fit. `prior` and `{posterior: fit.nc}` make a calibration study."""
     priors: dict[str, Any] = Field(default_factory=dict)
-    """Changes to the model's default priors."""
+    """Changes to the model's default priors, for the methods that sample."""
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
     """Values for any dotted keys of this file. Every combination is a scenario."""
     scenarios: list[dict[str, Any]] = Field(default_factory=list)
@@ -120,6 +133,8 @@ class Study(TableSettings):
     """Leave out every scenario that has all the values of one of these mappings."""
     methods: dict[str, MethodSettings] = Field(default_factory=dict)
     """By name. All see the same data sets. Default: one, named after the model."""
+    tests: list[str] = Field(default_factory=list)
+    """Terms of the formula to test. Each gives rows such as `test[treated]`, with a `p_value`."""
     estimands: dict[str, str | Estimand] = Field(default_factory=dict)
     """Derived quantities by name, such as `exp(mu_beta[x1])`."""
     mcmc: McmcSettings = McmcSettings()
@@ -134,6 +149,8 @@ class Study(TableSettings):
     calibration: CalibrationSettings = CalibrationSettings()
     published: list[Published] = Field(default_factory=list)
     """Figures to set beside the results."""
+    labels: dict[str, str] = Field(default_factory=dict)
+    """Words that the report uses for a dotted key or a parameter, as in `design.factors.site: clinics`."""
     batch_size: Count | None = None
     """Replicates in each stored file. It changes no result. Default: chosen from the cost of a fit."""
     max_fits: Count = 10_000_000

@@ -15,11 +15,15 @@ class Solve(Keys):
     between: list[Number]
     """The lowest and the highest value to try."""
     parameter: str
-    """The scalar or the estimand whose intervals count."""
+    """The scalar or the estimand whose intervals count, or a test such as `test[treated]`."""
     power: Share | None = None
-    """The least share of intervals that must leave out the null value."""
+    """The least share of fits that must be significant."""
     width: Positive | None = None
     """The largest mean width of the intervals."""
+    null_check: bool = False
+    """Simulate the answer's design again without the effect, and give its false-positive rate."""
+    cost: str | None = None
+    """What a design costs, such as `500 * site + 20 * rows`. A factor stands for its number of levels."""
 
     @field_validator("between")
     @classmethod

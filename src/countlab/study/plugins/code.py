@@ -2,9 +2,10 @@
 
 import ast
 import hashlib
+import re
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, reduce
 from importlib import import_module
 from importlib.machinery import PathFinder
@@ -57,7 +58,7 @@ def load(spec: str, base: Path) -> Any:
         raise _undefined(where, name, list(vars(module))) from None
 
 
-def check_function(spec: str, base: Path) -> None:
+def check_python_function(spec: str, base: Path) -> None:
     """Refuse a missing file, a syntax error or a name that the code never binds. Runs nothing."""
     where, name = _split(spec)
     nodes = list(ast.walk(_parse(_source(spec, base)[0])))
@@ -72,6 +73,8 @@ def fingerprint(spec: str, base: Path) -> str:
     """A hash of the user's file, and of the user's modules that it imports. Empty for our own models."""
     if is_ours(spec):
         return ""
+    if is_r(spec):
+        return _hash(r_sources(spec, base).values())
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=spec) if ":" not in spec else ():
         spec = f"{entry.module}:{entry.attr}"
     path, root = _source(spec, base)
@@ -82,15 +85,35 @@ def fingerprint(spec: str, base: Path) -> str:
     for file in files:
         found = dict.fromkeys(_imported_files(file, root, package))
         files += [other for other in found if other not in files]
-    contents = (read_source(file).replace(b"\r\n", b"\n") for file in files)
-    return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16]
+    return _hash(map(read_source, files))
+
+
+def _hash(contents: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"\0".join(each.replace(b"\r\n", b"\n") for each in contents)).hexdigest()[:16]
+
+
+def is_r(spec: str) -> bool:
+    return spec.rpartition(":")[0].strip().endswith((".R", ".r"))
+
+
+def r_sources(spec: str, base: Path) -> dict[Path, bytes]:
+    """The file, and those that it names in source(), which lie relative to it."""
+    check_file(path := base / Path(spec.rpartition(":")[0].strip()).expanduser())
+    files = [path.resolve()]
+    for file in files:
+        names = re.findall(
+            r"""\bsource\(\s*(?:file\s*=\s*)?["']([^"']+)""", read_source(file).decode(errors="replace")
+        )
+        found = dict.fromkeys((files[0].parent / name).resolve() for name in names)
+        files += [each for each in found if each not in files and each.is_file()]
+    return {file: read_source(file) for file in files}
 
 
 def _split(spec: str) -> tuple[str, str]:
     where, _, name = (part.strip() for part in spec.rpartition(":"))
     dotted = name.split(".") + ([] if where.endswith(".py") else where.split("."))
     if not all(part.isidentifier() for part in dotted):
-        raise InputError(f"'{spec}' must have the form file.py:name or package.module:name.")
+        raise InputError(f"'{spec}' must have the form file.py:name, file.R:name or package.module:name.")
     return where, name
 
 

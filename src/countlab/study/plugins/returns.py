@@ -1,15 +1,18 @@
-"""Read what a user's function returns, as draws or as point estimates."""
+"""Read what a user's function returns, as draws or as point estimates, and any tests."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countlab.data import Floats
-from countlab.errors import InputError, suggest
+from countlab.errors import CountlabWarning, InputError, suggest
+from countlab.fits.labels import is_test
 from countlab.formula.frames import INTERCEPT
-from countlab.study.plugins.outcome import POINT_FIELDS, Outcome
+from countlab.study.plugins.outcome import IGNORED, POINT_FIELDS, Outcome
 
 _FEWEST_DRAWS = 4
 _POINT_FORM = "{'name': {'estimate': ..., 'se': ...}}"
@@ -17,7 +20,71 @@ _POINT_FORM = "{'name': {'estimate': ..., 'se': ...}}"
 
 def read_result(result: Any, data: pd.DataFrame) -> Outcome:
     """Raises `InputError` for a form that we do not know, and for NaN or infinite estimates."""
-    named = _by_name(result, data)
+    if getattr(result, "estimator", "posterior") != "posterior":  # our own Fit
+        return _from_fit(result)
+    named = dict(_by_name(result, data))
+    tests = {
+        str(name): _p_value(name, named.pop(name)) for name in list(named) if _is_test(name, named[name])
+    }
+    covariance = named.pop("covariance") if isinstance(named.get("covariance"), pd.DataFrame) else None
+    outcome = _estimates(named, data) if named or not tests else Outcome(points={})
+    return replace(outcome, tests=tests, root=None if covariance is None else _root(covariance, outcome))
+
+
+def _is_test(name: Any, value: Any) -> bool:
+    return is_test(str(name)) and isinstance(value, Mapping) and "p_value" in value
+
+
+def _p_value(name: Any, fields: Mapping[str, Any]) -> float:
+    _ignore(
+        [key for key, value in fields.items() if key != "p_value" and pd.isna(value) is not True],
+        f"of '{name}'",
+    )
+    p_value = _numbers(name, fields["p_value"])
+    if p_value.size != 1 or not 0 <= p_value.item() <= 1:
+        raise InputError(f"The p_value of '{name}' must be one number from 0 to 1, not {p_value}.")
+    return p_value.item()
+
+
+def _ignore(keys: Iterable[Any], where: str) -> None:
+    for key in keys:
+        message = f"{IGNORED} '{key}' {where}. It reads: {', '.join(POINT_FIELDS)}."
+        warnings.warn(message, CountlabWarning, stacklevel=1)
+
+
+def _root(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, Floats] | None:
+    """By the names of its columns. One that is not finite gives no errors."""
+    names, matrix = list(map(str, covariance.columns)), _numbers("covariance", covariance, finite=False)
+    scalars = [name for name, point in (outcome.points or {}).items() if point.ndim == 1]
+    if matrix.shape != (len(names),) * 2 or set(names) - set(scalars):
+        raise InputError(
+            "The function's covariance must have a row and a column for some of the scalars that it "
+            "estimates, by name."
+        )
+    if not (np.isfinite(matrix).all() and (sds := np.sqrt(np.abs(np.diag(matrix)))).all()):
+        return None
+    variances, axes = np.linalg.eigh(matrix / np.outer(sds, sds))
+    return dict(zip(names, sds[:, None] * axes * np.sqrt(np.maximum(variances, 0)), strict=True))
+
+
+def _from_fit(fit: Any) -> Outcome:
+    estimated, table = fit._estimated, fit.summary()[list(POINT_FIELDS)]
+    root = np.where(table["se"].isna() | np.isinf(table["se"]), np.nan, estimated.estimate.root)
+    by_label = (
+        dict(zip(table.index, each, strict=True))
+        for each in (table.to_numpy(), root.T, estimated.df[:, None])
+    )
+    facts = {"loglik": fit.loglik, "aic": fit.aic, "singular": fit.singular}
+    return Outcome(
+        points=next(by_label),
+        root=next(by_label),
+        df=next(by_label),
+        facts=facts,
+        problem="" if fit.converged else fit.verdict,
+    )
+
+
+def _estimates(named: Mapping[Any, Any], data: pd.DataFrame) -> Outcome:
     is_point = [isinstance(value, Mapping) or np.isscalar(value) for value in named.values()]
     if not named:
         raise InputError("The function returned no parameters.")
@@ -54,7 +121,11 @@ def _by_name(result: Any, data: pd.DataFrame) -> Mapping[Any, Any]:
     if hasattr(getattr(result, "trace", None), "posterior"):  # our own Fit
         return _by_name(result.trace, data)
     if isinstance(result, Mapping):
-        return _by_name(result["posterior"], data) if "posterior" in result else result
+        if "posterior" not in result:
+            return result
+        tests = {name: value for name, value in result.items() if _is_test(name, value)}
+        _ignore(result.keys() - {"posterior", *tests}, "beside the function's 'posterior'")
+        return {**_by_name(result["posterior"], data), **tests}
     raise InputError(
         f"The function returned {type(result).__name__}. Return {{'name': draws}}, an ArviZ trace, "
         f"{_POINT_FORM} or a data frame."
@@ -63,10 +134,12 @@ def _by_name(result: Any, data: pd.DataFrame) -> Mapping[Any, Any]:
 
 def _from_frame(frame: pd.DataFrame) -> Mapping[Any, Any]:
     """One row a parameter if there is a column `estimate`, and otherwise one row a draw."""
-    if "estimate" in frame:
+    tests = "p_value" in frame and all(is_test(str(name)) for name in frame.get("parameter", frame.index))
+    if "estimate" in frame or tests:
         rows = frame.set_index("parameter") if "parameter" in frame else frame
         if rows.index.has_duplicates:
             raise InputError(f"The function returned '{rows.index[rows.index.duplicated()][0]}' twice.")
+        _ignore(rows.columns.difference(POINT_FIELDS), "in the function's data frame")
         return rows[rows.columns.intersection(POINT_FIELDS)].to_dict("index")
     if "parameter" in frame or pd.api.types.is_string_dtype(frame.index):
         raise InputError("A data frame of point estimates needs a column 'estimate'.")

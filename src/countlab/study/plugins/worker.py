@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from multiprocessing.connection import Connection, Pipe
+from multiprocessing.connection import Pipe
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -30,7 +30,7 @@ class Worker:
         self, spec: str, base: Path, options: Mapping[str, Any] | None = None, time_limit: float | None = None
     ):
         self.spec, self.base, self.options, self.time_limit = spec, base, dict(options or {}), time_limit
-        self._child: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._child: tuple[subprocess.Popen[bytes], Any] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -44,11 +44,25 @@ class Worker:
             self._stop()
         if self._child is None:
             self._start()
-            loaded = self._ask((self.spec, self.base, pinned()), max(_LOADING_SECONDS, self.time_limit or 0))
+            loaded = self._answer(self._greeting(), max(_LOADING_SECONDS, self.time_limit or 0), None)
             if loaded.error:
                 self._stop()
                 return loaded
-        return self._ask((data, seed, self.options), self.time_limit)
+        return self._answer(self._request(data, seed), self.time_limit, data)
+
+    def _greeting(self) -> Any:
+        return self.spec, self.base, pinned()
+
+    def _request(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> Any:
+        return data, seed, self.options
+
+    def _answer(self, request: Any, limit: float | None, data: "pd.DataFrame | None") -> Outcome:
+        answer = self._ask(request, limit)
+        return answer if isinstance(answer, Outcome) else self._outcome(answer, data)
+
+    def _outcome(self, answer: Any, data: "pd.DataFrame | None") -> Outcome:
+        """Of a child that cannot send one itself."""
+        raise NotImplementedError
 
     def _start(self) -> None:
         ours, theirs = Pipe()
@@ -62,7 +76,7 @@ class Worker:
             )
         self._child = process, ours
 
-    def _ask(self, request: tuple[Any, ...], limit: float | None) -> Outcome:
+    def _ask(self, request: Any, limit: float | None) -> Any:
         assert self._child is not None
         process, pipe = self._child
         started = time.monotonic()

@@ -38,7 +38,7 @@ def compile_samplers(study: Manifest) -> None:
     done = set()
     for scenario in study.scenarios.values():
         for method in scenario.methods.values():
-            if (kind := (method.model, method.sampler, len(scenario.coefs))) not in done:
+            if (kind := (method.model, method.sampler, method.estimator, len(scenario.coefs))) not in done:
                 done.add(kind)
                 with Fitter(scenario, method, Path(study.folder)) as fitter:
                     fitter.warm_up(open_source(scenario, Path(study.folder)).draw(0)[0])
@@ -65,6 +65,7 @@ def fit_batch(
                 _keep_draws(traces, row, record, fitter)
             if method.function:
                 in_workers += record.cpu_seconds
+                attrs |= {"versions": to_json(record.outcome.versions)} if record.outcome.versions else {}
             if row < opening:
                 failures += record.status == "failed"
                 if failures == opening:
@@ -79,7 +80,7 @@ def fit_attrs(fitter: Fitter) -> dict[str, Any]:
     attrs = standard_attrs(
         model=(fitter.model or fitter.true_model).name,
         priors=method.priors,
-        sampler=str(method.sampler or method.function),
+        sampler=str(method.sampler or method.function or "none"),
         seed=fitter.scenario.seed,
     )
     return attrs | method.mcmc | {"method": method.name}

@@ -202,7 +202,7 @@ def _by_label(true: BoundModel, fitted: BoundModel, renames: Renames) -> Matchin
         )
         alike = namesake is None or _alike(quantity, namesake)
         places = np.full(len(labels), _ABSENT)
-        if alike and (not predictor.prefix or predictor in shared):
+        if alike and predictor in shared:
             places = _places(labels, namesake)
             places[places == _ABSENT] = _TRULY_ZERO if name in vanishing else _ABSENT
         claimed = [at for each, _ in matching._counterparts if each.name == name for at in each.at.flat]

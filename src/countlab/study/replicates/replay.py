@@ -37,6 +37,15 @@ def replay(
         tree = Fitted(
             fitter.model, analysed, fitter.priors, record.outcome.chains, scenario.seed, recipe, attrs
         ).to_tree()
+    elif fitter.model and record.outcome.points and fitter.estimator:
+        from countlab.fits.estimated import Estimated  # SciPy is slow to import
+
+        recipe = fitter.coder.recipe if fitter.coder else source.plan.recipe
+        assert recipe
+        tree = Estimated.fit(
+            fitter.analysis, fitter.model, fitter.analysed(data), recipe, scenario.seed
+        ).to_tree()
+        tree.attrs |= attrs
     else:
         frame = to_frame(data, takes_terms(source.model))
         observed = xr.Dataset(
@@ -55,6 +64,10 @@ def replay(
             tree["posterior"] = _dataset(
                 record.estimates, fitter, {"chain": range(chains), "draw": range(draws)}
             )
+    if record.tests:
+        tree["tests"] = xr.Dataset(
+            {"p_value": ("test", list(record.tests.values()))}, {"test": list(record.tests)}
+        )
     if record.truth:
         tree["truth"] = _dataset(record.truth, fitter, {})
     return tree, record

@@ -46,6 +46,8 @@ def reuse_batch(
 ) -> bool:
     """Write the files that fitting would, if an earlier run kept these fits. Returns whether one did."""
     scenario, method = fitter.scenario, fitter.method
+    if scenario.terms:
+        return False
     if not (fitter.model and method.traces and (earlier := _earlier_folders(results, fitter, replicates))):
         return False
     started, (old_summaries, old_traces) = time.process_time(), earlier

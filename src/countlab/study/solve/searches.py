@@ -4,12 +4,14 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from countlab.errors import InputError, suggest
+from countlab.fits.labels import is_test, label_of_test
 from countlab.measures.quantities import Scalar, parameters_of
 from countlab.measures.significance import Null, is_null
 from countlab.study.identity import plain
@@ -19,13 +21,17 @@ from countlab.study.keys.settings import Study
 from countlab.study.keys.solve import Solve
 from countlab.study.manifest import Manifest, Scenario
 from countlab.study.replicates.estimands import derive
-from countlab.study.solve.span import Span, first_round
+from countlab.study.solve.designs import cost_of
+from countlab.study.solve.span import Span, first_round, null_fits
+from countlab.study.sources.hypotheses import largest, tested_columns
 from countlab.study.sources.source import open_source
 
 Resolver = Callable[[str, Any, Path], Manifest]
 """From a study's name, document and folder to a manifest with the document's scenarios."""
 Fits = Mapping[str, Mapping[float, int]]
 """For each search, the replicates of each value."""
+Answers = Mapping[str, Mapping[str, float]]
+"""For each search, the value that each method needs."""
 
 _GRID_KEYS = ("grid", "scenarios", "exclude")
 _LEAST_GAP = 1 / 30  # of the range: the log of an effect must stay finite where the range starts at none
@@ -71,22 +77,66 @@ def begin_searches(resolve: Resolver, name: str, document: Any, folder: Path) ->
             "span": asdict(spans[id_]),
             "budget": studies[id_].replicates,
         }
+        if solve.null_check:
+            searches[id_]["null"] = _null_values(solve, label, ends[0], folder)
+        if solve.cost is not None:
+            searches[id_]["cost"] = solve.cost
+            cost_of(solve.cost, open_source(ends[0], folder))
     study = replace(lows, study=stored | {"model": lows.study["model"]}, searches=searches)
     return with_fits(resolve, study, {id_: first_round(spans[id_], searches[id_]["budget"]) for id_ in spans})
 
 
-def with_fits(resolve: Resolver, study: Manifest, fits: Fits) -> Manifest:
-    """The study with a scenario for each of these values. Each search's `tried` gives them by ID."""
+def with_fits(resolve: Resolver, study: Manifest, fits: Fits, answers: Answers | None = None) -> Manifest:
+    """The study with a scenario for each of these values. Each search's `tried` gives them by ID.
+
+    With the final `answers`, a search that has a `null` also gets `nulls`: by method, the scenario of its
+    answer without the effect.
+    """
     points, replicates, searches = [], {}, dict(study.searches)
     for id_, counts in fits.items():
         search = searches[id_] = study.searches[id_] | {"tried": {}}
-        for value, count in counts.items():
+        for value, size in counts.items():
             points.append(search["values"] | {search["key"]: plain(value)})
             point = grid.scenario_id(points[-1])
-            replicates[point], search["tried"][point] = count, plain(value)
+            replicates[point], search["tried"][point] = size, plain(value)
+    checking: dict[str, list[str]] = {}
+    for id_, by_method in (answers or {}).items():
+        if "null" not in (search := searches[id_]):
+            continue
+        search["nulls"] = {}
+        for method, value in (
+            (method, value) for method, value in by_method.items() if not math.isnan(value)
+        ):
+            values = search["values"] | {search["key"]: plain(value)} | search["null"]
+            point = search["nulls"][method] = grid.scenario_id(values)
+            if point not in replicates:
+                points.append(values)
+                checking[point] = []
+            checking.get(point, []).append(method)
+            replicates[point] = max(replicates.get(point, 0), null_fits(search["budget"]))
     unlimited = _listing(study.study, points) | {"max_fits": 2**62}  # a budget is not spent on every value
     found = resolve(study.name, unlimited, Path(study.folder)).resized(replicates)
+    for point, names in checking.items():
+        scenario = found.scenarios[point]
+        found.scenarios[point] = replace(scenario, methods={name: scenario.methods[name] for name in names})
     return replace(found, study=study.study, searches=searches)
+
+
+def _null_values(solve: Solve, label: str, scenario: Scenario, folder: Path) -> dict[str, int]:
+    """The keys that take the tested effect away."""
+    source = open_source(scenario, folder)
+    if solve.width or label in scenario.estimands:
+        what = "a `width`" if solve.width else f"the estimand '{label}'"
+        raise InputError(
+            f"solve.null_check needs the power of a coefficient or a term, and not {what}. Leave it out."
+        )
+    if not is_test(label):
+        return {f"truth.{label}": 0}
+    if (columns := tested_columns(source.plan.recipe, source.layout, label[len("test[") : -1])) is None:
+        raise InputError(
+            f"solve.null_check cannot take the effect away, because {label} names no term of the formula."
+        )
+    return {f"truth.b[{source.layout.coefs[k]}]": 0 for k in columns}
 
 
 def with_scenario(resolve: Resolver, study: Manifest, id_: str) -> Manifest:
@@ -94,8 +144,11 @@ def with_scenario(resolve: Resolver, study: Manifest, id_: str) -> Manifest:
     numbers = map(float, re.findall(r"=(-?\d+\.?\d*(?:e[-+]\d+)?)(?=,|$)", id_))
     for value in numbers:
         for search_id, search in study.searches.items():
-            named = grid.scenario_id(search["values"] | {search["key"]: plain(value)}) == id_
-            if named and value in Span(**search["span"]).candidates:
+            values = search["values"] | {search["key"]: plain(value)}
+            if "null" in search and grid.scenario_id(values | search["null"]) == id_:
+                answers = dict.fromkeys(study.scenarios[next(iter(search["tried"]))].methods, value)
+                return with_fits(resolve, study, {search_id: {value: 1}}, {search_id: answers})
+            if grid.scenario_id(values) == id_ and value in Span(**search["span"]).candidates:
                 tried = {
                     key: dict.fromkeys(each["tried"].values(), 1) for key, each in study.searches.items()
                 }
@@ -152,6 +205,10 @@ def _orient(span: Span, solve: Solve, ends: list[Scenario], folder: Path) -> tup
             f"solve.parameter: {scalar.label} cannot be 0, so it has no power. Solve for a `width`, or name "
             "an estimand that has `against`."
         )
+    if solve.width and is_test(scalar.label):
+        raise InputError(
+            f"solve.parameter: {scalar.label} has no interval, and so no width. Name a coefficient."
+        )
     if span.step:
         step = size_step(ends[1], solve.vary, folder)
         if span.high // step * step < span.low:
@@ -180,7 +237,12 @@ def _is_null(scenario: Scenario, label: str, folder: Path) -> bool:
 def _true_value(scenario: Scenario, label: str, folder: Path, replicate: int = 0) -> tuple[Scalar, float]:
     known = {name.replace(" ", ""): each for name, each in true_scalars(scenario, folder, replicate).items()}
     if label.replace(" ", "") not in known:
+        if is_test(label) and any(method.function for method in scenario.methods.values()):
+            source = open_source(scenario, folder)
+            columns = tested_columns(source.plan.recipe, source.layout, label[len("test[") : -1])
+            return Scalar(label, "", 0.0), largest(source.draw(replicate)[1].get("b"), columns)
         remedy = suggest(label, [scalar.label for scalar, _ in known.values()])
+        remedy = f"Add `tests: [{label[len('test[') : -1]}]` to the study." if is_test(label) else remedy
         raise InputError(f"solve.parameter: there is no scalar or estimand '{label}'. {remedy}")
     return known[label.replace(" ", "")]
 
@@ -197,7 +259,7 @@ def size_step(scenario: Scenario, key: str, folder: Path) -> int:
 def true_scalars(scenario: Scenario, folder: Path, replicate: int = 0) -> dict[str, tuple[Scalar, float]]:
     """Each population-level scalar and estimand by its label, with its true value in one replicate."""
     source = open_source(scenario, folder)
-    data, values = source.draw(replicate)
+    data, values = next(each for k in count(replicate) if (each := source.draw(k))[1])
     found: dict[str, tuple[Scalar, float]] = {}
     for name, quantity in parameters_of(source.model, data.design).items():
         if quantity.parameter.level == "population":
@@ -205,4 +267,7 @@ def true_scalars(scenario: Scenario, folder: Path, replicate: int = 0) -> dict[s
             found |= {scalar.label: (scalar, value) for scalar, value in pairs}
     for name, value in derive(scenario.estimands, values, data.design, source.model).items():
         found[name] = Scalar(name, "", math.nan)._replace(**scenario.tests.get(name, {})), float(value)
+    for term in scenario.terms:
+        columns = tested_columns(source.plan.recipe, source.layout, term)
+        found[label_of_test(term)] = Scalar(label_of_test(term), "", 0.0), largest(values.get("b"), columns)
     return found

@@ -78,6 +78,11 @@ def next_round(
     return dict(sorted(grown.items()))
 
 
+def null_fits(budget: int) -> int:
+    """How many the check of an answer without its effect takes."""
+    return max(budget // 5, 1000 if budget >= 1000 else 2)
+
+
 def most_rounds(budget: int) -> int:
     """The first one included."""
     total = rounds = 0

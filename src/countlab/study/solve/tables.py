@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Floats
+from countlab.fits.labels import is_test
 from countlab.measures.monte_carlo import standard_error
+from countlab.measures.performance import rejects
 from countlab.measures.significance import Null, is_significant
 from countlab.study.identity import plain
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.solve.curve import Solution, solve
+from countlab.study.solve.designs import costs, outline_at
 from countlab.study.solve.span import Span, next_round
 from countlab.study.storage.estimates import factor_cells, load_summaries
 from countlab.study.storage.summaries import ENDS
@@ -20,29 +23,52 @@ from countlab.study.storage.summaries import ENDS
 _CURVE_ROWS = 100
 
 
-def next_fits(study: Manifest, results: Path) -> dict[str, dict[float, int]]:
-    """For each search, the replicates that each value should have after another round."""
-    fits = {}
+def next_fits(
+    study: Manifest, results: Path
+) -> tuple[dict[str, dict[float, int]], dict[str, dict[str, float]] | None]:
+    """For each search, the replicates that each value should have after another round.
+
+    Once none has more to try, also each method's answer.
+    """
+    fits, answers, finished = {}, {}, True
     for id_, search in study.searches.items():
         done = {value: study.scenarios[point].replicates for point, value in search["tried"].items()}
-        solutions = [_solve(search, found) for found in _outcomes(study, results, search).values()]
-        doubtful = [values for each in solutions if (values := each.doubtful)]
+        solutions = {name: _solve(search, found) for name, found in _outcomes(study, results, search).items()}
+        doubtful = [values for each in solutions.values() if (values := each.doubtful)]
         fits[id_] = next_round(Span(**search["span"]), done, doubtful, search["budget"])
-    return fits
+        answers[id_] = {name: each.answer.value for name, each in solutions.items()}
+        finished &= fits[id_] == done
+    return fits, answers if finished else None
 
 
 def solution_tables(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
-    rows = defaultdict(list)
+    rows, varied = defaultdict(list), {key for search in study.searches.values() for key in search["values"]}
     for id_, search in sorted(study.searches.items()):
         cells = factor_cells(study, study.scenarios[next(iter(search["tried"]))])
-        del cells[search["key"]]
+        cells = {key: cell for key, cell in cells.items() if key != search["key"] and key in varied}
         for method, outcomes in _outcomes(study, results, search).items():
             front, solution = {"scenario": id_, **cells, "method": method}, _solve(search, outcomes)
             found = {"parameter": search["parameter"], **plain(solution.answer._asdict())}
-            rows["solutions"].append(front | found | {"fits": sum(map(len, outcomes.values()))})
+            found["fits"] = sum(map(len, outcomes.values()))
+            if "null" in search:
+                found |= _false_positives(study, results, search, method)
+            if "cost" in search:
+                found |= costs(study, search, solution.answer)
+            rows["solutions"].append(front | found)
+            if outline := outline_at(study, search, solution.answer.value):
+                rows["solution_designs"].append(front | outline)
             rows["solution_points"] += [front | _point(search, *pair) for pair in sorted(outcomes.items())]
             rows["solution_curves"] += [front | row for row in _curve(search, solution)]
     return {name: pd.DataFrame(table, dtype=object) for name, table in rows.items()}
+
+
+def _false_positives(study: Manifest, results: Path, search: dict[str, Any], method: str) -> dict[str, float]:
+    """Among the fits that gave a result."""
+    found = {"estimate": np.nan, "mcse": np.nan}
+    if point := search.get("nulls", {}).get(method):
+        outcomes = _of_fits(results, study.scenarios[point], study.scenarios[point].methods[method], search)
+        found = _point(search, 0, outcomes[~np.isnan(outcomes)])
+    return {"false_positives": found["estimate"], "false_positives_mcse": found["mcse"]}
 
 
 def _solve(search: dict[str, Any], outcomes: dict[float, Floats]) -> Solution:
@@ -63,6 +89,9 @@ def _of_fits(results: Path, scenario: Scenario, method: Method, search: dict[str
     summaries = load_summaries(results, scenario, method, range(scenario.replicates))
     for k, scalar in enumerate(summaries.scalars):
         if scalar.label == search["parameter"]:
+            if is_test(scalar.label):
+                p_values = summaries.values["p_value"][:, k]
+                return np.where(np.isnan(p_values), np.nan, rejects(p_values, scenario.levels[0]))
             lower, upper = (summaries.values[end][0, :, k] for end in ENDS)
             if search["measure"] == "width":
                 return np.where(np.isfinite(upper - lower), upper - lower, np.nan)

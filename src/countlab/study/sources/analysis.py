@@ -1,61 +1,79 @@
 """The design that a method with another formula makes of a scenario's data sets."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from countlab.data import Design
-from countlab.errors import InputError
+from countlab.errors import InputError, suggest
 from countlab.formula.recipe import Recipe, plan_recipe
 from countlab.formula.syntax import split_at_bar
+from countlab.io.labels import fold
 from countlab.models.interface import Model
-from countlab.models.structure import takes_terms
-from countlab.study.manifest import Method
+from countlab.models.structure import predictors_of, takes_terms
+from countlab.study.manifest import FORMULA_KEYS, Method
 from countlab.study.sources.coding import OFFSET, Coder, columns_of, learn_coder, with_offset
 from countlab.study.sources.source import Source
 
 
-def method_formulas(
-    source: Source, model: Model, formula: str | None, zero: str | None
-) -> tuple[str | None, str | None]:
-    """A method's two formulas, with the study's for any that it leaves out. None where its design stays."""
-    recipe = source.plan.recipe if takes_terms(source.model) else None
-    if formula is None and recipe is None:
-        if takes_terms(model) or zero is not None:
+def method_formulas(source: Source, model: Model, given: Mapping[str, Any]) -> dict[str, str | None]:
+    """A method's `FORMULA_KEYS`, with the study's for any that it leaves out. None where its design stays."""
+    recipe, found = (
+        source.plan.recipe if takes_terms(source.model) else None,
+        {key: given[key] for key in FORMULA_KEYS},
+    )
+    if found["formula"] is None and recipe is None:
+        if takes_terms(model) or any(found.values()):
             raise InputError(
                 f"It is missing, and the study's model '{source.model.name}' has none to pass on."
             )
-        return None, None
+        return found
+    own, true = predictors_of(model), predictors_of(source.model)
     if recipe is not None:
-        formula = formula or recipe.formula.replace(f" offset({OFFSET}) +", "", source.plan.adds_offset)
-        if zero is None and model.has_zero_part and split_at_bar(formula)[1] is None:
-            zero = recipe.zero
-    planned = _recipe(source, model, str(formula), zero)
-    same = recipe and takes_terms(model) and (planned.formula, planned.zero) == (recipe.formula, recipe.zero)
-    return (None, None) if same else (formula, zero)
+        found["formula"] = found["formula"] or recipe.formula.replace(
+            f" offset({OFFSET}) +", "", source.plan.adds_offset
+        )
+        for name in {each.name for each in own[1:]} - {"zero" if split_at_bar(found["formula"])[1] else ""}:
+            found[name] = found[name] or recipe.further.get(name)
+    planned = _recipe(source, model, found)
+    same = (
+        recipe
+        and takes_terms(model)
+        and own[0] == true[0]
+        and (planned.formula, planned.further) == (recipe.formula, recipe.further)
+    )
+    return dict.fromkeys(found) if same else found
 
 
-def method_coder(source: Source, model: Model, formula: str, zero: str | None) -> Coder:
+def method_coder(source: Source, model: Model, formulas: Mapping[str, Any]) -> Coder:
     plan = source.plan
-    recipe = _recipe(source, model, formula, zero).with_centres(plan.centres)
-    return learn_coder(recipe, model, lambda rng: columns_of(plan.draw(rng)), plan.layout.rows, plan.outcomes)
+    recipe = _recipe(source, model, formulas).with_centres(plan.centres)
+    return learn_coder(recipe, model, plan.whole, plan.layout.rows, plan.outcomes)
 
 
 def fitted_layout(source: Source, model: Model, method: Method) -> tuple[Model, Design]:
     """A method's model, bound to the design that it fits."""
-    layout = (
-        method_coder(source, model, method.formula, method.zero).layout if method.formula else source.layout
-    )
+    layout = method_coder(source, model, vars(method)).layout if method.formula else source.layout
     return model.bind(layout), layout
 
 
-def _recipe(source: Source, model: Model, formula: str, zero: str | None) -> Recipe:
-    design = source.plan.draw(np.random.default_rng(0))
+def _recipe(source: Source, model: Model, formulas: Mapping[str, Any]) -> Recipe:
+    design = source.layout if source.plan.recipe else source.plan.draw(np.random.default_rng(0))
     data = source.plan.recipe or Recipe.of_design(design)
     grouping = {tier: column for tier, column in data.grouping.items() if tier in model.levels}
-    recipe = plan_recipe(formula, model=model, zero=zero, **grouping)
-    if recipe.parts[""].response not in ("", data.response):
+    recipe = plan_recipe(**{key: formulas[key] for key in FORMULA_KEYS}, model=model, **grouping)
+    if recipe.parts[""].response not in ("", data.response) and data.response not in recipe.left.value.names:
         raise InputError(f"The counts are called '{data.response}', not '{recipe.response}'.")
+    known = [data.response, *columns_of(design)]
+    for name in (
+        (*recipe.left.value.names, *recipe.left.trial_columns)
+        if recipe.response != data.response or recipe.left.trials
+        else ()
+    ):
+        if name and fold(name) not in map(fold, known) and recipe.left != data.left:
+            raise InputError(f"There is no column '{name}' in the data. {suggest(name, known)}")
     implicit = source.plan.adds_offset or (not design.columns and design.offset.any())
     return (
         replace(recipe, formula=with_offset(recipe.formula))

@@ -63,10 +63,10 @@ def _learn(
 ) -> dict[str, Any]:
     design = {key: value for key, value in design.items() if key != "formula" or formulas.formula is None}
     plan, rng = plan_columns(model, design, formulas, folder, resized=False)[0], np.random.default_rng(0)
-    draws = int(np.clip(_ROWS // plan.rows, _FEWEST_DRAWS, _MOST_DRAWS)) if plan.settings.drawn else 1
+    draws = int(np.clip(_ROWS // plan.rows, _FEWEST_DRAWS, _MOST_DRAWS)) if plan.drawn or plan.sizes else 1
     learned: dict[str, list[Any]] = {}
     for _ in range(draws):
-        columns, once = plan.draw(rng), dict[str, Any]()
+        columns, once = plan.draw(rng, whole=not learned), dict[str, Any]()
         for call in calls:
             try:
                 Evaluator(ModelFrame(columns), once, frozen=False).factor(call)

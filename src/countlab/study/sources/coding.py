@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -14,8 +15,9 @@ from countlab.errors import InputError
 from countlab.formula.columns import Columns, ModelFrame
 from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import to_frame
-from countlab.formula.recipe import Recipe
+from countlab.formula.recipe import Recipe, numbers_of, whole_numbers
 from countlab.models.interface import Model
+from countlab.models.structure import predictors_of
 
 OFFSET = "offset"
 """The column that holds `design.offset`."""
@@ -29,10 +31,41 @@ _CHECKED_ROWS = 20_000  # in further draws, which find a logarithm of a value th
 class Coder:
     recipe: Recipe
     layout: Design
+    is_linear: bool = False
 
-    def code(self, columns: Columns) -> Design:
-        design = self.recipe.code(columns, self.layout.rows)
-        return _with_levels(design, lambda prefix, k, _: self.layout.parts[prefix].terms[k].levels)
+    def code(self, columns: Columns, unchanged: Collection[str] = ()) -> Design:
+        """The `unchanged` columns are as in the layout, and so are the group terms that read no others."""
+        known = {
+            prefix: self.layout.parts[prefix].terms
+            for prefix, names in self._read_by_terms.items()
+            if names <= set(unchanged)
+        }
+        design = self.recipe.code(columns, None if columns else self.layout.rows, known)
+        return _with_terms(design, lambda prefix, k, _: self.layout.parts[prefix].terms[k])
+
+    @cached_property
+    def _read_by_terms(self) -> dict[str, set[str]]:
+        return {
+            prefix: {
+                name
+                for bar in part.bars
+                for name in (*bar.by, *(n for term in bar.terms for f in term for n in f.names))
+            }
+            for prefix, part in self.recipe.parts.items()
+        }
+
+    def recoded(self, data: CountData) -> CountData:
+        """Another formula's data set, with its left side worked out from the counts."""
+        columns, left = columns_of(data.design), self.recipe.left
+        design, y = self.code(columns), data.y
+        rows = ModelFrame({**columns, data.design.response: y})
+        if self.recipe.response not in ("", data.design.response):
+            y = numbers_of(left.value, rows) if self.is_linear else whole_numbers(left.value, rows, "counts")
+        if self.is_linear:
+            y = y / (np.maximum(numbers_of(left.trials, rows), 1) if left.trials else 1.0)
+        elif design.trials is not None and left.trials:
+            design = replace(design, trials=whole_numbers(left.trials, rows, "trials"))
+        return CountData(y, design)
 
 
 def learn_coder(
@@ -44,7 +77,9 @@ def learn_coder(
     for drop_aliased in attempts:  # only a column that is aliased in every draw is dropped
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                layout, learned = recipe.learn(ModelFrame(draw(rng), rows), model, drop_aliased)
+                layout, learned = recipe.learn(
+                    ModelFrame(columns := draw(rng), None if columns else rows), model, drop_aliased
+                )
             check_estimable(layout)
             break
         except InputError:
@@ -53,8 +88,10 @@ def learn_coder(
     for warning in caught:  # those of a refused design would only hide the cause
         warnings.warn(warning.message, stacklevel=1)
     bars = {":".join(bar.by): bar.by for part in recipe.parts.values() for bar in part.bars}
-    layout = _with_levels(layout, lambda _, k, term: _levels(term, bars[term.factor], layout, outcomes))
-    coder = Coder(learned, layout)
+    layout = _with_terms(
+        layout, lambda _, k, term: replace(term, levels=_levels(term, bars[term.factor], layout, outcomes))
+    )
+    coder = Coder(learned, layout, predictors_of(model)[0].link == "identity")
     for _ in range(min(_TRIALS, _CHECKED_ROWS // rows) if outcomes else 0):
         coder.code(draw(rng))
     return coder
@@ -84,6 +121,10 @@ def _levels(term: GroupTerm, by: Sequence[str], layout: Design, outcomes: Outcom
     if not outcomes.keys() & names:
         return term.levels
     for name in names:
+        if term.serial and name in outcomes:
+            raise InputError(
+                f"The times and series of {term.coefs[0]} must be factors, but '{name}' is drawn."
+            )
         if not outcomes.get(name, True):
             raise InputError(f"'{name}' is continuous, so it cannot group rows. Put it in design.factors.")
     columns = [rows.categories(name) for name in names]
@@ -96,19 +137,19 @@ def _levels(term: GroupTerm, by: Sequence[str], layout: Design, outcomes: Outcom
     )
 
 
-def _with_levels(design: Design, levels_of: Callable[[str, int, GroupTerm], tuple[str, ...]]) -> Design:
-    """Each term with the levels that a function gives for its part, its position and itself."""
+def _with_terms(design: Design, model_of: Callable[[str, int, GroupTerm], GroupTerm]) -> Design:
+    """Each term with the levels of the one that a function gives for its part, its position and itself."""
 
-    def relevelled(term: GroupTerm, levels: tuple[str, ...]) -> GroupTerm:
-        if levels == term.levels:
+    def relevelled(term: GroupTerm, model: GroupTerm) -> GroupTerm:
+        if model.levels is term.levels or model.levels == term.levels:
             return term
-        position = {level: k for k, level in enumerate(levels)}
-        return replace(
-            term, levels=levels, index=np.array([position[each] for each in term.levels])[term.index]
-        )
+        position = {level: k for k, level in enumerate(model.levels)}
+        return replace(model, Z=term.Z, index=np.array([position[each] for each in term.levels])[term.index])
 
     terms = {
-        prefix: tuple(relevelled(term, levels_of(prefix, k, term)) for k, term in enumerate(part.terms))
+        prefix: tuple(relevelled(term, model_of(prefix, k, term)) for k, term in enumerate(part.terms))
         for prefix, part in design.parts.items()
     }
+    if all(terms[prefix] == part.terms for prefix, part in design.parts.items()):
+        return design
     return replace(design, terms=terms[""], zero=design.zero and replace(design.zero, terms=terms[ZERO]))

@@ -1,6 +1,8 @@
 """The columns of each simulated data set: those of its cells, and those that are drawn."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,12 @@ from countlab.formula.group_terms import combine
 from countlab.io.labels import fold
 from countlab.study.keys.covariates import ROWS, Covariate
 from countlab.study.keys.design import DesignSettings
+from countlab.study.sources.distributions import balanced, check_numbers, from_normal
+from countlab.study.sources.expressions import DesignExpression
+
+_CELLS = ("",)
+"""The unit of a table's column, which may differ in each of its rows."""
+_AVERAGED_ROWS = 2 * 10**6
 
 
 class Balance(NamedTuple):
@@ -25,47 +33,219 @@ class Balance(NamedTuple):
 
 
 class ColumnPlan:
-    """`cells` has a row for each combination of the factors, which messages call a `cell`."""
+    """`cells` has a row for each combination of the factors, which messages call a `cell`.
+
+    Where the cells' sizes are an expression, the columns that are constant within cells are made first.
+    """
 
     def __init__(self, cells: Columns, settings: DesignSettings, cell: str):
-        index = repeated(
-            ModelFrame(cells).count if cells else 1, settings.observations or 1, "observations", cell
-        )
-        self.fixed, self.rows, self.settings = take_rows(cells, index), len(index), settings
-        self.units = {each.unit: self._units(name, each) for name, each in settings.drawn.items()}
-        covariates = settings.covariates or {}
-        offset = {name: each for name, each in settings.drawn.items() if name not in covariates}
-        self.blocks = [(covariates, _correlation_root(covariates, settings.correlation)), (offset, np.eye(1))]
+        self.cells, self.settings, self.cell = dict(cells), settings, cell
+        self.count, known = ModelFrame(cells).count if cells else 1, [*cells, *settings.drawn]
+        self.expressions = {
+            name: {
+                key: DesignExpression(text, f"{settings.key_of(name)}.{key}", known)
+                for key, text in each.expressions.items()
+            }
+            for name, each in settings.drawn.items()
+        }
+        self.units = {name: (name,) if name in (settings.factors or cells) else _CELLS for name in cells}
+        self.drawn: dict[str, Covariate] = {}
+        """Those that differ between data sets, each after all that it reads."""
+        self._cell_units: dict[tuple[str, ...], Ints] = {_CELLS: np.arange(self.count)}
+        for name in self._in_order():
+            self._add(name, settings.drawn[name])
+        self.random = {name: each for name, each in settings.drawn.items() if each.value is None}
+        covariates = {name: each for name, each in self.random.items() if name in (settings.covariates or ())}
+        self._linked, self._root = list(covariates), _correlation_root(covariates, settings.correlation)
 
-    def draw(self, rng: Generator) -> Columns:
-        """The covariates are linked by a Gaussian copula."""
-        columns = dict(self.fixed)
-        for block, root in (each for each in self.blocks if each[0]):
-            units = [self.units[each.unit] for each in block.values()]
-            normals = np.column_stack([rng.standard_normal(unit.max() + 1)[unit] for unit in units])
-            normals = normals @ root.T if np.tril(root, -1).any() else normals
-            for (name, each), normal, unit in zip(block.items(), normals.T, units, strict=True):
-                values = _balanced(each, normal, unit, rng) if each.balanced else from_normal(each, normal)
-                named = each.distribution == "categorical"
-                columns[name] = Categories(values.astype(np.int64), each.categories) if named else values
-        return columns
+        self.sizes, sizes = None, settings.observations or 1
+        if isinstance(sizes, str):
+            self.sizes, sizes = DesignExpression(sizes, "design.observations", known), 1
+            for name in (name for name in self.sizes.reads if self.units[name] == ROWS):
+                raise InputError(
+                    f"design.observations reads '{name}', which varies within a {cell}. Draw it for a "
+                    "factor, with `per`."
+                )
+        self._index = repeated(self.count, sizes, "observations", cell)
+        self.fixed = take_rows(self.cells, self._index)
+        self.rows = ModelFrame(
+            self.draw(np.random.default_rng(0), whole=True), None if known else len(self._index)
+        ).count
+
+    def _in_order(self) -> list[str]:
+        reads = {
+            name: [other for each in self.expressions[name].values() for other in each.reads]
+            + [other for other in self.settings.drawn if other in (covariate.within, *covariate.unit)]
+            for name, covariate in self.settings.drawn.items()
+        }
+        try:
+            return [name for name in TopologicalSorter(reads).static_order() if name in reads]
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            raise InputError(
+                f"{self.settings.key_of(circle[0])} depends on itself, since these read each other in a "
+                f"circle: {', '.join(circle)}."
+            ) from None
+
+    def _add(self, name: str, covariate: Covariate) -> None:
+        key, reads = (
+            self.settings.key_of(name),
+            [n for each in self.expressions[name].values() for n in each.reads],
+        )
+        if covariate.within and covariate.within not in self.units:
+            raise InputError(
+                f"{key}.within: there is no column '{covariate.within}'. "
+                f"{suggest(covariate.within, self.units)}"
+            )
+        for factor in covariate.unit if covariate.unit != ROWS else ():
+            if fold(factor) not in map(fold, self.cells):
+                raise InputError(
+                    f"{key}.per cannot be '{factor}', which is not a factor. "
+                    f"{suggest(factor, [*self.cells, *ROWS])}"
+                )
+        self.units[name] = covariate.unit if covariate.value is None else self._joint_unit(reads)
+        if self.units[name] != ROWS and self._joint_unit([*reads, *filter(None, [covariate.within])]) == ROWS:
+            raise InputError(
+                f"{key} is drawn for each {' and '.join(covariate.unit)}, so it cannot read what varies by "
+                "row."
+            )
+        if covariate.value is None or self.drawn.keys() & reads:
+            self.drawn[name] = covariate
+        else:
+            rows = ModelFrame(self.cells, self.count)
+            self.cells[name] = np.array(
+                self.expressions[name]["value"].values(rows, partial(self._firsts, rows, rows))
+            )
+
+    def _joint_unit(self, names: Sequence[str]) -> tuple[str, ...]:
+        units = [self.units[name] for name in names]
+        return (
+            ROWS
+            if ROWS in units
+            else _CELLS
+            if _CELLS in units
+            else tuple(sorted({f for unit in units for f in unit}))
+        )
+
+    def _cell_unit(self, unit: tuple[str, ...]) -> Ints:
+        if unit not in self._cell_units:
+            self._cell_units[unit] = (
+                combine(ModelFrame(self.cells), unit, "\0")[0] if unit else np.zeros(self.count, np.int64)
+            )
+        return self._cell_units[unit]
+
+    def _firsts(self, cells: ModelFrame, rows: ModelFrame, names: list[str]) -> tuple[ModelFrame, Any]:
+        unit = self._joint_unit(names)
+        return (
+            (rows, slice(None))
+            if unit == ROWS
+            else (cells, np.unique(self._cell_unit(unit), return_index=True)[1])
+        )
+
+    def draw(self, rng: Generator, whole: bool = False) -> Columns:
+        """With `whole`, no cell is left without rows."""
+        if not (self.drawn or self.sizes):
+            return self.fixed
+        by_cell, index = dict(self.cells), self._index
+        cells = ModelFrame(by_cell, self.count)
+        scores = self._scores(rng, lambda unit: unit != ROWS or not self.sizes, len(index))
+        for name in (name for name in self.drawn if self.units[name] != ROWS):
+            by_cell[name] = self._column(name, cells, cells, scores, rng)
+        if self.sizes:
+            sizes = np.rint(self.sizes.values(cells, partial(self._firsts, cells, cells)))
+            if sizes.min() < 0 or not (whole or sizes.any()):
+                raise InputError(
+                    f"design.observations must be 0 or more, and not all 0, but '{self.sizes.text}' gives "
+                    f"{sizes.min():g}."
+                )
+            check_rows(int(min(sizes.sum(), 1e18)), "design.observations")
+            index = np.repeat(np.arange(self.count), np.maximum(sizes, whole).astype(np.int64))
+            scores = self._scores(rng, ROWS.__eq__, len(index))
+        columns = {} if self.sizes else dict(self.fixed)
+        columns |= take_rows({name: each for name, each in by_cell.items() if name not in columns}, index)
+        rows = ModelFrame(columns, len(index))
+        for name in (name for name in self.drawn if self.units[name] == ROWS):
+            columns[name] = self._column(name, cells, rows, scores, rng)
+        return {name: columns[name] for name in (*self.cells, *self.settings.drawn)}
+
+    def _scores(
+        self, rng: Generator, wanted: Callable[[tuple[str, ...]], bool], rows: int
+    ) -> dict[str, Floats]:
+        """A standard normal for each unit of some covariates. Only those of one unit are correlated."""
+        scores = {
+            name: rng.standard_normal(rows if each.unit == ROWS else self._cell_unit(each.unit).max() + 1)
+            for name, each in self.random.items()
+            if wanted(each.unit)
+        }
+        linked = {
+            name: sum(
+                weight * scores[other] for other, weight in zip(self._linked, weights, strict=True) if weight
+            )
+            for name, weights in zip(self._linked, self._root, strict=True)
+            if name in scores and self.settings.correlation
+        }
+        return scores | linked
+
+    def _column(
+        self, name: str, cells: ModelFrame, rows: ModelFrame, scores: Mapping[str, Floats], rng: Generator
+    ) -> Column:
+        covariate, key = self.drawn[name], self.settings.key_of(name)
+        found = {
+            k: each.values(rows, partial(self._firsts, cells, rows))
+            for k, each in self.expressions[name].items()
+        }
+        if covariate.value is not None:
+            return np.array(found["value"])
+        if covariate.within:
+            found["within"] = rows.categories(covariate.within).codes
+        unit: Any = slice(None) if covariate.unit == ROWS else self._cell_unit(covariate.unit)
+        for k, each in found.items():
+            found[k] = np.empty(len(scores[name]))
+            found[k][unit] = each
+            if (found[k][unit] != each).any():
+                raise InputError(
+                    f"{key}.{k} varies within a level of {' and '.join(covariate.unit)}, for which it is "
+                    "drawn once."
+                )
+        if covariate.balanced:
+            values = balanced(covariate, scores[name], found.get("within"), rng)
+        else:
+            check_numbers(covariate, covariate.numbers | found, key)
+            values = from_normal(covariate, scores[name], covariate.numbers | found)
+        named = covariate.distribution == "categorical"
+        return Categories(values[unit].astype(np.int64), covariate.categories) if named else values[unit]
+
+    @property
+    def outcomes(self) -> dict[str, list[str]]:
+        """The labels that each drawn column can take. A continuous one has none."""
+        logical = [
+            name
+            for name, each in self.drawn.items()
+            if each.value is not None and self.expressions[name]["value"].is_logical
+        ]
+        return {name: each.outcomes for name, each in self.drawn.items()} | {
+            name: ["0", "1"] for name in logical
+        }
+
+    def expected_rows(self) -> float:
+        if not self.sizes:
+            return self.rows
+        rng, draws = np.random.default_rng(0), max(3, min(2000, _AVERAGED_ROWS // self.rows))
+        return float(np.mean([ModelFrame(self.draw(rng)).count for _ in range(draws)]))
 
     def balances(self, sizes: Mapping[str, Sequence[str]]) -> list[Balance]:
         """`sizes` gives the keys that each factor's levels grow with."""
-        sizes = {**sizes, ROWS[0]: [*(key for keys in sizes.values() for key in keys), "design.observations"]}
+        of_rows = [*(key for keys in sizes.values() for key in keys), "design.observations"]
+        sizes = {**sizes, ROWS[0]: [] if self.sizes else of_rows}
         return [
-            Balance(int(self.units[each.unit].max()) + 1, each.fewest_units, keys)
+            Balance(
+                self.rows if each.unit == ROWS else int(self._cell_unit(each.unit).max()) + 1,
+                each.fewest_units,
+                keys,
+            )
             for each in self.settings.drawn.values()
             if each.balanced and (keys := [key for name in each.unit for key in sizes.get(name, ())])
         ]
-
-    def _units(self, name: str, covariate: Covariate) -> Ints:
-        if covariate.unit == ROWS:
-            return np.arange(self.rows)
-        for factor in (each for each in covariate.unit if fold(each) not in map(fold, self.fixed)):
-            key, remedy = self.settings.key_of(name), suggest(factor, [*self.fixed, *ROWS])
-            raise InputError(f"{key}.per cannot be '{factor}', which is not a factor. {remedy}")
-        return combine(ModelFrame(self.fixed), covariate.unit, "\0")[0]
 
 
 def repeated(parents: int, sizes: int | list[int], key: str, parent: str) -> Ints:
@@ -105,26 +285,3 @@ def _correlation_root(covariates: Mapping[str, Covariate], correlation: Any) -> 
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise InputError("design.correlation must be positive definite.") from None
-
-
-def from_normal(covariate: Covariate, normal: Floats) -> Floats:
-    """The values, or the categories' positions, that standard normal draws stand for."""
-    if covariate.distribution == "normal":
-        return covariate.mean + covariate.sd * normal
-    from scipy.special import ndtr  # slow to import, and most designs do without
-
-    uniform = ndtr(normal)
-    if covariate.distribution == "uniform":
-        return covariate.low + (covariate.high - covariate.low) * uniform
-    return np.searchsorted(np.cumsum(covariate.chances)[:-1], uniform).astype(float)
-
-
-def _balanced(covariate: Covariate, normal: Floats, unit: Ints, rng: Generator) -> Floats:
-    """Each value gets its share, rounded by largest remainders, and the units take them in order of score."""
-    scores = np.empty(unit.max() + 1)
-    scores[unit] = normal
-    counts, remainders = np.divmod(np.round(len(scores) * np.array(covariate.chances), 9), 1)
-    first_served = np.lexsort((rng.random(len(counts)), -np.round(remainders, 9)))
-    counts[first_served[: len(scores) - int(counts.sum())]] += 1
-    scores[np.argsort(scores)] = np.repeat(np.arange(len(counts)), counts.astype(int))
-    return scores[unit]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,8 +25,9 @@ from countlab.study.identity import digest, digest_arrays
 from countlab.study.keys.checking import check_keys
 from countlab.study.keys.covariates import ROWS, Covariate
 from countlab.study.keys.design import DesignSettings, TableSettings
-from countlab.study.sources.coding import OFFSET, Outcomes, learn_coder, with_offset
+from countlab.study.sources.coding import OFFSET, Outcomes, columns_of, learn_coder, with_offset
 from countlab.study.sources.columns import Balance, ColumnPlan, as_column, repeated
+from countlab.study.sources.expressions import DesignExpression
 from countlab.study.sources.table import table_cells, table_design
 
 _DEFAULT_COEFFICIENTS = 2
@@ -72,6 +74,12 @@ class DesignPlan:
     """Whether every formula gets the column of `design.offset`."""
     extra: str = ""
     """A hash of the columns that only methods read."""
+    columns: ColumnPlan | None = None
+    keep: DesignExpression | None = None
+
+    def whole(self, rng: Generator) -> Columns:
+        """What a formula can read, in a draw that leaves no level without rows."""
+        return self.columns.draw(rng, whole=True) if self.columns else columns_of(self.draw(rng))
 
 
 def plan_design(
@@ -84,12 +92,16 @@ def plan_design(
         _refuse(settings, table_keys, "there is no design.data")
     if takes_terms(model):
         return _by_formula(model, design, formulas, folder)
-    for key in (key for key in ("formula", "zero") if getattr(formulas, key) is not None):
+    for key in (key for key in ("formula", "zero", "dispersion") if getattr(formulas, key) is not None):
         raise InputError(
             f"{key} does not apply here: only a formula model such as 'poisson', or a study with `data`, "
             "takes it."
         )
     _refuse(settings, {"factors"}, f"'{model.name}' is not a formula model. Use groups and observations")
+    for key in (key for key in ("observations", "keep") if isinstance(getattr(settings, key), str)):
+        raise InputError(
+            f"design.{key} cannot be an expression, because '{model.name}' is not a formula model."
+        )
     if settings.data is None:
         return _by_tiers(model, settings, truth if isinstance(truth, Mapping) else {})
     allowed = {*TableSettings.model_fields, "groups"}
@@ -130,9 +142,10 @@ def plan_columns(
     else:
         cells, shaping, arms = table_cells(settings, recipe, formulas.also, folder, resized)
     _check_columns(recipe, [*cells, *settings.drawn])
-    if settings.observations is None and not cells:
+    if not cells and (settings.observations is None or isinstance(settings.observations, str)):
         raise InputError(
-            "design.observations is missing: without design.factors, it says how many rows there are."
+            "design.observations is missing, or is no number: without design.factors, it says how many "
+            "rows there are."
         )
     plan = ColumnPlan(cells, settings, "combination of the factors or row of the table")
     return plan, recipe, shaping, arms
@@ -141,22 +154,29 @@ def plan_columns(
 def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> DesignPlan:
     plan, recipe, shaping, arms = plan_columns(model, design, formulas, folder)
     settings, centres = plan.settings, formulas.centres or {}
-    outcomes = {name: each.outcomes for name, each in settings.drawn.items()}
+    outcomes, made = plan.outcomes, [*plan.cells, *plan.drawn, recipe.response]
+    keep = None if settings.keep is None else DesignExpression(settings.keep, "design.keep", made)
     try:
-        coder = learn_coder(recipe.with_centres(centres), model, plan.draw, plan.rows, outcomes)
+        coder = learn_coder(
+            recipe.with_centres(centres), model, partial(plan.draw, whole=True), plan.rows, outcomes
+        )
     except InputError as error:
         raise InputError(f"formula does not suit the design: {error}") from None
     identity = [
-        ["".join(text.split()) for text in (recipe.formula, recipe.zero or "")],
+        [
+            "".join(text.split())
+            for text in (recipe.formula, recipe.zero or "", *filter(None, [recipe.dispersion]))
+        ],
         digest_columns(plan.fixed, shaping),
         [[name, each.model_dump(exclude_defaults=True)] for name, each in settings.drawn.items()],
         settings.correlation,
-        *filter(None, [coder.recipe.centres]),
+        *filter(None, [coder.recipe.centres, plan.sizes and plan.sizes.text, settings.keep]),
     ]
-    others = [name for name in plan.fixed if name not in shaping]
+    others = [name for name in plan.fixed if name not in (*shaping, *settings.drawn)]
+    same_columns = () if plan.sizes else plan.fixed
     return DesignPlan(
         coder.layout,
-        lambda rng: coder.code(plan.draw(rng)) if outcomes else coder.layout,
+        lambda rng: coder.code(plan.draw(rng), same_columns) if outcomes or plan.sizes else coder.layout,
         identity,
         arms + plan.balances({name: [f"design.factors.{name}"] for name in settings.factors or ()}),
         coder.recipe,
@@ -164,6 +184,8 @@ def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> 
         centres=centres,
         adds_offset=bool(settings.offset),
         extra=digest_columns(plan.fixed, others) if others else "",
+        columns=plan,
+        keep=keep,
     )
 
 
@@ -173,11 +195,22 @@ def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recip
     formula = settings.formula if formulas.formula is None else formulas.formula
     if formula is None:
         raise InputError(f"formula is missing: model '{model.name}' needs one, such as y ~ x + (1 | site).")
-    grouping = {"group": settings.group, "subgroup": settings.subgroup}
+    grouping = {"group": settings.group, "subgroup": settings.subgroup, "weights": settings.weights}
     try:
-        recipe = plan_recipe(formula, model=model, zero=formulas.zero, **grouping)
+        recipe = plan_recipe(formula, model=model, **formulas.further, **grouping)
     except InputError as error:
-        raise InputError(f"formula{'' if formulas.zero is None else ' or zero'}: {error}") from None
+        keys = ["formula", *(key for key, text in formulas.further.items() if text is not None)]
+        raise InputError(f"{' or '.join(keys)}: {error}") from None
+    if not recipe.left.can_be_drawn:
+        raise InputError(
+            "formula must start with a name for the simulated counts, and any trials must have a column of "
+            "their "
+            "own, as in 's | trials(n) ~' or 'cbind(s, n - s) ~'."
+        )
+    if recipe.left.weights and settings.data is None:
+        raise InputError(
+            "formula has weights, which describe a table. Use design.observations for more rows."
+        )
     return replace(recipe, formula=with_offset(recipe.formula)) if settings.offset else recipe
 
 
@@ -188,7 +221,11 @@ def _check_columns(recipe: Recipe, made: list[str]) -> None:
         )
     for prefix, part in recipe.parts.items():
         grouping = (name for bar in part.bars for name in bar.by)
-        for name in (*(name for factor in part.factors for name in factor.names), *grouping):
+        for name in (
+            *(name for factor in part.factors for name in factor.names),
+            *grouping,
+            *part.left.trial_columns,
+        ):
             if fold(name) not in map(fold, made) and name != PI:
                 raise InputError(
                     f"{prefix.rstrip('_') or 'formula'} uses '{name}', which the design does not make. Add "

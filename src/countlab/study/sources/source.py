@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Design, Values
+from countlab.data import CountData, Design, Undrawn, Values
 from countlab.errors import InputError
+from countlab.formula.columns import ModelFrame
 from countlab.formula.recipe import Recipe
 from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
@@ -20,9 +21,12 @@ from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.sources.centres import written_centres
 from countlab.study.sources.design import NO_FORMULAS, DesignPlan, Formulas, digest_columns, plan_design
+from countlab.study.sources.expressions import DesignExpression
 from countlab.study.sources.saved_fit import Augmented, draws_by_label, open_fit
 from countlab.study.sources.table import table_data
 from countlab.study.sources.truth import plan_truth
+
+_TRIALS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +74,40 @@ def simulated(
 
     def draw(replicate: int) -> tuple[CountData, Values]:
         rng = _generator(key, replicate)
-        drawn = plan.draw(rng)
-        return model.simulate(draw_truth(drawn, rng), drawn, rng)
+        try:
+            drawn = plan.draw(rng)
+        except InputError as error:
+            return _undrawn(layout, error)
+        data, values = model.simulate(draw_truth(drawn, rng), drawn, rng)
+        try:
+            return _observed_rows(data, plan.keep) if plan.keep else data, values
+        except InputError as error:
+            return _undrawn(layout, error)
 
+    if plan.keep or (plan.columns and plan.columns.sizes):
+        trials = (draw(replicate)[0] for replicate in range(_TRIALS))
+        if isinstance(first := next(trials), Undrawn) and all(isinstance(each, Undrawn) for each in trials):
+            raise InputError(first.reason)
     return Source(key, model, plan, truth, draw)
+
+
+def _observed_rows(data: CountData, keep: DesignExpression) -> CountData:
+    design = data.design
+    kept = np.flatnonzero(keep.values(ModelFrame({**design.columns, design.response: data.y})))
+    if not len(kept):
+        raise InputError(f"design.keep leaves no row: '{keep.text}' is false in all {design.rows:,}.")
+    return CountData(data.y[kept], design.take(kept))
+
+
+def _undrawn(layout: Design, error: InputError) -> tuple[CountData, Values]:
+    return Undrawn(np.arange(0), layout.take(np.arange(0)), str(error)), {}
 
 
 def observed(model: Model, table: Any, seed: int, folder: Path, formulas: Formulas = NO_FORMULAS) -> Source:
     """A real table, which is its study's only replicate."""
-    data, recipe = table_data(model, check_keys(TableSettings, table), folder, formulas.zero, formulas.also)
+    data, recipe = table_data(
+        model, check_keys(TableSettings, table), folder, formulas.further, formulas.also
+    )
     plan = _fixed_plan(data.design, recipe, extra=bool(formulas.also))
     return Source(_key_of_data(seed, data), model.bind(data.design), plan, None, lambda replicate: (data, {}))
 
@@ -100,10 +129,14 @@ def around_fit(model: Model, truth: Mapping[str, Any], seed: int, folder: Path) 
     )
 
 
+def formulas_of(scenario: Scenario) -> Formulas:
+    return Formulas(scenario.formula, scenario.zero, scenario.also, scenario.centres, scenario.dispersion)
+
+
 def open_source(scenario: Scenario, folder: Path) -> Source:
     """The source of a resolved scenario's data sets."""
     model, seed = load_model(scenario.model, folder), scenario.seed
-    formulas = Formulas(scenario.formula, scenario.zero, scenario.also, scenario.centres)
+    formulas = formulas_of(scenario)
     if scenario.table:
         source = observed(model, scenario.table, seed, folder, formulas)
     elif isinstance(scenario.truth, dict) and saved_fit_key(scenario.truth) == "posterior":
@@ -138,6 +171,7 @@ def _key_of_data(seed: int, data: CountData) -> str:
     arrays = [array for part in design.parts.values() for array in (part.X, part.offset)]
     terms = [term for part in design.parts.values() for term in part.terms]
     arrays += [array for term in terms for array in (term.index, term.Z)]
+    arrays += [] if design.trials is None else [design.trials]
     labels = [design.coords[dim] for dim in design.coords if dim.endswith(("_coef", "effect", "pair"))]
     return digest(seed, _shape(design), digest_arrays(data.y, *arrays), *labels)
 

@@ -3,7 +3,7 @@
 Its readers need pandas, which most jobs do without, and so are imported late.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ from countlab.data import CountData, Design
 from countlab.errors import InputError, suggest
 from countlab.fits.limits import check_rows
 from countlab.formula.columns import Column, ModelFrame, Needs
+from countlab.formula.expressions import PI
 from countlab.formula.recipe import Recipe
+from countlab.formula.syntax import parse, quote
 from countlab.io.labels import fold
 from countlab.models.interface import Model
 from countlab.study.keys.covariates import ROWS
@@ -33,12 +35,12 @@ _READ_OPTIONS = ("encoding", "delimiter", "decimal", "sheet", "missing")
 
 
 def table_data(
-    model: Model, settings: TableSettings, folder: Path, zero: str | None, also: Sequence[str]
+    model: Model, settings: TableSettings, folder: Path, further: Mapping[str, Any], also: Sequence[str]
 ) -> tuple[CountData, Recipe]:
     """The table that `data`, `formula` and their companions describe."""
     from countlab.formula.reading import read_data
 
-    return read_data(**_arguments(settings, folder, ""), model=model, zero=zero, also=also)
+    return read_data(**_arguments(settings, folder, ""), model=model, **further, also=also)
 
 
 def table_cells(
@@ -52,8 +54,14 @@ def table_cells(
     named = {name: f"design.factors.{name}" for name in factors}
     for key, each in settings.drawn.items():
         named |= {name: f"{settings.key_of(key)}.per" for name in each.unit if name not in ROWS}
+    read = [n for text in _expressions(settings) for n in _names(text) if fold(n) != fold(recipe.response)]
+    named = dict.fromkeys(read, "design") | named
     added = [name for name in named if fold(name) not in map(fold, needs.names)]
-    wanted = needs._replace(names=needs.names + added, groups=needs.groups + added)
+    wanted = needs._replace(
+        names=needs.names + added,
+        groups=needs.groups + [n for n in added if n not in read],
+        either=needs.either + [n for n in added if n in read],
+    )
     wanted = Needs(*([name for name in names if fold(name) not in drawn] for names in wanted))
     source = _source(settings, folder, "design.")
     try:
@@ -81,6 +89,22 @@ def table_cells(
         levels = size if isinstance(size, int) else as_column(size)
         columns = resize(columns, key, levels, covariates, groupings, traits)
     return columns, shaping, arms
+
+
+def _expressions(settings: DesignSettings) -> list[str]:
+    texts = [
+        text
+        for each in settings.drawn.values()
+        for text in (*each.expressions.values(), each.within and quote(each.within))
+    ]
+    return [text for text in (*texts, settings.observations, settings.keep) if isinstance(text, str)]
+
+
+def _names(expression: str) -> list[str]:
+    try:
+        return [name for name in parse(expression).names if name != PI]
+    except InputError:  # planning the columns will say so, with the key
+        return []
 
 
 def table_design(model: Model, settings: DesignSettings, folder: Path) -> tuple[Design, Balance]:
@@ -112,7 +136,7 @@ def table_design(model: Model, settings: DesignSettings, folder: Path) -> tuple[
 def _arguments(settings: TableSettings, folder: Path, where: str) -> dict[str, Any]:
     if settings.formula is None:
         raise InputError(f"{where}formula is missing: it says which columns of {where}data to use.")
-    given = settings.model_dump(include={"formula", "group", "subgroup", "drop_missing"})
+    given = settings.model_dump(include={"formula", "group", "subgroup", "weights", "drop_missing"})
     return {"source": _source(settings, folder, where), **given, **settings.read}
 
 

@@ -14,11 +14,12 @@ from countlab.fits.labels import scalar_names
 from countlab.measures.quantities import find_label
 from countlab.models.checks import check_truth, is_distribution, true_dims
 from countlab.models.interface import Model, Parameter
+from countlab.models.mixed.predictors import placed_terms
 from countlab.models.structure import takes_terms
 from countlab.study.identity import digest_arrays
 from countlab.study.keys.checking import check_keys
 from countlab.study.keys.covariates import Covariate
-from countlab.study.sources.columns import from_normal
+from countlab.study.sources.distributions import check_numbers, from_normal
 
 _TRIALS = 200
 _WARNED_SHARE, _REFUSED_SHARE = 0.02, 0.25  # of trial draws that no model could have
@@ -154,9 +155,12 @@ def _leaves(value: Any, key: str) -> Any:
         raise InputError(
             f"{key} must be a number, or a distribution such as {{distribution: normal, mean: 1}}."
         )
-    for name in {"per", "balanced"} & set(value):
+    for name in {"per", "balanced", "value"} & set(value):
         raise InputError(f"{key}.{name} does not apply: a true value is drawn once for each replicate.")
     distribution = check_keys(Covariate, value, key)
+    for name in distribution.expressions:
+        raise InputError(f"{key}.{name} must be a number, not {value[name]!r}.")
+    check_numbers(distribution, distribution.numbers, key)
     try:
         list(map(float, distribution.outcomes))
     except ValueError:
@@ -193,14 +197,11 @@ def _draw_value(distribution: Covariate, rng: Generator) -> float:
 
 def _check_correlations(values: Values, layout: Design) -> None:
     for prefix, part in layout.parts.items():
-        remaining = iter(values.get(f"{prefix}rho", ()))
-        for term in (term for term in part.terms if len(term.coefs) > 1 and f"{prefix}rho" in values):
-            matrix = np.eye(len(term.coefs))
-            for pair in zip(*np.triu_indices(len(matrix), 1), strict=True):
-                matrix[pair] = next(remaining)
-            if np.linalg.eigvalsh(matrix, "U").min() <= 1e-12:
+        for placed in (each for each in placed_terms(part) if len(each.term.coefs) > 2):
+            if np.linalg.eigvalsh(placed.correlation(values, prefix)).min() <= 1e-12:
                 raise InputError(
-                    f"truth.{prefix}rho: the correlations within '{term.factor}' cannot hold together, since "
+                    f"truth.{prefix}rho: the correlations within '{placed.term.factor}' cannot hold "
+                    "together, since "
                     "their matrix is not positive definite."
                 )
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from netCDF4 import Dataset
 
-from countlab.data import CountData, Values
-from countlab.io.designs import design_variables, read_design
+from countlab.data import CountData, Undrawn, Values
+from countlab.io.designs import label_variables, read_design, row_variables
 from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
 from countlab.study.storage.batches import locate
@@ -22,34 +22,60 @@ def write_data(
     model: Model,
     attrs: Mapping[str, Any],
 ) -> None:
-    design = drawn[0][0].design
+    """Data sets of unequal size are filled up with zeros, and `rows` then says how many each has."""
+    counts = [len(data.y) for data, _ in drawn]
+    design, true = drawn[np.argmax(counts)][0].design, drawn[np.argmax(counts)][1]
+    ragged, size = min(counts) < max(*counts, 1), max(*counts, 1)
     with create(folder, replicates, attrs) as file:
-        for dim, labels in design.coords.items():
+        for dim, labels in (design.coords | {"obs": range(size)}).items():
             if labels:
                 add_coordinate(file, dim, labels)
-        add_variable(file, "y", ("replicate", "obs"), [data.y for data, _ in drawn])
-        designs = [design_variables(data.design) for data, _ in drawn]
-        for name, (dims, array) in designs[0].items():
-            for dim, size in zip(dims, array.shape, strict=True):
-                if dim not in file.dimensions:
-                    file.createDimension(dim, size)
-            varies = any((each[name][1] != array).any() for each in designs)
-            if varies and takes_terms(model):
-                _add_compressed(file, name, dims, np.array([each[name][1] for each in designs]))
-            elif varies or (array.dtype.kind == "f" and not takes_terms(model)):
-                add_variable(file, name, ("replicate", *dims), [each[name][1] for each in designs])
-            elif name not in file.variables:
+        for dim, (_, names) in label_variables(design).items():
+            add_coordinate(file, dim, names.tolist())
+        if ragged:
+            add_variable(file, "rows", ("replicate",), counts)
+            add_variable(file, "fault", ("replicate",), [getattr(data, "reason", "") for data, _ in drawn])
+        designs = {id(data.design): data.design for data, _ in drawn}
+        variables = {key: row_variables(each) for key, each in designs.items()}
+        _add_compressed(file, "y", ("obs",), _stacked([data.y for data, _ in drawn], size))
+        for name, (dims, array) in variables[id(design)].items():
+            is_plain = takes_terms(model) or array.dtype.kind != "f"
+            if (
+                is_plain
+                and not ragged
+                and all(
+                    each[name][1] is array or (each[name][1] == array).all() for each in variables.values()
+                )
+            ):
                 add_variable(file, name, dims, array)
+            else:
+                _add_compressed(
+                    file,
+                    name,
+                    dims,
+                    _stacked([variables[id(data.design)][name][1] for data, _ in drawn], size),
+                )
         truth = file.createGroup("truth")
-        for parameter in model.parameters:
-            if parameter.name in drawn[0][1]:
-                values = np.array([true[parameter.name] for _, true in drawn], dtype=float)
-                add_variable(truth, parameter.name, ("replicate", *parameter.dims), values)
+        for parameter in (each for each in model.parameters if each.name in true):
+            lacking = np.full_like(true[parameter.name], np.nan, dtype=float)
+            values = np.array([each.get(parameter.name, lacking) for _, each in drawn], dtype=float)
+            add_variable(truth, parameter.name, ("replicate", *parameter.dims), values)
+
+
+def _stacked(arrays: list[np.ndarray], size: int) -> np.ndarray:
+    found = np.zeros(
+        (len(arrays), size, *arrays[0].shape[1:]), dtype=np.result_type(*{each.dtype for each in arrays})
+    )
+    for row, array in zip(found, arrays, strict=True):
+        row[: len(array)] = array
+    return found
 
 
 def _add_compressed(file: Dataset, name: str, dims: Sequence[str], array: np.ndarray) -> None:
-    """Most of a formula's columns are factors, which shrink to almost nothing."""
-    options: dict[str, Any] = {"zlib": True, "complevel": 1, "shuffle": False, "fletcher32": True}
+    """Counts and factors shrink to almost nothing, and continuous covariates do not repay the time."""
+    sample = array[0].ravel()[:1000]
+    repeats = 4 * len(np.unique(sample)) < len(sample) or name == "y"
+    options: dict[str, Any] = {"zlib": repeats, "complevel": 1, "shuffle": name == "y", "fletcher32": True}
     file.createVariable(name, array.dtype, ("replicate", *dims), fill_value=False, **options)[:] = array
 
 
@@ -60,6 +86,15 @@ def read_data(folder: Path, replicates: range) -> Iterator[tuple[CountData, Valu
             drawn = {name: v[rows] for name, v in file.variables.items() if v.dimensions[0] == "replicate"}
             shared = {name: v[:] for name, v in file.variables.items() if name not in drawn}
             truth = {name: variable[rows] for name, variable in file["truth"].variables.items()}
-        for k, y in enumerate(drawn["y"]):
-            values = {name: np.asarray(array[k]) for name, array in truth.items()}
-            yield CountData(y, read_design(shared | {name: each[k] for name, each in drawn.items()})), values
+        counts, faults = drawn.pop("rows", None), drawn.pop("fault", None)
+        same = read_design(shared) if drawn.keys() == {"y"} else None
+        for k in range(len(drawn["y"])):
+            own = {name: each[k, : None if counts is None else counts[k]] for name, each in drawn.items()}
+            design = same or read_design(shared | own)
+            if faults is not None and faults[k]:
+                yield Undrawn(own["y"], design, faults[k]), {}
+            else:
+                yield (
+                    CountData(own["y"], design),
+                    {name: np.asarray(array[k]) for name, array in truth.items()},
+                )

@@ -1,5 +1,6 @@
 """A method's stored summaries at the interval levels that the study asks for, and as rows of a table."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ def load_summaries(
         further = _interpolate(stored, intervals)
         _fill_from_traces(further, results / method.traces, replicates, stored.scalars, intervals)
         ends["lower"][lacking], ends["upper"][lacking] = further
-    if (points := stored.fits["points"].astype(bool)).any():
+    if method.function and (points := stored.fits["points"].astype(bool)).any():
         estimate, se = stored.values["mean"][points], stored.values["sd"][points]
         normal = np.array([normal_interval(estimate, se, each) for each in scenario.levels])
         for k, end in enumerate(ENDS):
@@ -52,8 +53,10 @@ def load_summaries(
 
 def _estimates(stored: Summaries, scenario: Scenario, method: Method) -> dict[str, Floats]:
     """The median in place of the mean, where the study asks for it or a posterior has no mean and no sd."""
-    values, main = stored.values, stored.intervals.index(0.95)
-    sampled = ~np.isnan(values["median"])
+    values = stored.values
+    if not (sampled := ~np.isnan(values["median"])).any():
+        return {}
+    main = stored.intervals.index(0.95)
     names = [parameter_of(scalar.label).removesuffix(UNMATCHED_SUFFIX) for scalar in stored.scalars]
     lacking = lacks_moments(values["sd"], values["lower"][main], values["upper"][main])
     lacking = sampled & (lacking | np.isin(names, method.without_mean))
@@ -110,9 +113,9 @@ def as_rows(summaries: Summaries, replicates: range, lower_levels: bool = False)
     for name in ("truth", *STATISTICS):
         values = summaries.values[name]
         table[name] = (values[0] if name in ENDS else values)[:, columns].ravel()
-    return pd.DataFrame(
-        table | {name: summaries.fits[name].repeat(len(columns)) for name in ("status", "reason")}
-    )
+    of_fits = {name: summaries.fits[name].repeat(len(columns)) for name in ("status", "reason")}
+    p_values = {"p_value": table.pop("p_value")}
+    return pd.DataFrame(table | of_fits | p_values)
 
 
 def label(
@@ -131,3 +134,14 @@ def factor_cells(study: Manifest, scenario: Scenario) -> dict[str, Any]:
     return {
         key: canonical(value) if isinstance(value, list | dict) else value for key, value in values.items()
     }
+
+
+def first_estimates(results: Path, scenarios: Mapping[str, Scenario], most: int) -> pd.DataFrame:
+    """The rows of `estimates.csv` for the first replicates, without the grid's keys."""
+    frames = []
+    for scenario in scenarios.values():
+        replicates = range(min(most, scenario.replicates))
+        for name, method in scenario.methods.items():
+            rows = as_rows(load_summaries(results, scenario, method, replicates), replicates)
+            frames.append(rows.assign(scenario=scenario.id, method=name))
+    return pd.concat(frames, ignore_index=True)

@@ -1,6 +1,7 @@
 """Creating and opening one batch file. This goes below xarray, whose cost would rival that of the fits."""
 
 import errno
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,7 +12,14 @@ from netCDF4 import Dataset
 
 from countlab.io.atomic import atomic_path
 from countlab.io.netcdf import NETCDF_LOCK, check_format
-from countlab.study.storage.batches import DamagedBatchError, MissingBatchError, batch_path, is_whole, locate
+from countlab.study.storage.batches import (
+    DamagedBatchError,
+    MissingBatchError,
+    batch_path,
+    is_whole,
+    locate,
+    stored,
+)
 
 
 @contextmanager
@@ -69,6 +77,15 @@ def cpu_seconds(folder: Path, replicates: range) -> float:
         with reading(path) as file:
             total += float(file.cpu_seconds) * (rows.stop - rows.start) / len(file.dimensions["replicate"])
     return total
+
+
+def stored_versions(folder: Path) -> dict[str, str]:
+    """Those of R and of its packages, if a folder's fits were made there."""
+    found: dict[str, str] = {}
+    for batch in stored(folder):
+        with reading(batch_path(folder, batch)) as file:
+            found |= json.loads(file.__dict__.get("versions", "{}"))
+    return found
 
 
 def add_coordinate(group: Dataset, name: str, labels: Sequence[Any]) -> None:

@@ -1,7 +1,7 @@
 """Batches of summaries: every scalar's estimates and diagnostics, and how each fit went."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -13,16 +13,29 @@ from netCDF4 import Dataset
 from numpy.typing import ArrayLike
 
 from countlab.data import Floats, Values
+from countlab.fits.labels import is_test
 from countlab.measures.quantities import Quantity, Scalar
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, add_variable, create, reading
 
 ENDS = ("lower", "upper")
-STATISTICS = ("mean", "median", "sd", *ENDS, "rhat_chunked", "rhat_rank", "n_eff", "ess_bulk", "ess_tail")
+STATISTICS = (
+    "mean",
+    "median",
+    "sd",
+    *ENDS,
+    "rhat_chunked",
+    "rhat_rank",
+    "n_eff",
+    "ess_bulk",
+    "ess_tail",
+    "p_value",
+)
 _OF_FIT = ("status", "reason", "warnings", "cpu_seconds", "points")
 _SWEEPS = ("sweeps_per_draw", "warmup_sweeps")
 """The real ones, averaged over the chains. Format 1 lacks them."""
+FACTS = ("loglik", "aic", "singular")
 _OF_RANK = ("position", "draws")
 
 
@@ -35,14 +48,15 @@ class Record:
     reason: str = ""
     warnings: tuple[str, ...] = ()
     estimates: dict[str, Floats] = field(default_factory=dict)
-    """Draws (chain, draw, ...) or, with `points`, (estimate, se, lower and upper, ...)."""
+    """Draws (chain, draw, ...) or, with `points`, as an `Outcome` has them."""
+    tests: dict[str, float] = field(default_factory=dict)
     statistics: dict[str, Floats] = field(default_factory=dict)
     ranks: dict[str, Any] = field(default_factory=dict)
     outcome: Outcome = field(default_factory=Outcome)
 
     @property
     def points(self) -> bool:
-        return bool(self.outcome.points)
+        return self.outcome.points is not None
 
     @property
     def cpu_seconds(self) -> float:
@@ -86,15 +100,25 @@ class SummaryWriter:
     def add(self, record: Record) -> None:
         row = len(self.fits)
         described = {name: getattr(record, name) for name in _OF_FIT}
-        described |= {name: np.mean(getattr(record.outcome.chains, name, ()) or np.nan) for name in _SWEEPS}
+        chains = record.outcome.chains
+        described |= {
+            name: np.mean(getattr(chains, name) or np.nan) if chains else np.nan for name in _SWEEPS
+        }
+        described |= {name: float(record.outcome.facts.get(name, np.nan)) for name in FACTS}
         self.fits.append(
-            described | {"warnings": json.dumps(record.warnings), "reason": _storable(record.reason)}
+            described
+            | {
+                "warnings": json.dumps(record.warnings) if record.warnings else "[]",
+                "reason": _storable(record.reason),
+            }
         )
         if record.truth:
             truth = np.concatenate([np.ravel(value) for value in record.truth.values()])
             self.parts.append((row, tuple(record.truth), {"truth": truth}))
         if record.statistics:
             self.parts.append((row, tuple(record.estimates), record.statistics))
+        if record.tests:
+            self.parts.append((row, tuple(record.tests), {"p_value": np.array([*record.tests.values()])}))
         self.ranks.append(record.ranks)
 
     def summaries(self, quantities: Mapping[str, Quantity]) -> Summaries:
@@ -106,11 +130,14 @@ class SummaryWriter:
             scalars += quantity.scalars(name)
             columns[name] = np.arange(start, len(scalars))
         values = _blank(len(self.intervals), len(self.fits), len(scalars))
+        alike = defaultdict(list)
         for row, names, statistics in self.parts:
-            where = np.concatenate([columns[name] for name in names])
-            for name, vector in statistics.items():
-                values[name][..., row, where] = vector
-        fits = {name: np.array([fit[name] for fit in self.fits]) for name in (*_OF_FIT, *_SWEEPS)}
+            alike[names, tuple(statistics)].append((row, statistics))
+        for (names, keys), parts in alike.items():
+            where = np.ix_([row for row, _ in parts], np.concatenate([columns[name] for name in names]))
+            for key in keys:
+                values[key][..., *where] = np.stack([statistics[key] for _, statistics in parts], axis=-2)
+        fits = {name: np.array([fit[name] for fit in self.fits]) for name in (*_OF_FIT, *_SWEEPS, *FACTS)}
         population = np.array([not scalar.pool for scalar in scalars], dtype=bool)
         found = Summaries(scalars, list(self.intervals), values, fits, self.ranks)
         return found.select(~np.isnan(values["mean"]).all(axis=0) | population)
@@ -123,10 +150,14 @@ def write_summaries(folder: Path, replicates: range, summaries: Summaries, attrs
         add_coordinate(file, "level", summaries.intervals)
         add_variable(file, "pool", ("parameter",), [scalar.pool for scalar in scalars])
         add_variable(file, "against", ("parameter",), [scalar.against for scalar in scalars])
-        for name, array in summaries.values.items():
-            add_variable(file, name, ("level", "replicate", "parameter")[-array.ndim :], array)
-        for name, column in summaries.fits.items():
-            add_variable(file, name, ("replicate",), column)
+        for name, array in (summaries.values | summaries.fits).items():
+            dims = (
+                ("replicate",)
+                if name in summaries.fits
+                else ("level", "replicate", "parameter")[-array.ndim :]
+            )
+            if array.dtype.kind != "f" or not np.isnan(array).all():
+                add_variable(file, name, dims, array)
         if ranked := list(dict.fromkeys(label for each in ranks for label in each)):
             add_coordinate(file, "ranked", ranked)
             for part in _OF_RANK:
@@ -146,8 +177,14 @@ def read_summaries(
     for path, rows in locate(folder, replicates):
         with reading(path) as file:
             scalars = _read_scalars(file, tests or {})
-            values = {name: file[name][..., rows, :] for name in ("truth", *STATISTICS)}
-            fits = {name: file[name][rows] for name in (*_OF_FIT, *_SWEEPS) if name in file.variables}
+            values = {
+                name: file[name][..., rows, :] for name in ("truth", *STATISTICS) if name in file.variables
+            }
+            blank = np.full(rows.stop - rows.start, np.nan)
+            fits = {
+                name: file[name][rows] if name in file.variables else blank
+                for name in (*_OF_FIT, *_SWEEPS, *FACTS)
+            }
             intervals = file["level"][:].tolist()
         seen: Counter[str] = Counter()
         wanted = [not each.pool or seen.update([each.pool]) or seen[each.pool] <= units for each in scalars]
@@ -161,10 +198,11 @@ def read_summaries(
         for name, array in part.values.items():
             joined[name][..., start:stop, columns] = array
         start = stop
-    estimated = ~np.isnan(joined["mean"]).all(axis=0)
+    estimated = ~(np.isnan(joined["mean"]) & np.isnan(joined["p_value"])).all(axis=0)
     true = ~np.isnan(joined["truth"]).all(axis=0)
     population = np.array([not scalar.pool for scalar in scalars], dtype=bool)
     kept = estimated if (estimated & population).any() else estimated | population & (true | ~true.any())
+    kept |= np.array([is_test(scalar.label) for scalar in scalars], dtype=bool)
     fits = {name: np.concatenate([part.fits[name] for part in parts]) for name in parts[0].fits}
     return Summaries(scalars, intervals, joined, fits).select(kept)
 

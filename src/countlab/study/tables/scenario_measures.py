@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from countlab.fits.labels import is_test
 from countlab.measures.comparisons import compare
 from countlab.measures.monte_carlo import Measure
-from countlab.measures.performance import Estimates, can_cover, measure
+from countlab.measures.performance import Estimates, can_cover, measure, measure_test
 from countlab.measures.significance import Null
 from countlab.measures.stopping import next_size, targets_met
-from countlab.study.manifest import Manifest, Scenario
+from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.storage.summaries import ENDS, Summaries
 
@@ -27,12 +28,12 @@ def measure_scenario(
     """The scenario's rows of each table, by the table's name, and how many fits have each status."""
     by_method = _load(results, scenario, _POOLED_UNITS)
     statuses = Counter(status for summaries in by_method.values() for status in summaries.fits["status"])
-    tables = {"performance": _performance(by_method)}
+    tables = {"performance": _performance(scenario, by_method)}
     if study.kind != "data":
         tables |= dict(_further_tables(study, scenario, by_method, tables["performance"]))
     labelled = {name: label(table, study, scenario) for name, table in tables.items()}
     if scenario.target:
-        population = _performance(by_method, pooled=False).assign(scenario=scenario.id)
+        population = _performance(scenario, by_method, pooled=False).assign(scenario=scenario.id)
         met = targets_met(population, scenario.target["mcse"])
         labelled["targets"] = met.assign(replicates=scenario.replicates)
     return labelled, statuses
@@ -48,7 +49,7 @@ def grown_size(results: Path, scenario: Scenario) -> int:
 
 def population_measures(results: Path, scenario: Scenario) -> pd.DataFrame:
     """The rows of `performance.csv` that a target applies to."""
-    return _performance(_load(results, scenario, 0), pooled=False)
+    return _performance(scenario, _load(results, scenario, 0), pooled=False)
 
 
 def _load(results: Path, scenario: Scenario, units: int) -> dict[str, Summaries]:
@@ -62,7 +63,8 @@ def _further_tables(
     study: Manifest, scenario: Scenario, by_method: dict[str, Summaries], performance: pd.DataFrame
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     replicates = range(scenario.replicates)
-    rows = {name: as_rows(_coverable(summaries), replicates) for name, summaries in by_method.items()}
+    wanted = [name for name, method in scenario.methods.items() if len(by_method) > 1 or method.samples]
+    rows = {name: as_rows(_coverable(by_method[name], scenario.methods[name]), replicates) for name in wanted}
     if len(by_method) > 1:
         timed = [
             frame.assign(method=name, cpu_seconds=by_method[name].fits["cpu_seconds"][frame["replicate"]])
@@ -77,10 +79,14 @@ def _further_tables(
         )
         completed = np.array([summaries.fits["status"] != "failed" for summaries in by_method.values()])
         if (completed != completed[0]).any():
-            yield "performance_common", _performance(by_method, replicates=np.asarray(completed.all(axis=0)))
+            yield (
+                "performance_common",
+                _performance(scenario, by_method, replicates=np.asarray(completed.all(axis=0))),
+            )
     if len(scenario.levels) > 1:
         curve = [
-            _performance(by_method, k).assign(level=interval) for k, interval in enumerate(scenario.levels)
+            _performance(scenario, by_method, k).assign(level=interval)
+            for k, interval in enumerate(scenario.levels)
         ]
         coverage = (
             pd.concat(curve).query("measure == 'coverage'").sort_values(["method", "parameter", "level"])
@@ -89,13 +95,17 @@ def _further_tables(
     if study.kind == "recovery":
         low = performance.query("measure == 'coverage'")
         suspects = set(low["method"][low["estimate"] < scenario.levels[0]])
-        suspected = {name: rows[name] for name in sorted(suspects) if scenario.methods[name].model}
+        suspected = {name: rows[name] for name in sorted(suspects) if scenario.methods[name].samples}
         if suspected and (pulls := list(_prior_pulls(study, scenario, suspected))):
             yield "prior_pull", pd.concat(pulls)
 
 
-def _coverable(summaries: Summaries) -> Summaries:
-    """Without the intervals that have no coverage."""
+def _coverable(summaries: Summaries, method: Method) -> Summaries:
+    """Without the intervals that have no coverage, the tests, and the estimates that have no mean."""
+    unmeasured = method.without_mean if method.estimator == "ml" else []
+    summaries = summaries.select(
+        [not (is_test(each.label) or each.label in unmeasured) for each in summaries.scalars]
+    )
     truth, lower = summaries.values["truth"], summaries.values["lower"].copy()
     for k, scalar in enumerate(summaries.scalars):
         if not scalar.pool:
@@ -125,6 +135,7 @@ def _prior_pulls(
 
 
 def _performance(
+    scenario: Scenario,
     by_method: dict[str, Summaries],
     interval: int = 0,
     replicates: np.ndarray | slice = slice(None),
@@ -137,14 +148,29 @@ def _performance(
             name: array[interval] if array.ndim == 3 else array for name, array in summaries.values.items()
         }
         has_chains = not summaries.fits["points"][summaries.fits["status"] != "failed"].any()
-        converged = (summaries.fits["status"] == "ok")[replicates] if has_chains else None
+        settings, singular = scenario.methods[method], summaries.fits["singular"][replicates]
+        says = has_chains or settings.model or (summaries.fits["status"] == "unconverged").any()
+        converged = (summaries.fits["status"] == "ok")[replicates] if says else None
         members = defaultdict(list)
         for k, scalar in enumerate(summaries.scalars):
-            if (pooled or not scalar.pool) and not np.isnan(values["truth"][:, k]).all():
+            if is_test(scalar.label):
+                rows.append(
+                    (
+                        method,
+                        scalar.label,
+                        *measure_test(values["p_value"][replicates, k], scenario.levels[interval]),
+                    )
+                )
+            elif (pooled or not scalar.pool) and not np.isnan(values["truth"][:, k]).all():
                 members[scalar.pool or scalar.label].append(k)
         for name, columns in members.items():
             given = {key: values[key][:, columns][replicates] for key in ("truth", "mean", "sd", *ENDS)}
             first = summaries.scalars[columns[0]]
-            found = measure(Estimates(**given, converged=converged), Null(first.against, first.side))
+            by_median = settings.estimator == "ml" and (
+                name in settings.without_mean or np.isinf(given["mean"]).any()
+            )
+            marks = None if np.isnan(singular).all() else singular == 1
+            estimates = Estimates(**given, converged=converged, singular=marks, by_median=by_median)
+            found = measure(estimates, Null(first.against, first.side))
             rows += [(method, name, *row) for row in found]
     return pd.DataFrame(sorted(rows, key=lambda row: row[:3]), columns=_COLUMNS)

@@ -14,8 +14,8 @@ from countlab.io.atomic import atomic_path, record_sizes, write_text
 from countlab.io.csv_file import csv_text, write_csv
 from countlab.study.manifest import OPTIONAL_TABLES, PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
 from countlab.study.solve.tables import solution_tables
-from countlab.study.storage.estimates import as_rows, label, load_summaries
-from countlab.study.storage.files import cpu_seconds
+from countlab.study.storage.estimates import as_rows, factor_cells, label, load_summaries
+from countlab.study.storage.files import cpu_seconds, stored_versions
 from countlab.study.storage.summaries import read_ranks, read_summaries
 from countlab.study.tables.scenario_measures import measure_scenario
 
@@ -43,7 +43,10 @@ def gather(study: Manifest, results: Path) -> None:
                     "method": name,
                     "replicate": replicates,
                 } | summaries.fits
-                described["warnings"] = ["\n".join(json.loads(each)) for each in summaries.fits["warnings"]]
+                described["warnings"] = [
+                    "" if each == "[]" else "\n".join(json.loads(each)) for each in summaries.fits["warnings"]
+                ]
+                described["singular"] = pd.array(summaries.fits["singular"], dtype="boolean")
                 fits.write(csv_text(pd.DataFrame(described).drop(columns="points"), header=not fits.tell()))
 
 
@@ -61,6 +64,8 @@ def measure(study: Manifest, results: Path) -> None:
         tables |= _calibrate(study, results)
     if study.searches:
         tables |= solution_tables(study, results)
+    if study.published:
+        tables["published"] = _beside_published(study, tables["performance"])
     for name in OPTIONAL_TABLES:
         (results / f"{name}.csv").unlink(missing_ok=True)
     for name, table in tables.items():
@@ -69,6 +74,14 @@ def measure(study: Manifest, results: Path) -> None:
     write_text(results / PROVENANCE_FILE, json.dumps(provenance, indent=1) + "\n")
     write_text(results / SETTINGS_FILE, replace(study, folder="").to_json())
     record_sizes(results, [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in {*TABLES, *tables})])
+
+
+def _beside_published(study: Manifest, performance: pd.DataFrame) -> pd.DataFrame:
+    from countlab.measures.published import judge  # SciPy's distributions are slow to import
+
+    table = judge(study.published, performance)
+    keys = pd.DataFrame([factor_cells(study, study.scenarios[id_]) for id_ in table["scenario"]], table.index)
+    return pd.concat([table["scenario"], keys, table.drop(columns="scenario")], axis=1)
 
 
 def _calibrate(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
@@ -94,13 +107,15 @@ def _provenance(study: Manifest, results: Path, statuses: Counter[str]) -> dict[
     scenarios = sorted(study.scenarios.values(), key=lambda each: each.replicates)  # some may share a folder
     data = {scenario.data: scenario.replicates for scenario in scenarios}
     fits = {m.summaries: s.replicates for s in scenarios for m in s.methods.values()}
+    in_r = {m.summaries for s in scenarios for m in s.methods.values() if m.function}
     seconds = {
         stage: sum(cpu_seconds(results / folder, range(count)) for folder, count in folders.items())
         for stage, folders in (("simulating", data), ("fitting", fits))
     }
     return {
         "versions": {"countlab": study.countlab_version, "python": platform.python_version()}
-        | {name: version(name) for name in _PACKAGES},
+        | {name: version(name) for name in _PACKAGES}
+        | {name: each for folder in sorted(in_r) for name, each in stored_versions(results / folder).items()},
         "platform": f"{platform.system()} {platform.machine()}",
         "cpu_seconds": sum(seconds.values()),
         "cpu_seconds_by_stage": seconds,

@@ -1,0 +1,71 @@
+"""The words that a report has for a study's dotted keys and parameters: the study's `labels`, or plain ones."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+
+from countlab.report.page import Finding
+
+FACTORS = "design.factors."
+_LABELS: ContextVar[Mapping[str, str] | None] = ContextVar("labels", default=None)
+_SIZES = {"design.groups": "groups", "design.subgroups": "subgroups", "design.observations": "observations"}
+_PLURALS = {"person": "people", "child": "children", "fish": "fish", "people": "people"}
+
+
+@contextmanager
+def using(labels: Mapping[str, str]) -> Iterator[None]:
+    token = _LABELS.set(labels)
+    try:
+        yield
+    finally:
+        _LABELS.reset(token)
+
+
+def of_key(key: str) -> str:
+    if key in (labels := _LABELS.get() or {}):
+        return labels[key]
+    if key.startswith(FACTORS):
+        return _plural(key.removeprefix(FACTORS))
+    first, _, rest = key.partition(".")
+    if first == "truth" and rest:
+        return f"effect of {labels[rest]}" if rest in labels else f"true {rest}"
+    steps = key.removeprefix("design.").removeprefix("covariates.").removeprefix("methods.")
+    return f"prior {rest}" if first == "priors" and rest else steps.replace(".", " ")
+
+
+def is_count(key: str) -> bool:
+    return key.startswith(FACTORS) or key in _SIZES
+
+
+def amount(key: str, number: str) -> str:
+    """`26 clinics`, or `true alpha = 2`."""
+    return f"{number} {of_key(key)}" if is_count(key) else f"{of_key(key)} = {number}"
+
+
+def _plural(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][a-z]{2,}", name):
+        return f"levels of {name}"
+    if name in _PLURALS or name.endswith("s"):
+        return _PLURALS.get(name, name + "es" * name.endswith("ss"))
+    return re.sub(r"(?<=[^aeiou])y$", "ie", name) + "e" * name.endswith(("x", "ch", "sh")) + "s"
+
+
+def in_text(text: str) -> str:
+    """With the study's words in place of the labels of its parameters."""
+    labels = {
+        key: words
+        for key, words in (_LABELS.get() or {}).items()
+        if key.endswith("]") and not key.startswith("truth.")
+    }
+    pattern = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
+    return re.sub(rf"(?<![\w.])(?:{pattern})", lambda found: labels[found[0]], text) if labels else text
+
+
+def in_finding(finding: Finding) -> Finding:
+    headline = in_text(finding.headline)
+    headline = headline if headline[:1] == finding.headline[:1] else headline[:1].upper() + headline[1:]
+    return replace(
+        finding, headline=headline, text=in_text(finding.text), details=tuple(map(in_text, finding.details))
+    )

@@ -1,0 +1,144 @@
+"""A paper's table of simulation results, with each row matched to one of the study's scenarios."""
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import Any
+
+from countlab.errors import InputError, suggest
+from countlab.fits.labels import is_test, label_of_test, parameter_of
+from countlab.io.cells import to_number
+from countlab.measures.performance import MEASURES, SHARES
+from countlab.measures.quantities import find_label
+from countlab.study.identity import canonical
+from countlab.study.keys.settings import Study
+from countlab.study.manifest import Scenario
+from countlab.study.plugins.code import load_model
+
+_TEXTS, _NUMBERS = ("method", "parameter", "measure"), ("value", "n", "mcse", "tolerance")
+
+
+def read_tables(study: Study, scenarios: Mapping[str, Scenario], folder: Path) -> list[dict[str, Any]]:
+    figures = []
+    for index, source in enumerate(study.published):
+        try:
+            if source.table and (study.solve or study.kind != "recovery"):
+                raise InputError("It needs a study with a known truth, and without `solve`.")
+            found = (
+                _read(folder / Path(source.table).expanduser(), source.method, scenarios, folder)
+                if source.table
+                else []
+            )
+        except InputError as error:
+            raise InputError(f"published[{index}].table: {error}") from None
+        figures += [each | {"source": source.source} for each in found]
+    return figures
+
+
+def _read(
+    path: Path, method: str | None, scenarios: Mapping[str, Scenario], folder: Path
+) -> list[dict[str, Any]]:
+    from countlab.io.columns import TableReader  # these need pandas, which most studies are read without
+    from countlab.io.tables import read_table
+
+    table, first = TableReader(read_table(path)), next(iter(scenarios.values()))
+    for name in ("parameter", "measure", "value"):
+        table.column(name)
+    if not (table.has("n") or table.has("mcse")):
+        raise InputError(f"{path.name} needs a column `n` with the paper's replicates, or `mcse`.")
+    columns = {key: name for key in first.values for name in (key.rpartition(".")[2], key) if table.has(name)}
+    texts = {name: _cells(table, name) for name in (*_TEXTS, "value", *columns.values()) if table.has(name)}
+    numbers = {name: table.numbers(name) for name in _NUMBERS if table.has(name)}
+    figures = []
+    for row in range(table.rows):
+        given = {name: cells[row] for name, cells in texts.items()}
+        figure = {name: None if math.isnan(each[row]) else float(each[row]) for name, each in numbers.items()}
+        try:
+            scenario = _scenario({key: given[name] for key, name in columns.items()}, scenarios)
+            named = _named(
+                scenario, given.get("method") or method, given["parameter"], given["measure"], folder
+            )
+            _check_numbers(figure, named["measure"])
+        except InputError as error:
+            raise InputError(
+                f"In {table.describe(table.frame.index == table.frame.index[row])}, {error}"
+            ) from None
+        figures.append(
+            named | dict.fromkeys(_NUMBERS) | figure | {"rounding": _last_digit(given["value"]) / 2}
+        )
+    for figure in figures:  # a spreadsheet drops zeros at the end
+        figure["rounding"] = min(each["rounding"] for each in figures if each["measure"] == figure["measure"])
+    return figures
+
+
+def _cells(table: Any, name: str) -> list[str]:
+    codes, labels = table.cells(name)
+    return [labels[code] for code in codes]
+
+
+def _scenario(wanted: Mapping[str, str], scenarios: Mapping[str, Scenario]) -> Scenario:
+    found = [
+        each
+        for each in scenarios.values()
+        if all(_is_same(text, each.values[key]) for key, text in wanted.items())
+    ]
+    shown = ", ".join(f"{key} = {text}" for key, text in wanted.items()) or "no key"
+    if not found:
+        raise InputError(f"no scenario has {shown}.")
+    if len(found) > 1:
+        lacking = [key for key in found[0].values if found[0].values[key] != found[1].values[key]]
+        raise InputError(f"several scenarios have {shown}. Add a column {lacking[0]}.")
+    return found[0]
+
+
+def _is_same(text: str, value: Any) -> bool:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        number = to_number(text, ".")
+        number = to_number(text, ",") if number is None else number
+        return number is not None and math.isclose(number, value, rel_tol=1e-9)
+    spelt = "" if value is None else value if isinstance(value, str) else canonical(value)
+    return text.split() == spelt.split() or (
+        not isinstance(value, str) and "".join(text.lower().split()) == "".join(spelt.lower().split())
+    )
+
+
+def _named(scenario: Scenario, method: str | None, label: str, measure: str, folder: Path) -> dict[str, str]:
+    method = method or next(iter(scenario.methods))
+    if method not in scenario.methods:
+        raise InputError(f"there is no method '{method}'. {suggest(method, scenario.methods)}")
+    if measure not in MEASURES:
+        raise InputError(f"there is no measure '{measure}'. {suggest(measure, MEASURES)}")
+    known = [f"{name}[{each}]" for name, labels in scenario.labels.items() for each in labels]
+    known += [*scenario.estimands, *map(label_of_test, scenario.terms)]
+    at, own = find_label(label, known), scenario.methods[method]
+    if at is None and not own.function:
+        others = {each.name for each in load_model(str(own.model), folder).parameters}
+        if is_test(label) or parameter_of(label) not in others - (
+            set() if own.formula else scenario.labels.keys()
+        ):
+            raise InputError(f"the study has no parameter '{label}'. {suggest(label, known)}")
+    return {
+        "scenario": scenario.id,
+        "method": method,
+        "parameter": label if at is None else known[at],
+        "measure": measure,
+    }
+
+
+def _check_numbers(figure: Mapping[str, Any], measure: str) -> None:
+    if figure["value"] is None or (figure.get("n") is None and figure.get("mcse") is None):
+        raise InputError("the value is missing, or both its n and its mcse are.")
+    if measure in SHARES and not 0 <= figure["value"] <= 1:
+        raise InputError(f"the {measure} is {figure['value']:g}. Give it as a share, from 0 to 1.")
+    for name in ("n", "mcse", "tolerance"):
+        if figure.get(name) is not None and figure[name] < (name == "n"):
+            raise InputError(f"{name} cannot be {figure[name]:g}.")
+
+
+def _last_digit(text: str) -> float:
+    """A value with under two decimals may be exact, such as a power of 1."""
+    try:
+        return 10.0 ** min(int(Decimal(text.replace(",", ".")).as_tuple().exponent), -2)
+    except (InvalidOperation, ValueError):
+        return 0.0

@@ -1,0 +1,26 @@
+# Run this study with `countlab run`, or see its design and its cost first with `countlab plan`.
+title: How many sites does a before-after, control-impact study need?
+model: negbinomial
+# The impact is the interaction. Years differ at all sites alike, and sites differ in all years alike.
+formula: count ~ impact * after + (1 | site) + (1 | year)
+seed: 1
+replicates: 4000  # the most fits to spend; four times as many halve the answer's error
+
+design:
+  factors: {site: 12, year: 6}  # one survey of each site in each year
+  covariates:
+    impact: {distribution: bernoulli, per: site, balanced: true}  # half of the sites
+    after: {value: year > 3}
+
+truth:
+  # The logs of 10 animals a survey, and of a fall by 40% at the impact sites.
+  b: {Intercept: 2.303, impact: 0, after: 0, "impact:after": -0.5108}
+  sigma: {"1|site": 0.5, "1|year": 0.2}  # sds of the log rate
+  alpha: 3  # the variance of a count with mean m is m + m^2 / alpha
+
+tests: ["impact:after"]
+methods:
+  ml: {estimator: ml, df: between_within}
+
+solve: {vary: design.factors.site, between: [6, 120], parameter: "test[impact:after]", power: 0.8, null_check: true}
+labels: {design.observations: surveys, "test[impact:after]": the impact}

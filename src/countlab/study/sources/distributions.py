@@ -1,0 +1,108 @@
+"""A covariate's values, from standard normal scores. Correlated scores then give correlated covariates."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats, Ints
+from countlab.errors import InputError
+from countlab.study.keys.covariates import Covariate
+
+_LARGEST_MEAN = 1e9
+_ABOVE_0 = "above 0", lambda number, given: number > 0
+_RULES: dict[str, tuple[str, Callable[[Any, Any], Any]]] = {
+    **dict.fromkeys(
+        ("sd", "alpha", "df", "scale", "exponential mean", "gamma mean", "lognormal mean"), _ABOVE_0
+    ),
+    **dict.fromkeys(
+        ("poisson mean", "negbinomial mean"),
+        (f"from 0 to {_LARGEST_MEAN:g}", lambda mean, given: (mean >= 0) & (mean <= _LARGEST_MEAN)),
+    ),
+    "p": ("a probability, from 0 to 1", lambda p, given: (p >= 0) & (p <= 1)),
+    "high": ("above low", lambda high, given: high > given["low"]),
+    "beta mean": ("between 0 and 1", lambda mean, given: (mean > 0) & (mean < 1)),
+    "beta sd": (
+        "above 0, and below sqrt(mean * (1 - mean))",
+        lambda sd, given: (sd > 0) & (sd**2 < given["mean"] * (1 - given["mean"])),
+    ),
+}
+
+
+def check_numbers(covariate: Covariate, numbers: Mapping[str, Any], where: str) -> None:
+    for key, number in numbers.items():
+        rule = _RULES.get(f"{covariate.distribution} {key}") or _RULES.get(key)
+        if rule and not (holds := np.atleast_1d(rule[1](number, numbers))).all():
+            found = np.broadcast_to(number, holds.shape)[~holds][0]
+            source = f"'{covariate.expressions[key]}' gives" if key in covariate.expressions else "it is"
+            raise InputError(f"{where}.{key} must be {rule[0]}, but {source} {found:.4g}.")
+
+
+def from_normal(covariate: Covariate, normal: Floats, numbers: Mapping[str, Any] | None = None) -> Floats:
+    """The values, or the categories' positions. `numbers` has the values of any expressions."""
+    given = numbers or covariate.numbers
+    mean, sd = given.get("mean", 0), given.get("sd", 1)
+    if covariate.distribution == "normal":
+        return mean + sd * normal
+    from scipy import special  # slow to import, and most designs do without
+
+    uniform = special.ndtr(normal)
+    match covariate.distribution:
+        case "uniform":
+            return given["low"] + (given["high"] - given["low"]) * uniform
+        case "bernoulli":
+            return (uniform > 1 - given["p"]).astype(float)
+        case "exponential":
+            return -mean * special.log_ndtr(-normal)
+        case "gamma":
+            return special.gammaincinv((mean / sd) ** 2, uniform) * sd**2 / mean
+        case "lognormal":
+            variance = np.log1p((sd / mean) ** 2)
+            return mean * np.exp(np.sqrt(variance) * normal - variance / 2)
+        case "beta":
+            size = mean * (1 - mean) / sd**2 - 1
+            return special.betaincinv(mean * size, (1 - mean) * size, uniform)
+        case "poisson":
+            return _count(lambda y: special.gammaincc(y + 1, mean), uniform, mean)
+        case "negbinomial":
+            alpha = given["alpha"]
+            return _count(lambda y: special.betainc(alpha, y + 1, alpha / (alpha + mean)), uniform, mean)
+        case "t":
+            return mean + given["scale"] * special.stdtrit(given["df"], uniform)
+    return np.searchsorted(np.cumsum(covariate.chances)[:-1], uniform).astype(float)
+
+
+def _count(cumulative: Callable[[Floats], Floats], uniform: Floats, mean: Any) -> Floats:
+    """The least count whose cumulative probability reaches each uniform, by bisection."""
+    low, high = np.full(len(uniform), -1.0), np.zeros(len(uniform)) + np.ceil(2 * mean + 2)
+    while (short := cumulative(high) < uniform).any():
+        low, high = np.where(short, high, low), np.where(short, 4 * high, high)
+    while (high - low > 1).any():
+        middle = np.ceil((low + high) / 2)
+        short = cumulative(middle) < uniform
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return high
+
+
+def balanced(covariate: Covariate, scores: Floats, strata: Ints | None, rng: Generator) -> Floats:
+    """Each value gets its share of each stratum, and the units take them in the order of their scores.
+
+    A stratum's spare places go to the values that are furthest behind their share so far.
+    """
+    chances, found = np.array(covariate.chances), np.empty(len(scores))
+    behind = np.zeros(len(chances))
+    for units in (
+        [np.arange(len(scores))]
+        if strata is None
+        else (np.flatnonzero(strata == k) for k in rng.permutation(np.unique(strata)))
+    ):
+        counts, remainders = np.divmod(np.round(len(units) * chances, 9), 1)
+        behind += remainders
+        served = np.lexsort((rng.random(len(counts)), -np.round(behind, 9), remainders == 0))[
+            : len(units) - int(counts.sum())
+        ]
+        counts[served] += 1
+        behind[served] -= 1
+        found[units[np.argsort(scores[units])]] = np.repeat(np.arange(len(counts)), counts.astype(int))
+    return found

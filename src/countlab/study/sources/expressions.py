@@ -1,0 +1,78 @@
+"""An expression in a study's design: a formula's arithmetic on its columns, and `median`."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from countlab.data import Floats
+from countlab.errors import InputError, suggest
+from countlab.formula import arithmetic
+from countlab.formula.columns import ModelFrame
+from countlab.formula.expressions import PI, Evaluator
+from countlab.formula.syntax import Node, parse
+from countlab.io.labels import fold
+
+
+class DesignExpression:
+    """It may read the `known` columns. Its messages start with the study's `key`."""
+
+    def __init__(self, text: str, key: str, known: Collection[str]):
+        self.text, self.key = text, key
+        self._spelt = {fold(name): name for name in known} | {name: name for name in known}
+        try:
+            self.tree = parse(text, "expression")
+            arithmetic.check_calls(self.tree, ["median"])
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        for name in self.tree.names:
+            if name != PI and not {name, fold(name)} & self._spelt.keys():
+                raise InputError(
+                    f"{key} reads '{name}', which the design does not make. {suggest(name, known)}"
+                )
+        self.reads = self.columns_of(self.tree)
+
+    def columns_of(self, node: Node) -> list[str]:
+        found = (self._spelt.get(name) or self._spelt.get(fold(name)) for name in node.names)
+        return list(dict.fromkeys(filter(None, found)))
+
+    @property
+    def is_logical(self) -> bool:
+        tree = self.tree
+        while tree.kind == "brackets":
+            tree = tree.args[0]
+        return tree.kind in ("operator", "sign") and tree.value[0] in "<>=!&|"
+
+    def values(
+        self, rows: ModelFrame, units: Callable[[list[str]], tuple[ModelFrame, Any]] | None = None
+    ) -> Floats:
+        """One for each row. `units` gives a table, and a row of it for each unit that some columns vary over."""
+        try:
+            values = np.broadcast_to(self._evaluate(self.tree, rows, units), rows.count)
+        except InputError as error:
+            raise InputError(f"{self.key}: {error}") from None
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{self.key} must be a finite number, but '{self.text}' gives "
+                f"{values[~np.isfinite(values)][0]}."
+            )
+        return values
+
+    def _evaluate(self, tree: Node, rows: ModelFrame, units: Any) -> Any:
+        evaluator = Evaluator(rows, {}, frozen=False)
+
+        def read(node: Node) -> Any:
+            if (node.kind, node.value) == ("call", "median"):
+                inner = node.arguments("x")["x"]
+                table, chosen = units(self.columns_of(inner)) if units else (rows, slice(None))
+                return np.median(np.broadcast_to(self._evaluate(inner, table, units), table.count)[chosen])
+            if node.is_operator("==", "!=") and [arg.kind for arg in node.args] == ["name", "text"]:
+                (name, level), levels = (
+                    (arg.value for arg in node.args),
+                    rows.categories(node.args[0].value).levels,
+                )
+                if level not in levels:
+                    raise InputError(f"'{name}' has no level '{level}'. {suggest(level, levels[:100])}")
+            return evaluator.read(node)
+
+        return arithmetic.evaluate(tree, read)

@@ -1,0 +1,34 @@
+"""The true coefficients that a test of a term is about."""
+
+import numpy as np
+
+from countlab.data import Design, Floats
+from countlab.errors import InputError
+from countlab.formula.recipe import Recipe
+from countlab.formula.terms import Term, read_formula
+
+
+def tested_columns(recipe: Recipe | None, layout: Design, name: str) -> list[int] | None:
+    """Those of the term and of all that contain it, in the generating formula. None if it is no term.
+
+    A term that only a method's formula has, such as `C(period)`, stands for any that read its columns.
+    """
+    try:
+        *_, term = read_formula(f"~ {name}").terms
+    except InputError:
+        return None
+    if recipe is None or not term or not _reads(term) <= layout.columns.keys():
+        return None
+    sources = recipe.terms_of_columns(layout, "")
+    if frozenset(term) in map(frozenset, sources):
+        return [k for k, each in enumerate(sources) if set(term) <= set(each)]
+    return [k for k, each in enumerate(sources) if _reads(term) <= _reads(each)]
+
+
+def _reads(term: Term) -> set[str]:
+    return {name for factor in term for name in factor.names}
+
+
+def largest(b: Floats | None, columns: list[int] | None) -> float:
+    """The coefficient that is largest in size, which is 0 just where the test's null hypothesis holds."""
+    return np.nan if b is None or columns is None else float(max(b[columns], key=abs, default=0))
