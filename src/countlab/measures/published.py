@@ -30,7 +30,7 @@ def judge(figures: Sequence[Mapping[str, Any]], performance: pd.DataFrame) -> pd
 
 
 def _compared(row: Any, measure: str) -> tuple[float, float]:
-    """z, and the p-value once the published figure has been moved towards ours by its rounding and tolerance."""
+    """z, and the p-value once the published figure has moved towards ours by its rounding and tolerance."""
     gap = row.estimate - row.published
     if np.isnan(gap) or not row.n:
         return np.nan, np.nan

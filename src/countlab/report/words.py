@@ -1,4 +1,4 @@
-"""The words that a report has for a study's dotted keys and parameters: the study's `labels`, or plain ones."""
+"""A report's words for a study's dotted keys and parameters: its `labels`, or plain ones."""
 
 import re
 from collections.abc import Iterator, Mapping

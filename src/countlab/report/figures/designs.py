@@ -78,7 +78,11 @@ def beside_published(rows: pd.DataFrame) -> Figure:
         off = own[own["verdict"] == "differs"]
         panel.scatter(scale * off["published"], scale * off["estimate"], 90, "none", edgecolors="black")
         panel.axline(
-            [scale * own["published"].mean()] * 2, slope=1, color=style.GREY, linewidth=0.7, zorder=0
+            (middle := scale * own["published"].mean(), middle),
+            slope=1,
+            color=style.GREY,
+            linewidth=0.7,
+            zorder=0,
         )
         panel.set(xlabel="Published", ylabel="Ours")
         style.name_panel(panel, "Rejections, %" if measure == "power" else TITLES[measure])

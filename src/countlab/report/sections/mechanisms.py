@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from countlab.models.checks import is_distribution
+from countlab.report import words
 from countlab.report.numbers import counted, listed, setting, stated
 from countlab.report.view import StudyView
 from countlab.study.keys.design import InlineData
-from countlab.study.manifest import Scenario, saved_fit_key
+from countlab.study.manifest import Method, Scenario, saved_fit_key
 from countlab.study.results import ModelDescription
 
 ALL = 1000
@@ -22,17 +23,20 @@ def observed(view: StudyView) -> str:
     source = "the values in the study file" if isinstance(study.data, InlineData) else study.data
     groupings = list(filter(None, [study.group, study.subgroup]))
     grouping = f", grouped by {listed(groupings)}" if groupings else ""
-    formula = formulas(view.first.formula or study.formula, view.first.zero)
+    formula = formulas(view.first, study.formula)
     return f"We analysed {source} ({_sizes(view.first)}) under {_model(view)}, with {formula}{grouping}."
 
 
 def simulated(view: StudyView) -> str:
     first, scenarios = view.first, view.scenarios
-    formula = f", with {formulas(first.formula, first.zero)}" if first.formula else ""
+    formula = f", with {formulas(first)}" if first.formula else ""
     text = [f"We simulated data from {_model(view)}{formula}.", *_design(view), *_truth(view)]
     if solve := view.study.solve:
         goal = f"{stated(solve.power)} power" if solve.power else f"a mean interval width of {solve.width:g}"
-        text.append(f"We searched for the {solve.vary} that just gives {goal}, with most fits near it.")
+        text.append(
+            f"We searched for the {'number of ' * words.is_count(solve.vary)}{words.of_key(solve.vary)} "
+            f"that just gives {goal}, with most fits near it."
+        )
     if scenarios.keys:
         factors = [
             f"{scenarios.name(key)} ({', '.join(scenarios.factors[key].cat.categories)})"
@@ -47,8 +51,10 @@ def simulated(view: StudyView) -> str:
     return " ".join([*text, f"{'Each scenario' if scenarios.keys else 'The study'} had {count}{sized}."])
 
 
-def formulas(formula: str | None, zero: str | None) -> str:
-    return f"the formula {formula}" + (f" and the zero part {zero}" if zero else "")
+def formulas(of: Scenario | Method, formula: str | None = None) -> str:
+    further = {"zero part": of.zero, "log dispersion": of.dispersion}
+    parts = (f"the {name} {text}" for name, text in further.items() if text)
+    return listed([f"the formula {of.formula or formula}", *parts])
 
 
 def priors(
@@ -91,6 +97,8 @@ def _design(view: StudyView) -> Iterator[str]:
         yield f"Each replicate drew its covariates afresh: {listed(drawn, ALL)}."
     elif not (view.first.formula or "data" in design) and (slopes := view.first.coefs[1:]):
         yield f"The covariates were an intercept and standard normal {listed(slopes, ALL)}."
+    if keep := _of_design(view).get("keep"):
+        yield f"A row was observed where {keep} held."
     if correlation := _of_design(view).get("correlation"):
         yield f"Their normal scores had the correlation {setting(correlation)}."
     if design.get("offset") is not None:
@@ -126,13 +134,16 @@ def _crossing(view: StudyView, design: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _distribution(given: Mapping[str, Any]) -> str:
-    def words(key: str, value: Any) -> str:
+    if "value" in given:
+        return f"worked out as {given['value']}"
+
+    def phrase(key: str, value: Any) -> str:
         if key == "per":
             return f"one value for each {listed([value] if isinstance(value, str) else value)}"
         return key if value is True else f"{key} {setting(value)}"
 
     others = [
-        words(key, value) for key, value in given.items() if key != "distribution" and value is not False
+        phrase(key, value) for key, value in given.items() if key != "distribution" and value is not False
     ]
     return ", ".join([given.get("distribution", "normal"), *others]) if given else "as varied"
 

@@ -98,7 +98,7 @@ def power(view: StudyView, folder: Folder) -> Section:
 
 
 def _beside_false_positives(view: StudyView) -> tuple[TextTable, pd.DataFrame] | None:
-    """Each power with the false-positive rate of a scenario that differs only in true values and has no effect."""
+    """Each power with the false-positive rate of the scenario that differs only in having no effect."""
     tests, factors = view.tests, view.scenarios.factors
     if tests["null"].all() or not tests["null"].any():
         return None

@@ -91,7 +91,7 @@ def _left_side(value: str, trials: Node | None) -> str:
 
 
 def with_drawable_left_side(fitted: Fitted) -> Fitted:
-    """With a plain name for the counts, trials that do not read them, and no weights: the rows are repeated."""
+    """With a name for the counts, trials that do not read them, and no weights: its rows are repeated."""
     recipe, design = fitted.coding, fitted.data.design
     left, trials = recipe.left, recipe.left.trials
     if left.can_be_drawn and not left.weights:

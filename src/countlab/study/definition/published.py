@@ -50,10 +50,12 @@ def _read(
     columns = {key: name for key in first.values for name in (key.rpartition(".")[2], key) if table.has(name)}
     texts = {name: _cells(table, name) for name in (*_TEXTS, "value", *columns.values()) if table.has(name)}
     numbers = {name: table.numbers(name) for name in _NUMBERS if table.has(name)}
-    figures = []
+    figures: list[dict[str, Any]] = []
     for row in range(table.rows):
         given = {name: cells[row] for name, cells in texts.items()}
-        figure = {name: None if math.isnan(each[row]) else float(each[row]) for name, each in numbers.items()}
+        figure: dict[str, Any] = {
+            name: None if math.isnan(each[row]) else float(each[row]) for name, each in numbers.items()
+        }
         try:
             scenario = _scenario({key: given[name] for key, name in columns.items()}, scenarios)
             named = _named(

@@ -44,7 +44,7 @@ class Starter(NamedTuple):
 
 def named_study(name: str, replicates: int | None) -> str | None:
     path = NAMED.get(name.lower().replace("-", "_"))
-    text = path and path.read_text(encoding="utf-8")
+    text = path.read_text(encoding="utf-8") if path else None
     return re.sub(r"(?m)^replicates: \d+", f"replicates: {replicates}", text) if text and replicates else text
 
 
@@ -89,7 +89,7 @@ def plain_study(model: Model, reference: str, replicates: int | None) -> str:
 
 def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: int | None) -> Starter:
     """The study of a formula model solves for a size. Any other has a grid of sizes."""
-    described, methods, cautions = fitted.description, {}, residual_notice(fitted)
+    described, methods, cautions = fitted.description, dict[str, Any](), residual_notice(fitted)
     if isinstance(fitted, Approximated):
         cautions += filter(None, [convergence_problem(fitted.source)])
         fitted, methods = generating_fit(fitted)

@@ -234,10 +234,7 @@ class Fitter(ExitStack):
     def _true_tests(self, labels: Iterable[str], values: Values) -> Values:
         for label in labels:
             if label not in self._tested_columns:
-                recipe = self.source.plan.recipe if takes_terms(self.true_model) else None
-                self._tested_columns[label] = tested_columns(
-                    recipe, self.source.layout, label[len("test[") : -1]
-                )
+                self._tested_columns[label] = tested_columns(self.source.plan, label)
                 self.quantities[label] = Quantity(Parameter(label), {})
         return {label: largest(values.get("b"), self._tested_columns[label]) for label in labels}
 

@@ -57,7 +57,7 @@ def cost_of(text: str, source: Source) -> float:
 
 
 def costs(study: Manifest, search: dict[str, Any], answer: Any) -> dict[str, float]:
-    """At the answer and its interval's ends. An end that lies outside the range has none, or an infinite one."""
+    """At the answer and its interval's ends. An end outside the range has none, or an infinite one."""
     values = {"cost": answer.value, "cost_lower": answer.lower, "cost_upper": answer.upper}
     known = {
         each: cost_of(search["cost"], source_at(study, search, each))
@@ -80,10 +80,10 @@ def outline_at(study: Manifest, search: dict[str, Any], value: float) -> dict[st
     plan, layout = source.plan.columns, source.layout
     if not (plan and takes_terms(source.model)):
         return None
-    drawn = [source.draw(k) for k in range(max(3, min(_MOST_DRAWS, _AVERAGED_ROWS // layout.rows)))]
-    if not (drawn := [(data.design, values) for data, values in drawn if not isinstance(data, Undrawn)]):
+    tried = [source.draw(k) for k in range(max(3, min(_MOST_DRAWS, _AVERAGED_ROWS // layout.rows)))]
+    if not (drawn := [(data.design, values) for data, values in tried if not isinstance(data, Undrawn)]):
         return None
-    truth = {}
+    truth: dict[str, float] = {}
     for parameter in (each for each in source.model.parameters if each.level == "population"):
         means = np.mean([np.ravel(values[parameter.name]) for _, values in drawn], axis=0)
         truth |= dict(

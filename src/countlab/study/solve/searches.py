@@ -132,7 +132,7 @@ def _null_values(solve: Solve, label: str, scenario: Scenario, folder: Path) -> 
         )
     if not is_test(label):
         return {f"truth.{label}": 0}
-    if (columns := tested_columns(source.plan.recipe, source.layout, label[len("test[") : -1])) is None:
+    if (columns := tested_columns(source.plan, label)) is None:
         raise InputError(
             f"solve.null_check cannot take the effect away, because {label} names no term of the formula."
         )
@@ -239,7 +239,7 @@ def _true_value(scenario: Scenario, label: str, folder: Path, replicate: int = 0
     if label.replace(" ", "") not in known:
         if is_test(label) and any(method.function for method in scenario.methods.values()):
             source = open_source(scenario, folder)
-            columns = tested_columns(source.plan.recipe, source.layout, label[len("test[") : -1])
+            columns = tested_columns(source.plan, label)
             return Scalar(label, "", 0.0), largest(source.draw(replicate)[1].get("b"), columns)
         remedy = suggest(label, [scalar.label for scalar, _ in known.values()])
         remedy = f"Add `tests: [{label[len('test[') : -1]}]` to the study." if is_test(label) else remedy
@@ -268,6 +268,6 @@ def true_scalars(scenario: Scenario, folder: Path, replicate: int = 0) -> dict[s
     for name, value in derive(scenario.estimands, values, data.design, source.model).items():
         found[name] = Scalar(name, "", math.nan)._replace(**scenario.tests.get(name, {})), float(value)
     for term in scenario.terms:
-        columns = tested_columns(source.plan.recipe, source.layout, term)
+        columns = tested_columns(source.plan, label_of_test(term))
         found[label_of_test(term)] = Scalar(label_of_test(term), "", 0.0), largest(values.get("b"), columns)
     return found

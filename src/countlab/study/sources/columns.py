@@ -48,7 +48,9 @@ class ColumnPlan:
             }
             for name, each in settings.drawn.items()
         }
-        self.units = {name: (name,) if name in (settings.factors or cells) else _CELLS for name in cells}
+        self.units: dict[str, tuple[str, ...]] = {
+            name: (name,) if name in (settings.factors or cells) else _CELLS for name in cells
+        }
         self.drawn: dict[str, Covariate] = {}
         """Those that differ between data sets, each after all that it reads."""
         self._cell_units: dict[tuple[str, ...], Ints] = {_CELLS: np.arange(self.count)}
@@ -177,7 +179,7 @@ class ColumnPlan:
             for name, each in self.random.items()
             if wanted(each.unit)
         }
-        linked = {
+        linked: dict[str, Any] = {
             name: sum(
                 weight * scores[other] for other, weight in zip(self._linked, weights, strict=True) if weight
             )
@@ -226,6 +228,11 @@ class ColumnPlan:
         return {name: each.outcomes for name, each in self.drawn.items()} | {
             name: ["0", "1"] for name in logical
         }
+
+    def sources(self, name: str) -> set[str]:
+        """The factors and drawn columns from which a column is worked out."""
+        value = self.expressions.get(name, {}).get("value")
+        return {each for read in value.reads for each in self.sources(read)} if value else {name}
 
     def expected_rows(self) -> float:
         if not self.sizes:

@@ -46,7 +46,7 @@ class DesignExpression:
     def values(
         self, rows: ModelFrame, units: Callable[[list[str]], tuple[ModelFrame, Any]] | None = None
     ) -> Floats:
-        """One for each row. `units` gives a table, and a row of it for each unit that some columns vary over."""
+        """One for each row. `units` gives a table, and its row for each unit that some columns vary over."""
         try:
             values = np.broadcast_to(self._evaluate(self.tree, rows, units), rows.count)
         except InputError as error:

@@ -1,20 +1,26 @@
 """The true coefficients that a test of a term is about."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from countlab.data import Design, Floats
+from countlab.data import Floats
 from countlab.errors import InputError
-from countlab.formula.recipe import Recipe
 from countlab.formula.terms import Term, read_formula
 
+if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
+    from countlab.study.sources.design import DesignPlan
 
-def tested_columns(recipe: Recipe | None, layout: Design, name: str) -> list[int] | None:
+
+def tested_columns(plan: "DesignPlan", label: str) -> list[int] | None:
     """Those of the term and of all that contain it, in the generating formula. None if it is no term.
 
-    A term that only a method's formula has, such as `C(period)`, stands for any that read its columns.
+    A term that only a method's formula has, such as `C(period)`, stands for any that read its columns, or
+    that are worked out from them alone.
     """
+    recipe, layout = plan.recipe, plan.layout
     try:
-        *_, term = read_formula(f"~ {name}").terms
+        *_, term = read_formula(f"~ {label.partition('[')[2][:-1]}").terms
     except InputError:
         return None
     if recipe is None or not term or not _reads(term) <= layout.columns.keys():
@@ -22,7 +28,11 @@ def tested_columns(recipe: Recipe | None, layout: Design, name: str) -> list[int
     sources = recipe.terms_of_columns(layout, "")
     if frozenset(term) in map(frozenset, sources):
         return [k for k, each in enumerate(sources) if set(term) <= set(each)]
-    return [k for k, each in enumerate(sources) if _reads(term) <= _reads(each)]
+    roots = [
+        {root for name in _reads(each) for root in plan.columns.sources(name)} if plan.columns else set()
+        for each in sources
+    ]
+    return [k for k, each in enumerate(sources) if _reads(term) <= _reads(each) or _reads(term) == roots[k]]
 
 
 def _reads(term: Term) -> set[str]:

@@ -24,7 +24,8 @@ def write_data(
 ) -> None:
     """Data sets of unequal size are filled up with zeros, and `rows` then says how many each has."""
     counts = [len(data.y) for data, _ in drawn]
-    design, true = drawn[np.argmax(counts)][0].design, drawn[np.argmax(counts)][1]
+    largest = drawn[counts.index(max(counts))]
+    design, true = largest[0].design, largest[1]
     ragged, size = min(counts) < max(*counts, 1), max(*counts, 1)
     with create(folder, replicates, attrs) as file:
         for dim, labels in (design.coords | {"obs": range(size)}).items():

@@ -134,9 +134,14 @@ class SummaryWriter:
         for row, names, statistics in self.parts:
             alike[names, tuple(statistics)].append((row, statistics))
         for (names, keys), parts in alike.items():
-            where = np.ix_([row for row, _ in parts], np.concatenate([columns[name] for name in names]))
+            rows, where = (
+                np.array([[row] for row, _ in parts]),
+                np.concatenate([columns[name] for name in names]),
+            )
             for key in keys:
-                values[key][..., *where] = np.stack([statistics[key] for _, statistics in parts], axis=-2)
+                values[key][..., rows, where] = np.stack(
+                    [statistics[key] for _, statistics in parts], axis=-2
+                )
         fits = {name: np.array([fit[name] for fit in self.fits]) for name in (*_OF_FIT, *_SWEEPS, *FACTS)}
         population = np.array([not scalar.pool for scalar in scalars], dtype=bool)
         found = Summaries(scalars, list(self.intervals), values, fits, self.ranks)

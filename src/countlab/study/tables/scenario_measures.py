@@ -170,7 +170,7 @@ def _performance(
                 name in settings.without_mean or np.isinf(given["mean"]).any()
             )
             marks = None if np.isnan(singular).all() else singular == 1
-            estimates = Estimates(**given, converged=converged, singular=marks, by_median=by_median)
+            estimates = Estimates(**given, converged=converged, singular=marks, by_median=bool(by_median))
             found = measure(estimates, Null(first.against, first.side))
             rows += [(method, name, *row) for row in found]
     return pd.DataFrame(sorted(rows, key=lambda row: row[:3]), columns=_COLUMNS)
