@@ -11,7 +11,14 @@ from scipy.special import bdtr, bdtrc, stdtr
 
 from countlab.measures.monte_carlo import Z
 from countlab.report import words
-from countlab.report.numbers import counted, percent, setting, significant, stated, with_interval
+from countlab.report.numbers import (
+    counted,
+    percent,
+    setting,
+    share_interval,
+    significant,
+    stated,
+)
 from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
 from countlab.study.results import StudyResults
@@ -160,7 +167,8 @@ def false_positives(case: Case, interval: float) -> str:
     )
     if math.isnan(share):
         return ""
-    rate = with_interval(share, mcse, null_fits(case.search["budget"]), "{:.1%}".format)
+    lower, upper = share_interval(share, mcse, null_fits(case.search["budget"]))
+    rate = f"{share:.1%} ({lower:.1%} to {upper:.1%})"
     return (
         f"Without the effect, the false-positive rate is {rate}, where {stated(round(1 - interval, 10))} is "
         "nominal."

@@ -106,7 +106,8 @@ def _aim(case: Case, truth: dict[str, float], scenario: Scenario, binomial: bool
 
 
 def _ratio(log: float) -> str:
-    return f"{math.exp(min(log, 700)):.{2 if abs(log) > 0.1 or not log else 1 - math.floor(math.log10(abs(log)))}f}"
+    digits = 2 if abs(log) > 0.1 or not log else 1 - math.floor(math.log10(abs(log)))
+    return f"{math.exp(min(log, 700)):.{digits}f}"
 
 
 def _assumptions(design: Any, scenario: Scenario, truth: dict[str, float], binomial: bool) -> Iterator[str]:

@@ -156,6 +156,7 @@ def _check_published(study: Study, scenarios: list[Scenario]) -> None:
 def _check_labels(study: Study, scenarios: list[Scenario]) -> None:
     dumped = study.model_dump()
     known = {label_of_test(term) for each in scenarios for term in each.terms} | set(study.estimands)
+    known.add("design.observations")  # the word for a row, whether or not the study sets it
     for each in scenarios:
         known |= {
             *each.values,

@@ -84,8 +84,9 @@ def read_data(folder: Path, replicates: range) -> Iterator[tuple[CountData, Valu
     """Each replicate's data and true values."""
     for path, rows in locate(folder, replicates):
         with reading(path) as file:
-            drawn = {name: v[rows] for name, v in file.variables.items() if v.dimensions[0] == "replicate"}
-            shared = {name: v[:] for name, v in file.variables.items() if name not in drawn}
+            stored = {name: v for name, v in file.variables.items() if name != "replicate"}
+            drawn = {name: v[rows] for name, v in stored.items() if v.dimensions[0] == "replicate"}
+            shared = {name: v[:] for name, v in stored.items() if name not in drawn}
             truth = {name: variable[rows] for name, variable in file["truth"].variables.items()}
         counts, faults = drawn.pop("rows", None), drawn.pop("fault", None)
         same = read_design(shared) if drawn.keys() == {"y"} else None
