@@ -15,6 +15,7 @@ from countlab.models.registry import get_model
 DATA = Path(__file__).parent / "data"
 CASES = ("ztp_typical", "ztp_sparse", "ztnb_typical", "zip_nested_typical", "glmm_tutorial", "epil", "medpar")
 FORMULA_CASES = tuple(sorted(path.stem for path in (DATA / "reference" / "mixed").glob("*.json")))
+_SETTINGS = ("model", "formula", "zero", "dispersion", "weights", "priors")
 OUTSIDE_DATA = DATA.parents[2] / "shared" / "data"
 """Where the tables are that may not be copied into the project."""
 
@@ -49,7 +50,7 @@ def reference(case):
 
 def fit_arguments(case):
     given = reference(case)
-    settings = {key: given[key] for key in ("model", "formula", "zero", "priors") if key in given}
+    settings = {key: given[key] for key in _SETTINGS if given.get(key)}
     return {
         **settings,
         "data": frame(case),

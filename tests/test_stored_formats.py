@@ -53,7 +53,7 @@ def test_a_version_2_study_opens_with_its_solution(tmp_path):
         6,
     )
     write_study_report(study.folder, tmp_path)
-    assert "8 levels of site" in (tmp_path / "index.html").read_text(encoding="utf-8")
+    assert "8 sites" in (tmp_path / "index.html").read_text(encoding="utf-8")
 
 
 def test_version_1_summaries_keep_their_null_values():

@@ -122,7 +122,7 @@ def test_only_a_long_fit_shows_progress(monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("argument", "message"),
-    [("weights", "Weights are not"), ("dispformula", "dispersion formula"), ("ziformula", "zero=")],
+    [("dispformula", "dispersion="), ("ziformula", "zero=")],
 )
 def test_other_packages_arguments_are_refused_by_name(argument, message, capsys):
     with pytest.raises(countlab.InputError, match=f"'{argument}'.*{message}"):

@@ -47,7 +47,7 @@ def test_a_study_from_a_fit_has_its_design_and_estimates(command):
         np.testing.assert_array_equal(found, trace[f"constant_data/{name}"])
     assert list(design.coefs) == trace["posterior/coef"].values.tolist()
     np.testing.assert_allclose(
-        study["truth"]["mu_beta"], np.median(trace["posterior/mu_beta"], (0, 1)), rtol=1e-3
+        study["truth"]["mu_beta"], np.mean(trace["posterior/mu_beta"].values, (0, 1)), rtol=1e-3
     )
     assert study["grid"] == {"design.groups": [2, 3, 6]}
 
@@ -88,7 +88,7 @@ def test_a_study_from_a_formula_fit_solves_for_its_sites(command):
     assert (search["key"], search["parameter"]) == ("design.factors.site", "b[arm[T.+N]:year]")
     assert scenario.sizes["plot"] == 3 * scenario.sizes["site"]
     assert scenario.coefs == fit.trace["posterior/coef"].values.tolist()
-    np.testing.assert_allclose(scenario.truth["b"], np.median(fit.trace["posterior/b"], (0, 1)), rtol=1e-3)
+    np.testing.assert_allclose(scenario.truth["b"], fit.summary("b")["mean"], rtol=1e-3)
     assert scenario.priors["b_each"] == {"year": {"mean": 0, "sd": 1}}
 
 

@@ -21,7 +21,6 @@ def averaged(by_hand, rows):
     ("column", "at", "values"),
     [
         ("food", None, ["much", "none", "some"]),
-        ("x", [-1, 2], [-1, 2]),
         ("effort", [1, 2], [1, 2]),
         ("site", ["s3", "s0"], ["s3", "s0"]),
     ],
@@ -42,6 +41,12 @@ def test_means_and_contrasts_match_a_calculation_by_hand(hurdle, survey, by_hand
             np.testing.assert_allclose(found, np.quantile(expected, QUANTILES))
 
 
+def test_a_slope_that_varies_is_averaged_over_its_population(hurdle, survey):
+    new_sites = survey.assign(x=2, site=survey.index)
+    expected = hurdle.predict_draws(new_sites, seed=1)["expected"].mean("obs").median()
+    assert hurdle.means("x", at=[2])["mean"].item() == pytest.approx(float(expected), rel=0.03)
+
+
 def test_values_taken_one_at_a_time_give_the_same(hurdle, monkeypatch):
     whole = hurdle.means("food")
     monkeypatch.setattr(means, "_ROWS_AT_ONCE", 1)
@@ -57,8 +62,10 @@ def test_the_older_models_agree_with_their_predictions(model, survey):
     )
     found = fit.means("Year").set_index("year")["mean"]
     assert found.index.tolist() == ["2021", "2020"]
-    expected = fit.predict_draws(table.assign(year=2020))["expected"].mean("obs").median()
-    assert found["2020"] == pytest.approx(float(expected))
+    # Where the year's effect varies by site, the means are those of new sites, one for each row.
+    rows = table.assign(year=2020, site=table.index if model.startswith("zt") else table.site)
+    expected = fit.predict_draws(rows, seed=1)["expected"].mean("obs").median()
+    assert found["2020"] == pytest.approx(float(expected), rel=1e-6 if model == "poisson_glmm" else 0.05)
 
 
 @pytest.mark.parametrize(
@@ -81,8 +88,8 @@ def test_a_mean_that_rests_on_an_empty_cell_gets_a_warning(survey):
     table = survey.assign(side=np.where((survey.x > 0) | (survey.food == "some"), "a", "b"))
     with pytest.warns(countlab.CountlabWarning, match="Dropped"):
         fit = countlab.fit("poisson", table, "y ~ food * side", draws=20, seed=1, check=False)
-    with pytest.warns(countlab.CountlabWarning, match="cannot estimate"):
-        fit.means("food")
+    with pytest.warns(countlab.CountlabWarning, match="food is 'some' and side is 'b'"):
+        assert fit.means("food")["mean"].isna().tolist() == [False, False, True]
 
 
 def test_a_version_1_trace_says_why_it_has_no_means_and_gives_the_rest():

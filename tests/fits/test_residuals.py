@@ -83,4 +83,4 @@ def test_a_covariate_that_the_zero_part_lacks_is_named():
     kind = rng.choice(["a", "b"], 400)
     y = rng.poisson(5, 400) * (rng.random(400) < np.where(kind == "a", 0.3, 0.9))
     fit = countlab.fit("hurdle_poisson", {"y": y, "kind": kind}, "y ~ kind", draws=50, seed=1, check=False)
-    assert "no coefficient in the zero part" in fit.residual_checks().loc["trend in kind", "advice"]
+    assert "Try zero='~ kind'" in fit.residual_checks().loc["trend in kind", "advice"]

@@ -136,7 +136,7 @@ def with_cell(column, value):
         ("y ~ x", with_cell("y", 0), r"a zero \(0\) in row 4.*truncated"),
         ("y ~ x", with_cell("y", -2), r"negative count \(-2\) in row 4"),
         ("y ~ x", with_cell("y", 2.5), r"fractional count \(2.5\) in row 4"),
-        ("y ~ x", with_cell("y", np.inf), "too large"),
+        ("y ~ x", with_cell("y", np.inf), "not a finite number in row 4"),
         ("y ~ x", with_cell("x", np.nan), "'x' in row 4.*--drop-missing"),
         ("y ~ f", with_cell("f", None), "'f' in row 4"),
         ("y ~ x", with_cell("site", " "), "'site' in row 4"),
@@ -157,7 +157,7 @@ def with_cell(column, value):
         ("y ~ x +", FRAME, "ends too soon"),
         ("log(y) ~ x", FRAME, "must start with the column of counts"),
         ("y ~ open('made', 'w')", FRAME, "cannot call 'open'"),
-        ("y ~ I(x.to_csv('made'))", FRAME, "cannot call 'x.to_csv'"),
+        ("y ~ I(x.to_csv('made'))", FRAME, "no function 'x.to_csv'"),
         ("y ~ {x + 1}", FRAME, "cannot be read"),
     ],
 )

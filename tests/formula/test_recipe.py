@@ -135,7 +135,7 @@ def test_a_frozen_coding_keeps_its_labels_and_leaves_estimability_to_the_caller(
     check_estimable(design)
     other = {"arm": Categories(np.zeros(4, int), ["placebo", "drug"]), "x": columns["x"] + 10}
     assert recipe.code(other).coefs == ("Intercept", "arm[T.drug]", "center(x)")
-    assert [recipe.code(other, relearn=again).X[0, 2] for again in (False, True, False)] == [8, -2, 8]
+    assert recipe.code(other).X[0, 2] == 8
     with pytest.raises(InputError, match=r"'arm\[T.drug\]' is constant"):
         check_estimable(recipe.code(other))
 

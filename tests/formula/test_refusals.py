@@ -21,12 +21,12 @@ ZIP = {"model": "zero_inflated_poisson"}
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("n ~ s(x, k=5)", {}, r"'s\(x, k=5\)' is a smooth.*poly\(x, 3\)"),
+        ("n ~ s(x, k=5)", {}, r"'s\(x, k=5\)' is a smooth.*ns\(x, 3\)"),
         ("n ~ te(x, year, k=c(3, 4))", {}, "is a smooth"),
         ("n ~ s(site, bs='re')", {}, r"Write \(1 \| site\)"),
-        ("n ~ ar1(year + 0 | site)", {}, r"AR1.*\(1 \| site:year\)"),
-        ("n ~ ar(time=year, gr=site)", {}, r"AR1.*\(1 \| site:year\)"),
-        ("n ~ ar()", {}, "AR1"),
+        ("n ~ ar(time=year, gr=site)", {}, r"serial correlation.*ar1\(year \+ 0 \| site\)"),
+        ("n ~ ar()", {}, "serial correlation"),
+        ("n ~ ar1(x + 0 | site)", {}, "whole steps, but 'x'"),
         ("n ~ exp(pos + 0 | site)", {}, "spatial"),
         ("n ~ mat(pos + 0 | site)", {}, "spatial"),
         ("n ~ gp(x)", {}, "Gaussian process"),
@@ -35,11 +35,14 @@ ZIP = {"model": "zero_inflated_poisson"}
         ("n ~ (1 | p | site)", {}, r"two bars.*Write \(1 \| site\)"),
         ("n ~ mgcv::s(x)", {}, "is a smooth"),
         ("n ~ site + plot %in% site", {}, "a/b"),
-        ("n | weights(w) ~ x", {}, r"'weights\(w\)'.*Write 'n ~ x'.*offset"),
+        ("n | weights(x) ~ year", {}, "'x'.*row"),
+        ("n | trials(year) ~ x", {}, "binomial"),
+        ("n ~ x", {"dispersion": "~ x"}, "no dispersion"),
+        ("n ~ x", {"model": "negbinomial", "dispersion": "~ (1 | site)"}, "group terms"),
         ("n | trunc(lb=1) ~ x", {}, "truncated_poisson"),
-        ("bf(n ~ x, shape ~ year)", {}, "dispersion formula"),
-        ("n ~ x, shape ~ year", {}, "dispersion formula"),
-        ("n ~ x", {**ZIP, "zero": "shape ~ x"}, "dispersion formula"),
+        ("bf(n ~ x, shape ~ year)", {}, "as dispersion="),
+        ("n ~ x, shape ~ year", {}, "as dispersion="),
+        ("n ~ x", {**ZIP, "zero": "shape ~ x"}, "as dispersion="),
         ("n ~ x", {**ZIP, "zero": "~ s(x)"}, "is a smooth"),
         ("n ~ x", {**ZIP, "zero": "~ 0"}, "leaves no zero part"),
         ("n ~ x", {**ZIP, "zero": "~ n"}, "holds the counts"),
@@ -108,7 +111,11 @@ def test_the_call_that_is_offered_works(model, formula, options, instead):
 
 def test_other_packages_arguments_are_refused_by_name():
     refuse_arguments(["chanes"])
-    for name, advice in (("weights", "offset"), ("dispformula", "negbinomial1"), ("ziformula", "zero=")):
+    for name, advice in (
+        ("freq_weights", "weights="),
+        ("dispformula", "dispersion="),
+        ("ziformula", "zero="),
+    ):
         with pytest.raises(InputError, match=f"'{name}'.*{advice}"):
             refuse_arguments([name])
 

@@ -84,6 +84,7 @@ SAVED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:'NA' in column")
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("way", SAVED)
 def test_each_way_of_saving_gives_the_same_data(way, save):

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from countlab.measures.performance import MEASURES, Estimates, measure
 from countlab.measures.quantities import can_be_zero
@@ -23,9 +24,21 @@ def by_name(estimates, **options):
 def test_monte_carlo_errors_equal_the_spread_over_repeated_studies(units):
     rng = np.random.default_rng(1)
     studies = [measure(simulate(rng, 300, units, truth=0.1), Null(0.05)) for _ in range(600)]
-    assert [row.measure for row in studies[0]] == list(MEASURES)
+    assert [row.measure for row in studies[0]] == [
+        name for name in MEASURES if name not in ("median_bias", "singular")
+    ]
     estimate, mcse = np.array([[row[1:3] for row in study] for study in studies]).T
     np.testing.assert_allclose(mcse.mean(axis=1), estimate.std(axis=1), rtol=4 / np.sqrt(2 * 600))
+
+
+def test_the_median_bias_has_its_spread_as_its_error_whatever_is_infinite():
+    rng, studies = np.random.default_rng(1), []
+    for _ in range(600):
+        mean = np.where(rng.random(300) < 0.2, np.inf, rng.lognormal(size=300))
+        studies.append(by_name(Estimates(1, mean, np.nan, mean / 2, mean * 2, by_median=True))["median_bias"])
+    estimate, mcse = np.transpose([row[1:3] for row in studies])
+    assert estimate.mean() == pytest.approx(np.exp(stats.norm.ppf(0.5 / 0.8)) - 1, abs=0.02)
+    assert mcse.mean() == pytest.approx(estimate.std(), rel=4 / np.sqrt(2 * 600))
 
 
 def test_pooled_measures_match_their_closed_forms():

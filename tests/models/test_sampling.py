@@ -120,6 +120,7 @@ def test_the_collapsed_move_has_an_acceptance_only_where_it_is_on(name, on, monk
     monkeypatch.setattr(proposals, "worth_collapsing", lambda *_: on)
     stats = dict(run(name).stats)
     overall = stats.pop("acceptance_rate")
+    assert not stats.pop("diverging").any()
     if not on:
         assert np.isnan(stats.pop("acceptance_population")).all()
     np.testing.assert_allclose(overall, np.mean(list(stats.values()), axis=0), equal_nan=False)

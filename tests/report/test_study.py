@@ -175,4 +175,4 @@ def test_real_counts_get_a_histogram_and_wrong_figures_are_named(run):
     text = findings(run, "typed")
     assert "The mean of theta is 3.2 there" in text
     assert "Did you mean 'theta'?" in text
-    assert "A misprint, beside “zip” at priors.theta_rate = 0.5." in source(run, "typed")
+    assert "A misprint, beside “zip” at prior theta_rate = 0.5." in source(run, "typed")

@@ -30,7 +30,7 @@ def results(tmp_path_factory):
 def test_the_tables_have_the_promised_columns_and_order(results):
     assert " ".join(results.estimates.columns) == (
         "scenario seed method replicate parameter truth mean median sd lower upper "
-        "rhat_chunked rhat_rank n_eff ess_bulk ess_tail status reason"
+        "rhat_chunked rhat_rank n_eff ess_bulk ess_tail status reason p_value"
     )
     assert " ".join(results.performance.columns) == "scenario seed method parameter measure estimate mcse n"
     keys = ["scenario", "method", "replicate", "parameter"]
@@ -45,7 +45,9 @@ def test_estimates_are_those_of_the_stored_draws(results):
     for parameter, draws, truth in (("mu_beta[x1]", slope, 0.5), ("ratio", np.exp(slope), np.exp(0.5))):
         rows = results.estimates.query(f"scenario == 'seed=2' and parameter == {parameter!r}")
         np.testing.assert_allclose(rows["truth"], truth)
-        np.testing.assert_allclose(rows["mean"], draws.mean(axis=1))
+        heavy = rows["sd"].isna()  # a tail with no mean, which three groups can give the ratio
+        assert heavy.sum() <= (parameter == "ratio")
+        np.testing.assert_allclose(rows["mean"], np.where(heavy, np.median(draws, 1), draws.mean(axis=1)))
         np.testing.assert_allclose(rows[["lower", "upper"]].T, np.quantile(draws, [0.025, 0.975], axis=1))
 
 

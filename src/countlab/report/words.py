@@ -31,7 +31,7 @@ def of_key(key: str) -> str:
     first, _, rest = key.partition(".")
     if first == "truth" and rest:
         return f"effect of {labels[rest]}" if rest in labels else f"true {rest}"
-    steps = key.removeprefix("design.").removeprefix("covariates.").removeprefix("methods.")
+    steps = re.sub(r"^(design\.(covariates\.)?|methods\.|solve\.)", "", key)
     return f"prior {rest}" if first == "priors" and rest else steps.replace(".", " ")
 
 

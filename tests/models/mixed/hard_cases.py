@@ -9,6 +9,7 @@ from countlab.data import CountData
 from countlab.formula.recipe import make_design
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import get_model
+from countlab.models.structure import has_trials
 
 
 def columns(rng, rows, **factors):
@@ -16,6 +17,7 @@ def columns(rng, rows, **factors):
     found = {name: rng.standard_normal(rows) for name in ["x", "v", "w", *(f"x{k}" for k in range(1, 40))]}
     found |= {"year": rng.integers(2005, 2026, rows) * 1.0, "altitude": rng.normal(800, 150, rows)}
     found |= {"row": np.arange(rows) * 1.0, "habitat": rng.integers(4, size=rows) * 1.0}
+    found |= {"n": 2.0 + np.arange(rows) % 9, "time": np.arange(rows) % 7 * 3 // 2 * 1.0}
     for name, levels in factors.items():
         found[name] = rng.permutation(np.arange(rows) % levels) * 1.0
     return found
@@ -32,13 +34,16 @@ class Case:
     source: str | None = None
     """The model that gives the counts, where it is not the one fitted."""
     edit: object = field(default=lambda y, table: y)
+    dispersion: str | None = None
 
     def design(self, rng):
         table = columns(rng, self.rows, **self.factors)
         if self.factors.get("site") == 5000:
             table["site"] = np.repeat(np.arange(5000.0), np.resize([1, 2, 3, 2], 5000))
+        model, parts = get_model(self.model), {"zero": self.zero, "dispersion": self.dispersion}
+        formula = self.formula.replace("y ~", "y | trials(n) ~") if has_trials(model) else self.formula
         with warnings.catch_warnings(action="ignore"):
-            return make_design(table, self.formula, model=get_model(self.model), zero=self.zero)[0]
+            return make_design(table, formula, model=model, **parts)[0]
 
     def build(self, seed=0):
         """The bound model, the data and the priors."""
@@ -139,4 +144,13 @@ CASES = {
     ),
     "tiny_means": Case("poisson", SITES, 600, {"site": 20}, PLAIN | {"b": [-4, 0.3]}),
     "large_sd": Case("poisson", SITES, 400, {"site": 100}, PLAIN | {"b": [-1, 0.3], "sigma": 2.5}),
+    "rare_successes": Case("binomial", SITES, 600, {"site": 20}, PLAIN | {"b": [-5, 0.3]}),
+    "binomial_data": Case("betabinomial", SITES, 600, {"site": 20}, PLAIN, source="binomial"),
+    "underdispersed": Case("compois", "y ~ C(habitat)", 300, {}, {"b": [1, 0.3, 0, 0], "nu": 6}),
+    "strong_serial": Case(
+        "poisson", "y ~ x + ar1(year + 0 | site)", 600, {"site": 20}, PLAIN | {"rho": 0.95}
+    ),
+    "varying_dispersion": Case(
+        "negbinomial", SITES, 600, {"site": 20}, PLAIN | {"dispersion_b": [0.5, 1]}, dispersion="~ v"
+    ),
 }

@@ -19,13 +19,17 @@ FORMULAS = {
     "crossed": ("y ~ x + (1 + x + v | site) + (1 + x | observer)", "~ x + (1 | observer) + (1 | site)"),
     "sparsely crossed": ("y ~ x + (1 | row) + (1 | many) + (1 | site) + (1 | year)", "~ 1"),
 }
+ADDITIONS = {
+    "serial": ("y ~ x + (1 | site) + ar1(time + 0 | site)", "~ ar1(time + 0 | plot)"),
+    "dispersion": ("y ~ x + (1 | site)", "~ v", "~ x + C(habitat)"),
+}
 
 
 def start_chain(name, formulas, seed=0):
     model, rng = get_model(name), np.random.default_rng(seed)
-    design = Case(name, formulas[0], 130, FACTORS, {}, formulas[1] if model.has_zero_part else None).design(
-        rng
-    )
+    zero, dispersion = formulas[1] if model.has_zero_part else None, (*formulas, None)[2]
+    dispersion = dispersion if model.family.distribution.dispersion else None
+    design = Case(name, formulas[0], 130, FACTORS, {}, zero, dispersion=dispersion).design(rng)
     model = model.bind(design)
     priors = resolve_priors(model, model.example_priors, len(design.coefs))
     data, values = model.simulate(model.draw_prior(priors, design, rng), design, rng)
@@ -36,12 +40,12 @@ def start_chain(name, formulas, seed=0):
     return chain, model, data, priors, values
 
 
-@pytest.mark.parametrize("formulas", FORMULAS)
+@pytest.mark.parametrize("formulas", FORMULAS | ADDITIONS)
 @pytest.mark.parametrize("name", FORMULA_MODELS)
 def test_the_gradient_is_that_of_the_density(name, formulas):
-    state = start_chain(name, FORMULAS[formulas])[0].state
+    state = start_chain(name, (FORMULAS | ADDITIONS)[formulas])[0].state
     point, gradient = state.now.copy()
-    for k in state.target.moving[:: -max(1, len(state.target.moving) // 200)]:
+    for k in state.target.moving[:: -max(1, len(state.target.moving) // 100)]:
         ends = []
         for nudge in (-1e-5, 1e-5):
             state.now[0] = point + nudge * (np.arange(len(point)) == k)
@@ -60,21 +64,34 @@ def plain_log_posterior(model, data, priors, values):
             ).sum()
         for placed in placed_terms(part):
             root = placed.root(values, prefix)
+            if placed.term.serial:
+                total += serial_log_prior(placed, values, priors, prefix)
+                continue
             effects = np.linalg.solve(root, values[f"{prefix}u"][placed.u].reshape(len(root), -1))
             total += stats.norm.logpdf(effects).sum() - effects.shape[1] * np.linalg.slogdet(root)[1]
             total += (priors[f"{prefix}rho_shape"] - 1) * np.linalg.slogdet(
                 placed.correlation(values, prefix)
             )[1]
-    for name, power in {"alpha": -0.5, "phi": 0.5}.items():
+    for name, power in {"alpha": -0.5, "phi": 0.5, "kappa": -0.5}.items():
         if name in values:
             total += -(values[name] ** power) / priors["dispersion_mean"] + (power - 1) * np.log(values[name])
-    return total
+    return total + (stats.lognorm.logpdf(values["nu"], priors["dispersion_sd"]) if "nu" in values else 0)
 
 
-@pytest.mark.parametrize("formulas", ["merged", "crossed", "nested"])
+def serial_log_prior(placed, values, priors, prefix):
+    """From the effects' dense covariance."""
+    serial, shape = placed.term.serial, priors[f"{prefix}rho_shape"]
+    (sd,), (rho,) = values[f"{prefix}sigma"][placed.sigma], values[f"{prefix}rho"][placed.rho]
+    same = np.equal.outer(serial.series, serial.series)
+    covariance = same * sd**2 * rho ** np.abs(np.subtract.outer(serial.times, serial.times))
+    effects = stats.multivariate_normal.logpdf(values[f"{prefix}u"][placed.u], cov=covariance)
+    return effects + stats.beta.logpdf((rho + 1) / 2, shape, shape)
+
+
+@pytest.mark.parametrize("formulas", ["merged", "crossed", "nested", "serial"])
 @pytest.mark.parametrize("name", FORMULA_MODELS)
 def test_the_density_is_the_plain_posterior_times_the_jacobian(name, formulas):
-    chain, model, data, priors, values = start_chain(name, FORMULAS[formulas])
+    chain, model, data, priors, values = start_chain(name, (FORMULAS | ADDITIONS)[formulas])
     state, problem = chain.state, chain.problem
     fixed = problem.first_fixed + np.arange(problem.target.fixed)
     places = np.concatenate([fixed, *problem.places.values()], axis=None)

@@ -1,12 +1,17 @@
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 from countlab.data import CountData, Design, GroupTerm
 from countlab.models.registry import FORMULA_MODELS, get_model
 
 MEANS = [1e-8, 1e-3, 0.4, 7.0, 3000.0, 1e6]
-CHANCE = 0.3
+CHANCE, TRIALS = 0.3, 1000
+SCIPY_MODELS = [name for name in FORMULA_MODELS if not name.endswith("compois")]
+
+
+def has_trials(name):
+    return name.endswith(("_binomial", "betabinomial")) or name == "binomial"
 
 
 def setting(name, rows, mean, dispersion=1.7, sds=None):
@@ -14,10 +19,17 @@ def setting(name, rows, mean, dispersion=1.7, sds=None):
     model, ones = get_model(name), np.ones((rows, 1))
     terms = (GroupTerm("site", ("a",), np.zeros(rows, dtype=int), ("1",), ones),) if sds else ()
     zero = Design(ones, np.zeros(rows), ("Intercept",), terms=terms) if model.has_zero_part else None
-    values = {"b": [np.log(mean)], "zero_b": [special.logit(CHANCE)], "alpha": dispersion, "phi": dispersion}
+    values = {
+        "b": [np.log(mean)],
+        "zero_b": [special.logit(CHANCE)],
+    }
+    values |= dict.fromkeys(("alpha", "phi", "kappa", "nu"), dispersion)
+    trials = np.full(rows, TRIALS) if has_trials(name) else None
+    if has_trials(name):  # the odds are the mean over the trials, so a small mean is much the same
+        values["b"] = [np.log(mean / TRIALS)]
     if sds:
         values |= {"sigma": sds[:1], "zero_sigma": sds[1:], "u": [np.nan], "zero_u": [np.nan]}
-    design = Design(ones, np.zeros(rows), ("Intercept",), terms=terms, zero=zero)
+    design = Design(ones, np.zeros(rows), ("Intercept",), terms=terms, zero=zero, trials=trials)
     return model.bind(design), {key: np.array(value) for key, value in values.items()}, design
 
 
@@ -29,21 +41,37 @@ def log_pmf(name, y, *arguments, **options):
 def scipy_distribution(name, mean, dispersion=1.7):
     if name.endswith("poisson"):
         return stats.poisson(mean)
+    if has_trials(name):
+        p, q = mean / (mean + TRIALS), TRIALS / (mean + TRIALS)
+        beta = name.endswith("betabinomial")
+        return stats.betabinom(TRIALS, dispersion * p, dispersion * q) if beta else stats.binom(TRIALS, p)
     size = mean / dispersion if name.endswith("1") else dispersion
     return stats.nbinom(size, size / (size + mean))
 
 
+def positive(name, mean):
+    """P(y > 0). SciPy's beta-binomial takes it as 1 less P(0), which loses a small one."""
+    if name.endswith("betabinomial"):
+        first = 1.7 * mean / (mean + TRIALS)
+        return -np.expm1(np.log1p(-np.divide.outer(first, 1.7 + np.arange(TRIALS))).sum(axis=-1))
+    return scipy_distribution(name, mean).sf(0)
+
+
 def scipy_pmf(name, y, mean, chance=CHANCE):
     f = scipy_distribution(name, mean)
-    g = np.where(y > 0, f.pmf(y) / f.sf(0), 0) if name.startswith(("truncated", "hurdle")) else f.pmf(y)
+    g = (
+        np.where(y > 0, f.pmf(y) / positive(name, mean), 0)
+        if name.startswith(("truncated", "hurdle"))
+        else f.pmf(y)
+    )
     return chance * (y == 0) + (1 - chance) * g if name.startswith(("zero", "hurdle")) else g
 
 
 @pytest.mark.parametrize("mean", MEANS)
-@pytest.mark.parametrize("name", FORMULA_MODELS)
+@pytest.mark.parametrize("name", SCIPY_MODELS)
 def test_the_likelihood_matches_scipy_and_sums_to_one(name, mean):
     f = scipy_distribution(name, mean)
-    low, high = max(1, int(f.ppf(1e-12))), int(f.isf(1e-12)) + 60
+    low, high = (1, TRIALS + 1) if has_trials(name) else (max(1, int(f.ppf(1e-12))), int(f.isf(1e-12)) + 60)
     # Past the first counts a wide distribution is smooth, and the midpoint of each run stands for it.
     stride = max(1, (high - low) // 100_000) | 1
     runs = np.arange(low + 5000 + stride // 2, high, stride)
@@ -51,6 +79,36 @@ def test_the_likelihood_matches_scipy_and_sums_to_one(name, mean):
     found = np.exp(log_pmf(name, y, mean))
     assert found @ np.where(y >= low + 5000, stride, 1) == pytest.approx(1, abs=1e-7)
     np.testing.assert_allclose(found, scipy_pmf(name, y, mean), rtol=2e-6, atol=1e-300)
+
+
+def compois_by_brute_force(mean, nu):
+    """The log probability of every count up to far past the mean, in extended precision."""
+    y = np.arange(int(60 * mean + 200), dtype=np.longdouble)
+    factorials = np.cumsum(np.log(np.maximum(y, 1)))
+
+    def logs(log_rate):
+        terms = y * log_rate - nu * factorials
+        return terms - (terms.max() + np.log(np.exp(terms - terms.max()).sum()))
+
+    ends = np.log(mean / (1 + mean)) - 1, nu * np.log(mean + 2)
+    return logs(optimize.brentq(lambda rate: float(np.exp(logs(rate)) @ y / mean - 1), *ends, xtol=1e-15))
+
+
+@pytest.mark.parametrize("nu", [0.01, 0.3, 1, 2.5, 20])
+@pytest.mark.parametrize("mean", [0.01, 0.7, 3, 45.5, 1000])
+def test_compois_has_its_mean_and_its_constant_to_nine_digits(mean, nu):
+    exact = compois_by_brute_force(mean, nu)
+    y = np.flatnonzero(exact > -60)
+    found = log_pmf("compois", y, mean, nu)
+    assert (np.exp(found).sum(), np.exp(found) @ y / mean) == pytest.approx((1, 1), abs=1e-9)
+    np.testing.assert_allclose(found, exact[y].astype(float), atol=1e-9, rtol=1e-9)
+
+
+@pytest.mark.parametrize("form", ["truncated_", "zero_inflated_", "hurdle_"])
+def test_each_form_of_compois_is_that_of_a_poisson_at_a_nu_of_1_and_sums_to_1_elsewhere(form):
+    y = np.arange(100)
+    np.testing.assert_allclose(np.exp(log_pmf(f"{form}compois", y, 4, 1)), scipy_pmf(f"{form}poisson", y, 4))
+    assert np.exp(log_pmf(f"{form}compois", y, 4, 0.5)).sum() == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", ["negbinomial", "truncated_negbinomial1"])
@@ -62,9 +120,10 @@ def test_a_negative_binomial_tends_to_the_poisson(name):
 
 def fit_of_draws(name, mean, claimed):
     """The p-value of the simulator's counts under the likelihood at the claimed mean."""
-    model, values, design = setting(name, 40_000, mean)
+    dispersion = 200 if name.endswith("betabinomial") else 1.7
+    model, values, design = setting(name, 40_000, mean, dispersion)
     y = model.draw_counts(values, design, np.random.default_rng(0))
-    expected = len(y) * np.exp(log_pmf(name, np.arange(y.max() + 1), claimed))
+    expected = len(y) * np.exp(log_pmf(name, np.arange(y.max() + 1), claimed, dispersion))
     assert y.mean() == pytest.approx(model.expected_counts(values, design)[0], abs=5 * stats.sem(y) + 1e-4)
     bins = np.unique(np.cumsum(expected) // 50, return_inverse=True)[1]
     observed, expected = np.bincount(bins[y]), np.bincount(bins, expected)
@@ -84,7 +143,7 @@ def test_it_does_not_match_another_mean(name):
     assert fit_of_draws(name, 3.0, 3.3) < 1e-4
 
 
-@pytest.mark.parametrize("name", FORMULA_MODELS)
+@pytest.mark.parametrize("name", SCIPY_MODELS)
 def test_unknown_effects_are_integrated_out(name):
     y, sds, scores = np.array([0, 1, 4, 60, 900]), [1.2, 0.8], np.linspace(-9, 9, 6001)
     weights = stats.norm.pdf(scores)
@@ -93,8 +152,8 @@ def test_unknown_effects_are_integrated_out(name):
     exact = integrate.simpson(scipy_pmf(name, y[:, None], means, chance) * weights, x=scores)
     np.testing.assert_allclose(np.exp(log_pmf(name, y, 3.0, sds=sds)), exact, rtol=1e-5)
 
-    if name.startswith(("truncated", "hurdle")):
-        means /= scipy_distribution(name, means).sf(0)
+    truncation = positive(name, means) if name.startswith(("truncated", "hurdle")) else 1
+    means = scipy_distribution(name, means).mean() / truncation
     exact = integrate.simpson(means * weights, x=scores) * (1 - chance * name.startswith(("zero", "hurdle")))
     model, values, design = setting(name, 1, 3.0, sds=sds)
     assert model.expected_counts(values, design)[0] == pytest.approx(exact, rel=1e-5)

@@ -16,6 +16,15 @@ FORMULAS = (
     ("y ~ 0 + C(plot) + (1 + x || site/plot)", "~ (1 | site) + (1 | plot)"),
 )
 DESIGNS = dict(zip(FORMULA_MODELS, cycle(FORMULAS)))
+QUICK = "truncated_negbinomial"
+ADDITIONS = {
+    "poisson": ("y ~ x + ar1(time + 0 | plot)", None, None),
+    "hurdle_binomial": ("y ~ (1 | site) + ar1(time + 0 | site)", "~ ar1(time + 0 | plot)", None),
+    "zero_inflated_negbinomial": ("y ~ x + (1 | site)", "~ v", "~ x + w"),
+    "truncated_negbinomial1": ("y ~ x + ar1(time + 0 | site)", None, "~ C(plot)"),
+    "betabinomial": ("y ~ x + (1 | site)", None, "~ 0 + C(plot)"),
+    "compois": ("y ~ x + (1 | site)", None, "~ v"),
+}
 
 
 def design_for(name):
@@ -28,8 +37,17 @@ def design_for(name):
 
 @pytest.mark.parametrize(
     "name",
-    [name if name == FORMULA_MODELS[7] else pytest.param(name, marks=pytest.mark.slow) for name in DESIGNS],
+    [name if name == QUICK else pytest.param(name, marks=pytest.mark.slow) for name in DESIGNS],
 )
 def test_the_sampler_keeps_the_joint_distribution(name):
     model = get_model(name)
     assert largest_drift(model, model.samplers["tuned"], design=design_for(name)) < LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ADDITIONS)
+def test_so_it_does_with_serial_terms_and_a_varying_dispersion(name):
+    (formula, zero, dispersion), model = ADDITIONS[name], get_model(name)
+    case = Case(name, formula, 12, {"site": 4, "plot": 3}, {}, zero, dispersion=dispersion)
+    design = case.design(np.random.default_rng(0))
+    assert largest_drift(model, model.samplers["tuned"], design=design) < LIMIT

@@ -35,7 +35,7 @@ def answer(*arguments, **changes):
     [
         ("design.groups", "groups"),
         ("design.observations", "observations"),
-        ("design.factors.site", "levels of site"),
+        ("design.factors.site", "sites"),
     ],
 )
 def test_the_smallest_sufficient_size_is_named(key, unit):
@@ -65,7 +65,7 @@ def test_a_method_whose_intervals_miss_does_not_give_the_answer():
     (wrong, scenarios), (right, _) = z_tests(2, method="wrong", low=True), z_tests(0.5, method="right")
     found = sample_size_finding(pd.concat([wrong, right]), scenarios, 0.95, several=True)
     assert found.headline.startswith("With “right”, 40 groups")
-    assert "not to be trusted" in found.details[1]
+    assert "do not trust its power" in found.details[1]
 
 
 def test_no_effect_has_false_positives_and_no_power():

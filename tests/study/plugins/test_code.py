@@ -3,7 +3,8 @@ import sys
 import pytest
 
 from countlab.errors import InputError
-from countlab.study.plugins.code import check_function, fingerprint, load_model
+from countlab.study.plugins.code import fingerprint, load_model
+from countlab.study.plugins.functions import check_function
 
 MODEL = "import countlab\nMODEL = countlab.Model({!r}, (), draw_counts=None)\n"
 

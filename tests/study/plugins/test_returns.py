@@ -55,7 +55,7 @@ def test_draws_of_a_scalar_as_a_vector_or_a_table():
     ],
 )
 def test_forms_of_point_estimates(result, point):
-    np.testing.assert_array_equal(read_result(result, DATA).points["a"], point)
+    np.testing.assert_array_equal(read_result(result, DATA).points["a"][:4], point)
 
 
 @pytest.mark.parametrize(

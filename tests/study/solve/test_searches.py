@@ -67,7 +67,7 @@ def test_a_width_is_solved_for_each_scenario_and_method(tmp_path):
     assert table["value"].tolist() == pytest.approx(
         [np.nan] * 2 + [(1.96 / 0.2) ** 2 - 3] * 2, 0.12, nan_ok=True
     )
-    assert answers(results)[-1].headline.startswith("With width = 0.01, “b”, no value of design.observations")
+    assert answers(results)[-1].headline.startswith("With width = 0.01, “b”, no number of observations")
 
 
 def test_an_overconfident_method_and_a_null_truth_are_pointed_out(tmp_path):
@@ -80,7 +80,7 @@ def test_an_overconfident_method_and_a_null_truth_are_pointed_out(tmp_path):
         "solve": {"vary": "design.observations", "between": [10, 11], "parameter": "odds", "power": 0.8},
     }
     (answer,) = answers(run_here(tmp_path, replicates=16, **changes)[0])
-    assert answer.headline == "No value of design.observations from 10 to 11 gives 80% power for odds."
+    assert answer.headline == "No number of observations from 10 to 11 gives 80% power for odds."
     assert "false-positive rate" in answer.text and "Do not plan on this" in answer.text
 
 

@@ -109,7 +109,7 @@ def _beside_false_positives(view: StudyView) -> tuple[TextTable, pd.DataFrame] |
     )
     same = [key for key in factors if not key.startswith("truth") or set(nulls[key]) & set(others[key])]
     keys = ["method", "parameter", *same]
-    joined = tests.join(factors[same].astype(str), on="scenario")
+    joined = tests.drop(columns=same, errors="ignore").join(factors[same].astype(str), on="scenario")
     paired = joined[~joined["null"]].merge(
         joined[joined["null"]].drop_duplicates(keys), on=keys, suffixes=("", "_null")
     )

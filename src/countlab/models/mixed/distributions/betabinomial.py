@@ -11,6 +11,8 @@ from countlab.models.mixed.distributions import Dispersion, Distribution, Given,
 from countlab.models.mixed.distributions.rising import log_rising
 from countlab.models.mixed.rows import Dispersions, Rows, Terms
 
+_RARE = -10.0  # log odds, below which the midpoint rule gives log f(0) to nine digits
+
 
 def _shapes(log_odds: Floats, given: Given) -> tuple[Floats, Floats]:
     first, second = (np.maximum(given.dispersion * probability(x), 1e-300) for x in (log_odds, -log_odds))
@@ -30,8 +32,12 @@ def log_pmf(y: Ints, log_odds: Floats, given: Given) -> Floats:
 
 
 def log_zero(log_odds: Floats, given: Given) -> Floats:
-    n = given.trials
-    found = _log_rising(n, _shapes(log_odds, given)[1]) - _log_rising(n, given.dispersion)
+    from scipy.special import digamma  # slow to import, and sampling does not need it
+
+    n, (first, second) = given.trials, _shapes(log_odds, given)
+    found = _log_rising(n, second) - _log_rising(n, given.dispersion)
+    if (rare := (log_odds < _RARE) & (given.dispersion < 1e6)).any():  # where that difference is all rounding
+        found = np.where(rare, first * (digamma(second + first / 2) - digamma(second + first / 2 + n)), found)
     # Rounding must not take it past a binomial's, or past that of one trial.
     return np.clip(found, *(binomial.log_zero(log_odds, Given(None, each)) for each in (n, np.minimum(n, 1))))
 

@@ -45,7 +45,7 @@ def _moments(log_rate: float, nu: float) -> tuple[float, float, float, float, fl
         rest, by_y, by_log = rest + weight, by_y + weight * away, by_log + weight * logs
         by_square, by_both = by_square + weight * away * away, by_both + weight * away * logs
         last = lane_sum(where(lanes(_LANE_NUMBERS)[0] > WIDTH - 2, weight, 0.0))
-        if first + stride * WIDTH * (block + 1) > 2 and last <= 1e-19 * lane_sum(rest):
+        if first + stride * WIDTH * (block + 1) > 2 * stride and last <= 1e-19 * lane_sum(rest):
             total = 1 + lane_sum(rest)
             y, log = lane_sum(by_y) / total, lane_sum(by_log) / total
             log_sum = mode * log_rate - nu * at_mode + math.log1p(lane_sum(rest)) + math.log(stride)
