@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
@@ -106,7 +107,7 @@ def aliased(matrix: Matrix) -> list[str]:
     They belong to an interaction, or to categories that still have other columns.
     """
     X, names, terms = matrix
-    if not np.abs(X).max() <= MAX_MAGNITUDE:
+    if (len(set(terms)) == len(terms) and max(map(len, terms)) < 2) or not np.abs(X).max() <= MAX_MAGNITUDE:
         return []
     found = [k for k, _, share in _dependent(X, not terms[0]) if share < _ALIASED]
     kept = {term for k, term in enumerate(terms) if k not in found}
@@ -126,6 +127,10 @@ def _dependent(X: Floats, intercept: bool) -> Iterator[tuple[int, list[int], flo
     columns /= np.abs(columns).max(axis=1, keepdims=True)
     columns /= np.linalg.norm(columns, axis=1, keepdims=True)
     gram = columns @ columns.T
+    with suppress(np.linalg.LinAlgError):  # the usual answer, at once: each pivot is such a share
+        pivots = np.linalg.cholesky(gram[intercept:, intercept:]).diagonal()
+        if not constant[intercept:].any() and (pivots**2 > 2 * _COLLINEAR).all():
+            return
     kept: list[int] = []
     for k in range(intercept, len(gram)):
         if constant[k]:

@@ -5,6 +5,7 @@ than a whole fit. A formula here is data: this grammar is all that it can say.
 """
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from countlab.errors import InputError
@@ -82,6 +83,7 @@ def quote(name: str) -> str:
     return name if name.isidentifier() and name not in TRUTHS else f"`{name}`"
 
 
+@lru_cache(256)
 def parse(formula: str, what: str = "formula") -> Node:
     parser = _Parser(formula, what)
     if parser.accept("~"):  # no counts are named
@@ -92,6 +94,7 @@ def parse(formula: str, what: str = "formula") -> Node:
     return tree
 
 
+@lru_cache(256)
 def split_at_bar(formula: str) -> tuple[str, str | None]:
     """What stands before and after a `|` that follows the `~` and is in no brackets."""
     depth, started = 0, False

@@ -48,7 +48,8 @@ class TableReader:
         self.rows = len(frame)
         self.source: str = frame.attrs.get("source", "the data")
         self._guarded = frame.attrs.get("guarded") and not verbatim
-        self.names = [unguarded(name) if self._guarded else str(name) for name in frame.columns.tolist()]
+        self._heads = frame.columns.tolist()
+        self.names = [unguarded(name) if self._guarded else str(name) for name in self._heads]
         self.index = frame.index if index is None else index
         """Each row's label in a data frame, or its position in a file."""
         self._columns: dict[str, pd.Series] = {}
@@ -69,7 +70,7 @@ class TableReader:
                     f"Column '{name}' of {self.source} has formulas that were never worked out, first in row "
                     f"{row}. Open the file in a spreadsheet, recalculate it and save it."
                 )
-            column = self.frame[self.frame.columns[found[0]]]
+            column = self.frame[self._heads[found[0]]]
             codes = self.frame.attrs.get("missing")
             self._columns[name] = _without_codes(column, codes) if codes else column
         return self._columns[name]
@@ -91,9 +92,9 @@ class TableReader:
                 codes, distinct = self.column(name).array.factorize(use_na_sentinel=False)
             except (TypeError, NotImplementedError):
                 raise InputError(f"Column '{name}' of {self.source} must hold one value a cell.") from None
-            gaps = pd.isna(distinct)
             cells = [
-                "" if gap else self._text(cell) for cell, gap in zip(distinct.tolist(), gaps, strict=True)
+                self._text(cell) if isinstance(cell, str | int) or not pd.isna(cell) else ""
+                for cell in distinct.tolist()
             ]
             # Unequal cells can have one text: the number 1 and "1", or an accent typed in two ways.
             position = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
@@ -155,12 +156,15 @@ class TableReader:
             return True
         if column.dtype.kind in "biuf":
             return False
-        cells = (as_text(cell).strip() for cell in column.iloc[:1000].dropna())
-        present = [cell for cell in cells if cell.lower() not in MISSING]
+        codes, cells = self.cells(name)
+        present: Counter[str] = Counter()
+        for code, times in Counter(codes[:1000].tolist()).items():
+            if (cell := cells[code].strip()).lower() not in MISSING:
+                present[cell] += times
         words = [cell for cell in present if not looks_like_quantity(cell)]
         untimed = [cell for cell in words if not unit_of(cell)]
         ratios = any(re.fullmatch(r"\d+:\d+", cell) for cell in untimed)  # beside 1:100, 1:10 is no time
-        return 2 * len(words if ratios else untimed) > len(present)
+        return 2 * sum(present[cell] for cell in (words if ratios else untimed)) > present.total()
 
     def is_logical(self, name: str) -> bool:
         column = self.column(name)
@@ -172,8 +176,12 @@ class TableReader:
         """The column as floats, with NaN where a value is missing."""
         if name not in self._numbers:
             column = self.column(name)
-            numeric = column.dtype.kind in "biuf"
-            self._numbers[name] = column.to_numpy(float, na_value=np.nan) if numeric else self._parse(name)
+            if column.dtype.kind not in "biuf":
+                self._numbers[name] = self._parse(name)
+            elif isinstance(column.dtype, np.dtype):  # pandas would take longer to look for gaps
+                self._numbers[name] = column.to_numpy().astype(float)
+            else:
+                self._numbers[name] = column.to_numpy(float, na_value=np.nan)
         return self._numbers[name]
 
     def _parse(self, name: str) -> Floats:

@@ -15,7 +15,7 @@ from countlab.runner.rounds import may_grow, recorded_rounds, spare_replicates, 
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.replicates.batch_jobs import fit_batch, simulate_batch
 from countlab.study.replicates.fitting import Fitter
-from countlab.study.solve.span import most_rounds
+from countlab.study.solve.span import Span, most_rounds
 from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.tables.scenario_measures import population_measures
 
@@ -142,8 +142,11 @@ def _at_size(
     replicates, rates = grown.replicates, trials.rates
     rounds = [(study, {}), (grown, study.replicates)] if replicates != study.replicates else [(study, {})]
     count = _OTHER_JOBS + len(rounds) * any(scenario.target for scenario in study.scenarios.values())
-    if study.searches:  # each further round has a job that chooses it, and at least two for its work
-        count += 3 * max(most_rounds(search["budget"]) - 1 for search in study.searches.values())
+    if study.searches:  # each further round has a job that chooses it, and at least one for its work
+        count += 2 * max(
+            most_rounds(Span(**each["span"]), each["budget"]) - ("null" not in each)
+            for each in study.searches.values()
+        )
     serial = (count + _REPORT_IN_STARTS) * start_up
     work = elapsed = disk = tables = 0.0
     left = 0
@@ -211,7 +214,7 @@ def _run_batch(study: Manifest, fitter: Fitter, fits: int) -> _Trial:
         results, started, in_worker = Path(name), time.process_time(), []
         simulate_batch(study, results, scenario, replicates)
         simulated, data = time.process_time(), _size(results)
-        fit_batch(study, results, fitter, replicates, lambda record: in_worker.append(record.cpu_seconds))
+        fit_batch(study, results, [fitter], replicates, lambda record: in_worker.append(record.cpu_seconds))
         seconds = time.process_time() - simulated + (sum(in_worker) if method.function else 0)
         rows = as_rows(load_summaries(results, scenario, method, replicates), replicates)
         table = len(label(rows, study, scenario).to_csv(header=False))

@@ -1,8 +1,8 @@
 """Carry out one job of the ledger."""
 
-import itertools
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from itertools import groupby
 from pathlib import Path
 
 from countlab.io.atomic import write_text
@@ -44,14 +44,16 @@ def run_job(path: Path) -> None:
         compile_samplers(study)
     batches = [b for b in job.batches if missing(b.folders(study, results), b.replicates, len(b.replicates))]
     tally.done = job.fits - Job(job.name, batches).fits
-    for (id_, method), of_method in itertools.groupby(batches, lambda batch: (batch.scenario, batch.method)):
-        scenario = study.scenarios[id_]
-        if method is None:
-            for batch in of_method:
-                simulate_batch(study, results, scenario, batch.replicates)
-            continue
-        with Fitter(scenario, scenario.methods[method], Path(study.folder)) as fitter:
-            for batch in of_method:
-                fit_batch(study, results, fitter, batch.replicates, tally.count)
+    for batch in (each for each in batches if each.method is None):
+        simulate_batch(study, results, study.scenarios[batch.scenario], batch.replicates)
+    for id_, of_scenario in groupby((each for each in batches if each.method), lambda each: each.scenario):
+        scenario, fitters = study.scenarios[id_], dict[str, Fitter]()
+        with ExitStack() as stack:
+            for replicates, same in groupby(of_scenario, lambda each: each.replicates):
+                for name in (names := [str(each.method) for each in same]):
+                    if name not in fitters:
+                        fitter = Fitter(scenario, scenario.methods[name], Path(study.folder))
+                        fitters[name] = stack.enter_context(fitter)
+                fit_batch(study, results, [fitters[name] for name in names], replicates, tally.count)
     tally.write()
     write_text(path.with_suffix(".done"), f"{time.process_time():.2f} CPU seconds\n")

@@ -11,14 +11,14 @@ import shutil
 import sys
 from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass, field
+from itertools import groupby
 from pathlib import Path
 
 from countlab.io.atomic import write_text
 from countlab.study.manifest import Cost, Manifest, Scenario
 from countlab.study.storage.batches import clean, missing
 
-_SHORTEST_JOB = 15  # seconds: about ten times a job's start-up
-_LONGEST_JOB = 120
+_SHORTEST_JOB, _SHORT_JOB, _LONGEST_JOB = 1.5, 15, 120  # seconds; a job's start-up takes about the first
 _JOBS_PER_CORE = 2
 
 
@@ -57,6 +57,11 @@ class Job:
     def fits(self) -> int:
         return sum(len(batch.replicates) for batch in self.batches if batch.method is not None)
 
+    def add(self, batch: Batch, study: Manifest) -> None:
+        self.batches.append(batch)
+        self.seconds += len(batch.replicates) * batch.cost(study).seconds
+        self.memory = max(self.memory, batch.cost(study).memory)
+
     @classmethod
     def read(cls, path: Path) -> "Job":
         fields = json.loads(path.read_text(encoding="utf-8"))
@@ -90,21 +95,29 @@ def pack(
     )
     total = sum(len(batch.replicates) * batch.cost(study).seconds for batch in batches)
     parts = cores * _JOBS_PER_CORE if cores > 1 else 1  # short jobs only serve to even out the cores' work
-    length = job_seconds or min(max(total / parts, _SHORTEST_JOB), _LONGEST_JOB)
-    simulating, fitting = _fill("simulate", study, data, length), _fill("fit", study, fits, length)
+    shortest = min(_SHORT_JOB, max(total / cores, _SHORTEST_JOB))  # so that no core is left idle
+    length = job_seconds or min(max(total / parts, shortest), _LONGEST_JOB)
+    order = {id_: k for k, id_ in enumerate(study.scenarios)}
+    fitting = _fill("fit", study, sorted(fits, key=lambda each: (order[each.scenario], each.start)), length)
     compiling = [Job(_new_name("compile"), seconds=60, memory=10**9)] if fits and first else []
-    makers: dict[str, list[tuple[Batch, str]]] = {}
-    for job in simulating:
+
+    uses: dict[str, list[tuple[Batch, int]]] = {}
+    for k, job in enumerate(fitting):
+        job.after += [each.name for each in compiling]
         for batch in job.batches:
-            makers.setdefault(study.scenarios[batch.scenario].data, []).append((batch, job.name))
-    for job in fitting:
-        needed = {
-            name
-            for batch in job.batches
-            for made, name in makers.get(study.scenarios[batch.scenario].data, [])
-            if made.start < batch.stop and batch.start < made.stop
-        }
-        job.after = [*(each.name for each in compiling), *sorted(needed)]
+            uses.setdefault(study.scenarios[batch.scenario].data, []).append((batch, k))
+
+    def readers(made: Batch) -> list[Job]:
+        found = uses.get(study.scenarios[made.scenario].data, [])
+        return [fitting[k] for k in {k for b, k in found if made.start < b.stop and b.start < made.stop}]
+
+    simulating = _fill("simulate", study, [made for made in data if len(readers(made)) != 1], length)
+    for job in simulating:
+        for reader in (each for made in job.batches for each in readers(made) if job.name not in each.after):
+            reader.after.append(job.name)
+    for made in data:  # what only one job reads, it draws itself, which saves a launch
+        if len(only := readers(made)) == 1:
+            only[0].add(made, study)
     return [*simulating, *compiling, *fitting]
 
 
@@ -136,15 +149,16 @@ def _folders(scenario: Scenario, method: str | None, results: Path) -> list[Path
 
 
 def _fill(kind: str, study: Manifest, batches: list[Batch], length: float) -> list[Job]:
-    """Jobs of like length, none much longer than `length` seconds."""
-    seconds = [len(batch.replicates) * batch.cost(study).seconds for batch in batches]
+    """Jobs of like length, none much longer than `length` seconds. Fits of one batch of data go together."""
+    groups = [list(same) for _, same in groupby(batches, lambda each: (each.scenario, each.replicates))]
+    seconds = [sum(len(each.replicates) * each.cost(study).seconds for each in same) for same in groups]
     share = sum(seconds) / max(1, math.ceil(sum(seconds) / length))
     jobs: dict[int, Job] = {}
     elapsed = 0.0
-    for batch, cost in zip(batches, seconds, strict=True):
+    for same, cost in zip(groups, seconds, strict=True):
         job = jobs.setdefault(int((elapsed + cost / 2) / share), Job(_new_name(kind)))
-        job.batches.append(batch)
-        job.seconds, job.memory = job.seconds + cost, max(job.memory, batch.cost(study).memory)
+        for batch in same:
+            job.add(batch, study)
         elapsed += cost
     return list(jobs.values())
 

@@ -84,6 +84,11 @@ class Method:
     def samples(self) -> bool:
         return self.sampler is not None
 
+    @property
+    def fit_key(self) -> tuple[str | None, ...]:
+        """What methods that do not sample have in common if they differ only in their tests."""
+        return self.estimator, self.model, self.formula, self.zero, self.dispersion
+
 
 @dataclass(frozen=True)
 class Scenario:

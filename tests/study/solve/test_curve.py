@@ -72,7 +72,7 @@ def test_fits_go_near_each_methods_answer_and_keep_to_the_budget():
     draws = [tossing(lambda n, k=k: z_test(NEEDED * np.sqrt(n / k))) for k in (50, 400)]
     solutions, rounds = search(Span(4, 4000, 4), draws, 2000, np.random.default_rng(2))
     assert [each.answer.value for each in solutions] == pytest.approx([50, 400], rel=0.12)
-    assert (sum(rounds[-1].values()), len(rounds)) == (2000, most_rounds(2000))
+    assert (sum(rounds[-1].values()), len(rounds)) == (2000, most_rounds(Span(4, 4000, 4), 2000))
     for known in (50, 400):
         assert sum(fits for value, fits in rounds[-1].items() if 0.7 < value / known < 1.4) > 800
     assert all(value % 4 == 0 for value in rounds[-1])

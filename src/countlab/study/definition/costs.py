@@ -51,7 +51,10 @@ def estimate_cost(model: Model, design: Design, analysis: Analysis, tests: int, 
     one = _SECONDS_PER_SEARCH + design.rows * (scalars + 10) * _SECONDS_PER_ROW * (1 + 4 * len(design.terms))
     refits = {"wald": 0, "lrt": 1, "bootstrap": 2 * analysis.resamples}[analysis.test] * tests
     held = 8 * (scalars * _SUMMARIES_PER_SCALAR + design.rows * (len(design.coefs) + 2))
-    return _cost(_SECONDS_PER_FIT / 4 + one * (1 + refits), 50 * held, held, batch)
+    seconds = _SECONDS_PER_FIT / 4 + one * (1 + refits)
+    # Methods can share their fits only if they share their batches.
+    batch = batch or (None if analysis.test == "bootstrap" else _cost(2 * one, 0, held, None).batch)
+    return _cost(seconds, 50 * held, held, batch)
 
 
 def _cost(seconds: float, memory: int, held: int, batch: int | None) -> Cost:

@@ -1,7 +1,8 @@
 """The work of the jobs that make batches: simulating, compiling and fitting."""
 
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -45,24 +46,43 @@ def compile_samplers(study: Manifest) -> None:
 
 
 def fit_batch(
-    study: Manifest, results: Path, fitter: Fitter, replicates: range, on_fit: Callable[[Record], None]
+    study: Manifest,
+    results: Path,
+    fitters: Sequence[Fitter],
+    replicates: range,
+    on_fit: Callable[[Record], None],
 ) -> None:
-    """The summaries are written last: once they exist, the batch is finished."""
-    scenario, method = fitter.scenario, fitter.method
-    attrs, writer = fit_attrs(fitter), SummaryWriter(method.stored_levels)
-    if reuse_batch(results, fitter, replicates, attrs, on_fit):
-        return
+    """Several methods of one scenario read each data set once, and share a fit where they can."""
+    quick = [each for each in fitters if each.model and not each.method.samples]
+    for together in filter(None, [quick, *([each] for each in fitters if each not in quick)]):
+        if not reuse_batch(results, together[0], replicates, fit_attrs(together[0]), on_fit):
+            _fit_together(study, results, together, replicates, on_fit)
+
+
+def _fit_together(
+    study: Manifest,
+    results: Path,
+    fitters: list[Fitter],
+    replicates: range,
+    on_fit: Callable[[Record], None],
+) -> None:
+    """Only a method that runs alone has traces or a function. Once the summaries exist, it is finished."""
+    first, scenario, method = fitters[0], fitters[0].scenario, fitters[0].method
+    attrs, writers = fit_attrs(first), [SummaryWriter(each.method.stored_levels) for each in fitters]
     started, in_workers, failures = time.process_time(), 0.0, 0
     # Jobs start in any order, so each looks out for a broken function in its own first fits.
-    opening = min(TRIAL_REPLICATES, len(replicates)) if method.function and not fitter.has_begun else 0
+    opening = min(TRIAL_REPLICATES, len(replicates)) if method.function and not first.has_begun else 0
     with create(results / method.traces, replicates, attrs) if method.traces else nullcontext() as traces:
         for row, (data, values) in enumerate(read_data(results / scenario.data, replicates)):
-            if not fitter.has_begun:
-                fitter.warm_up(data)
-            record = fitter.fit(replicates[row], data, values)
-            writer.add(record)
+            shared: dict[tuple, dict[str, Any]] = defaultdict(dict)
+            for fitter, writer in zip(fitters, writers, strict=True):
+                if not fitter.has_begun:
+                    fitter.warm_up(data)
+                record = fitter.fit(replicates[row], data, values, shared[fitter.method.fit_key])
+                writer.add(record)
+                on_fit(record)
             if traces is not None and record.outcome.draws:
-                _keep_draws(traces, row, record, fitter)
+                _keep_draws(traces, row, record, first)
             if method.function:
                 in_workers += record.cpu_seconds
                 attrs |= {"versions": to_json(record.outcome.versions)} if record.outcome.versions else {}
@@ -70,9 +90,10 @@ def fit_batch(
                 failures += record.status == "failed"
                 if failures == opening:
                     _give_up_if_hopeless(study, scenario, method)
-            on_fit(record)
-    attrs["cpu_seconds"] = time.process_time() - started + in_workers
-    write_summaries(results / method.summaries, replicates, writer.summaries(fitter.quantities), attrs)
+    attrs["cpu_seconds"] = (time.process_time() - started + in_workers) / len(fitters)
+    for fitter, writer in zip(fitters, writers, strict=True):
+        summaries = writer.summaries(fitter.quantities)
+        write_summaries(results / fitter.method.summaries, replicates, summaries, attrs | fit_attrs(fitter))
 
 
 def fit_attrs(fitter: Fitter) -> dict[str, Any]:

@@ -46,8 +46,11 @@ class Estimator:
     ) -> Outcome:
         """`shared` keeps the fit for other methods that differ from this one only in their tests."""
         started, analysis = time.process_time(), self.analysis
-        if "solver" not in shared:
+        if "solver" in shared:
+            started -= shared["seconds"]  # each method is charged what it would cost alone
+        else:
             shared["solver"] = solve(analysis.estimator, self.model, data)
+            shared["seconds"] = time.process_time() - started
         solver = shared["solver"]
         found = solver.estimate
         df = scalar_df(analysis.df, found, data.design, self.terms)

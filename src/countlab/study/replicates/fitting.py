@@ -53,13 +53,6 @@ def _poor_mixing(owners: np.ndarray, statistics: dict[str, Floats], failing: np.
     )
 
 
-def _check_estimable(design: Design) -> None:
-    try:
-        check_estimable(design)
-    except InputError as error:  # its advice is for one table, and not for a draw that came out badly
-        raise InputError(f"In this data set, {str(error).partition('. ')[0]}.") from None
-
-
 class Fitter(ExitStack):
     """Fits one method in one scenario. Use it as a context manager, which ends any worker process."""
 
@@ -78,6 +71,7 @@ class Fitter(ExitStack):
         self.coder: Coder | None = None
         """For a method with a formula of its own."""
         self.has_begun = False
+        self._checked: Design | None = None
         if not self.model:
             self.worker = self.enter_context(
                 worker_for(str(method.function), folder, method.options, method.time_limit)
@@ -162,10 +156,9 @@ class Fitter(ExitStack):
             return replace(record, reason=OVERFLOW_REASON)
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                analysed = self.analysed(data)
-                if self.coder or takes_terms(self.true_model):
-                    _check_estimable(analysed.design)
-                outcome = record.outcome = self._run(replicate, analysed, {} if shared is None else shared)
+                shared = {} if shared is None else shared
+                analysed = shared["data"] = shared.get("data") or self._estimable(self.analysed(data))
+                outcome = record.outcome = self._run(replicate, analysed, shared)
                 if outcome.error:
                     raise InputError(outcome.error)
                 matching = self._match(outcome)
@@ -186,6 +179,15 @@ class Fitter(ExitStack):
         raised = (f"{each.category.__name__}: {each.message}" for each in caught)
         record.warnings = tuple(dict.fromkeys([*record.outcome.warnings, *raised]))
         return record
+
+    def _estimable(self, data: CountData) -> CountData:
+        if (self.coder or takes_terms(self.true_model)) and data.design is not self._checked:
+            try:
+                check_estimable(data.design)
+            except InputError as error:  # its advice is for one table, and not for a draw that came out badly
+                raise InputError(f"In this data set, {str(error).partition('. ')[0]}.") from None
+            self._checked = data.design
+        return data
 
     def _seed(self, replicate: int, *purpose: str) -> np.random.SeedSequence:
         return stream(self.scenario.stream, replicate, self.method.name, *purpose)

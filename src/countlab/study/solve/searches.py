@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from countlab.errors import InputError, suggest
+from countlab.estimators.options import POSTERIOR
 from countlab.fits.labels import is_test, label_of_test
 from countlab.measures.quantities import Scalar, parameters_of
 from countlab.measures.significance import Null, is_null
@@ -66,7 +67,11 @@ def begin_searches(resolve: Resolver, name: str, document: Any, folder: Path) ->
     searches: dict[str, dict[str, Any]] = {}
     for id_, *ends in zip(spans, lows.scenarios.values(), highs.scenarios.values(), strict=True):
         solve = blocks[id_]
-        label, spans[id_] = _orient(spans[id_], solve, ends, folder)
+        label, span = _orient(spans[id_], solve, ends, folder)
+        methods = ends[0].methods.values()
+        spans[id_] = replace(
+            span, quick=all(m.estimator != POSTERIOR and m.test != "bootstrap" for m in methods)
+        )
         searches[id_] = {
             "values": expanded[id_],
             "key": key,

@@ -11,7 +11,8 @@ import numpy as np
 from countlab.data import Floats
 
 # The rounds do not depend on the budget, but for the last. So a larger budget reuses every fit.
-_FIRST_FITS, _GROWTH = 160, 2.5
+_PACES = {False: (160, 2.5), True: (640, 4)}
+"""The fits of the first round, and their growth. Quick fits cost less than the launch of a round."""
 _FIRST_VALUES = 8
 _MOST_CANDIDATES = 4000
 _SAME = 0.04  # in positions: values this close tell the same
@@ -24,7 +25,7 @@ class Span:
     """The values that a search may give. `step` is that between sizes, and 0 for a key that is no size.
 
     The least favourable end is `low`, or else `high` if `from_high`. With `may_turn` the fits decide.
-    `gap` is how far that end lies from a size or an effect of nothing.
+    `gap` is how far that end lies from a size or an effect of nothing. `quick` fits take fewer rounds.
     """
 
     low: float
@@ -33,6 +34,7 @@ class Span:
     gap: float = 0.0
     from_high: bool = False
     may_turn: bool = False
+    quick: bool = False
 
     @cached_property
     def candidates(self) -> Floats:
@@ -56,7 +58,7 @@ class Span:
 
 def first_round(span: Span, budget: int) -> dict[float, int]:
     """Fits by value, across the whole span."""
-    fits = _fits_after(0, budget)
+    fits = _fits_after(0, budget, span)
     first, last = span.positions(span.candidates[[0, -1]])
     wanted = np.linspace(first, last, max(2, min(_FIRST_VALUES, fits // 2)))
     inner = [_round_value(span, position, (wanted[1] - wanted[0]) / 4, {}) for position in wanted[1:-1]]
@@ -74,7 +76,7 @@ def next_round(
         reach = min(_SAME, float(np.ptp(positions)) / 4)
         wanted += [_round_value(span, position, reach, done) for position in positions]
     if wanted:
-        grown.update(_share(_fits_after(total, budget) - total, sorted(wanted)))
+        grown.update(_share(_fits_after(total, budget, span) - total, sorted(wanted)))
     return dict(sorted(grown.items()))
 
 
@@ -83,17 +85,17 @@ def null_fits(budget: int) -> int:
     return max(budget // 5, 1000 if budget >= 1000 else 2)
 
 
-def most_rounds(budget: int) -> int:
+def most_rounds(span: Span, budget: int) -> int:
     """The first one included."""
     total = rounds = 0
     while total < budget:
-        total, rounds = _fits_after(total, budget), rounds + 1
+        total, rounds = _fits_after(total, budget, span), rounds + 1
     return rounds
 
 
-def _fits_after(done: int, budget: int) -> int:
-    first = min(_FIRST_FITS, max(budget // 4, 2 * _FIRST_VALUES))
-    return min(round(done * _GROWTH) or first, budget)
+def _fits_after(done: int, budget: int, span: Span) -> int:
+    first, growth = _PACES[span.quick]
+    return min(round(done * growth) or min(first, max(budget // 4, 2 * _FIRST_VALUES)), budget)
 
 
 def _round_value(span: Span, position: float, reach: float, tried: Mapping[float, int]) -> float:

@@ -1,0 +1,90 @@
+"""One maximum-likelihood fit with its errors, from a data frame and a formula, beside glmmTMB and glmm."""
+
+import argparse
+import re
+import sys
+import warnings
+from importlib.metadata import version
+
+import glmm
+import numpy as np
+
+import countlab
+from benchmarks import glmmtmb
+from benchmarks.measure import geometric_mean, print_header, print_machine, print_row, timed, use_one_core
+from tests.ml_references import ML_CASES, ml_arguments
+
+_GLMM_FAMILIES = {"poisson": "poisson", "negbinomial": "negativebinomial", "binomial": "binomial"}
+_SECONDS, _MOST_RUNS = 2, 41
+
+
+def median_seconds(function):
+    function()
+    seconds = []
+    while len(seconds) < 3 or (sum(seconds) < _SECONDS and len(seconds) < _MOST_RUNS):
+        seconds.append(timed(function)[1])
+    return np.median(seconds)
+
+
+def glmm_fit(arguments):
+    """A function that fits the case by glmm, or None. Its columns are made ready beforehand."""
+    formula, table = arguments["formula"], arguments["data"].copy()
+    if (
+        arguments["model"] not in _GLMM_FAMILIES
+        or "dispersion" in arguments
+        or re.search(r"ar1|ns\(", formula)
+    ):
+        return None
+    options = {"family": _GLMM_FAMILIES[arguments["model"]], "anova_test": "Wald"}
+    if "weights" in arguments:
+        options["weights"] = table[arguments["weights"]].to_numpy(float)
+    if found := re.search(r"\+ offset\(log\((\w+)\)\)", formula):
+        options["offset"], formula = np.log(table[found[1]].to_numpy(float)), formula.replace(found[0], "")
+    if found := re.search(r"cbind\((\w+), (.*?)\)", formula):
+        table["failures"], formula = table.eval(found[2]), formula.replace(found[2], "failures")
+    for name in re.findall(r"C\((\w+)\)", formula):
+        table[name], formula = table[name].astype(str), formula.replace(f"C({name})", name)
+    columns = {name: table[name].to_numpy() for name in table if re.search(rf"\b{name}\b", formula)}
+    return lambda: glmm.fit(columns, formula, **options)
+
+
+def milliseconds(seconds):
+    return f"{1000 * seconds:,.{int(seconds < 0.1)}f}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=ML_CASES)
+    parser.add_argument("--without-r", action="store_true")
+    options = parser.parse_args()
+    use_one_core()
+    warnings.simplefilter("ignore")
+    print_machine()
+    in_r = "" if options.without_r else glmmtmb.version()
+    print(f"CPU milliseconds. glmmTMB {in_r or 'is left out'}, glmm {version('glmm')}\n")
+    print_header("case", "countlab", "glmmTMB", "ratio", "glmm", "ratio")
+    ratios = {"glmmTMB": [], "glmm": []}
+    for case in options.cases:
+        try:
+            arguments = ml_arguments(case)
+        except FileNotFoundError as error:
+            print(f"Skipped {case}, which needs {error.filename}", file=sys.stderr)
+            continue
+        ours = median_seconds(lambda given=arguments: countlab.fit(**given, estimator="ml").summary())
+        by_glmm, cells = glmm_fit(arguments), []
+        theirs = {
+            "glmmTMB": in_r and glmmtmb.fit_all([arguments], runs=5)["seconds"][0],
+            "glmm": by_glmm and median_seconds(by_glmm),
+        }
+        for peer, seconds in theirs.items():
+            ratios[peer] += [seconds / ours] if seconds else []
+            cells += [milliseconds(seconds), f"{seconds / ours:.1f}"] if seconds else ["", ""]
+        print_row(f"`{case}`", milliseconds(ours), *cells)
+    for peer, found in ratios.items():
+        if found:
+            mean, least = geometric_mean(found), min(found)
+            print(f"\nAgainst {peer}, the geometric mean is {mean:.1f}, and the least {least:.1f}.")
+
+
+if __name__ == "__main__":
+    main()
