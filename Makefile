@@ -29,6 +29,7 @@ $(VENV)/installed: pyproject.toml requirements.lock
 	$(BIN)/python -m pip install --quiet --only-binary uv --constraint requirements.lock uv || \
 		$(BIN)/python -m pip install --quiet --only-binary uv uv
 	@$(call install-extra,$(EXTRAS))
+	$(BIN)/python -m compileall -q src
 	touch $@
 
 # An optional extra: `make .venv/extra-slurm`.

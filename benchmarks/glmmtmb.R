@@ -24,7 +24,7 @@ found <- lapply(seq_len(nrow(jobs)), function(k) {
   data.frame(
     loglik = if (is.null(fit)) NA else -fit$fit$objective,
     converged = !is.null(fit) && fit$fit$convergence == 0 && isTRUE(fit$sdr$pdHess),
-    seconds = median(seconds)
+    seconds = min(seconds)
   )
 })
 write.csv(do.call(rbind, found), "found.csv", row.names = FALSE)

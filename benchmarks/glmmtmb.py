@@ -30,7 +30,7 @@ def _job(arguments):
 
 
 def fit_all(cases, runs=1):
-    """A row a case: `loglik`, `converged`, and the median CPU `seconds` without starting R."""
+    """A row a case: `loglik`, `converged`, and the least CPU `seconds` without starting R."""
     with tempfile.TemporaryDirectory() as folder:
         for number, arguments in enumerate(cases, 1):
             arguments["data"].to_csv(Path(folder, f"{number}.csv"), index=False)

@@ -15,15 +15,15 @@ from benchmarks.measure import geometric_mean, print_header, print_machine, prin
 from tests.ml_references import ML_CASES, ml_arguments
 
 _GLMM_FAMILIES = {"poisson": "poisson", "negbinomial": "negativebinomial", "binomial": "binomial"}
-_SECONDS, _MOST_RUNS = 2, 41
+_SECONDS, _MOST_TURNS = 0.5, 15
 
 
-def median_seconds(function):
-    function()
+def median_seconds(*functions):
+    """They take turns, a few runs each, so that the machine's mood is the same for all."""
     seconds = []
-    while len(seconds) < 3 or (sum(seconds) < _SECONDS and len(seconds) < _MOST_RUNS):
-        seconds.append(timed(function)[1])
-    return np.median(seconds)
+    while len(seconds) < 2 or (np.sum(seconds) < _SECONDS and len(seconds) < _MOST_TURNS):
+        seconds.append([min(timed(each)[1] for _ in range(3)) if each else 0 for each in functions])
+    return np.median(seconds, axis=0)
 
 
 def glmm_fit(arguments):
@@ -70,11 +70,13 @@ def main():
         except FileNotFoundError as error:
             print(f"Skipped {case}, which needs {error.filename}", file=sys.stderr)
             continue
-        ours = median_seconds(lambda given=arguments: countlab.fit(**given, estimator="ml").summary())
-        by_glmm, cells = glmm_fit(arguments), []
+        ours, by_glmm = median_seconds(
+            lambda given=arguments: countlab.fit(**given, estimator="ml").summary(), glmm_fit(arguments)
+        )
+        cells = []
         theirs = {
-            "glmmTMB": in_r and glmmtmb.fit_all([arguments], runs=5)["seconds"][0],
-            "glmm": by_glmm and median_seconds(by_glmm),
+            "glmmTMB": in_r and glmmtmb.fit_all([arguments], runs=3)["seconds"][0],
+            "glmm": by_glmm,
         }
         for peer, seconds in theirs.items():
             ratios[peer] += [seconds / ours] if seconds else []

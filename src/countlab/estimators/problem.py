@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Serial, Values
+from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Values
 from countlab.estimators.laplace.gradient import LARGEST_RHO, LEAST_SQUARE
 from countlab.estimators.laplace.modes import CURVATURE, IS_PLAIN, KEPT, Laplace
+from countlab.estimators.skeleton import skeleton_of
 from countlab.kernels.lanes import padded, zeros
 from countlab.models.mixed.family import Family
-from countlab.models.mixed.layout import lay_out
 from countlab.models.mixed.likelihood import Likelihood, new_terms
 from countlab.models.mixed.priors import dispersion_basis, fitted_parts
-from countlab.models.mixed.serial import link_series
 from countlab.models.mixed.sparse.cholesky import new_factor
 from countlab.models.mixed.sparse.pattern import positions
 from countlab.models.mixed.table import Part, own_predictors, tabulate, tally_of
@@ -59,12 +58,13 @@ class Problem:
         self.family, self.design = family, data.design
         parts = {k: part for k, part in fitted_parts(data.design).items() if k != ZERO or family.form.zero}
         self.aligned = ZERO in parts and bool(parts[ZERO].terms)
-        self.pattern, columns = lay_out(parts, 0, joint=self.aligned and not family.form.truncated)
+        self.skeleton = skeleton_of(parts, joint=self.aligned and not family.form.truncated)
+        self.pattern, columns = self.skeleton.pattern, self.skeleton.columns
         self.length = self.pattern.staged + self.pattern.width
         self.fixed: dict[str, slice] = {}
         self.to_b = {prefix: standardising(part.X) for prefix, part in parts.items()}
         self.terms: list[Term] = []
-        self.entries: list[tuple[int, int]] = []
+        self.entries = self.skeleton.entries
         self.coefs = sum(map(len, self.to_b.values()))
         self.parts, done = dict[str, Part](), 0
         for prefix, part in parts.items():
@@ -85,11 +85,9 @@ class Problem:
         """Returns the part with its varying columns standardised."""
         standard = []
         for term in part.terms:
-            size, before = len(term.coefs), sum(len(each.to_u) for each in self.terms)
+            size, first = len(term.coefs), self.coefs + self.skeleton.firsts[len(self.terms)]
             own, columns = np.array(columns[:size]), columns[size:]
-            self.terms.append(Term(prefix, term, standardising(term.Z), self.coefs + len(self.entries), own))
-            self.entries += [(before + i, before + j) for i in range(size) for j in range(i + 1)]
-            self.entries += [(-1, -1)] * bool(term.serial)
+            self.terms.append(Term(prefix, term, standardising(term.Z), first, own))
             standard.append(replace(term, Z=term.Z @ self.terms[-1].to_u))
         return replace(part, terms=tuple(standard)) if standard else part
 
@@ -119,18 +117,9 @@ class Problem:
         first, second = wide[[j for j, _ in pairs]], wide[[k for _, k in pairs]]
         if likelihood.truncated:  # a hurdle's parts share nothing, and the last row of Q holds only zeros
             first[[part[j] != part[k] for j, k in pairs]] = pattern.staged + pattern.size
-        in_q = positions(pattern, first, second)
-
-        serial: list[tuple[Serial, Ints, int]] = [
-            (each.term.serial, each.columns[0], each.first - self.coefs)
-            for each in self.terms
-            if each.term.serial
-        ]
-        effects, identity = zeros((IS_PLAIN + 1, self.length + padded(self.coefs))), zeros(pattern.length)
-        effects[IS_PLAIN, : pattern.staged + pattern.size] = 1
-        for _, columns, _ in serial:
-            effects[IS_PLAIN, columns] = 0
-        identity[positions(pattern, *[np.flatnonzero(effects[IS_PLAIN])] * 2)] = 1
+        in_q = positions(pattern, first, second) if pairs else first
+        effects = zeros((IS_PLAIN + 1, self.length + padded(self.coefs)))
+        effects[IS_PLAIN, : len(self.skeleton.is_plain)] = self.skeleton.is_plain
         room, terms = new_terms(likelihood)
         return Laplace(
             likelihood,
@@ -138,8 +127,8 @@ class Problem:
             room,
             pattern,
             new_factor(pattern),
-            link_series(pattern, serial),
-            identity,
+            self.skeleton.series,
+            self.skeleton.identity,
             len(varying),
             part,
             Z,

@@ -1,7 +1,7 @@
 """Carry out one job of the ledger."""
 
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from countlab.io.atomic import write_text
 from countlab.runner.ledger import Job
 from countlab.runner.rounds import read_round, round_path
 from countlab.study.manifest import read_plan
+from countlab.study.plugins.functions import Workers
 from countlab.study.replicates.batch_jobs import compile_samplers, fit_batch, simulate_batch
 from countlab.study.replicates.fitting import Fitter
 from countlab.study.storage.batches import missing
@@ -46,14 +47,15 @@ def run_job(path: Path) -> None:
     tally.done = job.fits - Job(job.name, batches).fits
     for batch in (each for each in batches if each.method is None):
         simulate_batch(study, results, study.scenarios[batch.scenario], batch.replicates)
-    for id_, of_scenario in groupby((each for each in batches if each.method), lambda each: each.scenario):
-        scenario, fitters = study.scenarios[id_], dict[str, Fitter]()
-        with ExitStack() as stack:
+    with Workers() as workers:
+        for id_, of_scenario in groupby(
+            (each for each in batches if each.method), lambda each: each.scenario
+        ):
+            scenario, fitters = study.scenarios[id_], dict[str, Fitter]()
             for replicates, same in groupby(of_scenario, lambda each: each.replicates):
                 for name in (names := [str(each.method) for each in same]):
                     if name not in fitters:
-                        fitter = Fitter(scenario, scenario.methods[name], Path(study.folder))
-                        fitters[name] = stack.enter_context(fitter)
+                        fitters[name] = Fitter(scenario, scenario.methods[name], Path(study.folder), workers)
                 fit_batch(study, results, [fitters[name] for name in names], replicates, tally.count)
     tally.write()
     write_text(path.with_suffix(".done"), f"{time.process_time():.2f} CPU seconds\n")

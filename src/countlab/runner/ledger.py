@@ -19,7 +19,7 @@ from countlab.study.manifest import Cost, Manifest, Scenario
 from countlab.study.storage.batches import clean, missing
 
 _SHORTEST_JOB, _SHORT_JOB, _LONGEST_JOB = 1.5, 15, 120  # seconds; a job's start-up takes about the first
-_JOBS_PER_CORE = 2
+_JOBS_PER_CORE, _MOST_JOBS_PER_CORE = 2, 6
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,12 @@ def pending(study: Manifest, results: Path, done: dict[str, int]) -> Iterator[Ba
 
 
 def pack(
-    study: Manifest, batches: list[Batch], cores: int, job_seconds: float | None = None, first: bool = True
+    study: Manifest,
+    batches: list[Batch],
+    cores: int,
+    job_seconds: float | None = None,
+    first: bool = True,
+    local: bool = True,
 ) -> list[Job]:
     """Jobs for the batches: some simulate, one compiles in the `first` round, and the others fit."""
     data, fits = (
@@ -96,7 +101,9 @@ def pack(
     total = sum(len(batch.replicates) * batch.cost(study).seconds for batch in batches)
     parts = cores * _JOBS_PER_CORE if cores > 1 else 1  # short jobs only serve to even out the cores' work
     shortest = min(_SHORT_JOB, max(total / cores, _SHORTEST_JOB))  # so that no core is left idle
-    length = job_seconds or min(max(total / parts, shortest), _LONGEST_JOB)
+    # A cluster limits a job's time. Here a long job does no harm, and a function's cost is only a guess.
+    longest = max(_LONGEST_JOB, local * total / (_MOST_JOBS_PER_CORE * cores))
+    length = job_seconds or min(max(total / parts, shortest), longest)
     order = {id_: k for k, id_ in enumerate(study.scenarios)}
     fitting = _fill("fit", study, sorted(fits, key=lambda each: (order[each.scenario], each.start)), length)
     compiling = [Job(_new_name("compile"), seconds=60, memory=10**9)] if fits and first else []

@@ -45,7 +45,7 @@ class Workspace:
     def __init__(self, config: Mapping[str, Any], workflow: Any):
         self.results, self.reports = expand_home(config["results"]), expand_home(config["reports"])
         self.cores, self.leading = workflow.resource_settings.cores or 1, workflow.is_main_process
-        self.job_seconds = config.get("job_seconds")
+        self.job_seconds, self._workflow = config.get("job_seconds"), workflow
         files = [str(file) for file in config["studies"]]
         protect_names([Path(file).stem for file in files])
         if self.leading and not os.environ.get(PREPARED_VARIABLE):
@@ -58,6 +58,11 @@ class Workspace:
             if sum(len(each.studies) for modules in self._sharing.values() for each in modules) > 1:
                 subprocess.run([*JOB_COMMAND, "fonts"], check=False)  # else each report writes their cache
         self._rounds: dict[tuple[str, int], list[str]] = {}
+
+    @property
+    def local(self) -> bool:
+        """Snakemake knows its executor only after it has read the Snakefile."""
+        return not self._workflow.non_local_exec
 
     def _prepare(self, files: list[str]) -> None:
         try:
@@ -100,7 +105,7 @@ class Workspace:
             if self.leading:
                 repair(study, results, done)
                 batches = list(pending(study, results, done))
-                renew(folder, pack(study, batches, self.cores, self.job_seconds, first=not round_))
+                renew(folder, pack(study, batches, self.cores, self.job_seconds, not round_, self.local))
             self._rounds[study.name, round_] = sorted(
                 str(p.with_suffix(".done")) for p in folder.glob("*.json")
             )

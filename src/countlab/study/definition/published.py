@@ -47,7 +47,12 @@ def _read(
         table.column(name)
     if not (table.has("n") or table.has("mcse")):
         raise InputError(f"{path.name} needs a column `n` with the paper's replicates, or `mcse`.")
-    columns = {key: name for key in first.values for name in (key.rpartition(".")[2], key) if table.has(name)}
+    columns = {
+        key: name
+        for key in first.values
+        for name in (key.rpartition(".")[2], key)  # the last step will do, and the whole key wins
+        if table.has(name) and name not in (*_TEXTS, *_NUMBERS)
+    }
     texts = {name: _cells(table, name) for name in (*_TEXTS, "value", *columns.values()) if table.has(name)}
     numbers = {name: table.numbers(name) for name in _NUMBERS if table.has(name)}
     figures: list[dict[str, Any]] = []

@@ -27,7 +27,7 @@ from countlab.models.structure import has_trials, takes_terms
 from countlab.study.identity import stream
 from countlab.study.manifest import Method, Scenario
 from countlab.study.plugins.code import load_model
-from countlab.study.plugins.functions import worker_for
+from countlab.study.plugins.functions import Workers
 from countlab.study.plugins.outcome import Outcome, with_t_intervals
 from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
@@ -54,9 +54,12 @@ def _poor_mixing(owners: np.ndarray, statistics: dict[str, Floats], failing: np.
 
 
 class Fitter(ExitStack):
-    """Fits one method in one scenario. Use it as a context manager, which ends any worker process."""
+    """Fits one method in one scenario. Use it as a context manager, which ends any worker process.
 
-    def __init__(self, scenario: Scenario, method: Method, folder: Path):
+    Fitters that are given one set of `workers` share the processes of their functions.
+    """
+
+    def __init__(self, scenario: Scenario, method: Method, folder: Path, workers: Workers | None = None):
         super().__init__()
         self.scenario, self.method, self.folder = scenario, method, folder
         self.true_model = load_model(scenario.model, folder)
@@ -73,9 +76,8 @@ class Fitter(ExitStack):
         self.has_begun = False
         self._checked: Design | None = None
         if not self.model:
-            self.worker = self.enter_context(
-                worker_for(str(method.function), folder, method.options, method.time_limit)
-            )
+            workers = workers or self.enter_context(Workers())
+            self.worker = workers.of(str(method.function), folder, method.options, method.time_limit)
 
     @cached_property
     def source(self) -> "Source":
