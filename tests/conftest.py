@@ -1,8 +1,10 @@
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from countlab.cli import main
 from countlab.system import collect_garbage_rarely
 
 settings.register_profile("countlab", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -20,3 +22,22 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs the outside data in ../shared")
     return folder
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run `countlab` in an empty folder, and give its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def pytest_runtest_setup(item):
+    """`make test-r` must not pass for want of R."""
+    if item.get_closest_marker("r") and not shutil.which("Rscript"):
+        (pytest.fail if item.config.option.markexpr == "r" else pytest.skip)("needs Rscript on the PATH")

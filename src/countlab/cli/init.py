@@ -52,8 +52,9 @@ def init(
     from countlab.study.definition import starter
 
     if trace:
-        fitted = load(trace, model=model)._fitted
-        if model is None and not (fitted.built_in or fitted.model.samplers):
+        fit = load(trace, model=model)
+        fitted = fit._fitted
+        if model is None and not (fitted.built_in or fitted.model.samplers or fit.estimator == "linear"):
             raise InputError(
                 f"{trace} is a fit of your own model '{fitted.model.name}'. "
                 "Say where it is: countlab init FILE.py:NAME --from TRACE.nc"

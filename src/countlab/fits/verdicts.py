@@ -55,7 +55,7 @@ def singularity(fit: Estimated) -> str | None:
             parts += [f"{label} is {value:.0f}"] * bool(value or found.kinds[k] == SD)
         elif family and (dispersion := family.distribution.dispersion):
             parts.append(f"{label} is at its limit, where the counts are {dispersion.limit} counts")
-    if not parts:
+    if not parts or found.stalled:
         return None
     return (
         f"The fit is singular: {'; '.join(parts[:5])}. That is a result, and the coefficients have their "

@@ -33,6 +33,7 @@ LEAST_SQUARE = 1e-14
 """Added to the square of the dispersion's scale, so that its limit can be evaluated."""
 LARGEST_RHO = 1 - 1e-6
 _SECOND_NUDGE, _FIRST_NUDGE = 4e-3, 1e-6  # of the predictor that moves most
+_NOISE = 2e-9  # that those differences leave in a score
 
 
 @kernel
@@ -179,6 +180,8 @@ def evaluate(fit: Laplace, theta: Floats, gradient: Floats) -> float:
         total, scale = 0.0, math.sinh(theta[-1])
         for row in range(start - len(fit.terms[2].score), start):
             total += effective[row]
+        if abs(total) < _NOISE and abs(scale) < 1e-5:  # at the limit, the next line would magnify it
+            total = 0.0
         gradient[-1] = total * fit.power * scale * math.cosh(theta[-1]) / (scale**2 + LEAST_SQUARE)
     for k in range(len(gradient)):
         value += 0 * gradient[k]

@@ -163,7 +163,11 @@ def _check_labels(study: Study, scenarios: list[Scenario]) -> None:
             *(f"{name}[{label}]" for name, labels in each.labels.items() for label in labels),
         }
     for key in study.labels.keys() - known:
-        if "." in key.partition("[")[0] and grid.look_up(dumped, key) is None:
+        if (
+            key.removeprefix("truth.") not in known
+            and "." in key.partition("[")[0]
+            and grid.look_up(dumped, key) is None
+        ):
             raise InputError(f"labels: the study has no key {key}. {suggest(key, sorted(known))}")
 
 

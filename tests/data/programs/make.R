@@ -1,0 +1,13 @@
+# Writes the files beside it. Needs the package haven.
+library(haven)
+codes <- c(1, 1, 2, 2, 3, 3)
+labels <- c(low = 1, mid = 2, high = 3)
+y <- c(1:6, 9)
+write_dta(data.frame(y, dose = labelled(c(codes, tagged_na("a")), labels)), "survey.dta")
+coded <- data.frame(y, dose = labelled_spss(c(codes, -9), c(labels, refused = -9), na_values = -9))
+write_sav(coded, "survey.sav")
+saveRDS(coded, "labelled.rds")
+survey <- data.frame(y, dose = factor(c(codes, NA), labels, names(labels)))
+saveRDS(survey, "survey.rds")
+other <- data.frame(site = 1:2)
+save(survey, other, file = "survey.RData")

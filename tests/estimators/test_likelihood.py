@@ -1,0 +1,122 @@
+"""Maximum likelihood against a plain implementation of Laplace's method, and at its boundaries."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import countlab
+from countlab.data import CountData
+from countlab.estimators.likelihood import MaximumLikelihood
+from countlab.estimators.search import maximise
+from countlab.models.mixed.predictors import placed_terms
+from countlab.models.registry import FORMULA_MODELS, get_model
+from tests.awkward import KINDS, MODELS, awkward
+from tests.models.mixed.hard_cases import Case
+from tests.references import DATA
+
+TRUTH = {"b": [1, 0.3, 0, 0], "sigma": 0.5, "alpha": 2}
+
+
+def ml(model, data, formula, **options):
+    return countlab.fit(model, data, formula, estimator="ml", **options)
+
+
+def plain_laplace(model, data, values):
+    """For one intercept by site, from the model's NumPy likelihood and numerical derivatives."""
+    (placed,), sd = placed_terms(data.design), values["sigma"][0]
+    index, u, step = placed.term.index, np.zeros(len(placed.term.levels)), 1e-3
+
+    def joint(u):
+        return np.bincount(index, model.log_likelihood(values | {"u": u}, data)) + stats.norm.logpdf(u, 0, sd)
+
+    for _ in range(12):
+        low, middle, high = joint(u - step), joint(u), joint(u + step)
+        curvature = (2 * middle - low - high) / step**2
+        u = u + np.clip((high - low) / (2 * step) / curvature, -0.5, 0.5)
+    return (middle + np.log(2 * np.pi / curvature) / 2).sum()
+
+
+@pytest.mark.parametrize("name", FORMULA_MODELS)
+def test_the_likelihood_is_laplaces_and_no_step_from_the_estimates_raises_it(name):
+    truth = get_model(name).example_truth | {"sigma": [0.6]}
+    model, data, _ = Case(name, "y ~ x + (1 | site)", 300, {"site": 10}, truth).build()
+    found = MaximumLikelihood(model.family, data).estimate
+    assert found.converged
+    assert plain_laplace(model, data, found.values) == pytest.approx(found.loglik, abs=1e-4)
+    for key, value in found.values.items():
+        for factor in (0.97, 1.03):
+            assert plain_laplace(model, data, found.values | {key: value * factor}) < found.loglik + 1e-4
+
+
+def test_without_groups_the_errors_are_those_of_scipys_likelihood():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=200)
+    y = rng.negative_binomial(2, 2 / (2 + np.exp(1 + 0.4 * x)))
+
+    def cost(theta):
+        return -stats.nbinom.logpmf(y, theta[2], 1 / (1 + np.exp(theta[0] + theta[1] * x) / theta[2])).sum()
+
+    top = optimize.minimize(cost, [1, 0, 1], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-10})
+    steps = 1e-3 * np.eye(3)
+    curvature = [
+        [sum(a * b * cost(top.x + a * one + b * other) for a in (-1, 1) for b in (-1, 1)) for one in steps]
+        for other in steps
+    ]
+    fit = ml("negbinomial", {"y": y, "x": x}, "y ~ x")
+    assert (fit.loglik, fit.bic) == pytest.approx((-top.fun, 2 * top.fun + 3 * np.log(200)))
+    np.testing.assert_allclose(fit.summary()["estimate"], top.x, rtol=1e-5)
+    np.testing.assert_allclose(fit.summary()["se"] ** 2, np.diag(np.linalg.inv(curvature)) * 4e-6, rtol=1e-3)
+
+
+def test_identical_sites_give_an_sd_of_0_and_the_errors_of_a_plain_regression():
+    table = pd.DataFrame({"site": np.repeat(range(6), 4), "x": [0, 0, 1, 1] * 6, "y": [2, 3, 5, 4] * 6})
+    fit = ml("negbinomial", table, "y ~ x + (1 | site)")
+    summary = fit.summary()
+    assert fit.singular and fit.converged and "singular" in str(fit)
+    assert summary["estimate"].tolist() == pytest.approx([np.log(2.5), np.log(1.8), 0, np.inf])
+    assert summary.loc["b[x]", "se"] == pytest.approx((1 / 30 + 1 / 54) ** 0.5, rel=1e-4)
+
+
+def test_a_level_of_zeros_is_named_and_its_likelihood_ratio_test_holds():
+    table = {"y": [3, 5, 4, 0, 0, 0], "kind": list("aaabbb")}
+    with pytest.warns(
+        countlab.ConvergenceWarning, match=r"b\[kind\[T.b\]\] runs off.*'b' of kind has only zeros"
+    ):
+        fit = ml("poisson", table, "y ~ kind")
+    assert not fit.converged
+    assert fit.tests("lrt")["statistic"].item() == pytest.approx(24 * np.log(2), abs=1e-3)
+
+
+def test_raw_years_change_nothing_but_the_intercept():
+    table = awkward(len(MODELS) * KINDS.index("raw years") + 1)[1]["data"]
+    raw, centred = (ml("negbinomial", table, f"y ~ {term} + (1 | site)") for term in ("year", "center(year)"))
+    assert raw.loglik == pytest.approx(centred.loglik, abs=1e-6)
+    np.testing.assert_allclose(raw.summary().iloc[1, :2], centred.summary().iloc[1, :2], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::countlab.CountlabWarning")
+def test_awkward_data_sets_reach_a_top():
+    fits = [countlab.fit(**awkward(number)[1], estimator="ml") for number in range(len(MODELS) * len(KINDS))]
+    assert all(np.isfinite(fit.loglik) for fit in fits)
+    assert sum("did not reach" in fit.verdict for fit in fits) == 0
+
+
+def test_a_bootstraps_other_counts_give_the_fit_of_a_new_problem():
+    model, data, _ = Case("negbinomial", "y ~ C(habitat) + (1 | site)", 80, {"site": 5}, TRUTH).build()
+    solver, other = MaximumLikelihood(model.family, data), CountData(data.y[::-1].copy(), data.design)
+    solver.problem.take(other.y)
+    assert maximise(solver.problem).value == pytest.approx(MaximumLikelihood(model.family, other).top.value)
+
+
+@pytest.mark.parametrize("estimator", ["ml", "posterior"])
+def test_a_weighted_fit_is_that_of_the_rows_repeated(estimator):
+    table = pd.read_csv(DATA / "tallies.csv")
+    options = {"estimator": estimator, "seed": 1, "draws": 100, "check": False}
+    repeated = table.loc[table.index.repeat(table["times"])]
+    whole = countlab.fit("negbinomial", repeated, "y ~ habitat + (1 | site)", **options).summary()
+    for formula, weights in (("y ~", "times"), ("y | weights(times) ~", None)):
+        fit = countlab.fit(
+            "negbinomial", table, f"{formula} habitat + (1 | site)", weights=weights, **options
+        )
+        pd.testing.assert_frame_equal(fit.summary(), whole)

@@ -1,0 +1,107 @@
+"""Studies whose methods use maximum likelihood, its shortcuts and its tests."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import countlab
+from countlab.formula.frames import to_frame
+from countlab.io.yaml_file import read_yaml
+from countlab.study.definition.resolve import read_study
+from tests.conftest import ROOT
+from tests.formula_studies import TREATED
+from tests.studies import estimates, run_here, write_study
+
+REPRODUCTION = ROOT / "config" / "studies" / "reproduction"
+FORMULA = "y ~ treated + (1 | site)"
+STUDY = {
+    "model": "negbinomial",
+    "formula": FORMULA,
+    "replicates": 5,
+    "design": {"factors": {"site": 6}, "observations": 8, "covariates": {"treated": TREATED}},
+    "truth": {"b": [1, 0.5], "sigma": [0.3], "alpha": 3},
+    "tests": ["treated"],
+    "estimands": {"ratio": "exp(b[treated])"},
+    "methods": {
+        "bayes": {},
+        "wald": {"estimator": "ml"},
+        "lrt": {"estimator": "ml", "test": "lrt", "df": "between_within"},
+        "boot": {"estimator": "ml", "test": "bootstrap", "resamples": 19},
+        "quasi": {"estimator": "quasi", "model": "poisson", "formula": "y ~ treated", "test": "lrt"},
+        "logs": {"estimator": "linear", "formula": "log(y + 1) ~ treated"},
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("estimating")
+    return folder, run_here(folder, **STUDY)[0]
+
+
+@pytest.mark.parametrize("method", ["wald", "lrt", "quasi", "logs"])
+def test_a_replicate_is_the_fit_of_its_data_set(study, method):
+    settings = {"model": "negbinomial", "formula": FORMULA} | STUDY["methods"][method]
+    fit = countlab.fit(data=to_frame(study[1].data(replicate=3)[0], True), **settings)
+    rows = study[1].estimates.query("method == @method and replicate == 3").set_index("parameter")
+    row = fit.summary().loc["b[treated]"]
+    np.testing.assert_allclose(
+        rows.loc["b[treated]", ["mean", "sd", "lower", "upper"]].astype(float), row[:4]
+    )
+    assert rows.at["test[treated]", "p_value"] == pytest.approx(fit.tests()["p_value"].item())
+    assert np.isnan(rows.at["b[treated]", "truth"]) == (method == "logs")
+    if method != "logs":
+        assert rows.at["ratio", "lower"] == pytest.approx(np.exp(row["lower"]))
+    facts = study[1].fits.query("method == @method and replicate == 3").iloc[0]
+    assert facts["aic"] == pytest.approx(fit.aic, nan_ok=True)
+
+
+def test_power_is_the_share_of_small_p_values(study):
+    p_values = study[1].estimates.query("parameter == 'test[treated]'").groupby("method")["p_value"]
+    power = study[1].performance.query("parameter == 'test[treated]'").set_index("method")["estimate"]
+    assert power.to_dict() == p_values.agg(lambda each: (each < 0.05).mean()).to_dict()
+    assert len(power) == len(STUDY["methods"])
+
+
+def test_batches_and_the_other_methods_change_no_number(study, tmp_path):
+    run_here(
+        tmp_path, **STUDY | {"batch_size": 2, "replicates": 3, "methods": {"lrt": STUDY["methods"]["lrt"]}}
+    )
+    run_here(tmp_path, **STUDY, batch_size=3)
+    assert estimates(tmp_path) == estimates(study[0])
+
+
+def test_replay_gives_the_fit_again(study, command):
+    arguments = "--method", "boot", "--replicate", 2, "--directory", study[0], "-o", "again.nc"
+    assert command("replay", study[0] / "study.yaml", *arguments)[0] == 0
+    rows = study[1].estimates.query("method == 'boot' and replicate == 2").set_index("parameter")
+    assert countlab.load("again.nc").summary().at["b[treated]", "estimate"] == pytest.approx(
+        rows.at["b[treated]", "mean"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"tests": ["treatd"]}, "'treatd' is not a fixed term.*Did you mean 'treated'"),
+        ({"methods": {"a": {"test": "lrt"}}}, "methods.a: The estimator 'posterior' has no test 'lrt'"),
+        ({"methods": {"a": {"estimator": "quasi", "model": "poisson"}}}, "takes no group terms"),
+        ({"methods": {"a": {"estimator": "ml", "priors": {"b_sd": 1}}}}, "methods.a.priors does not apply"),
+        ({"published": [{"source": "A", "table": "paper.csv"}]}, "row 2.*no scenario has"),
+        ({"published": [{"source": "A", "values": {"alpha": {"mean": 3}}}]}, "in a `table`"),
+    ],
+)
+def test_a_mistake_is_named_before_any_work(changes, message, tmp_path):
+    (tmp_path / "paper.csv").write_text("site,parameter,measure,value,n\n7,alpha,bias,0.1,100\n")
+    with pytest.raises(countlab.InputError, match=message):
+        read_study(write_study(tmp_path, **STUDY | {"grid": {"design.factors.site": [6, 8]}} | changes))
+
+
+def test_a_published_table_agrees_with_the_right_study_and_not_with_a_planted_fault(tmp_path):
+    table = pd.read_csv(REPRODUCTION / "qiu.csv").query("method == 'wald_residual' and icc == 0.1")
+    table.iloc[:1].to_csv(tmp_path / "qiu.csv", index=False)
+    study = read_yaml(REPRODUCTION / "qiu.yaml") | {"grid": None, "replicates": 600}
+    study["truth"]["sigma"] = [0.2738]
+    for df, verdict in (("residual", "agrees"), (3, "differs")):
+        methods = {"wald_residual": {"estimator": "ml", "df": df}}
+        assert run_here(tmp_path, **study | {"methods": methods})[0].published["verdict"].item() == verdict
