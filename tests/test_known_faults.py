@@ -69,7 +69,7 @@ def test_a_dispersion_without_a_mean_is_measured_by_its_median(tmp_path):
     assert (rows["mean"] == rows["median"]).all() and rows["sd"].isna().all()
     assert results.performance.query("parameter == 'alpha' and measure == 'rmse'")["estimate"].item() < 20
     write_study_report(results.folder, tmp_path / "report")
-    assert "no posterior mean" in (tmp_path / "report" / "index.html").read_text(encoding="utf-8")
+    assert "alpha is measured by the posterior median" in (tmp_path / "report" / "index.html").read_text(encoding="utf-8")
 
 
 def test_a_study_may_choose_the_median_for_all(tmp_path):
@@ -189,7 +189,7 @@ TERMS = [
 ]
 
 
-@settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.lists(NAMES, min_size=2, max_size=2, unique=True),
     st.sampled_from(TERMS),

@@ -73,7 +73,7 @@ class Estimate:
             if is_scale.any():
                 power = np.where(is_scale, kinds, 1)
                 scale = np.where(
-                    edge & (np.abs(value) ** (1 / power) < 1e-6), 0, np.abs(value) ** (1 / power)
+                    edge & (np.abs(value) ** (1 / power) < 1e-3), 0, np.abs(value) ** (1 / power)
                 )
                 moved = np.sinh(np.arcsinh(scale / width) + critical / np.hypot(1, scale / width))
                 ends = np.where(is_scale, np.sort((width * np.maximum(moved, 0)) ** power, axis=0), ends)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Values
-from countlab.estimators.laplace.gradient import LARGEST_RHO, LEAST_SQUARE
+from countlab.estimators.laplace.gradient import LARGEST_RHO
 from countlab.estimators.laplace.modes import CURVATURE, IS_PLAIN, KEPT, Laplace
 from countlab.estimators.skeleton import skeleton_of
 from countlab.kernels.lanes import padded, zeros
@@ -18,6 +18,7 @@ from countlab.models.mixed.sparse.pattern import positions
 from countlab.models.mixed.table import Part, own_predictors, tabulate, tally_of
 
 _FIRST_SD, _FIRST_DISPERSION, _FIRST_CORRELATION = 0.5, 0.7, 0.4
+_UNNOTICED = 1e-6  # of log likelihood
 
 
 class Term(NamedTuple):
@@ -79,6 +80,9 @@ class Problem:
         self.scales += [self.size - 1] * bool(self.dispersion)
         """The entries of theta that are 0 at a boundary."""
         self._slots: Ints | None = None
+        # As large as it can be unnoticed, since a small one magnifies the noise in the dispersion's score.
+        sizes = data.y if data.design.trials is None else data.design.trials
+        self._least_square = _UNNOTICED / float(len(sizes) + sizes.sum())
         self.take(data.y)
 
     def _add_terms(self, prefix: str, part: Design, columns: list[Ints]) -> Design:
@@ -137,6 +141,7 @@ class Problem:
             in_q.astype(np.uint32),
             np.array(self.entries, dtype=np.int64).reshape(-1, 2),
             self.dispersion.power if self.dispersion else 0,
+            self._least_square,
             np.ones(len(self.entries) + 1),
             effects,
             zeros((CURVATURE + len(varying), room.shape[1])),
@@ -187,7 +192,7 @@ class Problem:
                 lists.setdefault(f"{each.prefix}rho", []).append(pairs.clip(-1, 1))
         values |= {name: np.concatenate(each, axis=1) for name, each in lists.items()}
         if self.dispersion:
-            value = (np.sinh(theta[:, -1]) ** 2 + LEAST_SQUARE) ** (self.dispersion.power / 2)
+            value = (np.sinh(theta[:, -1]) ** 2 + self._least_square) ** (self.dispersion.power / 2)
             if part := self.design.dispersion:
                 free = np.column_stack([np.log(value), values[f"{DISPERSION}b"]])
                 values[f"{DISPERSION}b"] = free @ dispersion_basis(part).T

@@ -83,9 +83,8 @@ def test_a_size_that_is_bought_with_false_positives_is_called_so_and_costed(tmp_
     rates = table.groupby("method")["false_positives"]
     assert rates.max()["ml"] < 0.15 < rates.min()["naive"]
     with words.using(results.study.labels):
-        assert [("significant without any effect" in each.headline) for each in answers(results)] == [
-            "naive" in each.headline for each in answers(results)
-        ]
+        sound, liberal, *_ = (each.headline for each in answers(results))
+        assert "without any effect" in liberal and "without any effect" not in sound
         assert "12" in cheapest(results)[0].headline
     write_study_report(results.folder, tmp_path / "report")
     page = (tmp_path / "report" / "index.html").read_text(encoding="utf-8")

@@ -29,11 +29,8 @@ from countlab.models.mixed import serial
 from countlab.models.mixed.sparse import cholesky
 from countlab.models.mixed.sparse.corner import dot
 
-LEAST_SQUARE = 1e-14
-"""Added to the square of the dispersion's scale, so that its limit can be evaluated."""
 LARGEST_RHO = 1 - 1e-6
 _SECOND_NUDGE, _FIRST_NUDGE = 4e-3, 1e-6  # of the predictor that moves most
-_NOISE = 2e-9  # that those differences leave in a score
 
 
 @kernel
@@ -49,7 +46,7 @@ def _place(fit: Laplace, theta: Floats, fixed: int) -> None:
         else:
             add_scaled(fit.scaled[column], theta[fixed + k], fit.Z[row], fit.scaled[column])
     if fit.power:
-        fit.natural[-1] = (math.sinh(theta[-1]) ** 2 + LEAST_SQUARE) ** (fit.power / 2)
+        fit.natural[-1] = (math.sinh(theta[-1]) ** 2 + fit.least_square) ** (fit.power / 2)
 
 
 @kernel
@@ -180,9 +177,7 @@ def evaluate(fit: Laplace, theta: Floats, gradient: Floats) -> float:
         total, scale = 0.0, math.sinh(theta[-1])
         for row in range(start - len(fit.terms[2].score), start):
             total += effective[row]
-        if abs(total) < _NOISE and abs(scale) < 1e-5:  # at the limit, the next line would magnify it
-            total = 0.0
-        gradient[-1] = total * fit.power * scale * math.cosh(theta[-1]) / (scale**2 + LEAST_SQUARE)
+        gradient[-1] = total * fit.power * scale * math.cosh(theta[-1]) / (scale**2 + fit.least_square)
     for k in range(len(gradient)):
         value += 0 * gradient[k]
     return value if math.isfinite(value) else -math.inf

@@ -47,6 +47,7 @@ class Laplace(NamedTuple):
     pairs: Ints  # (pair of varying coefficients, row): where their entry lies in Q
     entries: Ints  # for each parameter of the group terms, its row and column in C, or -1 for a serial rho
     power: int  # of its scale that the dispersion is, or 0
+    least_square: float  # added to the square of that scale, so that its limit can be evaluated
     natural: Floats  # for each such parameter 1, or the serial rho; then the dispersion
     effects: Floats
     rows: Floats

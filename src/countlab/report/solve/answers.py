@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from countlab.study.results import StudyResults
 from countlab.study.solve.span import NEAR, null_fits
 
 _LEAST_SHORTFALL = 0.03  # of coverage
+_CLEAR_FALL = 4.5  # standard errors
 _CONTRADICTS = 1e-4
 
 
@@ -139,6 +141,10 @@ def _contradiction(case: Case) -> str:
         tails = np.minimum(
             bdtr(hits, count, np.minimum(lower, 0.95)), bdtrc(hits - 1, count, np.maximum(upper, 0.05))
         )
+        falling = case.search["span"]["from_high"] or curve["estimate"].iloc[-1] < curve["estimate"].iloc[0]
+        order = np.argsort(points["value"].to_numpy())[:: -1 if falling else 1]
+        if _falls_at_the_end(hits[order], count[order]):  # a curve that is made to rise can hide that
+            tails[order[-1]] = 0
     else:
         gaps = np.maximum(0.9 * lower - seen, seen - 1.1 * upper)
         tails = np.nan_to_num(
@@ -158,6 +164,16 @@ def _contradiction(case: Case) -> str:
         f"The fits did best at {setting(best['value'])}, with {show(best['estimate'])}. Look at the method "
         "there, or use a grid."
     )
+
+
+def _falls_at_the_end(hits: np.ndarray, fits: np.ndarray) -> bool:
+    """Whether some run of points has clearly more power than all that follow it."""
+    for start, split in combinations(range(len(hits)), 2):
+        (first, n), (second, m) = ((hits[at].sum(), fits[at].sum()) for at in np.s_[start:split, split:])
+        pooled = (first + second) / (n + m)
+        if first / n - second / m > _CLEAR_FALL * math.sqrt(pooled * (1 - pooled) * (1 / n + 1 / m)):
+            return True
+    return False
 
 
 def false_positives(case: Case, interval: float) -> str:

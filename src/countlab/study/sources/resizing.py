@@ -122,6 +122,10 @@ def resize(
 
 def _last_rows(values: Ints, unit: Ints, times: Floats) -> Ints | None:
     """For each row the last of its unit, if the values only ever step one way in time."""
+    time = np.unique(times, return_inverse=True)[1]
+    means = np.bincount(time, values) / np.bincount(time)
+    if len(means) > 2 and np.ptp(np.sign(np.diff(means))) <= 1 and not np.ptp(values[times == times.max()]):
+        return np.full(len(values), times.argmax())  # all have stepped, whether or not the units are named
     order = np.lexsort((times, unit))
     within = np.diff(unit[order]) == 0
     steps = np.sign(np.diff(values[order]))[within]
