@@ -39,8 +39,9 @@ def main():
         "countlab finds no top": found["stalled"],
         "countlab finds no top, or an infinite coefficient": ~found["converged"],
         "glmmTMB fails": ~theirs["converged"],
-        "countlab is lower": found["loglik"] < theirs["loglik"] - _GAP,
-        "glmmTMB is lower": theirs["loglik"] < found["loglik"] - _GAP,
+        "countlab is lower": (found["loglik"] < theirs["loglik"] - _GAP) & theirs["converged"],
+        "so it is, counting glmmTMB's failures": found["loglik"] < theirs["loglik"] - _GAP,
+        "glmmTMB is lower": (theirs["loglik"] < found["loglik"] - _GAP) & ~found["stalled"],
     }
     table = pd.DataFrame(shares)
     slowest = found["seconds"][1:].max()  # the first loads the machine code

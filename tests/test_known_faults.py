@@ -69,7 +69,9 @@ def test_a_dispersion_without_a_mean_is_measured_by_its_median(tmp_path):
     assert (rows["mean"] == rows["median"]).all() and rows["sd"].isna().all()
     assert results.performance.query("parameter == 'alpha' and measure == 'rmse'")["estimate"].item() < 20
     write_study_report(results.folder, tmp_path / "report")
-    assert "alpha is measured by the posterior median" in (tmp_path / "report" / "index.html").read_text(encoding="utf-8")
+    assert "alpha is measured by the posterior median" in (tmp_path / "report" / "index.html").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_a_study_may_choose_the_median_for_all(tmp_path):

@@ -18,6 +18,7 @@ from countlab.models.mixed.sparse.pattern import positions
 from countlab.models.mixed.table import Part, own_predictors, tabulate, tally_of
 
 _FIRST_SD, _FIRST_DISPERSION, _FIRST_CORRELATION = 0.5, 0.7, 0.4
+_FINE_TOTAL, _COARSEST = 1e6, 200.0
 _UNNOTICED = 1e-6  # of log likelihood
 
 
@@ -83,6 +84,7 @@ class Problem:
         # As large as it can be unnoticed, since a small one magnifies the noise in the dispersion's score.
         sizes = data.y if data.design.trials is None else data.design.trials
         self._least_square = _UNNOTICED / float(len(sizes) + sizes.sum())
+        self._coarseness = min(max(float(sizes.sum()) / _FINE_TOTAL, 1.0), _COARSEST)
         self.take(data.y)
 
     def _add_terms(self, prefix: str, part: Design, columns: list[Ints]) -> Design:
@@ -142,6 +144,7 @@ class Problem:
             np.array(self.entries, dtype=np.int64).reshape(-1, 2),
             self.dispersion.power if self.dispersion else 0,
             self._least_square,
+            self._coarseness,
             np.ones(len(self.entries) + 1),
             effects,
             zeros((CURVATURE + len(varying), room.shape[1])),

@@ -15,6 +15,12 @@ NUDGE = 1e-4  # in standard errors, or in theta where that is less
 _MOST_ROUNDS, _MOST_STEPS = 8, 150
 _AT_TOP, _NEAR_TOP = 1e-8, 1e-3  # twice the gain that is left
 _OFF_SADDLE = 0.3
+_INSIDE = 0.05  # a scale above this is clear of its boundary
+_STARTS = [
+    {"sd": 1.5, "dispersion": 0.2, "zero": 0.9},
+    {"sd": 0.1, "dispersion": 1.5, "zero": 0.1},
+    {"sd": 0.05, "dispersion": 0.05, "zero": 0.5},
+]
 _NO_MODES = np.empty((0, 0))
 
 
@@ -40,23 +46,26 @@ def maximise(problem: Problem, space: Floats | None = None, near: Top | None = N
     `near` is a fit of the same model to other counts. Other starts are tried where tops may be several.
     """
     space = np.eye(problem.size) if space is None else space
-    if near and near.is_regular and np.abs(near.theta[problem.scales]).min(initial=1) > 0.05:
+    if near and near.is_regular and np.abs(near.theta[problem.scales]).min(initial=1) > _INSIDE:
         best = ascend(problem, near.theta, near.axes, near.curvatures)
     else:
         best = ascend(problem, problem.start() @ space.T @ space, space)
     for options in _further_starts(problem, best):
         found = ascend(problem, problem.start(**options) @ space.T @ space, space)
-        if found.value + 1e3 * found.converged > best.value + 1e3 * best.converged + 1e-6:
+        # Where a likelihood is not concave, Laplace's has poles. A true top beats them, however high.
+        if (found.converged, found.value - 1e-6) > (best.converged, best.value):
             best = found
     return best
 
 
 def _further_starts(problem: Problem, first: Top) -> list[dict[str, float]]:
     form = problem.family.form
-    inflated = bool(form.zero) and not form.truncated
-    if not first.is_regular:
-        return [{"sd": 1.5, "dispersion": 0.2, "zero": 0.9}, {"sd": 0.1, "dispersion": 1.5, "zero": 0.1}]
-    return [{"sd": 1.5, "dispersion": 0.2, "zero": 0.9}] if inflated else []
+    at_boundary = np.abs(first.theta[problem.scales]).min(initial=1) < _INSIDE
+    if not first.converged:
+        return _STARTS
+    if not first.is_regular or (form.zero and at_boundary):
+        return _STARTS[:2]
+    return _STARTS[: bool(form.zero) and not form.truncated]
 
 
 def ascend(problem: Problem, start: Floats, axes: Floats, curvatures: Floats | None = None) -> Top:
@@ -67,7 +76,7 @@ def ascend(problem: Problem, start: Floats, axes: Floats, curvatures: Floats | N
     curvatures = np.full(len(axes), float(len(problem.y))) if curvatures is None else curvatures
     for round_ in range(_MOST_ROUNDS):
         sizes = np.maximum(np.abs(curvatures), FLAT if round_ > 1 else 1)
-        inverse, nudges = axes.T / sizes @ axes, NUDGE / np.sqrt(np.maximum(sizes, 1))
+        inverse, nudges = axes.T / sizes @ axes, NUDGE * fit.coarseness / np.sqrt(np.maximum(sizes, 1))
         changes = np.empty_like(axes)
         value = climb(fit, points, inverse, steps, axes * nudges[:, None], changes, _NO_MODES)
         if not np.isfinite(value + changes.sum()):

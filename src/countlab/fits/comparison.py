@@ -41,7 +41,9 @@ def _differ(first: Any, second: Any) -> bool:
 
 def by_aic(estimates: Mapping[str, Estimate], rows: int) -> pd.DataFrame:
     if doubtful := [name for name, each in estimates.items() if each.stalled]:
-        _warn(f"{first_few(doubtful)} did not reach a maximum of the likelihood, so its AIC is too high.")
+        _warn(
+            f"{first_few(doubtful)} did not reach a maximum of the likelihood, so its AIC cannot be trusted."
+        )
     table = pd.DataFrame(
         [(each.loglik, each.free, each.aic) for each in estimates.values()],
         list(estimates),

@@ -100,7 +100,7 @@ def _set_volume_scores(fit: Laplace) -> None:
                 second = sqrt(where(rest > 0.0, rest, 0.0))
             if fit.parts > 1:
                 direction[blocks + block] = second
-        distance = _SECOND_NUDGE / _reach(fit.rows[DIRECTION])
+        distance = _SECOND_NUDGE * fit.coarseness**0.3 / _reach(fit.rows[DIRECTION])
         for sign in range(-1, 2, 2):
             modes.add_scores(fit, sign * distance, 0.5 / distance**2, total)
         add_scaled(total, -1 / distance**2, fit.rows[SCORE], total)
@@ -123,7 +123,7 @@ def _add_shift_of_mode(fit: Laplace) -> float:
         direction, at, start = raw(fit.rows[DIRECTION]), k * count, fit.part[k] * count
         for row in range(count):
             direction[start + row] += raw(fit.scaled)[at + row] * raw(psi)[raw(fit.place)[at + row]]
-    distance = _FIRST_NUDGE / _reach(fit.rows[DIRECTION])
+    distance = _FIRST_NUDGE * fit.coarseness / _reach(fit.rows[DIRECTION])
     modes.add_scores(fit, distance, 1 / distance, fit.rows[EFFECTIVE])
     add_scaled(fit.rows[EFFECTIVE], -1 / distance, fit.rows[SCORE], fit.rows[EFFECTIVE])
     return gain

@@ -48,6 +48,7 @@ class Laplace(NamedTuple):
     entries: Ints  # for each parameter of the group terms, its row and column in C, or -1 for a serial rho
     power: int  # of its scale that the dispersion is, or 0
     least_square: float  # added to the square of that scale, so that its limit can be evaluated
+    coarseness: float  # what differences are widened by, since rounding grows with the counts
     natural: Floats  # for each such parameter 1, or the serial rho; then the dispersion
     effects: Floats
     rows: Floats

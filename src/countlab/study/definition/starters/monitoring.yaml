@@ -4,7 +4,7 @@ model: poisson
 # A site's good years follow each other, which ar1() describes.
 formula: count ~ center(year) + (1 | site) + ar1(year + 0 | site)
 seed: 1
-replicates: 2000  # the most fits to spend on each number of visits
+replicates: 1200  # the most fits to spend on each number of visits
 
 design:
   factors: {site: 30, year: 8, visit: 2}  # a row for each visit to each site in each year
