@@ -91,6 +91,8 @@ test-wheel: install
 	$(BIN)/python -m tests.installs wheel
 
 benchmark: $(VENV)/extra-benchmark
+	$(BIN)/python -m benchmarks.likelihood
+	$(BIN)/python -m benchmarks.studies
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.replicates
 
@@ -98,4 +100,5 @@ benchmark-hard: $(VENV)/extra-numpyro
 	$(BIN)/python -m benchmarks.hard
 
 benchmark-scaling: install
+	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.scaling

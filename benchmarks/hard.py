@@ -23,12 +23,15 @@ from benchmarks.peers import Form
 from countlab.diagnostics import summarise
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.sampling import Mcmc, sample
-from tests import hard_cases
+from tests import hard_cases, references
 from tests.check_posterior import LEAST_ESS
 from tests.models.mixed import hard_cases as formula_cases
 
 BUILDERS = {name: case.build for name, case in formula_cases.CASES.items()} | {
     f"{case} {model}": partial(hard_cases.CASES[case].build, model) for case, model in hard_cases.PAIRS
+}
+BUILDERS |= {
+    case: partial(references.problem_of, arguments) for case, arguments in references.INFLATED.items()
 }
 # Where data fix some direction very closely, the non-centred form takes minutes and gets nowhere.
 CENTRED_ONLY = "huge_counts|as_recorded (zt|zip)"

@@ -1,11 +1,10 @@
-"""The least ESS per CPU second on the reference cases: our samplers beside general ones, and glmmTMB."""
+"""The least ESS per CPU second on the reference cases: our samplers beside general ones."""
 
 import argparse
-import math
 import sys
 
 import countlab
-from benchmarks import forms, glmmtmb, peers
+from benchmarks import forms, peers
 from benchmarks.measure import (
     QUIET,
     Speed,
@@ -20,7 +19,6 @@ from benchmarks.measure import (
 from tests import references
 
 OUR_SEEDS, PEER_SEEDS = range(1, 8), range(1, 4)
-WANTED_ESS = 1000
 
 
 def ours(arguments, **settings):
@@ -31,15 +29,6 @@ def ours(arguments, **settings):
     return Speed.of(
         run, OUR_SEEDS, unpack=lambda fit: {k: v.values for k, v in fit.trace["posterior"].items()}
     )
-
-
-def seconds_to_wanted_ess(arguments, default):
-    """Of a fit with four whole warm-ups, and draws enough that its median least ESS reaches the aim."""
-    speed, draws = default, peers.DRAWS
-    while speed is default or speed.ess < WANTED_ESS:
-        draws = math.ceil(1.1 * draws * WANTED_ESS / speed.ess)
-        speed = ours(arguments, draws=draws)
-    return speed.seconds
 
 
 def peer(engine, case, merged):
@@ -54,11 +43,9 @@ def peer(engine, case, merged):
 
 def print_table(cases, engines, merged, formulas):
     """Each row is printed as soon as it is measured."""
-    with_glmmtmb = bool(formulas and engines and glmmtmb.version())
     beside = [*(peers.ENGINES[engine] for engine in engines), "ratio"] if engines else []
-    last = [f"ESS of {WANTED_ESS:,}", *["glmmTMB", "ratio"] * with_glmmtmb] if formulas else ["textbook"]
     print()
-    print_header("case", "tuned", *beside, *last)
+    print_header("case", "tuned", *beside, *["textbook"] * (not formulas))
     ratios = []
     for case in cases:
         try:
@@ -72,13 +59,7 @@ def print_table(cases, engines, merged, formulas):
         if engines:
             ratios.append(tuned.bulk / max(bulk for bulk, _ in theirs))
             cells.append(f"{ratios[-1]:.1f}")
-        if formulas:
-            seconds = seconds_to_wanted_ess(arguments, tuned)
-            cells.append(f"{seconds:.3f} s")
-            if with_glmmtmb:
-                estimate = glmmtmb.fit_all([arguments], runs=3)["seconds"][0]
-                cells += [f"{estimate:.2f} s", f"{estimate / seconds:.1f}"]
-        else:
+        if not formulas:
             cells.append(ours(arguments, sampler="textbook"))
         print_row(f"`{case}`", *cells)
     if ratios:

@@ -18,6 +18,16 @@ FORMULA_CASES = tuple(sorted(path.stem for path in (DATA / "reference" / "mixed"
 SETTINGS = ("model", "formula", "zero", "dispersion", "weights", "priors")
 OUTSIDE_DATA = DATA.parents[2] / "shared" / "data"
 """Where the tables are that may not be copied into the project."""
+_PAPERS = "fem + mar + kid5 + phd + ment"
+INFLATED = {
+    name: {"model": "zero_inflated_negbinomial", "data": data, "formula": formula, "zero": zero}
+    for name, data, formula, zero in (
+        ("biochemists_zinb", "pscl::bioChemists", f"art ~ {_PAPERS}", f"~ {_PAPERS}"),
+        ("salamanders_zinb", "salamanders.csv", "count ~ spp + mined + (1 | site)", "~ spp + mined"),
+        ("salamanders_zinb_crossed", "salamanders.csv", "count ~ spp * mined + (1 | site)", "~ spp * mined"),
+    )
+}
+"""The sampler's slowest kind of model."""
 
 
 def _epil():
@@ -63,7 +73,11 @@ def fit_arguments(case):
 
 def problem(case):
     """The bound model, the data and the priors, as `sample` takes them."""
-    arguments = fit_arguments(case)
+    return problem_of(fit_arguments(case))
+
+
+def problem_of(arguments):
+    arguments = arguments | ({"data": table(arguments["data"])} if isinstance(arguments["data"], str) else {})
     model, given = get_model(arguments.pop("model")), arguments.pop("priors", None)
     data = read_data(arguments.pop("data"), model=model, **arguments)[0]
     model = model.bind(data.design)

@@ -1,11 +1,17 @@
-"""The twelve formula models, for any design."""
+"""The formula models but for `compois`, for any design."""
 
 import numpy as np
 
 from benchmarks.peers.terms import log_truncated_zero, negative_binomial, whitening
 from countlab.data import ZERO
 from countlab.models.mixed.predictors import placed_terms
-from countlab.models.mixed.priors import coefficient_prior, partial_shapes, sigma_means
+from countlab.models.mixed.priors import (
+    coefficient_prior,
+    dispersion_basis,
+    partial_shapes,
+    sigma_means,
+    slope_sds,
+)
 
 
 def fixed_coefs(api, whole, priors, prefix):
@@ -46,6 +52,47 @@ def group_effects(api, name, sigma, root, levels, centred):
     return [effects[i] for i in range(size)]
 
 
+def serial_effects(api, name, sigma, rho, serial, centred):
+    """On a grid of every time and series, from which the levels are then picked."""
+    xp, times = api.xp, serial.times - serial.times.min()
+    shape, spread = (times.max() + 1, serial.series.max() + 1), api.xp.sqrt(1 - rho**2)
+    if centred:
+        grid = api.flat(f"{name}_free", shape)
+        squares = (grid[0] ** 2).sum() + (((grid[1:] - rho * grid[:-1]) / spread) ** 2).sum()
+        volume = shape[1] * (shape[0] * xp.log(sigma) + (shape[0] - 1) * xp.log(spread))
+        api.factor(f"{name}_prior", -squares / (2 * sigma**2) - volume)
+        return grid[times, serial.series]
+    news = api.normal(f"{name}_standard", 0.0, 1.0, shape)
+    steps = [news[0]]
+    for k in range(1, shape[0]):
+        steps.append(rho * steps[-1] + spread * news[k])
+    return sigma * xp.stack(steps)[times, serial.series]
+
+
+def dispersion(api, name, rows, priors):
+    """`alpha` or `kappa`: one for all rows, or one each."""
+    typical = api.exponential("dispersion_scale", np.array(1 / priors["dispersion_mean"])) ** -2
+    if not (whole := rows.data.design.dispersion):
+        return api.keep(name, typical)
+    slopes = api.normal("dispersion_slopes", 0.0, sds := slope_sds(priors, whole), sds.shape)
+    b = api.xp.dot(dispersion_basis(whole), api.xp.concatenate([api.xp.stack([api.xp.log(typical)]), slopes]))
+    return api.xp.exp(api.xp.dot(rows.design.dispersion.X, api.keep("dispersion_b", b)))
+
+
+def row_by_row(api, name, rows, priors, linear):
+    """The log likelihood of a plain model with trials, or of a negative binomial whose dispersion varies."""
+    xp, lgamma, y, n = api.xp, api.lgamma, rows.total / rows.copies, rows.design.trials
+    if name == "binomial":
+        return y * linear - n * xp.logaddexp(0.0, linear)
+    if name == "negbinomial":
+        size = dispersion(api, "alpha", rows, priors)
+        spread = xp.log1p(xp.exp(linear) / size)
+        return lgamma(y + size) - lgamma(size) + y * (linear - xp.log(size)) - (y + size) * spread
+    kappa = dispersion(api, "kappa", rows, priors)
+    a, b = kappa / (1 + xp.exp(-linear)), kappa / (1 + xp.exp(linear))
+    return lgamma(y + a) - lgamma(a) + lgamma(n - y + b) - lgamma(b) - lgamma(n + kappa) + lgamma(kappa)
+
+
 def predictor(api, rows, priors, prefix, centred, used=slice(None)):
     """One part's parameters, and its linear predictor in the rows that are `used`."""
     whole, part = rows.data.design.parts[prefix], rows.design.parts[prefix]
@@ -55,6 +102,11 @@ def predictor(api, rows, priors, prefix, centred, used=slice(None)):
     sigma, rho, u = api.exponential(f"{prefix}sigma", 1 / sigma_means(priors, whole, prefix)), [], []
     for number, placed in enumerate(placed_terms(part)):
         term, name, size = placed.term, f"{prefix}term{number}", len(placed.term.coefs)
+        if term.serial:
+            rho.append(2 * api.beta(f"{name}_rho", *[priors[f"{prefix}rho_shape"]] * 2, ()) - 1)
+            u.append(serial_effects(api, name, sigma[placed.sigma][0], rho[-1], term.serial, centred))
+            found += u[-1][term.index[used]]
+            continue
         root = correlation_root(api, name, size, priors[f"{prefix}rho_shape"])
         effects = group_effects(api, name, sigma[placed.sigma], root, len(term.levels), centred)
         found += sum(
@@ -88,6 +140,8 @@ def state(api, name, rows, priors, centred):
     truncated = name.startswith(("truncated", "hurdle"))
     used = positive if truncated else slice(None)
     log_mean = predictor(api, rows, priors, "", centred, used)
+    if rows.design.trials is not None or rows.design.dispersion:
+        return api.factor("counts", (copies * row_by_row(api, name, rows, priors, log_mean)).sum())
     found, log_zero = distribution(api, name, rows, priors, log_mean, used)
     if truncated:
         log_zero = log_truncated_zero(api, log_zero)
@@ -96,4 +150,4 @@ def state(api, name, rows, priors, centred):
         zeros = log_odds[zero] if truncated else xp.logaddexp(log_odds[zero], log_zero[zero])
         found += (copies[zero] * zeros).sum() - (copies * xp.logaddexp(0.0, log_odds)).sum()
         copies, log_zero = copies[positive], log_zero[positive]
-    api.factor("counts", found + (copies * log_zero).sum())
+    return api.factor("counts", found + (copies * log_zero).sum())

@@ -1,6 +1,5 @@
 """Equal rows merged, so that the peers do no more work on the data than our samplers."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,29 +26,19 @@ class Rows(NamedTuple):
 
 
 def _columns(design):
-    yield from (index for index in (design.group, design.subgroup) if index is not None)
+    yield from (index for index in (design.group, design.subgroup, design.trials) if index is not None)
     for part in design.parts.values():
         yield from (column for term in part.terms for column in (term.index, term.Z))
         yield from (part.X, part.offset)
-
-
-def _take(design, kept):
-    by_row = {name: getattr(design, name) for name in ("X", "offset", "group", "subgroup")}
-    return replace(
-        design,
-        **{name: values[kept] for name, values in by_row.items() if values is not None},
-        terms=tuple(replace(term, index=term.index[kept], Z=term.Z[kept]) for term in design.terms),
-        zero=design.zero and _take(design.zero, kept),
-    )
 
 
 def merge(model, data, wanted=True):
     if model.name == "poisson_glmm":  # each row has an effect of its own
         return Rows(data, data.design, data.y, np.ones(len(data.y)))
     keys = [data.y == 0, *_columns(data.design)]
-    if model.name.endswith("negbinomial1"):  # its likelihood needs more than the total
+    if model.name.endswith(("negbinomial1", "betabinomial")) or data.design.dispersion:  # no total will do
         keys.append(data.y)
     if not wanted:
         keys.append(np.arange(len(data.y)))
     _, kept, place = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
-    return Rows(data, _take(data.design, kept), np.bincount(place, data.y), np.bincount(place).astype(float))
+    return Rows(data, data.design.take(kept), np.bincount(place, data.y), np.bincount(place).astype(float))

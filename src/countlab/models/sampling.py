@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from countlab.data import CountData, Floats, Values
+from countlab.diagnostics import summarise
 from countlab.models.checks import check_starts, whole_number
 from countlab.models.interface import Chain, Model
 
@@ -17,6 +18,8 @@ DIVERGING = "diverging"
 """Among a chain's `moves`, this counts the trajectories that diverged, and is no rate of acceptance."""
 
 _STAGE_ENDS = (0.15, 0.4, 1.0)  # shares of the warm-up after which a chain adapts
+_LONGER = 3  # chains that say they `may_stick` run this many times as long, at most twice, if they mix poorly
+_FEWEST_JUDGED, _HOPELESS_RHAT = 400, 1.3
 _BLOCK_SECONDS = 0.1  # how long progress and Ctrl-C may have to wait
 _FIRST_BLOCK_ROWS = 2_000_000  # rows times sweeps in the first block, before any has been timed
 
@@ -86,9 +89,10 @@ def sample(
             chain.place(start)
 
     shapes = {p.name: p.shape(data.design) for p in model.parameters if keep is None or p.name in keep}
+    watched = {p.name: p.shape(data.design) for p in model.parameters if p.level == "population"}
     moves = chains[0].moves
     early = _Store(shapes if save_warmup else {}, moves, mcmc.chains, warmup)
-    kept = _Store(shapes, moves, mcmc.chains, mcmc.draws)
+    kept = _Store(shapes | watched, moves, mcmc.chains, mcmc.draws)
     runner = _Runner(data.design.rows, mcmc.chains * (warmup + mcmc.draws * mcmc.thin), progress)
     warmup_sweeps = [0] * mcmc.chains
 
@@ -102,16 +106,33 @@ def sample(
         runner.advance(chains[index], kept, index, range(mcmc.draws), mcmc.thin)
 
     runner.run_all(run, mcmc.chains, threads)
+    thin, may_stick = int(mcmc.thin), any(getattr(chain, "may_stick", False) for chain in chains)
+    while may_stick and thin < _LONGER**2 * mcmc.thin and _needs_longer([kept.draws[n] for n in watched]):
+        thin, rows = _LONGER * thin, range(kept.thin_out(), mcmc.draws)
+        runner.total += mcmc.chains * len(rows) * thin
+        runner.run_all(
+            lambda k, t=thin, r=rows: runner.advance(chains[k], kept, k, r, t), mcmc.chains, threads
+        )
     return Draws(
-        kept.draws,
+        {name: kept.draws[name] for name in shapes},
         kept.stats(),
         name,
         replace(mcmc, warmup=warmup),
         early.draws,
         early.stats() if save_warmup else {},
-        sweeps_per_draw=tuple(int(mcmc.thin) * _sweeps_per_step(chain) for chain in chains),
+        sweeps_per_draw=tuple(thin * _sweeps_per_step(chain) for chain in chains),
         warmup_sweeps=tuple(warmup_sweeps),
     )
+
+
+def _needs_longer(draws: list[Floats]) -> bool:
+    """With 4,000 draws, that is an R-hat over 1.01 or an ESS under 400. Far worse is past helping."""
+    total = draws[0].shape[0] * draws[0].shape[1]
+    if total < _FEWEST_JUDGED:
+        return False
+    found = summarise(np.concatenate([each.reshape(*each.shape[:2], -1) for each in draws], axis=-1))
+    rhat = found["rhat_rank"].max()
+    return bool(rhat < _HOPELESS_RHAT and (rhat > 1 + 40 / total or found["ess_bulk"].min() < total / 10))
 
 
 def _sweeps_per_step(chain: Chain) -> int:
@@ -132,6 +153,15 @@ class _Store:
         }
         self.moves = moves
         self.acceptance = np.zeros((chains, draws, len(moves)))
+
+    def thin_out(self) -> int:
+        """Keep every third draw, at the front, and say how many that is."""
+        chains, count = self.acceptance.shape[0], self.acceptance.shape[1] // _LONGER
+        for draws in self.draws.values():
+            draws[:, :count] = draws[:, _LONGER - 1 :: _LONGER]
+        steps = self.acceptance[:, : count * _LONGER].reshape(chains, count, _LONGER, -1)
+        self.acceptance[:, :count] = steps.mean(axis=2)
+        return count
 
     def stats(self) -> dict[str, Floats]:
         diverging = np.array([move == DIVERGING for move in self.moves], dtype=bool)
@@ -173,7 +203,7 @@ class _Runner:
             if self.progress:
                 self.progress(self.done, self.total)
 
-    def run_all(self, run: Callable[[int], None], chains: int, threads: int) -> None:
+    def run_all(self, run: Callable[..., None], chains: int, threads: int) -> None:
         if min(threads, chains) <= 1:
             for index in range(chains):
                 run(index)
@@ -181,5 +211,6 @@ class _Runner:
         with ThreadPoolExecutor(min(threads, chains)) as pool:
             try:
                 list(pool.map(run, range(chains)))
-            finally:
+            except BaseException:
                 self.stopped = True
+                raise

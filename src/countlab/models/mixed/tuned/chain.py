@@ -38,7 +38,6 @@ _LEAST_DRAWS = 15  # that a stage of warm-up learns from
 _LOST = 10.0  # a fall in the log density, for each coordinate, that no draw would show
 _CLOSE, _FEW_LEAPFROGS = 0.25, 2.5  # with a divergence and leapfrogs under these, only the last stage learns
 _OLD_SHAPE_DRAWS = 5  # how many draws the shape that a stage ran with counts as
-_CAUTION, _MOST_CAUTIOUS = 3, 10  # the sweeps a step are at least this many times the divergence, up to this
 _USUAL_SPREAD, _MOST_SPREAD = 1.2, 4.0  # where the draws are wider than the shape, the angle grows with them
 
 
@@ -48,8 +47,8 @@ class TunedChain(Chain):
     def __init__(self, problem: Problem, quadratics: Quadratics, first: Approximation, rng: Generator):
         self.problem, self.quadratics, self.rng = problem, quadratics, rng
         self.sweeps_per_step = 1
-        self.lost = False
-        """Whether it was placed far out. Its way back teaches nothing, and if slow is cut short."""
+        self.may_stick = self.lost = False
+        """`lost` says that it was placed far out. Its way back teaches nothing, and if slow is cut short."""
         self.history: list[Floats] | None = []
         copied = Approximation._make([*map(pad, first[:-1]), first.units.copy()])
         state = self.state = problem.new_state(copied)
@@ -163,10 +162,10 @@ class TunedChain(Chain):
         spread = (draws.std(axis=0) / np.linalg.norm(shape, axis=0)).max() / _USUAL_SPREAD
         state.scalars[ANGLE] = _ANGLE * np.clip(spread, 1, _MOST_SPREAD)
         if last and len(draws) >= tuning.LEAST_DRAWS:
-            # A posterior that no normal fits has slow places that a short warm-up may not have met.
             divergence = _fisher_divergence((draws - centre) @ np.linalg.inv(shape), gradient @ shape.T)
-            least = int(min(_MOST_CAUTIOUS, _CAUTION * divergence))
-            self.sweeps_per_step = max(tuning.sweeps_per_step(self.sweeps_per_step, [draws]), least)
+            self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, [draws])
+            # A posterior that no normal fits has slow places that a short warm-up may not have met.
+            self.may_stick = divergence > _CLOSE or self.sweeps_per_step > 1
         if refitted:
             centre[:fixed] = 0
         self._locate()

@@ -1,0 +1,64 @@
+"""How the CPU time of maximum likelihood, and of `ar1` terms, grows with ten times the data."""
+
+import tempfile
+import warnings
+from functools import partial
+
+import countlab
+from benchmarks.measure import QUIET, print_header, print_row, timed
+from tests.studies import run_here
+
+NESTED, SERIAL = "y ~ x + (1 | site/plot)", "y ~ x + ar1(year + 0 | site)"
+
+
+def fit_seconds(formula, factors, observations=1, **options):
+    design = {"factors": factors, "observations": observations, "covariates": {"x": "normal"}}
+    truth = {"b": [1, 0.3]} | ({"sigma": [0.5], "rho": [0.6]} if formula == SERIAL else {"sigma": [0.5, 0.3]})
+    table, _ = countlab.simulate("poisson", design, truth, formula=formula, seed=1)
+    settings = options or {"estimator": "ml"}
+    return min(timed(lambda: countlab.fit("poisson", table, formula, **settings))[1] for _ in range(2))
+
+
+def study_seconds(replicates, scenarios):
+    study = {
+        "model": "poisson",
+        "formula": "y ~ (1 | site)",
+        "design": {"factors": {"site": 10}, "observations": 10},
+        "truth": {"b": [1], "sigma": [0.5]},
+        "methods": {"ml": {"estimator": "ml"}},
+        "grid": {"seed": list(range(scenarios))},
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        return timed(lambda: run_here(folder, **study, replicates=replicates))[1]
+
+
+sampled = partial(fit_seconds, SERIAL, **QUIET, chains=1, draws=100, seed=1)
+STEPS = {
+    "`ml`: 20,000 to 200,000 rows": lambda k: fit_seconds(NESTED, {"site": 50, "plot": 4}, 100 * k),
+    "`ml`: 5,000 to 50,000 nested levels, and rows with them": lambda k: fit_seconds(
+        NESTED, {"site": 1000 * k, "plot": 4}, 3
+    ),
+    "`ml`: 500 to 5,000 replicates": lambda k: study_seconds(500 * k, 1),
+    "`ml`: 5 to 50 scenarios": lambda k: study_seconds(50, 5 * k),
+    "`ml`, `ar1`: 200 to 2,000 sites of 30 years": lambda k: fit_seconds(
+        SERIAL, {"site": 200 * k, "year": 30}
+    ),
+    "`ml`, `ar1`: one series of 200 to 2,000 steps": lambda k: fit_seconds(
+        SERIAL, {"site": 1, "year": 200 * k}
+    ),
+    "posterior, `ar1`: 200 to 2,000 sites of 30 years": lambda k: sampled({"site": 200 * k, "year": 30}),
+    "posterior, `ar1`: one series of 200 to 2,000 steps": lambda k: sampled({"site": 1, "year": 200 * k}),
+}
+
+
+def main():
+    warnings.simplefilter("ignore")
+    study_seconds(2, 1)  # loads the code
+    print_header("step", "CPU seconds before", "after", "ratio")
+    for name, seconds in STEPS.items():
+        before, after = seconds(1), seconds(10)
+        print_row(name, f"{before:.3f}", f"{after:.2f}", f"{after / before:.1f}")
+
+
+if __name__ == "__main__":
+    main()

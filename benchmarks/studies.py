@@ -1,0 +1,151 @@
+"""What a whole study of the cluster trial costs, beside bare loops of other packages."""
+
+import argparse
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import glmm
+import numpy as np
+import yaml
+
+import countlab
+from benchmarks import glmmtmb
+from benchmarks.measure import print_machine, timed
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+TRIAL = yaml.safe_load((EXAMPLES / "glmmtmb.yaml").read_text()) | {"methods": {"ml": {"estimator": "ml"}}}
+_R_LOOP = """
+suppressMessages(library(glmmTMB))
+data <- data.frame(cluster = factor(rep(1:26, each = 25)))
+draw <- function(effect) {
+  data$treated <- sample(rep(0:1, 13))[data$cluster]
+  data$y <- rnbinom(650, 1.2, mu = exp(0.6931 + effect * data$treated + rnorm(26, 0, 0.25)[data$cluster]))
+  data
+}
+fit <- function(formula, data, ...) suppressWarnings(glmmTMB(formula, data, family = nbinom2, ...))
+replicate_once <- function() coef(summary(fit(y ~ treated + (1 | cluster), draw(-0.3567))))
+resample_once <- function() {
+  data <- draw(0)
+  for (formula in c(y ~ treated + (1 | cluster), y ~ (1 | cluster))) fit(formula, data, se = FALSE)
+}
+set.seed(1)
+invisible(%s())
+cat(sum(system.time(for (k in 1:%d) %s())[1:2]))
+"""
+
+
+def in_r(step, times=40):
+    """The CPU seconds of one step."""
+    script = _R_LOOP % (step, times, step)
+    return float(subprocess.run(["Rscript", "-e", script], capture_output=True, check=True).stdout) / times
+
+
+def glmm_loop(times=300):
+    rng, cluster = np.random.default_rng(1), np.repeat(np.arange(26), 25)
+    labels = cluster.astype(str)
+
+    def replicate():
+        treated = rng.permutation(np.arange(26) % 2)[cluster].astype(float)
+        mean = np.exp(0.6931 - 0.3567 * treated + rng.normal(0, 0.25, 26)[cluster])
+        data = {"y": rng.negative_binomial(1.2, 1.2 / (1.2 + mean)), "treated": treated, "cluster": labels}
+        glmm.fit(data, TRIAL["formula"], "negativebinomial", anova_test="Wald")
+
+    return timed(lambda: [replicate() for _ in range(times)])[1] / times
+
+
+def run(folder, **changes):
+    """The study's results, and the CPU and wall seconds of `countlab run` on two cores."""
+    shutil.rmtree(folder / "results", ignore_errors=True)
+    (folder / "study.yaml").write_text(yaml.safe_dump(TRIAL | changes))
+    command, started = (
+        [sys.executable, "-m", "countlab", "run", "study.yaml", "--cores", "2"],
+        time.monotonic(),
+    )
+    _, seconds = timed(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))
+    return countlab.load_study(folder / "results" / "study"), seconds, time.monotonic() - started
+
+
+def replicates(folder):
+    ours = run(folder, replicates=20_000)[1] / 20_000
+    print(f"A replicate by ml, of 20,000: {1000 * ours:.2f} ms")
+    peers = {"glmm": glmm_loop()} | ({"glmmTMB": in_r("replicate_once")} if glmmtmb.version() else {})
+    for name, seconds in peers.items():
+        print(f"  a bare loop of {name}: {1000 * seconds:.1f} ms, or {seconds / ours:.1f} times as much")
+
+
+def bootstrap(folder):
+    table, _ = countlab.simulate(
+        *map(TRIAL.get, ("model", "design", "truth")), formula=TRIAL["formula"], seed=1
+    )
+    fit = countlab.fit(TRIAL["model"], table, TRIAL["formula"], estimator="ml", seed=1)
+    ours = timed(fit.tests, "bootstrap")[1]
+    print(f"A bootstrap test with 999 resamples: {ours:.2f} s")
+    if glmmtmb.version():
+        theirs = 999 * in_r("resample_once", 25)
+        print(f"  glmmTMB, from 25 resamples: {theirs:.0f} s, or {theirs / ours:.0f} times as much")
+
+
+def posterior(folder):
+    settings = {"methods": {"bayes": {}}, "mcmc": {"chains": 2, "draws": 500}, "traces": "none", "tests": []}
+    run(folder, replicates=2, **settings)
+    results, seconds, _ = run(folder, replicates=4000, **settings)
+    shares = (
+        each / seconds
+        for each in (results.fits["cpu_seconds"].sum(), results.provenance["cpu_seconds_by_stage"]["fitting"])
+    )
+    print(f"A posterior study of 4,000 replicates: {seconds:.0f} CPU seconds")
+    print("  {:.0%} in the sampler, and {:.0%} with its diagnostics and their storage".format(*shares))
+
+
+def solve(folder):
+    block = {"vary": "design.factors.cluster", "between": [6, 100], "parameter": "b[treated]", "power": 0.8}
+    results, _, seconds = run(folder, replicates=10_000, solve=block)
+    print(f"The trial's solve by ml: {seconds:.0f} s for {len(results.fits):,} fits")
+
+
+def function_in_r(folder):
+    if glmmtmb.version():
+        shutil.copy(EXAMPLES / "glmmtmb.R", folder)
+        results = run(folder, replicates=200, methods={"r": {"function": "glmmtmb.R:fit"}})[0]
+        ours, bare = results.provenance["cpu_seconds"] / 200, in_r("replicate_once", 100)
+        print(
+            f"A replicate by glmmTMB in a study: {1000 * ours:.0f} ms, or {ours / bare:.2f} times a bare loop"
+        )
+
+
+def million(folder, fits=10**6):
+    grid = {
+        "design.factors.cluster": list(range(6, 26, 2)),
+        "truth.b[treated]": (np.arange(10) / -20).tolist(),
+    }
+    design = TRIAL["design"] | {"observations": 10}
+    _, cpu, seconds = run(folder, replicates=fits // 100, grid=grid, design=design)
+    disk = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(f"{fits:,} fits over 100 scenarios: {seconds / 60:.1f} min, {cpu:.0f} CPU seconds")
+    print(f"  {memory / 1e3:.0f} MB for the largest process, and {disk / 1e6:.0f} MB of disk")
+
+
+PARTS = {each.__name__: each for each in (replicates, bootstrap, posterior, solve, function_in_r, million)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS)[:-1])
+    parts = parser.parse_args().parts
+    warnings.simplefilter("ignore")
+    print_machine()
+    with tempfile.TemporaryDirectory() as folder:
+        run(Path(folder), replicates=2)  # compiles
+        for part in parts:
+            PARTS[part](Path(folder))
+
+
+if __name__ == "__main__":
+    main()
