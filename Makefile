@@ -15,7 +15,7 @@ install-extra = $(INSTALL) --constraint requirements.lock --editable ".[$(1)]" |
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: all install test lint lock schema calibrate reproduce benchmark benchmark-hard benchmark-scaling
-.PHONY: test-slow test-wheel test-kills test-slurm
+.PHONY: docs pages test-r test-slow test-wheel test-kills test-slurm
 
 all: install
 	$(BIN)/countlab run --cores $(CORES)
@@ -38,10 +38,22 @@ $(VENV)/extra-%: $(VENV)/installed
 	touch $@
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow and not r"
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 -m slow
+
+# Needs Rscript on the PATH, with glmmTMB, lme4 and car.
+test-r: install
+	$(BIN)/pytest --numprocesses 2 -m r
+
+docs: $(VENV)/extra-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Rewrites the reference pages from the code, and each page's output and figures from its own commands.
+pages: install
+	$(BIN)/python -m tests.manual.reference
+	$(BIN)/python -m tests.manual.pages
 
 lint: install
 	$(BIN)/ruff check

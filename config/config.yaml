@@ -2,6 +2,7 @@
 studies:
   - config/studies/cluster_trial.yaml
   - config/studies/dropped_slope.yaml
+  - config/studies/ignored_serial.yaml
   - config/studies/zip_recovery.yaml
   - config/studies/ztp_recovery.yaml
   - config/studies/ztnb_recovery.yaml

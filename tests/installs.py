@@ -28,13 +28,14 @@ design:
   covariates: {treated: {distribution: bernoulli, balanced: true}}
 truth: {b: {Intercept: 0.693, treated: -0.357}}
 mcmc: {chains: 2, draws: 300}
+methods: {posterior: {}, ml: {estimator: ml}}
 solve: {vary: design.observations, between: [20, 1000], parameter: "b[treated]", power: 0.8}
 """
 # A Wald test of means 2 and 1.4 needs 150 rows. 400 fits find that with an error of about 9.
 SOLVED = """
 import countlab
-(value,) = countlab.load_study("results/rows").solutions["value"]
-assert 115 < value < 185, value
+values = countlab.load_study("results/rows").solutions["value"]
+assert len(values) == 2 and values.between(115, 185).all(), values
 """
 
 
@@ -70,6 +71,7 @@ def main():
         work.mkdir()
         variables = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
         settings = {"cwd": work, "env": variables | {"COUNTLAB_CACHE": str(Path(name, "cache"))}}
+        run(environment / "bin" / "countlab", "init", "baci", "-o", "baci.yaml", **settings)
         run(environment / "bin" / "countlab", "init", "--replicates", "10", **settings)
         (work / "rows.yaml").write_text(SOLVE, encoding="utf-8")
         run(environment / "bin" / "countlab", "run", "study.yaml", "rows.yaml", **settings)
@@ -79,7 +81,7 @@ def main():
         assert before == {path: path.stat().st_mtime for path in package.rglob("*")}, (
             "it wrote to the package"
         )
-    print(f"The {options.source} install ran one study and solved another.")
+    print(f"The {options.source} install ran one study and solved another by the posterior and by ml.")
 
 
 if __name__ == "__main__":

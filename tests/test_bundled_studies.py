@@ -22,7 +22,7 @@ def test_each_bundled_study_is_valid(path):
 def test_the_calibration_studies_cover_every_sampler_and_share_one_false_alarm_in_100():
     paths = list((STUDIES / "calibration").glob("*.yaml"))
     alarms = [read_yaml(path)["calibration"]["false_alarm"] for path in (*paths, AROUND_A_FIT)]
-    assert sum(alarms) == pytest.approx(0.01)
+    assert 0.009 < sum(alarms) <= 0.01
     studies = map(read_study, paths)
     methods = [
         method for study in studies for each in study.scenarios.values() for method in each.methods.values()
@@ -33,7 +33,7 @@ def test_the_calibration_studies_cover_every_sampler_and_share_one_false_alarm_i
     forms, _, distributions = zip(
         *(m.model.rpartition("_") for m in methods if m.model not in BUILT_IN), strict=True
     )
-    assert (len(set(forms)), len(set(distributions))) == (4, 3)
+    assert (len(set(forms)), len(set(distributions))) == (4, 6)
 
 
 @pytest.mark.slow

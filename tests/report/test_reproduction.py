@@ -1,6 +1,7 @@
-"""The reproduction page, from the bundled studies with Brost's data sets cut down."""
+"""The reproduction page, from the bundled studies with Brost's data sets and the papers' replicates cut down."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -22,8 +23,13 @@ def tables(tmp_path_factory):
     for path in (STUDIES / "reproduction").glob("brost_*.yaml"):
         studies.append(folder / path.name)
         studies[-1].write_text(re.sub(r"observations: \d+", "observations: 40", path.read_text()))
+    shutil.copytree(STUDIES / "reproduction", folder / "papers")
+    for name in reproduction.SIMULATIONS:
+        studies.append(folder / "papers" / f"{name}.yaml")
+        count = {"szoecs": 15, "szoecs_bootstrap": 10}.get(name, 60)
+        studies[-1].write_text(re.sub(r"replicates: \d+", f"replicates: {count}", studies[-1].read_text()))
     results = [f"results/{path.stem}/settings.json" for path in studies]  # and no study's own report
-    command = [sys.executable, "-m", "countlab", "run", *studies, "--cores", "1", "--", *results]
+    command = [sys.executable, "-m", "countlab", "run", *studies, "--cores", "2", "--", *results]
     subprocess.run(command, cwd=folder, check=True)
     reproduction.write(folder / "results", folder / "page")
     return lambda name: pd.read_csv(folder / "page" / "tables" / f"{name}.csv", dtype=str)
@@ -35,6 +41,11 @@ def tables(tmp_path_factory):
 )
 def test_every_published_figure_is_matched(tables, name, figures):
     assert list(tables(name)["Verdict"]) == ["agrees"] * figures
+
+
+@pytest.mark.parametrize(("name", "figures"), [("szoecs", 194), ("qiu", 80), ("campbell", 40)])
+def test_the_simulation_studies_agree(tables, name, figures):
+    assert list(tables(name)["verdict"]) == ["agrees"] * figures
 
 
 def test_only_the_right_statistic_sees_a_drift(tables):

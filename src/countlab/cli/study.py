@@ -69,6 +69,8 @@ def run(
             print(f"Warning: {text}", file=sys.stderr)
         if study.searches and finished:
             _print_answers(record.parent)
+            if (protocol := page.with_name("protocol.txt")).exists() and protocol.stat().st_size:
+                print(f"  A paragraph for a protocol is in {protocol}")
         if study.published and finished:
             _print_verdicts(record.parent)
     if len(checked) > 1 and (index := directory / REPORTS / "index.html").exists():

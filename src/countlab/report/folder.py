@@ -32,6 +32,10 @@ class Folder:
         self.written |= {png, pdf}
         return Picture(png, caption, pdf)
 
+    def text(self, name: str, text: str) -> None:
+        write_text(self.path / name, text)
+        self.written.add(name)
+
     def table(self, name: str, table: TextTable, cells: pd.DataFrame | None = None) -> TextTable:
         """Export a table. `cells` replaces it in the CSV file, where each number needs its own column."""
         files = {"CSV": f"tables/{name}.csv", "LaTeX": f"tables/{name}.tex", "Markdown": f"tables/{name}.md"}

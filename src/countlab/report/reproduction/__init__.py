@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from countlab.report import words
 from countlab.report.folder import Folder
 from countlab.report.page import Finding, Section
 from countlab.report.reproduction import brost, tutorials
@@ -10,9 +11,10 @@ from countlab.report.view import StudyView
 from countlab.study.results import load_study
 
 _LEAD = (
-    "The five write-ups behind countlab's models and the BUGS example Epil, run again at their published "
-    "settings."
+    "Three simulation studies, the five write-ups behind countlab's first models and the BUGS example Epil, "
+    "run again at their published settings."
 )
+SIMULATIONS = ("szoecs", "szoecs_bootstrap", "qiu", "campbell")
 
 
 def write(results_root: Path, report_dir: Path) -> None:
@@ -24,6 +26,7 @@ def write(results_root: Path, report_dir: Path) -> None:
     folder = Folder(report_dir)
     nested = study("brost_zip_nested")
     parts = [
+        *(_simulation(study(name), folder) for name in SIMULATIONS),
         tutorials.fish(study("fish"), folder),
         tutorials.notebook(study("iwls_notebook"), folder),
         tutorials.epil(study("epil"), folder),
@@ -36,3 +39,9 @@ def write(results_root: Path, report_dir: Path) -> None:
     details = [Section(part.title, [b for b in part.blocks if not isinstance(b, Finding)]) for part in parts]
     sections = [Section("Findings", [*findings, published.RULE]), *details]
     folder.finish("reproduction", "The published analyses, reproduced", _LEAD, sections)
+
+
+def _simulation(view: StudyView, folder: Folder) -> Section:
+    with words.using(view.study.labels):
+        findings, section = published.simulation_tables(view, folder, view.results.name)
+    return Section(view.title, [*findings, *section.blocks])

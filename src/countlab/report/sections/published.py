@@ -92,7 +92,9 @@ def _finding(source: Published, rows: list[list[str]], problems: list[str]) -> F
     return Finding("bad" if off else "warn", headline, text, tuple(dict.fromkeys([*details, *problems]))[:10])
 
 
-def simulation_tables(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
+def simulation_tables(
+    view: StudyView, folder: Folder, name: str = "published"
+) -> tuple[list[Finding], Section]:
     """A verdict on each source, and a section that starts with the picture."""
     table, scenarios, findings = view.results.published, view.scenarios, []
     rows, details = [], []
@@ -145,8 +147,8 @@ def simulation_tables(view: StudyView, folder: Folder) -> tuple[list[Finding], S
         f"{stated(FALSE_ALARM)} of the time."
     )
     blocks: list[Block] = [
-        folder.picture("published", beside_published(table), caption),
+        folder.picture(name, beside_published(table), caption),
         rule,
-        folder.table("published", shown, table),
+        folder.table(name, shown, table),
     ]
     return findings, Section("Beside the published figures", blocks)

@@ -51,9 +51,9 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
         )
         chosen = [found[rows["best"].idxmax()] for rows in tables.values()]
     paragraphs = [(case.name, text) for case in chosen[:_MOST_PARAGRAPHS] if (text := paragraph(view, case))]
-    blocks[1:1] = [
-        Passage("For the protocol" + f", with {name}" * bool(name), text) for name, text in paragraphs
-    ]
+    passages = {"For the protocol" + f", with {name}" * bool(name): text for name, text in paragraphs}
+    blocks[1:1] = [Passage(*each) for each in passages.items()]
+    folder.text("protocol.txt", "".join(f"{title}: {text}\n" for title, text in passages.items()))
     if len(findings) > _MOST_FINDINGS:
         findings = [_together(found, findings)]
     findings = cheapest(view.results)[:_MOST_FINDINGS] + findings
