@@ -11,10 +11,10 @@ from benchmarks.peers import Form
 from tests import references
 
 BEST = {
-    "cbpp_betabinomial": {"numpyro": "noncentred dense", "nutpie": "noncentred"},
-    "cbpp_binomial": {"numpyro": "noncentred dense", "nutpie": "noncentred"},
+    "cbpp_betabinomial": {"numpyro": "noncentred", "nutpie": "noncentred dense"},
+    "cbpp_binomial": {"numpyro": "centred", "nutpie": "centred dense"},
     "monitoring_ar1": {"numpyro": "noncentred", "nutpie": "noncentred"},
-    "salamanders_dispersion": {"numpyro": "centred dense", "nutpie": "centred dense"},
+    "salamanders_dispersion": {"numpyro": "centred", "nutpie": "centred dense"},
     "crossed": {"numpyro": "centred", "nutpie": "centred"},
     "epil_slopes": {"numpyro": "noncentred", "nutpie": "noncentred"},
     "fish_zip": {"numpyro": "centred dense", "nutpie": "centred dense"},

@@ -202,6 +202,8 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class CountData:
+    """The counts `y`, and their `design`."""
+
     y: Ints
     design: Design
 

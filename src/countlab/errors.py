@@ -13,7 +13,7 @@ class CountlabWarning(UserWarning):
 
 
 class ConvergenceWarning(CountlabWarning):
-    """The chains have not converged."""
+    """The chains have not converged, or the search has found no finite maximum."""
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""The reproduction page, from the bundled studies with Brost's data sets and the papers' replicates cut down."""
+"""The reproduction page, from the bundled studies with fewer rows or replicates."""
 
 import re
 import shutil

@@ -187,7 +187,10 @@ class Fit:
         return self._fitted
 
     def effects(self, factor: str | None = None, *, interval: float = 0.95) -> pd.DataFrame:
-        """The deviation of each level of a grouping factor, for each coefficient that varies by it."""
+        """The deviation of each level of a grouping factor, for each coefficient that varies by it.
+
+        A row has the `level` and the `coef`, which starts with `zero_` for a zero part.
+        """
         check_interval(interval)
         return effects_table(self._fitted, factor, interval)
 
@@ -292,7 +295,9 @@ class Fit:
         """For each row of `data` (default: the fitted rows), the mean count and an interval for a new count.
 
         A group that the fit has not seen, or that is not named, gets its effects from the fitted population.
-        With `groups="typical"` every group effect is 0 instead.
+        With `groups="typical"` every group effect is 0 instead. The columns `mean`, `mean_lower` and
+        `mean_upper` describe the mean count, and `median`, `lower` and `upper` a new count. A column such as
+        `new_site` says whether the row's level is new. `seed` defaults to the fit's.
         The last five arguments settle how to read a file, as they do for `fit`.
         """
         check_interval(interval)

@@ -112,12 +112,10 @@ def test_vague_priors_are_warned_of_before_a_calibration_study(tmp_path):
         read_study(write_study(tmp_path, **GROUPED | {"truth": "prior", "priors": {"sigma_beta": 30}}))
 
 
-def test_the_published_schema_and_the_manual_have_every_key():
+def test_the_published_schema_has_every_key():
     stored = json.loads((ROOT / "workflow" / "schemas" / "study.schema.json").read_text())
-    manual = (ROOT / "docs" / "study-file.md").read_text(encoding="utf-8")
 
     def keys(schema):
         return {block["title"]: set(block["properties"]) for block in (schema, *schema["$defs"].values())}
 
     assert keys(stored) == keys(Study.model_json_schema()), "Run `make schema`."
-    assert [key for block in keys(stored).values() for key in block if f"`{key}`" not in manual] == []

@@ -11,7 +11,7 @@ import pytest
 
 import countlab
 
-PAGE = Path(__file__).parents[3] / "docs/own-methods.md"
+PAGE = Path(__file__).parents[3] / "docs/own-model.md"
 FILES = dict(re.findall(r"```\w+\n# file: (\S+)\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL))
 FAULTY = """
 import os, time, warnings

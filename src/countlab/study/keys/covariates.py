@@ -47,6 +47,7 @@ class Covariate(Keys):
         "negbinomial",
         "t",
     ] = "normal"
+    """What the values are drawn from."""
     value: str | None = None
     """In place of a distribution, an expression such as `period >= start`."""
     mean: Number | Expression = 0.0

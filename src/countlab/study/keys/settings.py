@@ -19,6 +19,7 @@ class McmcSettings(Keys):
     """The length of each fit."""
 
     chains: Count = 4
+    """How many Markov chains each fit runs."""
     draws: Count = 1000
     """Draws kept from each chain."""
     warmup: Whole | None = None
@@ -120,6 +121,7 @@ class Study(TableSettings):
     solve: Solve | None = None
     """Find the size or the effect that just meets a target of power or interval width."""
     design: DesignSettings | None = None
+    """The size and the covariates of each data set."""
     truth: dict[str, Any] | Literal["prior"] | None = None
     """The population-level values, each a number or a distribution, in order or by label. `{draws: fit.nc}`
     takes them from a saved fit. `prior` and `{posterior: fit.nc}` make a calibration study."""
@@ -138,6 +140,7 @@ class Study(TableSettings):
     estimands: dict[str, str | Estimand] = Field(default_factory=dict)
     """Derived quantities by name, such as `exp(mu_beta[x1])`."""
     mcmc: McmcSettings = McmcSettings()
+    """The length of the chains, for the methods that sample."""
     interval: Share | Annotated[list[Share], Field(min_length=1)] = 0.95
     """The level of the equal-tailed intervals. Of several, the first is the one in the tables."""
     estimate: Literal["mean", "median"] = "mean"
@@ -147,6 +150,7 @@ class Study(TableSettings):
     traces: Literal["population", "all", "none"] = "population"
     """The draws to keep for every replicate. A study of real data keeps all."""
     calibration: CalibrationSettings = CalibrationSettings()
+    """How a study with `truth: prior` or `truth.posterior` is judged."""
     published: list[Published] = Field(default_factory=list)
     """Figures to set beside the results."""
     labels: dict[str, str] = Field(default_factory=dict)

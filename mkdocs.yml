@@ -1,0 +1,39 @@
+site_name: countlab
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy, search.highlight]
+  palette: {primary: blue grey}
+plugins: [search, offline]
+hooks: [docs/theme/hooks.py]
+exclude_docs: |
+  /theme/*.py
+  __pycache__/
+extra:
+  generator: false
+  polyfills: [theme/iframe-worker.js]
+extra_css: [theme/extra.css]
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Tutorials: [first-study.md, own-data.md, reproduction.md, own-methods.md]
+  - Recipes:
+      - recipes/cluster-trial.md
+      - recipes/stepped-wedge.md
+      - recipes/baci.md
+      - recipes/monitoring.md
+      - recipes/recurrent-events.md
+  - Guides:
+      [which-analysis.md, sample-size.md, study-file.md, formulas.md, models.md, checking.md, measures.md,
+       own-model.md, clusters.md]
+  - Reference:
+      [reference/python.md, reference/commands.md, reference/study-keys.md, formats.md, glossary.md, sources.md]
+  - How it works: [maximum-likelihood.md, mixed-sampler.md, samplers.md, benchmarks.md, architecture.md]
