@@ -72,3 +72,30 @@ def test_a_version_1_trace_can_be_calibrated_around(tmp_path):
     truth = {"posterior": str(DATA / "format1" / "trace.nc")}
     results, _ = run_here(tmp_path, model=None, design=None, truth=truth, replicates=1)
     assert "mu_beta[Intercept]" in set(results.ranks["parameter"])
+
+
+def test_a_version_3_trace_opens_with_its_trials_series_and_dispersion():
+    fit = countlab.load(DATA / "format3" / "trace.nc")
+    assert fit.summary("dispersion_b")["mean"].tolist() == pytest.approx([4.600240425, -0.039569763])
+    assert fit.predict().index[-1] == "r19" and "rho[ar1(year)|site]" in fit.summary().index
+    assert fit.means("x", at=[0])["mean"].between(0.3, 0.7).all()
+
+
+def test_a_version_3_fit_by_likelihood_opens_with_its_test():
+    fit = countlab.load(DATA / "format3" / "ml.nc")
+    assert (fit.estimator, fit.loglik) == ("ml", pytest.approx(-51.929593))
+    assert fit.summary().loc["b[x]"].tolist()[:4] == pytest.approx(
+        [0.6771496, 0.1101363, 0.4457617, 0.9085375]
+    )
+    assert fit.tests().loc["x"].tolist()[:3] == pytest.approx([1, 18, 46.2814], abs=1e-3)
+
+
+def test_a_version_3_study_opens_with_its_unequal_data_sets_and_its_null_check(tmp_path):
+    study = countlab.load_study(DATA / "format3" / "study")
+    assert study.solutions[["value", "false_positives", "cost"]].values.tolist() == [[4, 0, 52]]
+    sizes = {len(study.data("site=4", k)[0].y) for k in range(study.settings["site=4"].replicates)}
+    assert len(sizes) > 1 and max(sizes) <= 12
+    stored = study.estimates.query("scenario == 'site=4'")["p_value"]
+    np.testing.assert_allclose(study.summaries("site=4")["p_value"], stored)
+    write_study_report(study.folder, tmp_path)
+    assert "4 sites" in (tmp_path / "index.html").read_text(encoding="utf-8")

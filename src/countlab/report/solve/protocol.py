@@ -138,6 +138,13 @@ def _assumptions(design: Any, scenario: Scenario, truth: dict[str, float], binom
             )
         elif name != "b" and (value or name != "rho"):
             yield f"{label} = {number}"
+    if design["cut_short"]:
+        yield (
+            f"a mean exposure of {significant(design['exposure'])}, with {percent(design['cut_short'])} "
+            f"falling short of the full {significant(design['longest_exposure'])}"
+        )
+    elif exposure:
+        yield f"a mean exposure of {significant(design['exposure'])}"
     if (lost := 1 - design["rows_seen"] / design["rows"]) > 0:
         yield f"that {percent(lost)} of the observations are lost"
 

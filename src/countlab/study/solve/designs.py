@@ -114,7 +114,13 @@ def outline_at(study: Manifest, search: dict[str, Any], value: float) -> dict[st
         "treated": bool(columns),
         "control": np.mean(np.exp(linear) if layout.trials is None else 1 / (1 + np.exp(-linear))),
         "truth": json.dumps(truth, ensure_ascii=False),
-    }
+    } | _exposures(np.exp(np.concatenate([design.offset for design, _ in drawn])))
+
+
+def _exposures(each: np.ndarray) -> dict[str, float]:
+    """Where many rows have the longest exposure, the others were cut short, as by drop-out."""
+    short = float((each < each.max() * (1 - 1e-9)).mean())
+    return {"exposure": each.mean(), "longest_exposure": each.max(), "cut_short": short if short < 0.9 else 0}
 
 
 def _arms(designs: list[Design], columns: list[int], unit: str) -> str:
