@@ -45,8 +45,8 @@ def rescale_angle(angle: float, acceptance: float) -> float:
     return min(max(angle * factor, _LEAST_ANGLE), np.pi / 2)
 
 
-def sweeps_per_step(now: int, draws: Iterable[Floats]) -> int:
-    """Enough sweeps between draws for the slowest of these parameters to mix well."""
+def sweeps_per_step(now: int, draws: Iterable[Floats], slack: float = 1) -> int:
+    """Enough sweeps between draws for the slowest of these parameters to mix well, over `slack`."""
     series = np.concatenate([values.reshape(len(values), -1).T for values in draws])
     length = series.shape[1]
     ranks = np.zeros((len(series), length + _LAGS + 1))
@@ -58,4 +58,4 @@ def sweeps_per_step(now: int, draws: Iterable[Floats]) -> int:
     clear = np.logical_and.accumulate(pairs > _CLEAR_OF_NOISE / length**0.5)
     decay = np.where(clear, np.abs(pairs) ** (1 / (_ODD_LAGS[:, None] + 0.5)), 0).max()
     time = (1 + decay) / (1 - decay)
-    return min(max(round(now * time / _WANTED_AUTOCORRELATION_TIME), 1), _MOST_SWEEPS_PER_STEP)
+    return min(max(round(now * time / slack / _WANTED_AUTOCORRELATION_TIME), 1), _MOST_SWEEPS_PER_STEP)

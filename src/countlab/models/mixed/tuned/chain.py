@@ -163,8 +163,9 @@ class TunedChain(Chain):
         state.scalars[ANGLE] = _ANGLE * np.clip(spread, 1, _MOST_SPREAD)
         if last and len(draws) >= tuning.LEAST_DRAWS:
             divergence = _fisher_divergence((draws - centre) @ np.linalg.inv(shape), gradient @ shape.T)
-            self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, [draws])
-            # A posterior that no normal fits has slow places that a short warm-up may not have met.
+            # Where no normal fits, a short warm-up misjudges the slow places, so the whole run is judged.
+            slack = 2 if divergence > _CLOSE else 1
+            self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, [draws], slack)
             self.may_stick = divergence > _CLOSE or self.sweeps_per_step > 1
         if refitted:
             centre[:fixed] = 0
