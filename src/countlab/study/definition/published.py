@@ -42,7 +42,10 @@ def _read(
     from countlab.io.columns import TableReader  # these need pandas, which most studies are read without
     from countlab.io.tables import read_table
 
-    table, first = TableReader(read_table(path)), next(iter(scenarios.values()))
+    table, first = (
+        TableReader(read_table(path, ["parameter", "measure", "value"])),
+        next(iter(scenarios.values())),
+    )
     for name in ("parameter", "measure", "value"):
         table.column(name)
     if not (table.has("n") or table.has("mcse")):
@@ -81,7 +84,7 @@ def _read(
 
 def _cells(table: Any, name: str) -> list[str]:
     codes, labels = table.cells(name)
-    return [labels[code] for code in codes]
+    return [labels[code].strip() for code in codes]
 
 
 def _scenario(wanted: Mapping[str, str], scenarios: Mapping[str, Scenario]) -> Scenario:
