@@ -40,7 +40,7 @@ cat(sum(system.time(for (k in 1:%d) %s())[1:2]))
 """
 
 
-def in_r(step, times=40):
+def in_r(step, times=100):
     """The CPU seconds of one step."""
     script = _R_LOOP % (step, times, step)
     return float(subprocess.run(["Rscript", "-e", script], capture_output=True, check=True).stdout) / times
@@ -59,12 +59,15 @@ def glmm_loop(times=300):
     return timed(lambda: [replicate() for _ in range(times)])[1] / times
 
 
-def run(folder, **changes):
-    """The study's results, and the CPU and wall seconds of `countlab run` on two cores."""
+def run(folder, cores=1, **changes):
+    """The study's results, and the CPU and wall seconds of `countlab run`.
+
+    CPU time is compared on one core, as the bare loops run: two that share a processor slow each other.
+    """
     shutil.rmtree(folder / "results", ignore_errors=True)
     (folder / "study.yaml").write_text(yaml.safe_dump(TRIAL | changes))
     command, started = (
-        [sys.executable, "-m", "countlab", "run", "study.yaml", "--cores", "2"],
+        [sys.executable, "-m", "countlab", "run", "study.yaml", "--cores", str(cores)],
         time.monotonic(),
     )
     _, seconds = timed(lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True))
@@ -105,15 +108,15 @@ def posterior(folder):
 
 def solve(folder):
     block = {"vary": "design.factors.cluster", "between": [6, 100], "parameter": "b[treated]", "power": 0.8}
-    results, _, seconds = run(folder, replicates=10_000, solve=block)
+    results, _, seconds = run(folder, 2, replicates=10_000, solve=block)
     print(f"The trial's solve by ml: {seconds:.0f} s for {len(results.fits):,} fits")
 
 
 def function_in_r(folder):
     if glmmtmb.version():
         shutil.copy(EXAMPLES / "glmmtmb.R", folder)
-        results = run(folder, replicates=200, methods={"r": {"function": "glmmtmb.R:fit"}})[0]
-        ours, bare = results.provenance["cpu_seconds"] / 200, in_r("replicate_once", 100)
+        results = run(folder, replicates=300, methods={"r": {"function": "glmmtmb.R:fit"}})[0]
+        ours, bare = results.provenance["cpu_seconds"] / 300, in_r("replicate_once", 150)
         print(
             f"A replicate by glmmTMB in a study: {1000 * ours:.0f} ms, or {ours / bare:.2f} times a bare loop"
         )
@@ -125,7 +128,7 @@ def million(folder, fits=10**6):
         "truth.b[treated]": (np.arange(10) / -20).tolist(),
     }
     design = TRIAL["design"] | {"observations": 10}
-    _, cpu, seconds = run(folder, replicates=fits // 100, grid=grid, design=design)
+    _, cpu, seconds = run(folder, 2, replicates=fits // 100, grid=grid, design=design)
     disk = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
     memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     print(f"{fits:,} fits over 100 scenarios: {seconds / 60:.1f} min, {cpu:.0f} CPU seconds")

@@ -115,11 +115,14 @@ class Solver(Protocol):
 
 def quantile(interval: Floats | float, df: Floats | float) -> Floats:
     """Of Student's t, or of the normal where df is infinite."""
+    if not np.isfinite(df).any():
+        return special.ndtri((1 + interval) / 2) + np.zeros_like(df)
     return special.stdtrit(np.minimum(df, 1e300), (1 + interval) / 2)
 
 
 def p_value_of(statistic: Floats | float, columns: int, df: Floats | float) -> Floats:
     """Against chi-square where df is infinite, and else against F."""
-    finite = np.isfinite(df)
+    if not (finite := np.isfinite(df)).any():
+        return special.chdtrc(columns, statistic)
     by_f = special.fdtrc(columns, np.where(finite, df, 1), statistic / columns)
     return np.where(finite, by_f, special.chdtrc(columns, statistic))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
@@ -72,6 +71,12 @@ def _choices(label: str, value: Column, drop_first: bool) -> Sequence[tuple[str,
 def check_estimable(design: Design) -> None:
     """Refuse a column that is constant, or a combination of those before it."""
     for prefix, part in design.parts.items():
+        if (
+            prefix != DISPERSION
+            and all(term.coefs == ("1",) for term in part.terms)
+            and _is_well_spread(part.X)
+        ):
+            continue
         names, where = part.coefs, f" in the {prefix[:-1]} part" if prefix else ""
         for X, labels in ((part.X, names), *((term.Z, term.coefs) for term in part.terms)):
             if (sizes := np.abs(X).max(axis=0)).max() > MAX_MAGNITUDE:
@@ -101,13 +106,25 @@ def check_estimable(design: Design) -> None:
             )
 
 
+def _is_well_spread(X: Floats) -> bool:
+    """Whether the columns are plainly far from dependent. A study asks this of every data set."""
+    with np.errstate(all="ignore"):
+        gram = X.T @ X
+    if not gram.max() < MAX_MAGNITUDE**2:
+        return False
+    try:
+        return bool((np.linalg.cholesky(gram).diagonal() ** 2 > 1e-6 * gram.diagonal()).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
 def aliased(matrix: Matrix) -> list[str]:
     """The columns that add nothing, and that no simple change to the formula would take out.
 
     They belong to an interaction, or to categories that still have other columns.
     """
     X, names, terms = matrix
-    if (len(set(terms)) == len(terms) and max(map(len, terms)) < 2) or not np.abs(X).max() <= MAX_MAGNITUDE:
+    if _is_well_spread(X) or not np.abs(X).max() <= MAX_MAGNITUDE:
         return []
     found = [k for k, _, share in _dependent(X, not terms[0]) if share < _ALIASED]
     kept = {term for k, term in enumerate(terms) if k not in found}
@@ -127,10 +144,6 @@ def _dependent(X: Floats, intercept: bool) -> Iterator[tuple[int, list[int], flo
     columns /= np.abs(columns).max(axis=1, keepdims=True)
     columns /= np.linalg.norm(columns, axis=1, keepdims=True)
     gram = columns @ columns.T
-    with suppress(np.linalg.LinAlgError):  # the usual answer, at once: each pivot is such a share
-        pivots = np.linalg.cholesky(gram[intercept:, intercept:]).diagonal()
-        if not constant[intercept:].any() and (pivots**2 > 2 * _COLLINEAR).all():
-            return
     kept: list[int] = []
     for k in range(intercept, len(gram)):
         if constant[k]:

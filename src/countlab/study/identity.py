@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -67,7 +67,12 @@ def safe_name(value: Any) -> str:
 
 def stream(key: str, replicate: int, *names: str) -> np.random.SeedSequence:
     """The seed of one replicate's data or, given a method's name, of that method's fit."""
-    return np.random.SeedSequence(int(digest(key, *names), 16), spawn_key=(replicate,))
+    return np.random.SeedSequence(_entropy(key, *names), spawn_key=(replicate,))
+
+
+@lru_cache(256)
+def _entropy(*texts: str) -> int:
+    return int(digest(*texts), 16)
 
 
 @cache

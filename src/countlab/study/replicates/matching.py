@@ -94,7 +94,7 @@ def _carry(
         array, shape = np.asarray(values[source.name]), shapes[target.name].shape
         lead = array.shape[:leading]
         flat = array.reshape(*lead, -1)
-        if flat.shape[-1] == source.at.size == prod(shape) and (source.at.ravel() == target.at.ravel()).all():
+        if flat.shape[-1] == source.at.size == prod(shape) and source.at.tobytes() == target.at.tobytes():
             found[target.name] = array.reshape((*lead, *shape))  # draws can be large, so this copies none
             continue
         whole = np.array(found.get(target.name, np.broadcast_to(np.nan, (*lead, *shape))), order="C")
