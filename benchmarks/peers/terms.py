@@ -1,4 +1,4 @@
-"""What the older models and the formula models share.
+"""What the write-ups' models and the formula models share.
 
 `api` is an engine's vocabulary: its array module `xp`, `lgamma`, `keep` for a value to store, `factor` for a
 term of the log density, and the distributions `flat`, `normal`, `gamma`, `beta` and `exponential`.

@@ -125,7 +125,7 @@ def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = 
 
 
 def replay(
-    study: Annotated[Path, typer.Argument(metavar="STUDY.yaml")],
+    study: Annotated[Path, typer.Argument(metavar="STUDY.yaml", help="The study file.")],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="TRACE.nc", help="Where to write the trace.")
     ],

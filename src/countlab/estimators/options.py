@@ -52,8 +52,7 @@ class Analysis:
         if test not in (known := _TESTS[self.estimator]):
             raise InputError(
                 f"The estimator '{self.estimator}' has no test '{test}'. Use "
-                f"{' or '.join(map(repr, known))}, "
-                "or the estimator 'ml'."
+                f"{' or '.join(map(repr, known))}, or the estimator 'ml'."
             )
         is_number = isinstance(df, Real) and not isinstance(df, bool) and 0 < float(df) < float("inf")
         if not is_number and df not in _RULES:
@@ -97,8 +96,7 @@ class Analysis:
         if self.estimator in ("quasi", "linear") and (bars := recipe.parts[""].bars):
             raise InputError(
                 f"The estimator '{self.estimator}' takes no group terms, and the formula has "
-                f"{bars[0].label}. "
-                "Leave them out of the formula, or use the estimator 'ml'."
+                f"{bars[0].label}. Leave them out of the formula, or use the estimator 'ml'."
             )
 
 

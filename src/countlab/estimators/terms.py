@@ -64,8 +64,7 @@ def degrees_of_freedom(rule: str | float, part: Design, terms: Mapping[str, Term
     if found.min() <= 0:
         raise InputError(
             f"df='{rule}' leaves '{part.coefs[found.argmin()]}' no degrees of freedom. It needs more groups "
-            "or "
-            "rows, or fewer coefficients."
+            "or rows, or fewer coefficients."
         )
     return found
 

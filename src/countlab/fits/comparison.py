@@ -76,8 +76,7 @@ def by_loo(traces: Mapping[str, Any], designs: Mapping[str, Design]) -> pd.DataF
         _warn(
             f"The fits differ in {first_few(list(hidden))}, which is constant within the levels of "
             f"{next(iter(hidden.values()))}. Leaving out one row at a time can hardly see such a term, "
-            "since the "
-            "group effects take it up. Judge it by fit.tests(), or by AIC with estimator='ml'."
+            "since the group effects take it up. Judge it by fit.tests(), or by AIC with estimator='ml'."
         )
     return table.sort_values("elpd", ascending=False, kind="stable").rename_axis("fit")
 

@@ -133,8 +133,7 @@ def _serial_checks(fitted: Fitted, found: Residuals) -> dict[str, _Check]:
         correlation = earlier @ later / np.sqrt((earlier @ earlier) * (later @ later))
         text = (
             f"The residuals of neighbouring values of {name} are correlated ({correlation:.2f}), so the "
-            "interval of "
-            f"a trend is too narrow. Add ar1({quote(name)} + 0 | {by or 'series'})"
+            f"interval of a trend is too narrow. Add ar1({quote(name)} + 0 | {by or 'series'})"
         )
         text += "." if by else ", where the column `series` is the same in every row."
         checks[f"serial correlation in {name}"] = _Check(

@@ -69,8 +69,7 @@ def learn(call: Node, x: Floats) -> dict[str, Any]:
     if 0 < np.ptp(x) <= _ROUNDING * np.abs(x).max():
         raise InputError(
             f"'{call.args[0].label}' is constant (always {x[0]:g}, but for rounding), so its effect cannot "
-            "be "
-            "estimated. Take it out of the formula."
+            "be estimated. Take it out of the formula."
         )
     if name in SCALINGS:
         centre, scale = given.get("center", True), given.get("scale", name == "scale")

@@ -64,8 +64,7 @@ def check_response(response: Response, model: Model) -> None:
     if response.value.kind != "name" and not (has_trials(model) or is_linear):
         raise InputError(
             "The formula must start with the column of counts and '~', and not with "
-            f"'{response.value.label}'. "
-            "For a transformed count, use estimator='linear'."
+            f"'{response.value.label}'. For a transformed count, use estimator='linear'."
         )
     if response.weights and not takes_terms(model):
         raise InputError(f"Model '{model.name}' takes no weights. Use a formula model, such as 'poisson'.")

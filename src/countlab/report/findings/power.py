@@ -195,8 +195,7 @@ def _answer(test: pd.Series, case: str, unit: str) -> str:
     truth = "" if is_test(test["parameter"]) else f" {truth}"
     return (
         f"{test['parameter']}{truth}{f' ({case})' * bool(case)}: {test['size']:.0f} {unit} give "
-        f"{percent(test['share'])} power ({ends}){width}."
-        f"{caveats(test)}"
+        f"{percent(test['share'])} power ({ends}){width}.{caveats(test)}"
     )
 
 

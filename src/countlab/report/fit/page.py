@@ -103,9 +103,8 @@ class FitPage:
             scale = predictors_of(fitted.model)[0].scale
             caption = (
                 f"{scale.capitalize()} ratios ({self.centre}): what one more unit of a covariate multiplies "
-                "the "
-                f"{scale} by, in a typical group. The {INTERCEPT} gives the {scale} where every covariate "
-                "is 0."
+                f"the {scale} by, in a typical group. The {INTERCEPT} gives the {scale} where every "
+                "covariate is 0."
             )
             if fitted.model.min_count or fitted.data.design.zero:
                 caption += " All this is before zeros are added or removed."
@@ -142,9 +141,8 @@ class FitPage:
             return []
         caption = (
             "Randomised quantile residuals: each count's place among those that one plausible draw of the "
-            "parameters gives its "
-            "row. Under a right model they follow the diagonal, and their quartiles (orange) keep to the "
-            "dashed lines."
+            "parameters gives its row. Under a right model they follow the diagonal, and their quartiles "
+            "(orange) keep to the dashed lines."
         )
         return [*self._picture("residuals", caption), tables.residual_checks(self.found.residual_checks)]
 

@@ -142,9 +142,8 @@ def simulation_tables(
     )
     rule = (
         "z is the difference over both Monte Carlo errors. A figure differs if that difference is too "
-        "large for chance, once its "
-        "rounding and any stated tolerance are allowed for. A right study has such a figure at most "
-        f"{stated(FALSE_ALARM)} of the time."
+        "large for chance, once its rounding and any stated tolerance are allowed for. A right study has "
+        f"such a figure at most {stated(FALSE_ALARM)} of the time."
     )
     blocks: list[Block] = [
         folder.picture(name, beside_published(table), caption),

@@ -204,8 +204,7 @@ def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recip
     if not recipe.left.can_be_drawn:
         raise InputError(
             "formula must start with a name for the simulated counts, and any trials must have a column of "
-            "their "
-            "own, as in 's | trials(n) ~' or 'cbind(s, n - s) ~'."
+            "their own, as in 's | trials(n) ~' or 'cbind(s, n - s) ~'."
         )
     if recipe.left.weights and settings.data is None:
         raise InputError(

@@ -112,8 +112,7 @@ def resize(
         if repeated:
             message = (
                 f"design.factors.{name} goes past the table's last {name}, {labels[-1]}. From there on, the "
-                "values of "
-                f"{', '.join(repeated)} are repeated from {name} {labels[0]} onwards."
+                f"values of {', '.join(repeated)} are repeated from {name} {labels[0]} onwards."
             )
             warnings.warn(message, CountlabWarning, stacklevel=1)
     stale = set(map(labels_key, changed))

@@ -201,8 +201,7 @@ def _check_correlations(values: Values, layout: Design) -> None:
             if np.linalg.eigvalsh(placed.correlation(values, prefix)).min() <= 1e-12:
                 raise InputError(
                     f"truth.{prefix}rho: the correlations within '{placed.term.factor}' cannot hold "
-                    "together, since "
-                    "their matrix is not positive definite."
+                    "together, since their matrix is not positive definite."
                 )
 
 
