@@ -139,6 +139,22 @@ def test_a_recoded_term_gets_a_warning_since_it_is_not_truly_0(tmp_path):
     assert truths(run_here(tmp_path, **study)[0], "m") == {"b[year]": 0.05, "b[Intercept]": None, "alpha": 5}
 
 
+def test_a_term_that_may_stand_in_for_an_offset_gets_a_warning(tmp_path, recwarn):
+    covariates = {"quality": {"distribution": "normal", "per": "site"}}
+    study = {
+        "model": "poisson",
+        "formula": "y ~ offset(quality)",
+        "design": {"factors": {"site": 10, "plot": 5}, "covariates": covariates},
+        "truth": {"b": {"Intercept": 1}},
+        "methods": {"m": {"formula": "y ~ (1 | site)"}},
+    }
+    with pytest.warns(CountlabWarning, match=r"methods\.m: .*no sigma\[1\|site\].*offset"):
+        read_study(write_study(tmp_path, **study))
+    study["methods"]["m"]["parameters"] = {"sigma": None}
+    read_study(write_study(tmp_path, **study))
+    assert not recwarn
+
+
 def test_real_data_is_fitted_with_each_method_s_formulas(tmp_path):
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"n": rng.poisson(1, 60), "x": rng.normal(size=60), "w": ["a", "b"] * 30})

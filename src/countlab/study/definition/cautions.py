@@ -83,6 +83,17 @@ def _of_calibration(scenario: Scenario, source: Source, folder: Path) -> Iterato
 def of_recoding(where: str, matching: Matching, true_design: Design, design: Design) -> Iterator[str]:
     """`design` is the method's, for the rows of `true_design`."""
     for prefix, part in design.parts.items():
+        absent = [
+            f"{name}[{matching.quantities[name].labels[k]}]"
+            for name in (f"{prefix}b", f"{prefix}sigma")
+            for k in matching.truly_zero.get(name, ())
+        ]
+        if absent and np.ptp(true_design.parts[prefix].offset - part.offset) > 0:
+            yield (
+                f"{where}: the study's formula has no {absent[0]}, so its true value counts as 0. But it may "
+                f"stand in for the offset that this method leaves out. If so, under {where}.parameters, map "
+                "it to the estimand that it estimates, or to null."
+            )
         for k in matching.truly_zero.get(f"{prefix}b", ()):
             label = matching.quantities[f"{prefix}b"].labels[k]
             column, X = part.X[:, part.coefs.index(label)], true_design.parts[prefix].X
