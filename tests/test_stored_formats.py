@@ -95,7 +95,7 @@ def test_a_version_3_study_opens_with_its_unequal_data_sets_and_its_null_check(t
     assert study.solutions[["value", "false_positives", "cost"]].values.tolist() == [[4, 0, 52]]
     sizes = {len(study.data("site=4", k)[0].y) for k in range(study.settings["site=4"].replicates)}
     assert len(sizes) > 1 and max(sizes) <= 12
-    stored = study.estimates.query("scenario == 'site=4'")["p_value"]
-    np.testing.assert_allclose(study.summaries("site=4")["p_value"], stored)
+    tables = study.estimates.query("scenario == 'site=4'"), study.summaries("site=4")
+    np.testing.assert_allclose(*(each.sort_values(["replicate", "parameter"])["p_value"] for each in tables))
     write_study_report(study.folder, tmp_path)
     assert "4 sites" in (tmp_path / "index.html").read_text(encoding="utf-8")

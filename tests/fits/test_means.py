@@ -53,17 +53,26 @@ def test_values_taken_one_at_a_time_give_the_same(hurdle, monkeypatch):
     pd.testing.assert_frame_equal(hurdle.means("food"), whole)
 
 
-@pytest.mark.parametrize("model", ["ztp", "ztnb", "zip_nested", "poisson_glmm"])
+def test_a_new_unit_of_zip_nested_has_the_fitted_units_average_p_and_precision(survey):
+    table, groups = survey.assign(late=survey.index % 2), {"group": "site", "subgroup": "observer"}
+    fit = countlab.fit("zip_nested", table, "y ~ late", **groups, chains=1, draws=50, seed=1, check=False)
+    draws = {name: values.to_numpy()[0] for name, values in fit.trace["posterior"].items()}
+    within = np.linalg.inv(np.linalg.inv(draws["Sigma_alpha"]).mean(axis=1))
+    log_mean = draws["mu_beta"].sum(axis=1) + (draws["Sigma_beta"] + within).sum(axis=(1, 2)) / 2
+    expected = np.median(np.exp(log_mean) * draws["p"].mean(axis=1))
+    assert fit.means("late", at=[1])["mean"].item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("model", ["ztp", "ztnb", "poisson_glmm"])
 def test_the_older_models_agree_with_their_predictions(model, survey):
     table = survey.assign(y=survey.y + 1, year=2020 + survey.index % 2)
-    groups = {"group": "site"} | ({"subgroup": "observer"} if model == "zip_nested" else {})
     fit = countlab.fit(
-        model, table, "y ~ C(year, ref=2021)", **groups, chains=1, draws=50, seed=1, check=False
+        model, table, "y ~ C(year, ref=2021)", group="site", chains=1, draws=50, seed=1, check=False
     )
     found = fit.means("Year").set_index("year")["mean"]
     assert found.index.tolist() == ["2021", "2020"]
     # Where the year's effect varies by site, the means are those of new sites, one for each row.
-    rows = table.assign(year=2020, site=table.index if model.startswith("zt") else table.site)
+    rows = table.assign(year=2020, site=table.site if model == "poisson_glmm" else table.index)
     expected = fit.predict_draws(rows, seed=1)["expected"].mean("obs").median()
     assert found["2020"] == pytest.approx(float(expected), rel=1e-6 if model == "poisson_glmm" else 0.05)
 

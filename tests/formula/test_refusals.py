@@ -38,7 +38,7 @@ ZIP = {"model": "zero_inflated_poisson"}
         ("n | weights(x) ~ year", {}, "'x'.*row"),
         ("n | trials(year) ~ x", {}, "binomial"),
         ("n ~ x", {"dispersion": "~ x"}, "no dispersion"),
-        ("n ~ x", {"model": "negbinomial", "dispersion": "~ (1 | site)"}, "group terms"),
+        ("n ~ x", {"model": "negbinomial", "dispersion": "~ (1 | site)"}, "no group term"),
         ("n | trunc(lb=1) ~ x", {}, "truncated_poisson"),
         ("bf(n ~ x, shape ~ year)", {}, "as dispersion="),
         ("n ~ x, shape ~ year", {}, "as dispersion="),

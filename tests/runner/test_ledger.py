@@ -133,5 +133,6 @@ def test_a_large_study_makes_few_even_jobs_that_wait_for_their_data(tmp_path):
     assert len(jobs) < 100
     assert max(job.fits for job in fitting) < 1.1 * min(job.fits for job in fitting)
     for job in fitting:
-        awaited = {k for name in job.after for batch in jobs[name].batches for k in batch.replicates}
-        assert {k for batch in job.batches for k in batch.replicates} <= awaited
+        batches = [batch for name in (job.name, *job.after) for batch in jobs[name].batches]
+        simulated = {k for batch in batches if batch.method is None for k in batch.replicates}
+        assert {k for batch in job.batches for k in batch.replicates} <= simulated

@@ -48,9 +48,7 @@ def test_the_rows_for_two_arms_are_those_of_a_wald_test(tmp_path):
     assert row.lower < row.value < row.upper
     assert row.fits == len(results.fits) == 2000
     assert (results.scenarios["design.observations"] % 2 == 0).all()
-    assert (
-        answers(results)[0].headline == f"80% power for b[treated] needs design.observations = {row.value}."
-    )
+    assert answers(results)[0].headline == f"80% power for b[treated] needs {row.value} observations."
 
 
 def test_a_width_is_solved_for_each_scenario_and_method(tmp_path):
@@ -108,7 +106,7 @@ def test_plan_and_replay_know_the_values_of_later_rounds(tmp_path, solved):
 @pytest.mark.slow
 def test_a_killed_search_resumes_to_the_same_answer(tmp_path, solved):
     def second_round(run):
-        wait_for(lambda: list(tmp_path.glob("results/study/jobs/1/simulate-*.done")), run)
+        wait_for(lambda: list(tmp_path.glob("results/study/jobs/1/*.json")), run)
         return 0
 
     assert kill_and_resume(write_study(tmp_path, **SURE), tmp_path, [second_round], "--", TABLES) == 1
