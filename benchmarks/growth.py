@@ -14,9 +14,12 @@ NESTED, SERIAL = "y ~ x + (1 | site/plot)", "y ~ x + ar1(year + 0 | site)"
 def fit_seconds(formula, factors, observations=1, **options):
     design = {"factors": factors, "observations": observations, "covariates": {"x": "normal"}}
     truth = {"b": [1, 0.3]} | ({"sigma": [0.5], "rho": [0.6]} if formula == SERIAL else {"sigma": [0.5, 0.3]})
-    table, _ = countlab.simulate("poisson", design, truth, formula=formula, seed=1)
-    settings = options or {"estimator": "ml"}
-    return min(timed(lambda: countlab.fit("poisson", table, formula, **settings))[1] for _ in range(2))
+    settings, seconds = options or {"estimator": "ml"}, []
+    for seed in range(1 if options else 5):  # the length of a search for the maximum varies with the data
+        table, _ = countlab.simulate("poisson", design, truth, formula=formula, seed=seed + 1)
+        fit = partial(countlab.fit, "poisson", table, formula, **settings)
+        seconds.append(min(timed(fit)[1] for _ in range(2)))
+    return sum(seconds) / len(seconds)
 
 
 def study_seconds(replicates, scenarios):

@@ -5,7 +5,7 @@ aims: >-
 model: negbinomial1
 formula: y ~ x
 seed: 23
-replicates: 1000  # the paper has 15,000
+replicates: 2000  # the paper has 15,000
 design:
   observations: 50
   covariates:
