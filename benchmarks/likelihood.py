@@ -4,6 +4,7 @@ import argparse
 import re
 import sys
 import warnings
+from functools import partial
 from importlib.metadata import version
 
 import glmm
@@ -11,7 +12,15 @@ import numpy as np
 
 import countlab
 from benchmarks import glmmtmb
-from benchmarks.measure import geometric_mean, print_header, print_machine, print_row, timed, use_one_core
+from benchmarks.measure import (
+    afresh,
+    geometric_mean,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+    use_one_core,
+)
 from tests.ml_references import ML_CASES, ml_arguments
 
 _GLMM_FAMILIES = {"poisson": "poisson", "negbinomial": "negativebinomial", "binomial": "binomial"}
@@ -24,6 +33,10 @@ def median_seconds(*functions):
     while len(seconds) < 2 or (np.sum(seconds) < _SECONDS and len(seconds) < _MOST_TURNS):
         seconds.append([min(timed(each)[1] for _ in range(3)) if each else 0 for each in functions])
     return np.median(seconds, axis=0)
+
+
+def summary_of(arguments):
+    return countlab.fit(**arguments, estimator="ml").summary()
 
 
 def glmm_fit(arguments):
@@ -62,7 +75,7 @@ def main():
     print_machine()
     in_r = "" if options.without_r else glmmtmb.version()
     print(f"CPU milliseconds. glmmTMB {in_r or 'is left out'}, glmm {version('glmm')}\n")
-    print_header("case", "countlab", "glmmTMB", "ratio", "glmm", "ratio")
+    print_header("case", "countlab", "again", "glmmTMB", "ratio", "glmm", "ratio")
     ratios = {"glmmTMB": [], "glmm": []}
     for case in options.cases:
         try:
@@ -70,9 +83,8 @@ def main():
         except FileNotFoundError as error:
             print(f"Skipped {case}, which needs {error.filename}", file=sys.stderr)
             continue
-        ours, by_glmm = median_seconds(
-            lambda given=arguments: countlab.fit(**given, estimator="ml").summary(), glmm_fit(arguments)
-        )
+        (fit := partial(summary_of, arguments))()  # loads the code
+        ours, again, by_glmm = median_seconds(afresh(fit), fit, glmm_fit(arguments))
         cells = []
         theirs = {
             "glmmTMB": in_r and glmmtmb.fit_all([arguments], runs=3)["seconds"][0],
@@ -81,7 +93,7 @@ def main():
         for peer, seconds in theirs.items():
             ratios[peer] += [seconds / ours] if seconds else []
             cells += [milliseconds(seconds), f"{seconds / ours:.1f}"] if seconds else ["", ""]
-        print_row(f"`{case}`", milliseconds(ours), *cells)
+        print_row(f"`{case}`", milliseconds(ours), milliseconds(again), *cells)
     for peer, found in ratios.items():
         if found:
             mean, least = geometric_mean(found), min(found)

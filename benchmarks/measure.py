@@ -5,6 +5,7 @@ import platform
 import resource
 import sys
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.metadata import version
 
 import numpy as np
@@ -16,6 +17,7 @@ from countlab.diagnostics import summarise
 from tests.check_posterior import compare
 
 QUIET = {"check": False, "progress": False}
+_CACHED = type(lru_cache(print))
 
 
 def use_one_core():
@@ -46,6 +48,14 @@ def timed(function, *arguments):
     start = cpu_seconds()
     result = function(*arguments)
     return result, cpu_seconds() - start
+
+
+def afresh(function):
+    """The function, made to forget first what countlab keeps of earlier formulas, groupings and labels."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("countlab.")]
+    kept = {each for module in modules for each in vars(module).values() if isinstance(each, _CACHED)}
+    clears = [each.cache_clear for each in kept if each.cache_parameters()["maxsize"]]
+    return lambda: ([clear() for clear in clears], function())
 
 
 def least_ess(draws):
