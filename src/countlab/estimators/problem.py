@@ -111,7 +111,7 @@ class Problem:
 
     def take(self, y: Ints, weight: int = 1) -> None:
         """Make these the counts, of rows that each stand for so many."""
-        self.y = y
+        self.y, self._weight = y, weight
         vars(self).pop("thinned", None)
         if self._slots is not None and self.packed.tiles == 1:
             total = self.likelihood.parts[0].total
@@ -141,8 +141,7 @@ class Problem:
         few, rows = copy(self), np.flatnonzero(np.random.default_rng(0).random(len(self.y)) < 1 / _THINNING)
         few.design, few._slots = self.design.take(rows), None
         few.parts = {prefix: part.take(rows) for prefix, part in self.parts.items()}
-        few.take(self.y[rows], _THINNING)
-        few.thinned = None
+        few.take(self.y[rows], self._weight * _THINNING)
         return few
 
     def start(
