@@ -110,16 +110,12 @@ def test_a_search_that_ends_on_a_pole_reports_no_top():
 
 
 @pytest.mark.parametrize("name", ["poisson", "zero_inflated_negbinomial", "hurdle_negbinomial1"])
-def test_a_start_from_a_few_of_many_rows_is_near_the_top_and_leads_to_it(name, monkeypatch):
-    monkeypatch.setattr("countlab.estimators.problem._MANY_ROWS", 1000)
-    monkeypatch.setattr("countlab.estimators.problem._ROWS_AN_EFFECT", 16)
+def test_a_start_from_a_few_of_many_rows_is_near_the_top_and_leads_to_it(name):
     model, data, _ = Case(
         name, "y ~ x + (1 | site)", 60_000, {"site": 10}, get_model(name).example_truth
     ).build()
     solver = MaximumLikelihood(model.family, data)
     problem, top = solver.problem, solver.top
-    stood_for = [each.likelihood.parts[0].copies.sum() for each in (problem, problem.thinned.thinned)]
-    assert stood_for[1] == pytest.approx(stood_for[0], rel=0.3)
     start = maximise(problem.thinned)
     assert (
         np.abs(top.axes @ (start.theta - top.theta) * top.curvatures**0.5).max() < 16
@@ -127,6 +123,20 @@ def test_a_start_from_a_few_of_many_rows_is_near_the_top_and_leads_to_it(name, m
     np.testing.assert_allclose(start.curvatures, top.curvatures, rtol=0.5)
     problem.thinned = None
     assert maximise(problem).value == pytest.approx(top.value, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["poisson", "zero_inflated_negbinomial", "hurdle_negbinomial1"])
+def test_rows_thinned_twice_stand_for_all_and_lead_to_the_same_top(name, monkeypatch):
+    model, data, _ = Case(
+        name, "y ~ x + (1 | site)", 60_000, {"site": 10}, get_model(name).example_truth
+    ).build()
+    once = MaximumLikelihood(model.family, data).top
+    monkeypatch.setattr("countlab.estimators.problem._MANY_ROWS", 1000)
+    monkeypatch.setattr("countlab.estimators.problem._ROWS_AN_EFFECT", 16)
+    solver = MaximumLikelihood(model.family, data)
+    whole, few = solver.problem.likelihood, solver.problem.thinned.thinned.likelihood
+    assert few.parts[0].copies.sum() == pytest.approx(whole.parts[0].copies.sum(), rel=0.3)
+    assert solver.top.value == pytest.approx(once.value, abs=1e-6)
 
 
 TILED = [
