@@ -83,7 +83,8 @@ def main():
         except FileNotFoundError as error:
             print(f"Skipped {case}, which needs {error.filename}", file=sys.stderr)
             continue
-        (fit := partial(summary_of, arguments))()  # loads the code
+        fit = partial(summary_of, arguments)
+        fit()  # loads the code
         ours, again, by_glmm = median_seconds(afresh(fit), fit, glmm_fit(arguments))
         cells = []
         theirs = {

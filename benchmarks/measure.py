@@ -55,7 +55,13 @@ def afresh(function):
     modules = [module for name, module in sys.modules.items() if name.startswith("countlab.")]
     kept = {each for module in modules for each in vars(module).values() if isinstance(each, _CACHED)}
     clears = [each.cache_clear for each in kept if each.cache_parameters()["maxsize"]]
-    return lambda: ([clear() for clear in clears], function())
+
+    def run():
+        for clear in clears:
+            clear()
+        return function()
+
+    return run
 
 
 def least_ess(draws):
