@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, stats
 
 import countlab
-from countlab.fits.carrying import Carrier
-from countlab.fits.prediction import steady_mean
+from countlab.fits.conditioning import Conditioning
+from countlab.fits.prediction import mean_or_median
 from countlab.models.registry import get_model
 
 QUICK = {"seed": 1, "check": False}
@@ -48,15 +48,15 @@ def test_the_mean_over_new_groups_is_that_of_many_drawn_groups(model, survey):
     rows = pd.DataFrame({"x": 0.5, "site": np.arange(20_000), "observer": 0})
     design, draw, rng = fitted.coding.apply(rows), next(fitted.each_draw()), np.random.default_rng(1)
     draw |= {"sigma1": np.array(0.6)} if "sigma1" in draw else {}  # a single draw of it may be near 0
-    carrier = Carrier(fitted, design)
+    conditioning = Conditioning(fitted, design)
     counts = fitted.model.draw_counts(
-        fitted.model.draw_effects(carrier.known(draw), design, rng), design, rng
+        fitted.model.draw_effects(conditioning.known(draw), design, rng), design, rng
     )
-    mean = carrier.expected(draw, rng)[0]
+    mean = conditioning.expected(draw, rng)[0]
     assert abs(counts.mean() - mean) < 4 * stats.sem(counts)
-    assert abs(counts.mean() - Carrier(fitted, design, "typical").expected(draw, rng)[0]) > 4 * stats.sem(
-        counts
-    )
+    assert abs(
+        counts.mean() - Conditioning(fitted, design, "typical").expected(draw, rng)[0]
+    ) > 4 * stats.sem(counts)
 
 
 def test_a_new_groups_mean_is_near_the_truth_for_any_seed():
@@ -91,7 +91,7 @@ def test_three_groups_give_a_new_one_a_steady_mean(survey):
 
 def test_a_tail_without_a_mean_gives_the_median():
     draws = np.exp(np.random.default_rng(1).standard_t([1000, 1], (4000, 2)).clip(max=700))
-    assert steady_mean(draws).tolist() == pytest.approx([draws[:, 0].mean(), np.median(draws[:, 1])])
+    assert mean_or_median(draws).tolist() == pytest.approx([draws[:, 0].mean(), np.median(draws[:, 1])])
 
 
 def test_the_log_likelihood_serves_loo(hurdle, survey, by_hand):

@@ -19,7 +19,7 @@ from countlab.errors import InputError
 from countlab.estimators.options import POSTERIOR, Analysis
 from countlab.fits import prediction
 from countlab.fits import summary as fit_summary
-from countlab.fits.carrying import Effects
+from countlab.fits.conditioning import Effects
 from countlab.fits.covariates import has_columns
 from countlab.fits.effects import effects_table
 from countlab.fits.fitted import Fitted

@@ -1,4 +1,4 @@
-"""A fit's covariates as the table had them."""
+"""These functions give a fit's covariates as the user's table had them."""
 
 from typing import Protocol
 
@@ -10,8 +10,8 @@ from countlab.formula.recipe import Recipe
 from countlab.models.interface import Model
 
 
-class OfData(Protocol):
-    """A fit by any estimator."""
+class AnyFit(Protocol):
+    """A fit by any estimator has these attributes."""
 
     @property
     def model(self) -> Model: ...
@@ -23,14 +23,14 @@ class OfData(Protocol):
     def coding(self) -> Recipe: ...
 
 
-def has_columns(fitted: OfData) -> bool:
-    """False for a format 1 trace, which has only the design matrix."""
+def has_columns(fitted: AnyFit) -> bool:
+    """Say whether the fit stores the table's columns. A format 1 trace has only the design matrix."""
     recipe = fitted.coding
     return {*recipe.covariates, *recipe.groupings} <= set(fitted.data.design.columns)
 
 
-def column_of(fitted: OfData, name: str) -> Column:
-    """Numbers, or categories in the model's order if it takes them as such."""
+def column_of(fitted: AnyFit, name: str) -> Column:
+    """Return a column as numbers or, if the model takes it as a factor, as categories in its order."""
     recipe, rows = fitted.coding, ModelFrame(fitted.data.design.columns)
     levels = recipe.levels(name)
     if levels is None and name in recipe.covariates and not rows.is_text(name):
@@ -42,16 +42,16 @@ def column_of(fitted: OfData, name: str) -> Column:
     return Categories(np.array([place.get(level, -1) for level in found.levels])[found.codes], levels)
 
 
-def covariates(fitted: OfData) -> dict[str, Column]:
-    """Those of both parts, exposures included. Without stored columns, those of the design matrix."""
+def covariates(fitted: AnyFit) -> dict[str, Column]:
+    """Return every part's covariates and exposures, or the design matrix's columns if none are stored."""
     if has_columns(fitted):
         return {name: column_of(fitted, name) for name in fitted.coding.covariates}
     design = fitted.data.design
     return {name: column for name, column in zip(design.coefs, design.X.T, strict=True) if np.ptp(column)}
 
 
-def exposures(fitted: OfData) -> set[str]:
-    """The columns that only offsets read."""
+def exposures(fitted: AnyFit) -> set[str]:
+    """Return the names of the columns that only offsets read."""
     parts = fitted.coding.parts.values()
     others = {
         name

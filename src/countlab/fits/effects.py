@@ -1,4 +1,4 @@
-"""Each level's deviation from the population."""
+"""A group effect is one level's deviation from the population."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -14,7 +14,10 @@ from countlab.io.labels import fold
 
 
 class Deviations(NamedTuple):
-    """One varying coefficient. `draws` is (chain, draw, level)."""
+    """These are the effects of one varying coefficient, with `draws` of shape (chain, draw, level).
+
+    In a formula model, they are the entries `at` of `parameter`.
+    """
 
     factor: str
     coef: str
@@ -27,11 +30,16 @@ class Deviations(NamedTuple):
 def effects_table(
     fitted: Fitted, factor: str | None, interval: float, summary: Callable[[str], pd.DataFrame] | None = None
 ) -> pd.DataFrame:
-    """A row for each level of a factor and each coefficient that varies by it, from draws or a `summary`."""
+    """Return a row for each level of a factor and each coefficient that varies by it.
+
+    The numbers come from `summary` if that is given, and otherwise from the draws.
+    """
     every = list(_deviations(fitted.with_effects))
-    name = _find(list(dict.fromkeys(each.factor for each in every)), factor, fitted)
+    name = _find_factor(list(dict.fromkeys(each.factor for each in every)), factor, fitted)
     frames = []
-    for each in (each for each in every if each.factor == name):
+    for each in every:
+        if each.factor != name:
+            continue
         draws = each.draws.reshape(-1, len(each.levels))
         if summary is None:
             ends = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
@@ -43,7 +51,8 @@ def effects_table(
     return pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)
 
 
-def _find(factors: list[str], factor: str | None, fitted: Fitted) -> str:
+def _find_factor(factors: list[str], factor: str | None, fitted: Fitted) -> str:
+    """Return the factor that the user means, who may give part of its name, or none if there is only one."""
     if not factors:
         raise InputError(f"This fit of '{fitted.model.name}' has no group effects.")
     if factor is None and len(factors) == 1:
@@ -67,14 +76,17 @@ def _find(factors: list[str], factor: str | None, fitted: Fitted) -> str:
 
 
 def varying_coefficients(part: Design) -> Iterator[tuple[GroupTerm, str, slice]]:
-    """Each coefficient of each group term, and where its effects lie among the part's."""
+    """Yield each group term with each of its coefficients, and the slice of `u` that holds the effects."""
     first = 0
     for term in part.terms:
         for coef in term.coefs:
-            yield term, coef, slice(first, first := first + len(term.levels))
+            end = first + len(term.levels)
+            yield term, coef, slice(first, end)
+            first = end
 
 
 def _deviations(fitted: Fitted) -> Iterator[Deviations]:
+    """Yield the effects of a formula's group terms, and those of a hierarchical model's tiers."""
     design, posterior, model = fitted.data.design, fitted.draws.posterior, fitted.model
     for prefix, part in design.parts.items():
         for term, coef, at in varying_coefficients(part):

@@ -1,11 +1,11 @@
-"""A formula model in words: its parts, its probability of a zero, and its priors in plain units."""
+"""These functions describe a formula model in words: its parts, its zeros and its priors."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from countlab.data import DISPERSION, ZERO, Design, Values
-from countlab.fits.carrying import Carrier
+from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
 from countlab.models.mixed import priors
@@ -14,6 +14,8 @@ from countlab.models.structure import Predictor, predictor_of, role_of
 
 
 class PriorStatement(NamedTuple):
+    """This states one scalar's prior, what it means in the data's units, and the key that sets it."""
+
     name: str
     prior: str
     meaning: str
@@ -21,31 +23,32 @@ class PriorStatement(NamedTuple):
 
 
 def sections(fitted: Fitted) -> dict[str, list[str]]:
-    """The population-level scalars under their headings. Any other model has one section, without one."""
+    """Return the population-level scalars by heading. A model with no formula has one untitled section."""
     if not fitted.family:
         return {"": fitted.distinct_names(*fitted.population)}
     found: dict[str, list[str]] = {"Count part": [], "Group terms": []}
     for parameter in fitted.population:
         title = "Group terms" if role_of(parameter) in ("sd", "correlation") else "Count part"
         if (part := predictor_of(parameter)).prefix:
-            title = (
-                f"{part.name.capitalize()} part: log "
-                f"{f'odds of {part.event}' if part.link == 'logit' else part.event}"
-            )
+            quantity = f"odds of {part.event}" if part.link == "logit" else part.event
+            title = f"{part.name.capitalize()} part: log {quantity}"
         found.setdefault(title, []).extend(fitted.names(parameter))
     return {title: names for title, names in found.items() if names}
 
 
 def zero_probability(fitted: Fitted) -> str | None:
-    """A sentence that gives the zero part's probability, averaged over the rows."""
+    """Return a sentence that gives the zero part's probability, averaged over the rows."""
     design = fitted.data.design
     if not (design.zero and fitted.family and fitted.is_finite):
         return None
-    carrier = Carrier(fitted, design)
-    fitted = fitted.for_intervals() if design.zero.terms or not fitted.is_posterior else fitted
-    draws = fitted.each_draw(affordable_draws(design.rows))
-    log_odds = (predictor(carrier.known(draw), design.zero, ZERO)[0] for draw in draws)
-    probabilities = [(1 + np.tanh(each / 2).mean()) / 2 for each in log_odds]
+    conditioning = Conditioning(fitted, design)
+    if design.zero.terms or not fitted.is_posterior:
+        fitted = fitted.for_intervals()
+    probabilities = []
+    for draw in fitted.each_draw(affordable_draws(design.rows)):
+        log_odds, _ = predictor(conditioning.known(draw), design.zero, ZERO)
+        # This form of the inverse logit cannot overflow.
+        probabilities.append((1 + np.tanh(log_odds / 2).mean()) / 2)
     event = predictor_of(fitted.model.parameter(f"{ZERO}b")).event
     median, lower, upper = fitted.centre_and_ends(np.array(probabilities), 0.95, "logit")
     ends = f" ({lower:#.2g} to {upper:#.2g})" if lower < upper else ""
@@ -56,31 +59,37 @@ def zero_probability(fitted: Fitted) -> str | None:
 
 
 def prior_statements(fitted: Fitted) -> list[PriorStatement]:
-    """Each population-level scalar's prior, in the covariates' own units."""
+    """Return each population-level scalar's prior, in the covariates' own units."""
     if not fitted.family:
         return []
-    settings, found = fitted.priors, []
-    for each in (each for each in fitted.family.predictors if each.prefix != DISPERSION):
-        prefix, part = each.prefix, fitted.data.design.parts[each.prefix]
-        found += _coefficients(settings, part, each)
+    settings = fitted.priors
+    found = []
+    for each in fitted.family.predictors:
+        prefix = each.prefix
+        if prefix == DISPERSION:
+            continue
+        part = fitted.data.design.parts[prefix]
+        found += _coefficient_priors(settings, part, each)
         if part.terms:
             means = priors.sigma_means(settings, part, prefix)
             keys = priors.sigma_keys(settings, part, prefix)
             for label, mean, key in zip(part.coords["term"], means, keys, strict=True):
-                found.append(_exponential(f"{prefix}sigma[{label}]", mean, key))
+                found.append(_exponential_prior(f"{prefix}sigma[{label}]", mean, key))
         key = f"{prefix}rho_shape"
         for label in part.coords.get("pair", ()):
             found.append(PriorStatement(f"{prefix}rho[{label}]", f"LKJ({settings[key]:g})", "", key))
     if dispersion := fitted.family.distribution.dispersion:
-        key, varying = dispersion.prior_key, fitted.data.design.dispersion
-        name, setting = dispersion.name + " at the mean row" * bool(varying), settings[key]
+        key = dispersion.prior_key
+        setting = settings[key]
+        varying = fitted.data.design.dispersion
+        name = f"{dispersion.name} at the mean row" if varying else dispersion.name
         if dispersion.lognormal:
             ends = f"{np.exp(-1.96 * setting):.3g} to {np.exp(1.96 * setting):.3g}"
             found.append(
                 PriorStatement(name, f"Normal(0, sd {setting:.3g}) on {dispersion.scale}", ends, key)
             )
         else:
-            found.append(_exponential(name, setting, key, dispersion.scale))
+            found.append(_exponential_prior(name, setting, key, dispersion.scale))
         if varying:
             for label, sd in zip(varying.coefs[1:], priors.slope_sds(settings, varying), strict=True):
                 meaning = f"a factor of at most {np.exp(min(1.96 * sd, 700)):.3g} for one unit"
@@ -92,25 +101,30 @@ def prior_statements(fitted: Fitted) -> list[PriorStatement]:
     return found
 
 
-def _exponential(name: str, mean: float, key: str, scale: str = "") -> PriorStatement:
-    prior = f"Exponential(mean {mean:.3g})" + f" on {scale}" * bool(scale)
+def _exponential_prior(name: str, mean: float, key: str, scale: str = "") -> PriorStatement:
+    prior = f"Exponential(mean {mean:.3g})"
+    if scale:
+        prior += f" on {scale}"
     return PriorStatement(name, prior, f"{scale} below {-np.log(0.05) * mean:.3g}".strip(), key)
 
 
-def _coefficients(settings: Values, part: Design, of: Predictor) -> list[PriorStatement]:
+def _coefficient_priors(settings: Values, part: Design, of: Predictor) -> list[PriorStatement]:
     prefix, scale, found = of.prefix, of.scale, []
     _, means, sds = priors.coefficient_prior(settings, part, prefix)
     for label, mean, sd, key in zip(
         part.coefs, means, sds, priors.coefficient_keys(settings, part, prefix), strict=True
     ):
-        average = key.endswith("intercept_sd")
-        mean = settings[f"{prefix}intercept_mean"] if average else mean
+        is_average_row = key.endswith("intercept_sd")
+        if is_average_row:
+            mean = settings[f"{prefix}intercept_mean"]
         with np.errstate(over="ignore"):
             low, high = np.exp(mean + 1.96 * sd * np.array([-1, 1]))
         digits = 3 if sd > 0.05 else 2 - int(np.floor(np.log10(sd)))
-        ends, prior = f"{low:.{digits}g} to {high:.{digits}g}", f"Normal({mean:.3g}, sd {sd:.3g})"
-        if average:
-            prior, meaning = f"{prior} on the average row's log {scale}", f"{scale} {ends}, with any offset"
+        ends = f"{low:.{digits}g} to {high:.{digits}g}"
+        prior = f"Normal({mean:.3g}, sd {sd:.3g})"
+        if is_average_row:
+            prior += f" on the average row's log {scale}"
+            meaning = f"{scale} {ends}, with any offset"
         else:
             meaning = f"{scale} {ends}" if label == "Intercept" else f"{scale} ratio {ends} for one unit"
         found.append(PriorStatement(f"{prefix}b[{label}]", prior, meaning, key))

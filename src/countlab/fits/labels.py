@@ -1,22 +1,22 @@
-"""Names of scalars as ArviZ writes them: `alpha`, `mu_beta[Intercept]`, `Sigma[Intercept, x1]`."""
+"""Scalars are named as ArviZ names them: `alpha`, `mu_beta[Intercept]`, `Sigma[Intercept, x1]`."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
 
 UNMATCHED_SUFFIX = " (own)"
-"""Marks a fitted parameter that has the name of a true one, and another meaning."""
+"""This marks a fitted parameter that has the name of a true one, and another meaning."""
 
 
 def scalar_names(name: str, dims: Sequence[str], coords: Mapping[str, Iterable[object]]) -> list[str]:
-    """One name for each entry of a parameter, in the order of `ravel`."""
+    """Return one name for each entry of a parameter, in the order of `ravel`."""
     if not dims:
         return [name]
     return [f"{name}[{', '.join(map(str, labels))}]" for labels in product(*(coords[dim] for dim in dims))]
 
 
 def parameter_of(label: str) -> str:
-    """`Sigma` for `Sigma[Intercept, x1]`."""
+    """Return the name of a scalar's parameter, such as `Sigma` for `Sigma[Intercept, x1]`."""
     return label.partition("[")[0]
 
 
@@ -29,19 +29,19 @@ def is_test(label: str) -> bool:
 
 
 def index_of(label: str) -> list[str]:
-    """What stands in the brackets, split at every comma, even one inside a coefficient's own name."""
+    """Return what stands in the brackets, split at every comma, even one inside a coefficient's name."""
     index = label.partition("[")[2]
     return index[:-1].split(", ") if index else []
 
 
 def mirrors(label: str) -> list[str]:
-    """`S[b, a]` for `S[a, b]`. A coefficient's own name may hold a comma, so there can be several."""
+    """Return the transposed labels, such as `S[b, a]` for `S[a, b]`. Commas in names can give several."""
     name, parts = parameter_of(label), index_of(label)
     return [f"{name}[{', '.join(parts[cut:] + parts[:cut])}]" for cut in range(1, len(parts))]
 
 
 def without_mirrors(labels: Iterable[str]) -> list[str]:
-    """Without the second copy of each entry of a symmetric matrix."""
+    """Return the labels without the second copy of each entry of a symmetric matrix."""
     kept: dict[str, None] = {}
     for label in labels:
         if not any(mirror in kept for mirror in mirrors(label)):
@@ -50,16 +50,17 @@ def without_mirrors(labels: Iterable[str]) -> list[str]:
 
 
 def mentions(label: str, column: str) -> bool:
-    """Whether a coefficient's label reads a column."""
+    """Say whether a coefficient's label names a column."""
     return bool(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.])", label))
 
 
 def first_few(names: Sequence[str], most: int = 5) -> str:
+    """Join the first few names with commas, and say how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def arviz_order(dims: Mapping[str, Sequence[Hashable]]) -> list[str]:
-    """The order in which to store variables, given each one's own dimensions.
+    """Return the order in which to store variables, given each one's own dimensions.
 
     ArviZ 1.3 labels a summary's rows by each variable's dimensions, but fills them in the order in which
     dimensions first appear in the data set. So `group` and `subgroup` must appear before `coef` does.

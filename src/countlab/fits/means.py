@@ -1,4 +1,4 @@
-"""Expected counts with one column set to each of several values, and their ratios and differences."""
+"""Marginal means are the average expected counts with one column set to each of several values."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import pandas as pd
 
 from countlab.data import Categories, Floats, Ints, take_rows
 from countlab.errors import InputError, suggest
-from countlab.fits.carrying import Carrier
+from countlab.fits.conditioning import Conditioning
 from countlab.fits.covariates import column_of, has_columns
 from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
@@ -32,9 +32,10 @@ _ROW_BUDGET, _LEAST_DRAWS = 4 * 10**8, 200
 
 @dataclass(frozen=True, eq=False)
 class Means:
-    """`draws` is (draw, stratum, value): the mean of the expected count over a stratum's rows.
+    """These are the marginal means of one column, from which its table and its contrasts are made.
 
-    `strata` has a row for each, with the values of the columns that the means are `by`.
+    `draws` has shape (draw, stratum, value), and holds the mean of the expected count over a stratum's rows.
+    `strata` has a row for each stratum, with the values of the columns that the means are `by`.
     """
 
     fitted: Fitted
@@ -50,30 +51,33 @@ class Means:
     def contrasts(
         self, interval: float = 0.95, references: int | None = None, below: float | None = None
     ) -> pd.DataFrame:
-        """Each value against every earlier one, or against only the first few."""
+        """Return the ratio and difference of each value to every earlier one, or to the first `references`.
+
+        With `below`, the table also gives the probability that each ratio is less than that.
+        """
         count = len(self.values)
         if count < 2:
             raise InputError(f"A contrast needs two values of '{self.column}'. Give more in at=.")
         references = references or count - 1
         check_stored(self.draws.size * references // 2, "The contrasts", "Name a few values in at=.")
-        found, summary = [], partial(self.fitted.centre_and_ends, interval=interval)
+        summary = partial(self.fitted.centre_and_ends, interval=interval)
+        found = []
         with np.errstate(divide="ignore", invalid="ignore"):
             for k in range(references):
                 reference, others = self.draws[..., [k]], self.draws[..., k + 1 :]
-                chance = (
-                    [] if below is None else [np.heaviside(below - others / reference, 0).mean(axis=0)[None]]
-                )
-                found.append(
-                    np.vstack(
-                        [summary(others / reference, scale="log"), summary(others - reference), *chance]
-                    )
-                )
+                ratios = others / reference
+                numbers = [summary(ratios, scale="log"), summary(others - reference)]
+                if below is not None:
+                    numbers.append(np.heaviside(below - ratios, 0).mean(axis=0)[None])
+                found.append(np.vstack(numbers))
         earlier, later = ([self.values[k] for k in side] for side in np.triu_indices(references, 1, count))
         names = [kind + end for kind in ("ratio", "difference") for end in ("", "_lower", "_upper")]
-        names += ["probability"] * (below is not None)
+        if below is not None:
+            names.append("probability")
         return self._frame([later, earlier], ["reference", *names], np.concatenate(found, axis=-1))
 
     def _frame(self, labels: list[list[Any]], names: list[str], numbers: Floats) -> pd.DataFrame:
+        """Return a table of the strata, then the `labels` within each stratum, then the `numbers`."""
         strata = self.strata.loc[self.strata.index.repeat(len(labels[0]))]
         heads = [f"{name}_" if name in names else name for name in (*strata, self.column)]
         columns = [*(list(each) for _, each in strata.items()), *(each * len(self.strata) for each in labels)]
@@ -83,11 +87,11 @@ class Means:
 
 
 def find_column(recipe: Recipe, column: str) -> str:
-    """The column as the formulas spell it."""
+    """Return the column's name as the formulas spell it."""
     names = list(dict.fromkeys([*recipe.covariates, *recipe.groupings]))
-    found = [name for name in names if name == column] or [
-        name for name in names if fold(name) == fold(column)
-    ]
+    if column in names:
+        return column
+    found = [name for name in names if fold(name) == fold(column)]
     if not found:
         raise InputError(f"The formula has no column '{column}' to give means for. {suggest(column, names)}")
     return found[0]
@@ -96,7 +100,7 @@ def find_column(recipe: Recipe, column: str) -> str:
 def expected_means(
     fitted: Fitted, column: str, at: Any = None, by: Any = None, rate: bool = False, budget: int = _ROW_BUDGET
 ) -> Means:
-    """Takes every draw, unless that would be more than `budget` rows in all."""
+    """Return a column's marginal means, from every draw unless that would pass `budget` rows in all."""
     model, recipe = fitted.model, fitted.coding
     if not has_columns(fitted):
         raise InputError(
@@ -108,31 +112,40 @@ def expected_means(
             f"Means need the expected_counts of model '{model.name}'. Give the Model that function, and give "
             "that Model to countlab.load(path, model=...) too."
         )
-    name, columns = find_column(recipe, column), fitted.data.design.columns
-    values, fitted = _values(name, column_of(fitted, name), at, recipe.unit(name)), fitted.for_intervals(name)
+    name = find_column(recipe, column)
+    columns = fitted.data.design.columns
+    values = _values(name, column_of(fitted, name), at, recipe.unit(name))
+    fitted = fitted.for_intervals(name)
     stratum, strata = _strata(fitted, by, name)
     rows, counts = _distinct_rows(with_value(columns, name, values[0]))
     member = stratum[rows]
     weights = counts / np.bincount(member, counts)[member]
-    most, step = max(_LEAST_DRAWS, budget // (len(rows) * len(values))), max(1, _ROWS_AT_ONCE // len(rows))
-    rng, found = np.random.default_rng(fitted.seed), []
+    most_draws = max(_LEAST_DRAWS, budget // (len(rows) * len(values)))
+    step = max(1, _ROWS_AT_ONCE // len(rows))
+    rng = np.random.default_rng(fitted.seed)
+    found = []
     for first in range(0, len(values), step):
         settings = [
             take_rows(with_value(columns, name, value), rows) for value in values[first : first + step]
         ]
         design = recipe.code(_stacked(settings))
-        design = replace(design, offset=np.zeros(design.rows)) if rate else design
-        carrier = Carrier(fitted, design, without=_groups_that_read(fitted, name))
+        if rate:
+            design = replace(design, offset=np.zeros(design.rows))
+        conditioning = Conditioning(fitted, design, without=_groups_that_read(fitted, name))
         cell = (member * len(settings) + np.arange(len(settings))[:, None]).ravel()
         shares = np.where(inestimable_rows(fitted, design), np.nan, np.tile(weights, len(settings)))
-        shares = shares if design.trials is None else shares / np.maximum(design.trials, 1)
-        means = [np.bincount(cell, carrier.expected(draw, rng) * shares) for draw in fitted.each_draw(most)]
+        if design.trials is not None:
+            shares = shares / np.maximum(design.trials, 1)
+        means = [
+            np.bincount(cell, conditioning.expected(draw, rng) * shares)
+            for draw in fitted.each_draw(most_draws)
+        ]
         found.append(np.reshape(means, (len(means), len(strata), len(settings))))
     return Means(fitted, name, _shown(values, recipe.unit(name)), strata, np.concatenate(found, axis=-1))
 
 
 def _groups_that_read(fitted: Fitted, name: str) -> list[str]:
-    """The group terms whose fitted effects would carry part of the column's own effect.
+    """Return the group terms whose fitted effects would carry part of the column's own effect.
 
     To keep them would be to ask about these very groups, with an interval too narrow for the population.
     """
@@ -150,15 +163,22 @@ def _groups_that_read(fitted: Fitted, name: str) -> list[str]:
 
 
 def _strata(fitted: Fitted, by: Any, column: str) -> tuple[Ints, pd.DataFrame]:
-    """Each row's stratum, and the strata in the order of their levels."""
-    stratum, cells = np.zeros(fitted.data.design.rows, dtype=np.int64), {}
-    for given in [] if by is None else [by] if isinstance(by, str) else by:
+    """Return each row's stratum, and a table of the strata in the order of their levels."""
+    if by is None:
+        by = []
+    elif isinstance(by, str):
+        by = [by]
+    stratum = np.zeros(fitted.data.design.rows, dtype=np.int64)
+    cells = {}
+    for given in by:
         if (name := find_column(fitted.coding, given)) == column:
             raise InputError(f"The means are of '{column}', so they cannot also be by it.")
         values = column_of(fitted, name)
-        codes, levels = (
-            values if isinstance(values, Categories) else np.unique(values, return_inverse=True)[::-1]
-        )
+        levels: Any
+        if isinstance(values, Categories):
+            codes, levels = values
+        else:
+            levels, codes = np.unique(values, return_inverse=True)
         if len(levels) > _MOST_STRATA:
             raise InputError(f"by= needs a factor, and '{name}' has {len(levels):,} distinct values.")
         stratum = np.unique(stratum * len(levels) + codes, return_inverse=True)[1]
@@ -168,11 +188,13 @@ def _strata(fitted: Fitted, by: Any, column: str) -> tuple[Ints, pd.DataFrame]:
 
 
 def _shown(values: list[Any], unit: str | None) -> list[Any]:
+    """Return the values as a table shows them, with numbers of days turned back into dates."""
     timed = unit == DAYS and not isinstance(values[0], str)
     return list(pd.to_datetime(values, unit="D").round("s")) if timed else values
 
 
 def _values(name: str, column: Column, at: Any, unit: str | None) -> list[Any]:
+    """Return the values to set a column to: those in `at`, or else its levels, values or quantiles."""
     if at is None:
         if isinstance(column, Categories):
             return list(column.levels)
@@ -205,7 +227,7 @@ def _number(value: Any, unit: str | None) -> float:
 
 
 def _distinct_rows(columns: Columns) -> tuple[Ints, Floats]:
-    """One row of each kind, and how many rows are of that kind."""
+    """Return the position of each distinct row's first copy, and how many copies it has."""
     kind = np.zeros(ModelFrame(columns).count, dtype=np.int64)
     for each in columns.values():
         codes, distinct = pd.factorize(each.codes if isinstance(each, Categories) else each)
@@ -215,6 +237,7 @@ def _distinct_rows(columns: Columns) -> tuple[Ints, Floats]:
 
 
 def _stacked(tables: list[dict[str, Column]]) -> dict[str, Column]:
+    """Join tables that have the same columns, one below another."""
     found: dict[str, Column] = {}
     for name, first in tables[0].items():
         parts: list[Any] = [table[name] for table in tables]

@@ -1,4 +1,4 @@
-"""What a fit says of rows: new counts for known and new groups, and the likelihood of the fitted ones."""
+"""A fit predicts new counts for known and new groups, and gives the likelihood of its own rows."""
 
 from typing import Any
 
@@ -7,24 +7,24 @@ from numpy.random import Generator
 
 from countlab.data import Design, Floats
 from countlab.errors import InputError
-from countlab.fits.carrying import Carrier, Effects
+from countlab.fits.conditioning import Conditioning, Effects
 from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import check_stored
 from countlab.models.structure import predictors_of, takes_terms
 
-_WIDEST = 4  # an sd this many times the mean says that a few draws decide it
-_BLOCK = 40  # draws
+_MAX_CV = 4  # Past this coefficient of variation, a few draws decide the mean.
+_DRAWS_PER_BLOCK = 40
 
 
 def predict(fitted: Fitted, design: Design, rng: Generator, effects: Effects) -> dict[str, np.ndarray]:
-    """Arrays of (chain, draw, row): counts `y` and, if the model gives them, their means `expected`."""
+    """Return arrays of (chain, draw, row): the counts `y` and, if the model has them, means `expected`."""
     fitted = fitted.with_effects
-    model, carrier = fitted.model, Carrier(fitted, design, effects)
+    model, conditioning = fitted.model, Conditioning(fitted, design, effects)
     shape = _row_draws_shape(fitted, design, "The predictions", 2)
     counts, means = np.empty(shape, dtype=np.result_type(fitted.data.y, np.int64)), np.empty(shape)
     for where, draw in zip(np.ndindex(shape[:2]), fitted.each_draw(), strict=True):
-        values = carrier.drawn(draw, rng)
+        values = conditioning.drawn(draw, rng)
         counts[where] = model.draw_counts(values, design, rng)
         if model.expected_counts:
             means[where] = model.expected_counts(values, design)
@@ -34,14 +34,15 @@ def predict(fitted: Fitted, design: Design, rng: Generator, effects: Effects) ->
 def prediction_columns(
     fitted: Fitted, design: Design, rng: Generator, effects: Effects, interval: float
 ) -> dict[str, Any]:
+    """Return the columns of a table of predictions: means, medians, intervals and flags of new groups."""
     drawn = {
         name: each.reshape(-1, design.rows) for name, each in predict(fitted, design, rng, effects).items()
     }
     ends = [(1 - interval) / 2, (1 + interval) / 2]
-    carrier = Carrier(fitted, design, effects)
-    new = {} if carrier.typical else carrier.new_rows()
+    conditioning = Conditioning(fitted, design, effects)
+    new = {} if conditioning.typical else conditioning.new_rows()
     means = drawn.get("expected", drawn["y"])
-    columns: dict[str, Any] = {"mean": steady_mean(means) if "expected" in drawn else means.mean(axis=0)}
+    columns: dict[str, Any] = {"mean": mean_or_median(means) if "expected" in drawn else means.mean(axis=0)}
     if "expected" in drawn:
         columns["mean_lower"], columns["mean_upper"] = np.quantile(means, ends, axis=0)
     counts = np.quantile(
@@ -50,55 +51,61 @@ def prediction_columns(
     columns |= dict(zip(("median", "lower", "upper"), counts, strict=True))
 
     # A new group's mean count grows as exp(variance / 2), which has no posterior mean.
-    if new and (rows := np.any(list(new.values()), axis=0)).any():
-        if carrier.integrates and "expected" in drawn:
-            over_groups = [carrier.expected(draw, rng)[rows] for draw in fitted.with_effects.each_draw()]
+    in_new_group = np.zeros(design.rows, dtype=bool)
+    for rows in new.values():
+        in_new_group |= rows.astype(bool)
+    if in_new_group.any():
+        if conditioning.integrates and "expected" in drawn:
+            draws = fitted.with_effects.each_draw()
+            over_groups = [conditioning.expected(draw, rng)[in_new_group] for draw in draws]
         else:
-            over_groups = [
-                block[:, rows].mean(axis=0) for block in np.array_split(means, max(1, len(means) // _BLOCK))
-            ]
-        columns["mean"][rows] = np.median(over_groups, axis=0)
+            blocks = np.array_split(means, max(1, len(means) // _DRAWS_PER_BLOCK))
+            over_groups = [block[:, in_new_group].mean(axis=0) for block in blocks]
+        columns["mean"][in_new_group] = np.median(over_groups, axis=0)
     if not fitted.is_posterior:
-        probes = fitted.for_intervals()
-        expected = np.array([carrier.expected(draw, rng) for draw in probes.each_draw()])
+        approximation = fitted.for_intervals()
+        expected = np.array([conditioning.expected(draw, rng) for draw in approximation.each_draw()])
         size = 1 if design.trials is None else np.maximum(design.trials, 1)
-        found = size * probes.centre_and_ends(expected / size, interval, predictors_of(fitted.model)[0].link)
-        known = ~np.any([np.zeros(design.rows), *new.values()], axis=0)
-        columns["mean"], columns["mean_lower"][known], columns["mean_upper"][known] = (
-            found[0],
-            *found[1:, known],
-        )
+        link = predictors_of(fitted.model)[0].link
+        estimate, lower, upper = size * approximation.centre_and_ends(expected / size, interval, link)
+        known = ~in_new_group
+        columns["mean"] = estimate
+        columns["mean_lower"][known] = lower[known]
+        columns["mean_upper"][known] = upper[known]
     if (empty := inestimable_rows(fitted, design)).any():
         columns = {name: np.where(empty, np.nan, values) for name, values in columns.items()}
     return columns | {f"new_{grouping}": rows for grouping, rows in new.items()}
 
 
-def steady_mean(draws: Floats) -> Floats:
-    """The mean of each column of positive draws, or its median where the tail is too long to have one."""
+def mean_or_median(draws: Floats) -> Floats:
+    """Return the mean of each column of positive draws, or its median if the tail is too heavy."""
     with np.errstate(over="ignore", invalid="ignore"):
         mean = draws.mean(axis=0)
-        wild = ~(draws.std(axis=0) <= _WIDEST * mean)
-    mean[wild] = np.median(draws[:, wild], axis=0)
+        heavy_tailed = ~(draws.std(axis=0) <= _MAX_CV * mean)
+    mean[heavy_tailed] = np.median(draws[:, heavy_tailed], axis=0)
     return mean
 
 
 def pointwise_log_likelihood(fitted: Fitted) -> Floats:
-    """An array of (chain, draw, row). An effect that belongs to a single row is integrated out."""
+    """Return an array of (chain, draw, row). An effect that belongs to a single row is integrated out."""
     model, design = fitted.model, fitted.data.design
     if model.log_likelihood is None:
         raise InputError(f"Model '{model.name}' has no log likelihood.")
     found = np.empty(_row_draws_shape(fitted, design, "The log likelihood", 1))
-    carrier = Carrier(fitted, design, "pooled")
-    if any((carrier.positions[model.parameter(name).dims[0]] >= 0).any() for name in fitted.thinned):
+    conditioning = Conditioning(fitted, design, "pooled")
+    if any((conditioning.positions[model.parameter(name).dims[0]] >= 0).any() for name in fitted.thinned):
         raise InputError(
             f"The log likelihood needs every draw of {' and '.join(fitted.thinned)}, and this trace has one "
             f"in {fitted.every:,}. Fit again with log_likelihood=True (--log-likelihood)."
         )
     for where, draw in zip(np.ndindex(found.shape[:2]), fitted.each_draw(), strict=True):
-        found[where] = model.log_likelihood(carrier.known(draw) if takes_terms(model) else draw, fitted.data)
+        found[where] = model.log_likelihood(
+            conditioning.known(draw) if takes_terms(model) else draw, fitted.data
+        )
     return found
 
 
 def _row_draws_shape(fitted: Fitted, design: Design, what: str, arrays: int) -> tuple[int, int, int]:
+    """Return the shape (chain, draw, row), after checking that so many `arrays` of it may be stored."""
     check_stored(arrays * fitted.total_draws * design.rows, what, "Use fewer rows, or keep fewer draws.")
     return fitted.draws.mcmc.chains, fitted.draws.mcmc.draws, design.rows

@@ -1,5 +1,6 @@
-"""Posterior predictive checks for counts: does the fit give data like those that it was given?"""
+"""Posterior predictive checks ask whether a fit gives counts like those that it was fitted to."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,12 @@ import pandas as pd
 
 from countlab.data import Floats, Ints
 from countlab.errors import InputError
-from countlab.fits.carrying import Carrier
+from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
 
 FAILS, DOUBTFUL = 0.01, 0.05
-"""Two-sided p-values below which a check gets that verdict."""
+"""A check gets each verdict if its two-sided p-value is below this."""
 
 _MAX_BINS = 60
 
@@ -41,16 +42,18 @@ class PredictiveChecks:
 
 
 def predictive_checks(fitted: Fitted, prior: bool = False) -> PredictiveChecks:
-    """Replicates keep the fitted effects of the groups, and draw those of single rows afresh.
+    """Simulate replicates that keep the groups' fitted effects, and draw those of single rows afresh.
 
     With `prior`, every parameter comes from the prior instead.
     """
     if fitted.data.y.dtype.kind == "f":
         raise InputError("Predictive checks need a model of the counts, and least squares has none.")
     model, y, design = fitted.model, fitted.data.y, fitted.data.design
-    least, rng = model.min_count, np.random.default_rng(fitted.seed)
+    least = model.min_count
+    rng = np.random.default_rng(fitted.seed)
     last = max(int(np.quantile(y, 0.995)) + 1, least + 4)
-    edges = np.arange(least, last + 1, -(-(last - least) // _MAX_BINS))
+    bin_width = math.ceil((last - least) / _MAX_BINS)
+    edges = np.arange(least, last + 1, bin_width)
     frequencies, statistics = [], []
 
     def record(counts: Ints) -> None:
@@ -58,12 +61,13 @@ def predictive_checks(fitted: Fitted, prior: bool = False) -> PredictiveChecks:
         statistics.append(((counts == least).mean(), counts.var() / (counts.mean() or 1), counts.max()))
 
     record(y)
-    carrier = Carrier(fitted, design, "pooled")
+    conditioning = Conditioning(fitted, design, "pooled")
     for draw in fitted.with_effects.each_draw(affordable_draws(design.rows)):
         if not prior:
-            record(np.asarray(model.draw_counts(carrier.drawn(draw, rng), design, rng)))
+            record(np.asarray(model.draw_counts(conditioning.drawn(draw, rng), design, rng)))
         elif model.draw_prior and fitted.is_posterior:
-            record(model.simulate(model.draw_prior(fitted.priors, design, rng), design, rng)[0].y)
+            simulated, _ = model.simulate(model.draw_prior(fitted.priors, design, rng), design, rng)
+            record(simulated.y)
         else:
             raise InputError("This fit has no prior to draw from.")
     smallest = {0: "zeros", 1: "ones"}.get(least, f"{least}s")

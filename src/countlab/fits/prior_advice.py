@@ -1,4 +1,4 @@
-"""Which estimates a prior decides, and what to do about it."""
+"""These functions say which estimates a prior decides, and what to do about it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,12 +15,15 @@ from countlab.models.prior_draws import prior_keys
 from countlab.models.structure import predictor_of, role_of
 
 _MOST_LINES = 3
-_FAR = 2  # sds from 0 to a covariate's mean
-_WIDE = 5  # a covariate's sd, past which its coefficient's variance is far below 1
+_FAR_FROM_ZERO = 2  # A covariate whose mean is this many sds from 0 should be centred.
+_LARGE_SD = 5  # Past this sd of a covariate, its coefficient's variance is far below 1.
 
 
 class PriorFlag(NamedTuple):
-    """A scalar that the prior under `key` decides. A `leading` one is a coefficient, and no variance."""
+    """This flags a scalar that the prior under `key` decides.
+
+    It is `leading` if it is a coefficient rather than a variance, and `cure` says what to do about it.
+    """
 
     name: str
     key: str
@@ -30,7 +33,7 @@ class PriorFlag(NamedTuple):
 
 
 def prior_flags(fitted: Fitted) -> list[PriorFlag]:
-    """Slopes first, then intercepts, then the rest. A model without a log prior gets the rules of thumb."""
+    """Flag slopes first, then intercepts, then the rest. A model with no log prior gets rules of thumb."""
     model = fitted.model
     if not (fitted.is_finite and fitted.is_posterior):
         return []
@@ -39,22 +42,23 @@ def prior_flags(fitted: Fitted) -> list[PriorFlag]:
         keys = {name: " or ".join(prior_keys(model, parameter_of(name))) for name in problems}
     else:
         table = sensitivity_table(fitted)
-        problems, keys = {}, {str(name): key for name, key in table["prior"][table["sensitive"]].items()}
-    leads = {name: _leads(fitted, model.parameter(parameter_of(name))) for name in keys}
+        problems = {}
+        keys = {str(name): key for name, key in table["prior"][table["sensitive"]].items()}
+    leads = {name: _is_leading(fitted, model.parameter(parameter_of(name))) for name in keys}
     intercepts = {name for name in keys if leads[name] and name.endswith(f"[{INTERCEPT}]")}
     flags: list[PriorFlag] = []
     for name in sorted(keys, key=lambda name: (not leads[name], name in intercepts)):
         key = keys[name]
         # What moves a slope moves the intercept with it.
         of_slopes = (flag.cure for flag in flags if name in intercepts and flag.key == key)
-        cure = problems.get(name) or next(of_slopes, None) or _cure(fitted, name, key)
+        cure = problems.get(name) or next(of_slopes, None) or _remedy(fitted, name, key)
         reason = problems.get(name, f"The prior ({key}) decides much of it. {cure}")
         flags.append(PriorFlag(name, key, cure, leads[name], reason))
     return flags
 
 
 def leading_lines(flags: Sequence[PriorFlag]) -> list[tuple[str, str]]:
-    """What is wrong and its cure, for each cause that bears on a coefficient."""
+    """Return a sentence and its remedy for each cause that bears on a coefficient."""
     causes: dict[tuple[str, str], list[str]] = {}
     for flag in flags:
         if flag.leading:
@@ -69,27 +73,36 @@ def leading_lines(flags: Sequence[PriorFlag]) -> list[tuple[str, str]]:
 
 
 def quiet_line(flags: Sequence[PriorFlag]) -> str:
-    """Few groups always leave a variance to its prior, so those get no alarm."""
+    """Return one mild sentence on the flagged variances, since few groups always leave those to a prior."""
     if not (quiet := [flag for flag in flags if not flag.leading]):
         return ""
     keys = ", ".join(dict.fromkeys(flag.key for flag in quiet if flag.key))
     names = first_few(without_mirrors(flag.name for flag in quiet), 3)
-    return f"The prior {f'({keys}) ' if keys else ''}{'also ' * (len(quiet) < len(flags))}shapes {names}."
+    prior = f"The prior ({keys})" if keys else "The prior"
+    verb = "also shapes" if len(quiet) < len(flags) else "shapes"
+    return f"{prior} {verb} {names}."
 
 
 def prior_notice(flags: Sequence[PriorFlag]) -> list[str]:
-    return [*map(" ".join, leading_lines(flags)), *filter(None, [quiet_line(flags)])]
+    """Return the sentences that a fit prints about its priors."""
+    lines = [f"{problem} {remedy}" for problem, remedy in leading_lines(flags)]
+    if line := quiet_line(flags):
+        lines.append(line)
+    return lines
 
 
-def _leads(fitted: Fitted, parameter: Parameter) -> bool:
+def _is_leading(fitted: Fitted, parameter: Parameter) -> bool:
+    """Say whether a parameter is of main interest: a coefficient, a probability, or any in a plain model."""
     return parameter.support in ("real", "probability") or not (
         fitted.model.has_coefficients or fitted.model.levels
     )
 
 
-def _cure(fitted: Fitted, name: str, key: str) -> str:
+def _remedy(fitted: Fitted, name: str, key: str) -> str:
+    """Return advice for a scalar that the prior under `key` decides."""
     model, design = fitted.model, fitted.data.design
-    parameter, label = model.parameter(parameter_of(name)), name.partition("[")[2][:-1]
+    parameter = model.parameter(parameter_of(name))
+    label = name.partition("[")[2].removesuffix("]")
     bears_on = [p for p in model.parameters if key in prior_keys(model, p.name)]
     general = fitted.nearest_family.name if fitted.nearest_family and not fitted.family else None
     otherwise = f", or use the formula model '{general}'." if general else "."
@@ -102,13 +115,13 @@ def _cure(fitted: Fitted, name: str, key: str) -> str:
                 f"{level}, so the data bound this effect on one side at most. "
                 f"Merge levels, or set {key} to what is plausible."
             )
-        if abs(column.mean()) > _FAR * column.std() > 0 and ":" not in label and "[" not in label:
+        if abs(column.mean()) > _FAR_FROM_ZERO * column.std() > 0 and ":" not in label and "[" not in label:
             return (
                 f"The intercept's prior holds where {label} is 0, far from the data. "
                 f"Write center({label}){otherwise}"
             )
     if any(p.support == "covariance" for p in bears_on):
-        scaled = f", write scale({label})" if column.std() > _WIDE and ":" not in label else ""
+        scaled = f", write scale({label})" if column.std() > _LARGE_SD and ":" not in label else ""
         return f"Set {key} near the variances that you expect between groups{scaled}{otherwise}"
     if bears_on and parameter not in bears_on:
         through = " and ".join(p.name for p in bears_on)

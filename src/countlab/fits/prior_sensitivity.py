@@ -1,7 +1,8 @@
-"""How far each estimate would move if a prior were raised to a power, from the draws at hand.
+"""Power-scaling finds how far each estimate would move if a prior were raised to a power.
 
-After Kallioinen, Paananen, Burkner and Vehtari, "Detecting and diagnosing prior and likelihood sensitivity
-with power-scaling" (2023). A model without a log prior gets rules of thumb, from draws of its prior.
+It follows Kallioinen, Paananen, Burkner and Vehtari, "Detecting and diagnosing prior and likelihood
+sensitivity with power-scaling" (2023). A model without a log prior gets rules of thumb, from its prior's
+draws.
 """
 
 from dataclasses import dataclass
@@ -17,15 +18,15 @@ from countlab.models.interface import Parameter
 from countlab.models.prior_draws import population_draws, prior_keys
 
 THRESHOLD = 0.3
-_ERRORS = 2.5  # Monte Carlo errors by which a flagged value must clear half the threshold
+_MCSE_MARGIN = 2.5  # A flagged value must clear half the threshold by this many Monte Carlo errors.
 _BATCHES, _LEAST_DRAWS = 20, 100
 _PRIOR_DRAWS = 4000
-_SAME_WIDTH = 0.7  # a posterior this wide against its prior has taken half its precision from it
+_SAME_WIDTH = 0.7  # A posterior this wide against its prior has taken half its precision from it.
 _FAR_TAIL = 0.001
 
 
 def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
-    """A row for each population-level scalar, under the prior to which it is most sensitive."""
+    """Return a row for each population-level scalar, under the prior to which it is most sensitive."""
     model = fitted.model
     if model.log_prior is None:
         raise InputError(
@@ -36,17 +37,21 @@ def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         densities = log_prior_densities(fitted)
         z = np.hstack([_standardised(draws[p.name], p) for p in fitted.population])
-        p = np.column_stack(list(densities.values()))
-        shift, shift_error = _covariance(z, p)
-        spread, spread_error = _covariance((z**2 - 1) / 2, p)
+        log_priors = np.column_stack(list(densities.values()))
+        shift, shift_error = _covariance(z, log_priors)
+        spread, spread_error = _covariance((z**2 - 1) / 2, log_priors)
     sizes, errors = np.abs([shift, spread]), np.array([shift_error, spread_error])
-    flagged = (sizes >= THRESHOLD) & (sizes - _ERRORS * errors >= THRESHOLD / 2) & (len(z) >= _LEAST_DRAWS)
+    flagged = (
+        (sizes >= THRESHOLD) & (sizes - _MCSE_MARGIN * errors >= THRESHOLD / 2) & (len(z) >= _LEAST_DRAWS)
+    )
     largest = np.nan_to_num(sizes).max(axis=0)
-    best = np.arange(len(largest)), (largest + largest.max() * flagged.any(axis=0)).argmax(axis=1)
+    # The bonus puts any flagged prior before all that are not flagged.
+    chosen_prior = (largest + largest.max() * flagged.any(axis=0)).argmax(axis=1)
+    best = np.arange(len(largest)), chosen_prior
     columns = {
         "shift": shift[best],
         "spread": spread[best],
-        "prior": np.array(list(densities), dtype=object)[best[1]],
+        "prior": np.array(list(densities), dtype=object)[chosen_prior],
         "sensitive": flagged.any(axis=0)[best],
         "shift_mcse": shift_error[best],
         "spread_mcse": spread_error[best],
@@ -56,6 +61,7 @@ def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def log_prior_densities(fitted: Fitted) -> dict[str, Floats]:
+    """Return each prior's log density at every draw, by the prior's key."""
     assert fitted.model.log_prior
     found = fitted.model.log_prior(fitted.pooled_draws, fitted.priors, fitted.data.design)
     try:
@@ -71,7 +77,7 @@ def log_prior_densities(fitted: Fitted) -> dict[str, Floats]:
 
 
 def _standardised(draws: Floats, parameter: Parameter) -> Floats:
-    """An array of (draw, scalar), on the log scale where the scalar is positive."""
+    """Return z-scores of shape (draw, scalar), on the log scale where the scalar is positive."""
     positive = np.full(draws.shape[1:], parameter.support == "positive")
     if parameter.support == "covariance":
         positive |= np.eye(draws.shape[-1], dtype=bool)
@@ -80,7 +86,7 @@ def _standardised(draws: Floats, parameter: Parameter) -> Floats:
 
 
 def _covariance(centred: Floats, log_densities: Floats) -> tuple[Floats, Floats]:
-    """Arrays of (scalar, prior): the covariance, and its Monte Carlo error by batch means."""
+    """Return the covariance and its Monte Carlo error by batch means, as arrays of (scalar, prior)."""
     batches = np.array_split(np.arange(len(centred)), min(_BATCHES, len(centred)))
     p = log_densities - log_densities.mean(axis=0)
     means = np.array([centred[batch].T @ p[batch] / len(batch) for batch in batches])
@@ -89,7 +95,7 @@ def _covariance(centred: Floats, log_densities: Floats) -> tuple[Floats, Floats]
 
 @dataclass(frozen=True, eq=False)
 class PriorComparison:
-    """One scalar's draws."""
+    """This holds one scalar's draws from its prior and from its posterior."""
 
     name: str
     parameter: Parameter
@@ -98,11 +104,13 @@ class PriorComparison:
 
 
 def compare_with_prior(fitted: Fitted) -> list[PriorComparison]:
-    """Every population-level scalar, but of a covariance only its variances."""
+    """Return the draws of every population-level scalar, but of a covariance only its variances."""
     design = fitted.data.design
     draws = population_draws(fitted.model, fitted.priors, design, _PRIOR_DRAWS, fitted.seed)
+    if not draws:
+        return []
     comparisons = []
-    for parameter in fitted.population if draws else ():
+    for parameter in fitted.population:
         priors = draws[parameter.name].reshape(_PRIOR_DRAWS, -1).T
         scalars = list(zip(fitted.scalars(parameter).items(), priors, strict=True))
         if parameter.support == "covariance":
@@ -114,22 +122,21 @@ def compare_with_prior(fitted: Fitted) -> list[PriorComparison]:
 
 
 def rules_of_thumb(fitted: Fitted) -> dict[str, str]:
-    """The reason to distrust each scalar's prior, where there is one. It needs no log prior."""
+    """Return the reason to distrust each scalar's prior, where there is one. This needs no log prior."""
     problems = {}
     for parameter, comparisons in groupby(compare_with_prior(fitted), lambda each: each.parameter):
         floors = _wishart_floors(fitted, parameter)
         keys = " or ".join(prior_keys(fitted.model, parameter.name))
         advice = f" Refit with another {keys} to see how much it matters." if keys else ""
         for k, each in enumerate(comparisons):
-            if problem := _problem(
-                parameter, each.prior, each.posterior, None if floors is None else floors[k]
-            ):
+            floor = None if floors is None else floors[k]
+            if problem := _problem(parameter, each.prior, each.posterior, floor):
                 problems[each.name] = problem + advice
     return problems
 
 
 def _wishart_floors(fitted: Fitted, parameter: Parameter) -> Floats | None:
-    """The posterior mean that an inverse-Wishart prior gives each variance if the groups are all alike."""
+    """Return the posterior mean that an inverse-Wishart prior gives each variance if all groups are alike."""
     settings = {p.kind: fitted.priors[p.key] for p in fitted.model.priors if parameter.name in p.parameters}
     if parameter.support != "covariance" or not {"covariance", "wishart_dof"} <= set(settings):
         return None
@@ -140,6 +147,7 @@ def _wishart_floors(fitted: Fitted, parameter: Parameter) -> Floats | None:
 
 
 def _problem(parameter: Parameter, prior: Floats, posterior: Floats, floor: float | None) -> str | None:
+    """Return a sentence on how the prior affects one scalar, or None if no rule of thumb applies."""
     below = (prior < np.median(posterior)).mean()
     if floor is not None:
         share = min(1, floor / posterior.mean())
@@ -151,13 +159,15 @@ def _problem(parameter: Parameter, prior: Floats, posterior: Floats, floor: floa
             )
     elif not _FAR_TAIL <= below <= 1 - _FAR_TAIL:
         return "The estimate lies far in the prior's tail, so the prior may be pulling it."
-    if _width(posterior, parameter) > _SAME_WIDTH * _width(prior, parameter):
+    if _interquartile_range(posterior, parameter) > _SAME_WIDTH * _interquartile_range(prior, parameter):
         return "The posterior is about as wide as the prior, so the data say little about it."
     return None
 
 
-def _width(draws: Floats, parameter: Parameter) -> float:
+def _interquartile_range(draws: Floats, parameter: Parameter) -> float:
+    """Return the interquartile range, on the log scale if the parameter is positive."""
     quartiles = np.quantile(draws, [0.25, 0.75], method="nearest")
     if parameter.support in ("positive", "covariance"):
         quartiles = np.log(np.clip(quartiles, 1e-300, 1e300))
-    return float(quartiles[1] - quartiles[0])
+    lower, upper = quartiles
+    return float(upper - lower)

@@ -1,4 +1,4 @@
-"""Patterns in the residuals, what each suggests, and which model to try next."""
+"""These checks look for patterns in the residuals, and say which model to try next."""
 
 from typing import Literal, NamedTuple
 
@@ -16,7 +16,7 @@ from countlab.formula.syntax import quote
 from countlab.models.structure import has_trials, predictors_of
 
 FALSE_ALARMS = 0.02
-"""The most that a right model risks, over all checks together."""
+"""A right model has at most this probability of an alarm, over all checks together."""
 
 Pattern = Literal["overdispersion", "underdispersion", "many zeros", "few zeros", "shape"]
 
@@ -25,27 +25,39 @@ _FEW_VALUES = 6
 _LEAST_GAP, _LEAST_EXCESS, _LEAST_EXPLAINED = 0.02, 0.05, 0.002
 
 
+class _Trend(NamedTuple):
+    """This is a test for a trend, which `matters` if it is large enough to change a conclusion."""
+
+    p_value: float
+    matters: bool
+
+
 class _Check(NamedTuple):
+    """This is a test for a pattern, which `matters` if it is large enough to change a conclusion."""
+
     p_value: float
     matters: bool
     advice: str
 
 
-def residual_checks(fitted: Fitted, found: Residuals) -> pd.DataFrame:
-    """A row a check, in the order in which to mend them. Only an alarm that no other explains has advice."""
+def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
+    """Return a row for each check, in the order in which to mend them.
+
+    Only an alarm that no other explains has advice.
+    """
     curves = {
-        f"trend in {name}": _curve(fitted, found, name, each) for name, each in covariates(fitted).items()
+        f"trend in {name}": _curve(fitted, residuals, name, each) for name, each in covariates(fitted).items()
     }
-    checks = {**curves, "zeros": _zeros(fitted, found), "spread": _spread(fitted, found)}
+    checks = {**curves, "zeros": _zeros(fitted, residuals), "spread": _spread(fitted, residuals)}
     if fitted.model.min_count or fitted.data.y.dtype.kind == "f":
         del checks["zeros"]
-    checks |= _serial_checks(fitted, found)
-    if fitted.model.expected_counts and np.ptp(found.mean):
+    checks |= _serial_checks(fitted, residuals)
+    if fitted.model.expected_counts and np.ptp(residuals.mean):
         text = (
             "The residuals drift with the fitted values. An interaction, a curve or an offset may be missing."
         )
-        checks["trend in fitted values"] = _Check(*_trend(fitted, found, found.mean), text)
-    checks["uniformity"] = _uniformity(fitted, found)
+        checks["trend in fitted values"] = _Check(*_trend(fitted, residuals, residuals.mean), text)
+    checks["uniformity"] = _uniformity(fitted, residuals)
 
     alarms = {
         name for name, check in checks.items() if check.matters and check.p_value * len(checks) < FALSE_ALARMS
@@ -53,12 +65,12 @@ def residual_checks(fitted: Fitted, found: Residuals) -> pd.DataFrame:
     explained = {"uniformity"} if alarms - {"uniformity"} else set()
     if alarms & {*curves, "zeros", "spread"}:
         explained.add("trend in fitted values")
-    if any(name.startswith("serial") for name in alarms):
-        explained |= {"zeros", "spread"} | (
-            {name for name in alarms if name.startswith("serial")} if alarms & set(curves) else set()
-        )
+    if serial := {name for name in alarms if name.startswith("serial")}:
+        explained |= {"zeros", "spread"}
+        if alarms & set(curves):
+            explained |= serial
     elif {"zeros", "spread"} <= alarms:
-        explained.add("spread" if _zeros_stand_out(fitted, found) else "zeros")
+        explained.add("spread" if _zeros_stand_out(fitted, residuals) else "zeros")
     rows = [
         (check.p_value, name in alarms, check.advice if name in alarms - explained else "")
         for name, check in checks.items()
@@ -67,7 +79,7 @@ def residual_checks(fitted: Fitted, found: Residuals) -> pd.DataFrame:
 
 
 def residual_notice(fitted: Fitted) -> list[str]:
-    """The first failed check and its advice, or nothing."""
+    """Return the advice of the first failed check, or nothing."""
     has_code = fitted.built_in or fitted.model.samplers or not fitted.is_posterior
     if not (fitted.is_finite and has_code):
         return []
@@ -77,18 +89,19 @@ def residual_notice(fitted: Fitted) -> list[str]:
     return [f"The model fails a residual check. {text}" for text in advice[:1]]
 
 
-def _uniformity(fitted: Fitted, found: Residuals) -> _Check:
-    """Kolmogorov and Smirnov's test, with Stephens's correction."""
-    rows = len(found.residual)
-    gap = np.abs(np.sort(found.residual) - (np.arange(rows) + 0.5) / rows).max() + 0.5 / rows
-    p_value = special.kolmogorov((rows**0.5 + 0.12 + 0.11 / rows**0.5) * gap)
+def _uniformity(fitted: Fitted, residuals: Residuals) -> _Check:
+    """Test that the residuals are uniform, by Kolmogorov and Smirnov's test with Stephens's correction."""
+    rows = len(residuals.residual)
+    distance = np.abs(np.sort(residuals.residual) - (np.arange(rows) + 0.5) / rows).max() + 0.5 / rows
+    p_value = special.kolmogorov((rows**0.5 + 0.12 + 0.11 / rows**0.5) * distance)
     text = "The residuals are not uniform, so the counts have another shape than the model's."
-    return _Check(p_value, gap > _LEAST_GAP, f"{text} {_next_model(fitted, 'shape')}")
+    return _Check(p_value, distance > _LEAST_GAP, f"{text} {_next_model(fitted, 'shape')}")
 
 
-def _spread(fitted: Fitted, found: Residuals) -> _Check:
-    rows = len(found.residual)
-    ratio = np.mean(special.ndtri(found.residual) ** 2)
+def _spread(fitted: Fitted, residuals: Residuals) -> _Check:
+    """Test for over- and underdispersion, by the mean square of the residuals' normal scores."""
+    rows = len(residuals.residual)
+    ratio = np.mean(special.ndtri(residuals.residual) ** 2)
     p_value = 2 * min(special.chdtr(rows, rows * ratio), special.chdtrc(rows, rows * ratio))
     if ratio > 1:
         text = "Too many residuals lie near 0 and 1: the counts vary more than the model allows, so its "
@@ -99,12 +112,13 @@ def _spread(fitted: Fitted, found: Residuals) -> _Check:
     return _Check(p_value, abs(ratio - 1) > _LEAST_EXCESS, text)
 
 
-def _serial_checks(fitted: Fitted, found: Residuals) -> dict[str, _Check]:
-    """For each numeric column of whole steps, the correlation of a group's residuals one step apart."""
-    design, checks = fitted.data.design, dict[str, _Check]()
+def _serial_checks(fitted: Fitted, residuals: Residuals) -> dict[str, _Check]:
+    """Test, for each column of whole numbers, the correlation of a group's residuals one step apart."""
+    design = fitted.data.design
+    checks: dict[str, _Check] = {}
     if not fitted.family or any(term.serial for term in design.terms):
         return checks
-    scores = special.ndtri(found.residual)
+    scores = special.ndtri(residuals.residual)
     groupings = {term.factor: term.index for term in design.terms} or {
         "": np.zeros(design.rows, dtype=np.int64)
     }
@@ -116,14 +130,13 @@ def _serial_checks(fitted: Fitted, found: Residuals) -> dict[str, _Check]:
             or np.any(np.mod(times, 1))
         ):
             continue
-        by, series = max(
-            ((by, each) for by, each in groupings.items() if not mentions(by, name)),
-            key=lambda pair: pair[1].max(),
-            default=("", None),
-        )
+        candidates = [by for by in groupings if not mentions(by, name)]
         steps = np.unique(times, return_inverse=True)[1]
-        if series is None or steps.max() < 3:
+        if not candidates or steps.max() < 3:
             continue
+        # The grouping with the most levels is taken to define the series.
+        by = max(candidates, key=lambda factor: groupings[factor].max())
+        series = groupings[by]
         cells, index = np.unique(series * (steps.max() + 2) + steps, return_inverse=True)
         means = np.bincount(index, scores) / np.sqrt(np.bincount(index))
         follows = np.diff(cells) == 1
@@ -142,8 +155,9 @@ def _serial_checks(fitted: Fitted, found: Residuals) -> dict[str, _Check]:
     return checks
 
 
-def _zeros(fitted: Fitted, found: Residuals) -> _Check:
-    observed, expected = int((fitted.data.y == 0).sum()), found.probability_of_least.sum()
+def _zeros(fitted: Fitted, residuals: Residuals) -> _Check:
+    """Test the number of zeros against the number that the model expects."""
+    observed, expected = int((fitted.data.y == 0).sum()), residuals.probability_of_least.sum()
     text = f"There are {observed:,} zeros, where the model expects about {expected:,.0f}. "
     text += _next_model(fitted, "many zeros" if observed > expected else "few zeros")
     matters = abs(observed - expected) > _LEAST_EXCESS * expected
@@ -151,23 +165,24 @@ def _zeros(fitted: Fitted, found: Residuals) -> _Check:
 
 
 def _binomial_test(observed: int, expected: float, rows: int) -> float:
-    """Unequal probabilities only narrow the count, so this errs on the safe side."""
+    """Return a two-sided p-value. Unequal probabilities only narrow the count, so it is conservative."""
     share = (expected + 0.05) / (rows + 0.1)  # simulation cannot show that a probability is 0 or 1
     return min(1, 2 * special.bdtr(observed, rows, share), 2 * special.bdtrc(observed - 1, rows, share))
 
 
-def _zeros_stand_out(fitted: Fitted, found: Residuals) -> bool:
-    """Whether the zeros stay wrong once a negative binomial has taken up the extra variance."""
-    y, mean = fitted.data.y, found.mean
-    observed, expected = int((y == 0).sum()), found.probability_of_least.sum()
-    extra = ((y - mean) ** 2 - found.variance).sum() / (mean**2).sum()
+def _zeros_stand_out(fitted: Fitted, residuals: Residuals) -> bool:
+    """Say whether the zeros stay wrong once a negative binomial has taken up the extra variance."""
+    y, mean = fitted.data.y, residuals.mean
+    observed, expected = int((y == 0).sum()), residuals.probability_of_least.sum()
+    extra = ((y - mean) ** 2 - residuals.variance).sum() / (mean**2).sum()
     if observed < expected or extra <= 0:
         return True
-    expected = np.maximum(found.probability_of_least, (1 + extra * mean) ** (-1 / extra)).sum()
+    expected = np.maximum(residuals.probability_of_least, (1 + extra * mean) ** (-1 / extra)).sum()
     return observed > expected and _binomial_test(observed, expected, len(y)) < FALSE_ALARMS / 4
 
 
-def _curve(fitted: Fitted, found: Residuals, name: str, column: Column) -> _Check:
+def _curve(fitted: Fitted, residuals: Residuals, name: str, column: Column) -> _Check:
+    """Test for a trend in one covariate, and advise on the term that may be missing."""
     parts = fitted.data.design.parts
     lacking = [
         each.name
@@ -177,9 +192,12 @@ def _curve(fitted: Fitted, found: Residuals, name: str, column: Column) -> _Chec
         and not any(mentions(coef, name) for coef in parts[each.prefix].coefs)
     ]
     absent = f"It has no coefficient in the {lacking[0]} part, and may need one." if lacking else ""
-    if "zero" in lacking and _zeros_follow(fitted, found, column):
+    if "zero" in lacking and _zeros_follow(fitted, residuals, column):
         offsets = [node.args[0].label for node in fitted.coding.parts[""].offsets if node.names == [name]]
-        terms = [*(offsets or [quote(name)])[:1], *filter("1".__ne__, [str(fitted.coding.zero)[2:]])]
+        terms = [offsets[0] if offsets else quote(name)]
+        present = str(fitted.coding.zero)[len("~ ") :]
+        if present != "1":
+            terms.append(present)
         text = f"The share of zeros changes with {name}. Try zero={'~ ' + ' + '.join(terms)!r}."
     elif isinstance(column, Categories) or len(np.unique(column)) < 3:
         text = f"The residuals differ between the levels of {name}. "
@@ -188,20 +206,21 @@ def _curve(fitted: Fitted, found: Residuals, name: str, column: Column) -> _Chec
         text = f"The residuals change with {name}. {absent}"
     else:
         text = f"The residuals follow a curve in {name}, so its effect has another shape than the formula's. "
-        text += f"Try poly({quote(name)}, 2), or its logarithm." + f" {absent}" * bool(lacking)
-    return _Check(*_trend(fitted, found, column), text)
+        text += f"Try poly({quote(name)}, 2), or its logarithm."
+        if lacking:
+            text += f" {absent}"
+    return _Check(*_trend(fitted, residuals, column), text)
 
 
-def _zeros_follow(fitted: Fitted, found: Residuals, column: Column) -> bool:
-    share = found.probability_of_least
+def _zeros_follow(fitted: Fitted, residuals: Residuals, column: Column) -> bool:
+    """Say whether the surplus of zeros has a trend in a column."""
+    share = residuals.probability_of_least
     surplus = ((fitted.data.y == 0) - share) / np.sqrt(np.maximum(share * (1 - share), 0.01))
-    return _trend(fitted, found, column, surplus[:, None])[0] < FALSE_ALARMS / 4
+    return _trend(fitted, residuals, column, surplus[:, None]).p_value < FALSE_ALARMS / 4
 
 
-def _trend(
-    fitted: Fitted, found: Residuals, column: Column, residuals: Floats | None = None
-) -> tuple[float, bool]:
-    """F tests of a cubic in the ranks, or of the levels' means.
+def _trend(fitted: Fitted, residuals: Residuals, column: Column, responses: Floats | None = None) -> _Trend:
+    """Test for a trend in a column, by F tests of a cubic in its ranks or of its levels' means.
 
     Overdispersion alone tilts the quantile residuals, so Pearson's must show the trend too.
     """
@@ -209,33 +228,42 @@ def _trend(
     _, codes, counts = np.unique(
         column.codes if isinstance(column, Categories) else column, return_inverse=True, return_counts=True
     )
-    if residuals is None:
-        residuals = np.column_stack([found.residual, (fitted.data.y - found.mean) / np.sqrt(found.variance)])
-    residuals = residuals - residuals.mean(axis=0)
+    if responses is None:
+        pearson = (fitted.data.y - residuals.mean) / np.sqrt(residuals.variance)
+        responses = np.column_stack([residuals.residual, pearson])
+    responses = responses - responses.mean(axis=0)
     if labelled or len(counts) <= _FEW_VALUES:
         size = len(counts)
-        smooth: Floats = np.column_stack([np.bincount(codes, each) / counts for each in residuals.T])[codes]
+        smooth: Floats = np.column_stack([np.bincount(codes, each) / counts for each in responses.T])[codes]
     else:
-        basis = np.vander((np.cumsum(counts) - counts / 2)[codes] / len(codes) - 0.5, size := 4)
-        smooth = basis @ np.linalg.lstsq(basis, residuals, rcond=None)[0]
+        size = 4
+        basis = np.vander((np.cumsum(counts) - counts / 2)[codes] / len(codes) - 0.5, size)
+        smooth = basis @ np.linalg.lstsq(basis, responses, rcond=None)[0]
     if size < 2 or len(codes) <= size:
-        return 1.0, False
+        return _Trend(1.0, False)
     with np.errstate(divide="ignore", invalid="ignore"):
-        explained = np.minimum(np.nan_to_num((smooth**2).sum(axis=0) / (residuals**2).sum(axis=0)), 1)
-    p_values = special.betainc((len(codes) - size) / 2, (size - 1) / 2, 1 - explained)
-    return p_values.max(), explained[0] > _LEAST_EXPLAINED
+        r_squared = np.minimum(np.nan_to_num((smooth**2).sum(axis=0) / (responses**2).sum(axis=0)), 1)
+    p_values = special.betainc((len(codes) - size) / 2, (size - 1) / 2, 1 - r_squared)
+    return _Trend(p_values.max(), r_squared[0] > _LEAST_EXPLAINED)
 
 
 def _next_model(fitted: Fitted, pattern: Pattern) -> str:
+    """Return a sentence that names a model which suits a pattern in the residuals."""
     nearest = fitted.nearest_family
-    form = nearest.form.prefix if nearest else "truncated_" * bool(fitted.model.min_count)
-    counts = nearest.distribution.name if nearest else "poisson"
+    if nearest:
+        form, counts = nearest.form.prefix, nearest.distribution.name
+    else:
+        form = "truncated_" if fitted.model.min_count else ""
+        counts = "poisson"
     if fitted.data.y.dtype.kind == "f":
         return "Try a model of the counts themselves, such as 'negbinomial'."
     bounded = has_trials(fitted.model)
-    other = form + (
-        "betabinomial" if bounded else "negbinomial1" if counts == "negbinomial" else "negbinomial"
-    )
+    if bounded:
+        other = f"{form}betabinomial"
+    elif counts == "negbinomial":
+        other = f"{form}negbinomial1"
+    else:
+        other = f"{form}negbinomial"
     if pattern == "many zeros" and form and fitted.family:
         return "Give the zero part covariates or group terms (zero=)."
     if pattern == "many zeros":

@@ -1,4 +1,4 @@
-"""Randomised quantile residuals, after Dunn and Smyth, "Randomized quantile residuals" (1996).
+"""The residuals are those of Dunn and Smyth, "Randomized quantile residuals" (1996).
 
 They are taken at one posterior draw. Under a right model that makes them independent and uniform however few
 rows a group has (Johnson, "Bayesian model assessment using pivotal quantities", 2007). Averaged over the
@@ -10,55 +10,57 @@ from dataclasses import dataclass
 import numpy as np
 
 from countlab.data import Floats
-from countlab.fits.carrying import Carrier
+from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
-from countlab.fits.prediction import steady_mean
+from countlab.fits.prediction import mean_or_median
 
 _SIMULATIONS = 400  # any number gives uniform residuals, and more give finer tails
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """One value a row. All but `residual` describe the counts that its draw would give."""
+    """Each field has one value a row. All but `residual` describe the counts that the draw would give."""
 
     residual: Floats
     mean: Floats
     variance: Floats
     probability_of_least: Floats
-    """That of a zero, or of a one in a truncated model."""
+    """This is the probability of a zero, or of a one in a truncated model."""
 
 
 def quantile_residuals(fitted: Fitted, seed: int) -> Residuals:
-    """Each count's place among those simulated for its row, with ties broken at random."""
+    """Return each count's quantile among those simulated for its row, with ties broken at random."""
     fitted = fitted.with_effects
     model, y, design, mcmc = fitted.model, fitted.data.y, fitted.data.design, fitted.draws.mcmc
-    # A stream of its own: the seed that simulated the data must not give those counts again.
+    # The stream is its own, since the seed that simulated the data must not give those counts again.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31,)))
     where = rng.integers(mcmc.chains), rng.integers(mcmc.draws)
     draw = {name: draws[where] for name, draws in fitted.draws.posterior.items()}
-    carrier, count = Carrier(fitted, design, "pooled"), min(_SIMULATIONS, affordable_draws(design.rows))
+    conditioning = Conditioning(fitted, design, "pooled")
+    count = min(_SIMULATIONS, affordable_draws(design.rows))
     below, tied, least, total, squares = np.zeros((5, design.rows))
     for _ in range(count):
-        counts = np.asarray(model.draw_counts(carrier.drawn(draw, rng), design, rng), dtype=float)
+        counts = np.asarray(model.draw_counts(conditioning.drawn(draw, rng), design, rng), dtype=float)
         below += counts < y
         tied += counts == y
         least += counts == model.min_count
         total += counts
         squares += counts**2
     residual = (below + rng.random(design.rows) * (tied + 1)) / (count + 1)
-    mean = carrier.expected(draw, rng) if model.expected_counts else total / count
+    mean = conditioning.expected(draw, rng) if model.expected_counts else total / count
     variance = np.maximum(squares / count - (total / count) ** 2, 1 / count)
     return Residuals(residual, mean, variance, least / count)
 
 
 def fitted_values(fitted: Fitted) -> Floats:
-    """Each row's fitted mean count, without any effect that belongs to that row alone."""
-    fitted, rng = fitted.with_effects, np.random.default_rng(fitted.seed)
-    carrier = Carrier(fitted, fitted.data.design, "pooled")
+    """Return each row's fitted mean count, without any effect that belongs to that row alone."""
+    fitted = fitted.with_effects
+    rng = np.random.default_rng(fitted.seed)
+    conditioning = Conditioning(fitted, fitted.data.design, "pooled")
     if not fitted.is_posterior:
-        return carrier.expected(next(fitted.for_intervals().each_draw()), rng)
+        return conditioning.expected(next(fitted.for_intervals().each_draw()), rng)
     draws = np.array(
-        [carrier.expected(draw, rng) for draw in fitted.each_draw(affordable_draws(len(fitted.data.y)))]
+        [conditioning.expected(draw, rng) for draw in fitted.each_draw(affordable_draws(len(fitted.data.y)))]
     )
-    return steady_mean(draws) if fitted.model.expected_counts else draws.mean(axis=0)
+    return mean_or_median(draws) if fitted.model.expected_counts else draws.mean(axis=0)

@@ -1,9 +1,9 @@
-"""Counts that would send a coefficient to infinity."""
+"""These checks find separation: counts that would send a coefficient to infinity."""
 
 import numpy as np
 
 from countlab.data import Categories, CountData
-from countlab.fits.covariates import OfData, covariates, has_columns
+from countlab.fits.covariates import AnyFit, covariates, has_columns
 from countlab.fits.labels import first_few, mentions
 from countlab.formula.columns import ModelFrame, as_categories
 from countlab.formula.group_terms import combine
@@ -11,36 +11,40 @@ from countlab.formula.group_terms import combine
 _MOST_ROWS = 2000
 
 
-def extreme_level(fitted: OfData, label: str, of_zero_part: bool) -> str | None:
-    """A level or cell of the coefficient's columns whose counts would have its rate at 0 or infinity."""
+def extreme_level(fitted: AnyFit, label: str, of_zero_part: bool) -> str | None:
+    """Describe a level or cell of a coefficient's columns whose counts put its rate at 0 or infinity."""
     if not has_columns(fitted):
         return None
-    y, columns = fitted.data.y, {}
+    y = fitted.data.y
+    columns = {}
     for name, column in covariates(fitted).items():
         if mentions(label, name) and (isinstance(column, Categories) or len(np.unique(column)) == 2):
             columns[name] = as_categories(column)
-    faults = {"only zeros": y == 0}
+    if not columns:
+        return None
+    extremes = {"only zeros": y == 0}
     if of_zero_part:
-        faults["no zeros"] = y > 0
+        extremes["no zeros"] = y > 0
     elif (trials := fitted.data.design.trials) is not None:
-        faults = {"no successes": y == 0, "no failures": y == trials}
+        extremes = {"no successes": y == 0, "no failures": y == trials}
     elif fitted.model.min_count or fitted.data.design.zero:
-        faults["no count above 1"] = y <= 1
-    for names in [*([name] for name in columns), list(columns)] if columns else []:
+        extremes["no count above 1"] = y <= 1
+    single_columns = [[name] for name in columns]
+    for names in [*single_columns, list(columns)]:
         index, levels = combine(ModelFrame(columns), names, ":")
         # A coefficient compares the levels in its label with the baseline, so no other level bears on it.
         elsewhere = np.zeros(len(y), dtype=bool)
         for codes, labels in (columns[name] for name in names):
             named = [k for k, each in enumerate(labels) if f"[T.{each}]" in label or f"[{each}]" in label]
             elsewhere |= ~np.isin(codes, [0, *(named or [1])])
-        for fault, rows in faults.items():
+        for extreme, rows in extremes.items():
             if len(found := np.flatnonzero(np.bincount(index, elsewhere | ~rows) == 0)):
-                return f"Level '{levels[found[0]]}' of {':'.join(names)} has {fault}"
+                return f"Level '{levels[found[0]]}' of {':'.join(names)} has {extreme}"
     return None
 
 
 def separation_notice(data: CountData) -> list[str]:
-    """Whether some change of the fixed coefficients suits every row better (Konis 2007, a linear program)."""
+    """Warn of complete separation in a binomial model, which a linear program finds (Konis 2007)."""
     design = data.design
     if design.trials is None or len(design.coefs) == 1:
         return []
@@ -49,14 +53,18 @@ def separation_notice(data: CountData) -> list[str]:
     X = design.X / np.abs(design.X).max(axis=0)
     signed = np.unique(np.vstack([X[data.y > 0], -X[data.y < design.trials]]), axis=0)
     tried = signed[:: len(signed) // _MOST_ROWS + 1]
-    while (found := linprog(-signed.sum(axis=0), -tried, np.zeros(len(tried)), bounds=(-1, 1)).x) is not None:
-        margins = signed @ found
+    # The program starts with some of the rows, and takes in those that its solution violates.
+    while True:
+        direction = linprog(-signed.sum(axis=0), -tried, np.zeros(len(tried)), bounds=(-1, 1)).x
+        if direction is None:
+            return []
+        margins = signed @ direction
         if margins.min() > -1e-6:
             break
         tried = np.vstack([tried, signed[np.argsort(margins)[:100]]])
-    if found is None or margins.max() < 1e-4:
+    if margins.max() < 1e-4:
         return []
-    names = [f"b[{name}]" for name, size in zip(design.coefs, found, strict=True) if abs(size) > 1e-6]
+    names = [f"b[{name}]" for name, size in zip(design.coefs, direction, strict=True) if abs(size) > 1e-6]
     return [
         f"The data show complete separation: they bound {first_few(names)} on one side at most, so the prior "
         "decides how large the estimate is."

@@ -1,4 +1,4 @@
-"""Which draws there is room for, and how to keep a large parameter at only some of them."""
+"""A parameter that is too large for memory is left out of the trace, or kept at only some draws."""
 
 import math
 import warnings
@@ -19,7 +19,7 @@ _LEAST_DRAWS = 200
 
 
 class Storage:
-    """The plan for one fit. Past `most` numbers, row effects are left out, and a formula's effects thinned.
+    """This plans what one fit stores. Past `most` numbers, row effects go, and group effects are thinned.
 
     `sampling(model)` gives the model whose chains fill `thinned`, at one draw in `every`.
     """
@@ -33,21 +33,21 @@ class Storage:
         large = [parameter for parameter in model.parameters if sizes[parameter.name] > most]
         left_out = [p.name for p in large if "obs" in p.dims]
         # The log likelihood needs the effects of every draw.
-        few = [p.name for p in large if p.level == "lower" and takes_terms(model) and not log_likelihood]
-        self.keep = [name for name in sizes if name not in left_out + few]
-        room = max(_LEAST_DRAWS, most // max(1, sum(math.prod(shapes[name]) for name in few)))
-        self.every = max(2, math.ceil(int(mcmc.chains) * int(mcmc.draws) / room)) if few else 1
+        to_thin = [p.name for p in large if p.level == "lower" and takes_terms(model) and not log_likelihood]
+        self.keep = [name for name in sizes if name not in left_out + to_thin]
+        draws_that_fit = max(_LEAST_DRAWS, most // max(1, sum(math.prod(shapes[name]) for name in to_thin)))
+        self.every = max(2, math.ceil(int(mcmc.chains) * int(mcmc.draws) / draws_that_fit)) if to_thin else 1
         draws = int(mcmc.chains), math.ceil(mcmc.draws / self.every)
 
         total = sum(sizes[name] for name in self.keep) + log_likelihood * stored * design.rows
-        total += sum(math.prod(draws + shapes[name]) for name in few)
+        total += sum(math.prod(draws + shapes[name]) for name in to_thin)
         what = "The draws and log likelihood" if log_likelihood else "The stored draws"
         check_stored(total, what, "Keep fewer draws, and raise thin to run as long.")
-        self.thinned = {name: np.empty(draws + shapes[name]) for name in few}
-        for name in left_out + few:
+        self.thinned = {name: np.empty(draws + shapes[name]) for name in to_thin}
+        for name in left_out + to_thin:
             fate = (
                 f"kept at one draw in {self.every:,}, and left out of the convergence check: all of them"
-                if name in few
+                if name in to_thin
                 else "left out of the trace: with a value for each row they"
             )
             warnings.warn(
@@ -58,6 +58,7 @@ class Storage:
             )
 
     def sampling(self, model: Model, sampler: str) -> Model:
+        """Return the model with a sampler whose chains also fill `thinned`."""
         if not self.thinned:
             return model
 
@@ -75,29 +76,33 @@ class Storage:
 
 
 class _Thinning(Chain):
-    """A chain that also writes some parameters to `stores`, at one kept draw in `every`."""
+    """This chain also writes some parameters to `stores`, at one kept draw in `every`."""
 
     def __init__(self, chain: Chain, stores: dict[str, Floats], every: int):
         self.chain, self.stores, self.every, self.moves = chain, stores, every, chain.moves
-        self.warm, self.done = False, 0
+        self.warmed_up = False
+        self.done = 0
 
     def place(self, values: Values) -> None:
         self.chain.place(values)
 
     def adapt(self, draws: int, last: bool) -> None:
         self.chain.adapt(draws, last)
-        self.warm, self.sweeps_per_step = last, self.chain.sweeps_per_step
+        self.warmed_up = last
+        self.sweeps_per_step = self.chain.sweeps_per_step
 
     def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
-        if not self.warm:
+        if not self.warmed_up:
             self.chain.advance(thin, draws, acceptance)
             return
         begin = 0
         while begin < len(acceptance):
-            row, skipped = self.done // self.every, -self.done % self.every
+            row = self.done // self.every
+            skipped = -self.done % self.every  # This many draws come before the next that is stored.
             end = min(len(acceptance), begin + (skipped or 1))
             block = {name: kept[begin:end] for name, kept in draws.items()}
             if not skipped:
                 block |= {name: store[row : row + 1] for name, store in self.stores.items()}
             self.chain.advance(thin, block, acceptance[begin:end])
-            self.done, begin = self.done + end - begin, end
+            self.done += end - begin
+            begin = end

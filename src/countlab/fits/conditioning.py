@@ -1,4 +1,4 @@
-"""Carry a fit's draws over to some rows, whose groups the fit may or may not have seen."""
+"""A prediction conditions on the fitted effects of known groups, and draws or integrates out the rest."""
 
 from collections.abc import Collection
 from typing import Literal
@@ -13,30 +13,36 @@ from countlab.models.interface import Parameter
 from countlab.models.mixed.predictors import placed_terms
 
 Effects = Literal["fitted", "pooled", "typical"]
-"""Which effects to keep: all that were fitted, only those that several rows share, or none."""
+"""A prediction keeps these effects: all that were fitted, only those that several rows share, or none."""
 
 
-class Carrier:
-    """Effects along `obs` are always unknown. Give it the draws of `fitted.with_effects`."""
+class Conditioning:
+    """This says which fitted effects the predictions for a design's rows are conditional on.
+
+    The other effects are unknown: those of new groups, those that are not kept, and all those along `obs`.
+    The methods take the draws of `fitted.with_effects`.
+    """
 
     def __init__(
         self, fitted: Fitted, design: Design, effects: Effects = "fitted", without: Collection[str] = ()
     ):
         """`without` names tiers, or group terms by their first label, whose fitted effects are not kept."""
-        self.model, self.design, self.typical = fitted.model, design, effects == "typical"
+        self.model = fitted.model
+        self.design = design
+        self.typical = effects == "typical"
         self.shapes = {parameter.name: parameter.shape(design) for parameter in self.model.parameters}
         if self.typical and not self.integrates:
             raise InputError(f"Model '{self.model.name}' has no typical group, since it gives no `centres`.")
         self.positions = _positions(fitted.data.design, design)
         for prefix, part in design.parts.items():
             for placed in placed_terms(part):
-                term, positions = placed.term, self.positions[f"{prefix}effect"][placed.u]
+                term = placed.term
+                positions = self.positions[f"{prefix}effect"][placed.u]
                 if prefix + term.labels[0] in without:
                     positions[:] = -1
                 elif effects == "pooled" and not term.serial:
-                    positions[
-                        np.tile(np.bincount(term.index, minlength=len(term.levels)) == 1, len(term.coefs))
-                    ] = -1
+                    has_one_row = np.bincount(term.index, minlength=len(term.levels)) == 1
+                    positions[np.tile(has_one_row, len(term.coefs))] = -1
         for tier in self.positions.keys() & set(without):
             self.positions[tier][:] = -1
         if self.typical:
@@ -45,11 +51,11 @@ class Carrier:
 
     @property
     def integrates(self) -> bool:
-        """Whether the model's `expected_counts` can take `known` values."""
+        """Say whether the model's `expected_counts` can integrate out the effects that are NaN."""
         return all(p.name in self.model.centres for p in self.model.parameters if p.level == "lower")
 
     def new_rows(self) -> dict[str, Ints]:
-        """For each grouping, which rows are in a level without a fitted effect."""
+        """Return, for each grouping, a mask of the rows whose level has no fitted effect."""
         design = self.design
         found: dict[str, Ints] = {
             dim: self.positions[dim][getattr(design, dim)] < 0
@@ -62,10 +68,10 @@ class Carrier:
         return found
 
     def known(self, draw: Values, rng: Generator | None = None) -> Values:
-        """The draw with NaN for each unknown effect.
+        """Return the draw in the order of the design's units, with NaN for each unknown effect.
 
-        The model says nothing of how a `shared` parameter differs between units, and its prior may have
-        no mean. So a new unit gets the fitted units' average, or with `rng` one of them.
+        The model says nothing of how a `shared` parameter differs between units, and its prior may have no
+        mean. So a new unit gets the fitted units' average, or with `rng` one of them.
         """
         values = {}
         for parameter in self.model.parameters:
@@ -86,11 +92,11 @@ class Carrier:
         return values
 
     def drawn(self, draw: Values, rng: Generator) -> Values:
-        """The draw with each unknown effect drawn from its population."""
+        """Return the draw with each unknown effect drawn from its population."""
         return self.model.draw_effects(self.known(draw, None if self.typical else rng), self.design, rng)
 
     def expected(self, draw: Values, rng: Generator) -> Floats:
-        """Each row's mean count, with unknown effects integrated out if the model can, and else drawn."""
+        """Return each row's mean count. Unknown effects are integrated out if possible, or else drawn."""
         if self.model.expected_counts is None:
             return np.asarray(self.model.draw_counts(self.drawn(draw, rng), self.design, rng), dtype=float)
         return self.model.expected_counts(
@@ -100,6 +106,7 @@ class Carrier:
     def _stand_in(
         self, parameter: Parameter, units: Floats, count: int, draw: Values, rng: Generator | None
     ) -> Floats | float:
+        """Return the values that `count` new units take, given the values of the fitted `units`."""
         if parameter.level != "lower":
             if rng:
                 return units[rng.integers(len(units), size=count)]
@@ -115,7 +122,7 @@ class Carrier:
 
 
 def _positions(fitted: Design, design: Design) -> dict[str, Ints]:
-    """For each dimension of units, where each of the design's stands in the fit, or -1 for a new one."""
+    """Return, for each dimension of units, each unit's position in the fit, or -1 for a new unit."""
     positions = {}
     for dim in ("group", "subgroup", *(f"{prefix}effect" for prefix in design.parts)):
         if labels := design.coords.get(dim):
