@@ -161,3 +161,8 @@ def test_a_formula_models_slopes_do_not_depend_on_the_unit_of_its_exposure():
     )
     hours.loc["b[Intercept]", "mean"] += np.log(24)
     assert_same(days, hours)
+
+
+def test_quasipoisson_is_led_to_the_estimator():
+    with pytest.raises(countlab.InputError, match="estimator='quasi'"):
+        countlab.fit("quasipoisson", {"y": [1]}, "y ~ 1", seed=1)

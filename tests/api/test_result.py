@@ -152,3 +152,26 @@ def test_a_users_model_is_summarised_without_its_code_and_predicts_with_it(tmp_p
         countlab.load(path).predict()
     assert countlab.load(path, model=model).predict()["mean"].tolist() == pytest.approx([3] * 3, abs=0.15)
     assert "passes its predictive checks" in fit.report()
+
+
+def test_no_mean_that_does_not_exist_is_shown():
+    found = countlab.fit("negbinomial", DATA / "faults" / "doses.csv", "y ~ dose + (1 | site)", seed=1)
+    assert found.summary().loc["alpha", ["mean", "sd"]].isna().all()
+    assert "no more variable than Poisson counts" in str(found)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_rows_keep_their_labels(tmp_path):
+    table = pd.DataFrame({"y": [1, 2, 9, 4, 5], "x": [np.nan, 1, 5, 2, 3]}, index=list("abcde"))
+    countlab.fit("poisson", table, "y ~ x", seed=1, drop_missing=True).save(tmp_path / "fit.nc")
+    found = countlab.load(tmp_path / "fit.nc")
+    for labels in (found.residuals().index, found.predict().index, found.trace["observed_data/obs"].values):
+        assert list(labels) == list("bcde")
+
+
+def test_arviz_finds_what_its_checks_need():
+    found = countlab.fit("poisson", DATA / "faults" / "doses.csv", "y ~ dose + (1 | site)", seed=1, draws=200)
+    tree = found.to_arviz(log_likelihood=True, posterior_predictive=True)
+    assert tree["posterior_predictive"]["y"].shape == tree["log_likelihood"]["y"].shape
+    assert not tree["sample_stats"]["diverging"].any()
+    assert np.isfinite(tree["log_prior"]["b_sd"]).all()

@@ -1,18 +1,24 @@
 """The commands that start from a model or a fit: init, simulate and models."""
 
 import io
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import countlab
 from countlab.io.yaml_file import read_yaml
 from countlab.models.registry import BUILT_IN, get_model
-from countlab.study.definition.resolve import read_study
+from countlab.study.definition.resolve import read_study, resolve_document
+from countlab.study.keys import grid
 from countlab.study.keys.settings import Study
 from countlab.study.sources.design import plan_design
+from countlab.study.sources.source import open_source
+from tests.references import DATA
 
 TRACE = Path(__file__).parent.parent / "data" / "format1" / "trace.nc"
 
@@ -118,3 +124,87 @@ def test_models_lists_every_parameter_and_prior(command):
 
 def test_version(command):
     assert command("--version") == (0, f"countlab {countlab.__version__}\n", "")
+
+
+def source_at(path, **values):
+    """The data sets of a study file without its search, with some dotted keys changed."""
+    document = grid.apply(read_yaml(path), values)
+    document.pop("solve", None)
+    (scenario,) = resolve_document("study", document, Path(path).absolute().parent).scenarios.values()
+    return open_source(scenario, Path(path).absolute().parent)
+
+
+def test_a_failed_check_follows_a_pilot_into_its_study(command):
+    _, printed, _ = command(
+        "fit",
+        "poisson",
+        DATA / "faults" / "overdispersed.csv",
+        "--formula",
+        "y ~ treated + (1 | site)",
+        "-o",
+        "fit.nc",
+        "--seed",
+        1,
+    )
+    told = command("init", "--from", "fit.nc")[2]
+    for text in (printed, told, Path("study.yaml").read_text(), *read_study("study.yaml").cautions):
+        assert "negbinomial" in text
+    assert "residual" not in str(
+        countlab.fit("negbinomial", DATA / "faults" / "overdispersed.csv", "y ~ treated + (1 | site)", seed=1)
+    )
+
+
+NAMES = st.sampled_from(["x", "+N", "=x", "site.id", "a b", "2nd", "größe", "on", "#", "x: y", "-"])
+
+
+TERMS = [
+    "{x}",
+    "poly({x}, 2)",
+    "scale({x})",
+    "year",
+    "day",
+    "{x} + offset(log(hours))",
+    "kind * {x}",
+    "ns({x}, 2)",
+]
+
+
+@settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(NAMES, min_size=2, max_size=2, unique=True),
+    st.sampled_from(TERMS),
+    st.sampled_from(["poisson", "negbinomial", "zero_inflated_poisson", "hurdle_negbinomial1"]),
+    st.sampled_from(["posterior", "ml"]),
+)
+def test_the_study_from_any_pilot_predicts_as_its_fit_does(command, names, term, model, estimator):
+    rng, (x, site) = np.random.default_rng(1), names
+    table = pd.DataFrame({site: np.repeat(range(6), 20), x: rng.normal(50, 5, 120), "kind": ["=a", "b"] * 60})
+    table = table.assign(year=2010 + table.index % 7, hours=rng.uniform(1, 3, 120))
+    table["day"] = pd.Timestamp("2021-05-03") + pd.to_timedelta(table.index % 30, "D")
+    mean = np.exp(
+        1.5 + 0.04 * (table[x] - 50) + 0.1 * (table["year"] - 2013) + rng.normal(0, 0.4, 6)[table[site]]
+    )
+    table["y"] = rng.negative_binomial(4, 4 / (4 + mean)) * (rng.random(120) < 0.8)
+    zero = {"zero": "~ year"} if "_" in model else {}
+    with warnings.catch_warnings(action="ignore"):
+        pilot = countlab.fit(
+            model,
+            table,
+            f"y ~ {term.format(x=f'`{x}`')} + (1 | `{site}`)",
+            seed=1,
+            estimator=estimator,
+            draws=200,
+            **zero,
+        )
+        pilot.save("fit.nc")
+        assert command("init", "--from", "fit.nc", "-o", "study.yaml")[0] == 0
+        (search,) = read_study("study.yaml").searches.values()
+        assert search["key"] == f"design.factors.{site}"
+        for size in (6, 60):
+            data, truth = source_at("study.yaml", **{search["key"]: size}).draw(0)
+            for prefix, part in data.design.parts.items():
+                fitted = (
+                    pilot.trace[f"constant_data/{prefix}X"].values @ pilot.summary(f"{prefix}b").iloc[:, 0]
+                )
+                found = np.sort(part.X @ truth[f"{prefix}b"])
+                np.testing.assert_allclose(found, np.sort(np.repeat(fitted, size // 6)), atol=0.01)

@@ -139,3 +139,49 @@ def test_the_command_prints_them_and_checks_the_column_first(capsys):
     )
     assert float(lines[-1].split()[2]) == pytest.approx(table[1] / table[0], rel=0.01)
     assert run("treatd")[:2] == (2, "")
+
+
+def test_cages_that_are_numbered_anew_in_each_arm_show_no_effect():
+    row = (
+        countlab.fit("poisson", DATA / "faults" / "cages.csv", "y ~ trt + (1 | trt:cage)", seed=1)
+        .contrasts("trt")
+        .iloc[0]
+    )
+    assert row[["ratio", "ratio_lower", "ratio_upper"]].tolist() == pytest.approx([0.94, 0.33, 2.6], rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("term", ["(1 | trt:block)", "(1 | block/trt)", "(trt | block)"])
+def test_contrasts_keep_their_level_where_a_group_term_reads_the_column(term):
+    design, missed = {"factors": {"trt": ["control", "drug"], "block": 5}, "observations": 10}, 0
+    for seed in range(200):
+        truth = {"b": [2, 0], "sigma": [0.5]}
+        table, _ = countlab.simulate("poisson", design, truth, formula="y ~ trt + (1 | trt:block)", seed=seed)
+        row = (
+            countlab.fit("poisson", table, f"y ~ trt + {term}", seed=1, chains=2, draws=300, check=False)
+            .contrasts("trt")
+            .iloc[0]
+        )
+        missed += not row["ratio_lower"] < 1 < row["ratio_upper"]
+    print(f"{term}: {missed} of 200")
+    assert missed <= 16
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("habitat", ["habitat", "C(habitat, ref='moor')"])
+def test_what_an_empty_cell_leaves_unknown_is_left_empty(habitat):
+    with pytest.warns(countlab.CountlabWarning, match="no rows in which habitat is '.*' and season is '.*'"):
+        assert (
+            countlab.fit("poisson", DATA / "faults" / "empty_cell.csv", f"y ~ {habitat} * season", seed=1)
+            .contrasts("season")["ratio"]
+            .isna()
+            .all()
+        )
+
+
+@pytest.mark.filterwarnings("ignore::countlab.CountlabWarning")
+def test_means_over_dates_are_dates():
+    found = countlab.fit(
+        "poisson", {"y": [1, 2, 3, 4], "day": ["2021-05-01", "2021-05-05"] * 2}, "y ~ day", seed=1
+    )
+    assert found.means("day", at=["2021-05-03"])["day"].item() == pd.Timestamp("2021-05-03")

@@ -121,3 +121,13 @@ def test_the_effects_of_single_rows_are_integrated_out_or_drawn_afresh(survey):
     # With its own effect, a row's fitted value would follow its count.
     assert fit.residuals()["fitted"].groupby(table.site).nunique().max() == 1
     assert fit.predict()["mean"].corr(table.y) > 0.9
+
+
+@pytest.mark.parametrize(("fitted", "new"), [(["1", "3"], [False, False]), (["1.10", "1.1"], [True, True])])
+def test_a_site_written_as_a_float_is_that_site(fitted, new, tmp_path):
+    found = countlab.fit(
+        "poisson", {"y": [1, 2, 7, 9], "site": sorted(fitted * 2)}, "y ~ (1 | site)", seed=1, check=False
+    )
+    (tmp_path / "new.csv").write_text("site,other\n1.0,a\n3.0,a\n")
+    assert found.predict(tmp_path / "new.csv")["new_site"].tolist() == new
+    assert len(found.effects("site")) == 2

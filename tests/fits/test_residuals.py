@@ -4,6 +4,7 @@ from scipy import stats
 
 import countlab
 from countlab.models.registry import get_model
+from tests.references import DATA
 
 FAULTS = {
     "none": (lambda x, rng: rng.poisson(np.exp(1.55 + 0.3 * x)), ""),
@@ -84,3 +85,18 @@ def test_a_covariate_that_the_zero_part_lacks_is_named():
     y = rng.poisson(5, 400) * (rng.random(400) < np.where(kind == "a", 0.3, 0.9))
     fit = countlab.fit("hurdle_poisson", {"y": y, "kind": kind}, "y ~ kind", draws=50, seed=1, check=False)
     assert "Try zero='~ kind'" in fit.residual_checks().loc["trend in kind", "advice"]
+
+
+def test_zeros_that_depend_on_effort_get_the_advice_that_clears_the_alarm():
+    checks = countlab.fit(
+        "hurdle_poisson", DATA / "faults" / "effort.csv", "y ~ x + offset(log(effort))", seed=1
+    ).residual_checks()
+    assert "zero='~ log(effort)'" in checks.query("alarm")["advice"].iloc[0]
+    mended = countlab.fit(
+        "hurdle_poisson",
+        DATA / "faults" / "effort.csv",
+        "y ~ x + offset(log(effort))",
+        seed=1,
+        zero="~ log(effort)",
+    )
+    assert not mended.residual_checks()["alarm"].any()

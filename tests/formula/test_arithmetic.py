@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import countlab
 from countlab import InputError
 from countlab.formula.columns import ModelFrame
 from countlab.study.sources.expressions import DesignExpression
@@ -103,3 +104,20 @@ def test_no_text_is_run_as_code(tmp_path):
         with pytest.raises(InputError):
             value_of(text)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("right", "columns", "expected"),
+    [
+        ("sin(2 * pi * t / 4)", {}, [1, 0, -1, 0]),
+        ("I(pi * t)", {"pi": [2] * 4}, [2, 4, 6, 8]),
+        ("0 + Intercept", {}, [1] * 4),
+        ("scale(t, scale = FALSE)", {}, [-1.5, -0.5, 0.5, 1.5]),
+        ("log(t, 2)", {}, np.log2([1, 2, 3, 4])),
+    ],
+)
+def test_rs_spellings_are_read(right, columns, expected):
+    found = countlab.fit(
+        "poisson", {"y": [1, 2, 3, 4], "t": [1, 2, 3, 4]} | columns, f"y ~ {right}", seed=1, estimator="ml"
+    )
+    np.testing.assert_allclose(found.trace["constant_data/X"][:, -1], expected, atol=1e-12)

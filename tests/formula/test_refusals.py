@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import countlab
 from countlab import InputError
 from countlab.formula import group_terms
 from countlab.formula.recipe import make_design
@@ -149,3 +150,10 @@ def test_any_formula_gives_a_finite_design_or_a_message(pieces):
     with contextlib.suppress(InputError):
         design = read("n ~ " + "".join(pieces), **ZIP)[0].design
         assert all(np.isfinite(part.X).all() for part in design.parts.values())
+
+
+def test_a_column_that_is_constant_but_for_rounding_is_refused():
+    with pytest.raises(countlab.InputError, match="constant"):
+        countlab.fit(
+            "poisson", {"y": [1, 2, 3, 4], "z": [0.1 + 0.2, 0.3, 0.3, 0.1 * 3]}, "y ~ scale(z)", seed=1
+        )

@@ -6,12 +6,16 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import countlab
 from countlab import CountlabWarning, InputError
 from countlab.formula.reading import read_data
 from countlab.io import tables, workbook
 from countlab.models.registry import get_model
+from tests.references import DATA
 
 ROWS = [
     ["count", "water depth", "site", "note"],
@@ -185,3 +189,43 @@ def test_rdatasets_by_name():
     assert np.sum(tables.read_table("MASS::epil")["y"]) == 1948
     with pytest.raises(InputError, match="Did you mean 'epil'"):
         tables.read_table("MASS::epill")
+
+
+@pytest.mark.parametrize("name", ["survey.dta", "survey.sav", "survey.rds", "survey.RData", "labelled.rds"])
+def test_other_programs_files_keep_their_labels_and_missing_codes(name):
+    """make.R wrote them: the labels low, mid and high have the codes 1 to 3, and one dose is missing."""
+    pytest.importorskip("rdata" if name.endswith(("rds", "RData")) else "pyreadstat")
+    with pytest.warns(countlab.CountlabWarning, match="Dropped 1 of 7 rows"):
+        found = countlab.fit(
+            "poisson", DATA / "programs" / name, "y ~ dose", estimator="ml", drop_missing=True
+        )
+    means = found.means("dose")
+    assert means["dose"].tolist() == ["low", "mid", "high"]
+    assert means["mean"].tolist() == pytest.approx([1.5, 3.5, 5.5])
+
+
+def test_rs_na_is_a_label_with_a_warning_unless_it_is_named():
+    arguments = "poisson", DATA / "faults" / "written_by_r.csv", "y ~ 1 + (1 | site)"
+    with pytest.warns(CountlabWarning, match="--missing NA"):
+        assert len(countlab.fit(*arguments, seed=1).effects()) == 7
+    with pytest.warns(CountlabWarning, match="Dropped"):
+        found = countlab.fit(*arguments, seed=1, missing="NA", drop_missing=True)
+    assert len(found.effects()) == 6
+
+
+def test_a_number_can_stand_for_a_missing_value():
+    with pytest.raises(countlab.InputError, match="missing: 'x' in row 1"):
+        countlab.fit("poisson", {"y": [1, 2, 3], "x": [1, -999.0, 2]}, "y ~ x", seed=1, missing=-999)
+
+
+@pytest.mark.filterwarnings("ignore::countlab.CountlabWarning")
+def test_a_polars_categorical_and_a_coloured_time_are_read(tmp_path):
+    kind = pa.DictionaryArray.from_arrays(pa.array([0, 1, 0, 1], pa.uint32()), ["a", "b"])
+    pq.write_table(pa.table({"y": [1, 2, 3, 4], "x": kind}), tmp_path / "table.parquet")
+    book = openpyxl.Workbook()
+    for row in (["y", "x"], [1, 0.25], [2, 0.5], [3, 0.25], [4, 0.5]):
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 2).number_format = "[Red]h:mm"
+    book.save(tmp_path / "table.xlsx")
+    for name, values in (("table.parquet", ["a", "b"]), ("table.xlsx", [6, 12])):
+        assert countlab.fit("poisson", tmp_path / name, "y ~ x", seed=1).means("x")["x"].tolist() == values

@@ -6,8 +6,11 @@ import re
 import pandas as pd
 import pytest
 import yaml
+from scipy import stats
 
+from countlab.io.yaml_file import read_yaml
 from countlab.report.study import write_study_report
+from tests.references import DATA
 from tests.studies import TINY, run_here
 
 STUDY = """
@@ -94,3 +97,27 @@ def test_labels_stay_whole_and_in_the_models_order(report):
     )
     assert set(pooled["parameter"]) == {"u[x|site]"}
     assert all(label in text for label in [*labels, "u[1|site]"])
+
+
+def test_a_dispersion_without_a_mean_is_measured_by_its_median(tmp_path):
+    results = run_here(tmp_path, **read_yaml(DATA / "faults" / "weak_dispersion.yaml"))[0]
+    rows = results.estimates.query("parameter == 'alpha'")
+    assert (rows["mean"] == rows["median"]).all() and rows["sd"].isna().all()
+    assert results.performance.query("parameter == 'alpha' and measure == 'rmse'")["estimate"].item() < 20
+    write_study_report(results.folder, tmp_path / "report")
+    assert "alpha is measured by the posterior median" in (tmp_path / "report" / "index.html").read_text(
+        encoding="utf-8"
+    )
+
+
+def test_no_share_is_shown_as_certain(tmp_path):
+    study = {"model": "poisson", "formula": "y ~ x", "truth": {"b": [3, 1]}}
+    results = run_here(tmp_path, **study, design={"observations": 40, "covariates": {"x": "normal"}})[0]
+    write_study_report(results.folder, tmp_path / "report")
+    table = (tmp_path / "report" / "tables" / "power.md").read_text(encoding="utf-8")
+    heads, _, row = [line.strip("| ").split(" | ") for line in table.splitlines() if line.startswith("|")]
+    cells = dict(zip(heads, row, strict=True))
+    # All six replicates find the effect, and none has the wrong sign.
+    for head, successes in (("Power, %", 6), ("Wrong sign, %", 0)):
+        low, high = stats.binomtest(successes, 6).proportion_ci(method="wilson")
+        assert cells[head] == f"{100 * successes / 6:.0f} ({100 * low:.0f} to {100 * high:.0f})"

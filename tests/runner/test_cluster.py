@@ -126,3 +126,11 @@ def test_a_search_with_a_comma_in_its_name_gives_a_local_runs_answer(tmp_path):
     assert finished.returncode == 0, finished.stderr
     studies.run_here(tmp_path / "local", **changes)
     assert (tmp_path / table).read_bytes() == (tmp_path / "local" / table).read_bytes()
+
+
+def test_a_nodes_failure_is_named_as_such(tmp_path):
+    output = (
+        "Error in rule fit:\n    message: SLURM-job '7' failed due to a node failure, SLURM status is: "
+        "'NODE_FAIL'.\n    log: a.log (check log file(s) for error details)\n"
+    )
+    assert "its node failed" in str(explain(output, 1, tmp_path))

@@ -9,6 +9,7 @@ import sys
 import psutil
 import pytest
 
+import countlab
 from tests import studies
 from tests.faults.kills import kill_and_resume
 from tests.studies import TABLES, batch_files, estimates
@@ -130,3 +131,23 @@ def test_fit_jobs_and_the_snakefile_import_nothing_heavy():
     assert not heavy & imported("countlab.cli.jobs, countlab.runner.jobs, countlab.models.ztp")
     assert not (heavy - {"pydantic"}) & imported("countlab.runner.prepare")
     assert not {"numba", *heavy} & imported("countlab.runner.workspace")
+
+
+def test_damaged_tables_and_pages_are_noticed_and_made_again(tmp_path):
+    path = studies.write_study(tmp_path)
+    assert studies.run(path, tmp_path).returncode == 0
+    files = [
+        tmp_path / name
+        for name in (
+            "results/study/estimates.csv",
+            "results/study/performance.csv",
+            "reports/study/index.html",
+        )
+    ]
+    whole = [file.read_bytes() for file in files[:2]]
+    for file, kept in zip(files, (300, 0, 0), strict=True):
+        file.write_bytes(file.read_bytes()[:kept])
+    with pytest.raises(countlab.InputError, match="damaged"):
+        _ = countlab.load_study(tmp_path / "results" / "study").estimates
+    assert studies.run(path, tmp_path).returncode == 0
+    assert [file.read_bytes() for file in files[:2]] == whole and files[2].stat().st_size

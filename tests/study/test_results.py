@@ -149,3 +149,8 @@ def test_a_table_that_is_due_and_absent_is_an_error(tmp_path):
         assert countlab.load_study(folder).calibration.empty
         with pytest.raises(countlab.InputError, match=r"comparisons.csv is missing. Run the study again"):
             _ = countlab.load_study(folder).comparisons
+
+
+def test_a_study_may_choose_the_median_for_all(tmp_path):
+    rows = run_here(tmp_path, estimate="median")[0].estimates
+    assert (rows["mean"] == rows["median"]).all() and rows["sd"].notna().all()

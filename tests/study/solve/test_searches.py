@@ -175,3 +175,12 @@ def test_a_mistake_is_named_before_any_work(tmp_path, solve, changes, message):
     with pytest.raises(InputError) as caught:
         read_study(write_study(tmp_path, **keys))
     assert message in str(caught.value)
+
+
+def test_a_curve_that_contradicts_its_fits_is_no_answer(tmp_path):
+    (tmp_path / "odd.py").write_text(
+        "def fit(data, rng):\n    return {'test[odd]': {'p_value': float(not 50 < len(data) < 250)}}\n"
+    )
+    solve = {"vary": "design.observations", "between": [10, 1000], "parameter": "test[odd]", "power": 0.8}
+    results = run_here(tmp_path, replicates=300, methods={"odd": {"function": "odd.py:fit"}}, solve=solve)[0]
+    assert "contradicts the fits at" in answers(results)[0].text

@@ -8,7 +8,7 @@ from countlab.study.definition.resolve import read_study
 from countlab.study.solve.searches import size_step
 from countlab.study.sources.source import open_source
 from tests.formula_studies import TREATED, TRIAL, trial
-from tests.studies import write_study
+from tests.studies import TINY, write_study
 
 
 def simulate(seed=1, **changes):
@@ -121,3 +121,16 @@ SLOPES = {
 def test_bad_input_names_its_key(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
         read_study(write_study(tmp_path, **trial(**changes)))
+
+
+def test_a_share_of_missing_rows_is_led_to_keep(tmp_path):
+    with pytest.raises(countlab.InputError, match="keep"):
+        read_study(write_study(tmp_path, design=TINY["design"] | {"missing": 0.2}))
+
+
+def test_too_many_groups_are_refused_before_any_row_is_made(monkeypatch):
+    monkeypatch.setattr("countlab.study.sources.design._crossed", None)
+    with pytest.raises(countlab.InputError, match="1,000,001 effects"):
+        countlab.simulate(
+            "poisson", {"factors": {"site": 1_000_001}}, {"b": [1], "sigma": [1]}, formula="y ~ (1 | site)"
+        )

@@ -10,6 +10,7 @@ from countlab.study.definition.resolve import read_study
 from countlab.study.sources.resizing import choose_levels
 from countlab.study.sources.source import open_source
 from tests.formula_studies import TREATED
+from tests.studies import write_study
 
 FAULTS = Path(__file__).parents[2] / "data" / "faults"
 
@@ -75,3 +76,26 @@ def test_a_missing_column_names_the_key_that_asks_for_it(resized):
         resized(factors={"sight": 3})
     with pytest.raises(InputError, match="formula: There is no column 'dose'"):
         resized("y ~ dose")
+
+
+@pytest.mark.parametrize("term", ["poly(dose, 2)", "scale(dose)", "center(dose)", "ns(dose, 2)"])
+def test_a_true_coefficient_is_the_same_effect_at_every_size(term, tmp_path):
+    truth = {"b": [1, 0.5, 0.2][: 2 + ("2" in term)]}
+    design = {"factors": {"dose": 4, "site": 3}}
+    path = write_study(
+        tmp_path,
+        model="poisson",
+        formula=f"y ~ {term}",
+        design=design,
+        truth=truth,
+        grid={"design.factors.site": [3, 30], "design.factors.dose": [4, 6]},
+    )
+    rows = [open_source(each, tmp_path).layout for each in read_study(path).scenarios.values()]
+    for layout in rows:
+        np.testing.assert_allclose(layout.X[layout.columns["dose"] == 2][0], rows[0].X[3])
+
+
+def test_a_longer_stepped_wedge_stays_treated(tmp_path):
+    design = {"data": str(FAULTS / "wedge.csv"), "factors": {"period": 10}}
+    table, _ = countlab.simulate("poisson", design, {"b": [1, 0, 0]}, formula="y ~ treated + period", seed=1)
+    assert table.query("period >= 5")["treated"].all() and table["period"].max() == 10
