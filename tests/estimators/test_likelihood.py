@@ -59,15 +59,20 @@ def test_without_groups_the_errors_are_those_of_scipys_likelihood():
     def cost(theta):
         return -stats.nbinom.logpmf(y, theta[2], 1 / (1 + np.exp(theta[0] + theta[1] * x) / theta[2])).sum()
 
-    top = optimize.minimize(cost, [1, 0, 1], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-10})
+    optimum = optimize.minimize(
+        cost, [1, 0, 1], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-10}
+    )
     steps = 1e-3 * np.eye(3)
     curvature = [
-        [sum(a * b * cost(top.x + a * one + b * other) for a in (-1, 1) for b in (-1, 1)) for one in steps]
+        [
+            sum(a * b * cost(optimum.x + a * one + b * other) for a in (-1, 1) for b in (-1, 1))
+            for one in steps
+        ]
         for other in steps
     ]
     fit = ml("negbinomial", {"y": y, "x": x}, "y ~ x")
-    assert (fit.loglik, fit.bic) == pytest.approx((-top.fun, 2 * top.fun + 3 * np.log(200)))
-    np.testing.assert_allclose(fit.summary()["estimate"], top.x, rtol=1e-5)
+    assert (fit.loglik, fit.bic) == pytest.approx((-optimum.fun, 2 * optimum.fun + 3 * np.log(200)))
+    np.testing.assert_allclose(fit.summary()["estimate"], optimum.x, rtol=1e-5)
     np.testing.assert_allclose(fit.summary()["se"] ** 2, np.diag(np.linalg.inv(curvature)) * 4e-6, rtol=1e-3)
 
 
@@ -98,45 +103,45 @@ def test_raw_years_change_nothing_but_the_intercept():
 
 
 @pytest.mark.filterwarnings("ignore::countlab.CountlabWarning")
-def test_awkward_data_sets_reach_a_top():
+def test_awkward_data_sets_reach_a_maximum():
     fits = [countlab.fit(**awkward(number)[1], estimator="ml") for number in range(len(MODELS) * len(KINDS))]
     assert all(np.isfinite(fit.loglik) for fit in fits)
     assert sum("did not reach" in fit.verdict for fit in fits) == 0
 
 
-def test_a_search_that_ends_on_a_pole_reports_no_top():
+def test_a_search_that_ends_on_a_pole_reports_no_maximum():
     with pytest.warns(countlab.ConvergenceWarning, match="did not reach"):
         assert np.isfinite(countlab.fit(**awkward(5801)[1], estimator="ml").loglik)
 
 
 @pytest.mark.parametrize("name", ["poisson", "zero_inflated_negbinomial", "hurdle_negbinomial1"])
-def test_a_start_from_a_few_of_many_rows_is_near_the_top_and_leads_to_it(name):
+def test_a_start_from_a_few_of_many_rows_is_near_the_optimum_and_leads_to_it(name):
     model, data, _ = Case(
         name, "y ~ x + (1 | site)", 60_000, {"site": 10}, get_model(name).example_truth
     ).build()
     solver = MaximumLikelihood(model.family, data)
-    problem, top = solver.problem, solver.top
+    problem, optimum = solver.problem, solver.optimum
     start = maximise(problem.thinned)
     assert (
-        np.abs(top.axes @ (start.theta - top.theta) * top.curvatures**0.5).max() < 16
+        np.abs(optimum.axes @ (start.theta - optimum.theta) * optimum.curvatures**0.5).max() < 16
     )  # 4 errors of its own
-    np.testing.assert_allclose(start.curvatures, top.curvatures, rtol=0.5)
+    np.testing.assert_allclose(start.curvatures, optimum.curvatures, rtol=0.5)
     problem.thinned = None
-    assert maximise(problem).value == pytest.approx(top.value, abs=1e-6)
+    assert maximise(problem).value == pytest.approx(optimum.value, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["poisson", "zero_inflated_negbinomial", "hurdle_negbinomial1"])
-def test_rows_thinned_twice_stand_for_all_and_lead_to_the_same_top(name, monkeypatch):
+def test_rows_thinned_twice_stand_for_all_and_lead_to_the_same_optimum(name, monkeypatch):
     model, data, _ = Case(
         name, "y ~ x + (1 | site)", 60_000, {"site": 10}, get_model(name).example_truth
     ).build()
-    once = MaximumLikelihood(model.family, data).top
+    once = MaximumLikelihood(model.family, data).optimum
     monkeypatch.setattr("countlab.estimators.problem._MANY_ROWS", 1000)
     monkeypatch.setattr("countlab.estimators.problem._ROWS_AN_EFFECT", 16)
     solver = MaximumLikelihood(model.family, data)
     whole, few = solver.problem.likelihood, solver.problem.thinned.thinned.likelihood
     assert few.parts[0].copies.sum() == pytest.approx(whole.parts[0].copies.sum(), rel=0.3)
-    assert solver.top.value == pytest.approx(once.value, abs=1e-6)
+    assert solver.optimum.value == pytest.approx(once.value, abs=1e-6)
 
 
 TILED = [
@@ -172,7 +177,9 @@ def test_a_bootstraps_other_counts_give_the_fit_of_a_new_problem():
     model, data, _ = Case("negbinomial", "y ~ C(habitat) + (1 | site)", 80, {"site": 5}, TRUTH).build()
     solver, other = MaximumLikelihood(model.family, data), CountData(data.y[::-1].copy(), data.design)
     solver.problem.take(other.y)
-    assert maximise(solver.problem).value == pytest.approx(MaximumLikelihood(model.family, other).top.value)
+    assert maximise(solver.problem).value == pytest.approx(
+        MaximumLikelihood(model.family, other).optimum.value
+    )
 
 
 @pytest.mark.parametrize("estimator", ["ml", "posterior"])

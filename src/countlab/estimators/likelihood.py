@@ -7,34 +7,30 @@ from functools import lru_cache
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import DISPERSION, ZERO, CountData, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, CountData, Floats, Ints
 from countlab.errors import InputError
+from countlab.estimators.conditional import joint_directions
 from countlab.estimators.estimate import CORRELATION, REAL, SD, Directions, Estimate, TermColumns
-from countlab.estimators.laplace.ascent import FLAT, NUDGE, run_rounds
-from countlab.estimators.laplace.climbing import THETA, correlate
-from countlab.estimators.laplace.state import adjoint_of
+from countlab.estimators.laplace.optimiser import FLAT
 from countlab.estimators.problem import Problem
-from countlab.estimators.search import Top, ascend, maximise
+from countlab.estimators.search import Optimum, maximise, maximise_from
 from countlab.kernels.jit import entry
-from countlab.kernels.lanes import zeros
 from countlab.models.mixed.distributions import probability
 from countlab.models.mixed.family import Family
 from countlab.models.mixed.predictors import draw_effects
-from countlab.models.mixed.sparse.pattern import positions
 
 _STEP = 1e-6  # in standard errors
 _NO_LOSS, _SMALL = 1e-7, 0.02  # of log likelihood, and in theta: a scale within both of 0 is 0
-_MOST_NOISES = 400
 
 
 class MaximumLikelihood:
     def __init__(self, family: Family, data: CountData):
         self.family, self.data, self.problem = family, data, Problem(family, data)
-        self._smaller: dict[tuple[int, ...], Top] = {}
-        self.top = self._without([])
-        if not np.isfinite(self.top.value):
+        self._smaller: dict[tuple[int, ...], Optimum] = {}
+        self.optimum = self._without([])
+        if not np.isfinite(self.optimum.value):
             raise InputError("The likelihood cannot be worked out for these data. Look for extreme values.")
-        self.theta, self.root, flat = _settled(self.problem, self.top)
+        self.theta, self.root, flat = _settled(self.problem, self.optimum)
         self.estimate = self._estimate(flat)
 
     def _estimate(self, flat: Floats) -> Estimate:
@@ -58,9 +54,9 @@ class MaximumLikelihood:
             widths,
             moves[:count],
             moves[count:],
-            self.top.value + problem.log_constant(),
+            self.optimum.value + problem.log_constant(),
             problem.size,
-            stalled=not self.top.converged,
+            stalled=not self.optimum.converged,
         )
 
     def _space(self, columns: list[int]) -> Floats | None:
@@ -75,7 +71,7 @@ class MaximumLikelihood:
             .copy()
         )
 
-    def _without(self, columns: list[int]) -> Top:
+    def _without(self, columns: list[int]) -> Optimum:
         if (key := tuple(sorted(columns))) not in self._smaller:
             self._smaller[key] = maximise(self.problem, self._space(columns))
         return self._smaller[key]
@@ -97,40 +93,7 @@ class MaximumLikelihood:
         return gains
 
     def directions(self) -> Directions:
-        """The effects follow theta along their tangent, and have the covariance C Q^-1 C' about that."""
-        problem, theta, root, packed = self.problem, self.theta, self.root, self.problem.packed
-        if not problem.terms:
-            return Directions(len(root), lambda weights: problem.population(theta + weights @ root), {})
-        points, modes = np.zeros((6, problem.size)), np.empty((len(root) + 1, packed.length))
-        points[THETA], nudges = theta, np.vstack([NUDGE * root, 0 * theta])
-        run_rounds(packed, points, self.top.v.copy(), nudges, np.empty(0), 0, modes)
-        near = problem.effects(theta + nudges, modes)
-        used = np.concatenate([each.columns for each in problem.terms], axis=None)
-        noise = zeros((count := min(len(used), _MOST_NOISES), modes.shape[1]))
-        signs = np.random.default_rng(0).choice([-1, 1], (count, len(used))) if count < len(used) else 0
-        noise[:, used] = np.eye(count) if count == len(used) else signs / count**0.5
-        correlate(packed, noise)
-        about = problem.effects(theta[None], noise)
-        moves = {
-            name: np.vstack([(each[:-1] - each[-1]) / NUDGE, about[name]]) for name, each in near.items()
-        }
-        variances: dict[str, list[Floats]] = {}
-        for each in problem.terms:
-            block = -adjoint_of(packed)[positions(problem.pattern, each.columns[:, None], each.columns[None])]
-            C = each.root(theta[None])[0]
-            variances.setdefault(f"{each.prefix}u", []).append(
-                np.einsum("ij,jkl,ik->il", C, block, C).ravel()
-            )
-        sds = {
-            n: np.sqrt(np.concatenate(v) + np.square(moves[n][: len(root)]).sum(axis=0))
-            for n, v in variances.items()
-        }
-
-        def at(weights: Floats) -> Values:
-            effects = {name: near[name][-1] + weights @ each for name, each in moves.items()}
-            return problem.population(theta + weights[:, : len(root)] @ root) | effects
-
-        return Directions(len(root) + count, at, sds)
+        return joint_directions(self.problem, self.theta, self.root, self.optimum.v)
 
 
 class QuasiLikelihood(MaximumLikelihood):
@@ -202,20 +165,20 @@ def _judge(
             moves[row, k] *= not edge[k] if row < count else unbounded[k]
 
 
-def _settled(problem: Problem, top: Top) -> tuple[Floats, Floats, Floats]:
+def _settled(problem: Problem, optimum: Optimum) -> tuple[Floats, Floats, Floats]:
     """theta with its boundaries exact, a root of its covariance, and the directions in which it is free."""
-    theta, flat = top.theta.copy(), np.count_nonzero(~(top.curvatures > FLAT))
-    root = top.axes[flat:] / np.sqrt(top.curvatures[flat:, None])
-    if top.is_regular:
-        theta += root.T @ (root @ top.gradient)
+    theta, flat = optimum.theta.copy(), np.count_nonzero(~(optimum.curvatures > FLAT))
+    root = optimum.axes[flat:] / np.sqrt(optimum.curvatures[flat:, None])
+    if optimum.is_regular:
+        theta += root.T @ (root @ optimum.gradient)
     for k in problem.scales:
         if abs(theta[k]) <= _SMALL:
-            theta[k] *= theta[k] ** 2 * (np.abs(top.curvatures) @ top.axes[:, k] ** 2) / 2 > _NO_LOSS
-    return theta, root, top.axes[:flat]
+            theta[k] *= theta[k] ** 2 * (np.abs(optimum.curvatures) @ optimum.axes[:, k] ** 2) / 2 > _NO_LOSS
+    return theta, root, optimum.axes[:flat]
 
 
-def _gain(problem: Problem, larger: Top, smaller: Top) -> float:
-    if larger.value < smaller.value - 1e-6:  # then it was not at its highest top
-        larger = ascend(problem, smaller.theta, larger.axes)
+def _gain(problem: Problem, larger: Optimum, smaller: Optimum) -> float:
+    if larger.value < smaller.value - 1e-6:  # then it was not at its highest maximum
+        larger = maximise_from(problem, smaller.theta, larger.axes)
     gain = 2 * (larger.value - smaller.value)
     return max(gain, 0.0) if np.isfinite(gain) else np.nan

@@ -1,4 +1,4 @@
-"""One data set as the compiled likelihood takes it, and the way from theta to the model's parameters."""
+"""A `Problem` holds one data set for the compiled likelihood, and maps theta to the model's parameters."""
 
 from copy import copy
 from dataclasses import replace
@@ -6,37 +6,47 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrf, dgesv, dtrtri  # without the checks that cost more than they do
+from scipy.linalg.lapack import dgeqrf, dgesv, dtrtri  # NumPy's checks would cost more than the work.
 
 from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Values
 from countlab.estimators.laplace.gradient import LARGEST_RHO
-from countlab.estimators.laplace.state import Packed, pack
+from countlab.estimators.laplace.workspace import Packed, pack
 from countlab.estimators.skeleton import skeleton_of
 from countlab.kernels.lanes import padded
 from countlab.models.mixed.family import Family
 from countlab.models.mixed.likelihood import Likelihood
 from countlab.models.mixed.priors import dispersion_basis, fitted_parts
+from countlab.models.mixed.rows import Rows
 from countlab.models.mixed.table import Part, own_predictors, tabulate, tally_of
 
-_FIRST_SD, _FIRST_DISPERSION, _FIRST_CORRELATION = 0.5, 0.7, 0.4
+_FIRST_CORRELATION = 0.4
+# Finite differences widen in proportion to the total count past the first, by at most the second.
 _FINE_TOTAL, _COARSEST = 1e6, 200.0
 _ONE = np.ones((1, 1))
-_UNNOTICED = 1e-6  # of log likelihood
+_NEGLIGIBLE_LOSS = 1e-6  # This is in units of log likelihood.
 TILE_ROWS = 2048
 _THINNING, _MANY_ROWS, _ROWS_AN_EFFECT = 16, 2**15, 64
 
 
+class Start(NamedTuple):
+    """A search starts from these values of the parameters that least squares does not give."""
+
+    sd: float
+    dispersion: float  # This is its entry of theta.
+    extra_zeros: float  # This is the share of the zeros that a zero-inflated model takes to be structural.
+
+
 class Term(NamedTuple):
-    """A group term whose columns are Z @ `to_u`. Its entries of theta start at `first`."""
+    """This group term's standardised columns are Z @ `to_u`. Its entries of theta start at `first`."""
 
     prefix: str
     term: GroupTerm
     to_u: Floats
     first: int
-    columns: Ints  # (coefficient, level), in v
+    columns: Ints  # It is (coefficient, level), and says where each effect lies in v.
 
-    def root(self, theta: Floats) -> Floats:
-        """C in the columns' own units, for each row of theta."""
+    def covariance_factor(self, theta: Floats) -> Floats:
+        """Return C in the units of the term's own columns, for each row of theta."""
         size = len(self.to_u)
         if size == 1:
             return self.to_u * theta[:, self.first, None, None]
@@ -51,33 +61,42 @@ def _upper_ones(size: int) -> Floats:
 
 
 def standardising(X: Floats) -> Floats:
-    """The upper triangular matrix that gives the columns a mean square of 1, and no products."""
+    """Return the upper triangular matrix that makes X's columns orthogonal, with a mean square of 1."""
     if X.shape[1] == 1:
         return 1 / np.sqrt(X.T @ X / len(X))
-    upper = dgeqrf(X)[0][: X.shape[1]] * _upper_ones(X.shape[1])[: len(X)]
-    sizes = list(map(abs, (diagonal := upper.diagonal()).tolist()))
+    factors, *_ = dgeqrf(X)
+    upper = factors[: X.shape[1]] * _upper_ones(X.shape[1])[: len(X)]
+    diagonal = upper.diagonal()
+    sizes = [abs(each) for each in diagonal.tolist()]
     if len(upper) < X.shape[1] or min(sizes) < 1e-15 * max(sizes):
         return np.diag(1 / np.sqrt(np.square(X).mean(axis=0) + 1e-300))
-    return dtrtri(upper)[0] * np.copysign(len(X) ** 0.5, diagonal)
+    inverse, _ = dtrtri(upper)
+    return inverse * np.copysign(len(X) ** 0.5, diagonal)
 
 
 class Problem:
-    """`fixed` gives each part's place in theta, and `to_b` its coefficients from those entries."""
+    """A problem is a model and a data set, ready for the search over theta.
+
+    theta has `size` entries, of which the first `coefs` are standardised fixed coefficients. `fixed` gives
+    each part's place among those, and `to_b` the matrix that turns them into the part's own coefficients.
+    """
 
     def __init__(self, family: Family, data: CountData):
         self.family, self.design, self.count = family, data.design, len(data.y)
         parts = {k: part for k, part in fitted_parts(data.design).items() if k != ZERO or family.form.zero}
         varies = ZERO in parts and bool(parts[ZERO].terms)
         self.aligned = varies or (ZERO in parts and self.count >= 2 * TILE_ROWS)
-        """Whether the zero part has the count part's rows."""
+        """This says whether the zero part has the count part's rows."""
         self.skeleton = skeleton_of(parts, joint=varies and not family.form.truncated)
-        self.pattern, columns = self.skeleton.pattern, self.skeleton.columns
+        self.pattern = self.skeleton.groups.pattern
+        columns = self.skeleton.columns
         self.length = self.pattern.staged + self.pattern.width
         self.fixed: dict[str, slice] = {}
         self.to_b = {prefix: standardising(part.X) for prefix, part in parts.items()}
         self.terms: list[Term] = []
         self.coefs = sum(map(len, self.to_b.values()))
-        self.parts, done = dict[str, Part](), 0
+        self.parts: dict[str, Part] = {}
+        done = 0
         for prefix, part in parts.items():
             self.fixed[prefix] = slice(done, done + len(part.coefs))
             to_b = np.zeros((len(part.coefs), len(part.coefs) + 1))
@@ -86,23 +105,26 @@ class Problem:
             self.parts[prefix] = Part(standard, to_b, self.length + done, columns[prefix])
             done += len(part.coefs)
         self.dispersion = family.distribution.dispersion
-        self.size = self.coefs + len(self.skeleton.groups.entries) + bool(self.dispersion)
+        self.size = self.coefs + len(self.skeleton.groups.entries)
         self.scales = [self.coefs + k for k in self.skeleton.scales]
-        self.scales += [self.size - 1] * bool(self.dispersion)
-        """The entries of theta that are 0 at a boundary."""
+        """These entries of theta are 0 at a boundary."""
+        if self.dispersion:
+            self.scales.append(self.size)
+            self.size += 1
         self._slots: Ints | None = None
-        # As large as it can be unnoticed, since a small one magnifies the noise in the dispersion's score.
         sizes = data.y if data.design.trials is None else data.design.trials
         total = float(sizes.sum())
-        self._least_square = _UNNOTICED / (len(sizes) + total)
+        # A low floor magnifies the noise in the dispersion's score, so it is as high as is harmless.
+        self._scale_floor = _NEGLIGIBLE_LOSS / (len(sizes) + total)
         self._coarseness = min(max(total / _FINE_TOTAL, 1.0), _COARSEST)
         self.take(data.y)
 
     def _add_terms(self, prefix: str, part: Design, columns: list[Ints]) -> Design:
-        """Returns the part with its varying columns standardised."""
+        """Record the part's group terms, and return the part with their columns standardised."""
         standard = []
         for term in part.terms:
-            size, first = len(term.coefs), self.coefs + self.skeleton.firsts[len(self.terms)]
+            size = len(term.coefs)
+            first = self.coefs + self.skeleton.firsts[len(self.terms)]
             own, columns = np.array(columns[:size]), columns[size:]
             to_u = _ONE if term.coefs == ("1",) else standardising(term.Z)
             self.terms.append(Term(prefix, term, to_u, first, own))
@@ -110,11 +132,11 @@ class Problem:
         return part if tuple(standard) == part.terms else replace(part, terms=tuple(standard))
 
     def take(self, y: Ints, weight: int = 1) -> None:
-        """Make these the counts, of rows that each stand for so many."""
+        """Replace the counts, as a bootstrap does. Each row stands for `weight` rows."""
         self.y, self._weight = y, weight
         vars(self).pop("thinned", None)
         if self._slots is not None and self.packed.tiles == 1:
-            total = self.likelihood.parts[0].total
+            total = self.count_rows.total
             total[:] = np.bincount(self._slots, y, len(total))
             self.likelihood: Likelihood = self.likelihood._replace(tally=tally_of(y))
             self.packed: Packed = self.packed._replace(likelihood=self.likelihood)
@@ -123,90 +145,106 @@ class Problem:
             self.family, CountData(y, self.design), self.parts, self.aligned
         )
         if weight > 1:
-            self.likelihood.tally[1] *= weight
+            _, times = self.likelihood.tally
+            times *= weight
             for rows in self.likelihood.parts:
                 rows.copies[:], rows.total[:] = weight * rows.copies, weight * rows.total
-        may_tile = self.aligned or ZERO not in self.parts
-        tiles = max(len(self.likelihood.parts[0].total) // TILE_ROWS * may_tile, 1)
-        settings = self.dispersion.power if self.dispersion else 0, self._least_square, self._coarseness
+        tiles = 1
+        if self.aligned or ZERO not in self.parts:
+            tiles = max(len(self.count_rows.total) // TILE_ROWS, 1)
         self.packed = pack(
-            self.likelihood, tiles, self.skeleton.groups, self.length + padded(self.coefs), *settings
+            self.likelihood,
+            tiles,
+            self.skeleton.groups,
+            length=self.length + padded(self.coefs),
+            power=self.dispersion.power if self.dispersion else 0,
+            scale_floor=self._scale_floor,
+            coarseness=self._coarseness,
         )
+
+    @property
+    def count_rows(self) -> Rows:
+        """Return the merged rows of the count part."""
+        rows, _, _ = self.likelihood.parts
+        return rows
 
     @cached_property
     def thinned(self) -> "Problem | None":
-        """Where rows abound, a few that each stand for several. Its top is a cheap start for the search."""
-        if len(self.likelihood.parts[0].total) < max(_MANY_ROWS, _ROWS_AN_EFFECT * self.length):
+        """Return the problem on a weighted sample of the rows, if they abound. It gives a cheap start."""
+        if len(self.count_rows.total) < max(_MANY_ROWS, _ROWS_AN_EFFECT * self.length):
             return None
-        few, rows = copy(self), np.flatnonzero(np.random.default_rng(0).random(len(self.y)) < 1 / _THINNING)
-        few.design, few._slots = self.design.take(rows), None
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(self.y)) < 1 / _THINNING)
+        few = copy(self)
+        few.design = self.design.take(rows)
+        few._slots = None
         few.parts = {prefix: part.take(rows) for prefix, part in self.parts.items()}
         few.take(self.y[rows], self._weight * _THINNING)
         return few
 
-    def start(
-        self, sd: float = _FIRST_SD, dispersion: float = _FIRST_DISPERSION, zero: float = 0.5
-    ) -> Floats:
-        """Weighted least squares on each row's own predictor. `zero` is the share of zeros that are extra."""
-        theta, rows = np.zeros(self.size), self.likelihood.parts[0]
+    def starting_theta(self, start: Start) -> Floats:
+        """Return a starting point, whose coefficients are least squares on each row's own predictor."""
+        theta, rows = np.zeros(self.size), self.count_rows
         own, weight = own_predictors(rows)
         weighted = rows.X * weight
         gram = weighted @ rows.X.T
         gram.ravel()[:: len(gram) + 1] += 1e-8 * (1 + gram[0, 0])
-        theta[self.fixed[""]] = dgesv(gram, weighted @ own)[2]
+        _, _, coefficients, _ = dgesv(gram, weighted @ own)
+        theta[self.fixed[""]] = coefficients
         if ZERO in self.fixed:
             part = self.parts[ZERO].design
-            share = (
-                ((self.y == 0).sum() + 0.5) / (len(self.y) + 1) * (1 if self.family.form.truncated else zero)
-            )
+            share = ((self.y == 0).sum() + 0.5) / (len(self.y) + 1)
+            if not self.family.form.truncated:
+                share *= start.extra_zeros
             wanted = np.log(share / (1 - share)) - part.offset
             theta[self.fixed[ZERO]] = wanted @ part.X @ self.to_b[ZERO] / len(wanted)
         for k in self.skeleton.sds:
-            theta[self.coefs + k] = sd
+            theta[self.coefs + k] = start.sd
         for each in self.terms:
             if each.term.serial:
-                gaps = each.term.serial.chained()[1]
+                _, gaps = each.term.serial.chained()
                 theta[each.first + 1] = np.arcsin(_FIRST_CORRELATION ** (1 / np.median(gaps[gaps > 0])))
         if self.dispersion:
-            theta[-1] = dispersion
+            theta[-1] = start.dispersion
         return theta
 
     def log_constant(self) -> float:
-        """What the compiled log likelihood leaves out."""
-        constant, (counts, times) = self.family.distribution.log_constant, self.likelihood.tally
-        trials = self.design.trials
-        return constant(counts, None) @ times if trials is None else constant(self.y, trials).sum()
+        """Return the term of the log likelihood that has no parameter, which compiled code leaves out."""
+        constant = self.family.distribution.log_constant
+        if self.design.trials is not None:
+            return constant(self.y, self.design.trials).sum()
+        counts, times = self.likelihood.tally
+        return constant(counts, None) @ times
 
     def population(self, theta: Floats) -> Values:
-        """The population-level parameters, for each row of theta."""
+        """Return the population-level parameters by name, for each row of theta."""
         values = {f"{prefix}b": theta[:, at] @ self.to_b[prefix].T for prefix, at in self.fixed.items()}
         lists: dict[str, list[Floats]] = {}
         for each in self.terms:
-            root = each.root(theta)
-            sds = np.sqrt(np.square(root).sum(axis=2))
+            C = each.covariance_factor(theta)
+            sds = np.sqrt(np.square(C).sum(axis=2))
             lists.setdefault(f"{each.prefix}sigma", []).append(sds)
             if each.term.serial:
                 lists.setdefault(f"{each.prefix}rho", []).append(
                     LARGEST_RHO * np.sin(theta[:, [each.first + 1]])
                 )
             elif len(each.to_u) > 1:
-                unit = root / np.maximum(sds, 1e-300)[..., None]
+                unit = C / np.maximum(sds, 1e-300)[..., None]
                 pairs = (unit @ unit.swapaxes(1, 2))[:, _upper_ones(len(each.to_u)).T == 0]
                 lists.setdefault(f"{each.prefix}rho", []).append(pairs.clip(-1, 1))
         values |= {name: np.concatenate(each, axis=1) for name, each in lists.items()}
         if self.dispersion:
-            value = (np.sinh(theta[:, -1]) ** 2 + self._least_square) ** (self.dispersion.power / 2)
+            value = (np.sinh(theta[:, -1]) ** 2 + self._scale_floor) ** (self.dispersion.power / 2)
             if part := self.design.dispersion:
-                free = np.column_stack([np.log(value), values[f"{DISPERSION}b"]])
-                values[f"{DISPERSION}b"] = free @ dispersion_basis(part).T
+                standardised = np.column_stack([np.log(value), values[f"{DISPERSION}b"]])
+                values[f"{DISPERSION}b"] = standardised @ dispersion_basis(part).T
             else:
                 values[self.dispersion.name] = value
         return values
 
     def effects(self, theta: Floats, v: Floats) -> Values:
-        """u, for each row of theta and of v."""
+        """Return the group effects u by name, for each row of theta and of v."""
         lists: dict[str, list[Floats]] = {}
         for each in self.terms:
-            effects = each.root(theta) @ v[:, each.columns]
+            effects = each.covariance_factor(theta) @ v[:, each.columns]
             lists.setdefault(f"{each.prefix}u", []).append(effects.reshape(len(v), -1))
         return {name: np.concatenate(each, axis=1) for name, each in lists.items()}

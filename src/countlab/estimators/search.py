@@ -1,4 +1,4 @@
-"""The search for the maximum of the likelihood, which knows a top from a saddle, a ridge or a boundary."""
+"""The search for the likelihood's maximum, which tells one from a saddle, a ridge or a boundary."""
 
 from functools import cache
 from typing import NamedTuple
@@ -6,22 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import Floats
-from countlab.estimators.laplace.ascent import FIRST_STEPS, FLAT, MOST_STEPS, run_rounds
-from countlab.estimators.laplace.climbing import GRADIENT, THETA
-from countlab.estimators.problem import Problem
+from countlab.estimators.laplace.optimiser import FIRST_STEPS, FLAT, MOST_STEPS, optimise
+from countlab.estimators.problem import Problem, Start
 
-_INSIDE = 0.05  # a scale above this is clear of its boundary
-_STARTS = [
-    {"sd": 1.5, "dispersion": 0.2, "zero": 0.9},
-    {"sd": 0.1, "dispersion": 1.5, "zero": 0.1},
-    {"sd": 0.05, "dispersion": 0.05, "zero": 0.5},
+_INSIDE = 0.05  # A scale above this is clear of its boundary.
+_FIRST_START = Start(sd=0.5, dispersion=0.7, extra_zeros=0.5)
+_FURTHER_STARTS = [
+    Start(sd=1.5, dispersion=0.2, extra_zeros=0.9),
+    Start(sd=0.1, dispersion=1.5, extra_zeros=0.1),
+    Start(sd=0.05, dispersion=0.05, extra_zeros=0.5),
 ]
 _NO_MODES = np.empty((0, 0))
 _identity = cache(np.eye)
 
 
-class Top(NamedTuple):
-    """Where a search ended. The `curvatures`, least first, are along the orthonormal rows of `axes`."""
+class Optimum(NamedTuple):
+    """An optimum is the point at which a search ended, whether or not it converged.
+
+    `value` is the log likelihood less its constant, and `v` holds the conditional modes. The `curvatures`,
+    least first, are the eigenvalues of minus the Hessian, and the rows of `axes` are its eigenvectors.
+    """
 
     theta: Floats
     value: float
@@ -33,64 +37,69 @@ class Top(NamedTuple):
 
     @property
     def is_regular(self) -> bool:
-        return self.converged and _least(self.curvatures) > FLAT
+        """Say whether the search converged to a point at which no direction is flat."""
+        return self.converged and (len(self.curvatures) == 0 or float(self.curvatures[0]) > FLAT)
 
 
-def maximise(problem: Problem, space: Floats | None = None, near: Top | None = None) -> Top:
-    """The highest point within the span of some orthonormal rows.
+def maximise(problem: Problem, space: Floats | None = None, near: Optimum | None = None) -> Optimum:
+    """Maximise the likelihood, within the span of the orthonormal rows of `space` if that is given.
 
-    `near` is a fit of the same model to other counts. Other starts are tried where tops may be several.
+    `near` is a warm start: a fit of the same model to other counts. Further starts are tried where the
+    likelihood may have several maxima.
     """
     v = None
     if near is None and problem.thinned:
         near = maximise(problem.thinned, space)
         v = near.v
     if near and near.is_regular and _is_inside(problem, near):
-        best = ascend(problem, near.theta, near.axes, near.curvatures, v)
+        best = maximise_from(problem, near.theta, near.axes, near.curvatures, v)
     else:
-        best = _from_start(problem, space)
-    for options in _further_starts(problem, best):
-        found = _from_start(problem, space, **options)
-        # Where a likelihood is not concave, Laplace's has poles. A true top beats them, however high.
+        best = _from_start(problem, space, _FIRST_START)
+    for start in _further_starts(problem, best):
+        found = _from_start(problem, space, start)
+        # Where a likelihood is not concave, Laplace's has poles. A true maximum beats them, however high.
         if (found.converged, found.value - 1e-6) > (best.converged, best.value):
             best = found
     return best
 
 
-def _from_start(problem: Problem, space: Floats | None, **options: float) -> Top:
+def _from_start(problem: Problem, space: Floats | None, start: Start) -> Optimum:
+    theta = problem.starting_theta(start)
     if space is None:
-        return ascend(problem, problem.start(**options), _identity(problem.size))
-    return ascend(problem, problem.start(**options) @ space.T @ space, space)
+        return maximise_from(problem, theta, _identity(problem.size))
+    return maximise_from(problem, theta @ space.T @ space, space)
 
 
-def _is_inside(problem: Problem, top: Top) -> bool:
-    return all(abs(top.theta[k]) > _INSIDE for k in problem.scales)
+def _is_inside(problem: Problem, optimum: Optimum) -> bool:
+    """Say whether every sd and the dispersion are clear of their boundaries."""
+    return all(abs(optimum.theta[k]) > _INSIDE for k in problem.scales)
 
 
-def _further_starts(problem: Problem, first: Top) -> list[dict[str, float]]:
+def _further_starts(problem: Problem, first: Optimum) -> list[Start]:
+    """Return more starts, the more doubtful the first optimum is."""
     form = problem.family.form
     if not first.converged:
-        return _STARTS
+        return _FURTHER_STARTS
     if not first.is_regular or (form.zero and not _is_inside(problem, first)):
-        return _STARTS[:2]
-    return _STARTS[: bool(form.zero) and not form.truncated]
+        return _FURTHER_STARTS[:2]
+    if form.zero and not form.truncated:
+        return _FURTHER_STARTS[:1]
+    return []
 
 
-def ascend(
+def maximise_from(
     problem: Problem, start: Floats, axes: Floats, curvatures: Floats | None = None, v: Floats | None = None
-) -> Top:
-    """Within the span of the axes.
+) -> Optimum:
+    """Search once from `start`, and move only along the orthonormal rows of `axes`.
 
     Without curvatures along them, a few steps come first. Those settle the steep directions, whose slopes
-    would else spoil the first measure of the curvatures.
+    would otherwise spoil the first Hessian.
     """
-    packed, points, axes = problem.packed, np.zeros((6, problem.size)), axes.copy()
-    points[THETA], v = start, np.zeros(packed.length) if v is None else v.copy()
-    steps = FIRST_STEPS if curvatures is None else MOST_STEPS
-    curvatures = np.array([float(problem.count)] * len(axes) if curvatures is None else curvatures)
-    value, converged = run_rounds(packed, points, v, axes, curvatures, steps, _NO_MODES)
-    return Top(points[THETA], value, points[GRADIENT], v, axes, curvatures, converged)
-
-
-def _least(curvatures: Floats) -> float:
-    return float(curvatures[0]) if len(curvatures) else 1.0
+    theta, gradient, axes = start.copy(), np.zeros(problem.size), axes.copy()
+    v = np.zeros(problem.packed.length) if v is None else v.copy()
+    if curvatures is None:
+        steps, curvatures = FIRST_STEPS, np.array([float(problem.count)] * len(axes))
+    else:
+        steps, curvatures = MOST_STEPS, curvatures.copy()
+    value, converged = optimise(problem.packed, theta, gradient, v, axes, curvatures, steps, _NO_MODES)
+    return Optimum(theta, value, gradient, v, axes, curvatures, converged)

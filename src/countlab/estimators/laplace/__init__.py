@@ -1,1 +1,1 @@
-"""The compiled part of maximum likelihood. `docs/maximum-likelihood.md` derives it in these symbols."""
+"""This is the compiled part of maximum likelihood, which `docs/maximum-likelihood.md` derives."""

@@ -1,4 +1,4 @@
-"""Laplace's log likelihood and its gradient, in the free parameters theta.
+"""This evaluates Laplace's log likelihood and its gradient, in the unconstrained parameters theta.
 
 theta holds the standardised fixed coefficients, the entries of C (with asin(rho) after the sd of a serial
 term), and the asinh of the dispersion's scale. None of them is bounded, so an sd of 0 is an ordinary point.
@@ -9,7 +9,8 @@ import math
 from countlab.data import Floats
 from countlab.estimators.laplace import modes
 from countlab.estimators.laplace.modes import add_scaled, fill
-from countlab.estimators.laplace.state import (
+from countlab.estimators.laplace.tiles import Tile, tile_of
+from countlab.estimators.laplace.workspace import (
     CURVATURE,
     EFFECTIVE,
     GRADIENT,
@@ -17,10 +18,9 @@ from countlab.estimators.laplace.state import (
     SCORE,
     SPARE,
     STEP,
-    Laplace,
+    Workspace,
     X,
 )
-from countlab.estimators.laplace.tiles import Tile, tile_of
 from countlab.kernels.jit import kernel
 from countlab.kernels.lanes import WIDTH, lanes, later, raw, sqrt, where
 from countlab.kernels.matrices import copy_values
@@ -29,59 +29,65 @@ from countlab.models.mixed.sparse import cholesky
 from countlab.models.mixed.sparse.corner import dot
 
 LARGEST_RHO = 1 - 1e-6
-_SECOND_NUDGE, _FIRST_NUDGE = 4e-3, 1e-6  # of the predictor that moves most
+# A finite difference moves no row's predictor further than these.
+_SECOND_DIFFERENCE_STEP, _FIRST_DIFFERENCE_STEP = 4e-3, 1e-6
 
 
 @kernel
-def _place(fit: Laplace, theta: Floats, fixed: int) -> None:
-    copy_values(fit.effects[KEPT], fit.effects[X])
+def _set_parameters(work: Workspace, theta: Floats, fixed: int) -> None:
+    """Set the fixed coefficients, Z C, the serial rhos and the dispersion from theta, and v from KEPT."""
+    copy_values(work.effects[KEPT], work.effects[X])
     for k in range(fixed):
-        fit.effects[X, fit.first.likelihood.parts[0].first + k] = theta[k]
-    for number in range(fit.tiles):
-        Z, scaled = later(fit.first.Z, number), later(fit.first.scaled, number)
+        work.effects[X, work.first.likelihood.parts[0].first + k] = theta[k]
+    for number in range(work.tiles):
+        Z, scaled = later(work.first.Z, number), later(work.first.scaled, number)
         fill(scaled, 0.0)
-        for k in range(len(fit.entries)):
-            row, column = fit.entries[k, 0], fit.entries[k, 1]
+        for k in range(len(work.entries)):
+            row, column = work.entries[k, 0], work.entries[k, 1]
             if row < 0:
-                fit.natural[k] = LARGEST_RHO * math.sin(theta[fixed + k])
+                work.natural[k] = LARGEST_RHO * math.sin(theta[fixed + k])
             else:
                 add_scaled(scaled[column], theta[fixed + k], Z[row], scaled[column])
-    if fit.power:
-        fit.natural[-1] = (math.sinh(theta[-1]) ** 2 + fit.least_square) ** (fit.power / 2)
+    if work.power:
+        work.natural[-1] = (math.sinh(theta[-1]) ** 2 + work.scale_floor) ** (work.power / 2)
 
 
 @kernel
-def _add_entry_scores(fit: Laplace, tile: Tile) -> None:
-    """From the scores in `scaled`, which `through_c` holds."""
-    for k in range(len(fit.entries)):
-        row, column = fit.entries[k, 0], fit.entries[k, 1]
+def _add_entry_scores(work: Workspace, tile: Tile) -> None:
+    """Add to the scores in the entries of C what those in the entries of Z C give them."""
+    for k in range(len(work.entries)):
+        row, column = work.entries[k, 0], work.entries[k, 1]
         if row >= 0:
-            fit.entry_scores[k] += dot(tile.Z[row], 0, fit.through_c[column], 0, tile.Z.shape[1] // WIDTH)
+            work.entry_scores[k] += dot(
+                tile.Z[row], 0, work.scaled_scores[column], 0, tile.Z.shape[1] // WIDTH
+            )
 
 
 @kernel
-def _set_leverages(fit: Laplace, tile: Tile) -> None:
-    """Each row's covariance of its predictors under Q^-1, and the score of -log det Q / 2 in `scaled`."""
-    fill(fit.leverages, 0.0)
-    fill(fit.through_c, 0.0)
-    z, through_c, count, pair = raw(tile.scaled), raw(fit.through_c), tile.Z.shape[1], 0
-    for j in range(len(fit.part)):
+def _set_leverages(work: Workspace, tile: Tile) -> None:
+    """Set each row's covariance of its predictors under Q^-1, and the score of -log det Q / 2 in Z C."""
+    fill(work.leverages, 0.0)
+    fill(work.scaled_scores, 0.0)
+    z, scaled_scores = raw(tile.scaled), raw(work.scaled_scores)
+    count, pair = tile.Z.shape[1], 0
+    for j in range(len(work.part)):
         for k in range(j + 1):
-            W, start = raw(tile.rows[CURVATURE + fit.part[j]]), fit.part[k] * count
-            H, mirrored = raw(fit.leverages[fit.part[j] + fit.part[k]]), 1.0 if j != k else 0.0
-            times = 1.0 + mirrored * (fit.part[j] == fit.part[k])
+            W, start = raw(tile.rows[CURVATURE + work.part[j]]), work.part[k] * count
+            H = raw(work.leverages[work.part[j] + work.part[k]])
+            mirrored = 1.0 if j != k else 0.0  # An entry off the diagonal stands for two.
+            times = 1.0 + mirrored if work.part[j] == work.part[k] else 1.0
             for row in range(count):
-                entry = raw(fit.factor.adjoint)[raw(tile.pairs)[pair + row]]
+                entry = raw(work.factor.adjoint)[raw(tile.pairs)[pair + row]]
                 first, second = j * count + row, k * count + row
                 H[row] -= times * entry * z[first] * z[second]
-                through_c[first] += entry * W[start + row] * z[second]
-                through_c[second] += mirrored * entry * W[start + row] * z[first]
+                scaled_scores[first] += entry * W[start + row] * z[second]
+                scaled_scores[second] += mirrored * entry * W[start + row] * z[first]
             pair += count
 
 
 @kernel
-def _reach(vector: Floats) -> float:
-    """The largest entry in size, and never 0."""
+def _largest_size(vector: Floats) -> float:
+    """Return the largest absolute entry, or a tiny number if all are 0."""
     largest = 1e-100
     for k in range(len(vector)):
         largest = max(largest, abs(raw(vector)[k]))
@@ -89,13 +95,16 @@ def _reach(vector: Floats) -> float:
 
 
 @kernel
-def _set_volume_scores(fit: Laplace, tile: Tile) -> None:
-    """EFFECTIVE <- the scores of -log det Q / 2 through W: second differences along the leverages' roots."""
-    H, direction, blocks = lanes(fit.leverages), raw(lanes(fit.direction)), tile.Z.shape[1] // WIDTH
-    total = tile.rows[EFFECTIVE]
-    fill(total, 0.0)
-    for part in range(fit.parts):
-        fill(fit.direction, 0.0)
+def _set_determinant_scores(work: Workspace, tile: Tile) -> None:
+    """Set EFFECTIVE to the scores that -log det Q / 2 has through W.
+
+    They are second differences of the rows' scores, along each column of the leverages' Cholesky factor.
+    """
+    H, direction = lanes(work.leverages), raw(lanes(work.direction))
+    blocks = tile.Z.shape[1] // WIDTH
+    fill(tile.rows[EFFECTIVE], 0.0)
+    for part in range(work.parts):
+        fill(work.direction, 0.0)
         for block in range(blocks):
             first = sqrt(where(H[0, block] > 0.0, H[0, block], 0.0))
             second = where(first > 0.0, H[1, block] / first, 0.0)
@@ -104,118 +113,132 @@ def _set_volume_scores(fit: Laplace, tile: Tile) -> None:
             else:
                 rest = H[2, block] - second * second
                 second = sqrt(where(rest > 0.0, rest, 0.0))
-            if fit.parts > 1:
+            if work.parts > 1:
                 direction[blocks + block] = second
-        _add_difference(fit, tile, _SECOND_NUDGE * fit.coarseness**0.3, True)
+        _add_difference(work, tile, _SECOND_DIFFERENCE_STEP * work.coarseness**0.3, True)
 
 
 @kernel
-def _add_difference(fit: Laplace, tile: Tile, nudge: float, second: bool) -> None:
+def _add_difference(work: Workspace, tile: Tile, step: float, second: bool) -> None:
     """Add to EFFECTIVE the scores' first or second derivative along `direction`, the latter halved."""
-    distance, total = nudge / _reach(fit.direction), tile.rows[EFFECTIVE]
-    weight = 1 / distance**2 if second else 1 / distance
-    for sign in range(-1 if second else 1, 2, 2):
-        modes.add_scores(fit, tile, sign * distance, weight / (1 + second), total)
+    distance = step / _largest_size(work.direction)
+    total = tile.rows[EFFECTIVE]
+    if second:
+        weight = 1 / distance**2
+        modes.add_scores(work, tile, -distance, weight / 2, total)
+        modes.add_scores(work, tile, distance, weight / 2, total)
+    else:
+        weight = 1 / distance
+        modes.add_scores(work, tile, distance, weight, total)
     add_scaled(total, -weight, tile.rows[SCORE], total)
 
 
 @kernel
-def _find_shift_of_mode(fit: Laplace) -> float:
+def _find_shift_of_mode(work: Workspace) -> float:
     """Set the determinant's scores, and leave psi in STEP.
 
-    Returns what the step that Newton's method did not take would add to -log det Q / 2.
+    Return what the step that Newton's method did not take would add to -log det Q / 2.
     """
-    spare = fit.effects[SPARE]
+    spare = work.effects[SPARE]
     fill(spare, 0.0)
-    cholesky.pull_back(fit.pattern, fit.factor, spare, spare)  # gives -Q^-1
-    for k in range(fit.tiles):
-        tile = tile_of(fit.first, k)
-        _set_leverages(fit, tile)
-        _add_entry_scores(fit, tile)
-        _set_volume_scores(fit, tile)
-        modes.add_to_effects(fit, tile, tile.rows[EFFECTIVE], spare)
-    gain = dot(spare, 0, fit.effects[STEP], 0, len(spare) // WIDTH)
-    add_scaled(spare, 1.0, fit.effects[GRADIENT], spare)
-    modes.solve(fit, spare)
-    return gain
+    cholesky.pull_back(work.pattern, work.factor, spare, spare)  # This leaves -Q^-1 in the adjoint.
+    for k in range(work.tiles):
+        tile = tile_of(work.first, k)
+        _set_leverages(work, tile)
+        _add_entry_scores(work, tile)
+        _set_determinant_scores(work, tile)
+        modes.add_to_effects(work, tile, tile.rows[EFFECTIVE], spare)
+    correction = dot(spare, 0, work.effects[STEP], 0, len(spare) // WIDTH)
+    add_scaled(spare, 1.0, work.effects[GRADIENT], spare)
+    modes.solve(work, spare)
+    return correction
 
 
 @kernel
-def _finish_effective_scores(fit: Laplace, tile: Tile) -> None:
-    """Add those that come through the mode's moving with theta, and the rows' own."""
-    v, psi, count = raw(fit.effects[X]), raw(fit.effects[STEP]), tile.Z.shape[1]
+def _finish_effective_scores(work: Workspace, tile: Tile) -> None:
+    """Add to EFFECTIVE the rows' own scores, and those that come from the mode's moving with theta."""
+    v, psi, count = raw(work.effects[X]), raw(work.effects[STEP]), tile.Z.shape[1]
     effective, score, place = raw(tile.rows[EFFECTIVE]), raw(tile.rows[SCORE]), raw(tile.place)
-    fill(fit.direction, 0.0)
-    for k in range(len(fit.part)):
-        at, start = k * count, fit.part[k] * count
+    fill(work.direction, 0.0)
+    for k in range(len(work.part)):
+        at, start = k * count, work.part[k] * count
         for row in range(count):
-            raw(fit.direction)[start + row] += raw(tile.scaled)[at + row] * psi[place[at + row]]
-    _add_difference(fit, tile, _FIRST_NUDGE * fit.coarseness, False)
+            raw(work.direction)[start + row] += raw(tile.scaled)[at + row] * psi[place[at + row]]
+    _add_difference(work, tile, _FIRST_DIFFERENCE_STEP * work.coarseness, False)
     add_scaled(tile.rows[EFFECTIVE], 1.0, tile.rows[SCORE], tile.rows[EFFECTIVE])
-    for k in range(len(fit.part)):
-        at, start = k * count, fit.part[k] * count
+    for k in range(len(work.part)):
+        at, start = k * count, work.part[k] * count
         for row in range(count):
             effect = place[at + row]
-            raw(fit.through_c)[at + row] = (
+            raw(work.scaled_scores)[at + row] = (
                 effective[start + row] * v[effect] + score[start + row] * psi[effect]
             )
-    _add_entry_scores(fit, tile)
+    _add_entry_scores(work, tile)
 
 
 @kernel
-def _add_fixed_scores(fit: Laplace, tile: Tile, scores: Floats, gradient: Floats) -> float:
-    """Returns the score in the log dispersion."""
-    parts, coef, start, total = tile.likelihood.parts, 0, 0, 0.0
+def _add_fixed_scores(work: Workspace, tile: Tile, scores: Floats, gradient: Floats) -> float:
+    """Add X' times the scores to the gradient, and return the score in the log dispersion."""
+    parts = tile.likelihood.parts
+    coef = start = 0
     for k in range(len(parts)):
         for column in range(len(parts[k].X)):
             gradient[coef] += dot(parts[k].X[column], 0, scores, start // WIDTH, len(parts[k].total) // WIDTH)
             coef += 1
-        start += len(fit.terms[k].score)
-    for row in range(start - len(fit.terms[2].score), start):
+        start += len(work.terms[k].score)
+    _, _, dispersion_terms = work.terms
+    total = 0.0
+    for row in range(start - len(dispersion_terms.score), start):
         total += scores[row]
     return total
 
 
 @kernel
-def _set_covariance_scores(fit: Laplace, theta: Floats, scores: Floats) -> None:
-    v = fit.effects[X]
-    add_scaled(v, 2.0, fit.effects[STEP], fit.effects[SPARE])
-    serial.set_scores(fit.series, fit.natural, v, fit.effects[SPARE], fit.factor.adjoint, scores)
-    for k in range(len(fit.entries)):
-        is_rho = fit.entries[k, 0] < 0
-        scores[k] = scores[k] * LARGEST_RHO * math.cos(theta[k]) if is_rho else fit.entry_scores[k]
+def _set_covariance_scores(work: Workspace, theta: Floats, scores: Floats) -> None:
+    """Set the scores in the group terms' parameters, whose values `theta` starts with."""
+    v = work.effects[X]
+    add_scaled(v, 2.0, work.effects[STEP], work.effects[SPARE])
+    serial.set_scores(work.series, work.natural, v, work.effects[SPARE], work.factor.adjoint, scores)
+    for k in range(len(work.entries)):
+        is_rho = work.entries[k, 0] < 0
+        scores[k] = scores[k] * LARGEST_RHO * math.cos(theta[k]) if is_rho else work.entry_scores[k]
 
 
 @kernel
-def evaluate(fit: Laplace, theta: Floats, gradient: Floats, tolerance: float, follows: bool) -> float:
-    """Up to a constant. It is -inf where the likelihood cannot be worked out.
+def evaluate(work: Workspace, theta: Floats, gradient: Floats, tolerance: float, follows: bool) -> float:
+    """Return the log likelihood less its constant, or -inf if it cannot be worked out. Fill `gradient`.
 
-    `tolerance` is the mode's, and `follows` says that the last evaluation is a good guide to it.
+    `tolerance` is that of the conditional modes, and `follows` says that the last evaluation is a good guide
+    to them.
     """
-    fixed, has_terms = len(theta) - len(fit.entries) - (fit.power != 0), len(fit.part) > 0
-    _place(fit, theta, fixed)
+    fixed = len(theta) - len(work.entries) - (1 if work.power else 0)
+    has_terms = len(work.part) > 0
+    _set_parameters(work, theta, fixed)
     if follows and has_terms:
-        modes.follow_mode(fit)
-    value, in_dispersion = modes.find_mode(fit, tolerance), 0.0
+        modes.follow_mode(work)
+    value = modes.find_mode(work, tolerance)
     if not math.isfinite(value):
         return -math.inf
     for k in range(len(gradient)):
         gradient[k] = 0.0
     if has_terms:
-        fill(fit.entry_scores, 0.0)
-        value += _find_shift_of_mode(fit)
-    for k in range(fit.tiles):
-        tile = tile_of(fit.first, k)
+        fill(work.entry_scores, 0.0)
+        value += _find_shift_of_mode(work)
+    dispersion_score = 0.0
+    for k in range(work.tiles):
+        tile = tile_of(work.first, k)
         if has_terms:
-            _finish_effective_scores(fit, tile)
-        in_dispersion += _add_fixed_scores(fit, tile, tile.rows[EFFECTIVE if has_terms else SCORE], gradient)
+            _finish_effective_scores(work, tile)
+        scores = tile.rows[EFFECTIVE if has_terms else SCORE]
+        dispersion_score += _add_fixed_scores(work, tile, scores, gradient)
     if has_terms:
-        _set_covariance_scores(fit, theta[fixed:], gradient[fixed:])
-    if fit.power:
+        _set_covariance_scores(work, theta[fixed:], gradient[fixed:])
+    if work.power:
         scale = math.sinh(theta[-1])
         gradient[-1] = (
-            in_dispersion * fit.power * scale * math.cosh(theta[-1]) / (scale**2 + fit.least_square)
+            dispersion_score * work.power * scale * math.cosh(theta[-1]) / (scale**2 + work.scale_floor)
         )
     for k in range(len(gradient)):
-        value += 0 * gradient[k]
+        if not math.isfinite(gradient[k]):
+            return -math.inf
     return value if math.isfinite(value) else -math.inf

@@ -1,9 +1,10 @@
-"""A data set's rows, a tile at a time.
+"""A large data set's rows are worked through a tile at a time.
 
 An evaluation makes some fifty passes over the rows. Made tile by tile they stay in the processor's cache, so
 that a large data set costs little more a row than a small one.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,42 +17,50 @@ from countlab.models.mixed.rows import Rows
 
 
 class Tile(NamedTuple):
+    """A tile has some of the rows, with their share of the arrays that `Packed` describes."""
+
     likelihood: Likelihood
     Z: Floats
     place: Ints
     pairs: Ints
-    scaled: Floats  # the rows of Z C
-    rows: Floats
+    scaled: Floats  # These are the rows of Z C.
+    rows: Floats  # This keeps each row's predictor, score, effective score and curvatures.
 
 
 def first_tile(rows: Rows, tiles: int) -> Rows:
+    """Lay out a part's rows tile after tile, and return the first tile's."""
     cut = {name: stacked(getattr(rows, name), tiles) for name in ("X", "offset", "place", "copies", "total")}
     return rows._replace(**cut, trials=stacked(rows.trials, tiles, 1))
 
 
 def stacked(array: Floats, tiles: int, fill: float = 0.0) -> Any:
-    """Fill up its last axis, cut that into pieces which lie one after another, and give the first."""
-    shape = (tiles, *array.shape[:-1], size := padded(-(-array.shape[-1] // tiles)))
+    """Cut the last axis into padded pieces that follow each other in memory, and return the first."""
+    size = padded(math.ceil(array.shape[-1] / tiles))
+    shape = (tiles, *array.shape[:-1], size)
     stack = zeros(shape) if array.dtype == float else np.empty(shape, array.dtype)
     for k, piece in enumerate(stack):
         own = array[..., k * size : (k + 1) * size]
-        piece[..., : own.shape[-1]], piece[..., own.shape[-1] :] = own, fill
+        piece[..., : own.shape[-1]] = own
+        piece[..., own.shape[-1] :] = fill
     return stack[0]
 
 
 @inlined
 def _rows_of(rows: Rows, Z: Floats, k: int) -> Rows:
-    X, offset, _, place, first, copies, total, trials, blocks = rows
+    """Return a part's rows in tile k, given those in the first tile."""
+    X, offset, _, place, first, copies, total, trials, zero_blocks = rows
     copies, total, trials = later(copies, k), later(total, k), later(trials, k)
-    blocks = max(blocks - k * (len(total) // WIDTH), 0)
-    return Rows(later(X, k), later(offset, k), Z, later(place, k), first, copies, total, trials, blocks)
+    zero_blocks = max(zero_blocks - k * (len(total) // WIDTH), 0)
+    return Rows(later(X, k), later(offset, k), Z, later(place, k), first, copies, total, trials, zero_blocks)
 
 
 @inlined
 def tile_of(first: Tile, k: int) -> Tile:
-    """Its likelihood reads `scaled` in place of each part's Z."""
+    """Return tile k, whose likelihood reads `scaled` in place of each part's Z."""
     given, Z, place, pairs, scaled, kept = first
-    (own, zero, slopes), scaled, count = given.parts, later(scaled, k), Z.shape[1]
+    own, zero, slopes = given.parts
+    scaled = later(scaled, k)
+    count = Z.shape[1]
     split = len(own.place)
     parts = (
         _rows_of(own, scaled[:split], k),

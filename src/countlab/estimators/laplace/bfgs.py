@@ -1,0 +1,150 @@
+"""The method of Broyden, Fletcher, Goldfarb and Shanno (BFGS), with a backtracking line search."""
+
+import math
+from typing import NamedTuple
+
+from countlab.data import Floats
+from countlab.estimators.laplace.gradient import evaluate
+from countlab.estimators.laplace.modes import EXACT, rounding_error
+from countlab.estimators.laplace.workspace import KEPT, Workspace, X
+from countlab.kernels.jit import kernel
+from countlab.kernels.matrices import copy_values
+
+_LONGEST_STEP, _MOST_BACKTRACKS = 2.0, 25
+_AT_OPTIMUM = 1e-9  # This is a Newton decrement, which is twice the log likelihood that is left to gain.
+_ROUGH, _TOO_ROUGH = 1e-5, 1e-2  # These are tolerances for the conditional modes, as shares of the decrement.
+
+
+class Points(NamedTuple):
+    """The vectors that BFGS works with, each of which is as long as theta."""
+
+    theta: Floats
+    gradient: Floats
+    trial: Floats
+    trial_gradient: Floats
+    step: Floats
+    scaled_change: Floats  # This is the inverse Hessian times the gradient's change over the last step.
+
+
+@kernel
+def inner(first: Floats, second: Floats) -> float:
+    """Return the inner product of two vectors of any length."""
+    total = 0.0
+    for k in range(len(first)):
+        total += first[k] * second[k]
+    return total
+
+
+@kernel
+def _try_step(
+    work: Workspace, points: Points, size: float, step: Floats, tolerance: float, follows: bool
+) -> float:
+    """Make theta + size * step the trial point, and return the log likelihood there."""
+    for k in range(len(step)):
+        points.trial[k] = points.theta[k] + size * step[k]
+    return evaluate(work, points.trial, points.trial_gradient, tolerance, follows)
+
+
+@kernel
+def _accept(work: Workspace, points: Points) -> None:
+    """Move to the trial point, and keep its conditional modes."""
+    copy_values(work.effects[X], work.effects[KEPT])
+    for k in range(len(points.theta)):
+        points.theta[k] = points.trial[k]
+        points.gradient[k] = points.trial_gradient[k]
+
+
+@kernel
+def _evaluate_here(work: Workspace, points: Points, tolerance: float, known: float) -> float:
+    """Return the log likelihood at theta. At a pole that can fail, and the `known` value is returned."""
+    value = _try_step(work, points, 0.0, points.theta, tolerance, False)
+    if not math.isfinite(value):
+        return known
+    _accept(work, points)
+    return value
+
+
+@kernel
+def _update_inverse(points: Points, size: float, slope: float, inverse: Floats) -> None:
+    """Update the inverse Hessian. Where the slope hardly fell, only lengthen the next step that way."""
+    step, scaled = points.step, points.scaled_change
+    change = points.gradient  # The old gradient is no longer needed.
+    for k in range(len(step)):
+        change[k] -= points.trial_gradient[k]
+    fall = inner(step, change)
+    for k in range(len(step)):
+        scaled[k] = inner(inverse[k], change)
+    along_step, mixed = 0.0, 0.0
+    if fall > 0.05 * size * slope:
+        along_step = (size + inner(change, scaled) / fall) / fall
+        mixed = 1 / fall
+    elif size == 1:
+        along_step = 2 / slope
+    for i in range(len(step)):
+        for j in range(len(step)):
+            inverse[i, j] += along_step * step[i] * step[j] - mixed * (
+                step[i] * scaled[j] + scaled[i] * step[j]
+            )
+
+
+@kernel
+def run_bfgs(
+    work: Workspace,
+    points: Points,
+    inverse: Floats,
+    steps: int,
+    shifts: Floats,
+    changes: Floats,
+    modes: Floats,
+) -> float:
+    """Take at most so many steps, within the span of `inverse`, and return the log likelihood.
+
+    Then, for each of the `shifts` of theta, fill a row of `changes` with the gradient's change, and a row of
+    `modes` with v.
+    """
+    step, done = points.step, 0
+    tolerance = _TOO_ROUGH if steps else EXACT
+    value = _evaluate_here(work, points, tolerance, -math.inf)
+    is_smooth = True
+    while math.isfinite(value):
+        longest = _LONGEST_STEP
+        for k in range(len(step)):
+            step[k] = inner(inverse[k], points.gradient)
+            longest = max(longest, abs(step[k]))
+        size = _LONGEST_STEP / longest
+        slope = inner(step, points.gradient)
+        if tolerance > EXACT and not (done < steps and tolerance < _TOO_ROUGH * slope):
+            tolerance = EXACT
+            value = _evaluate_here(work, points, EXACT, value)
+            continue
+        if not (done < steps and slope > _AT_OPTIMUM):
+            break
+        wanted = EXACT
+        if is_smooth:
+            wanted = max(EXACT, min(_ROUGH * slope * min(slope, 1.0), _TOO_ROUGH))
+        for backtracks in range(_MOST_BACKTRACKS):
+            rise = _try_step(work, points, size, step, wanted, is_smooth and not backtracks) - value
+            if rise >= 1e-4 * size * slope - rounding_error(value):  # This is Armijo's condition.
+                break
+            size *= max(0.1, 0.5 * size * slope / (size * slope - rise))
+        else:
+            value = _evaluate_here(work, points, EXACT, value)
+            break
+        if backtracks >= 2:  # A pole may be near, where the value turns on the modes' last digits.
+            is_smooth = False
+        _update_inverse(points, size, slope, inverse)
+        _accept(work, points)
+        value += rise
+        tolerance = wanted
+        done += 1
+        if size < 1e-3 and rise < rounding_error(value) and slope < 1e-6:
+            break  # Rounding hides the rest of the way.
+    if not math.isfinite(value):
+        return value
+    for row in range(len(shifts)):
+        failed = not math.isfinite(_try_step(work, points, 1.0, shifts[row], EXACT, True))
+        for k in range(len(step)):
+            changes[row, k] = math.nan if failed else points.trial_gradient[k] - points.gradient[k]
+        for k in range(modes.shape[1]):
+            modes[row, k] = work.effects[X, k]
+    return value
