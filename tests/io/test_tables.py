@@ -110,7 +110,6 @@ def test_a_code_page_is_read_with_a_warning_that_names_the_option(save):
         (text() + "1,2,5,x,y\n", "row 7: there are more cells"),
         (text(ROWS + ROWS[1:] * 50) + "1,2,5,x,y\n", "row 257: there are more cells"),
         (text() + '1,2,"x,y\n', "row 7: a quote is never closed"),
-        (text().encode() + "1,2,Zürich,\n".encode("cp1252"), "UTF-8 but for a letter on line 7"),
         (text() + "25,1,Total,\n", "row 7 .* is a total"),
         (text().replace("1.25", "1.2o"), "'water depth' must hold numbers, but has '1.2o' in row 2"),
         (text(changed(1, lambda cell: cell + "%")), "must hold numbers, but has '1.25%'"),

@@ -1,6 +1,5 @@
 """Read a user's text file, however their editor or spreadsheet encoded it."""
 
-import codecs
 import re
 import warnings
 from pathlib import Path
@@ -9,13 +8,8 @@ from countlab.errors import CountlabWarning, InputError, suggest
 
 MAX_FILE_BYTES = 500 * 10**6
 
-_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_DOS_END_OF_FILE = "\x1a"
 
 
 def check_file(path: Path, limit: int | None = MAX_FILE_BYTES) -> None:
@@ -57,48 +51,44 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None, remedy: str = "give --encoding") -> str:
-    """The text, with `\\n` for every line end. `remedy` says how to settle a doubtful encoding."""
-    marked = encoding or _marked_encoding(raw)
+    """Return the text, with `\\n` for every line end. `remedy` says how to settle a doubtful encoding."""
+    chosen = encoding or _detect_encoding(raw)
+    unreadable = InputError(f"{name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}: {remedy}.")
+    if chosen is None:
+        raise unreadable
     try:
-        text = raw.decode(marked or "utf-8")
+        text = raw.decode(chosen)
     except LookupError:
         raise InputError(f"There is no encoding '{encoding}'. Try utf-8, cp1252 or cp1250.") from None
     except UnicodeError:
-        if marked:
-            raise InputError(f"{name} is not valid {marked} text: {remedy}.") from None
-        text = _decode_code_page(raw, name, remedy)
+        raise unreadable from None
     if "\0" in text:
         raise InputError(f"{name} is not a text file, or is damaged: it holds zero bytes.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
+    if not encoding and chosen == "cp1252":
+        _warn_of_code_page(text, name, remedy)
+    return text
 
 
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
-    if max(even, odd) > 4 * min(even, odd) + min(len(raw), 4096) / 10:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _detect_encoding(raw: bytes) -> str | None:
+    """Return the name of the encoding, or None if the bytes are not text."""
+    import chardet  # A job that reads no user's file does without it.
+
+    content = raw.rstrip(_DOS_END_OF_FILE.encode())
+    # The only accent may be in the last row, so the whole file is examined.
+    found = chardet.detect(content, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False)
+    return found["encoding"]
 
 
-def _decode_code_page(raw: bytes, name: str, remedy: str) -> str:
-    mostly = raw.decode("utf-8", "replace")
-    if len(re.findall(r"[^\0-\x7f]", mostly)) >= 2 * mostly.count("\ufffd") and "\0" not in mostly:
-        line = mostly.count("\n", 0, mostly.index("\ufffd")) + 1
-        raise InputError(f"{name} is UTF-8 but for a letter on line {line}. Type it again, or {remedy}.")
-    try:
-        text = raw.decode("cp1252")
-    except UnicodeError:
-        raise InputError(f"{name} is neither UTF-8 nor Windows-1252 text: {remedy}.") from None
-    found = re.search(r"[^\0-\x7f]\w{0,20}", text)
-    if found and "\0" not in text:
+def _warn_of_code_page(text: str, name: str, remedy: str) -> None:
+    """Show the first word that is not ASCII, since no file says which code page it is in."""
+    if found := re.search(r"[^\0-\x7f][\w\x80-\xff]{0,20}", text):
         line = text.count("\n", 0, found.start()) + 1
-        word = re.split(r"\W", text[max(0, found.start() - 20) : found.start()])[-1] + found.group()
+        before = text[max(0, found.start() - 20) : found.start()]
+        word = re.split(r"\W", before)[-1] + found.group()
         warnings.warn(
             f"{name} is not UTF-8, so it was read as Windows-1252, which gives '{word}' on line {line}. "
             f"If that is wrong, {remedy}.",
             CountlabWarning,
             stacklevel=2,
         )
-    return text
