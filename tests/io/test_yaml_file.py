@@ -14,8 +14,8 @@ NESTED_ALIASES = "a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, '
     [
         *(TEXT.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         *(TEXT.replace("\n", end).encode() for end in ("\r\n", "\r")),
-        *(TEXT.replace("  ", space).encode() for space in ("\t", "\xa0\xa0")),
-        TEXT.replace(": ", ":\t").encode(),
+        TEXT.replace("  ", "\xa0\xa0").encode(),
+        TEXT.replace("# small", "#\tsmall").encode(),
         f"---\n{TEXT}---\n".encode(),
     ],
 )
@@ -67,7 +67,13 @@ def test_aliases_and_merges_work():
     ("text", "message"),
     [
         ("seed: 1\nmodel: zip\nseed: 2", "line 3: the key 'seed' is repeated from line 1"),
-        ("a:\n  b:\n\tc: 1", "line 3: this line is indented with a tab"),
+        ("a:\n  b:\n\tc: 1", "line 3: YAML does not allow a tab here"),
+        ("a:\n\tb: 1", "line 2: YAML does not allow a tab here"),
+        ("a: é\nb:\t2", "line 2: YAML does not allow a tab here"),
+        ("a: 1\nb: x\ty", "line 2: YAML does not allow a tab here"),
+        ("a: [1,\n\t2]", "line 2: YAML does not allow a tab here"),
+        ("a: 1\t# one", "line 1: YAML does not allow a tab here"),
+        ("a: |\n\tx", "line 2: YAML does not allow a tab here"),
         ("a: [1, 2\nb: 3", "starts on line 1"),
         ("a: 1\n---\nb: 2", "2 YAML documents"),
         ("[" * 5000, "deeper than the limit"),

@@ -84,18 +84,16 @@ def parse_yaml(text: str, name: str, python_values: str | None = None) -> Any:
     `python_values` is a pattern for the dotted paths of values that go to Python code unchecked. There an
     unquoted yes, no, on, off or None is not text, since the text "no" would count as true.
     """
-    # Pasted text brings no-break spaces, and editors bring tabs. YAML takes neither as white space.
-    lines = [_spaces_for_tabs(line) for line in text.replace("\xa0", " ").split("\n")]
+    text = text.replace("\xa0", " ")  # Pasted text brings no-break spaces, which YAML takes for letters.
     loader: Any = partial(_Loader, python_values=python_values)
     try:
-        documents = [found for found in yaml.load_all("\n".join(lines), loader) if found is not None]
+        documents = [found for found in yaml.load_all(text, loader) if found is not None]
     except yaml.MarkedYAMLError as error:
         raise InputError(_explain(error, name, text)) from None
     except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:
         raise InputError(f"{name} is not valid YAML: {str(error).splitlines()[0]}.") from None
     if len(documents) > 1:
         raise InputError(f"{name} holds {len(documents)} YAML documents, split by '---'. Keep one a file.")
-    _refuse_mixed_indents(text, name)
     return documents[0] if documents else None
 
 
@@ -113,23 +111,10 @@ def _retag_python_values(node: yaml.Node, path: str, pattern: str) -> None:
                 node.tag = _TAG + kind
 
 
-def _spaces_for_tabs(line: str) -> str:
-    return re.sub(r"""("[^"]*"|'[^']*')|\t""", lambda found: found.group(1) or "    ", line)
-
-
-def _refuse_mixed_indents(text: str, name: str) -> None:
-    """With both kinds of indent, the nesting would depend on how wide a tab is."""
-    tabbed, spaced = (re.search(rf"^{start}[ \t]*[^\s#]", text, re.MULTILINE) for start in (" *\t", " "))
-    if tabbed and spaced and re.search(r"^ +[\w.]+:", text, re.MULTILINE):
-        line = text.count("\n", 0, tabbed.start()) + 1
-        raise InputError(
-            f"{name}, line {line}: this line is indented with a tab, and others with spaces. Use spaces."
-        )
-
-
 def _explain(error: yaml.MarkedYAMLError, name: str, text: str) -> str:
-    _refuse_mixed_indents(text, name)
     place = f"{name}, line {error.problem_mark.line + 1}" if error.problem_mark else name
+    if error.problem_mark and text.startswith("\t", error.problem_mark.index):
+        return f"{place}: YAML does not allow a tab here. Use spaces."
     if error.problem_mark and (word := _unquoted(text, error)):
         return f'{place}: YAML gives the signs in {word} a meaning of its own. Put it in quotes: "{word}"'
     context = ""
@@ -141,7 +126,7 @@ def _explain(error: yaml.MarkedYAMLError, name: str, text: str) -> str:
 def _unquoted(text: str, error: yaml.MarkedYAMLError) -> str | None:
     """The key or value in which a bracket stopped the parser, as it does within braces or a list."""
     assert error.problem_mark
-    line = _spaces_for_tabs([*text.split("\n"), ""][error.problem_mark.line])
+    line = [*text.split("\n"), ""][error.problem_mark.line]
     at = error.problem_mark.column
     if line[at : at + 1] != "[" or not re.search(r"[\w)]\Z", line[:at]):
         return None
