@@ -5,10 +5,13 @@ import ctypes
 import gc
 import os
 import signal
+import stat
 import sys
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Literal
 
 CACHE_VARIABLE = "COUNTLAB_CACHE"
 _PR_SET_PDEATHSIG = 1
@@ -43,29 +46,45 @@ def repeat_interrupts() -> None:
         atexit.register(signal.alarm, 0)
 
 
-def is_writable(folder: Path) -> bool:
-    """Make the folder if need be, and try it: permissions say nothing of a read-only mount."""
+def _is_writable(folder: Path) -> bool:
+    """Make the folder if need be, and try to write in it. Permissions say nothing of a read-only mount."""
     try:
-        folder.expanduser().mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder.expanduser()).close()
-    except (OSError, RuntimeError):  # the second where there is no home folder
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
         return False
     return True
 
 
+def user_folder(kind: Literal["cache", "config"], name: str | None = None) -> Path | None:
+    """Return the user's folder for caches or settings, or `name` within it, if that can be written."""
+    import platformdirs
+
+    locate = platformdirs.user_cache_path if kind == "cache" else platformdirs.user_config_path
+    try:
+        folder = locate(name).expanduser()
+    except RuntimeError:  # The user has no home folder.
+        return None
+    return folder if _is_writable(folder) else None
+
+
 @cache
 def cache_root() -> Path:
-    """`COUNTLAB_CACHE`, or else the user's cache folder, or else one among the temporary files."""
+    """Return `COUNTLAB_CACHE`, or else the user's cache folder, or else a private temporary folder."""
     if os.environ.get(CACHE_VARIABLE):
         return Path(os.environ[CACHE_VARIABLE])
-    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "countlab"
-    return home.expanduser() if is_writable(home) else _private_temporary_folder()
+    return user_folder("cache", "countlab") or private_folder(Path(tempfile.gettempdir()))
 
 
-def _private_temporary_folder() -> Path:
-    # Cached code gets run, so a folder that another user prepared will not do.
-    folder = Path(tempfile.gettempdir()) / f"countlab-{os.getuid()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    private = status.st_uid == os.getuid() and not status.st_mode & 0o077
-    return folder if private else Path(tempfile.mkdtemp(prefix="countlab-"))
+def private_folder(parent: Path) -> Path:
+    """Return a folder in `parent` that only this user can open, and the same one each time if possible.
+
+    Cached code gets run, so a folder that another user could have prepared will not do.
+    """
+    folder = parent / f"countlab-{os.getuid()}"
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            return folder
+    return Path(tempfile.mkdtemp(prefix="countlab-", dir=parent))

@@ -14,7 +14,7 @@ from countlab.runner.progress import Progress
 from countlab.runner.rounds import may_grow
 from countlab.runner.supervision import SNAKEMAKE, supervise
 from countlab.runner.workspace import PREPARED_VARIABLE, snakefile
-from countlab.system import is_writable
+from countlab.system import private_folder, user_folder
 
 RESULTS, REPORTS = "results", "reports"
 # With these, what Snakemake prints is what the user asked for.
@@ -62,8 +62,8 @@ def _profile_options(profile: str | None, arguments: Sequence[str]) -> list[str]
 def _environment(directory: Path) -> dict[str, str]:
     """With a read-only home, the caches of Snakemake, matplotlib and numba go in the run's directory."""
     environment = os.environ | {PREPARED_VARIABLE: "1"}
-    if not is_writable(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")):
-        environment["XDG_CACHE_HOME"] = str(directory / STATE_FOLDER / "cache")
-    if not is_writable(Path(os.environ.get("XDG_CONFIG_HOME") or "~/.config")):
+    if user_folder("cache") is None:
+        environment["XDG_CACHE_HOME"] = str(private_folder(directory / STATE_FOLDER))
+    if user_folder("config") is None:
         environment.setdefault("MPLCONFIGDIR", str(directory / STATE_FOLDER / "matplotlib"))
     return environment
