@@ -1,7 +1,5 @@
 """One run at a time in a directory. The system frees the lock however its holder ends."""
 
-import errno
-import fcntl
 import os
 from functools import cache
 from pathlib import Path
@@ -18,7 +16,12 @@ def hold_directory(directory: Path) -> None:
 
 
 def lock_directory(directory: Path) -> int:
-    """Take the directory's lock, and return the file descriptor that holds it."""
+    """Take the directory's lock, and return the file descriptor that holds it.
+
+    Snakemake inherits the descriptor, so the lock lasts until both processes have ended.
+    """
+    from filelock import lock_descriptor  # The Snakefile imports this module, and seldom takes the lock.
+
     folder = directory / STATE_FOLDER
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -26,11 +29,12 @@ def lock_directory(directory: Path) -> int:
     except OSError as error:
         raise InputError(f"Cannot write in {directory.resolve()}: {error.strerror}.") from None
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):  # any other means a file system without locks
-            os.close(descriptor)
-            raise InputError(
-                f"{directory.resolve()} is in use by another run. Wait for that run to end, or stop it."
-            ) from None
+        is_ours = lock_descriptor(descriptor, blocking=False)
+    except OSError:  # Some clusters' file systems have no locks, and a run must still work there.
+        return descriptor
+    if not is_ours:
+        os.close(descriptor)
+        raise InputError(
+            f"{directory.resolve()} is in use by another run. Wait for that run to end, or stop it."
+        )
     return descriptor
