@@ -1,44 +1,47 @@
-"""Progress on standard error, for fits that turn out to be long."""
+"""Show progress on standard error, for fits that turn out to be long."""
 
 import sys
 import time
 from typing import Any, Self
 
 _QUIET_SECONDS = 1.5
-_LOG_SECONDS = 5
-_BAR_WIDTH = 30
+_REDRAW_SECONDS = 0.2
+_LOG_SECONDS = 10
 
 
 class ProgressBar:
-    """A bar that redraws itself on a terminal or in a notebook. In a log it takes a line now and then."""
+    """A sampler calls this with its steps done and their total. A quick fit shows nothing."""
 
     def __init__(self) -> None:
-        self.live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self.first: tuple[float, int] | None = None
-        self.next_time = 0.0
-        self.shown = False
+        self._started: float | None = None
+        self._bar: Any = None
 
     def __call__(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        if self.first is None:  # the first block may have waited for the compiler
-            self.first, self.next_time = (now, done), now + _QUIET_SECONDS
-        elif now >= self.next_time or (self.shown and done == total):
-            elapsed = now - self.first[0]
-            left = round(elapsed * (total - done) / (done - self.first[1]))
-            bar = "#" * (_BAR_WIDTH * done // total)
-            line = f"Sampling [{bar:-<{_BAR_WIDTH}}] {done / total:4.0%}, {left // 60}:{left % 60:02d} left"
-            print(
-                f"\r{line}  " if self.live else line,
-                end="" if self.live else "\n",
-                file=sys.stderr,
-                flush=True,
-            )
-            self.shown = True
-            self.next_time = now + (0.2 if self.live else max(_LOG_SECONDS, (elapsed + left) / 20))
+        if self._bar is not None:
+            self._bar.total = total  # Chains that mix poorly are given more steps.
+            self._bar.update(done - self._bar.n)
+        elif self._started is None:  # The clock starts here, as the first steps may wait for the compiler.
+            self._started = time.monotonic()
+        elif time.monotonic() >= self._started + _QUIET_SECONDS and sys.stderr is not None:
+            self._bar = _open_bar(done, total)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: Any) -> None:
-        if self.shown and self.live:
-            print(file=sys.stderr)
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _open_bar(done: int, total: int) -> Any:
+    from tqdm import tqdm  # A quick fit does without this import.
+
+    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return tqdm(
+        initial=done,
+        total=total,
+        bar_format="Sampling [{bar:30}] {percentage:3.0f}%, {remaining} left",
+        mininterval=_REDRAW_SECONDS if is_watched else _LOG_SECONDS,
+        miniters=1,
+        smoothing=0,
+    )

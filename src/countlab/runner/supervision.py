@@ -58,13 +58,15 @@ def supervise(
         except KeyboardInterrupt:
             _interrupt(process, lines)
             with suppress(OSError):
+                if progress:
+                    progress.close()
                 print(f"\nStopped. {CARRY_ON}", file=sys.stderr)
             raise SystemExit(130) from None
         if refused.is_set():
             _clear_queue(process, lines)
     reader.join(_POLL_SECONDS)
     if progress:
-        progress.clear()
+        progress.close()
     if progress and (process.returncode or refused.is_set()):
         raise explain("".join(lines), process.returncode, directory)
     if process.returncode:
