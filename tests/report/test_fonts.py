@@ -64,8 +64,8 @@ def test_a_character_that_no_font_has_gives_no_warning(new_font, tmp_path, recwa
 
 
 @pytest.mark.parametrize(("title", "file"), [("plain", "plain.ttf"), ("Zürich", "DejaVuSans.ttf")])
-def test_only_plain_text_gets_the_cut_down_font_and_both_embed_truetype(title, file, tmp_path):
+def test_only_plain_text_gets_the_subset_and_both_embed_truetype(title, file, tmp_path):
     figure = titled(title)
     style.save(figure, tmp_path / "figure")
-    assert Path(font_manager.findfont(figure.axes[0].title.get_fontproperties())).name == file
+    assert Path(font_manager.findfont(figure.axes[0].title.get_fontproperties())).name.endswith(file)
     assert b"/CIDFontType2" in (tmp_path / "figure.pdf").read_bytes()

@@ -1,7 +1,6 @@
-"""A figure's fonts: installed ones for the scripts that its own lacks, and those that its PDF embeds."""
+"""Find installed fonts for the characters that a figure's own font lacks, and choose what its PDF embeds."""
 
 import atexit
-import shutil
 import tempfile
 from contextlib import suppress
 from functools import cache
@@ -13,49 +12,54 @@ from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
-# Without `$`, since maths can call for any glyph.
+# `$` is left out, since maths can call for any glyph.
 _PLAIN = frozenset([*map(chr, range(32, 127)), "\n", "\N{MINUS SIGN}", "\N{EN DASH}", "…"]) - {"$"}
-_PLACEHOLDERS = ("lastresort", "adobeblank")  # fonts that claim every character, and draw none
+_PLACEHOLDERS = ("lastresort", "adobeblank")  # These fonts claim every character, and draw none.
 
 
 def add_fallbacks(figure: Figure) -> None:
     """Give each text that its own font cannot draw the installed families that can."""
     for text in figure.findobj(Text):
-        if unusual := set(text.get_text()) - _PLAIN:
-            lacking = unusual - _characters(_file_of(text))
-            if lacking and (families := _families_for(lacking)):
-                # Many have no bold face, and matplotlib would warn of each.
-                text.set(fontfamily=[*text.get_fontfamily(), *families], fontweight="normal")
+        unusual = set(text.get_text()) - _PLAIN
+        if not unusual:
+            continue
+        lacking = unusual - _characters(_file_of(text))
+        families = _families_for(lacking) if lacking else []
+        if families:
+            # Many have no bold face, and matplotlib would warn of each.
+            text.set(fontfamily=[*text.get_fontfamily(), *families], fontweight="normal")
 
 
 def _file_of(text: Text) -> str:
-    return font_manager.findfont(text.get_fontproperties().copy())  # its cache keeps the object as a key
+    return font_manager.findfont(text.get_fontproperties().copy())  # Its cache keeps the object as a key.
 
 
 def _families_for(lacking: set[str]) -> list[str]:
+    """Return installed families that between them draw as many of the characters as can be drawn."""
     families = []
     for family, file in _installed().items():
         if drawn := lacking & _characters(file):
             families.append(family)
-            if not (lacking := lacking - drawn):
+            lacking = lacking - drawn
+            if not lacking:
                 break
     return families
 
 
 @cache
 def _installed() -> dict[str, str]:
-    """A file of each upright family on this machine, with the sans-serif ones first."""
+    """Return a file of each upright family on this machine, with the sans-serif ones first."""
     manager = font_manager.fontManager
     # matplotlib lists the fonts once, and so misses those installed later.
     for file in sorted(set(font_manager.findSystemFonts()) - {face.fname for face in manager.ttflist}):
-        with suppress(OSError, RuntimeError, ValueError):  # a damaged font, or one of bitmaps
+        with suppress(OSError, RuntimeError, ValueError):  # The font is damaged, or is of bitmaps.
             manager.addfont(file)
     faces = [
         face
         for face in manager.ttflist
         if face.style == "normal"
         and face.weight in (300, 400, 500)
-        and not face.fname.startswith(mpl.get_data_path())  # its fonts for maths put symbols among letters
+        and not face.fname.startswith(mpl.get_data_path())  # Its maths fonts put symbols among letters.
         and not Path(face.fname).name.lower().startswith(_PLACEHOLDERS)
     ]
     faces.sort(key=lambda face: ("Sans" not in face.name, "Mono" in face.name, face.name, face.fname))
@@ -64,14 +68,15 @@ def _installed() -> dict[str, str]:
 
 @cache
 def _characters(file: str) -> frozenset[str]:
+    """Return the characters that a font file can draw."""
     try:
         return frozenset(map(chr, FT2Font(file).get_charmap()))
-    except (OSError, RuntimeError):  # removed since it was listed
+    except (OSError, RuntimeError):  # The font was removed after it was listed.
         return frozenset()
 
 
 def pdf_font_type(figure: Figure) -> int:
-    """42, which journals ask for. It holds TrueType outlines only, so any others need Type 3."""
+    """Return Type 42, which journals ask for, or Type 3 if some font has no TrueType outlines."""
     families = {family for text in figure.findobj(Text) for family in text.get_fontfamily()}
     files = (font_manager.findfont(font_manager.FontProperties(family=[family])) for family in families)
     return 42 if all(map(_is_truetype, files)) else 3
@@ -85,31 +90,31 @@ def _is_truetype(file: str) -> bool:
         return "glyf" in font
 
 
-def use_cut_down(figure: Figure) -> None:
-    """If all the text is plain, set it in a copy of its font that has no other glyphs.
+def use_plain_subset(figure: Figure) -> None:
+    """If all the text is plain, set it in a subset of its font that has no other glyphs.
 
-    A PDF embeds the glyphs that it uses, and taking them from a whole font is slower than all the drawing.
+    matplotlib subsets the font again for each PDF. From a whole font, that takes as long as all the drawing.
     """
     texts = figure.findobj(Text)
     if all(_PLAIN.issuperset(text.get_text()) for text in texts):
         for text in texts:
             file = _file_of(text)
-            if Path(file).name == "DejaVuSans.ttf":  # a user's own font may need the tables that a copy lacks
-                text.get_fontproperties().set_file(_cut_down(file))
+            if Path(file).name == "DejaVuSans.ttf":  # A user's own font may need the tables that are dropped.
+                text.get_fontproperties().set_file(_plain_subset(file))
 
 
 @cache
-def _cut_down(file: str) -> str:
+def _plain_subset(file: str) -> str:
+    """Return the path of a file that holds the font's plain glyphs. It lasts until the process ends."""
     from fontTools import subset
 
     options = subset.Options(notdef_outline=True)
-    options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]  # the `kern` table keeps the spacing
+    options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]  # The `kern` table keeps the spacing.
     subsetter = subset.Subsetter(options)
     subsetter.populate(text="".join(_PLAIN))
-    folder = tempfile.mkdtemp(prefix="countlab-font-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    copy = str(Path(folder, "plain.ttf"))
+    copy = tempfile.NamedTemporaryFile(suffix="-plain.ttf")  # noqa: SIM115
+    atexit.register(copy.close)
     with subset.load_font(file, options) as font:
         subsetter.subset(font)
-        font.save(copy)
-    return copy
+        font.save(copy.name)
+    return copy.name

@@ -165,6 +165,6 @@ def save(figure: Figure, stem: Path) -> None:
         engine.execute(figure)
     figure.set_layout_engine(None)  # laying out is the slow part, so it is done once
     stem.with_name(f"{stem.name}.png").write_bytes(as_png(figure))
-    fonts.use_cut_down(figure)
+    fonts.use_plain_subset(figure)
     with mpl.rc_context({"pdf.fonttype": fonts.pdf_font_type(figure)}):
         figure.savefig(stem.with_name(f"{stem.name}.pdf"), dpi=200, metadata={"CreationDate": None})
