@@ -40,7 +40,8 @@ $(VENV)/extra-%: $(VENV)/installed
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow and not r"
 
-test-slow: install
+# The tests of examples/ need these two extras.
+test-slow: $(VENV)/extra-numpyro $(VENV)/extra-statsmodels
 	$(BIN)/pytest --numprocesses 2 -m slow
 
 # Needs Rscript on the PATH, with glmmTMB, lme4 and car.

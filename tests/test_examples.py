@@ -1,3 +1,5 @@
+"""The methods in examples/. They need NumPyro and statsmodels, which `make test-slow` installs."""
+
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,8 @@ from countlab.models.sampling import sample
 from countlab.study.plugins.worker import Worker
 from countlab.study.sources.design import plan_design
 from tests.designs import simulate
+
+pytestmark = pytest.mark.slow
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 MODEL = get_model("ztp")
@@ -26,9 +30,9 @@ def run(function, observations, **options):
 
 
 def test_numpyro_finds_our_posterior():
-    pytest.importorskip("numpyro")
     data, _, outcome = run("ztp_numpyro.py:fit", 20, S0=0.15, draws=1000)
     posterior = sample(MODEL, data, resolve_priors(MODEL, {"S0": 0.15}, 2), seed=1).posterior
+    assert outcome.draws.keys() == {"mu_beta", "Sigma", "beta"}
     for name, draws in outcome.draws.items():
         ours, theirs = summarise(posterior[name]), summarise(draws)
         error = ours["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
@@ -36,7 +40,6 @@ def test_numpyro_finds_our_posterior():
 
 
 def test_maximum_likelihood_recovers_each_group():
-    pytest.importorskip("statsmodels")
     _, truth, outcome = run("ztp_statsmodels.py:fit", 300)
     estimate, se = outcome.points["beta"][:2]
     assert 0.5 < np.std((estimate - truth["beta"]) / se) < 1.5
