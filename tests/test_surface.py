@@ -1,8 +1,17 @@
-"""Pin all that users' programs can name. A release may add lines to surface.txt, and never change one."""
+"""The names that the manual has shown to users, which every later release must keep.
 
+surface.txt lists them. A line `python ...` has one name in `countlab`, with any arguments: those before a
+`*` keep their positions. Any other line has an owner, a colon, and names that the owner must still offer.
+Nothing else is promised, and new names need no line to pass.
+"""
+
+import ast
+import dataclasses
 import inspect
+from functools import cache, reduce
 from pathlib import Path
 
+import pytest
 import typer
 
 import countlab
@@ -10,70 +19,92 @@ from countlab.cli.commands import app
 from countlab.models.registry import BUILT_IN, FORMULA_MODELS, get_model
 from countlab.study.keys.settings import Study
 
-PINNED = Path(__file__).with_name("surface.txt")
-MADE_BY_US = ("Fit", "StudyResults")  # users get these, and never construct them
+LINES = Path(__file__).with_name("surface.txt").read_text(encoding="utf-8").splitlines()
 
 
-def arguments(name, function):
-    """Positions are pinned for the arguments that have one."""
-    yield name
-    found = [
-        each for each in inspect.signature(function).parameters.values() if each.name not in ("self", "cls")
+def keeps_python_name(entry):
+    """Return whether a name such as `Fit.aic`, or a call such as `load(path, *, model)`, still works."""
+    path, bracket, arguments = entry.partition("(")
+    *owners, name = path.split(".")
+    owner = reduce(getattr, owners, countlab)
+    if not bracket:
+        fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
+        return hasattr(owner, name) or name in [field.name for field in fields]
+    if not hasattr(owner, name):
+        return False
+    promised = ast.parse(f"def _({arguments}: ...").body[0].args
+    positional = [each.arg for each in promised.args]
+    keywords = [each.arg for each in promised.kwonlyargs]
+    now = [
+        each for each in inspect.signature(getattr(owner, name)).parameters.values() if each.name != "self"
     ]
-    for position, argument in enumerate(found):
-        place = "keyword" if argument.kind in (argument.KEYWORD_ONLY, argument.VAR_KEYWORD) else position
-        default = argument.default
-        shown = "" if default is argument.empty else f" = {getattr(default, '__name__', repr(default))}"
-        yield f"{name}({place}: {argument.name}{shown})"
+    now = [each for each in now if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    by_position = [each.name for each in now if each.kind is each.POSITIONAL_OR_KEYWORD]
+    required = {each.name for each in now if each.default is each.empty}
+    return (
+        by_position[: len(positional)] == positional
+        and set(keywords) <= {each.name for each in now}
+        and required <= {*positional, *keywords}
+    )
 
 
-def members(name, kind):
-    yield from [name] if name in MADE_BY_US or issubclass(kind, Exception) else arguments(name, kind)
-    for member in {*vars(kind), *inspect.get_annotations(kind)}:
-        if not member.startswith("_"):
-            value = getattr(kind, member, None)
-            is_method = inspect.isroutine(value) and member not in inspect.get_annotations(kind)
-            yield from (
-                arguments(f"{name}.{member}", value)
-                if is_method and callable(value)
-                else [f"{name}.{member}"]
-            )
+def key_paths(node, definitions, path=()):
+    """Yield the dotted path of each key below a node of the study file's schema."""
+    if "$ref" in node:
+        node = definitions[node["$ref"].rpartition("/")[2]]
+    for key, field in node.get("properties", {}).items():
+        yield ".".join((*path, key))
+        yield from key_paths(field, definitions, (*path, key))
+    for form in node.get("anyOf", ()):
+        yield from key_paths(form, definitions, path)
+    if isinstance(entry := node.get("additionalProperties"), dict):
+        yield from key_paths(entry, definitions, (*path, "NAME"))
+    if "items" in node:
+        yield from key_paths(node["items"], definitions, path)
 
 
-def python_names():
-    for name in countlab.__all__:
-        value = getattr(countlab, name)
-        yield from members(name, value) if inspect.isclass(value) else arguments(name, value)
-
-
-def flags():
-    for name, command in typer.main.get_command(app).commands.items():
-        yield from (f"countlab {name} {flag}" for option in command.params for flag in option.opts)
-
-
-def study_keys():
+@cache
+def offered():
+    """Return the names that each owner has now."""
     schema = Study.model_json_schema()
-    for owner, fields in {"Study": schema, **schema["$defs"]}.items():
-        for key, field in fields.get("properties", {}).items():
-            yield f"key {owner}.{key}" + (
-                f" = {field['default']}" if field.get("default") is not None else ""
-            )
+    names = {"study keys": set(key_paths(schema, schema["$defs"])), "models": {*BUILT_IN, *FORMULA_MODELS}}
+    for name, command in typer.main.get_command(app).commands.items():
+        names[f"countlab {name}"] = {flag for option in command.params for flag in option.opts}
+    for name in names["models"]:
+        model = get_model(name)
+        names[f"parameters of {name}"] = {parameter.name for parameter in model.parameters}
+        names[f"priors of {name}"] = {prior.key for prior in model.priors}
+        names[f"samplers of {name}"] = set(model.samplers)
+    return names
 
 
-def model_names():
-    for model in map(get_model, (*BUILT_IN, *FORMULA_MODELS)):
-        yield from (f"model {model.name} {parameter.name} {parameter.dims}" for parameter in model.parameters)
-        yield from (f"model {model.name} prior {prior.key} = {prior.default}" for prior in model.priors)
-        yield from (f"model {model.name} sampler {sampler}" for sampler in model.samplers)
+def is_kept(line):
+    if line.startswith("python "):
+        return keeps_python_name(line.removeprefix("python "))
+    owner, _, names = line.partition(":")
+    return owner in offered() and set(names.split()) <= offered()[owner]
 
 
-def surface():
-    return {*python_names(), *flags(), *study_keys(), *model_names()}
+def test_all_that_the_manual_has_shown_is_kept():
+    assert [line for line in LINES if line and not is_kept(line)] == []
 
 
-def test_nothing_public_is_lost_or_changed():
-    assert sorted(set(PINNED.read_text().splitlines()) - surface()) == []
-
-
-def test_nothing_becomes_public_by_accident():
-    assert sorted(surface() - set(PINNED.read_text().splitlines())) == []
+@pytest.mark.parametrize(
+    "line",
+    [
+        "python Fit.lost",
+        "python Design.lost",
+        "python lost(path)",
+        "python load(path, *, lost)",
+        "python load(path, model)",
+        "python fit(data, model, formula)",
+        "python fit(model, data)",
+        "python fit(model, data, formula, *, family)",
+        "countlab fit: --seed --lost",
+        "countlab lost:",
+        "study keys: methods.df",
+        "priors of zip: lost",
+    ],
+)
+def test_a_name_that_is_lost_or_moved_is_noticed(line):
+    assert not is_kept(line)
