@@ -65,9 +65,11 @@ def python():
             for k, each in members.items()
             if isinstance(each, property | cached_property)
         ]
-        yield from [_table(["Attribute", "Meaning"], rows)] * bool(rows)
+        if rows:
+            yield _table(["Attribute", "Meaning"], rows)
         for key, each in members.items():
-            yield from _entry(f"{name}.{key}", each, 3) if inspect.isfunction(each) else ()
+            if inspect.isfunction(each):
+                yield from _entry(f"{name}.{key}", each, 3)
 
 
 def commands():
@@ -101,9 +103,9 @@ def study_keys():
         for key, field in blocks[name]["properties"].items():
             default = field.get("default")
             choices = [each for form in (field, *field.get("anyOf", ())) for each in form.get("enum", ())]
-            text = field["description"] + f" One of {', '.join(f'`{each}`' for each in choices)}." * (
-                len(choices) > 1
-            )
+            text = field["description"]
+            if len(choices) > 1:
+                text += f" One of {', '.join(f'`{each}`' for each in choices)}."
             shown = "" if default is None or isinstance(default, dict) else f"`{default}`".lower()
             rows.append((f"`{key}`", shown, text))
         yield from (f"## {title}", blocks[name]["description"], _table(["Key", "Default", "Meaning"], rows))
