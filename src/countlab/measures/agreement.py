@@ -1,4 +1,4 @@
-"""Whether a published figure and ours differ by more than Monte Carlo error explains."""
+"""Judge whether a published figure and ours differ by more than Monte Carlo error explains."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _OF_THE_POSTERIOR = ("mean", "sd")
 
 @dataclass(frozen=True)
 class Agreement:
-    """`allowed` is the largest difference that still agrees. Lists are compared by their means."""
+    """A published figure and ours agree if they differ by at most `allowed`. Lists count by their means."""
 
     published: Floats
     ours: Floats
@@ -37,14 +37,14 @@ def agreement(
     mcse = bootstrap_error(draws, statistic)
     their_mcse = mcse * math.sqrt(_effective_size(draws) / ess) if ess else 0.0
     published = np.atleast_1d(np.asarray(figure, dtype=float))
-    allowed = STANDARD_ERRORS * math.hypot(mcse, their_mcse) + _rounding(float(published[0]))
+    allowed = STANDARD_ERRORS * math.hypot(mcse, their_mcse) + _rounding_error(float(published[0]))
     if tolerance and (statistic in _OF_THE_POSTERIOR or quantile_of(statistic) is not None):
         allowed = max(allowed, tolerance * float(draws.std()))
     return Agreement(published, np.atleast_1d(evaluate(draws, statistic)), mcse, allowed)
 
 
 def evaluate(draws: Floats, statistic: str) -> Floats:
-    """A statistic of (chain, draw, ...) arrays. For `acceptance`, the draws are acceptance rates."""
+    """Return a statistic of (chain, draw, ...) arrays. For `acceptance`, the draws are acceptance rates."""
     if (probability := quantile_of(statistic)) is not None:
         return np.quantile(draws, probability, axis=(0, 1))
     if statistic in ("mean", "acceptance"):
@@ -56,7 +56,7 @@ def evaluate(draws: Floats, statistic: str) -> Floats:
 
 
 def bootstrap_error(draws: Floats, statistic: str) -> float:
-    """The statistic's Monte Carlo standard error, by resampling blocks of the chains.
+    """Return the statistic's Monte Carlo standard error, by resampling blocks of the chains.
 
     One method serves quantiles and diagnostics alike, and the latter have no formula.
     """
@@ -77,6 +77,6 @@ def _effective_size(draws: Floats) -> float:
     return size if math.isfinite(size) else draws.size
 
 
-def _rounding(figure: float) -> float:
-    """Half a unit in the last decimal place given. A whole number is taken as exact."""
+def _rounding_error(figure: float) -> float:
+    """Return half a unit in the last decimal place given. A whole number is taken as exact."""
     return 0.0 if figure.is_integer() else 0.5 * 10.0 ** int(Decimal(repr(figure)).as_tuple().exponent)

@@ -1,4 +1,4 @@
-"""Methods compared in pairs on the same replicates, which cancels the noise that they share."""
+"""Compare methods in pairs on the same replicates, which cancels the noise that they share."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -27,8 +27,10 @@ COMPARISONS = {
 
 
 def groups(frame: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[tuple, pd.DataFrame]]:
-    """The rows that share each value of the columns `by`, in order of appearance. `by` may be empty."""
-    return iter(frame.groupby(list(by), sort=False, dropna=False, observed=True) if by else [((), frame)])
+    """Yield the rows that share each value of the columns `by`, as they first appear. `by` may be empty."""
+    if not by:
+        return iter([((), frame)])
+    return iter(frame.groupby(list(by), sort=False, dropna=False, observed=True))
 
 
 def compare(
@@ -37,25 +39,26 @@ def compare(
     reference: str | None = None,
     normal_theory: bool = False,
 ) -> pd.DataFrame:
-    """Each method less a reference, on the replicates that both completed.
+    """Return each method's measures less those of a reference, on the replicates that both completed.
 
     Without a `reference`, every pair is compared, and the earlier method is its reference.
     """
     rows = []
     for key, part in groups(estimates, by):
-        methods = {name: _terms(fits) for (name,), fits in groups(part, ["method"])}
+        methods = {name: _contributions(fits) for (name,), fits in groups(part, ["method"])}
         pairs = list(combinations(methods, 2))
         if reference is not None:
             pairs = [(reference, name) for name in methods if name != reference and reference in methods]
         for base, name in pairs:
             rows += [
-                (*key, name, base, *found) for found in _paired(methods[name], methods[base], normal_theory)
+                (*key, name, base, *found)
+                for found in _paired_measures(methods[name], methods[base], normal_theory)
             ]
     return pd.DataFrame(rows, columns=[*by, "method", "reference", *Measure._fields])
 
 
-def _terms(fits: pd.DataFrame) -> dict[str, Floats]:
-    """What each completed replicate adds to a comparison."""
+def _contributions(fits: pd.DataFrame) -> dict[str, Floats]:
+    """Return what each completed replicate adds to a comparison."""
     truth, mean, lower, upper = (fits[name].to_numpy(float) for name in ("truth", "mean", "lower", "upper"))
     terms = {
         "replicate": fits["replicate"].to_numpy(),
@@ -67,7 +70,10 @@ def _terms(fits: pd.DataFrame) -> dict[str, Floats]:
     return {name: values[np.isfinite(terms["error"])] for name, values in terms.items()}
 
 
-def _paired(method: dict[str, Floats], reference: dict[str, Floats], normal_theory: bool) -> list[Measure]:
+def _paired_measures(
+    method: dict[str, Floats], reference: dict[str, Floats], normal_theory: bool
+) -> list[Measure]:
+    """Return the comparisons of two methods, on the replicates that they share."""
     _, ours, theirs = np.intersect1d(method["replicate"], reference["replicate"], return_indices=True)
     if len(ours) < 2:
         return []
@@ -85,24 +91,36 @@ def _paired(method: dict[str, Floats], reference: dict[str, Floats], normal_theo
 
 
 def _difference(name: str, pair: Floats) -> Measure:
-    terms = pair[0] - pair[1]
+    """Return the mean difference between the rows of `pair`: the method's, then the reference's."""
+    method, reference = pair
+    terms = method - reference
     terms = terms[~np.isnan(terms)]
     return Measure(name, float(terms.sum() / len(terms)), standard_error(terms), len(terms))
 
 
 def _rmse_difference(errors: Floats) -> Measure:
+    """Return the method's RMSE less the reference's, from a row of errors for each."""
     rmse = np.sqrt(np.mean(errors**2, axis=1))
     terms = errors**2 / (2 * rmse[:, None])  # the delta method
     return Measure("rmse_difference", rmse[0] - rmse[1], standard_error(terms[0] - terms[1]), errors.shape[1])
 
 
 def _precision_gain(errors: Floats, normal_theory: bool) -> Measure:
+    """Return by what percentage the reference's errors have a larger variance than the method's."""
     count = errors.shape[1]
-    ratio = errors[1].var() / errors[0].var()
+    method, reference = errors
+    ratio = reference.var() / method.var()
     if normal_theory:
-        unshared = np.maximum(1 - np.ravel(np.corrcoef(errors))[1] ** 2, 0)
+        correlation = np.ravel(np.corrcoef(errors))[1]
+        unshared = np.maximum(1 - correlation**2, 0)
         mcse = 2 * ratio * np.sqrt(unshared / (count - 1))
     else:
-        terms = [part for each in errors for part in moments(each[:, None])]
-        mcse = jackknife_error(lambda *means: variance(*means[2:]) / variance(*means[:2]), *terms)
+        mcse = jackknife_error(_variance_ratio, *moments(method[:, None]), *moments(reference[:, None]))
     return Measure("precision_gain", 100 * (ratio - 1), 100 * mcse, count)
+
+
+def _variance_ratio(
+    first: Floats, second: Floats, reference_first: Floats, reference_second: Floats
+) -> Floats:
+    """Return the reference's variance over the method's, from the first and second moments of each."""
+    return variance(reference_first, reference_second) / variance(first, second)

@@ -1,4 +1,4 @@
-"""Performance measures with their Monte Carlo errors, after Morris, White and Crowther (2019)."""
+"""Work out performance measures with their Monte Carlo errors, after Morris, White and Crowther (2019)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -43,7 +43,9 @@ SHARES = ("coverage", "bias_eliminated_coverage", "power", "wrong_sign", "conver
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Arrays of (replicate,), or of (replicate, unit) to pool units. A NaN `mean` marks a failed fit.
+    """Estimates are arrays of (replicate,), or of (replicate, unit) to pool units.
+
+    A NaN `mean` marks a failed fit.
 
     `converged` and `singular` have one entry a replicate, and are None for a method that does not say.
     Estimates that can be infinite have no mean, and are measured `by_median`.
@@ -65,20 +67,23 @@ def normal_interval(estimate: Floats, se: Floats, interval: float) -> tuple[Floa
 
 
 def can_cover(truth: Floats, lower: Floats, null: Null) -> Floats:
-    """Which replicates have a coverage: not those with a true 0 of what is positive, such as an sd."""
+    """Return which replicates count for coverage. A true 0 of something positive, such as an sd, does not."""
     positive = np.isnan(null.against) or (null.against > 0 and not (lower < 0).any())
     return ~((truth == 0) & positive)
 
 
 def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool = False) -> list[Measure]:
-    """Every measure that the estimates allow. Monte Carlo errors take replicates as independent.
+    """Return every measure that the estimates allow. Monte Carlo errors take replicates as independent.
 
     With `normal_theory` they also take the estimates as normal, which needs one unit a replicate.
     """
     given = (estimates.truth, estimates.mean, estimates.sd, estimates.lower, estimates.upper)
     columns = np.array(np.broadcast_arrays(*given), dtype=float)
-    columns = columns if columns.ndim == 3 else columns[..., None]
-    completed = (np.isfinite(columns[:2]) | (np.isinf(columns[:2]) & estimates.by_median)).all(axis=(0, 2))
+    if columns.ndim != 3:  # There is one unit a replicate.
+        columns = columns[..., None]
+    truth_and_mean = columns[:2]
+    usable = ~np.isnan(truth_and_mean) if estimates.by_median else np.isfinite(truth_and_mean)
+    completed = usable.all(axis=(0, 2))
     if not completed.any():
         return [Measure(name, np.nan, np.nan, 0) for name in ("bias", "rmse", "coverage")]
     truth, mean, sd, lower, upper = columns[:, completed]
@@ -86,17 +91,16 @@ def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool 
         if estimates.by_median:
             found = [_median_bias((mean - truth).ravel())]
         else:
-            found = [*_accuracy(mean - truth, truth), *_spread(mean - truth, sd, normal_theory)]
-        ends = ~(np.isnan(lower) | np.isnan(upper)).any(axis=1)
-        if ends.any():
-            bounded = ends & np.isfinite(upper - lower).all(axis=1)
-            found += (
-                [mean_of("width", (upper - lower)[bounded])]
-                if bounded.any() and not estimates.by_median
-                else []
+            found = [*_accuracy(mean - truth, truth), *_standard_errors(mean - truth, sd, normal_theory)]
+        has_interval = ~(np.isnan(lower) | np.isnan(upper)).any(axis=1)
+        if has_interval.any():
+            bounded = has_interval & np.isfinite(upper - lower).all(axis=1)
+            if bounded.any() and not estimates.by_median:
+                found.append(mean_of("width", (upper - lower)[bounded]))
+            found += significance(
+                truth[has_interval], mean[has_interval], lower[has_interval], upper[has_interval], null
             )
-            found += significance(truth[ends], mean[ends], lower[ends], upper[ends], null)
-        judged = ends & can_cover(truth, lower, null).all(axis=1)
+        judged = has_interval & can_cover(truth, lower, null).all(axis=1)
         if judged.any() and estimates.by_median:
             found.append(share_of("coverage", ((lower <= truth) & (truth <= upper))[judged]))
         elif judged.any():
@@ -108,82 +112,89 @@ def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool 
 
 
 def measure_test(p_values: Floats, interval: float) -> Measure:
-    """The share of p-values under 1 less the interval, of the fits that gave one."""
+    """Return a test's power: the share of its p-values that reject, among the fits that gave one."""
     given = p_values[~np.isnan(p_values)]
-    return (
-        share_of("power", rejects(given, interval)[:, None])
-        if len(given)
-        else Measure("power", np.nan, np.nan, 0)
-    )
+    if not len(given):
+        return Measure("power", np.nan, np.nan, 0)
+    return share_of("power", rejects(given, interval)[:, None])
 
 
 def rejects(p_values: Floats, interval: float) -> Floats:
+    """Return which p-values are below the significance level, which is 1 less the interval's probability."""
     return p_values < round(1 - interval, 12)
 
 
 def _median_bias(error: Floats) -> Measure:
-    """Its Monte Carlo error comes from the order statistics that hold the median with 95% confidence."""
-    reach = min(0.5, Z / 2 / len(error) ** 0.5)
-    low, middle, high = np.quantile(error, [0.5 - reach, 0.5, 0.5 + reach], method="inverted_cdf")
+    """Return the median error. Its own error comes from the order statistics of its 95% interval."""
+    half_width = min(0.5, Z / 2 / len(error) ** 0.5)
+    low, middle, high = np.quantile(error, [0.5 - half_width, 0.5, 0.5 + half_width], method="inverted_cdf")
     return Measure("median_bias", float(middle), float((high - low) / (2 * Z)), len(error))
 
 
-def _root(name: str, square: Measure) -> Measure:
+def _square_root(name: str, square: Measure) -> Measure:
+    """Return the square root of a measure, with the delta method's error."""
     root = np.sqrt(square.estimate)
     return Measure(name, float(root), float(square.mcse / (2 * root)) if root else square.mcse, square.n)
 
 
 def _accuracy(error: Floats, truth: Floats) -> Iterator[Measure]:
+    """Yield the bias, the MSE and the RMSE, and the relative bias if the truth is one value other than 0."""
     yield mean_of("bias", error)
     if truth.flat[0] != 0 and (truth == truth.flat[0]).all():
         yield mean_of("relative_bias", 100 * error / truth)
     mse = mean_of("mse", error**2)
     yield mse
-    yield _root("rmse", mse)
+    yield _square_root("rmse", mse)
 
 
-def _spread(error: Floats, sd: Floats, normal_theory: bool) -> Iterator[Measure]:
+def _standard_errors(error: Floats, sd: Floats, normal_theory: bool) -> Iterator[Measure]:
+    """Yield the empirical SE and, if fits give an sd, the model SE and its relative error."""
     count = len(error)
     first, second = moments(error)
-    unbiased = np.divide(error.size, error.size - 1)
-    spread = np.sqrt(unbiased * second.mean())
+    bessel = np.divide(error.size, error.size - 1)
+    empirical_se = np.sqrt(bessel * second.mean())
     if normal_theory:
-        spread_error = spread / np.sqrt(2 * (count - 1))
+        empirical_mcse = empirical_se / np.sqrt(2 * (count - 1))
     else:
-        spread_error = jackknife_error(lambda *means: np.sqrt(unbiased * variance(*means)), first, second)
-    yield Measure("empirical_se", float(spread), float(spread_error), count)
+        empirical_mcse = jackknife_error(lambda *means: np.sqrt(bessel * variance(*means)), first, second)
+    yield Measure("empirical_se", float(empirical_se), float(empirical_mcse), count)
 
     has_sd = np.isfinite(sd).all(axis=1)
     if not has_sd.any():
         return
-    model = _root("model_se", mean_of("", sd[has_sd] ** 2))
-    yield model
-    ratio = np.divide(model.estimate, spread)
+    model_se = _square_root("model_se", mean_of("", sd[has_sd] ** 2))
+    yield model_se
+    ratio = np.divide(model_se.estimate, empirical_se)
     if normal_theory:
-        ratio_error = ratio * np.hypot(np.divide(model.mcse, model.estimate), spread_error / spread)
-    else:
-        stated = np.where(has_sd, (sd**2).mean(axis=1), 0)
-        ratio_error = jackknife_error(
-            lambda stated, share, *means: np.sqrt(stated / share / (unbiased * variance(*means))),
-            *(stated, has_sd.astype(float), first, second),
+        ratio_mcse = ratio * np.hypot(
+            np.divide(model_se.mcse, model_se.estimate), empirical_mcse / empirical_se
         )
-    yield Measure("model_se_error", float(100 * (ratio - 1)), float(100 * ratio_error), model.n)
+    else:
+        model_variance = np.where(has_sd, (sd**2).mean(axis=1), 0)
+
+        def ratio_at(model_variance: Floats, share_with_sd: Floats, first: Floats, second: Floats) -> Floats:
+            return np.sqrt(model_variance / share_with_sd / (bessel * variance(first, second)))
+
+        ratio_mcse = jackknife_error(ratio_at, model_variance, has_sd.astype(float), first, second)
+    yield Measure("model_se_error", float(100 * (ratio - 1)), float(100 * ratio_mcse), model_se.n)
 
 
 def _coverage(
     error: Floats, lower: Floats, upper: Floats, judged: Floats, normal_theory: bool
 ) -> Iterator[Measure]:
-    """The ends of the intervals are less the truth."""
-    lower, upper, bias = lower[judged], upper[judged], mean_of("bias", error)
+    """Yield the coverage and the bias-eliminated coverage, given intervals' ends less the truth."""
+    lower, upper = lower[judged], upper[judged]
+    bias = mean_of("bias", error)
 
-    def holds(shift: float) -> Floats:
+    def covers(shift: float) -> Floats:
         return (lower <= shift) & (shift <= upper)
 
-    yield share_of("coverage", holds(0))
-    centred = share_of("bias_eliminated_coverage", holds(bias.estimate))
-    if not normal_theory and (step := 2 * bias.mcse) > 0:
+    yield share_of("coverage", covers(0))
+    centred = share_of("bias_eliminated_coverage", covers(bias.estimate))
+    step = 2 * bias.mcse
+    if not normal_theory and step > 0:
         # The bias is an estimate too, and with skewed errors the coverage moves with it.
-        slope = (holds(bias.estimate + step).mean() - holds(bias.estimate - step).mean()) / (2 * step)
-        terms = holds(bias.estimate).mean(axis=1) + slope * error[judged].mean(axis=1)
+        slope = (covers(bias.estimate + step).mean() - covers(bias.estimate - step).mean()) / (2 * step)
+        terms = covers(bias.estimate).mean(axis=1) + slope * error[judged].mean(axis=1)
         centred = centred._replace(mcse=standard_error(terms, ddof=0))
     yield centred

@@ -1,4 +1,4 @@
-"""Whether the prior explains poor coverage at a fixed truth.
+"""Judge whether the prior explains poor coverage at a fixed truth.
 
 Map a parameter to the scale on which its prior is standard normal. There, a posterior of variance v
 is drawn towards 0 by the share v, so a truth at z should show a bias of -v z. The prior is the
@@ -30,7 +30,7 @@ _LEAST_PULL = 0.3  # posterior sds
 def prior_pull(
     estimates: pd.DataFrame, model: Model, priors: Values, design: Design, interval: float
 ) -> pd.DataFrame:
-    """A row for each parameter with low coverage, given the estimates of one scenario and method."""
+    """Return a row for each parameter with low coverage, given the estimates of one scenario and method."""
     rows = []
     draws: dict[str, Floats] = {}
     for (label,), fits in groups(estimates.dropna(subset=["median", "lower", "upper"]), ["parameter"]):
@@ -45,31 +45,35 @@ def prior_pull(
             continue
         if parameter.level != "population":
             continue
-        draws = draws or population_draws(model, priors, design, _PRIOR_DRAWS, seed=0)
+        if not draws:
+            draws = population_draws(model, priors, design, _PRIOR_DRAWS, seed=0)
         score = _normal_scores(np.moveaxis(draws[parameter.name], 0, -1)[index])
-        place = float(score(truth)[0])
+        true_score = float(score(truth)[0])
         sd = np.mean(score(upper) - score(lower)) / (2 * _NORMAL.inv_cdf((1 + interval) / 2))
-        bias = np.mean(score(median)) - place
-        share = -(sd**2) * place / bias if bias else np.nan
-        cause = share >= _LEAST_SHARE and min(sd * abs(place), abs(bias) / sd) >= _LEAST_PULL
+        bias = np.mean(score(median)) - true_score
+        share = -(sd**2) * true_score / bias if bias else np.nan
+        cause = share >= _LEAST_SHARE and min(sd * abs(true_score), abs(bias) / sd) >= _LEAST_PULL
         keys = ", ".join(prior_keys(model, parameter.name))
-        rows.append((label, _NORMAL.cdf(place), share, bool(cause), keys))
+        rows.append((label, _NORMAL.cdf(true_score), share, bool(cause), keys))
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def _normal_scores(draws: Floats) -> Callable[[Floats], Floats]:
-    """The map from values to their normal scores under the prior, carried on straight past the draws."""
+    """Return the map from values to their normal scores under the prior. It is linear past the draws."""
     positive = (draws > 0).all()
 
-    def straighten(values: Floats) -> Floats:
+    def transform(values: Floats) -> Floats:
         return np.log(np.maximum(values, 1e-300)) if positive else values
 
-    knots = straighten(np.quantile(draws, [_NORMAL.cdf(knot) for knot in _KNOTS]))
-    slopes = (_KNOTS[2] - _KNOTS[0]) / np.maximum([knots[2] - knots[0], knots[-1] - knots[-3]], 1e-12)
+    knots = transform(np.quantile(draws, [_NORMAL.cdf(knot) for knot in _KNOTS]))
+    low_slope, high_slope = (_KNOTS[2] - _KNOTS[0]) / np.maximum(
+        [knots[2] - knots[0], knots[-1] - knots[-3]], 1e-12
+    )
 
     def score(values: Floats) -> Floats:
-        values = straighten(values)
-        beyond = slopes[0] * np.minimum(values - knots[0], 0) + slopes[1] * np.maximum(values - knots[-1], 0)
-        return np.interp(values, knots, _KNOTS) + beyond
+        values = transform(values)
+        below = low_slope * np.minimum(values - knots[0], 0)
+        above = high_slope * np.maximum(values - knots[-1], 0)
+        return np.interp(values, knots, _KNOTS) + (below + above)
 
     return score

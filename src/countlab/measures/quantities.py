@@ -1,4 +1,4 @@
-"""The quantities that a study reports on, and the names of their scalars."""
+"""Describe the quantities that a study reports on, and name their scalars."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,7 +19,9 @@ _MOST_UNPOOLED = 100  # a function's array with more entries and no true counter
 
 
 class Scalar(NamedTuple):
-    """`pool` is empty at the population level. Below it, it names the units measured together: `beta[x1]`.
+    """A scalar is one entry of a quantity.
+
+    `pool` is empty at the population level. Below it, it names the units measured together: `beta[x1]`.
 
     Its test asks whether the interval lies on `side` of `against`, which is NaN where there is no test.
     """
@@ -32,23 +34,23 @@ class Scalar(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """A parameter or an estimand, with the labels along each of its dimensions."""
+    """A quantity is a parameter or an estimand, with the labels along each of its dimensions."""
 
     parameter: Parameter
     coords: Mapping[str, tuple[str, ...] | range]
     terms: Sequence[str] = ()
-    """For a formula's group effects, the term of each."""
+    """For a formula's group effects, this gives the term of each."""
 
     @classmethod
     def of_shape(cls, name: str, shape: tuple[int, ...] = ()) -> "Quantity":
-        """One that no model describes."""
+        """Return a quantity that no model describes."""
         coords = {f"{name}_dim_{axis}_of_{size}": range(size) for axis, size in enumerate(shape)}
         large = prod(shape) > _MOST_UNPOOLED
         return cls(Parameter(name, tuple(coords), level="lower" if large else "population"), coords)
 
     @classmethod
     def of_estimand(cls, name: str) -> "Quantity":
-        """It has no test but the one that its scenario gives it."""
+        """Return the quantity of an estimand, which has no test but the one that its scenario gives it."""
         return cls(Parameter(name, support="positive"), {})
 
     @cached_property
@@ -57,20 +59,25 @@ class Quantity:
 
     @cached_property
     def labels(self) -> list[str]:
-        """What stands in each scalar's brackets."""
+        """Return what stands in each scalar's brackets."""
         return [label[1:-1] for label in scalar_names("", self.parameter.dims, self.coords)]
 
     def scalars(self, name: str) -> Iterator[Scalar]:
-        """In the order of `ravel`."""
+        """Yield its scalars, in the order of `ravel`."""
         dims = self.parameter.dims
-        pools = [""] if self.parameter.level == "population" else scalar_names(name, dims[1:], self.coords)
-        pools = [f"{name}[{term}]" for term in self.terms] or pools
+        if self.terms:
+            pools = [f"{name}[{term}]" for term in self.terms]
+        elif self.parameter.level == "population":
+            pools = [""]
+        else:
+            pools = scalar_names(name, dims[1:], self.coords)
         indices = np.ndindex(self.shape)
         for k, (label, index) in enumerate(zip(scalar_names(name, dims, self.coords), indices, strict=True)):
             yield Scalar(label, pools[k % len(pools)], 0.0 if can_be_zero(self.parameter, index) else np.nan)
 
 
 def parameters_of(model: Model, design: Design) -> dict[str, Quantity]:
+    """Return each of a model's parameters as a quantity, by name."""
     return {
         p.name: Quantity(p, {dim: design.coords[dim] for dim in p.dims}, terms_of_effects(p, design))
         for p in model.parameters
@@ -78,20 +85,20 @@ def parameters_of(model: Model, design: Design) -> dict[str, Quantity]:
 
 
 def terms_of_effects(parameter: Parameter, design: Design) -> list[str]:
-    """For a formula's group effects, the term of each. For any other parameter, nothing."""
+    """Return the term of each of a formula's group effects, or nothing for any other parameter."""
     parts = (part for prefix, part in design.parts.items() if parameter.dims == (f"{prefix}effect",))
     return [label for part in parts for t in part.terms for label in t.coords["term"] for _ in t.levels]
 
 
 def can_be_zero(parameter: Parameter, index: tuple[int, ...] = ()) -> bool:
-    """Whether power means anything for the scalar at `index` of the parameter."""
+    """Return whether the parameter's scalar at `index` can be 0, so that power means something for it."""
     if parameter.support == "covariance":
         return len(index) > 1 and index[-1] != index[-2]
     return parameter.support in ("real", "correlation")
 
 
 def locate(label: str, parameters: Sequence[Parameter], design: Design) -> tuple[Parameter, tuple[int, ...]]:
-    """The parameter that a label such as `Sigma` or `Sigma[Intercept, x1]` names, and the index within it."""
+    """Return the parameter that a label such as `Sigma[Intercept, x1]` names, and the index within it."""
     name, bracket, _ = label.partition("[")
     known = {parameter.name: parameter for parameter in parameters}
     parameter = known.get(name.strip())
@@ -108,19 +115,19 @@ def locate(label: str, parameters: Sequence[Parameter], design: Design) -> tuple
 
 
 def find_label(label: str, labels: Sequence[str]) -> int | None:
-    """Its position, though it be spelt with other spaces or in another order: `year:treated`, `1 | site`."""
+    """Return a label's position, even if its spaces or order differ, as in `year:treated` or `1 | site`."""
     if label in labels:
         return labels.index(label)
-    spelling = _spelling(label)
-    found = [k for k, each in enumerate(labels) if _spelling(each) == spelling]
+    spelling = _canonical_parts(label)
+    found = [k for k, each in enumerate(labels) if _canonical_parts(each) == spelling]
     return found[0] if len(found) == 1 else None
 
 
-def _spelling(label: str) -> list[list[list[list[str]]]]:
-    """A label's parts. Their order counts around a comma or a bar, and not in an interaction or a pair."""
-    entries = (
-        entry.split("|") for entry in re.sub(r"\b(as\.)?factor\(", "C(", "".join(label.split())).split(",")
-    )
-    return [
-        [sorted(sorted(term.split(":")) for term in side.split("~")) for side in sides] for sides in entries
-    ]
+def _canonical_parts(label: str) -> list[list[list[list[str]]]]:
+    """Return a label's parts. Their order counts around a comma or a bar, but not around `:` or `~`."""
+    text = re.sub(r"\b(as\.)?factor\(", "C(", "".join(label.split()))
+
+    def unordered(side: str) -> list[list[str]]:
+        return sorted(sorted(term.split(":")) for term in side.split("~"))
+
+    return [[unordered(side) for side in entry.split("|")] for entry in text.split(",")]

@@ -1,4 +1,4 @@
-"""The statistics of a posterior that a published figure may be."""
+"""Name the statistics of a posterior that a published figure may be."""
 
 import re
 
@@ -12,11 +12,11 @@ STATISTICS = {
     "n_eff_chunks": "effective size by chunk",
     "acceptance": "acceptance rate",
 }
-"""What can be compared, besides quantiles such as `2.5%`, and its name in a report."""
+"""These can be compared, as can quantiles such as `2.5%`. Each has its name in a report."""
 
 
 def quantile_of(statistic: str) -> float | None:
-    """The probability that `median` or `2.5%` stands for."""
+    """Return the probability that `median` or `2.5%` stands for, or None if the statistic is no quantile."""
     if match := re.fullmatch(r"(\d{1,2}(?:\.\d+)?) ?%", statistic):
         return float(match[1]) / 100
     return 0.5 if statistic == "median" else None

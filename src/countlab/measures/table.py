@@ -1,4 +1,4 @@
-"""Performance measures of a table of estimates, ours or one made elsewhere."""
+"""Work out the performance measures of a table of estimates, ours or one made elsewhere."""
 
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
@@ -74,7 +74,7 @@ def performance(
         )
     if replicate not in frame:
         raise InputError(
-            f"reference needs paired replicates: name their column with replicate=. {_known(frame)}"
+            f"reference needs paired replicates: name their column with replicate=. {_list_columns(frame)}"
         )
     compared = compare(table, by, reference, normal_theory)
     gains = compared.query("measure == 'precision_gain'").drop(columns="reference")
@@ -84,6 +84,7 @@ def performance(
 
 
 def _nulls(parameters: list[Any], against: Any, side: Any, never_zero: Collection[str]) -> dict[Any, Null]:
+    """Return each parameter's null hypothesis, from the keywords of `performance`."""
     values = dict.fromkeys(parameters, 0.0) | _by_parameter("against", against, parameters)
     sides = dict.fromkeys(parameters, "both") | _by_parameter("side", side, parameters)
     nulls = {}
@@ -98,6 +99,7 @@ def _nulls(parameters: list[Any], against: Any, side: Any, never_zero: Collectio
 
 
 def _by_parameter(keyword: str, given: Any, parameters: list[Any]) -> dict[Any, Any]:
+    """Return a keyword's value by parameter, whether it was given once for all or as a mapping."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(parameters, given)
     for name in given.keys() - set(parameters):
@@ -106,7 +108,7 @@ def _by_parameter(keyword: str, given: Any, parameters: list[Any]) -> dict[Any, 
 
 
 def as_estimates(fits: pd.DataFrame) -> Estimates:
-    """One parameter's rows, for one scenario and method, of a table with our column names."""
+    """Return one parameter's rows for one scenario and method as arrays. The columns have our names."""
     diagnosed = "status" in fits and ("rhat_rank" not in fits or fits["rhat_rank"].notna().any())
     converged = None
     if diagnosed or ("status" in fits and (fits["status"] == "unconverged").any()):
@@ -118,7 +120,7 @@ def as_estimates(fits: pd.DataFrame) -> Estimates:
 def standardise(
     frame: pd.DataFrame, *, by: str | Sequence[str] | None = None, interval: float = 0.95, **columns: Any
 ) -> pd.DataFrame:
-    """The table, checked, with the columns of `estimates.csv`. The keywords are those of `performance`."""
+    """Return the checked table with the columns of `estimates.csv`. The keywords are as in `performance`."""
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise InputError("The estimates must be a pandas data frame with at least one row.")
     check_interval(interval)
@@ -127,13 +129,8 @@ def standardise(
     names = _OUR_COLUMNS | columns
     by = _grouping(frame, by)
     frame = frame.reset_index(drop=True)
-    table = frame[
-        list(
-            dict.fromkeys(
-                [*by, *frame.columns.intersection([*_OUR_GROUPS, "status", "rhat_rank", "p_value"])]
-            )
-        )
-    ]
+    present = frame.columns.intersection([*_OUR_GROUPS, "status", "rhat_rank", "p_value"])
+    table = frame[list(dict.fromkeys([*by, *present]))]
     truth = names["truth"]
     table = table.assign(
         truth=float(truth) if isinstance(truth, Real) else _numbers(frame, "truth", truth),
@@ -147,7 +144,7 @@ def standardise(
         table["lower"], table["upper"] = normal_interval(table["mean"], table["sd"], interval)
     if "status" in table:
         table.loc[table["status"] == "failed", "mean"] = np.nan
-    if not {"ok", "unconverged"} & set(table.get("status", ())):  # absent, or in another's words
+    if not {"ok", "unconverged"} & set(table.get("status", ())):  # It is absent, or in other words.
         table = table.assign(status=np.where(table["mean"].isna(), "failed", "ok"), rhat_rank=np.nan)
     keys = [*by, "method"]
     numbered = table.groupby(keys, dropna=False, observed=True).cumcount()
@@ -166,31 +163,34 @@ def standardise(
 
 
 def _grouping(frame: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
+    """Return the columns that tell scenarios and parameters apart."""
     if by is None:
         return [name for name in _OUR_GROUPS if name in frame]
     return [_column(frame, "by", name).name for name in ([by] if isinstance(by, str) else by)]
 
 
 def _scenario_names(table: pd.DataFrame, factors: list[str]) -> Any:
+    """Return a name such as `n=10, sd=2` for each row, or `all` if there are no factors."""
     settings = zip(*(map(str, table[name]) for name in factors), strict=True)
     names = [", ".join(map("=".join, zip(map(str, factors), row, strict=True))) for row in settings]
     return names or "all"
 
 
-def _known(frame: pd.DataFrame) -> str:
+def _list_columns(frame: pd.DataFrame) -> str:
     return f"The columns are: {', '.join(map(str, frame.columns))}."
 
 
 def _column(frame: pd.DataFrame, keyword: str, name: Any, absent: Any = np.nan) -> Any:
-    """A column may be absent only under its default name."""
+    """Return the column that a keyword names. It may be `absent` only under its default name."""
     if name in frame:
         return frame[name]
     if keyword not in ("truth", "estimate", "by") and name == _OUR_COLUMNS[keyword]:
         return pd.Series(absent, index=frame.index)
-    raise InputError(f"{keyword}= names the column '{name}', which the table lacks. {_known(frame)}")
+    raise InputError(f"{keyword}= names the column '{name}', which the table lacks. {_list_columns(frame)}")
 
 
 def _numbers(frame: pd.DataFrame, keyword: str, name: Any) -> pd.Series:
+    """Return the column that a keyword names as floats, and refuse a cell that is no number."""
     column = _column(frame, keyword, name)
     numbers = pd.to_numeric(column, errors="coerce").astype(float)
     wrong = numbers.isna() & column.notna()

@@ -1,1 +1,1 @@
-"""Simulation-based calibration (Talts and others 2018; Modrak and others 2023)."""
+"""Test samplers by simulation-based calibration (Talts and others 2018; Modrak and others 2023)."""

@@ -1,4 +1,4 @@
-"""Counts too large to fit, and the priors that give them."""
+"""Find counts that are too large to fit, and the priors that give them."""
 
 from collections.abc import Callable
 
@@ -14,12 +14,12 @@ _TRIAL_ROWS = 2_000_000  # large designs get fewer trials
 
 
 def overflows(data: CountData) -> bool:
-    """Whether to drop a data set. The rule sees the data alone, so the rest stay calibrated."""
+    """Return whether to drop a data set. The rule sees the data alone, so the rest stay calibrated."""
     return not np.abs(data.y).max(initial=0) <= MAX_COUNT
 
 
 def check_overflow(model: Model, priors: Values, draw_design: Callable[[Generator], Design]) -> str | None:
-    """A warning that names the priors to tighten, if trial draws from the prior give counts that overflow."""
+    """Return a warning that names the priors to tighten, if trial draws from them give too large counts."""
     if model.draw_prior is None:
         return None
     rng = np.random.default_rng(0)
@@ -27,28 +27,33 @@ def check_overflow(model: Model, priors: Values, draw_design: Callable[[Generato
     trials = int(np.clip(_TRIAL_ROWS // design.rows, 20, _TRIALS))
     with np.errstate(all="ignore"):
         truths = [model.draw_prior(priors, design, rng) for _ in range(trials)]
-        bad = [k for k, truth in enumerate(truths) if _trial(model, truth, design, k)]
-        if not bad:
+        overflowing = [k for k, truth in enumerate(truths) if _trial_overflows(model, truth, design, k)]
+        if not overflowing:
             return None
-        names = _culprits(model, truths, design, bad)
+        names = _responsible_parameters(model, truths, design, overflowing)
     keys = [f"priors.{prior.key}" for prior in model.priors if names.intersection(prior.parameters)]
     keys = keys or [f"priors.{prior.key}" for prior in model.priors] or ["the model's prior"]
     return (
-        f"The priors are so vague that {len(bad)} of {trials} trial data sets overflow, with a count above "
-        f"{MAX_COUNT:,}. Such replicates are dropped and counted. Tighten {', '.join(keys)}."
+        f"The priors are so vague that {len(overflowing)} of {trials} trial data sets overflow, "
+        f"with a count above {MAX_COUNT:,}. Such replicates are dropped and counted. "
+        f"Tighten {', '.join(keys)}."
     )
 
 
-def _trial(model: Model, truth: Values, design: Design, seed: int) -> bool:
+def _trial_overflows(model: Model, truth: Values, design: Design, seed: int) -> bool:
     return overflows(model.simulate(truth, design, np.random.default_rng([1, seed]))[0])
 
 
-def _culprits(model: Model, truths: list[Values], design: Design, bad: list[int]) -> set[str]:
-    """The parameters that, set to a modest value, cure at least a third as many trials as the best."""
+def _responsible_parameters(
+    model: Model, truths: list[Values], design: Design, overflowing: list[int]
+) -> set[str]:
+    """Return the parameters that, set to a modest value, cure at least a third as many trials as the best."""
     cured = {}
     for name in truths[0]:
         by_size = sorted((truth[name] for truth in truths), key=lambda value: np.abs(value).max())
         small = by_size[len(truths) // 10]
         modest = small / max(1, np.abs(small).max())
-        cured[name] = sum(not _trial(model, {**truths[k], name: modest}, design, k) for k in bad)
+        cured[name] = sum(
+            not _trial_overflows(model, {**truths[k], name: modest}, design, k) for k in overflowing
+        )
     return {name for name, count in cured.items() if count >= max(cured.values()) / 3}

@@ -1,4 +1,4 @@
-"""How small an error in a normal posterior a calibration study would have caught."""
+"""Find how small an error in a normal posterior a calibration study would have caught."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -13,7 +13,7 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
 def power(total: int, draws: int, threshold: float, bias: float = 0.0, sd_ratio: float = 1.0) -> float:
-    """The chance of failing, for draws `bias` true sds too high whose sd is `sd_ratio` of the true one."""
+    """Return the chance of failing, for draws `bias` true sds too high and `sd_ratio` times as spread."""
     from scipy.special import bdtr, ndtr
 
     share_below = ndtr((_NODES - bias) / sd_ratio)
@@ -24,14 +24,15 @@ def power(total: int, draws: int, threshold: float, bias: float = 0.0, sd_ratio:
 
 @lru_cache(maxsize=256)
 def detectable(total: int, draws: int, threshold: float) -> tuple[float, float]:
-    """The least bias, and the sd ratio nearest below 1, that are caught with `POWER`. NaN where none is."""
-    bias = _solve(lambda bias: power(total, draws, threshold, bias=bias), 0.0, 4.0)
-    return bias, _solve(lambda ratio: power(total, draws, threshold, sd_ratio=ratio), 1.0, 0.05)
+    """Return the least bias, and the sd ratio nearest below 1, that are caught with `POWER`, or NaN."""
+    bias = _least_detectable(lambda bias: power(total, draws, threshold, bias=bias), 0.0, 4.0)
+    return bias, _least_detectable(lambda ratio: power(total, draws, threshold, sd_ratio=ratio), 1.0, 0.05)
 
 
-def _solve(power_at: Callable[[float], float], right: float, gross: float) -> float:
+def _least_detectable(power_at: Callable[[float], float], no_error: float, gross_error: float) -> float:
+    """Return the error at which the power is `POWER`, or NaN if none in this range has that power."""
     from scipy.optimize import brentq
 
-    if not power_at(right) < POWER < power_at(gross):
+    if not power_at(no_error) < POWER < power_at(gross_error):
         return np.nan
-    return brentq(lambda error: power_at(error) - POWER, right, gross, xtol=1e-3)
+    return brentq(lambda error: power_at(error) - POWER, no_error, gross_error, xtol=1e-3)

@@ -1,7 +1,7 @@
-"""Pass or fail for each ranked quantity of a study, and what a failure looks like."""
+"""Pass or fail each ranked quantity of a study, and say what a failure looks like."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -24,15 +24,31 @@ SHAPES = {
 FEWEST_DRAWS = 5
 
 _KEYS = ["scenario", "method", "parameter"]
-_COLUMNS = ["p_value", "verdict", "p_adjusted", "threshold", "n", "draws", "shape"]
 # Sensitivity changes little between these.
 _DRAW_STEPS = np.array([1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100])
+
+
+class _Verdict(NamedTuple):
+    """This is one row of `judge`'s table. The defaults describe a quantity that has no ranks."""
+
+    scenario: str
+    method: str
+    parameter: str
+    p_value: float = np.nan
+    verdict: str = "fail"
+    p_adjusted: float = np.nan
+    threshold: float = np.nan
+    n: int = 0
+    draws: int = 0
+    shape: str = "no ranks"
+    detectable_bias: float = np.nan
+    detectable_sd_ratio: float = np.nan
 
 
 def judge(
     ranks: "pd.DataFrame", false_alarm: float = 0.01, unranked: Iterable[tuple[str, str, str]] = ()
 ) -> "pd.DataFrame":
-    """One verdict for each scenario, method and parameter of a table with `position` and `draws`.
+    """Return a verdict for each scenario, method and parameter of a table with `position` and `draws`.
 
     Each gets an equal part of `false_alarm` (Bonferroni), which bounds the chance that right samplers
     fail any of them, however they depend on each other. The `unranked` fail untested, and take no part.
@@ -43,21 +59,37 @@ def judge(
 
     parts = list(groups(ranks.dropna(subset="position"), _KEYS)) if len(ranks) else []
     rows = []
-    for key, part in parts:
-        positions, threshold = part["position"].to_numpy(float), false_alarm / len(parts)
-        chance, draws = p_value(positions), int(part["draws"].median())
+    for (scenario, method, parameter), part in parts:
+        positions = part["position"].to_numpy(float)
+        threshold = false_alarm / len(parts)
+        chance = p_value(positions)
+        draws = int(part["draws"].median())
         shape = _shape(positions) if chance <= threshold else ""
         if not shape and draws < FEWEST_DRAWS:
             shape = "too few effective draws"
-        found = (chance, "fail" if shape else "pass", min(1.0, chance * len(parts)), threshold)
-        seen = detectable(len(part), int(_DRAW_STEPS[draws >= _DRAW_STEPS][-1]), threshold)
-        rows.append((*key, *found, len(part), draws, shape, *seen))
-    rows += [(*key, np.nan, "fail", np.nan, np.nan, 0, 0, "no ranks", np.nan, np.nan) for key in unranked]
-    return pd.DataFrame(rows, columns=[*_KEYS, *_COLUMNS, "detectable_bias", "detectable_sd_ratio"])
+        bias, sd_ratio = detectable(len(part), int(_DRAW_STEPS[draws >= _DRAW_STEPS][-1]), threshold)
+        rows.append(
+            _Verdict(
+                scenario,
+                method,
+                parameter,
+                p_value=chance,
+                verdict="fail" if shape else "pass",
+                p_adjusted=min(1.0, chance * len(parts)),
+                threshold=threshold,
+                n=len(part),
+                draws=draws,
+                shape=shape,
+                detectable_bias=bias,
+                detectable_sd_ratio=sd_ratio,
+            )
+        )
+    rows += [_Verdict(*key) for key in unranked]
+    return pd.DataFrame(rows, columns=list(_Verdict._fields))
 
 
 def _shape(positions: Floats) -> str:
-    """Whichever of the mean and the spread of the normal scores is the more surprising."""
+    """Name a failure by whichever of the mean and the spread of the normal scores is the more surprising."""
     from scipy.special import ndtri
 
     scores = ndtri(np.clip(positions, 1e-6, 1 - 1e-6))
