@@ -3,6 +3,8 @@
 import numpy as np
 
 from countlab.data import Design
+from countlab.formula.columns import ModelFrame
+from countlab.formula.recipe import plan_recipe
 from countlab.models.checks import check_truth
 
 
@@ -26,3 +28,8 @@ def make_design(model, sizes, coefs=2, seed=0, per_group=3, offset=0.0, X=None):
 def simulate(model, design, seed=0, **truth):
     checked = check_truth(model, {**model.example_truth, **truth}, len(design.coefs))
     return model.simulate(checked, design, np.random.default_rng(seed))
+
+
+def design_from_columns(columns, formula, *, model, **parts):
+    """Return a design and its recipe from columns in memory. Some coefficient may be inestimable."""
+    return plan_recipe(formula, model=model, **parts).learn(ModelFrame(columns), model)

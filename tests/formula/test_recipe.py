@@ -15,9 +15,10 @@ from countlab.formula.columns import with_value
 from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import to_frame
 from countlab.formula.reading import read_data
-from countlab.formula.recipe import Recipe, make_design
+from countlab.formula.recipe import Recipe
 from countlab.io.designs import design_variables
 from countlab.models.registry import get_model
+from tests.designs import design_from_columns
 
 pytestmark = pytest.mark.filterwarnings("error::countlab.CountlabWarning")
 
@@ -98,7 +99,7 @@ def test_a_design_is_the_same_from_its_table_its_columns_and_its_stored_recipe()
     assert (stored.levels("plot"), stored.levels("year")) == (["1", "2"], None)
     assert_same(stored.apply(FRAME), design)
     assert_same(stored.code(design.columns), design)
-    assert_same(make_design(design.columns, HARD, model=get_model("hurdle_poisson"))[0], design)
+    assert_same(design_from_columns(design.columns, HARD, model=get_model("hurdle_poisson"))[0], design)
     few = stored.apply(FRAME[20:22])
     np.testing.assert_array_equal(np.c_[few.X, few.terms[0].Z], np.c_[design.X, design.terms[0].Z][20:22])
 
@@ -131,7 +132,7 @@ def test_rows_that_name_no_group_are_in_a_new_one():
 
 def test_a_frozen_coding_keeps_its_labels_and_leaves_estimability_to_the_caller():
     columns = {"arm": Categories(np.array([0, 1, 0, 1]), ["placebo", "drug"]), "x": np.array([0.0, 1, 2, 5])}
-    design, recipe = make_design(columns, "~ arm + center(x)", model=get_model("poisson"))
+    design, recipe = design_from_columns(columns, "~ arm + center(x)", model=get_model("poisson"))
     check_estimable(design)
     other = {"arm": Categories(np.zeros(4, int), ["placebo", "drug"]), "x": columns["x"] + 10}
     assert recipe.code(other).coefs == ("Intercept", "arm[T.drug]", "center(x)")

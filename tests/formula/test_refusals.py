@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import countlab
 from countlab import InputError
 from countlab.formula import group_terms
-from countlab.formula.recipe import make_design
 from countlab.formula.refusals import refuse_arguments
 from countlab.models.registry import get_model
+from tests.designs import design_from_columns
 from tests.formula.test_recipe import FRAME, read
 
 ZIP = {"model": "zero_inflated_poisson"}
@@ -126,7 +126,7 @@ def test_only_crossed_effects_count_towards_their_limit(monkeypatch):
     columns = {"row": row, "plot": row // 2, "site": row // 4, "item": row % 501, "x": np.sin(row)}
 
     def make(formula):
-        return make_design(columns, formula, model=get_model("hurdle_poisson"))[0]
+        return design_from_columns(columns, formula, model=get_model("hurdle_poisson"))[0]
 
     assert make("~ (1 | row) + (x | plot) + (1 | site) + (1 | item)").sizes["effect"] == 14001
     for formula in (

@@ -1,4 +1,4 @@
-"""The arithmetic that formulas, estimands and designs share. It works as R's does, and runs no code."""
+"""Evaluate the arithmetic of formulas, estimands and designs. It works as R's does, and runs no code."""
 
 from collections.abc import Callable, Collection
 from functools import reduce
@@ -26,7 +26,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("&", "&&"), np.logical_and),
     **dict.fromkeys(("|", "||"), np.logical_or),
 }
-_SIGNS: dict[str, Callable[..., Any]] = {"-": np.negative, "+": np.positive, "!": np.logical_not}
+_UNARY_OPERATORS: dict[str, Callable[..., Any]] = {"-": np.negative, "+": np.positive, "!": np.logical_not}
 _NUMPY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "log": (lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base), ("x", "base")),
@@ -43,13 +43,16 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "pmax": (lambda *each: reduce(np.maximum, each), ()),
     "I": (np.positive, ("x",)),
 }
-"""With the names of their arguments. One without any takes as many as it is given."""
+"""Each function has the names of its arguments. One without any takes as many as it is given."""
 
 FUNCTIONS = tuple(_FUNCTIONS)
 
 
 def evaluate(node: Node, read: Callable[[Node], Any]) -> Any:
-    """The value as floats. `read` is asked first: it gives those of names, and None for what it leaves."""
+    """Return the value of an expression as floats.
+
+    `read` is asked about each node first. It returns the value of a name, or None to leave the node to us.
+    """
     if (value := read(node)) is not None:
         return value
     if node.kind == "number":
@@ -78,18 +81,23 @@ def check_calls(node: Node, further: Collection[str] = ()) -> None:
 
 
 def function_name(call: Node) -> str:
+    """Return the name of the function that is called, without any `np.` before it."""
     return call.value.removeprefix("np.")
 
 
 def _operation(node: Node) -> tuple[Callable[..., Any], tuple[Node, ...]]:
+    """Return the function that a node applies, and its arguments in that function's order."""
     if node.kind == "sign":
-        return _SIGNS[node.value], node.args
+        return _UNARY_OPERATORS[node.value], node.args
     if node.kind == "operator" and node.value in _OPERATORS:
         return _OPERATORS[node.value], node.args
     if node.kind != "call" or function_name(node) not in _FUNCTIONS:
         raise InputError(f"'{node.label}' stands where a number is needed.")
     function, names = _FUNCTIONS[function_name(node)]
-    given = node.arguments(*names or map(str, range(max(1, len(node.args)))))
+    if not names:  # pmin and pmax take any number of arguments
+        names = tuple(map(str, range(max(1, len(node.args)))))
+        return function, tuple(node.arguments(*names).values())
+    given = node.arguments(*names)
     if function_name(node) == "ifelse" and len(given) < len(names):
         raise InputError(f"In '{node.label}', ifelse() takes the arguments {', '.join(names)}.")
-    return function, tuple(given[name] for name in names or given if name in given)
+    return function, tuple(given[name] for name in names if name in given)

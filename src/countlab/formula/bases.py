@@ -1,6 +1,6 @@
-"""Terms that learn from the data: `scale`, `center`, `poly`, `ns` and `bs`, each as R has it.
+"""Code the terms that learn from the data, as R does: `scale`, `center`, `poly`, `ns` and `bs`.
 
-What one learns is a mapping of plain numbers, with which any other rows are then coded alike.
+What such a term learns is a mapping of plain numbers, with which any other rows are then coded alike.
 """
 
 from typing import Any
@@ -32,7 +32,7 @@ _ROUNDING = 1e-12
 
 
 def settings(call: Node) -> dict[str, Any]:
-    """The arguments after the covariate, checked."""
+    """Check and return the arguments that follow the covariate."""
     name = arithmetic.function_name(call)
     try:
         found = {
@@ -41,9 +41,9 @@ def settings(call: Node) -> dict[str, Any]:
     except InputError:
         if name not in _USAGE:
             raise
-        found = {"degree": 0}
+        found = {"degree": 0}  # This is refused below, with a message that shows the usage.
     degree = found.get("degree", 3 if name == "bs" else 1)
-    sound = (
+    is_valid = (
         degree in range(1, MAX_DEGREE + 1)
         and isinstance(found.get("raw", False), bool)
         and found.get("df", degree) in range(int(degree), int(degree) + MAX_KNOTS + 1)
@@ -51,12 +51,13 @@ def settings(call: Node) -> dict[str, Any]:
         and np.shape(found.get("Boundary.knots", (0, 1))) == (2,)
         and not any(isinstance(found.get(key), list) for key in ("center", "scale"))
     )
-    if not sound:
+    if not is_valid:
         raise InputError(f"Write '{call.label}' as {_USAGE[name]}.")
     return found | {"degree": int(degree)}
 
 
 def _constant(node: Node) -> Any:
+    """Return the value of an argument that reads no column: a logical, a number or a list in `c()`."""
     if node.label in _LOGICAL:
         return _LOGICAL[node.label]
     if (node.kind, node.value) == ("call", "c"):
@@ -65,6 +66,7 @@ def _constant(node: Node) -> Any:
 
 
 def learn(call: Node, x: Floats) -> dict[str, Any]:
+    """Return what a term takes from the values `x`: a centre and scale, a recurrence, or knots."""
     name, given = arithmetic.function_name(call), settings(call)
     if 0 < np.ptp(x) <= _ROUNDING * np.abs(x).max():
         raise InputError(
@@ -72,8 +74,10 @@ def learn(call: Node, x: Floats) -> dict[str, Any]:
             "be estimated. Take it out of the formula."
         )
     if name in SCALINGS:
-        centre, scale = given.get("center", True), given.get("scale", name == "scale")
-        centre = x.mean() * centre if isinstance(centre, bool) else centre
+        centre = given.get("center", True)
+        scale = given.get("scale", name == "scale")
+        if isinstance(centre, bool):
+            centre = x.mean() if centre else 0.0
         if isinstance(scale, bool):
             scale = np.sqrt(np.square(x - centre).sum() / (len(x) - 1)) if scale and np.ptp(x) else 1
         return {"center": float(centre), "scale": float(scale)}
@@ -83,20 +87,23 @@ def learn(call: Node, x: Floats) -> dict[str, Any]:
             f"'{call.label}' needs more than {columns:g} distinct values, and '{call.args[0].label}' "
             f"has {distinct}. Lower the degree, or take the term out."
         )
-    return _recurrence(x, given["degree"]) if name == "poly" else _knots(call, x, given)
+    return _polynomial_recurrence(x, given["degree"]) if name == "poly" else _knots(call, x, given)
 
 
 def apply(call: Node, x: Floats, learned: dict[str, Any]) -> Floats:
+    """Return the term's column or columns at the values `x`, given what it has `learned`."""
     name = arithmetic.function_name(call)
     if name in SCALINGS:
         return (x - learned["center"]) / learned["scale"]
     if name == "poly":
         return _polynomials(x, **learned)
-    return _spline(x, 3 if name == "ns" else settings(call)["degree"], name == "ns", **learned)
+    if name == "ns":
+        return _spline(x, degree=3, natural=True, **learned)
+    return _spline(x, degree=settings(call)["degree"], natural=False, **learned)
 
 
-def _recurrence(x: Floats, degree: int) -> dict[str, list[float]]:
-    """The shifts and norms of Forsythe's (1957) recurrence, which gives R's orthonormal polynomials."""
+def _polynomial_recurrence(x: Floats, degree: int) -> dict[str, list[float]]:
+    """Return the shifts and norms of Forsythe's (1957) recurrence for R's orthonormal polynomials."""
     recurrence: dict[str, list[float]] = {"shifts": [], "norms": [len(x) ** 0.5]}
     before, current = np.zeros(len(x)), np.full(len(x), len(x) ** -0.5)
     for _ in range(degree):
@@ -110,7 +117,7 @@ def _recurrence(x: Floats, degree: int) -> dict[str, list[float]]:
 
 
 def _polynomials(x: Floats, shifts: list[float], norms: list[float]) -> Floats:
-    """A column for each degree from 1."""
+    """Return the orthonormal polynomials at `x`, with a column for each degree from 1."""
     columns = [np.zeros(len(x)), np.full(len(x), 1 / norms[0])]
     for k, shift in enumerate(shifts):
         columns.append(((x - shift) * columns[-1] - norms[k] * columns[-2]) / norms[k + 1])
@@ -118,12 +125,13 @@ def _polynomials(x: Floats, shifts: list[float], norms: list[float]) -> Floats:
 
 
 def _knots(call: Node, x: Floats, given: dict[str, Any]) -> dict[str, list[float]]:
+    """Return a spline's inner knots and its ends. Knots that are not given lie at quantiles of `x`."""
     low, high = sorted(given.get("Boundary.knots", (x.min(), x.max())))
     knots = np.sort(np.atleast_1d(given.get("knots", [])))
-    if "knots" not in given and (count := int(given.get("df", 0)) - given["degree"]) > 0:
-        knots = np.quantile(
-            x[(x >= low) & (x <= high)] if x.min() <= high else x, np.arange(1, count + 1) / (count + 1)
-        )
+    count = int(given.get("df", 0)) - given["degree"]
+    if "knots" not in given and count > 0:
+        inside = x[(x >= low) & (x <= high)] if x.min() <= high else x
+        knots = np.quantile(inside, np.arange(1, count + 1) / (count + 1))
         # Where ties put a knot on an end, it moves an eighth of the way to the next.
         inner = [*knots[(knots > low) & (knots < high)]] or [high, low]
         knots = np.clip(knots, low + (inner[0] - low) / 8, high - (high - inner[-1]) / 8)
@@ -133,13 +141,16 @@ def _knots(call: Node, x: Floats, given: dict[str, Any]) -> dict[str, list[float
 
 
 def _spline(x: Floats, degree: int, natural: bool, knots: list[float], ends: list[float]) -> Floats:
-    """B-splines without the first. A natural one has no curvature at its ends, and goes on straight."""
+    """Return the B-spline basis at `x`, without its first column.
+
+    A natural spline has no curvature at its ends, and is linear beyond them.
+    """
     from scipy.interpolate import BSpline  # slow to import, and most formulas do without
 
-    every = np.sort([*ends * (degree + 1), *knots])
-    basis = BSpline(every, np.eye(len(every) - degree - 1)[:, 1:], degree)
+    all_knots = np.sort([*ends * (degree + 1), *knots])
+    basis = BSpline(all_knots, np.eye(len(all_knots) - degree - 1)[:, 1:], degree)
     if not natural:
         return basis(x)
     inside = np.clip(x, ends[0], ends[1])
-    straight = basis(inside) + (x - inside)[:, None] * basis(inside, 1)
-    return straight @ np.linalg.qr(basis(ends, 2).T, "complete")[0][:, 2:]
+    extrapolated = basis(inside) + (x - inside)[:, None] * basis(inside, 1)
+    return extrapolated @ np.linalg.qr(basis(ends, 2).T, "complete")[0][:, 2:]

@@ -1,4 +1,4 @@
-"""The columns that formulas read, as plain arrays. Studies use them without pandas."""
+"""Hold the columns that formulas read as plain arrays, so that studies can use them without pandas."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -14,15 +14,16 @@ Column = Floats | Categories
 Columns = Mapping[str, Column]
 
 NEW = "(new)"
-"""The label of a group that new rows leave unnamed."""
+"""This is the label of a group that new rows leave unnamed."""
 
 
 def labels_key(name: str) -> str:
-    """Where a column of numbers has its labels, if they are not just those numbers: dates, or 007."""
+    """Return the key of a numeric column's labels, where they are not just its numbers: dates, or 007."""
     return f"C({name})"
 
 
 def as_categories(column: Column) -> Categories:
+    """Return a column as categories. Numbers become levels in increasing order."""
     if isinstance(column, Categories):
         return column
     values = np.sort(column)
@@ -31,26 +32,27 @@ def as_categories(column: Column) -> Categories:
 
 
 def with_value(columns: Columns, name: str, value: str | float) -> dict[str, Column]:
-    """The columns with one label or number in every row of `name`."""
+    """Return the columns with one label or number in every row of the column `name`."""
     rows = ModelFrame(columns)
-    name, first = rows.key(name), np.zeros(rows.count, dtype=np.int64)
+    name = rows.key(name)
+    zeros = np.zeros(rows.count, dtype=np.int64)
     if isinstance(columns[name], Categories):
-        return {**columns, name: Categories(first, [as_text(value)])}
-    codes, levels = rows.categories(name) if labels_key(name) in columns else (first, [])
+        return {**columns, name: Categories(zeros, [as_text(value)])}
+    codes, levels = rows.categories(name) if labels_key(name) in columns else (zeros, [])
     if value in levels:
         value = rows.numbers(name)[codes == levels.index(str(value))][0]
     try:
-        changed: dict[str, Column] = {name: first + float(value)}
+        changed: dict[str, Column] = {name: zeros + float(value)}
     except (TypeError, ValueError):
         raise InputError(f"Column '{name}' holds numbers, so it cannot be {value!r}.") from None
     if levels:
         same = codes[columns[name] == float(value)]
-        changed[labels_key(name)] = Categories(first, [levels[same[0]] if len(same) else as_text(value)])
+        changed[labels_key(name)] = Categories(zeros, [levels[same[0]] if len(same) else as_text(value)])
     return {**columns, **changed}
 
 
 class ModelFrame:
-    """The columns that formulas read, all of one length.
+    """A model frame holds the columns that formulas read, which all have one length.
 
     `describe` puts the rows of a mask into words, and `units` says which columns were dates or times.
     """
@@ -72,6 +74,7 @@ class ModelFrame:
         self._categories: dict[str, Categories] = {}
 
     def key(self, name: str) -> str:
+        """Return the column's own spelling of a name that a formula may spell differently."""
         if name in self.columns:
             return name
         found = [key for key in self.columns if fold(key) == fold(name)]
@@ -101,12 +104,12 @@ class ModelFrame:
 
 
 class Needs(NamedTuple):
-    """The columns that formulas read, by how they are read. One column can be in several lists."""
+    """These lists name the columns that formulas read, by how they are read. A column can be in several."""
 
     numbers: list[str]
     labels: list[str]
     either: list[str]
-    """Those that stand alone in a term, and so are whatever the table holds."""
+    """These stand alone in a term, and so are numbers or labels, as the table has them."""
     groups: list[str]
     names: list[str]
-    """All of them, in the formulas' order."""
+    """This lists all of the columns, in the formulas' order."""

@@ -16,61 +16,85 @@ from countlab.formula.terms import Term, term_label
 
 MAX_MAGNITUDE = 1e15
 
-# Shares of a column's variance that earlier columns leave unexplained. The second is the tolerance of R's lm.
-_COLLINEAR, _ALIASED = 1e-10, 1e-14
+# These are shares of a column's variance that earlier columns leave unexplained.
+_COLLINEAR = 1e-10
+_ALIASED = 1e-14  # This is the tolerance of R's lm.
 
 
 class Matrix(NamedTuple):
+    """This is a design matrix `X`, with the names of its columns."""
+
     X: Floats
     names: tuple[str, ...]
     terms: tuple[Term, ...]
-    """The term that each column comes from."""
+    """These are the terms that the columns come from, one for each."""
+
+
+class _Contrast(NamedTuple):
+    """A contrast is one column of one factor: its numbers, or the indicator of one `level`."""
+
+    name: str
+    values: Column
+    level: int = 0
+
+    def column(self) -> Floats:
+        return self.values.codes == self.level if isinstance(self.values, Categories) else self.values
+
+
+class _Dependence(NamedTuple):
+    """The earlier columns `on` explain this `column`, but for an `unexplained` share of its variance."""
+
+    column: int
+    on: list[int]
+    unexplained: float
 
 
 def build_matrix(terms: Sequence[Term], evaluator: Evaluator, intercept: str = INTERCEPT) -> Matrix:
+    """Return the design matrix of some terms. The intercept's column is named `intercept`."""
     spanned = {frozenset(term) for term in terms}
-    columns: list[tuple[tuple[str, Column, int], ...]] = []
+    columns: list[tuple[_Contrast, ...]] = []
     sources: list[Term] = []
     for term in terms:
-        choices = []
+        contrasts = []
         for factor in term:
             # As in R: a category loses its first level where the term without it is already there.
-            margin, value = frozenset(term) - {factor}, evaluator.factor(factor)
-            choices.append(_choices(factor.label, value, drop_first=margin in spanned))
+            margin = frozenset(term) - {factor}
+            value = evaluator.factor(factor)
+            contrasts.append(_contrasts(factor.label, value, drop_first=margin in spanned))
             if isinstance(value, Categories):
                 spanned.add(margin)
-        if len(columns) + (count := math.prod(map(len, choices))) > MAX_COEFFICIENTS:
+        count = math.prod(map(len, contrasts))
+        if len(columns) + count > MAX_COEFFICIENTS:
             raise InputError(
                 f"'{term_label(term)}' adds {count:,} coefficients, which passes "
                 f"the limit of {MAX_COEFFICIENTS} in all. Merge its categories, or use it as the group."
             )
-        columns.extend(product(*choices))
+        columns.extend(product(*contrasts))
         sources += [term] * count
 
     X = np.empty((evaluator.rows.count, len(columns)))
     for k, parts in enumerate(columns):
-        pieces = (
-            value.codes == level if isinstance(value, Categories) else value for _, value, level in parts
-        )
-        X[:, k] = math.prod(pieces)
-    names = tuple(":".join(part[0] for part in parts) or intercept for parts in columns)
+        X[:, k] = math.prod([part.column() for part in parts])
+    names = tuple(":".join(part.name for part in parts) or intercept for parts in columns)
     if len(set(names)) < len(names):
         raise InputError(f"Two coefficients would be named '{max(names, key=names.count)}'. Rename a column.")
     return Matrix(X, names, tuple(sources))
 
 
-def _choices(label: str, value: Column, drop_first: bool) -> Sequence[tuple[str, Column, int]]:
+def _contrasts(label: str, value: Column, drop_first: bool) -> list[_Contrast]:
+    """Return a factor's columns. With `drop_first`, categories get treatment contrasts."""
     if isinstance(value, Categories):
         prefix = "T." if drop_first else ""
-        return [(f"{label}[{prefix}{level}]", value, k) for k, level in enumerate(value.levels)][drop_first:]
+        every = [_Contrast(f"{label}[{prefix}{level}]", value, k) for k, level in enumerate(value.levels)]
+        return every[1:] if drop_first else every
     if value.ndim == 2:
-        return [(f"{label}[{k}]", column, 0) for k, column in enumerate(value.T, 1)]
-    return [(label, value, 0)]
+        return [_Contrast(f"{label}[{k}]", column) for k, column in enumerate(value.T, 1)]
+    return [_Contrast(label, value)]
 
 
 def is_plainly_estimable(part: Design) -> bool:
-    """A quick test of one part. Where it fails, `check_estimable` may still find no fault."""
-    return all(map(_is_well_spread, (part.X, *(term.Z for term in part.terms if term.coefs != ("1",)))))
+    """Return whether one part passes a quick test. If not, `check_estimable` may still find no fault."""
+    return all(map(_is_well_conditioned, (part.X, *(term.Z for term in part.terms if term.coefs != ("1",)))))
 
 
 def check_estimable(design: Design) -> None:
@@ -78,7 +102,8 @@ def check_estimable(design: Design) -> None:
     for prefix, part in design.parts.items():
         if prefix != DISPERSION and is_plainly_estimable(part):
             continue
-        names, where = part.coefs, f" in the {prefix[:-1]} part" if prefix else ""
+        names = part.coefs
+        where = f" in the {prefix[:-1]} part" if prefix else ""
         for X, labels in ((part.X, names), *((term.Z, term.coefs) for term in part.terms)):
             if (sizes := np.abs(X).max(axis=0)).max() > MAX_MAGNITUDE:
                 raise InputError(
@@ -94,7 +119,7 @@ def check_estimable(design: Design) -> None:
                     )
         if prefix == DISPERSION and not len(intercept_columns(part.X)):
             raise InputError("The formula of the dispersion needs an intercept. Take its '0 +' or '- 1' out.")
-        for k, others, _ in _dependent(part.X, names[0] == INTERCEPT):
+        for k, others, _ in _dependent_columns(part.X, names[0] == INTERCEPT):
             if not others:
                 raise InputError(
                     f"'{names[k]}'{where} is constant (always {part.X[0, k]:g}), so its effect cannot be "
@@ -107,11 +132,12 @@ def check_estimable(design: Design) -> None:
             )
 
 
-def _is_well_spread(X: Floats) -> bool:
-    """Whether the columns are plainly far from dependent. A study asks this of every data set."""
+def _is_well_conditioned(X: Floats) -> bool:
+    """Return whether the columns are plainly far from dependent. A study asks this of every data set."""
     with np.errstate(all="ignore"):
         gram = X.T @ X
-    if not sum(squares := gram.diagonal().tolist()) < MAX_MAGNITUDE**2:
+    squares = gram.diagonal().tolist()
+    if not sum(squares) < MAX_MAGNITUDE**2:
         return False
     try:
         pivots = np.linalg.cholesky(gram).diagonal().tolist()
@@ -121,22 +147,23 @@ def _is_well_spread(X: Floats) -> bool:
 
 
 def aliased(matrix: Matrix) -> list[str]:
-    """The columns that add nothing, and that no simple change to the formula would take out.
+    """Return the columns that add nothing, and that no simple change to the formula would take out.
 
     They belong to an interaction, or to categories that still have other columns.
     """
     X, names, terms = matrix
-    if _is_well_spread(X) or not np.abs(X).max() <= MAX_MAGNITUDE:
+    if _is_well_conditioned(X) or not np.abs(X).max() <= MAX_MAGNITUDE:
         return []
-    found = [k for k, _, share in _dependent(X, not terms[0]) if share < _ALIASED]
+    has_intercept = not terms[0]
+    found = [each.column for each in _dependent_columns(X, has_intercept) if each.unexplained < _ALIASED]
     kept = {term for k, term in enumerate(terms) if k not in found}
     return [
         names[k] for k in found if len(terms[k]) > 1 or (terms[k] in kept and terms[k][0].value != "poly")
     ]
 
 
-def _dependent(X: Floats, intercept: bool) -> Iterator[tuple[int, list[int], float]]:
-    """Each column that earlier ones explain, those ones, and the share of its variance that they leave."""
+def _dependent_columns(X: Floats, intercept: bool) -> Iterator[_Dependence]:
+    """Yield each column that is constant, or that earlier columns explain."""
     columns = np.array(X.T, order="C")
     low, high = columns.min(axis=1), columns.max(axis=1)
     constant = (high - low <= 1e-13 * np.abs(high)) & (intercept | (high == 0))
@@ -147,13 +174,15 @@ def _dependent(X: Floats, intercept: bool) -> Iterator[tuple[int, list[int], flo
     columns /= np.linalg.norm(columns, axis=1, keepdims=True)
     gram = columns @ columns.T
     kept: list[int] = []
-    for k in range(intercept, len(gram)):
+    for k in range(1 if intercept else 0, len(gram)):
         if constant[k]:
-            yield k, [], 0.0
+            yield _Dependence(k, [], 0.0)
             continue
         weights = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, k])
         if 1 - weights @ gram[kept, k] < _COLLINEAR:
-            left = columns[k] - weights @ columns[kept]  # the Gram matrix is too coarse for so small a share
-            yield k, [j for j, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-4], left @ left
+            # The Gram matrix is too coarse for so small a share.
+            residual = columns[k] - weights @ columns[kept]
+            on = [j for j, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-4]
+            yield _Dependence(k, on, residual @ residual)
         else:
             kept.append(k)

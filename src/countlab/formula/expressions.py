@@ -15,12 +15,14 @@ from countlab.io.cells import to_number
 from countlab.io.labels import composed, unguarded
 
 CATEGORICAL = ("C", "factor", "as.factor")
-FUNCTIONS = (*arithmetic.FUNCTIONS, "offset", *bases.SCALINGS, *bases.MATRICES, *CATEGORICAL)
+_BEYOND_ARITHMETIC = ("offset", *bases.SCALINGS, *bases.MATRICES, *CATEGORICAL)
+FUNCTIONS = (*arithmetic.FUNCTIONS, *_BEYOND_ARITHMETIC)
 PI = "pi"
-"""It is the number, unless the data have a column of that name."""
+"""This name means the number, unless the data have a column of that name."""
 
 
 def check_functions(node: Node) -> None:
+    """Refuse any call that a formula cannot make, or whose arguments are wrong."""
     arguments = node.args
     if node.kind == "call":
         if node.value == "ar1":  # it is checked as a group term
@@ -30,19 +32,20 @@ def check_functions(node: Node) -> None:
         if name not in FUNCTIONS:
             raise InputError(f"A formula cannot call '{node.value}'. It can call: {', '.join(FUNCTIONS)}.")
         if name in CATEGORICAL:
-            _reference(node)
+            _reference_level(node)
         elif name in (*bases.SCALINGS, *bases.MATRICES):
             bases.settings(node)
             arguments = arguments[:1]
         elif name == "offset":
             node.arguments("x")
         else:
-            arithmetic.check_calls(node, (*FUNCTIONS[len(arithmetic.FUNCTIONS) :], "c"))
+            arithmetic.check_calls(node, (*_BEYOND_ARITHMETIC, "c"))
     for argument in arguments:
         check_functions(argument)
 
 
-def _reference(call: Node) -> str | None:
+def _reference_level(call: Node) -> str | None:
+    """Return the baseline that `C(column, ref='level')` asks for, or None if it asks for none."""
     match call.args:
         case [Node("name")]:
             return None
@@ -52,19 +55,24 @@ def _reference(call: Node) -> str | None:
 
 
 def uses(node: Node) -> Iterator[tuple[str, bool]]:
-    """Each column that a call reads, and whether as labels."""
+    """Yield each column that a factor reads, and whether it reads it as labels."""
     if (node.kind == "call" and node.value in CATEGORICAL) or _compares_text(node):
         yield node.names[0], True
     elif node.kind == "name":
         yield node.value, False
     elif node.names:
         learns = node.kind == "call" and arithmetic.function_name(node) in (*bases.SCALINGS, *bases.MATRICES)
-        for arg in node.args[:1] if learns else node.args[node.is_operator("=") :]:
+        arguments = node.args
+        if learns:  # The arguments after the covariate are settings.
+            arguments = node.args[:1]
+        elif node.is_operator("="):  # An argument's name is no column.
+            arguments = node.args[1:]
+        for arg in arguments:
             yield from uses(arg)
 
 
 class Evaluator:
-    """Evaluates factors on rows.
+    """An evaluator works out the factors of a formula on some rows.
 
     `learned` holds each factor's levels, centre and scale, or polynomials. It is filled from the fitted
     data, and given back with `frozen` so that new rows are coded alike.
@@ -75,7 +83,7 @@ class Evaluator:
         self._values: dict[Node, Column] = {}
 
     def factor(self, node: Node) -> Column:
-        """Categories, numbers, or for a polynomial or a spline a matrix."""
+        """Return a factor's categories or numbers, or for a polynomial or a spline its matrix."""
         if node not in self._values:
             with np.errstate(all="ignore"):
                 self._values[node] = self._evaluate(node)
@@ -87,19 +95,24 @@ class Evaluator:
             return self._categories(node) if text else self._finite(node)
         if node.value in CATEGORICAL:
             return self._categories(node)
-        return self._learning(node) if node.value in bases.MATRICES else self._finite(node)
+        return self._basis(node) if node.value in bases.MATRICES else self._finite(node)
 
-    def _learning(self, call: Node) -> Floats:
+    def _basis(self, call: Node) -> Floats:
+        """Return the values of a scaling, polynomial or spline, which first learns from the rows if new."""
         x = self._finite(call.args[0])
-        if call.value == "poly" and (given := bases.settings(call)).get("raw"):
-            return x[:, None] ** np.arange(1, given["degree"] + 1)
+        if call.value == "poly":
+            given = bases.settings(call)
+            if given.get("raw"):
+                return x[:, None] ** np.arange(1, given["degree"] + 1)
         if call.label not in self.learned:
             self.learned[call.label] = bases.learn(call, x)
         return bases.apply(call, x, self.learned[call.label])
 
     def _finite(self, node: Node) -> Floats:
+        """Return an expression's value in each row, and refuse any that is not finite."""
         values = np.asarray(arithmetic.evaluate(node, self.read), dtype=float)
-        values = values if values.ndim else np.full(self.rows.count, values)
+        if not values.ndim:
+            values = np.full(self.rows.count, values)
         if not np.isfinite(values).all():
             raise InputError(
                 f"'{node.label}' is not a finite number in {self.rows.describe(~np.isfinite(values))}. "
@@ -108,19 +121,21 @@ class Evaluator:
         return values
 
     def read(self, node: Node) -> Any:
-        """What is more than arithmetic, and None for the rest."""
+        """Return the value of a name, a comparison of labels, an offset or a scaling, or else None."""
         if node.kind == "name":
             return np.pi if node.value == PI and not self.rows.has(PI) else self.rows.numbers(node.value)
         if _compares_text(node):
             codes, labels = self.rows.categories(node.args[0].value)
             same = np.array([composed(label) == composed(node.args[1].value) for label in labels])
-            return (same == (node.value == "=="))[codes].astype(float)
+            holds = same if node.value == "==" else ~same
+            return holds[codes].astype(float)
         name = arithmetic.function_name(node) if node.kind == "call" else ""
         if name == "offset":
             return arithmetic.evaluate(node.args[0], self.read)
-        return self._learning(node) if name in bases.SCALINGS else None
+        return self._basis(node) if name in bases.SCALINGS else None
 
     def _categories(self, node: Node) -> Categories:
+        """Return a factor's categories in the learned order, and refuse a level that is not among them."""
         codes, labels = self.rows.categories(node.names[0])
         if node.label not in self.learned:
             self.learned[node.label] = {"levels": _levels(node, labels)}
@@ -139,10 +154,11 @@ class Evaluator:
 
 
 def _levels(node: Node, labels: list[str]) -> list[str]:
+    """Return a factor's levels with the baseline first."""
     column = node.names[0]
     if len(labels) == 1:
         raise InputError(f"'{column}' is constant: always '{labels[0]}'. Take it out of the formula.")
-    reference = _reference(node) if node.kind == "call" else None
+    reference = _reference_level(node) if node.kind == "call" else None
     first = 0 if reference is None else find_level(reference, labels)
     if first < 0:
         raise InputError(f"Column '{column}' has no level '{reference}'. {suggest(reference, labels)}")
@@ -150,10 +166,11 @@ def _levels(node: Node, labels: list[str]) -> list[str]:
 
 
 def find_level(label: str, levels: list[str]) -> int:
-    """The one level that is the same text or the same number in another spelling, or -1."""
+    """Return the position of the one level that is this text or number in any spelling, or -1."""
     if label in levels:
         return levels.index(label)
-    text, number = unguarded(composed(label)), to_number(label, ".")
+    text = unguarded(composed(label))
+    number = to_number(label, ".")
     same = [
         k
         for k, level in enumerate(levels)

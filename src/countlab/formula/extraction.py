@@ -22,18 +22,26 @@ from countlab.io.tables import Source, read_table
 def read_rows(
     source: Source, needs: Needs, counts: list[str], drop_missing: bool, options: Mapping[str, Any]
 ) -> tuple[TableReader, ModelFrame]:
-    """The complete rows of a table that is to be fitted. The columns of `counts` are left in the table."""
+    """Return the complete rows of a table that is to be fitted. The `counts` columns stay in the table."""
     table = _open(source, [*counts, *needs.names], options)
     if PI in needs.numbers and not table.has(PI):
         needs = Needs(*([name for name in names if name != PI] for names in needs))
-    numbers, labels = list(needs.numbers), list[str]()
+    numbers = list(needs.numbers)
+    labels: list[str] = []
     for name in (*needs.groups, *needs.labels):
-        (numbers if table.is_whole(name) else labels).append(name)
+        if table.is_whole(name):
+            numbers.append(name)
+        else:
+            labels.append(name)
     for name in needs.either:
-        (labels if table.is_text(name) else numbers).append(name)
+        if table.is_text(name):
+            labels.append(name)
+        else:
+            numbers.append(name)
     remedy = None if drop_missing else "Fill them in, or pass --drop-missing (drop_missing in Python)."
-    named = [name for name in counts if is_outcome(table, name)]
-    table = _complete_rows(table, [*(n for n in counts if n not in named), *numbers], labels + named, remedy)
+    outcomes = [name for name in counts if is_outcome(table, name)]
+    numeric_counts = [name for name in counts if name not in outcomes]
+    table = _complete_rows(table, numeric_counts + numbers, labels + outcomes, remedy)
     columns = _columns(table, needs.names, numbers, labels)
     # Labels that are plain numbers stay numbers, which another formula may take them for.
     for name, column in columns.items():
@@ -44,7 +52,7 @@ def read_rows(
 
 
 def is_outcome(table: TableReader, name: str) -> bool:
-    """Whether a column has two labels, such as "dead" and "alive"."""
+    """Return whether a column has two labels, such as "dead" and "alive"."""
     return table.is_text(name) and len(set(table.labels(name)[0][~table.blank(name)].tolist())) == 2
 
 
@@ -56,7 +64,7 @@ def read_new_rows(
     fitted: Columns,
     trials: list[str],
 ) -> ModelFrame:
-    """Rows to predict for. Those that name no group are in a new one. The `trials` may be absent."""
+    """Return rows to predict for. A row that names no group is in a new one. `trials` may be absent."""
     table = _open(source, needs.names + trials, options, verbatim)
     if all(map(table.has, trials)):
         needs = needs._replace(numbers=needs.numbers + trials)
@@ -67,12 +75,14 @@ def read_new_rows(
     for name in fitted.keys() & set(needs.groups):
         key = name if isinstance(columns[name], Categories) else labels_key(name)
         if key in columns:
-            columns[key] = _respelt(as_categories(columns[key]), ModelFrame(fitted).categories(name).levels)
+            columns[key] = _in_known_spelling(
+                as_categories(columns[key]), ModelFrame(fitted).categories(name).levels
+            )
     return ModelFrame(columns, table.rows, table.describe, table.units)
 
 
-def _respelt(column: Categories, known: list[str]) -> Categories:
-    """With 1.0 as 1, if the fit has that number under one label and no other."""
+def _in_known_spelling(column: Categories, known: list[str]) -> Categories:
+    """Return the column with 1.0 relabelled as 1, if that number has just one `known` label."""
     by_number: dict[float | None, list[str]] = {}
     for label in known:
         by_number.setdefault(to_number(label, "."), []).append(label)
@@ -98,6 +108,7 @@ def _open(
 
 
 def _groups(table: TableReader, name: str, covariates: list[str]) -> Categories:
+    """Return each new row's group, which is a new one where the cell is empty or the column is absent."""
     if not table.has(name):
         for near in get_close_matches(name, set(table.names) - set(covariates), n=1, cutoff=0.75):
             message = f"There is no column '{name}', so the rows are in a new group. Should '{near}' be it?"
@@ -113,6 +124,7 @@ def _groups(table: TableReader, name: str, covariates: list[str]) -> Categories:
 def _columns(
     table: TableReader, names: list[str], numbers: list[str], labels: list[str]
 ) -> dict[str, Column]:
+    """Return the named columns. One that is read both as numbers and as labels may get two entries."""
     columns: dict[str, Column] = {}
     for name in dict.fromkeys(names):
         columns[name] = table.numbers(name) if name in numbers else table.categories(name)
@@ -124,7 +136,7 @@ def _columns(
 
 
 def _as_numbers(column: Any) -> Floats | None:
-    """The numbers that would give back the same labels."""
+    """Return the numbers that would give back the same labels, or None if there are none."""
     with suppress(ValueError):
         values = np.array([float(level) for level in column.levels])
         if np.isfinite(values).all() and list(map(as_text, values.tolist())) == column.levels:
@@ -135,7 +147,7 @@ def _as_numbers(column: Any) -> Floats | None:
 def _complete_rows(
     table: TableReader, numbers: list[str], labels: list[str], remedy: str | None
 ) -> TableReader:
-    """The table without rows that lack a value. With a `remedy`, such rows are an error."""
+    """Return the table without the rows that lack a value. With a `remedy`, such rows are an error."""
     gaps = {name: table.blank(name) for name in labels}
     gaps |= {name: np.isnan(table.numbers(name)) for name in numbers}
     found = [f"'{name}' in {table.describe(rows)}" for name, rows in gaps.items() if rows.any()]

@@ -1,4 +1,4 @@
-"""A data set as a data frame."""
+"""Turn a data set into a data frame."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,10 @@ _RESERVED = ("y", "offset", "group", "subgroup")
 
 
 def to_frame(data: CountData, named: bool | None = None) -> "pd.DataFrame":
-    """Columns `y`, one for each coefficient but the intercept, and any of `offset`, `group`, `subgroup`.
+    """Return a data set as a data frame.
+
+    It has `y`, a column for each coefficient but the intercept, and any of `offset`, `group` and
+    `subgroup`.
 
     With `named`, which suits a formula model, it has the counts and what the formulas read, by their names.
     """
@@ -26,7 +29,7 @@ def to_frame(data: CountData, named: bool | None = None) -> "pd.DataFrame":
     design = data.design
     if named or (named is None and (design.terms or len(design.parts) > 1)):
         hidden = {design.response, *map(labels_key, design.columns)}
-        shown = {name: _cells(each) for name, each in design.columns.items() if name not in hidden}
+        shown = {name: _frame_column(each) for name, each in design.columns.items() if name not in hidden}
         return pd.DataFrame({design.response: data.y, **shown})
     columns: dict[str, Any] = {"y": data.y}
     columns |= {
@@ -38,13 +41,15 @@ def to_frame(data: CountData, named: bool | None = None) -> "pd.DataFrame":
         columns["group"] = np.array(design.groups, dtype=object)[design.group]
     if design.subgroup is not None:
         parents = [design.groups[k] for k in design.group_of_subgroup]
-        inner = [label.removeprefix(f"{up}/") for label, up in zip(design.subgroups, parents, strict=True)]
+        inner = [
+            label.removeprefix(f"{parent}/") for label, parent in zip(design.subgroups, parents, strict=True)
+        ]
         columns["subgroup"] = np.array(inner, dtype=object)[design.subgroup]
     return pd.DataFrame(columns)
 
 
-def _cells(column: Column) -> Any:
-    """Labels as a categorical, which keeps the baseline first, and whole numbers as integers."""
+def _frame_column(column: Column) -> Any:
+    """Return labels as a categorical, which keeps the baseline first, and whole numbers as integers."""
     import pandas as pd
 
     if isinstance(column, Categories):
@@ -54,7 +59,7 @@ def _cells(column: Column) -> Any:
 
 
 def column_names(coefs: Sequence[str]) -> list[str]:
-    """Each coefficient's column in `to_frame`. A covariate called `y` must not take the counts' place."""
+    """Return each coefficient's column in `to_frame`. A covariate `y` must not take the counts' place."""
     names: list[str] = []
     for k, name in enumerate(coefs):
         while name in (*_RESERVED, *names) or (name != coefs[k] and name in coefs):

@@ -21,12 +21,14 @@ MAX_CROSSED = 1000
 
 
 def group_terms(bars: Sequence[Bar], evaluator: Evaluator) -> tuple[GroupTerm, ...]:
+    """Return the group terms of some bars. With `||`, each coefficient is a term of its own."""
     terms = []
     for bar in bars:
         index, levels = combine(evaluator.rows, bar.by, ":")
         Z, coefs, _ = build_matrix(bar.terms, evaluator, intercept="1")
         if bar.time:
-            serial = _serial(bar, evaluator, np.unique(index, return_index=True)[1])
+            _, first_rows = np.unique(index, return_index=True)
+            serial = _serial(bar, evaluator, first_rows)
             terms.append(GroupTerm(":".join(bar.by), levels, index, (f"ar1({bar.by[-1]})",), Z, serial))
             continue
         blocks = [slice(None)] if bar.correlated else [slice(k, k + 1) for k in range(len(coefs))]
@@ -35,22 +37,25 @@ def group_terms(bars: Sequence[Bar], evaluator: Evaluator) -> tuple[GroupTerm, .
 
 
 def _serial(bar: Bar, evaluator: Evaluator, rows: Ints) -> Serial:
-    """`rows` has one for each level. Numbers are times, and labels are steps in their order."""
+    """Return the series and the time of each level of an `ar1` term, given one of each level's `rows`.
+
+    Numbers are times, and labels are steps in their order.
+    """
     assert bar.time
     times = evaluator.factor(bar.time)
     if isinstance(times, Categories):
         times = times.codes
-    elif (odd := (times != np.rint(times)) | (np.abs(times) > 2**53)).any():
+    elif (invalid := (times != np.rint(times)) | (np.abs(times) > 2**53)).any():
         raise InputError(
-            f"The times of {bar.label} must be whole steps, but '{bar.by[-1]}' is {times[odd][0]:g} in "
-            f"{evaluator.rows.describe(odd)}. Count them in a smaller unit."
+            f"The times of {bar.label} must be whole steps, but '{bar.by[-1]}' is {times[invalid][0]:g} in "
+            f"{evaluator.rows.describe(invalid)}. Count them in a smaller unit."
         )
-    series = combine(evaluator.rows, bar.by[:-1], ":")[0]
+    series, _ = combine(evaluator.rows, bar.by[:-1], ":")
     return Serial(":".join(bar.by[:-1]), series[rows], times[rows].astype(np.int64))
 
 
 def tiers(rows: ModelFrame, grouping: Mapping[str, str]) -> dict[str, Any]:
-    """A `Design`'s group and subgroup fields."""
+    """Return the group and subgroup fields of a `Design`."""
     fields: dict[str, Any] = {}
     names = []
     for tier in ("group", "subgroup"):
@@ -60,36 +65,40 @@ def tiers(rows: ModelFrame, grouping: Mapping[str, str]) -> dict[str, Any]:
     return fields
 
 
-def combine(rows: ModelFrame, names: Sequence[str], joint: str) -> tuple[Ints, tuple[str, ...]]:
-    """Each row's position among the columns' combinations, and their labels, in order of appearance."""
+def combine(rows: ModelFrame, names: Sequence[str], separator: str) -> tuple[Ints, tuple[str, ...]]:
+    """Return each row's position among the columns' combinations, and their labels, as they first appear."""
     columns = [rows.categories(name) for name in names]
-    index, count = np.zeros(rows.count, dtype=np.int64), 1
+    index = np.zeros(rows.count, dtype=np.int64)
+    count = 1
     for codes, levels in columns:
-        index, count = index * len(levels) + codes, count * len(levels)
-        if count > rows.count:
-            index, count = np.unique(index, return_inverse=True)[1], rows.count
+        index = index * len(levels) + codes
+        count *= len(levels)
+        if count > rows.count:  # Only the combinations that occur are numbered, lest the index overflow.
+            _, index = np.unique(index, return_inverse=True)
+            count = rows.count
     first = np.full(count, rows.count)
     np.minimum.at(first, index, np.arange(rows.count))
     order = np.argsort(first)
     seen = first[order[: np.count_nonzero(first < rows.count)]]
     parts = ([levels[k] for k in codes[seen].tolist()] for codes, levels in columns)
-    labels = tuple(map(joint.join, zip(*parts, strict=True)))
+    labels = tuple(map(separator.join, zip(*parts, strict=True)))
     if len(set(labels)) < len(labels):
         [(twice, _)] = Counter(labels).most_common(1)
         raise InputError(
-            f"Two groups of '{joint.join(names)}' would be labelled '{twice}'. "
-            f"Take the '{joint}' out of one's name."
+            f"Two groups of '{separator.join(names)}' would be labelled '{twice}'. "
+            f"Take the '{separator}' out of one's name."
         )
     return np.argsort(order)[index], labels
 
 
 def check_bars(formula: Formula) -> None:
-    """What can be refused without any data."""
+    """Refuse group terms that are repeated or too many, which needs no data."""
     _check_count(len(formula.bars))
     seen: dict[object, Bar] = {}
     for bar in (*formula.bars, *formula.repeated):
         for term in bar.terms:
-            if (key := (frozenset(term), frozenset(bar.by), bar.time)) in seen:
+            key = frozenset(term), frozenset(bar.by), bar.time
+            if key in seen:
                 raise InputError(
                     f"The formula has the term '{term_label(term) or 1}|{':'.join(bar.by)}' twice, in "
                     f"{seen[key].label} and {bar.label}. Keep one. (1 | a/b) stands for (1 | a) + (1 | a:b), "
@@ -107,6 +116,7 @@ def _check_count(terms: int) -> None:
 
 
 def check_groups(design: Design, grouping: dict[str, str], model: Model) -> None:
+    """Refuse groupings that have a single level, and group terms that are repeated or too large."""
     if len(design.groups) == 1:
         raise InputError(
             f"Column '{grouping['group']}' holds a single group, '{design.groups[0]}', and model "
@@ -120,13 +130,14 @@ def check_groups(design: Design, grouping: dict[str, str], model: Model) -> None
     terms = [term for part in design.parts.values() for term in part.terms]
     for term in terms:
         _check_term(term)
-    if (effects := sum(map(_effects, terms))) > MAX_EFFECTS:
+    if (effects := sum(map(_count_effects, terms))) > MAX_EFFECTS:
+        largest = max(terms, key=_count_effects)
         raise InputError(
             f"The group terms have {effects:,} effects, and the limit is {MAX_EFFECTS:,}. "
-            f"The largest is {_label(max(terms, key=_effects))}: take it out, or use fewer of its levels."
+            f"The largest is {_label(largest)}: take it out, or use fewer of its levels."
         )
     crossed = [term for part in design.parts.values() for term in _crossed(part.terms)]
-    if (effects := sum(map(_effects, crossed))) > MAX_CROSSED:
+    if (effects := sum(map(_count_effects, crossed))) > MAX_CROSSED:
         raise InputError(
             f"{' + '.join(map(_label, crossed))} gives {effects:,} effects that are crossed with a larger "
             f"term, and the limit is {MAX_CROSSED:,}. Take a term out, or merge its levels. If labels "
@@ -135,7 +146,7 @@ def check_groups(design: Design, grouping: dict[str, str], model: Model) -> None
 
 
 def _crossed(terms: Sequence[GroupTerm]) -> list[GroupTerm]:
-    """The terms that fill in the sampler's matrix, at a cost that is cubic in their effects."""
+    """Return the terms that fill in the sampler's matrix, at a cost that is cubic in their effects."""
     nested: list[GroupTerm] = []
     for term in sorted(terms, key=lambda term: (-len(term.levels), bool(term.serial))):
         if all(is_nested(inner, term) for inner in nested):
@@ -144,7 +155,7 @@ def _crossed(terms: Sequence[GroupTerm]) -> list[GroupTerm]:
 
 
 def is_nested(inner: GroupTerm, outer: GroupTerm) -> bool:
-    """Whether each level of `inner`, or each of its series, lies within one level of `outer`."""
+    """Return whether each level of `inner`, or each of its series, lies within one level of `outer`."""
     unit = inner.serial.series[inner.index] if inner.serial else inner.index
     parent = np.empty(len(inner.levels), dtype=np.int64)
     parent[unit] = outer.index
@@ -169,12 +180,15 @@ def _check_term(term: GroupTerm) -> None:
         )
 
 
-def _effects(term: GroupTerm) -> int:
+def _count_effects(term: GroupTerm) -> int:
     return len(term.levels) * len(term.coefs)
 
 
 def _label(term: GroupTerm) -> str:
+    """Return a group term as a formula would write it, for a message."""
     if term.serial:
         return f"{term.coefs[0][:-1]} + 0 | {term.serial.by})"
     coefs = term.coefs if len(term.coefs) <= 4 else (*term.coefs[:3], "...")
-    return f"({'' if coefs[0] == '1' else '0 + '}{' + '.join(coefs)} | {term.factor})"
+    if coefs[0] != "1":
+        coefs = ("0", *coefs)
+    return f"({' + '.join(coefs)} | {term.factor})"

@@ -25,38 +25,43 @@ GENERAL_MODELS = {
     "zip_nested": "zero_inflated_poisson",
     "poisson_glmm": "poisson",
 }
-"""The formula model that is nearest to each model of one shape."""
+"""This gives the formula model that is nearest to each model of one shape."""
 _LEFT_SIDES = {"zero": ("zi", "hu"), "dispersion": ("shape", "phi", "disp")}
-"""What brms writes before the `~` of a further predictor's formula."""
+"""These are what brms writes before the `~` of a further predictor's formula."""
 
 
 def plan_formulas(
     formula: str, given: Mapping[str, Any], model: Model, **tiers: Any
 ) -> tuple[str, dict[str, str], dict[str, str]]:
-    """The first predictor's formula, the column of each of the model's tiers, and the further formulas."""
+    """Return the first predictor's formula, the column of each of the model's tiers, and the others.
+
+    The others are the formulas of the further predictors, by their names.
+    """
     tiers = {tier: str(name) for tier, name in tiers.items() if name is not None}
     given = {name: text for name, text in given.items() if text is not None}
-    check_response(read_formula(split_at_bar(formula)[0]).left, model)
+    count_part, zero_part = split_at_bar(formula)
+    check_response(read_formula(count_part).left, model)
     if not takes_terms(model):
         further = _further_formulas(formula, given, model, tiers)
         return formula, _tier_columns(formula, model, tiers), further
-    formula, after = split_at_bar(formula)
-    if after is not None:
+    formula = count_part
+    if zero_part is not None:
         if "zero" in given:
             raise InputError(
-                f"The zero part is given twice: as '| {after}' and as zero={given['zero']!r}. Keep one."
+                f"The zero part is given twice: as '| {zero_part}' and as zero={given['zero']!r}. Keep one."
             )
         if not model.has_zero_part:
             raise InputError(
-                f"'| {after}' outside brackets is a zero part, which model '{model.name}' lacks. Write a "
-                f"group term as (1 | {after}), or use a model such as 'zero_inflated_poisson'."
+                f"'| {zero_part}' outside brackets is a zero part, which model '{model.name}' lacks. Write a "
+                f"group term as (1 | {zero_part}), or use a model such as 'zero_inflated_poisson'."
             )
-        given["zero"] = f"~ {after}"
+        given["zero"] = f"~ {zero_part}"
     further = _further_formulas(formula, given, model, tiers)
     if tiers:
+        written = {name: text for name, text in further.items() if text != "~ 1"}
         raise InputError(
             f"Model '{model.name}' takes its groups from the formula, so leave group and subgroup out: "
-            f"{_call(model.name, formula, {k: v for k, v in further.items() if v != '~ 1'}, tiers)}."
+            f"{_suggested_call(model.name, formula, written, tiers)}."
         )
     for text in (formula, *further.values()):
         check_bars(read_formula(text))
@@ -66,17 +71,20 @@ def plan_formulas(
 def _further_formulas(
     formula: str, given: Mapping[str, Any], model: Model, tiers: Mapping[str, str]
 ) -> dict[str, str]:
-    """The formula of each predictor after the first, by its name."""
-    response, known = read_formula(formula).response, [each.name for each in predictors_of(model)[1:]]
+    """Return the formula of each predictor after the first, by that predictor's name."""
+    response = read_formula(formula).response
+    known = [each.name for each in predictors_of(model)[1:]]
     defaults = {"zero": "~ 1"} if "zero" in known else {}
     further = {name: _one_sided(name, text, response) for name, text in {**defaults, **given}.items()}
     if further.get("dispersion") == "~ 1":
         del further["dispersion"]
     if "zero" in further and "zero" not in known:
-        other = ("hurdle_" if model.min_count else "zero_inflated_") + _general(model).rpartition("_")[2]
+        other = ("hurdle_" if model.min_count else "zero_inflated_") + _formula_model(model).rpartition("_")[
+            2
+        ]
         raise InputError(
             f"Model '{model.name}' takes no formula for a zero part. "
-            f"Leave zero out, or write {_call(other, formula, further, tiers)}."
+            f"Leave zero out, or write {_suggested_call(other, formula, further, tiers)}."
         )
     if "dispersion" in further:
         _check_dispersion(further["dispersion"], model, "dispersion" in known)
@@ -90,11 +98,13 @@ def _check_dispersion(text: str, model: Model, has_one: bool) -> None:
             f"Model '{model.name}' has no dispersion for dispersion={text!r} to describe. Leave it out, or "
             f"use a model such as '{other}'."
         )
-    if (formula := read_formula(text)).bars or formula.offsets:
+    formula = read_formula(text)
+    if formula.bars or formula.offsets:
         raise InputError(f"dispersion={text!r} can have only fixed terms, and no group term or offset.")
 
 
 def _one_sided(name: str, text: Any, response: str) -> str:
+    """Check a further predictor's formula, and return it with nothing before its `~`."""
     if not isinstance(text, str):
         raise InputError(f"The {name} part's formula must be text such as '~ x1', not {text!r}.")
     left, _, right = (side.strip() for side in text.rpartition("~"))
@@ -108,27 +118,31 @@ def _one_sided(name: str, text: Any, response: str) -> str:
     return f"~ {right}"
 
 
-def _general(model: Model) -> str:
+def _formula_model(model: Model) -> str:
+    """Return the name of the nearest model that takes any formula."""
     return model.name if takes_terms(model) else GENERAL_MODELS.get(model.name, "poisson")
 
 
-def _call(name: str, text: str, further: Mapping[str, str], tiers: Mapping[str, str]) -> str:
-    """A call of a formula model, with the groups moved into the formula."""
-    counts, after = split_at_bar(text)
+def _suggested_call(name: str, text: str, further: Mapping[str, str], tiers: Mapping[str, str]) -> str:
+    """Return the text of a call that fits a formula model, with the groups moved into the formula."""
+    counts, zero_part = split_at_bar(text)
     by = list(tiers.values())
     if by and fold(by[0]) not in {fold(column) for bar in read_formula(counts).bars for column in bar.by}:
         counts += f" + (1 | {'/'.join(map(quote, by))})"
-    if after is not None and name.startswith(("zero_inflated", "hurdle")):
-        further = {**further, "zero": f"~ {after}"}
-    elif after is not None:
+    if zero_part is not None and name.startswith(("zero_inflated", "hurdle")):
+        further = {**further, "zero": f"~ {zero_part}"}
+    elif zero_part is not None:
         counts = text
-    return f"fit({name!r}, data, {counts!r}{''.join(f', {key}={each!r}' for key, each in further.items())})"
+    keywords = "".join(f", {key}={each!r}" for key, each in further.items())
+    return f"fit({name!r}, data, {counts!r}{keywords})"
 
 
 def _tier_columns(text: str, model: Model, tiers: Mapping[str, str]) -> dict[str, str]:
-    """For a model of one shape, from the options or the formula's bars."""
-    formula, columns = read_formula(text), dict(tiers)
-    advice = f"Model '{_general(model)}' takes any terms: {_call(_general(model), text, {}, tiers)}."
+    """Return the column of each tier of a model of one shape, from the options or the formula's bars."""
+    formula = read_formula(text)
+    columns = dict(tiers)
+    general = _formula_model(model)
+    advice = f"Model '{general}' takes any terms: {_suggested_call(general, text, {}, tiers)}."
     if not model.has_coefficients and (formula.terms != ((),) or formula.offsets):
         raise InputError(
             f"Model '{model.name}' takes no covariates or offset: write '{formula.response} ~ 1'. "
@@ -152,11 +166,12 @@ def _tier_columns(text: str, model: Model, tiers: Mapping[str, str]) -> dict[str
 
 
 def all_vary(model: Model) -> bool:
-    """Whether each coefficient varies by group, whatever the formula says."""
+    """Return whether each coefficient varies by group, whatever the formula says."""
     return any({"group", "coef"} <= set(parameter.dims) for parameter in model.parameters)
 
 
 def _columns_of_bars(formula: Formula, model: Model, advice: str) -> dict[str, str]:
+    """Return the column that the bars give each tier, and refuse bars that the model does not have."""
     if not formula.bars:
         return {}
     varying = _as_set(formula.terms if all_vary(model) else [()])

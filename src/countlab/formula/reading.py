@@ -1,4 +1,4 @@
-"""From a table and a formula to a checked data set."""
+"""Turn a table and a formula into a checked data set."""
 
 import re
 from collections.abc import Mapping
@@ -38,13 +38,14 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
     y = _response(recipe, table, rows, model)
     if y.dtype.kind == "f":  # least squares keeps the counts behind its left side, to plan a study from
         rows = ModelFrame(
-            {**rows.columns, **_frame(table, recipe.left.value).columns},
+            {**rows.columns, **_numeric_frame(table, recipe.left.value).columns},
             rows.count,
             rows.describe,
             rows.units,
         )
     kept, rows = weighted(recipe, table, rows)
-    y, index = y[kept], None if table.index is None else table.index[kept]
+    y = y[kept]
+    index = None if table.index is None else table.index[kept]
     if "zero" in recipe.further and y.all():
         form = "truncated_" if model.name.startswith("hurdle_") else ""
         instead = form + model.name.rpartition("_")[2]
@@ -52,14 +53,14 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
             f"Column '{recipe.response}' has no zeros, so the zero part of '{model.name}' has nothing to "
             f"fit. Leave it out: fit({instead!r}, data, {recipe.formula!r})."
         )
-    design, recipe = _checked(recipe, model, table, rows)
+    design, recipe = _checked_design(recipe, model, table, rows)
     return CountData(y, replace(design, index=index)), recipe
 
 
 def read_design(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[Design, Recipe]:
-    """As `read_data`, with the same options, for a table that needs no counts."""
+    """Read and check a table that needs no counts. The options are those of `read_data`."""
     recipe = _plan(formula, model, options)
-    return _checked(recipe, model, *_read(source, recipe, [], options))
+    return _checked_design(recipe, model, *_read(source, recipe, [], options))
 
 
 def _plan(formula: str, model: Model, options: Mapping[str, Any]) -> Recipe:
@@ -70,13 +71,17 @@ def _plan(formula: str, model: Model, options: Mapping[str, Any]) -> Recipe:
 def _read(
     source: Source, recipe: Recipe, counts: list[str], options: Mapping[str, Any]
 ) -> tuple[TableReader, ModelFrame]:
-    needs, reading = recipe.needs(options.get("also", ())), {key: options.get(key) for key in READ_OPTIONS}
+    needs = recipe.needs(options.get("also", ()))
+    reading = {key: options.get(key) for key in READ_OPTIONS}
     return read_rows(
         source, needs, counts + weight_columns(recipe), options.get("drop_missing", False), reading
     )
 
 
-def _checked(recipe: Recipe, model: Model, table: TableReader, rows: ModelFrame) -> tuple[Design, Recipe]:
+def _checked_design(
+    recipe: Recipe, model: Model, table: TableReader, rows: ModelFrame
+) -> tuple[Design, Recipe]:
+    """Return the design and the recipe that the rows give, after all refusals and warnings."""
     design, learned = recipe.learn(rows, model, drop_aliased=False)
     if design.dispersion or not all(map(is_plainly_estimable, design.parts.values())):
         design, learned = recipe.learn(rows, model)
@@ -91,10 +96,11 @@ def weight_columns(recipe: Recipe) -> list[str]:
 
 
 def weighted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Ints | slice, ModelFrame]:
-    """The rows, each repeated as often as its weight says, and where they come from."""
-    if not (node := recipe.left.weights):
+    """Return where each row comes from, and the rows, each repeated as often as its weight says."""
+    node = recipe.left.weights
+    if not node:
         return slice(None), rows
-    times = whole_numbers(node, _frame(table, node), "weights")
+    times = whole_numbers(node, _numeric_frame(table, node), "weights")
     if not 0 < times.sum() <= MAX_ROWS:
         raise InputError(f"The weights '{node.label}' add up to {times.sum():,} rows, not 1 to {MAX_ROWS:,}.")
     kept = np.repeat(np.arange(table.rows), times)
@@ -110,27 +116,28 @@ def weighted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Ints
     return kept, ModelFrame(columns, len(kept), describe, rows.units)
 
 
-def _frame(table: TableReader, node: Node) -> ModelFrame:
+def _numeric_frame(table: TableReader, node: Node) -> ModelFrame:
+    """Return the columns that an expression reads, as numbers."""
     return ModelFrame({name: table.numbers(name) for name in node.names}, table.rows, table.describe)
 
 
 def _with_shares_counted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Recipe, ModelFrame]:
-    """Weights are trials if some share lies between 0 and 1."""
+    """Rewrite a share as successes in trials. The weights are the trials if a share lies within 0 to 1."""
     value, trials, weights = recipe.left
     if trials or (value.kind == "name" and is_outcome(table, value.value)):
         return recipe, rows
-    shares = numbers_of(value, _frame(table, value))
-    if not (between := (shares > 0) & (shares < 1)).any():
+    shares = numbers_of(value, _numeric_frame(table, value))
+    between = (shares > 0) & (shares < 1)
+    if not between.any():
         return recipe, rows
     if not weights:
         raise InputError(
             f"'{value.label}' is a share ({shares[between][0]:g}) in {table.describe(between)}, and its "
             f"trials are not given. {TRIALS}"
         )
-    sizes = whole_numbers(weights, _frame(table, weights), "trials")
+    sizes = whole_numbers(weights, _numeric_frame(table, weights), "trials")
     successes = shares * sizes
-    # A share may have been rounded, to two decimals or more.
-    slack = 1e-6 + np.minimum(0.25, sizes * next((0.5 / 10**k for k in range(2, 9) if _has(shares, k)), 0))
+    slack = 1e-6 + np.minimum(0.25, sizes * _rounding_error(shares))
     if (wrong := np.abs(successes - np.rint(successes)) > slack).any():
         raise InputError(
             f"'{value.label}' times '{weights.label}' is {successes[wrong][0]:g} in {table.describe(wrong)}, "
@@ -138,20 +145,25 @@ def _with_shares_counted(recipe: Recipe, table: TableReader, rows: ModelFrame) -
         )
     share, size = (each.source if each.kind == "name" else f"({each.source})" for each in (value, weights))
     formula = with_left_side(recipe.formula, f"round({share} * {size}) | trials({weights.source})")
-    columns = {**rows.columns, **_frame(table, weights).columns}
+    columns = {**rows.columns, **_numeric_frame(table, weights).columns}
     return replace(recipe, formula=formula), ModelFrame(columns, rows.count, rows.describe, rows.units)
 
 
-def _has(values: Floats, decimals: int) -> bool:
-    return bool(np.allclose(values, np.round(values, decimals), rtol=0, atol=1e-12))
+def _rounding_error(shares: Floats) -> float:
+    """Return how far the shares may be off, if they seem to have been rounded to two decimals or more."""
+    for decimals in range(2, 9):
+        if np.allclose(shares, np.round(shares, decimals), rtol=0, atol=1e-12):
+            return 0.5 / 10**decimals
+    return 0
 
 
 def _response(recipe: Recipe, table: TableReader, rows: ModelFrame, model: Model) -> Floats:
+    """Return the checked counts, or for least squares the value of the formula's left side."""
     value, trials, _ = recipe.left
     if has_trials(model) and value.kind == "name" and not trials and is_outcome(table, value.value):
         y = table.categories(value.value).codes
     else:
-        y = numbers_of(value, _frame(table, value))
+        y = numbers_of(value, _numeric_frame(table, value))
     if predictors_of(model)[0].link == "identity":
         return np.array(y) if trials is None else y / np.maximum(whole_numbers(trials, rows, "trials"), 1)
     y = _counts(y, table, value.label, model)
@@ -170,6 +182,7 @@ def _response(recipe: Recipe, table: TableReader, rows: ModelFrame, model: Model
 
 
 def _counts(y: Floats, table: TableReader, name: str, model: Model) -> Ints:
+    """Return `y` as whole numbers, and refuse any that the model cannot take as a count."""
     if name in table.units:
         raise InputError(f"Column '{name}' must hold counts, but has {table.units[name].split(',')[0]}.")
     counts = np.minimum(np.maximum(y, model.min_count), MAX_COUNT).astype(np.int64)
@@ -203,6 +216,7 @@ def _refuse_counts(y: Floats, table: TableReader, name: str, model: Model) -> No
 
 
 def _refuse_total_row(table: TableReader) -> None:
+    """Refuse a last row that is labelled as a total."""
     if any(
         re.match(r"\s*(grand )?(totals?|sum)\b", str(cell), re.IGNORECASE) for cell in table.frame.iloc[-1]
     ):

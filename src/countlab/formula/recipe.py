@@ -1,4 +1,4 @@
-"""How columns become a design: checked against a model, learned from some rows, and used on others."""
+"""Turn columns into a design by a recipe, which learns from some rows and is then used on others."""
 
 import json
 import warnings
@@ -32,13 +32,13 @@ if TYPE_CHECKING:
 MAX_OFFSET = 100
 
 _WHOLE = ""
-"""The key in `learned` for what belongs to no one factor: each part's `dropped` columns, and the `units`
-of dates and times. Format 1 lacks it."""
+"""This key of `learned` holds what belongs to no one factor, such as each part's `dropped` columns and the
+`units` of dates and times. Format 1 lacks it."""
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a table became a design, so that new rows can be coded alike.
+    """A recipe records how a table became a design, so that new rows can be coded alike.
 
     `grouping` gives the columns of a model's group and subgroup. Without it, bars are group terms.
     `further` has the formula of each predictor after the first, by that predictor's name.
@@ -47,11 +47,7 @@ class Recipe:
     formula: str
     grouping: dict[str, str]
     learned: dict[str, Any]
-    further: Any = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.further, dict):
-            object.__setattr__(self, "further", {"zero": self.further} if self.further else {})
+    further: dict[str, str] = field(default_factory=dict)
 
     @property
     def zero(self) -> str | None:
@@ -63,7 +59,7 @@ class Recipe:
 
     @property
     def attrs(self) -> dict[str, str]:
-        """As a trace's attributes."""
+        """Return the recipe as a trace's attributes."""
         stored = {"grouping": to_json(self.grouping), "coding": to_json(self.learned)}
         return {"formula": self.formula, **self.further, **stored}
 
@@ -74,21 +70,24 @@ class Recipe:
 
     @classmethod
     def of_design(cls, design: Design) -> "Recipe":
-        """The recipe that reads the columns of `to_frame` back."""
+        """Return the recipe that reads the columns of `to_frame` back."""
         terms = [quote(name) for name in column_names(design.coefs) if name != INTERCEPT]
-        terms = (terms or ["1"]) if INTERCEPT in design.coefs else ["0", *terms]
+        if INTERCEPT not in design.coefs:
+            terms = ["0", *terms]
+        elif not terms:
+            terms = ["1"]
         offset = ["offset(offset)"] if design.offset.any() else []
         grouping = {role: role for role in ("group", "subgroup") if getattr(design, role) is not None}
         return cls(f"y ~ {' + '.join(terms + offset)}", grouping, {})
 
     @property
     def is_format1(self) -> bool:
-        """Whether its formula and labels are to be read as they were for a format 1 trace."""
+        """Return whether its formula and labels are to be read as they were for a format 1 trace."""
         return _WHOLE not in self.learned
 
     @cached_property
     def parts(self) -> dict[str, Formula]:
-        """The formulas, by the prefix of their part's names."""
+        """Return the parsed formulas, by the prefix of their part's names."""
         texts = {"": self.formula} | {f"{name}_": text for name, text in self.further.items()}
         return {prefix: read_formula(text, self.is_format1) for prefix, text in texts.items()}
 
@@ -102,70 +101,79 @@ class Recipe:
 
     @property
     def covariates(self) -> list[str]:
-        """The columns that the terms, offsets and varying slopes read."""
-        factors = (factor for part in self.parts.values() for factor in part.factors)
-        names = (name for factor in factors for name in factor.names)
+        """Return the columns that the terms, offsets and varying slopes read."""
+        names = (name for factor in self._factors() for name in factor.names)
         return [name for name in dict.fromkeys(names) if name not in self._noted("constants")]
 
     @property
     def groupings(self) -> list[str]:
-        """The columns that group the rows."""
+        """Return the columns that group the rows."""
         barred = (name for part in self.parts.values() for bar in part.bars for name in bar.by)
         return list(dict.fromkeys(self.grouping.values() or barred))
 
     @property
     def dropped(self) -> list[str]:
-        """The aliased columns of all parts, which have no coefficient."""
+        """Return the aliased columns of all parts, which have no coefficient."""
         return [name for names in self._noted("dropped").values() for name in names]
 
+    def _factors(self) -> list[Node]:
+        return [factor for part in self.parts.values() for factor in part.factors]
+
     def _noted(self, key: str) -> dict[str, Any]:
+        """Return one entry of what was learned about the design as a whole."""
         return self.learned.get(_WHOLE, {}).get(key, {})
 
     def levels(self, column: str) -> list[str] | None:
-        """A column's levels with the baseline first, if some term takes it as categories."""
-        for factor in (factor for part in self.parts.values() for factor in part.factors):
+        """Return a column's levels with the baseline first, if some term takes it as categories."""
+        for factor in self._factors():
             whole = factor.kind == "name" or factor.value in CATEGORICAL
             if whole and factor.names == [column] and factor.label in self.learned:
                 return self.learned[factor.label]["levels"]
         return None
 
     def needs(self, also: Sequence[str] = (), trials: bool = True) -> Needs:
-        """The columns that its design reads, with those of some other formulas."""
+        """Return the columns that its design reads, and those that the formulas in `also` read."""
         texts = [
             f"~ {text}" if "~" not in text else text for each in also for text in split_at_bar(each) if text
         ]
         others = [read_formula(text) for text in texts]
         groups = self.groupings + [name for other in others for bar in other.bars for name in bar.by]
-        needs = Needs([], [], [], groups, [])
+        needs = Needs(numbers=[], labels=[], either=[], groups=groups, names=[])
         for factor in (factor for part in (*self.parts.values(), *others) for factor in part.factors):
             for name, as_labels in uses(factor):
                 if name in self._noted("constants"):
                     continue
-                kind = needs.either if factor.kind == "name" else needs.labels if as_labels else needs.numbers
-                kind.append(name)
+                if factor.kind == "name":
+                    needs.either.append(name)
+                elif as_labels:
+                    needs.labels.append(name)
+                else:
+                    needs.numbers.append(name)
                 needs.names.append(name)
-        sizes = [name for part in (self.parts[""], *others) for name in part.left.trial_columns] * trials
+        sizes = []
+        if trials:
+            sizes = [name for part in (self.parts[""], *others) for name in part.left.trial_columns]
         needs.numbers.extend(sizes)
         needs.names.extend(groups + sizes)
         return needs
 
     @property
     def centres(self) -> dict[str, Any]:
-        """What its scalings, polynomials and splines have learned."""
+        """Return what its scalings, polynomials and splines have learned."""
         return {label: each for label, each in self.learned.items() if label and "levels" not in each}
 
     def with_centres(self, centres: Mapping[str, Any]) -> "Recipe":
-        """With those of the given `centres` that its own terms have."""
-        labels = [factor.label for part in self.parts.values() for factor in part.factors]
+        """Return the recipe with those of the given `centres` that belong to its own terms."""
+        labels = [factor.label for factor in self._factors()]
         own = {call: each for call, each in centres.items() if any(call in label for label in labels)}
         return replace(self, learned=self.learned | own)
 
     def unit(self, column: str) -> str | None:
-        """What a column of dates or times held."""
+        """Return what a column of dates or times held, or None for any other column."""
         return self._noted("units").get(column)
 
     def learn(self, rows: ModelFrame, model: Model, drop_aliased: bool = True) -> tuple[Design, "Recipe"]:
-        """The design of these rows, and the recipe with their levels and aliased columns.
+        """Return the design of these rows, and the recipe with their levels and aliased columns.
 
         Any `centres` that it has already are kept, and the rows give the others.
         """
@@ -193,21 +201,21 @@ class Recipe:
     def code(
         self, columns: Columns, rows: int | None = None, terms: Mapping[str, Any] | None = None
     ) -> Design:
-        """The design of other rows. `terms` may give some parts' group terms, ready made."""
+        """Return the design of other rows. `terms` may give some parts' group terms, ready made."""
         return self._design(Evaluator(ModelFrame(columns, rows), self.learned, frozen=True), terms or {})
 
     def terms_of_columns(self, design: Design, prefix: str) -> list[Term]:
-        """The term that each of a part's fixed columns comes from."""
+        """Return the term that each of a part's fixed columns comes from."""
         rows = ModelFrame(take_rows(design.columns, np.arange(1)), 1)
         _, names, terms = build_matrix(self.parts[prefix].terms, Evaluator(rows, self.learned, frozen=True))
         return [terms[names.index(name)] for name in design.parts[prefix].coefs]
 
     def with_aliased(self) -> "Recipe":
-        """The recipe that keeps the columns which this one drops."""
+        """Return the recipe that keeps the columns which this one drops."""
         return replace(self, learned=self.learned | {_WHOLE: self.learned[_WHOLE] | {"dropped": {}}})
 
     def apply(self, source: "Source", fitted: Columns | None = None, **read_options: Any) -> Design:
-        """The design of a table's rows. Those that lack a grouping column are in a new group.
+        """Return the design of a table's rows. Rows that lack a grouping column are in a new group.
 
         A group's number may be spelt in another way than in the `fitted` columns.
         """
@@ -215,12 +223,16 @@ class Recipe:
 
         needs = self.needs(trials=False)
         for name in needs.either:
-            (needs.labels if name in self.learned else needs.numbers).append(name)
+            if name in self.learned:
+                needs.labels.append(name)
+            else:
+                needs.numbers.append(name)
         rows = read_new_rows(
             source, needs, self.is_format1, read_options, fitted or {}, self.left.trial_columns
         )
         for name, unit in rows.units.items():
-            if unit != (before := self.unit(name) or "plain numbers"):
+            before = self.unit(name) or "plain numbers"
+            if unit != before:
                 raise InputError(f"Column '{name}' holds {unit}, but the fit had {before}. Give it those.")
         return self._design(Evaluator(rows, self.learned, frozen=True))
 
@@ -239,7 +251,9 @@ class Recipe:
         )
 
     def _part(self, prefix: str, evaluator: Evaluator, terms: Any, **fields: Any) -> Design:
-        formula, rows = self.parts[prefix], evaluator.rows
+        """Return the design of one predictor. Any group `terms` that are given are not made again."""
+        formula = self.parts[prefix]
+        rows = evaluator.rows
         X, coefs, _ = build_matrix(formula.terms, evaluator)
         if dropped := self._noted("dropped").get(prefix):
             X = X.compress([name not in dropped for name in coefs], axis=1)
@@ -250,20 +264,25 @@ class Recipe:
                 f"The offset is past {MAX_OFFSET} in {rows.describe(huge)}. "
                 "It is added to the log of the rate, so write offset(log(effort))."
             )
-        terms = () if self.grouping else terms or group_terms(formula.bars, evaluator)
+        if self.grouping:
+            terms = ()
+        elif not terms:
+            terms = group_terms(formula.bars, evaluator)
         return Design(X, offset, coefs, terms=terms, **fields)
 
 
 def numbers_of(node: Node, rows: ModelFrame) -> Floats:
-    """A column, or arithmetic on some."""
+    """Return the value in each row of a column, or of arithmetic on columns. It must be finite."""
     values = arithmetic.evaluate(node, lambda each: rows.numbers(each.value) if each.kind == "name" else None)
-    values = values if values.ndim else np.full(rows.count, values)
+    if not values.ndim:
+        values = np.full(rows.count, values)
     if not (finite := np.isfinite(values)).all():
         raise InputError(f"'{node.label}' is not a finite number in {rows.describe(~finite)}.")
     return values
 
 
 def whole_numbers(node: Any, rows: ModelFrame, what: str) -> Ints:
+    """Return an expression's value in each row as a count. A refusal calls the values `what`."""
     values = numbers_of(node, rows)
     whole = np.rint(np.minimum(np.maximum(values, 0), MAX_COUNT))
     if (wrong := np.abs(values - whole) > 1e-6).any():
@@ -290,17 +309,10 @@ def plan_recipe(
         if not isinstance(weights, str):
             raise InputError("weights must be the name of a column.")
         left = left_side(formula).strip()
-        joint = "+" if left and parse(left).is_operator("|") else "|"
-        formula = with_left_side(formula, f"{left} {joint} weights({quote(weights)})")
+        operator = "+" if left and parse(left).is_operator("|") else "|"
+        formula = with_left_side(formula, f"{left} {operator} weights({quote(weights)})")
     formula, grouping, further = plan_formulas(formula, further, model, group=group, subgroup=subgroup)
     recipe = Recipe(formula, grouping, {_WHOLE: {}}, further)
     if fold(recipe.response) in map(fold, recipe.groupings) or recipe.response in recipe.covariates:
         raise InputError(f"'{recipe.response}' holds the counts, so it cannot also be a covariate or group.")
     return recipe
-
-
-def make_design(
-    columns: Columns, formula: str, *, model: Model, rows: int | None = None, **options: Any
-) -> tuple[Design, Recipe]:
-    """A design from columns in memory, which may leave some coefficient inestimable."""
-    return plan_recipe(formula, model=model, **options).learn(ModelFrame(columns, rows), model)

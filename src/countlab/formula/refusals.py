@@ -1,4 +1,4 @@
-"""What other packages' formulas and calls can say and ours cannot. Each is refused by its name."""
+"""Refuse, by name, what other packages' formulas and calls can say and ours cannot."""
 
 import re
 from collections.abc import Iterable
@@ -51,7 +51,8 @@ def refuse_addition(node: Node) -> NoReturn:
 
 def refuse_call(call: Node) -> None:
     """Refuse a smooth, or a covariance structure other than that of a plain group term."""
-    name, first = call.value, call.args[0] if call.args else Node("name", "x")
+    name = call.value
+    first = call.args[0] if call.args else Node("name", "x")
     barred = first.is_operator("|", "||")
     if re.fullmatch(_SMOOTHS, name):
         random = any(arg.label == "bs='re'" for arg in call.args)
@@ -59,8 +60,10 @@ def refuse_call(call: Node) -> None:
         raise InputError(
             f"'{call.label}' is a smooth, and penalised smooths are not supported. Write {instead} instead."
         )
+    serial = re.fullmatch(_SERIAL, name)
     # glmmTMB's exp() is a spatial structure, and has a bar.
-    if (serial := re.fullmatch(_SERIAL, name)) or re.fullmatch(_SPATIAL, name) or (barred and name == "exp"):
+    spatial = re.fullmatch(_SPATIAL, name) or (barred and name == "exp")
+    if serial or spatial:
         kind = "a kind of serial correlation" if serial else "a spatial or Gaussian process term"
         named = [name for arg in call.args if arg.is_operator("=") for name in arg.args[1].names]
         by = ":".join(dict.fromkeys(reversed(call.names or named))) or "site:year"

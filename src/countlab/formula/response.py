@@ -1,4 +1,4 @@
-"""The left side of a formula: the counts, and any trials and weights."""
+"""Read the left side of a formula: the counts, and any trials and weights."""
 
 import re
 from typing import NamedTuple
@@ -15,6 +15,8 @@ _LEFT_SIDE = re.compile(r"(?:`[^`]*`|[^`~])*")
 
 
 class Response(NamedTuple):
+    """A response holds the expressions for the counts, the trials and the weights."""
+
     value: Node
     trials: Node | None = None
     weights: Node | None = None
@@ -25,11 +27,12 @@ class Response(NamedTuple):
 
     @property
     def can_be_drawn(self) -> bool:
-        """Whether it names a column that new counts could fill, with the trials as they are."""
+        """Return whether it names a column that new counts could fill, with the trials as they are."""
         return self.value.kind == "name" and self.value.value not in self.trial_columns
 
 
 def read_response(left: Node) -> Response:
+    """Read a left side such as `y`, `cbind(s, n - s)` or `s | trials(n) + weights(w)`."""
     given: dict[str, Node] = {}
     value, *additions = left.args if left.is_operator("|") else [left]
     for node in additions:
@@ -43,18 +46,21 @@ def read_response(left: Node) -> Response:
         if len(value.args) != 2 or "trials" in given:
             raise InputError(f"'{left.label}' must give the successes and the failures. {TRIALS}")
         value, failures = value.args
-        is_rest = failures.is_operator("-") and _bare(failures.args[1]) == _bare(value)
+        is_rest = failures.is_operator("-") and _without_brackets(failures.args[1]) == _without_brackets(
+            value
+        )
         given["trials"] = failures.args[0] if is_rest else Node("operator", "+", (value, failures))
     for node in (value, *given.values()):
         arithmetic.check_calls(node)
     return Response(value, **given)
 
 
-def _bare(node: Node) -> Node:
-    return _bare(node.args[0]) if node.kind == "brackets" else node
+def _without_brackets(node: Node) -> Node:
+    return _without_brackets(node.args[0]) if node.kind == "brackets" else node
 
 
 def check_response(response: Response, model: Model) -> None:
+    """Refuse trials, weights or arithmetic on the left side where the model cannot take them."""
     is_linear = predictors_of(model)[0].link == "identity"
     if response.trials and not (has_trials(model) or is_linear):
         raise InputError(
@@ -71,8 +77,10 @@ def check_response(response: Response, model: Model) -> None:
 
 
 def left_side(formula: str) -> str:
+    """Return the text before the formula's `~`."""
     return next(_LEFT_SIDE.finditer(formula)).group()
 
 
 def with_left_side(formula: str, left: str) -> str:
+    """Return the formula with another text before its `~`."""
     return f"{left} {formula[len(left_side(formula)) :]}"

@@ -12,16 +12,16 @@ from countlab.formula.response import Response, read_response
 from countlab.formula.syntax import Node, parse, quote
 
 Term = tuple[Node, ...]
-"""The factors that are multiplied. The intercept has none."""
+"""A term is the factors that are multiplied. The intercept has none."""
 
 
-_ONE, _NOUGHT = Node("number", "1"), Node("number", "0")
+_ONE, _ZERO = Node("number", "1"), Node("number", "0")
 _SPECIAL_CALLS = ("call", "offset"), ("call", "ar1")
 
 
 @dataclass(frozen=True)
 class Bar:
-    """`(terms | by)`, where the levels are the combinations of the columns in `by`.
+    """A bar is a group term `(terms | by)`, whose levels are the combinations of the columns in `by`.
 
     In `ar1(year + 0 | site)` they are those of the site and the `time`, which comes last in `by`.
     """
@@ -41,21 +41,23 @@ class Bar:
 
 @dataclass(frozen=True)
 class Formula:
+    """A formula has a left side, fixed terms, offsets and group terms."""
+
     left: Response
     terms: tuple[Term, ...]
     offsets: tuple[Node, ...]
     bars: tuple[Bar, ...]
     repeated: tuple[Bar, ...]
-    """Group terms that are written twice in the same words, and are in `bars` once."""
+    """These group terms are written twice in the same words, and are in `bars` once."""
 
     @property
     def response(self) -> str:
-        """It is empty where the formula starts with its `~`."""
+        """Return the label of the counts, which is empty where the formula starts with its `~`."""
         return self.left.value.label
 
     @cached_property
     def factors(self) -> tuple[Node, ...]:
-        """Those of the terms, the offsets and the varying coefficients."""
+        """Return the factors of the terms, the offsets and the varying coefficients, each once."""
         varying = (term for bar in self.bars for term in ([(bar.time,)] if bar.time else bar.terms))
         return tuple(dict.fromkeys(f for term in (*self.terms, self.offsets, *varying) for f in term))
 
@@ -66,7 +68,10 @@ def term_label(term: Term) -> str:
 
 @lru_cache(maxsize=64)
 def read_formula(text: str, format1: bool = False) -> Formula:
-    """With `format1`, a 0 or 1 in brackets acts only within them, as it did for a format 1 trace."""
+    """Parse a formula, and expand it into its terms.
+
+    With `format1`, a 0 or 1 in brackets acts only within them, as it did for a format 1 trace.
+    """
     try:
         tree = parse(text)
     except InputError:
@@ -75,9 +80,10 @@ def read_formula(text: str, format1: bool = False) -> Formula:
     if not tree.is_operator("~") or not tree.args[0].names or tree.args[0].is_operator("~"):
         refuse_other_parts(text)
         raise no_response(text)
-    check_functions(tree.args[1])
+    left, right = tree.args
+    check_functions(right)
     terms, offsets, bars = [], [], []
-    for term in _with_intercept(tree.args[1], format1):
+    for term in _with_intercept(right, format1):
         special = [f for f in term if f.is_operator("|", "||") or (f.kind, f.value) in _SPECIAL_CALLS]
         if not special:
             terms.append(term)
@@ -89,13 +95,14 @@ def read_formula(text: str, format1: bool = False) -> Formula:
             offsets.append(term[0])
         else:
             bars.extend(_bars(term[0], format1))
-    if () not in terms and (named := (Node("name", "Intercept"),)) in terms and not format1:  # as in brms
-        terms = [(), *(term for term in terms if term != named)]
+    named_intercept = (Node("name", "Intercept"),)  # brms writes `0 + Intercept`.
+    if () not in terms and named_intercept in terms and not format1:
+        terms = [(), *(term for term in terms if term != named_intercept)]
     if not terms:
         raise InputError(f"The formula '{text}' leaves no coefficient to estimate.")
-    written = [node for node, adding in _leaves(tree.args[1], True) if adding and node.is_operator("|", "||")]
+    written = [node for node, adding in _leaves(right, True) if adding and node.is_operator("|", "||")]
     repeated = [bar for node in written if written.count(node) > 1 for bar in _bars(node, format1)]
-    return Formula(read_response(tree.args[0]), tuple(terms), tuple(offsets), tuple(bars), tuple(repeated))
+    return Formula(read_response(left), tuple(terms), tuple(offsets), tuple(bars), tuple(repeated))
 
 
 def no_response(text: str) -> InputError:
@@ -105,18 +112,25 @@ def no_response(text: str) -> InputError:
 
 
 def _with_intercept(node: Node, format1: bool) -> list[Term]:
+    """Return the terms of a right side, lowest order first, with the intercept unless it is taken out."""
     if format1:
         return sorted(_add([()], node, True, [()]), key=len)
     # As in R, the last 0 or 1 settles the intercept, however deep in brackets, and is no term itself.
-    votes = [(leaf == _ONE) == adding for leaf, adding in _leaves(node, True) if leaf in (_ONE, _NOUGHT)]
-    return sorted(_add([()] if not votes or votes[-1] else [], node, True, []), key=len)
+    has_intercept = True
+    for leaf, adding in _leaves(node, True):
+        if leaf == _ONE:
+            has_intercept = adding
+        elif leaf == _ZERO:
+            has_intercept = not adding
+    return sorted(_add([()] if has_intercept else [], node, True, []), key=len)
 
 
 def _leaves(node: Node, adding: bool) -> Iterator[tuple[Node, bool]]:
-    """What the operators of terms combine, from left to right, and whether each is added."""
+    """Yield what the operators of terms combine, from left to right, and whether each is added."""
     if node.kind in ("brackets", "sign") or node.is_operator("+", "-", "*", ":", "/"):
         for k, arg in enumerate(node.args, 1):
-            yield from _leaves(arg, adding != (node.value == "-" and k == len(node.args)))
+            is_subtracted = node.value == "-" and k == len(node.args)
+            yield from _leaves(arg, not adding if is_subtracted else adding)
     elif node.is_operator("^"):
         yield from _leaves(node.args[0], adding)
     else:
@@ -124,12 +138,12 @@ def _leaves(node: Node, adding: bool) -> Iterator[tuple[Node, bool]]:
 
 
 def _add(terms: list[Term], node: Node, adding: bool, one: list[Term]) -> list[Term]:
-    """The terms with those of `node` added or taken away. `one` is what the number 1 stands for."""
+    """Return the terms with those of `node` added or taken away. `one` is what the number 1 stands for."""
     if node.is_operator("+", "-") or (node.kind == "sign" and node.value != "!"):
         if node.kind == "operator":
             terms = _add(terms, node.args[0], adding, one)
-        return _add(terms, node.args[-1], adding == (node.value == "+"), one)
-    if node == _NOUGHT:
+        return _add(terms, node.args[-1], adding if node.value == "+" else not adding, one)
+    if node == _ZERO:
         return _add(terms, _ONE, not adding, one)
     if adding:
         return _distinct(terms + _expand(node, one))
@@ -138,6 +152,7 @@ def _add(terms: list[Term], node: Node, adding: bool, one: list[Term]) -> list[T
 
 
 def _expand(node: Node, one: list[Term]) -> list[Term]:
+    """Return the terms that a product, a nesting, a power or a single factor stands for."""
     if node == _ONE:
         return one
     if node == Node("name", "."):
@@ -149,23 +164,26 @@ def _expand(node: Node, one: list[Term]) -> list[Term]:
     if node.is_operator("*", ":", "/"):
         left, right = (_expand(arg, one) for arg in node.args)
         if node.value == "/":
-            return _distinct(left + _cross([sum(left, ())], right))
-        return _distinct((left + right if node.value == "*" else []) + _cross(left, right))
+            return _distinct(left + _interactions([sum(left, ())], right))
+        main_effects = left + right if node.value == "*" else []
+        return _distinct(main_effects + _interactions(left, right))
     if node.is_operator("^") and node.args[0].kind == "brackets" and node.args[1].value in ("2", "3", "4"):
         base = terms = _expand(node.args[0], one)
         for _ in range(int(node.args[1].value) - 1):
-            terms = _distinct(terms + _cross(terms, base))
+            terms = _distinct(terms + _interactions(terms, base))
         return terms
     raise InputError(
         f"'{node.label}' is not a term. Put arithmetic in I(), as in I(x^2), and an odd name in backticks."
     )
 
 
-def _cross(left: list[Term], right: list[Term]) -> list[Term]:
+def _interactions(left: list[Term], right: list[Term]) -> list[Term]:
+    """Return the interaction of each term on the left with each on the right."""
     return [tuple(dict.fromkeys(first + second)) for first in left for second in right]
 
 
 def _distinct(terms: list[Term]) -> list[Term]:
+    """Return the terms without repeats. The order of a term's factors does not count."""
     first: dict[frozenset[Node], Term] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)
@@ -175,6 +193,7 @@ def _distinct(terms: list[Term]) -> list[Term]:
 
 
 def _bars(node: Node, format1: bool) -> list[Bar]:
+    """Return the group terms of `terms | groups`, of which there are several for nested groups."""
     terms = tuple(_with_intercept(node.args[0], format1))
     for factor in (factor for term in terms for factor in term):
         if factor.is_operator("|", "||"):
@@ -197,11 +216,13 @@ def _bars(node: Node, format1: bool) -> list[Bar]:
 
 
 def _serial_bar(call: Node) -> Bar:
+    """Return the group term of `ar1(year + 0 | site)`."""
     bars = _bars(call.args[0], False) if len(call.args) == 1 and call.args[0].is_operator("|") else []
     factors = [factor for bar in bars for term in bar.terms for factor in term]
     if len(factors) != 1 or not (factors[0].kind == "name" or factors[0].value in CATEGORICAL):
         raise InputError(f"Write '{call.label}' as ar1(year + 0 | site), with one column of times.")
     check_functions(factors[0])
-    if (time := factors[0].names[0]) in bars[0].by:
+    time = factors[0].names[0]
+    if time in bars[0].by:
         raise InputError(f"In '{call.label}', '{time}' cannot be both the time and the series.")
-    return Bar(((),), (*bars[0].by, time), True, Node("name", time))
+    return Bar(terms=((),), by=(*bars[0].by, time), correlated=True, time=Node("name", time))

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from countlab.data import CountData
-from countlab.formula.recipe import make_design
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import get_model
 from countlab.models.structure import has_trials
+from tests.designs import design_from_columns
 
 
 def columns(rng, rows, **factors):
@@ -43,7 +43,7 @@ class Case:
         model, parts = get_model(self.model), {"zero": self.zero, "dispersion": self.dispersion}
         formula = self.formula.replace("y ~", "y | trials(n) ~") if has_trials(model) else self.formula
         with warnings.catch_warnings(action="ignore"):
-            return make_design(table, formula, model=model, **parts)[0]
+            return design_from_columns(table, formula, model=model, **parts)[0]
 
     def build(self, seed=0):
         """The bound model, the data and the priors."""
