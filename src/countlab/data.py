@@ -1,4 +1,4 @@
-"""A data set as plain arrays: what tables are read into and what models work on."""
+"""A data set is held as plain arrays, which tables are read into and models work on."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Values = dict[str, Any]
-"""Numbers and arrays by name: one draw of some parameters, or a model's prior settings."""
+"""This holds numbers and arrays by name: one draw of some parameters, or a model's prior settings."""
 
 MAX_COEFFICIENTS = 100
 MAX_ROWS = 20_000_000
@@ -22,18 +22,19 @@ MAX_COUNT = 10**9
 
 
 ZERO = "zero_"
-"""What the names of a zero part's parameters, dimensions and priors start with."""
+"""The names of a zero part's parameters, dimensions and priors start with this."""
 DISPERSION = "dispersion_"
 
 
 class Categories(NamedTuple):
-    """A column of labels: each row's position in `levels`."""
+    """A column of labels is held as `codes`, which give each row's position in `levels`."""
 
     codes: Ints
     levels: list[str]
 
 
 def take_rows(columns: Mapping[str, Floats | Categories], index: Ints) -> dict[str, Floats | Categories]:
+    """Return the columns at the rows in `index`."""
     return {
         name: Categories(each.codes[index], each.levels) if isinstance(each, Categories) else each[index]
         for name, each in columns.items()
@@ -41,7 +42,10 @@ def take_rows(columns: Mapping[str, Floats | Categories], index: Ints) -> dict[s
 
 
 def intercept_columns(X: Floats) -> Ints:
-    """The column of ones, or the neighbouring indicators that add up to it, or none."""
+    """Return the positions of the column of ones, or of neighbouring indicators that add up to it.
+
+    The result is empty if the design has no intercept.
+    """
     for first in range(X.shape[1]):
         total = np.zeros(len(X))
         for last in range(first, X.shape[1]):
@@ -54,14 +58,17 @@ def intercept_columns(X: Floats) -> Ints:
 
 
 class Serial(NamedTuple):
-    """For each level of an `ar1` term, which series of the grouping `by` it is in, and at which time."""
+    """This gives each level of an `ar1` term its series within the grouping `by`, and its time."""
 
     by: str
     series: Ints
     times: Ints
 
     def chained(self) -> tuple[Ints, Ints]:
-        """The levels, series by series in time, and each one's steps since the last. A first one has 0."""
+        """Return the levels' order by series and then time, and each one's time since the one before.
+
+        The first level of a series has a gap of 0.
+        """
         order = np.lexsort((self.times, self.series))
         follows = np.diff(self.series[order], prepend=-1) == 0
         return order, np.diff(self.times[order], prepend=0) * follows
@@ -69,7 +76,7 @@ class Serial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GroupTerm:
-    """Correlated coefficients that vary between the levels of a factor, as `(1 + x | site)` gives.
+    """A term has correlated coefficients that vary between the levels of a factor, as `(1 + x | site)` gives.
 
     `index` is each row's position in `levels`, and `Z` has a column for each of `coefs`, where "1" is
     the intercept. The effects are in the order of `coefs`, and within each in that of `levels`.
@@ -85,12 +92,12 @@ class GroupTerm:
 
     @property
     def labels(self) -> list[str]:
-        """Those of its sds."""
+        """Return the labels of the term's standard deviations."""
         return [f"{coef}|{self.serial.by if self.serial else self.factor}" for coef in self.coefs]
 
     @property
     def correlated(self) -> int:
-        """The size of its matrix of correlations. A serial term's is that of two neighbours in time."""
+        """Return the size of the correlation matrix. A serial term's is for two neighbours in time."""
         return 2 if self.serial else len(self.coefs)
 
     @property
@@ -106,7 +113,7 @@ class GroupTerm:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """All of a data set but its counts. Rows may come in any order.
+    """A design is all of a data set but its counts. Rows may come in any order.
 
     `group` and `subgroup` give each row's position in `groups` and `subgroups`, and are None for
     a model without that level. Every label has at least one row. A subgroup lies in one group.
@@ -135,9 +142,13 @@ class Design:
 
     @property
     def parts(self) -> dict[str, "Design"]:
-        """The design of each linear predictor, by the prefix of its names."""
-        found = {"": self, ZERO: self.zero} if self.zero else {"": self}
-        return found | {DISPERSION: self.dispersion} if self.dispersion else found
+        """Return the design of each linear predictor, by the prefix of its names."""
+        found = {"": self}
+        if self.zero:
+            found[ZERO] = self.zero
+        if self.dispersion:
+            found[DISPERSION] = self.dispersion
+        return found
 
     @property
     def rows(self) -> int:
@@ -145,7 +156,7 @@ class Design:
 
     @cached_property
     def sizes(self) -> dict[str, int]:
-        """The length of each dimension that a parameter can have."""
+        """Return the length of each dimension that a parameter can have."""
         sizes = {
             "coef2": len(self.coefs),
             "group": len(self.groups),
@@ -163,7 +174,7 @@ class Design:
 
     @property
     def coords(self) -> dict[str, tuple[str, ...] | range]:
-        """The labels of each dimension that a parameter can have."""
+        """Return the labels of each dimension that a parameter can have."""
         return {
             "coef": self.coefs,
             "coef2": self.coefs,
@@ -183,17 +194,18 @@ class Design:
         return {dim: labels for dim, labels in found.items() if labels}
 
     def take(self, rows: Ints) -> "Design":
-        """Some of the rows, with all the labels."""
+        """Return the design of some rows. It keeps all the labels."""
         arrays = {
             name: getattr(self, name) for name in ("X", "offset", "group", "subgroup", "index", "trials")
         }
         taken: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
-        taken |= {prefix[:-1]: part.take(rows) for prefix, part in self.parts.items() if prefix}
+        taken |= {prefix.removesuffix("_"): part.take(rows) for prefix, part in self.parts.items() if prefix}
         terms = tuple(replace(term, index=term.index[rows], Z=term.Z[rows]) for term in self.terms)
         return replace(self, terms=terms, columns=take_rows(self.columns, rows), **taken)
 
     @property
     def group_of_subgroup(self) -> Ints:
+        """Return the position in `groups` of each subgroup's group."""
         assert self.group is not None
         parent = np.zeros(len(self.subgroups), dtype=np.int64)
         parent[self.subgroup] = self.group
@@ -202,7 +214,7 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class CountData:
-    """The counts `y`, and their `design`."""
+    """A data set has the counts `y` and their `design`."""
 
     y: Ints
     design: Design
@@ -210,6 +222,6 @@ class CountData:
 
 @dataclass(frozen=True, eq=False)
 class Undrawn(CountData):
-    """A replicate without rows, since its design could not be drawn."""
+    """This replicate has no rows, since its design could not be drawn."""
 
     reason: str = ""

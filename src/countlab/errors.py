@@ -1,15 +1,15 @@
-"""What countlab raises and warns of."""
+"""These are the errors that countlab raises and the warnings that it gives."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """A user's mistake. The message names the file, key, column or row, and what to do."""
+    """The user has made a mistake. The message names the file, key, column or row, and what to do."""
 
 
 class CountlabWarning(UserWarning):
-    """Something that the user should know of, though the work goes on."""
+    """The user should know of something, though the work goes on."""
 
 
 class ConvergenceWarning(CountlabWarning):
@@ -17,7 +17,7 @@ class ConvergenceWarning(CountlabWarning):
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to a wrong one, or else lists them all."""
+    """Return a sentence that offers the known name nearest to a wrong one, or else lists them all."""
     by_folded = {option.casefold(): option for option in known}
     nearest = get_close_matches(str(name).casefold(), by_folded, n=1)
     if nearest:

@@ -1,4 +1,4 @@
-"""What we ask of the operating system: cores, writable folders, and how processes start and end."""
+"""Ask the operating system for cores and writable folders, and set how processes start and end."""
 
 import atexit
 import ctypes
@@ -18,11 +18,15 @@ _PR_SET_PDEATHSIG = 1
 
 
 def available_cores() -> int:
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def collect_garbage_rarely() -> None:
-    """Imports make many objects and no garbage. Searching them for it would take a quarter of a short job."""
+    """Make the garbage collector run rarely, and not at exit.
+
+    Imports make many objects and no garbage, and searching them would take a quarter of a short job.
+    """
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 

@@ -27,8 +27,10 @@ wildcard_constraints:
 
 
 def all_fits(wildcards):
+    """Return the files that show every round of a study to be done."""
     return workspace.finished_rounds(wildcards.study, checkpoints.size.get)
 
 
 def earlier_fits(wildcards):
+    """Return the files that show the rounds before this one to be done."""
     return workspace.finished_rounds(wildcards.study, checkpoints.size.get, int(wildcards.round))

@@ -1,1 +1,1 @@
-"""Users' tables and YAML in, netCDF and CSV out."""
+"""This package reads users' tables and YAML, and writes netCDF and CSV files."""

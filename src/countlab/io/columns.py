@@ -36,27 +36,29 @@ _NUMBERS = (NumberCell, int, float, np.integer, np.floating, Decimal)
 
 
 class TableReader:
-    """A frame from `read_table`. Its index names the rows in messages.
+    """This reads the columns of a frame from `read_table`, whose index names the rows in messages.
 
     `verbatim` leaves accents and a spreadsheet's errors in labels, as a format 1 trace has them.
     """
 
     def __init__(self, frame: pd.DataFrame, verbatim: bool = False, index: pd.Index | None = None):
-        self.frame, self.verbatim = frame, verbatim
+        self.frame = frame
+        self.verbatim = verbatim
         self.units: dict[str, str] = {}
-        """What each column of dates or times that was read as numbers holds."""
+        """This gives the unit of each column of dates or times that was read as numbers."""
         self.rows = len(frame)
         self.source: str = frame.attrs.get("source", "the data")
         self._guarded = frame.attrs.get("guarded") and not verbatim
-        self._heads = frame.columns.tolist()
-        self.names = [unguarded(name) if self._guarded else str(name) for name in self._heads]
+        self._headers = frame.columns.tolist()
+        self.names = [unguarded(name) if self._guarded else str(name) for name in self._headers]
         self.index = frame.index if index is None else index
-        """Each row's label in a data frame, or its position in a file."""
+        """This holds each row's label in a data frame, or its position in a file."""
         self._columns: dict[str, pd.Series] = {}
         self._numbers: dict[str, Floats] = {}
         self._cells: dict[str, tuple[Ints, list[str]]] = {}
 
     def column(self, name: str) -> pd.Series:
+        """Return the one column with this name, or else with a name that differs only in case or spaces."""
         if name not in self._columns:
             found = self._positions(name)
             if not found:
@@ -70,7 +72,7 @@ class TableReader:
                     f"Column '{name}' of {self.source} has formulas that were never worked out, first in row "
                     f"{row}. Open the file in a spreadsheet, recalculate it and save it."
                 )
-            column = self.frame[self._heads[found[0]]]
+            column = self.frame[self._headers[found[0]]]
             codes = self.frame.attrs.get("missing")
             self._columns[name] = _without_codes(column, codes) if codes else column
         return self._columns[name]
@@ -80,13 +82,14 @@ class TableReader:
         return exact or [k for k, other in enumerate(self.names) if other and fold(other) == fold(name)]
 
     def describe(self, rows: Mask) -> str:
+        """Name the chosen rows for a message."""
         return describe_rows(self.frame.index[rows], self.source)
 
     def has(self, name: str) -> bool:
         return bool(self._positions(name))
 
     def cells(self, name: str) -> tuple[Ints, list[str]]:
-        """The column's distinct cells as text, in order of appearance, and each row's position in them."""
+        """Return each row's code, and the distinct cells as text in their order of appearance."""
         if name not in self._cells:
             try:
                 codes, distinct = self.column(name).array.factorize(use_na_sentinel=False)
@@ -98,7 +101,8 @@ class TableReader:
             ]
             # Unequal cells can have one text: the number 1 and "1", or an accent typed in two ways.
             position = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-            self._cells[name] = np.array([position[cell] for cell in cells], np.int64)[codes], list(position)
+            merged_codes = np.array([position[cell] for cell in cells], np.int64)[codes]
+            self._cells[name] = merged_codes, list(position)
         return self._cells[name]
 
     def _text(self, cell: object) -> str:
@@ -109,11 +113,12 @@ class TableReader:
         return "" if text.strip().lower() in SPREADSHEET_ERRORS else composed(text)
 
     def blank(self, name: str) -> Mask:
+        """Say for each row whether its cell is empty."""
         codes, cells = self.cells(name)
         return np.array([not cell.strip() for cell in cells])[codes]
 
     def labels(self, name: str) -> tuple[Ints, list[str]]:
-        """As `cells`, without padding unless that alone tells two labels apart."""
+        """Return what `cells` does, but strip the padding unless it alone tells two labels apart."""
         codes, cells = self.cells(name)
         column = self.column(name)
         if column.dtype.kind == "f" and column.abs().max() > 2**53:
@@ -135,7 +140,7 @@ class TableReader:
         return codes, cells
 
     def categories(self, name: str) -> Categories:
-        """The labels in the order that a categorical declares, or else sorted."""
+        """Return the labels in the order that a categorical declares, or else sorted."""
         codes, labels = self.labels(name)
         levels = in_order(labels, self.frame.attrs.get("decimal") or ".")
         if self.is_declared(name):
@@ -147,15 +152,16 @@ class TableReader:
         return Categories(np.array([position[label] for label in labels])[codes], levels)
 
     def is_whole(self, name: str) -> bool:
-        """Whether its type holds only whole numbers, and floats keep them all apart."""
+        """Say whether the column has an integer type, and floats would keep all its values apart."""
         kind = self.column(name).dtype
         return isinstance(kind, np.dtype) and kind.kind in "iu" and np.abs(self.numbers(name)).max() < 2**53
 
     def is_declared(self, name: str) -> bool:
+        """Say whether the column's own type is categorical."""
         return isinstance(self.column(name).dtype, pd.CategoricalDtype)
 
     def is_text(self, name: str) -> bool:
-        """Whether a covariate is categorical. A slip among numbers must not make it so."""
+        """Say whether a covariate is categorical. A typing error among numbers does not make it so."""
         if self.column(name).dtype.kind in "biuf":
             return False
         if self.is_declared(name):
@@ -163,41 +169,48 @@ class TableReader:
         codes, cells = self.cells(name)
         present: Counter[str] = Counter()
         for code, times in enumerate(np.bincount(codes[:1000]).tolist()):
-            if (cell := cells[code].strip()).lower() not in MISSING:
+            cell = cells[code].strip()
+            if cell.lower() not in MISSING:
                 present[cell] += times
         words = [cell for cell in present if not looks_like_quantity(cell)]
         untimed = [cell for cell in words if not unit_of(cell)]
-        ratios = any(re.fullmatch(r"\d+:\d+", cell) for cell in untimed)  # beside 1:100, 1:10 is no time
-        return 2 * sum(present[cell] for cell in (words if ratios else untimed)) > present.total()
+        # Beside a ratio such as 1:100, 1:10 is no time.
+        has_ratios = any(re.fullmatch(r"\d+:\d+", cell) for cell in untimed)
+        labels = words if has_ratios else untimed
+        return 2 * sum(present[cell] for cell in labels) > present.total()
 
     def is_logical(self, name: str) -> bool:
+        """Say whether the column holds only true and false."""
         column = self.column(name)
         if column.dtype.kind in "biuf":
             return column.dtype.kind == "b"
-        return {cell.strip().lower() for cell in self.cells(name)[1]} <= {"true", "false"}
+        _, cells = self.cells(name)
+        return {cell.strip().lower() for cell in cells} <= {"true", "false"}
 
     def numbers(self, name: str) -> Floats:
-        """The column as floats, with NaN where a value is missing."""
+        """Return the column as floats, with NaN where a value is missing."""
         if name not in self._numbers:
             column = self.column(name)
             if column.dtype.kind not in "biuf":
                 self._numbers[name] = self._parse(name)
-            elif isinstance(column.dtype, np.dtype):  # pandas would take longer to look for gaps
+            elif isinstance(column.dtype, np.dtype):  # pandas would take longer to look for gaps.
                 self._numbers[name] = column.to_numpy().astype(float)
             else:
                 self._numbers[name] = column.to_numpy(float, na_value=np.nan)
         return self._numbers[name]
 
     def _parse(self, name: str) -> Floats:
-        """Cells that are numbers keep their values. Only the text is guessed at."""
-        column, (codes, cells) = self.column(name), self.cells(name)
-        values, text = np.empty(self.rows), np.ones(self.rows, dtype=bool)
+        """Read a column of mixed or text cells as floats. Cells that are numbers keep their values."""
+        column = self.column(name)
+        codes, cells = self.cells(name)
+        values = np.empty(self.rows)
+        text = np.ones(self.rows, dtype=bool)
         if column.dtype == object or self.is_declared(name):
             objects = column.to_numpy(object)
             text = np.array([not isinstance(cell, _NUMBERS) for cell in objects], dtype=bool)
             values[~text] = [float(cell) for cell in objects[~text]]
         used, index = np.unique(codes[text], return_inverse=True)
-        coded = self.frame.attrs.get("codes", {}).get(column.name, {})  # a value label stands for its code
+        coded = self.frame.attrs.get("codes", {}).get(column.name, {})  # A value label stands for its code.
         written = [coded.get(cells[k], cells[k]) for k in used.tolist()]
         read = self._times(name, written) if np.isnan(values[~text]).all() else None
         read = read or self._plain_numbers(name, written)
@@ -212,27 +225,30 @@ class TableReader:
         return values
 
     def _times(self, name: str, cells: list[str]) -> list[float | None] | None:
-        """Days or hours, if that is what most of the cells hold."""
+        """Return the cells as days or hours if most of them hold dates or times, and otherwise None."""
         rest = (cell for cell in cells if cell.strip().lower() not in MISSING)
         first = list(islice(rest, 100))
-        units = Counter(map(unit_of, first)).most_common(1)
-        if not units or not (unit := units[0][0]):
+        if not first:
             return None
-        self.units[name], present = unit, [*first, *rest]
+        [(unit, _)] = Counter(map(unit_of, first)).most_common(1)
+        if unit is None:
+            return None
+        self.units[name] = unit
+        present = [*first, *rest]
         try:
-            read = dict(
-                zip(present, to_days(present) if unit == DAYS else map(to_hours, present), strict=True)
-            )
+            values = to_days(present) if unit == DAYS else [to_hours(cell) for cell in present]
         except DoubtfulDateError as doubt:
-            cell, why = doubt.args
             raise InputError(
-                f"In column '{name}' of {self.source}, the date '{cell}' {why}. Write dates "
+                f"In column '{name}' of {self.source}, the date '{doubt.cell}' {doubt.reason}. Write dates "
                 f"as in 2021-05-03, or write C({name}) to take them as categories."
             ) from None
+        read = dict(zip(present, values, strict=True))
         return [read.get(cell, np.nan) for cell in cells]
 
     def _plain_numbers(self, name: str, cells: list[str]) -> list[float | None]:
-        given, usual = self.frame.attrs.get("decimal"), self.frame.attrs.get("usual_decimal", ".")
+        """Return each cell's number, with None for a cell that is not one."""
+        given = self.frame.attrs.get("decimal")
+        usual = self.frame.attrs.get("usual_decimal", ".")
         if (given or usual) == "." and not re.search(r"[^-+.\deE]", "".join(cells)):
             with suppress(ValueError):
                 return [float(cell or "nan") for cell in cells]
@@ -240,6 +256,7 @@ class TableReader:
         return [to_number(cell, decimal) for cell in cells]
 
     def _decimal(self, name: str, cells: Sequence[str], usual: str | None) -> str:
+        """Return the column's decimal mark, or refuse the column if nothing shows which it is."""
         marks = decimal_marks(cells)
         if len(marks) == 1:
             return marks.pop()
@@ -258,15 +275,17 @@ class TableReader:
         )
 
     def without(self, rows: Mask) -> "TableReader":
-        """The other rows, read as the whole columns were: a dropped row may show the decimal mark."""
+        """Return a reader of the other rows. Numbers are kept, as a dropped row may show the decimal mark."""
         kept = TableReader(self.frame[~rows], self.verbatim, self.index[~rows])
-        kept.units, kept._numbers = self.units, {name: each[~rows] for name, each in self._numbers.items()}
+        kept.units = self.units
+        kept._numbers = {name: each[~rows] for name, each in self._numbers.items()}
         return kept
 
 
 def _without_codes(column: pd.Series, codes: Sequence[str]) -> pd.Series:
-    """With a gap in place of each of the user's own missing codes, however a number is spelt."""
-    numbers = {number for code in codes if (number := to_number(code, ".")) is not None and number == number}
+    """Replace each of the user's own missing codes with a missing value, however a number is spelt."""
+    parsed = [to_number(code, ".") for code in codes]
+    numbers = {number for number in parsed if number is not None and not np.isnan(number)}
 
     def is_code(text: str) -> bool:
         return text in codes or to_number(text, ".") in numbers or to_number(text, ",") in numbers

@@ -1,4 +1,4 @@
-"""CSV files with unrounded numbers, whose text a spreadsheet will not take for a formula."""
+"""Write and read CSV files whose numbers are unrounded, and whose text no spreadsheet takes for a formula."""
 
 import re
 from collections.abc import Callable, Collection
@@ -19,26 +19,28 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
-    """What `write_csv` would write of plain numbers and text, in a fraction of the time."""
-    heads = ",".join(map(_cell, frame.columns)) + "\n"
+    """Return the text that `write_csv` would write of plain numbers and text, in a fraction of the time."""
+    heading = ",".join(map(_cell, frame.columns)) + "\n" if header else ""
     rows = pc.binary_join_element_wise(*(_cells(column) for _, column in frame.items()), ",")
-    return heads * header + "\n".join([*rows.to_pylist(), ""])
+    return heading + "\n".join([*rows.to_pylist(), ""])
 
 
 def _cell(value: Any) -> str:
+    """Return a value as CSV, with quotes if it needs them."""
     text = guarded(value) if isinstance(value, str) else str(value)
     return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n]', text) else text
 
 
 def _cells(column: pd.Series) -> pa.Array:
+    """Return each value of a column as CSV."""
     if column.dtype != float:
         codes, distinct = pd.factorize(column)
         return pa.array(["", *map(_cell, distinct.tolist())], pa.string()).take(codes + 1)
     values = column.to_numpy()
     # Arrow has Python's digits, but writes whole, tiny and huge numbers in another way.
-    odd = (values == np.rint(values)) | (np.abs(values) < 1e-4) | (np.abs(values) >= 1e10)
+    unlike = (values == np.rint(values)) | (np.abs(values) < 1e-4) | (np.abs(values) >= 1e10)
     texts = pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
-    return pc.replace_with_mask(texts, odd, pa.array(map(repr, values[odd].tolist()), pa.string()))
+    return pc.replace_with_mask(texts, unlike, pa.array(map(repr, values[unlike].tolist()), pa.string()))
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
@@ -47,7 +49,7 @@ def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
 
 
 def read_csv(path: str | Path, text: Collection[str] = ()) -> pd.DataFrame:
-    """What `write_csv` wrote. Columns in `text` stay text though they look like numbers; empty is NaN."""
+    """Read a file that `write_csv` wrote. Columns in `text` stay text, and an empty cell is NaN."""
     frame = pd.read_csv(
         path,
         dtype={guarded(name): str for name in text},
@@ -60,6 +62,8 @@ def read_csv(path: str | Path, text: Collection[str] = ()) -> pd.DataFrame:
 
 
 def _map_text(frame: pd.DataFrame, change: Callable[[str], str]) -> pd.DataFrame:
+    """Return the frame with `change` applied to each column's name and each cell of text."""
+
     def apply(cell: Any) -> Any:
         return change(cell) if isinstance(cell, str) else cell
 

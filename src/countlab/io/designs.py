@@ -1,4 +1,4 @@
-"""A design as the variables of a netCDF file, and back."""
+"""Turn a design into the variables of a netCDF file, and back."""
 
 import json
 from collections.abc import Mapping
@@ -10,23 +10,24 @@ import numpy as np
 from countlab.data import Categories, Design, GroupTerm, Serial
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
-"""Dimensions and values by name."""
+"""This maps a variable's name to its dimensions and values."""
 _GROUPINGS = ("group", "subgroup")
 
 
 def design_variables(design: Design) -> Variables:
+    """Return all the variables that store a design."""
     return row_variables(design) | label_variables(design)
 
 
 def row_variables(design: Design) -> Variables:
-    """Those whose first dimension is `obs`."""
+    """Return the design's variables whose first dimension is `obs`."""
     found: Variables = {}
     for prefix, part in design.parts.items():
         found[f"{prefix}X"] = ("obs", f"{prefix}coef"), part.X
         found[f"{prefix}offset"] = ("obs",), part.offset
         if part.terms:
-            found[f"{prefix}Z"] = ("obs", f"{prefix}term"), _beside([term.Z for term in part.terms])
-            indices = _beside([term.index[:, None] for term in part.terms])
+            found[f"{prefix}Z"] = ("obs", f"{prefix}term"), _side_by_side([term.Z for term in part.terms])
+            indices = _side_by_side([term.index[:, None] for term in part.terms])
             found[f"{prefix}level_index"] = ("obs", f"{prefix}group_term"), indices
     for name, key in (("group", "group_index"), ("subgroup", "subgroup_index"), ("trials", "trials")):
         if getattr(design, name) is not None:
@@ -37,60 +38,78 @@ def row_variables(design: Design) -> Variables:
     return found
 
 
-def _beside(arrays: list[np.ndarray]) -> np.ndarray:
+def _side_by_side(arrays: list[np.ndarray]) -> np.ndarray:
+    """Join matrices side by side, without copying a lone one."""
     return arrays[0] if len(arrays) == 1 else np.hstack(arrays)
 
 
 def label_variables(design: Design) -> Variables:
+    """Return the variables that label the design's dimensions."""
     found: Variables = {}
     for prefix, part in design.parts.items():
         found |= _labels(f"{prefix}coef", part.coefs)
         if part.terms:
             found |= _labels(f"{prefix}term", [label for term in part.terms for label in term.labels])
-            found |= _labels(f"{prefix}group_term", list(map(_describe, part.terms)))
+            found |= _labels(f"{prefix}group_term", list(map(_term_to_json, part.terms)))
     for name in _GROUPINGS:
         if getattr(design, name) is not None:
             found |= _labels(name, design.coords[name])
-    if columns := design.columns.items():
+    if design.columns:
+        columns = design.columns.items()
         found |= _labels("column", [_json(name, getattr(each, "levels", None)) for name, each in columns])
-    return found | (_labels("response", [design.response]) if design.response != "y" else {})
+    if design.response != "y":
+        found |= _labels("response", [design.response])
+    return found
 
 
 def read_design(arrays: Mapping[Any, np.ndarray]) -> Design:
+    """Rebuild a design from the arrays of its variables."""
     fields: dict[str, Any] = {name: arrays.get(f"{name}_index") for name in _GROUPINGS}
     fields |= {f"{name}s": tuple(map(str, arrays.get(name, ()))) for name in _GROUPINGS}
-    fields["trials"], columns = arrays.get("trials"), {}
-    for k, (name, levels) in enumerate(map(_parsed, arrays.get("column", ()))):
+    fields["trials"] = arrays.get("trials")
+    columns = {}
+    for k, (name, levels) in enumerate(map(_column_from_json, arrays.get("column", ()))):
         values = arrays["columns"][:, k]
         columns[name] = values if levels is None else Categories(values.astype(np.int64), levels)
-    fields |= {name[:-2]: _read_part(arrays, name[:-1]) for name in arrays if name.endswith("_X")}
-    return _read_part(arrays, "", columns=columns, response=str(*arrays.get("response", "y")), **fields)
+    for name in arrays:
+        if name.endswith("_X"):
+            part = name.removesuffix("_X")
+            fields[part] = _read_part(arrays, f"{part}_")
+    [response] = arrays.get("response", ["y"])
+    return _read_part(arrays, "", columns=columns, response=str(response), **fields)
 
 
 def _read_part(arrays: Mapping[Any, np.ndarray], prefix: str, **fields: Any) -> Design:
-    terms, first = [], 0
-    for k, (factor, coefs, levels, serial) in enumerate(
-        map(_described, arrays.get(f"{prefix}group_term", ()))
-    ):
-        Z, index = arrays[f"{prefix}Z"][:, first : first + len(coefs)], arrays[f"{prefix}level_index"][:, k]
+    """Rebuild the design of the linear predictor whose variables start with `prefix`."""
+    terms = []
+    first = 0
+    for k, text in enumerate(arrays.get(f"{prefix}group_term", ())):
+        factor, coefs, levels, serial = _term_from_json(text)
+        Z = arrays[f"{prefix}Z"][:, first : first + len(coefs)]
+        index = arrays[f"{prefix}level_index"][:, k]
         terms.append(GroupTerm(factor, levels, index, coefs, Z, serial))
         first += len(coefs)
     coefs = tuple(map(str, arrays[f"{prefix}coef"]))
     return Design(arrays[f"{prefix}X"], arrays[f"{prefix}offset"], coefs, terms=tuple(terms), **fields)
 
 
-@lru_cache(maxsize=256)  # a study reads the same labels for every replicate
-def _parsed(text: str) -> Any:
+@lru_cache(maxsize=256)  # A study reads the same labels for every replicate.
+def _column_from_json(text: str) -> Any:
     return json.loads(text)
 
 
 @lru_cache(maxsize=64)
-def _described(text: str) -> tuple[str, tuple[str, ...], tuple[str, ...], Serial | None]:
+def _term_from_json(text: str) -> tuple[str, tuple[str, ...], tuple[str, ...], Serial | None]:
+    """Return a group term's factor, coefficients, levels and serial structure."""
     factor, coefs, levels, *rest = json.loads(text)
-    return factor, tuple(coefs), tuple(levels), Serial(rest[0], *np.array(rest[1:])) if rest else None
+    serial = None
+    if rest:
+        by, series, times = rest
+        serial = Serial(by, np.array(series), np.array(times))
+    return factor, tuple(coefs), tuple(levels), serial
 
 
-def _describe(term: GroupTerm) -> str:
+def _term_to_json(term: GroupTerm) -> str:
     serial = (term.serial.by, term.serial.series.tolist(), term.serial.times.tolist()) if term.serial else ()
     return _json(term.factor, term.coefs, term.levels, *serial)
 

@@ -1,6 +1,7 @@
 """Find the header in a grid of text cells, below any title, and make a table of what follows."""
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -10,24 +11,31 @@ from countlab.io.labels import fold
 HEAD_ROWS = 200
 
 
+class Header(NamedTuple):
+    """A header is in this `row`, counted from 0, and holds this many of the wanted names."""
+
+    row: int
+    names_found: int
+
+
 def filled(row: Sequence[str]) -> int:
+    """Count the cells that are not blank."""
     return sum(bool(cell.strip()) for cell in row)
 
 
-def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:
-    """The header's position among the first rows, and how many of the wanted names it holds."""
+def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> Header:
+    """Find the first of the rows that hold the most wanted names, passing over a title."""
     names = {fold(name) for name in wanted}
     fullest = max(map(filled, rows))
-    scores = [
-        (len(names.intersection(map(fold, row))), filled(row) >= min(fullest, max(2, fullest / 2)))
-        for row in rows
-    ]
+    least_filled = min(fullest, max(2, fullest / 2))  # A title fills fewer cells than this.
+    scores = [(len(names.intersection(map(fold, row))), filled(row) >= least_filled) for row in rows]
     best = max(scores)
-    return scores.index(best), best[0]
+    names_found, _ = best
+    return Header(scores.index(best), names_found)
 
 
 def below_header(grid: pd.DataFrame, header: int, source: str, row_names: bool = False) -> pd.DataFrame:
-    """The rows that hold anything, indexed as a spreadsheet numbers them.
+    """Return the rows below the header that hold anything, indexed as a spreadsheet numbers them.
 
     `row_names` says that each row starts with a cell that the header lacks, as R writes them.
     """

@@ -1,4 +1,4 @@
-"""netCDF files that say which format they are in and what made them."""
+"""Write and read netCDF files that say which format they are in and what made them."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 3
 NETCDF_LOCK = threading.RLock()
-"""Held while a file is open: netCDF4 is not thread-safe, and crashes."""
+"""Hold this while a file is open, since netCDF4 is not thread-safe, and crashes."""
 
 # Some file systems have no locks, and files that are renamed into place need none. HDF5 reads this on import.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 
 def standard_attrs(*, model: str, priors: Mapping[str, Any], sampler: str, seed: int) -> dict[str, Any]:
-    """The attributes that every file carries. `priors` is stored as JSON."""
+    """Return the attributes that every file carries. `priors` is stored as JSON."""
     return {
         "format_version": FORMAT_VERSION,
         "countlab_version": VERSION,
@@ -50,30 +50,31 @@ def write_netcdf(content: xr.Dataset | xr.DataTree, path: str | Path) -> None:
     with atomic_path(path) as temporary, NETCDF_LOCK:
         try:
             _write(content, temporary)
-        except RuntimeError as error:  # all that the library says of a full disk is "HDF error"
+        except RuntimeError as error:  # All that the library says of a full disk is "HDF error".
             raise OSError(errno.EIO, f"Writing failed ({error}). Is the disk full?", str(path)) from None
 
 
 def _write(content: xr.Dataset | xr.DataTree, path: Path) -> None:
     try:
         content.to_netcdf(path, engine="netcdf4")
-    except PermissionError:  # also said of a lock, if the user's program had imported netCDF4 before us
+    except PermissionError:  # A failed lock raises this too, if the user imported netCDF4 before countlab.
         with tempfile.TemporaryDirectory() as local:
             content.to_netcdf(Path(local, "file.nc"), engine="netcdf4")
             shutil.copyfile(Path(local, "file.nc"), path)
 
 
 def read_netcdf(path: str | Path) -> xr.DataTree:
-    """The whole file, in memory and closed again."""
+    """Read the whole file into memory, and close it."""
     import netCDF4
-    import xarray as xr  # batch jobs use this module, and do without xarray
+    import xarray as xr  # Batch jobs use this module, and do without xarray.
 
     check_file(expand_home(path), limit=None)
     try:
         # Opened by its path, a file that ArviZ still holds open would be read as it was before a new save.
         with NETCDF_LOCK, netCDF4.Dataset("in memory", memory=expand_home(path).read_bytes()) as root:
             check_format(root.__dict__, path)
-            groups, waiting = {}, [root]
+            groups = {}
+            waiting = [root]
             while waiting:
                 group = waiting.pop(0)
                 store = xr.backends.NetCDF4DataStore(root, group=group.path)
@@ -88,6 +89,7 @@ def read_netcdf(path: str | Path) -> xr.DataTree:
 
 
 def check_format(attrs: Mapping[Any, Any], path: str | Path) -> None:
+    """Refuse a file that countlab did not write, or that is in a newer format."""
     version = attrs.get("format_version")
     if not isinstance(version, int | np.integer):
         raise InputError(f"{path} was not written by countlab: it has no format version.")

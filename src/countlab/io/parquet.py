@@ -25,27 +25,29 @@ def read_parquet(raw: bytes, path: Path) -> pd.DataFrame:
 
 
 def from_arrow(source: object) -> pd.DataFrame:
+    """Turn an Arrow table or a Polars frame into a pandas frame, with its categories in order."""
     table = source.to_arrow() if hasattr(source, "to_arrow") else pyarrow.table(source)
-    for k, field in enumerate(
-        table.schema
-    ):  # Polars has unsigned indices, which older pyarrows cannot convert
-        if pyarrow.types.is_dictionary(field.type) and pyarrow.types.is_unsigned_integer(
-            field.type.index_type
-        ):
+    for k, field in enumerate(table.schema):
+        # Polars has unsigned indices, which older releases of pyarrow cannot convert.
+        is_dictionary = pyarrow.types.is_dictionary(field.type)
+        if is_dictionary and pyarrow.types.is_unsigned_integer(field.type.index_type):
             signed = pyarrow.dictionary(pyarrow.int64(), field.type.value_type, field.type.ordered)
             table = table.set_column(k, field.with_type(signed), table.column(k).cast(signed))
-    frame = table.to_pandas(integer_object_nulls=True)  # as floats, long identifiers would merge
+    frame = table.to_pandas(integer_object_nulls=True)  # As floats, long identifiers would merge.
     from_factors = {b"pandas", b"r"} & set(table.schema.metadata or ())
     for field in table.schema:
         if pyarrow.types.is_dictionary(field.type) and not from_factors:
             column = frame[field.name]
-            if isinstance(column, pd.Series):  # a repeated name is refused where it is used
+            if isinstance(column, pd.Series):  # A repeated name is refused where it is used.
                 frame[field.name] = column.cat.reorder_categories(_order(field, list(column.cat.categories)))
     return frame
 
 
 def _order(field: pyarrow.Field, values: list[object]) -> list[object]:
-    """A dictionary lists its values as the rows happened to bring them, unless their order was declared."""
+    """Return a dictionary's values in their declared order, or else sorted.
+
+    Where no order was declared, it lists them as the rows happened to bring them.
+    """
     declared = _enum_values((field.metadata or {}).get(b"_PL_ENUM_VALUES2", b""))
     if field.type.ordered and not declared:
         return values
@@ -54,7 +56,7 @@ def _order(field: pyarrow.Field, values: list[object]) -> list[object]:
 
 
 def _enum_values(packed: bytes) -> list[str]:
-    """Polars writes an Enum's values as `3;low4;high`."""
+    """Unpack the values of a Polars Enum, which are written as `3;low4;high`."""
     values = []
     while size := re.match(rb"(\d{1,9});", packed):
         end = size.end() + int(size[1])

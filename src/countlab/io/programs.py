@@ -14,7 +14,7 @@ import pandas as pd
 from countlab.errors import InputError, suggest
 from countlab.io.labels import as_text, fold
 
-_MARKS = {
+_SIGNATURES = {
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0",
     "SPSS": rb"\$FL[23]",
     "R": rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n",
@@ -22,7 +22,8 @@ _MARKS = {
 
 
 def program_of(raw: bytes) -> str | None:
-    return next((program for program, mark in _MARKS.items() if re.match(mark, raw)), None)
+    """Return the name of the program that wrote these bytes, if it is Stata, SPSS or R."""
+    return next((program for program, mark in _SIGNATURES.items() if re.match(mark, raw)), None)
 
 
 def read_program_file(
@@ -36,26 +37,29 @@ def read_program_file(
             "pip install 'countlab[readers]'."
         ) from None
     try:
-        with warnings.catch_warnings(action="ignore"):  # of classes that are read as plain vectors
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # rdata warns of classes that it reads as plain vectors.
             if program == "R":
                 return _choose_frame(_read_r(library, raw), path, wanted, sheet)
-            with tempfile.NamedTemporaryFile() as copy:  # the library takes only a path
+            with tempfile.NamedTemporaryFile() as copy:  # The library takes only a path.
                 copy.write(raw)
                 copy.flush()
-                frame, about = (library.read_sav if program == "SPSS" else library.read_dta)(copy.name)
+                read = library.read_sav if program == "SPSS" else library.read_dta
+                frame, metadata = read(copy.name)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # neither library has one class for its faults
+    except Exception as error:  # Neither library has one class for its errors.
         raise InputError(f"{path} is a data file of {program} that cannot be read: {error}") from None
     frame.attrs["codes"] = {}
-    for name, labels in about.variable_value_labels.items():
+    for name, labels in metadata.variable_value_labels.items():
         frame[name] = _labelled(frame[name], labels)
         frame.attrs["codes"][name] = {label: as_text(code) for code, label in labels.items()}
     return frame
 
 
 def _labelled(values: pd.Series, labels: Mapping[Any, str]) -> Any:
-    """Categories in the order of their codes. A column with labels for only some values stays as it is."""
+    """Turn coded values into categories in the order of their codes, if every value has a label."""
     present = sorted(set(values.dropna()) - {""})
     if not present or not all(value in labels for value in present):
         return values
@@ -63,16 +67,19 @@ def _labelled(values: pd.Series, labels: Mapping[Any, str]) -> Any:
 
 
 def _read_r(rdata: Any, raw: bytes) -> dict[str, Any]:
+    """Return the objects of an .rda file by name, or the one object of an .rds file."""
+
     def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-        column, codes = pd.Series(getattr(values, "values", values)), attributes.get("labels")
+        column = pd.Series(getattr(values, "values", values))
+        codes = attributes.get("labels")
         low, high = attributes.get("na_range", (None, None))
         column = column.mask(column.isin(attributes.get("na_values", ())))
-        column = column if low is None else column.mask(column.between(low, high))
-        names = (
-            {}
-            if codes is None
-            else dict(zip(codes.values, map(str, codes.coords[codes.dims[0]].values), strict=True))
-        )
+        if low is not None:
+            column = column.mask(column.between(low, high))
+        names = {}
+        if codes is not None:
+            labels = map(str, codes.coords[codes.dims[0]].values)
+            names = dict(zip(codes.values, labels, strict=True))
         return pd.Series(_labelled(column, names)).array
 
     classes = {
@@ -81,14 +88,16 @@ def _read_r(rdata: Any, raw: bytes) -> dict[str, Any]:
         "POSIXct": lambda seconds, _: pd.to_datetime(pd.Series(seconds, dtype=float), unit="s").array,
         "haven_labelled": labelled,
     }
-    several = raw.startswith(b"RD")
-    found = (rdata.read_rda if several else rdata.read_rds)(io.BytesIO(raw), constructor_dict=classes)
-    return {str(name): each for name, each in found.items()} if several else {"": found}
+    if raw.startswith(b"RD"):
+        objects = rdata.read_rda(io.BytesIO(raw), constructor_dict=classes)
+        return {str(name): each for name, each in objects.items()}
+    return {"": rdata.read_rds(io.BytesIO(raw), constructor_dict=classes)}
 
 
 def _choose_frame(
     objects: dict[str, Any], path: Path, wanted: Collection[str], sheet: str | None
 ) -> pd.DataFrame:
+    """Return the data frame that `sheet` names, or else the one with the most wanted columns."""
     frames = {
         name: each.rename(columns=str) for name, each in objects.items() if isinstance(each, pd.DataFrame)
     }

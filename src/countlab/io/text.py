@@ -29,15 +29,18 @@ def check_file(path: Path, limit: int | None = MAX_FILE_BYTES) -> None:
 
 
 def too_large(path: Path, limit: int) -> InputError:
+    """Return the error for a file that holds more than `limit` bytes."""
     return InputError(f"{path} is too large: it holds more than the limit of {limit / 1e6:g} MB.")
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    """Read a file or a pipe, and refuse one that holds more than `limit` bytes."""
     check_file(path, limit)
     raw = bytearray()
     try:
         with path.open("rb") as file:
-            while len(raw) <= limit and (block := file.read(2**24)):  # a pipe's size is not known beforehand
+            # A pipe's size is not known beforehand.
+            while len(raw) <= limit and (block := file.read(2**24)):
                 raw += block
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None

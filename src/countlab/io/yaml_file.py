@@ -3,7 +3,7 @@
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import yaml
 
@@ -14,10 +14,11 @@ from countlab.io.text import read_text
 MAX_BYTES = 2 * 10**6
 MAX_DEPTH = 30
 MAX_VALUES = 500_000
-"""The most values in a file once its aliases are written out."""
+"""A file may hold this many values once its aliases are written out."""
 
 _TAG = "tag:yaml.org,2002:"
-# YAML 1.2's plain values. In 1.1, PyYAML's own, 1e-3 is text, 010 is 8, 1:30 is 90 and `no` is false.
+# These are YAML 1.2's plain values.
+# In 1.1, PyYAML's own, 1e-3 is text, 010 is 8, 1:30 is 90 and `no` is false.
 _PLAIN_VALUES = {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",
@@ -28,16 +29,27 @@ _PLAIN_VALUES = {
 _PYTHON_VALUES = {"bool": r"yes|Yes|YES|no|No|NO|on|On|ON|off|Off|OFF", "null": "None"}
 
 
+class _Extent(NamedTuple):
+    """A node holds this many values, and nests this deep, once its aliases are written out."""
+
+    values: int
+    depth: int
+
+
 class _Loader(yaml.SafeLoader):
+    """This loader reads YAML 1.2's plain values, and refuses repeated keys and files that grow too large."""
+
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
 
     def __init__(self, text: str, python_values: str | None):
         super().__init__(text)
-        self.depth, self.python_values = 0, python_values
-        self.extents: dict[yaml.Node, tuple[int, int]] = {}
+        self.depth = 0
+        self.python_values = python_values
+        self.extents: dict[yaml.Node, _Extent] = {}
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        mark, is_alias = self.peek_event().start_mark, self.check_event(yaml.AliasEvent)
+        mark = self.peek_event().start_mark
+        is_alias = self.check_event(yaml.AliasEvent)
         self.depth += 1
         if self.depth > MAX_DEPTH:
             raise _refusal(f"the nesting is deeper than the limit of {MAX_DEPTH} levels", mark)
@@ -55,18 +67,19 @@ class _Loader(yaml.SafeLoader):
         return super().construct_document(node)
 
     def _measure(self, node: Any) -> None:
+        """Record the node's extent, and refuse one that is past the limits."""
         children = node.value if isinstance(node, yaml.SequenceNode) else []
         if isinstance(node, yaml.MappingNode):
             children = [child for pair in node.value for child in pair]
             _refuse_repeated_keys(node)
-        values = 1 + sum(self.extents[child][0] for child in children)
-        depth = 1 + max((self.extents[child][1] for child in children), default=0)
+        values = 1 + sum(self.extents[child].values for child in children)
+        depth = 1 + max((self.extents[child].depth for child in children), default=0)
         if values > MAX_VALUES or depth > MAX_DEPTH:
             limits = f"{MAX_VALUES:,} values and {MAX_DEPTH} levels of nesting"
             raise _refusal(
                 f"with aliases written out, the file passes the limits of {limits}", node.start_mark
             )
-        self.extents[node] = values, depth
+        self.extents[node] = _Extent(values, depth)
 
 
 for _kind, _pattern in _PLAIN_VALUES.items():
@@ -79,7 +92,7 @@ def read_yaml(path: str | Path, python_values: str | None = None) -> Any:
 
 
 def parse_yaml(text: str, name: str, python_values: str | None = None) -> Any:
-    """The one document in `text`. `name` starts each message.
+    """Return the one document in `text`. `name` starts each message.
 
     `python_values` is a pattern for the dotted paths of values that go to Python code unchecked. There an
     unquoted yes, no, on, off or None is not text, since the text "no" would count as true.
@@ -98,6 +111,7 @@ def parse_yaml(text: str, name: str, python_values: str | None = None) -> Any:
 
 
 def _retag_python_values(node: yaml.Node, path: str, pattern: str) -> None:
+    """Read unquoted yes, no, on, off and None as Python's values, at the paths that match `pattern`."""
     if isinstance(node, yaml.MappingNode):
         for key, value in node.value:
             name = key.value if isinstance(key, yaml.ScalarNode) else ""
@@ -112,6 +126,7 @@ def _retag_python_values(node: yaml.Node, path: str, pattern: str) -> None:
 
 
 def _explain(error: yaml.MarkedYAMLError, name: str, text: str) -> str:
+    """Return a message that names the line and, where it can, the remedy."""
     place = f"{name}, line {error.problem_mark.line + 1}" if error.problem_mark else name
     if error.problem_mark and text.startswith("\t", error.problem_mark.index):
         return f"{place}: YAML does not allow a tab here. Use spaces."
@@ -124,16 +139,20 @@ def _explain(error: yaml.MarkedYAMLError, name: str, text: str) -> str:
 
 
 def _unquoted(text: str, error: yaml.MarkedYAMLError) -> str | None:
-    """The key or value in which a bracket stopped the parser, as it does within braces or a list."""
+    """Return the key or value whose bracket stopped the parser, as one does within braces or a list."""
     assert error.problem_mark
     line = [*text.split("\n"), ""][error.problem_mark.line]
     at = error.problem_mark.column
     if line[at : at + 1] != "[" or not re.search(r"[\w)]\Z", line[:at]):
         return None
     start = re.split(r"[{\[,]|: ", line[:at])[-1]
-    depth, end = start.count("(") - start.count(")"), at
+    depth = start.count("(") - start.count(")")
+    end = at
     while end < len(line) and (depth > 0 or not re.match(r"[,}\]]|:\s|:$| #", line[end:])):
-        depth += (line[end] in "([") - (line[end] in ")]")
+        if line[end] in "([":
+            depth += 1
+        elif line[end] in ")]":
+            depth -= 1
         end += 1
     return (start + line[at:end]).strip()
 

@@ -1,1 +1,1 @@
-"""Running a study with Snakemake: its jobs, their bookkeeping and the progress shown."""
+"""This package runs a study with Snakemake: it plans the jobs, keeps track of them and shows progress."""

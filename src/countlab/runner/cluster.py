@@ -1,4 +1,4 @@
-"""What Slurm needs beyond Snakemake's plugin: names that reach a node whole, and jobs that end with a run."""
+"""Add to Snakemake's Slurm plugin, so that names reach a node whole and jobs end with their run."""
 
 import re
 import shutil
@@ -13,18 +13,21 @@ from countlab.errors import InputError
 
 _RUN_NAME = re.compile(r"^SLURM run ID: (\S+)", re.MULTILINE)
 _REFUSAL = re.compile(
-    r"(?:SLURM sbatch failed\. The error message was '(.*?)'\.\n"
-    r"|Job submission failed with exception: (.*?)(?:For further error details|\n *jobid: ))",
+    r"(?:SLURM sbatch failed\. The error message was '(?P<sbatch>.*?)'\.\n"
+    r"|Job submission failed with exception: (?P<exception>.*?)(?:For further error details|\n *jobid: ))",
     re.DOTALL,
 )
-_PASSING = re.compile(r"timed out|temporarily|try again|unable to contact", re.IGNORECASE)
+_TRANSIENT = re.compile(r"timed out|temporarily|try again|unable to contact", re.IGNORECASE)
 _CANCEL_SECONDS = 60
 
 
 def refusal(output: str, lasting: bool = False) -> str | None:
-    """Slurm's last reason for refusing a job. With `lasting`, only one that a retry would not cure."""
-    reasons = [" ".join((found[1] or found[2] or "").split()) for found in _REFUSAL.finditer(output)]
-    return next((each for each in reversed(reasons) if not (lasting and _PASSING.search(each))), None)
+    """Return Slurm's last reason for refusing a job. With `lasting`, skip those that a retry could cure."""
+    for found in reversed(list(_REFUSAL.finditer(output))):
+        reason = " ".join((found["sbatch"] or found["exception"] or "").split())
+        if not (lasting and _TRANSIENT.search(reason)):
+            return reason
+    return None
 
 
 def cancel_jobs(output: str) -> bool:
@@ -41,6 +44,7 @@ def cancel_jobs(output: str) -> bool:
 
 
 def check_slurm(studies: Collection[str]) -> None:
+    """Refuse to run on Slurm if it or its plugin is missing, or if a study's name is unsafe there."""
     if not shutil.which("sbatch"):
         raise InputError("--profile slurm needs Slurm, and there is no `sbatch` on this machine's PATH.")
     if not find_spec("snakemake_executor_plugin_slurm"):
@@ -51,10 +55,10 @@ def check_slurm(studies: Collection[str]) -> None:
 
 
 def protect_names(studies: Collection[str]) -> None:
-    """Snakemake hands a node its job's wildcards as text, which it splits at commas and strips of quotes.
+    """Escape the studies' names that have a comma or a quote on their way to a node, and restore them there.
 
-    So a name that has either is escaped on its way there, and restored on arrival. Snakemake has no hook
-    for that, and is left untouched for all other names.
+    Snakemake hands a node its job's wildcards as text, which it splits at commas and strips of quotes.
+    It has no hook for this, so two of its methods are replaced, but only if some name needs it.
     """
     escaped = {name: quote(name) for name in studies if re.search("[,'\"]", name)}
     if not escaped:
@@ -62,7 +66,9 @@ def protect_names(studies: Collection[str]) -> None:
     from snakemake.dag import DAG
     from snakemake.jobs import Job
 
-    restored, targets_of, new_job = {v: k for k, v in escaped.items()}, Job.get_target_spec, DAG.new_job
+    restored = {quoted: name for name, quoted in escaped.items()}
+    targets_of = Job.get_target_spec
+    new_job = DAG.new_job
 
     def renamed(wildcards: Any, names: dict[str, str]) -> Any:
         return wildcards and {key: names.get(value, value) for key, value in wildcards.items()}
@@ -75,4 +81,5 @@ def protect_names(studies: Collection[str]) -> None:
     def arriving(*given: Any, wildcards_dict: Any = None, **named: Any) -> Any:
         return new_job(*given, wildcards_dict=renamed(wildcards_dict, restored), **named)
 
-    Job.get_target_spec, DAG.new_job = leaving, arriving
+    Job.get_target_spec = leaving
+    DAG.new_job = arriving

@@ -1,4 +1,4 @@
-"""How a job says what stopped it, and how one message is made of a failed run's output."""
+"""Let a job say what stopped it, and make one message of a failed run's output."""
 
 import re
 import shutil
@@ -12,50 +12,59 @@ from countlab.runner.cluster import refusal
 
 CARRY_ON = "Finished batches are kept: the same command carries on from them."
 _STATED = re.compile(
-    r"^Error: (.*?)\n\(countlab stopped this job with exit code (\d+)\)", re.MULTILINE | re.DOTALL
+    r"^Error: (?P<message>.*?)\n\(countlab stopped this job with exit code (?P<code>\d+)\)",
+    re.MULTILINE | re.DOTALL,
 )
 _FAILED_JOB = re.compile(
-    r"^Error in rule (\S+):$(.*?)^\s+log: ([^\n]+) \(check log", re.MULTILINE | re.DOTALL
+    r"^Error in rule (?P<rule>\S+):$(?P<details>.*?)^\s+log: (?P<logs>[^\n]+) \(check log",
+    re.MULTILINE | re.DOTALL,
 )
-_SLURM_STATUS = re.compile(r"SLURM-job '(\S+)' failed[^,]*, SLURM status is: '([^']+)'")
+_SLURM_STATUS = re.compile(r"SLURM-job '(?P<id>\S+)' failed[^,]*, SLURM status is: '(?P<state>[^']+)'")
 _FULL_DISK_BYTES = 2**20
 _SHOWN_LINES = 25
 
 
 def stop_job(message: str, code: int) -> NoReturn:
+    """End this job, with its message in the form that `explain` looks for."""
     print(f"Error: {message}\n(countlab stopped this job with exit code {code})", file=sys.stderr)
     sys.exit(code)
 
 
 def explain(output: str, status: int, directory: Path) -> Exception:
-    """The error for a Snakemake that printed this and exited so."""
+    """Return the error to raise for a Snakemake that printed `output` and exited with `status`."""
     if shutil.disk_usage(directory).free < _FULL_DISK_BYTES or "No space left on device" in output:
         return OSError(f"The disk that holds {directory} is full. Make room on it. {CARRY_ON}")
-    failed = list(_FAILED_JOB.finditer(output))[-1:]  # an earlier one may have been retried with success
-    if reason := refusal(failed[0][0] if failed else output) or refusal(output, lasting=True):
+    failures = list(_FAILED_JOB.finditer(output))
+    job = failures[-1] if failures else None  # An earlier one may have been retried with success.
+    if reason := refusal(job.group() if job else output) or refusal(output, lasting=True):
         return OSError(f"Slurm refused a job: {reason.rstrip('.')}. {CARRY_ON}")
-    # The job's own log is followed by Slurm's.
-    logs = [_read(directory / name) for job in failed for name in re.split(r"(?<=\.log), ", job[3])]
+    log_names = re.split(r"(?<=\.log), ", job["logs"]) if job else []
+    logs = [_read(directory / name) for name in log_names]
     if stated := _STATED.search(output + "".join(logs)):
-        return InputError(stated[1]) if stated[2] == "2" else OSError(f"{stated[1]} {CARRY_ON}")
-    for job in failed:
-        if "Traceback" in logs[0]:
-            return OSError(f"The job '{job[1]}' failed. {CARRY_ON} Its log says:\n{_tail(logs[0])}")
-        if slurm := _SLURM_STATUS.search(job[2]):
-            said = f" Its log says:\n{_tail(logs[-1])}" if logs[-1].strip() else ""
-            whose = ": its node failed, through no fault of the study" * (slurm[2] == "NODE_FAIL")
-            return OSError(
-                f"Slurm ended the job '{job[1]}' ({slurm[1]}) as {slurm[2]}{whose}. {CARRY_ON}{said}"
-            )
-        return OSError(
-            f"The job '{job[1]}' was killed, perhaps for want of memory or time. {CARRY_ON} "
-            f"Snakemake's log is in {directory / '.snakemake' / 'log'}."
-        )
+        message = stated["message"]
+        return InputError(message) if stated["code"] == "2" else OSError(f"{message} {CARRY_ON}")
+    if job:
+        return OSError(_describe_failure(job, logs, directory))
     if status < 0:
         return OSError(f"Snakemake was killed by signal {-status}. {CARRY_ON}")
     if misuse := re.search(r"^\S+: error: (.*)", output, re.MULTILINE):
         return InputError(f"Snakemake refused its arguments: {misuse[1]}")
     return OSError(f"Snakemake failed:\n{_tail(output)}")
+
+
+def _describe_failure(job: re.Match[str], logs: list[str], directory: Path) -> str:
+    """Say why a job failed that gave no reason of its own. Its own log comes first, and Slurm's last."""
+    rule = job["rule"]
+    if "Traceback" in logs[0]:
+        return f"The job '{rule}' failed. {CARRY_ON} Its log says:\n{_tail(logs[0])}"
+    if slurm := _SLURM_STATUS.search(job["details"]):
+        said = f" Its log says:\n{_tail(logs[-1])}" if logs[-1].strip() else ""
+        cause = ": its node failed, through no fault of the study" if slurm["state"] == "NODE_FAIL" else ""
+        return f"Slurm ended the job '{rule}' ({slurm['id']}) as {slurm['state']}{cause}. {CARRY_ON}{said}"
+    return (
+        f"The job '{rule}' was killed, perhaps for want of memory or time. {CARRY_ON} "
+        f"Snakemake's log is in {directory / '.snakemake' / 'log'}."
+    )
 
 
 def _read(log: Path) -> str:

@@ -19,27 +19,34 @@ _REPORT_SECONDS = 0.5
 
 
 class _Tally:
-    """Counts a job's fits and failures in a file that the progress display reads."""
+    """This counts a job's fits and failures in a file that the progress display reads."""
 
     def __init__(self, path: Path):
-        self.path, self.done, self.failed, self.written = path, 0, 0, 0.0
+        self.path = path
+        self.done = 0
+        self.failed = 0
+        self.written_at = 0.0
 
     def count(self, record: Record) -> None:
         self.done += 1
-        self.failed += record.status == "failed"
-        if time.monotonic() > self.written + _REPORT_SECONDS:
+        if record.status == "failed":
+            self.failed += 1
+        if time.monotonic() > self.written_at + _REPORT_SECONDS:
             self.write()
 
     def write(self) -> None:
-        self.written = time.monotonic()
+        self.written_at = time.monotonic()
         with suppress(OSError):
             self.path.write_text(f"{self.done} {self.failed}\n")
 
 
 def run_job(path: Path) -> None:
     """Make the job's batches, but for any that an earlier attempt finished, and write its receipt."""
-    results, job, round_ = path.parents[2], Job.read(path), int(path.parent.name)
-    plan, tally = read_plan(results), _Tally(path.with_suffix(".progress"))
+    results = path.parents[2]
+    job = Job.read(path)
+    round_ = int(path.parent.name)
+    plan = read_plan(results)
+    tally = _Tally(path.with_suffix(".progress"))
     study = read_round(round_path(plan, results, round_)) if round_ else plan
     if not job.batches:
         compile_samplers(study)
@@ -47,13 +54,14 @@ def run_job(path: Path) -> None:
     tally.done = job.fits - Job(job.name, batches).fits
     for batch in (each for each in batches if each.method is None):
         simulate_batch(study, results, study.scenarios[batch.scenario], batch.replicates)
+    to_fit = [batch for batch in batches if batch.method]
     with Workers() as workers:
-        for id_, of_scenario in groupby(
-            (each for each in batches if each.method), lambda each: each.scenario
-        ):
-            scenario, fitters = study.scenarios[id_], dict[str, Fitter]()
+        for id_, of_scenario in groupby(to_fit, lambda each: each.scenario):
+            scenario = study.scenarios[id_]
+            fitters: dict[str, Fitter] = {}
             for replicates, same in groupby(of_scenario, lambda each: each.replicates):
-                for name in (names := [str(each.method) for each in same]):
+                names = [str(each.method) for each in same]
+                for name in names:
                     if name not in fitters:
                         fitters[name] = Fitter(scenario, scenario.methods[name], Path(study.folder), workers)
                 fit_batch(study, results, [fitters[name] for name in names], replicates, tally.count)

@@ -27,8 +27,9 @@ _SHOWS_OUTPUT = re.compile(
 def run_studies(
     files: Sequence[StudyFile], directory: Path, cores: int, profile: str | None, arguments: Sequence[str]
 ) -> bool:
-    """Returns whether the studies were run, as against Snakemake being asked something about them."""
-    directory, studies = directory.absolute(), [file.study for file in files]
+    """Run Snakemake, and say whether it ran the studies rather than answered a question about them."""
+    directory = directory.absolute()
+    studies = [file.study for file in files]
     if profile == "slurm":
         check_slurm([study.name for study in studies])
     options = _profile_options(profile, arguments)
@@ -50,7 +51,7 @@ def run_studies(
 
 
 def _profile_options(profile: str | None, arguments: Sequence[str]) -> list[str]:
-    """Snakemake's options for our default profile and a chosen one, and then the user's own."""
+    """Return Snakemake's options for our default profile and a chosen one, and then the user's own."""
     profiles = Path(snakefile()).parent / "profiles"
     known = sorted(path.name for path in profiles.iterdir())
     options = ["--workflow-profile", str(profiles / "default")]
@@ -60,7 +61,7 @@ def _profile_options(profile: str | None, arguments: Sequence[str]) -> list[str]
 
 
 def _environment(directory: Path) -> dict[str, str]:
-    """With a read-only home, the caches of Snakemake, matplotlib and numba go in the run's directory."""
+    """Return Snakemake's environment. With a read-only home, the caches go in the run's directory."""
     environment = os.environ | {PREPARED_VARIABLE: "1"}
     if user_folder("cache") is None:
         environment["XDG_CACHE_HOME"] = str(private_folder(directory / STATE_FOLDER))

@@ -1,4 +1,4 @@
-"""One run at a time in a directory. The system frees the lock however its holder ends."""
+"""Allow one run at a time in a directory. The system frees the lock however its holder ends."""
 
 import os
 from functools import cache

@@ -1,4 +1,4 @@
-"""What a run gives its jobs before they start: each study's settings, and the code that they are keyed on."""
+"""Before a run's jobs start, record each study's settings and the code that its fits are keyed on."""
 
 import json
 import os
@@ -21,7 +21,7 @@ _REPORT_LEDGER = ".files"
 
 @dataclass(frozen=True)
 class StudyFile:
-    """`sources` holds the user's code as it was when `study` was worked out from it."""
+    """This is a checked study file. `sources` holds the user's code as it was when the file was read."""
 
     path: Path
     study: Manifest
@@ -31,20 +31,19 @@ class StudyFile:
 def write_plan(file: StudyFile, root: Path) -> None:
     """Give the rules a study's settings, in files that change only when the settings do."""
     results = root / file.study.name
-    name = os.path.relpath(file.path.resolve(), results.resolve())  # so that a project can be moved
+    name = os.path.relpath(file.path.resolve(), results.resolve())  # A project can then be moved.
     _warn_of_another_file(file.path, results)
     # Latin-1 takes any bytes to text and back.
     sources = {str(path): source.decode("latin-1") for path, source in file.sources.items()}
     origin = {"file": name, "countlab": computing_fingerprint(), "sources": sources}
-    for path, text in {
-        plan_path(results): file.study.to_json(),
-        results / _ORIGIN: json.dumps(origin),
-    }.items():
+    texts = {plan_path(results): file.study.to_json(), results / _ORIGIN: json.dumps(origin)}
+    for path, text in texts.items():
         if not path.exists() or path.read_bytes() != text.encode():
             write_text(path, text)
 
 
 def _warn_of_another_file(path: Path, results: Path) -> None:
+    """Warn if another study file of the same name made these results."""
     if (results / _ORIGIN).exists():
         earlier = (results / json.loads((results / _ORIGIN).read_bytes())["file"]).resolve()
         if earlier.exists() and not earlier.samefile(path):
@@ -57,7 +56,10 @@ def _warn_of_another_file(path: Path, results: Path) -> None:
 
 
 def planned_code(results: Path) -> AbstractContextManager[Sources]:
-    """Within this, the user's code is what the run began with. Ours must not have changed."""
+    """Return a context in which the user's code is as it was when the run began.
+
+    Raise an error if countlab or its numerical libraries have changed since then.
+    """
     origin = json.loads((results / _ORIGIN).read_bytes())
     if origin["countlab"] != computing_fingerprint():
         raise OSError("This job's countlab, NumPy, SciPy or numba is not the one that the run began with.")
@@ -73,10 +75,13 @@ def mark_stages(studies: Iterable[Manifest], root: Path, reports: Path) -> None:
     for name in damaged(reports, ["index.html"]):
         (reports / name).unlink(missing_ok=True)
     for study in studies:
-        results, report = root / study.name, reports / study.name
+        results = root / study.name
+        report = reports / study.name
         tables = [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in due_tables(study, results))]
         ledger = report / _REPORT_LEDGER
-        pages = ["index.html", *(ledger.read_text("utf-8").split() if ledger.exists() else [_REPORT_LEDGER])]
+        # A report that has lost its list of files counts as damaged.
+        listed = ledger.read_text("utf-8").split() if ledger.exists() else [_REPORT_LEDGER]
+        pages = ["index.html", *listed]
         for stage, folder, names in (("tables", results, tables), ("report", report, pages)):
             mark = results / "jobs" / f"{stage}.txt"
             is_current = mark.exists() and mark.read_text(encoding="utf-8").startswith(fingerprints[stage])

@@ -14,7 +14,7 @@ CONFIG_FILE = Path("config") / "config.yaml"
 
 
 def listed_studies(directory: Path) -> list[Path]:
-    """The study files that a project's config/config.yaml lists."""
+    """Return the study files that a project's config/config.yaml lists."""
     path = directory / CONFIG_FILE
     if not path.is_file():
         raise InputError(
@@ -28,11 +28,11 @@ def listed_studies(directory: Path) -> list[Path]:
 
 
 def read_studies(files: Sequence[Path]) -> list[StudyFile]:
+    """Read and check each study file once, and refuse two that would share a folder of results."""
     by_name: dict[str, Path] = {}
     for file in map(expand_home, files):
-        if by_name.setdefault(file.stem.casefold(), file).resolve() != file.resolve():
-            raise InputError(
-                f"{by_name[file.stem.casefold()]} and {file} would share their results. Rename one."
-            )
+        first = by_name.setdefault(file.stem.casefold(), file)
+        if first.resolve() != file.resolve():
+            raise InputError(f"{first} and {file} would share their results. Rename one.")
     with pinning({}) as sources:
         return [StudyFile(file, read_study(file), sources) for file in by_name.values()]

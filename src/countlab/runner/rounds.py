@@ -11,11 +11,11 @@ from countlab.study.manifest import Manifest
 from countlab.study.solve.span import null_fits
 
 TARGET_ROUNDS = 4
-"""After the pilot."""
+"""A study with a target has at most this many rounds after its pilot."""
 
 
 def round_path(plan: Manifest, results: Path, round_: int) -> Path:
-    """Where a round after the plan's own is recorded."""
+    """Return the file that records a round after the plan's own."""
     return results / "jobs" / f"round-{digest(plan.to_json())}-{round_}.json"
 
 
@@ -24,7 +24,7 @@ def read_round(path: Path) -> Manifest:
 
 
 def recorded_rounds(plan: Manifest, results: Path) -> list[Manifest]:
-    """The plan, and each later round that has been chosen."""
+    """Return the plan, and each later round that has been chosen."""
     rounds = [plan]
     while may_grow(rounds) and (path := round_path(plan, results, len(rounds))).exists():
         rounds.append(read_round(path))
@@ -32,17 +32,17 @@ def recorded_rounds(plan: Manifest, results: Path) -> list[Manifest]:
 
 
 def may_grow(rounds: list[Manifest]) -> bool:
-    """Whether the fits of these rounds might call for another."""
+    """Say whether the fits of these rounds might call for another."""
     study = rounds[-1]
     if len(rounds) > 1 and study.replicates == rounds[-2].replicates:
         return False
     if any(map(has_null_check, study.searches.values())):
-        return not any("nulls" in search for search in study.searches.values())
+        return not any(map(_null_check_is_planned, study.searches.values()))
     return any(spare_replicates(study).values()) and (bool(study.searches) or len(rounds) <= TARGET_ROUNDS)
 
 
 def spare_replicates(study: Manifest) -> dict[str, int]:
-    """How many more each search may spend or, in a study with a target, each scenario."""
+    """Return the replicates that each search may still spend or, with a target, each scenario."""
     if study.searches:
         return {
             id_: search["budget"] - sum(study.scenarios[point].replicates for point in search["tried"])
@@ -52,24 +52,32 @@ def spare_replicates(study: Manifest) -> dict[str, int]:
 
 
 def most_fits(study: Manifest) -> int:
+    """Return an upper bound on the fits that the study can reach over all its rounds."""
     methods = max(len(scenario.methods) for scenario in study.scenarios.values())
     return methods * (
         sum(study.replicates.values())
         + sum(spare_replicates(study).values())
-        + sum(unchecked(study).values())
+        + sum(null_check_replicates(study).values())
     )
 
 
 def has_null_check(search: Mapping[str, Any]) -> bool:
-    """Whether it ends with a round without the effect. Its `nulls` are there once that round is planned."""
+    """Say whether a search ends with a round in which the effect is absent."""
     return "null" in search
 
 
-def unchecked(study: Manifest) -> dict[str, int]:
-    """For each search, the replicates that its `null_check` has yet to take."""
+def _null_check_is_planned(search: Mapping[str, Any]) -> bool:
+    """Say whether the scenarios of a search's null check have been added to the study."""
+    return "nulls" in search
+
+
+def null_check_replicates(study: Manifest) -> dict[str, int]:
+    """Return, for each search, the replicates that its null check has yet to take."""
     return {
-        id_: null_fits(each["budget"]) * (has_null_check(each) and "nulls" not in each)
-        for id_, each in study.searches.items()
+        id_: null_fits(search["budget"])
+        if has_null_check(search) and not _null_check_is_planned(search)
+        else 0
+        for id_, search in study.searches.items()
     }
 
 
@@ -83,7 +91,7 @@ def grow(study: Manifest, results: Path) -> Manifest:
     from countlab.study.solve.searches import with_fits
     from countlab.study.solve.tables import next_fits
 
-    with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
+    with warnings.catch_warnings(action="ignore"):  # They were given when the file was read.
         grown = with_fits(resolve_document, study, *next_fits(study, results))
     if any(grown.scenarios[id_].data != each.data for id_, each in study.scenarios.items()):
         raise InputError("A file that the study reads has changed since the run began. Run the study again.")

@@ -7,7 +7,6 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO
 
 import psutil
 
@@ -33,7 +32,7 @@ _LINES_OF_AN_ERROR = 50
 def supervise(
     command: list[str], environment: Mapping[str, str], directory: Path, lock: int, progress: Progress | None
 ) -> None:
-    """Without `progress`, Snakemake's own output is shown."""
+    """Run Snakemake to its end, and raise an error if it fails. Without `progress`, its output is shown."""
     lines: list[str] = []
     process = subprocess.Popen(
         command,
@@ -53,7 +52,7 @@ def supervise(
         try:
             while not _ended(process, _POLL_SECONDS) and not refused.is_set():
                 if progress:
-                    with suppress(OSError):  # the terminal may have gone
+                    with suppress(OSError):  # The terminal may have gone.
                         progress.update()
         except KeyboardInterrupt:
             _interrupt(process, lines)
@@ -74,17 +73,19 @@ def supervise(
 
 
 def _tie_to_parent() -> None:
-    die_with_parent()  # else it would go on unseen after a kill, and hold the lock
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # it must live to cancel its jobs
+    """Make Snakemake end with this process, but outlive a closed terminal."""
+    die_with_parent()  # Otherwise it would go on unseen after a kill, and hold the lock.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # It must live to cancel its jobs.
 
 
 @contextmanager
 def _interrupted_by(*numbers: signal.Signals) -> Iterator[None]:
-    """The first of these signals acts as Ctrl-C. One that is ignored, as under `nohup`, stays so."""
-    heeded = {number: how for number in numbers if (how := signal.getsignal(number)) is not signal.SIG_IGN}
+    """Make the first of these signals act as Ctrl-C. One that is ignored, as under `nohup`, stays so."""
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    heeded = {number: handler for number, handler in handlers.items() if handler is not signal.SIG_IGN}
 
     def interrupt(*_: object) -> None:
-        for number in heeded:  # a closing terminal sends two
+        for number in heeded:  # A closing terminal sends two signals.
             signal.signal(number, signal.SIG_IGN)
         raise KeyboardInterrupt
 
@@ -93,11 +94,12 @@ def _interrupted_by(*numbers: signal.Signals) -> Iterator[None]:
     try:
         yield
     finally:
-        for number, how in heeded.items():
-            signal.signal(number, how)
+        for number, handler in heeded.items():
+            signal.signal(number, handler)
 
 
 def _ended(process: subprocess.Popen, seconds: float) -> bool:
+    """Wait for up to `seconds`, and say whether the process has ended."""
     with suppress(subprocess.TimeoutExpired):
         process.wait(seconds)
     return process.returncode is not None
@@ -106,8 +108,10 @@ def _ended(process: subprocess.Popen, seconds: float) -> bool:
 def _collect(
     process: subprocess.Popen, lines: list[str], progress: Progress | None, refused: threading.Event
 ) -> None:
-    output: IO[str] | tuple[()] = process.stdout or ()
-    for line in output:
+    """Gather Snakemake's output in `lines`, show its warnings, and stop it if Slurm refuses a job."""
+    if process.stdout is None:
+        return
+    for line in process.stdout:
         lines.append(line)
         if progress and line.startswith("Warning: "):
             with suppress(OSError):
@@ -115,12 +119,15 @@ def _collect(
                 print(line, end="", file=sys.stderr)
         ends_error = "(check log" in line and not refused.is_set()
         if ends_error and refusal("".join(lines[-_LINES_OF_AN_ERROR:]), lasting=True):
-            process.send_signal(signal.SIGUSR1)  # at once, or it would try again with more memory
+            process.send_signal(signal.SIGUSR1)  # Otherwise it would try again with more memory.
             refused.set()
 
 
 def _interrupt(process: subprocess.Popen, lines: list[str]) -> None:
-    """Ctrl-C at a terminal has reached every process already; a signal sent to us alone is passed on."""
+    """Stop Snakemake and its jobs.
+
+    Ctrl-C at a terminal has reached every process already, but a signal sent to us alone is passed on.
+    """
     if not _ended(process, _POLL_SECONDS) and not any("on user request" in line for line in lines):
         # A run that a script started in the background ignores Ctrl-C, and so do its jobs.
         stop = signal.SIGTERM if signal.getsignal(signal.SIGINT) is signal.SIG_IGN else signal.SIGINT

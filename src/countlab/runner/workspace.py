@@ -1,4 +1,7 @@
-"""What the Snakefile knows of its studies. Rules only declare; their logic is here. Imports nothing heavy."""
+"""Tell the Snakefile about its studies.
+
+The rules only declare, and their logic is here. This module must import nothing heavy.
+"""
 
 import math
 import os
@@ -19,7 +22,7 @@ from countlab.study.identity import digest
 from countlab.study.manifest import OPTIONAL_TABLES, Manifest, read_plan
 
 PREPARED_VARIABLE = "COUNTLAB_PREPARED"
-"""Set by `countlab run`, which holds the lock and has written each study's plan."""
+"""`countlab run` sets this to say that it holds the lock and has written each study's plan."""
 JOB_COMMAND = [sys.executable, "-P", "-m", "countlab.cli.jobs"]
 FURTHER_TABLES = tuple(OPTIONAL_TABLES)
 
@@ -30,54 +33,59 @@ _TIME_MARGIN = 5
 
 
 def snakefile() -> str:
-    """The path of countlab's Snakefile, for the `module` directive of another workflow."""
+    """Return the path of countlab's Snakefile, for the `module` directive of another workflow."""
     package = Path(__file__).parents[1]
-    shipped = package / "workflow"  # a wheel has it; a checkout keeps the one copy at its top
+    shipped = package / "workflow"  # A wheel has it here, and a checkout keeps it at its top.
     return str((shipped if shipped.is_dir() else package.parents[1] / "workflow") / "Snakefile")
 
 
 class Workspace:
-    """One use of the Snakefile. Its copies on a cluster's nodes are not `leading`, and change nothing."""
+    """This is one use of the Snakefile. Its copies on a cluster's nodes change nothing."""
 
     _sharing: ClassVar[dict[Path, list["Workspace"]]] = {}
-    """The modules of one workflow, by their folder of reports."""
+    """This lists the modules of one workflow, by their folder of reports."""
 
     def __init__(self, config: Mapping[str, Any], workflow: Any):
-        self.results, self.reports = expand_home(config["results"]), expand_home(config["reports"])
-        self.cores, self.leading = workflow.resource_settings.cores or 1, workflow.is_main_process
-        self.job_seconds, self._workflow = config.get("job_seconds"), workflow
+        self.results = expand_home(config["results"])
+        self.reports = expand_home(config["reports"])
+        self.cores = workflow.resource_settings.cores or 1
+        self.is_main_process = workflow.is_main_process
+        self.job_seconds = config.get("job_seconds")
+        self._workflow = workflow
         files = [str(file) for file in config["studies"]]
         protect_names([Path(file).stem for file in files])
-        if self.leading and not os.environ.get(PREPARED_VARIABLE):
+        if self.is_main_process and not os.environ.get(PREPARED_VARIABLE):
             self._prepare(files)
         self.studies = {Path(file).stem: read_plan(self.results / Path(file).stem) for file in files}
         self._modules = self._sharing.setdefault(self.reports.resolve(), [])
         self._modules.append(self)
-        if self.leading:
+        if self.is_main_process:
             mark_stages(self.studies.values(), self.results, self.reports)
             if sum(len(each.studies) for modules in self._sharing.values() for each in modules) > 1:
-                subprocess.run([*JOB_COMMAND, "fonts"], check=False)  # else each report writes their cache
+                # Otherwise each report's job would write matplotlib's cache of fonts.
+                subprocess.run([*JOB_COMMAND, "fonts"], check=False)
         self._rounds: dict[tuple[str, int], list[str]] = {}
 
     @property
     def local(self) -> bool:
-        """Snakemake knows its executor only after it has read the Snakefile."""
+        """Say whether jobs run on this machine. Snakemake knows that only after reading the Snakefile."""
         return not self._workflow.non_local_exec
 
     def _prepare(self, files: list[str]) -> None:
+        """Take the lock and write the studies' plans, as `countlab run` would have done."""
         try:
             hold_directory(Path.cwd())
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
-        # In a process of its own, since checking a study loads its models, and they load numba.
+        # This gets a process of its own, since checking a study loads its models, and they load numba.
         command = [*JOB_COMMAND, "prepare", str(self.results), *files]
         if status := subprocess.run(command, check=False).returncode:
             sys.exit(status)
 
     @property
     def makes_index(self) -> bool:
-        """Of several modules with one folder of reports, the first links them all."""
+        """Say whether this module writes the index. Of several that share their reports, the first does."""
         return self._modules[0].studies.keys() == self.studies.keys()
 
     @property
@@ -85,12 +93,18 @@ class Workspace:
         return str(STATE_FOLDER / f"index-{digest(self.reports)}.log")
 
     def pages(self, wildcards: Any = None) -> list[str]:
+        """Return the report of each study in the modules that share this folder of reports."""
         return [f"{each.reports}/{name}/index.html" for each in self._modules for name in each.studies]
 
     def finished_rounds(self, name: str, sizing: Callable[..., Any], before: float = math.inf) -> list[str]:
-        """The files that show a study's fits to be done, before some round. `sizing` gets the checkpoint."""
-        plan, results = self.studies[name], self.results / name
-        rounds, files = [plan], list(self._receipts(plan, 0, {}))
+        """Return the files that show a study's fits to be done, in the rounds before `before`.
+
+        `sizing` gets Snakemake's checkpoint, which chooses the next round.
+        """
+        plan = self.studies[name]
+        results = self.results / name
+        rounds = [plan]
+        files = list(self._receipts(plan, 0, {}))
         while len(rounds) < before and may_grow(rounds):
             sizing(study=name, key=digest(plan.to_json()), round=len(rounds))
             path = round_path(plan, results, len(rounds))
@@ -99,32 +113,37 @@ class Workspace:
         return files
 
     def _receipts(self, study: Manifest, round_: int, done: dict[str, int]) -> list[str]:
+        """Plan a round's jobs, once, and return the files that they write when they are done."""
         results = self.results / study.name
         folder = results / "jobs" / str(round_)
         if (study.name, round_) not in self._rounds:
-            if self.leading:
+            if self.is_main_process:
                 repair(study, results, done)
                 batches = list(pending(study, results, done))
-                renew(folder, pack(study, batches, self.cores, self.job_seconds, not round_, self.local))
+                jobs = pack(study, batches, self.cores, self.job_seconds, first=round_ == 0, local=self.local)
+                renew(folder, jobs)
             self._rounds[study.name, round_] = sorted(
                 str(p.with_suffix(".done")) for p in folder.glob("*.json")
             )
         return self._rounds[study.name, round_]
 
-    def _job(self, wildcards: Any) -> tuple[Path, Job]:
-        folder = self.results / wildcards.study / "jobs" / wildcards.round
-        return folder, Job.read(next(folder.glob(f"*-{wildcards.job}.json")))
+    def _round_folder(self, wildcards: Any) -> Path:
+        return self.results / wildcards.study / "jobs" / wildcards.round
+
+    def _job(self, wildcards: Any) -> Job:
+        return Job.read(next(self._round_folder(wildcards).glob(f"*-{wildcards.job}.json")))
 
     def earlier_jobs(self, wildcards: Any) -> list[str]:
-        folder, job = self._job(wildcards)
-        return [str(folder / f"{name}.done") for name in job.after]
+        """Return the receipts of the jobs that this one waits for."""
+        folder = self._round_folder(wildcards)
+        return [str(folder / f"{name}.done") for name in self._job(wildcards).after]
 
     def job_memory(self, wildcards: Any, attempt: int) -> int:
-        """Megabytes. This and the next three double with each retry."""
-        return _megabytes(self._job(wildcards)[1].memory, attempt)
+        """Return the job's memory in megabytes. Like each limit below, it doubles with each retry."""
+        return _megabytes(self._job(wildcards).memory, attempt)
 
     def job_minutes(self, wildcards: Any, attempt: int) -> int:
-        return _minutes(self._job(wildcards)[1].seconds, attempt)
+        return _minutes(self._job(wildcards).seconds, attempt)
 
     def table_memory(self, wildcards: Any, attempt: int) -> int:
         return _megabytes(most_fits(self.studies[wildcards.study]) * _TABLE_BYTES_PER_FIT, attempt)
