@@ -9,7 +9,7 @@ REFERENCE = json.loads((Path(__file__).parents[1] / "data/reference/diagnostics.
 
 @pytest.fixture(params=REFERENCE)
 def case(request):
-    """Draws, with the values that R's posterior and coda and the tutorial's GRchunk give them."""
+    """Return draws, with the values that R's posterior and coda and the tutorial's GRchunk give them."""
     return {key: np.array(value) for key, value in REFERENCE[request.param].items()}
 
 

@@ -1,4 +1,4 @@
-"""Geweke's (2004) joint-distribution test, for any model's sampler.
+"""Run Geweke's (2004) joint-distribution test on any model's sampler.
 
 Drawing data given the parameters, and then sweeping given those data, leaves the joint
 distribution as it was. So no function of parameters and data may drift. Each of many short chains
@@ -12,7 +12,7 @@ from countlab.data import CountData
 from countlab.models.checks import resolve_priors
 from tests.designs import make_design
 
-LIMIT = 4.5  # on the largest |z|: a right sampler passes about 9,997 times in 10,000
+LIMIT = 4.5  # A right sampler's largest |z| is under this about 9,997 times in 10,000.
 STEPS, SWEEPS, THIN, WARMUP = 2, 8, 10, 50
 _LINKS = {"positive": np.log, "probability": special.logit, "correlation": np.arctanh}
 
@@ -20,13 +20,13 @@ _LINKS = {"positive": np.log, "probability": special.logit, "correlation": np.ar
 def _unbounded(parameter, draws):
     if parameter.support == "covariance":
         sd = np.sqrt(np.einsum("...ii->...i", draws))
-        volume = np.linalg.slogdet(draws)[1][..., None]  # shows an error that all the sds share
+        volume = np.linalg.slogdet(draws)[1][..., None]  # This shows an error that all the sds share.
         return np.concatenate([volume, np.log(sd), draws[..., 0, 1:] / sd[..., :1] / sd[..., 1:]], axis=-1)
     return _LINKS.get(parameter.support, np.asarray)(draws)
 
 
 def _quantities(model, draws, data):
-    """(draw, quantity): the first few scalars of every parameter, and the log likelihood."""
+    """Return the first few scalars of every parameter and the log likelihood, as (draw, quantity)."""
     count = len(next(iter(draws.values())))
     columns = [_unbounded(p, draws[p.name]).reshape(count, -1)[:, :4] for p in model.parameters]
     rows = [model.log_likelihood({name: draws[name][k] for name in draws}, data).sum() for k in range(count)]
@@ -34,7 +34,7 @@ def _quantities(model, draws, data):
 
 
 def _step(model, sampler, priors, values, design, rng):
-    """The quantities before and after sweeping on new data, and the last values."""
+    """Return the quantities before and after sweeping on new data, and the last values."""
     data = CountData(model.draw_counts(values, design, rng), design)
     chain = sampler.prepare(data, priors)(rng)
     # Tuning comes from a run of its own: were it to see `values`, the sweeps need not be invariant.
@@ -51,7 +51,7 @@ def _step(model, sampler, priors, values, design, rng):
 
 
 def largest_drift(model, sampler, chains=600, seed=0, design=None):
-    """The largest |z| over the quantities' locations and spreads."""
+    """Return the largest |z| over the quantities' locations and spreads."""
     rng = np.random.default_rng(seed)
     design = design or make_design(model, [1, 3, 2, 4] if model.levels else [6], per_group=2, offset=0.3)
     model = model.bind(design)

@@ -47,13 +47,13 @@ class Planter:
         self.faults, self.copies = list(faults), {}
 
     def _copy(self, compiled):
-        """The function itself, if it reaches no fault."""
+        """Return a copy with the faults written in, or the function itself if it reaches no fault."""
         if compiled not in self.copies:
             self.copies[compiled] = self._copy_function(compiled)
         return self.copies[compiled]
 
     def _changed_callees(self, source, names):
-        """The copies to use for the compiled functions that the source names, bare or through a module."""
+        """Return the copies of the compiled functions that the source names, bare or through a module."""
         changed = {}
         for node in ast.walk(ast.parse(source)):
             match node:
@@ -85,7 +85,7 @@ class Planter:
 
     @contextmanager
     def plant(self, fault, package):
-        """Meanwhile, the samplers in a model's package have this fault, or none for None."""
+        """Give the samplers in a model's package this fault, or none for None, until the block ends."""
         changes = [
             (module, key, self._copy(value))
             for name, module in list(sys.modules.items())

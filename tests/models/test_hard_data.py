@@ -9,7 +9,10 @@ from tests.hard_cases import CASES, PAIRS, REGRESSIONS, Case
 
 @pytest.mark.parametrize(
     ("case", "name"),
-    [pytest.param(*pair, marks=[pytest.mark.slow] * (pair[0] == "2000_groups")) for pair in PAIRS],
+    [
+        pytest.param(case, name, marks=pytest.mark.slow if case == "2000_groups" else ())
+        for case, name in PAIRS
+    ],
 )
 def test_the_default_run_converges(case, name):
     model, data, priors = CASES[case].build(name)

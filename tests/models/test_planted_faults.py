@@ -43,16 +43,14 @@ FAULTS = {
         metropolis._propose_heavy, "(1 + 0.5 / tail)", "0.5 / tail"
     ),
     "ztp tuned: no determinant in the collapsed move": Fault(
-        collapsed._log_evidence, "log(determinant)", "repeat(0.0)"
+        collapsed._log_marginal, "log(determinant)", "repeat(0.0)"
     ),
     "ztnb tuned: no Hastings term for alpha": Fault(
         alpha.propose_alpha,
         "size.log_ratio[0]\n        + log_alpha_terms(size, ridge.proposal[0, 0])",
         "log_alpha_terms(size, ridge.proposal[0, 0])",
     ),
-    "zip_nested tuned: no Jacobian for p": Fault(
-        nested_moves._set_p, "beta_prior[0] * log_p", "(beta_prior[0] - 1) * log_p"
-    ),
+    "zip_nested tuned: no Jacobian for p": Fault(nested_moves._set_p, "p_a * log_p", "(p_a - 1) * log_p"),
     "zip_nested tuned: no excess in the collapsed move": Fault(
         moves.accept_excess, "metropolis.accepts(excess, rng)", "True"
     ),

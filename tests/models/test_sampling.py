@@ -71,7 +71,7 @@ def test_bad_run_lengths_are_named(settings):
 
 
 class CountingChain(Chain):
-    """Doubles its sweeps at each stage of warm-up, and gives as `theta` how many it has made."""
+    """This chain doubles its sweeps at each stage of warm-up, and gives as `theta` how many it has made."""
 
     moves = ("on", "off")
     sweeps_per_step, made = 1, 0

@@ -1,4 +1,4 @@
-"""Convergence diagnostics and posterior summaries of plain arrays of (chain, draw, ...)."""
+"""This package computes convergence diagnostics and posterior summaries of (chain, draw, ...) arrays."""
 
 # ruff: noqa: F401
 from countlab.diagnostics.chunked import GelmanRubin, gelman_rubin

@@ -1,4 +1,4 @@
-"""Draws laid out as (scalar, chain, draw), and the one guard that says when diagnostics are undefined."""
+"""Lay draws out as (scalar, chain, draw), and say for which scalars the diagnostics are defined."""
 
 from collections.abc import Iterator
 
@@ -9,23 +9,24 @@ from countlab.data import Floats
 from countlab.errors import InputError
 
 MIN_CHUNK = 2
-_BLOCK_VALUES = 65_536  # a block and its copies stay in the processor's cache
+_BLOCK_VALUES = 65_536  # A block and its copies stay in the processor's cache.
 
 
 def as_draws(draws: ArrayLike) -> Floats:
-    """An array of (chain, draw, ...). A vector is one chain."""
+    """Return the draws as a checked array of (chain, draw, ...). A vector counts as one chain."""
     try:
         array = np.asarray(draws, dtype=float)
     except (TypeError, ValueError):
         raise InputError("draws must be an array of numbers, with chains of equal length.") from None
-    array = array[None] if array.ndim == 1 else array
+    if array.ndim == 1:
+        array = array[None]
     if array.ndim < 2 or 0 in array.shape[:2]:
         raise InputError(f"draws must have the shape (chain, draw, ...), not {array.shape}.")
     return array
 
 
 def blocks(draws: Floats) -> Iterator[tuple[slice, Floats]]:
-    """A few scalars at a time: their flat positions, and their draws as (scalar, chain, draw)."""
+    """Yield a few scalars at a time, as their flat positions and their draws (scalar, chain, draw)."""
     chains, length = draws.shape[:2]
     flat = draws.reshape(chains, length, -1)
     stride = max(1, _BLOCK_VALUES // (chains * length))
@@ -35,14 +36,14 @@ def blocks(draws: Floats) -> Iterator[tuple[slice, Floats]]:
 
 
 def defined(block: Floats, chunks: int = 2) -> NDArray[np.bool_]:
-    """Which scalars have chains that are all finite, all move, and are long enough to cut up."""
+    """Return which scalars have chains that are all finite, all move, and are long enough to cut up."""
     with np.errstate(invalid="ignore", over="ignore"):
         spread = np.ptp(block, axis=2)
     return (np.isfinite(spread) & (spread > 0)).all(axis=1) & (block.shape[2] >= MIN_CHUNK * chunks)
 
 
 def cut(block: Floats, chunks: int = 2) -> Floats:
-    """Chains cut into equal chunks: all first chunks, then all second ones, and so on.
+    """Cut the chains into equal chunks, and list all first chunks, then all second ones, and so on.
 
     Draws left over fall between the chunks, so two halves leave out the middle draw.
     """

@@ -1,4 +1,4 @@
-"""The chunked Gelman-Rubin statistic, and the spectral effective size of R's coda for each chunk."""
+"""Compute the chunked Gelman-Rubin statistic, and each chunk's spectral effective size as R's coda does."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -34,47 +34,56 @@ def gelman_rubin(draws: ArrayLike, chunks: int = 2, as_printed: bool = False) ->
     if isinstance(chunks, bool) or not isinstance(chunks, Integral) or chunks < 1:
         raise InputError(f"chunks must be a whole number of at least 1, not {chunks!r}.")
     array = as_draws(draws)
-    shape, pieces = array.shape[2:], chunks * len(array)
+    shape = array.shape[2:]
+    pieces = chunks * len(array)
     rhat = np.full(array[0, 0].size, np.nan)
     sizes = np.full((len(rhat), pieces), np.nan)
     for where, block in blocks(array):
         usable = defined(block, chunks)
-        if usable.any():
-            rhat[where][usable], sizes[where][usable] = chunk_statistics(cut(block[usable], chunks))
-        if usable.any() and as_printed:
-            rhat[where][usable] = chunk_statistics(block[usable], array.shape[1] // chunks)[0]
+        if not usable.any():
+            continue
+        rhat[where][usable], sizes[where][usable] = chunk_statistics(cut(block[usable], chunks))
+        if as_printed:
+            rhat[where][usable], _ = chunk_statistics(block[usable], array.shape[1] // chunks)
     by_chunk = sizes.T.reshape(pieces, *shape)
     return GelmanRubin(rhat.reshape(shape)[()], by_chunk.sum(axis=0), by_chunk)
 
 
 def chunk_statistics(chunked: Floats, length: int | None = None) -> tuple[Floats, Floats]:
-    """R-hat (scalar) and effective sizes (scalar, chunk) of (scalar, chunk, draw), which is overwritten."""
+    """Return each scalar's R-hat, and the effective sizes (scalar, chunk).
+
+    `chunked` is (scalar, chunk, draw), and is overwritten. `length` replaces the chunks' length in R-hat.
+    """
     draws = chunked.shape[2]
     rhat, sizes = np.empty(len(chunked)), np.empty(chunked.shape[:2])
     largest_order = min(draws - 1, int(10 * np.log10(draws)))
-    _fill(chunked, int(length or draws), np.empty((3, largest_order + 1)), rhat, sizes)
+    _fill_statistics(chunked, int(length or draws), np.empty((3, largest_order + 1)), rhat, sizes)
     return rhat, sizes
 
 
 @entry
-def _fill(chunked: Floats, length: int, work: Floats, rhat: Floats, sizes: Floats) -> None:
+def _fill_statistics(chunked: Floats, length: int, work: Floats, rhat: Floats, sizes: Floats) -> None:
+    covariances, coefs, previous = work[0], work[1], work[2]
     for s in range(len(chunked)):
         chunks = chunked[s]
         rhat[s] = scale_reduction(chunks, centre(chunks), length)
         for c in range(len(chunks)):
-            sizes[s, c] = _spectral_size(chunks[c], work[0], work[1], work[2])
+            sizes[s, c] = _spectral_size(chunks[c], covariances, coefs, previous)
 
 
 @kernel
 def _spectral_size(series: Floats, covariances: Floats, coefs: Floats, previous: Floats) -> float:
-    """Fit autoregressions by Levinson's recursion, and take the spectrum at zero of the best by AIC."""
+    """Return a centred series' effective size, from its spectral density at zero.
+
+    The density is that of the best autoregression by AIC. Levinson's recursion fits those of every order.
+    """
     length = len(series)
     if _is_straight(series):
         return 0.0
     for lag in range(len(covariances)):
         covariances[lag] = lagged_sum(series, lag) / length
-    noise = best_noise = best_score = covariances[0]
-    gain = best_gain = penalty = 1.0  # gain is one less the sum of the coefficients
+    innovation_variance = best_variance = best_score = covariances[0]
+    at_one = best_at_one = penalty = 1.0  # The AR polynomial at 1 is one less the sum of the coefficients.
     best_order = 0
     penalty_growth = np.exp(2 / length)
     for order in range(1, len(covariances)):
@@ -82,22 +91,25 @@ def _spectral_size(series: Floats, covariances: Floats, coefs: Floats, previous:
         for k in range(1, order):
             partial -= coefs[k] * covariances[order - k]
             previous[k] = coefs[k]
-        partial /= noise
+        partial /= innovation_variance
         for k in range(1, order):
             coefs[k] -= partial * previous[order - k]
         coefs[order] = partial
-        noise *= 1 - partial * partial
-        gain *= 1 - partial
+        innovation_variance *= 1 - partial * partial
+        at_one *= 1 - partial
         penalty *= penalty_growth
-        if noise * penalty < best_score:
-            best_score, best_noise, best_gain, best_order = noise * penalty, noise, gain, order
-    spectrum = best_noise * length / (length - best_order - 1) / (best_gain * best_gain)
+        if innovation_variance * penalty < best_score:
+            best_score = innovation_variance * penalty
+            best_variance = innovation_variance
+            best_at_one = at_one
+            best_order = order
+    spectrum = best_variance * length / (length - best_order - 1) / (best_at_one * best_at_one)
     return length * covariances[0] * length / (length - 1) / spectrum
 
 
 @kernel
 def _is_straight(series: Floats) -> bool:
-    """coda gives an effective size of 0 to a chunk that lies on a line."""
+    """Return whether a chunk lies on a line, in which case coda gives it an effective size of 0."""
     change = series[1] - series[0]
     for k in range(2, len(series)):  # noqa: SIM110 (numba cannot compile a generator here)
         if abs(series[k] - series[k - 1] - change) > 1e-10 * abs(change):

@@ -1,4 +1,4 @@
-"""The rule by which a scalar counts as unconverged."""
+"""This module holds the rule by which a scalar counts as unconverged."""
 
 from typing import Any
 
@@ -17,6 +17,6 @@ RULE = (
 
 
 def unconverged(summary: Any) -> NDArray[np.bool_]:
-    """Which scalars break the rule, given a mapping or frame of their diagnostics. NaN breaks it."""
+    """Return which scalars break the rule, given a mapping or frame of their diagnostics. NaN breaks it."""
     rhat, bulk, tail = (np.asarray(summary[name]) for name in ("rhat_rank", "ess_bulk", "ess_tail"))
     return ~((rhat <= MAX_RHAT) & (bulk >= MIN_ESS_BULK) & (tail >= MIN_ESS_TAIL))

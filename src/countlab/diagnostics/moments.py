@@ -1,4 +1,4 @@
-"""Compiled sums over the chunks of one scalar, an array of (chunk, draw)."""
+"""These kernels compute the moments of one scalar's chunks, which are an array of (chunk, draw)."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def _dot(left: Floats, right: Floats) -> float:
 
 @kernel
 def lagged_sum(series: Floats, lag: int) -> float:
-    """The sum of products of draws that lie `lag` apart."""
+    """Return the sum of the products of draws that lie `lag` apart."""
     return _dot(series[lag:], series)
 
 
@@ -25,7 +25,7 @@ def lagged_sum(series: Floats, lag: int) -> float:
 def centre(chunks: Floats) -> float:
     """Subtract each chunk's mean in place, and return the variance of the means."""
     count, length = chunks.shape
-    grand, squares = 0.0, 0.0
+    grand_mean, squares = 0.0, 0.0
     for c in range(count):
         series = chunks[c]
         total = 0.0
@@ -34,15 +34,15 @@ def centre(chunks: Floats) -> float:
         mean = total / length
         for k in range(length):
             series[k] -= mean
-        change = mean - grand
-        grand += change / (c + 1)
-        squares += change * (mean - grand)
+        change = mean - grand_mean
+        grand_mean += change / (c + 1)
+        squares += change * (mean - grand_mean)
     return squares / (count - 1) if count > 1 else np.nan
 
 
 @kernel
 def autocovariance(centred: Floats, lag: int) -> float:
-    """The mean over the chunks."""
+    """Return the autocovariance at this lag, averaged over the chunks."""
     total = 0.0
     for c in range(len(centred)):
         total += lagged_sum(centred[c], lag)
@@ -51,6 +51,6 @@ def autocovariance(centred: Floats, lag: int) -> float:
 
 @kernel
 def scale_reduction(centred: Floats, between: float, length: int) -> float:
-    """Gelman and Rubin's R-hat, from what `centre` leaves and returns."""
+    """Return Gelman and Rubin's R-hat, given the centred chunks and the variance of their means."""
     within = autocovariance(centred, 0) * centred.shape[1] / (centred.shape[1] - 1)
     return np.sqrt((length - 1) / length + between / within)

@@ -1,4 +1,4 @@
-"""The order of each scalar's draws, which is half the cost of summarising them."""
+"""Find the order of each scalar's draws, which is half the cost of summarising them."""
 
 import numpy as np
 
@@ -6,7 +6,10 @@ from countlab.data import Floats, Ints
 
 
 def argsort(values: Floats) -> Ints:
-    """Along each row. NumPy sorts far faster than it argsorts, so the positions ride in the last bits."""
+    """Return the positions that sort each row.
+
+    NumPy sorts far faster than it argsorts, so each value's last bits are replaced by its position.
+    """
     if not np.isfinite(values).all():
         return values.argsort(axis=1)
     length = values.shape[1]
@@ -15,6 +18,6 @@ def argsort(values: Floats) -> Ints:
     keys.view(float).sort(axis=1)
     order = keys & last_bits
     ordered = values.take(order + length * np.arange(len(values))[:, None])
-    misplaced = (ordered[:, 1:] < ordered[:, :-1]).any(axis=1)  # some differ in those bits alone
+    misplaced = (ordered[:, 1:] < ordered[:, :-1]).any(axis=1)  # Some values differ in those last bits alone.
     order[misplaced] = values[misplaced].argsort(axis=1)
     return order

@@ -1,1 +1,1 @@
-"""Compiled numerics that know no statistics."""
+"""This package holds compiled numerics that know no statistics."""

@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 
 def address_of(function: Any, *examples: Any) -> int:
-    """Where an `entry` that returns a float lies in this process, compiled for arguments like these."""
+    """Compile an `entry` that returns a float for arguments like these, and return its address."""
     if not hasattr(function, "overloads"):
         raise TypeError(f"{function!r} must be compiled with countlab.kernels.jit.entry.")
     signature = tuple(map(numba.typeof, examples))
@@ -34,4 +34,4 @@ def _call_at(context: Any, address: types.Type, arguments: Any) -> Any:
 
 
 call_at = cast(Callable[[int, tuple[Any, ...]], float], intrinsic(_call_at))
-"""Nothing checks the arguments: they must have the types of the examples that `address_of` was given."""
+"""Call the function at an address. Its arguments are unchecked, and must be typed as for `address_of`."""

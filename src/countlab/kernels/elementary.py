@@ -1,22 +1,25 @@
-"""exp and log on lanes, within a few units in the last place. The C library's do not vectorise."""
+"""These elementary functions work on lanes, since the C library's do not vectorise.
+
+exp and log are right to within a few units in the last place.
+"""
 
 import math
 
 from countlab.kernels.jit import inlined
 from countlab.kernels.lanes import Lanes, binary_exponent, nearest_integer, power_of_two, where
 
-# log(2) in two parts, the first short enough that its multiples are exact.
+# log(2) is held in two parts, the first short enough that its multiples are exact.
 _LOG2_HIGH = 0.693145751953125
 _LOG2_LOW = 1.4286068203094173e-06
 _LOG2_E = 1 / math.log(2)
-_ROOT_TWO = math.sqrt(2)
+_SQRT_TWO = math.sqrt(2)
 _INVERSE_FACTORIALS = tuple(1 / math.factorial(k) for k in range(2, 14))
 _INVERSE_ODDS = tuple(1 / k for k in range(3, 27, 2))
 
 
 @inlined
 def _polynomial(x: Lanes, c: tuple[float, ...]) -> Lanes:
-    """Twelve terms by Estrin's scheme, whose steps overlap where Horner's would wait on each other."""
+    """Evaluate twelve terms by Estrin's scheme, whose steps overlap where Horner's wait on each other."""
     x2 = x * x
     x4 = x2 * x2
     low = (c[0] + c[1] * x) + (c[2] + c[3] * x) * x2
@@ -27,7 +30,7 @@ def _polynomial(x: Lanes, c: tuple[float, ...]) -> Lanes:
 
 @inlined
 def _reduce(x: Lanes) -> tuple[Lanes, Lanes]:
-    """k and e such that exp(x) = 2**k * (1 + e)."""
+    """Return k and e such that exp(x) = 2**k * (1 + e)."""
     k = nearest_integer(x * _LOG2_E)
     rest = x - k * _LOG2_HIGH - k * _LOG2_LOW
     return k, rest + rest * rest * _polynomial(rest, _INVERSE_FACTORIALS)
@@ -36,13 +39,13 @@ def _reduce(x: Lanes) -> tuple[Lanes, Lanes]:
 @inlined
 def exp(x: Lanes) -> Lanes:
     k, excess = _reduce(where(x > 710.0, 710.0, where(x < -746.0, -746.0, x)))
-    half = nearest_integer(0.5 * k)  # two factors reach both infinity and the subnormal numbers
+    half = nearest_integer(0.5 * k)  # Two factors reach both infinity and the subnormal numbers.
     return (1.0 + excess) * power_of_two(half) * power_of_two(k - half)
 
 
 @inlined
 def one_minus_exp_minus(x: Lanes) -> Lanes:
-    """1 - exp(-x) for x >= 0, accurate however small x is."""
+    """Return 1 - exp(-x) for x >= 0, accurately however small x is."""
     k, excess = _reduce(where(x > 40.0, -40.0, 0.0 - x))
     scale = power_of_two(k)
     return (1.0 - scale) - scale * excess
@@ -51,8 +54,9 @@ def one_minus_exp_minus(x: Lanes) -> Lanes:
 @inlined
 def log(x: Lanes) -> Lanes:
     small = x < 1.0
-    scaled = x * where(small, 2.0**64, 0.25)  # keeps subnormal and huge numbers within `power_of_two`
-    k = binary_exponent(scaled * _ROOT_TWO)
+    # The scaling keeps subnormal and huge numbers within the range of `power_of_two`.
+    scaled = x * where(small, 2.0**64, 0.25)
+    k = binary_exponent(scaled * _SQRT_TWO)
     mantissa = scaled * power_of_two(0.0 - k)
     k += where(small, -64.0, 2.0)
     s = (mantissa - 1.0) / (mantissa + 1.0)
@@ -63,22 +67,26 @@ def log(x: Lanes) -> Lanes:
 
 
 @inlined
-def set_aside(log_part: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
-    """Keep log_part + log(product) as it is, with the product from 1 to 2. It costs far less than a log."""
+def move_exponent_to_log(log_part: Lanes, product: Lanes) -> tuple[Lanes, Lanes]:
+    """Move the product's power of two into `log_part`, and return both.
+
+    The sum log_part + log(product) stays as it is, and the product then lies from 1 to 2, so it cannot
+    overflow. This costs far less than a log.
+    """
     exponent = binary_exponent(product)
     return log_part + math.log(2) * exponent, product * power_of_two(0.0 - exponent)
 
 
 @inlined
 def log1p(x: Lanes) -> Lanes:
-    """log(1 + x) for x >= 0."""
+    """Return log(1 + x) for x >= 0."""
     rounded = 1.0 + x
     return log(rounded) + where(x < 0.5, x - (rounded - 1.0), 0.0)
 
 
 @inlined
 def logistic(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """log(1 + exp(x)), the probability whose log odds x is, and 1 less that."""
+    """Return log(1 + exp(x)), the probability p whose log odds are x, and 1 - p."""
     positive = x > 0.0
     odds = exp(where(positive, 0.0 - x, x))
     larger = 1.0 / (1.0 + odds)
@@ -89,9 +97,10 @@ def logistic(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 @inlined
 def log_gamma(x: Lanes) -> Lanes:
-    """For x from 1e-30 to 1e30: Stirling's series, after eight steps up the recurrence."""
+    """Return log Gamma(x) for x from 1e-30 to 1e30, by Stirling's series at x + 8."""
     pair = x * (x + 7.0)
-    product = pair * (pair + 6.0) * (pair + 10.0) * (pair + 12.0)  # x (x + 1) ... (x + 7), in pairs
+    # This is x (x + 1) ... (x + 7), with its factors taken in pairs.
+    product = pair * (pair + 6.0) * (pair + 10.0) * (pair + 12.0)
     x = x + 8.0
     inverse = 1.0 / x
     r = inverse * inverse

@@ -1,4 +1,4 @@
-"""How countlab compiles, and where it keeps the machine code.
+"""These decorators compile countlab's functions, and keep the machine code on disk.
 
 numba's own cache misses edits to a callee in another file and writes beside the sources, so the
 cache here is keyed on a hash of the sources and lives outside the installed package.
@@ -48,17 +48,20 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A `kernel` so small that it should always be merged into its caller."""
+    """Compile a `kernel` that is so small that it should always be merged into its caller."""
     return cast(Function, numba.njit(function, forceinline=True, **_KERNEL_OPTIONS))
 
 
 def viewing(function: Function) -> Function:
-    """A `kernel` that returns arrays. It counts their references, or an `entry` would free them twice."""
+    """Compile a `kernel` that returns arrays.
+
+    It counts their references, or an `entry` would free them twice.
+    """
     return cast(Function, numba.njit(function, **_VIEWING_OPTIONS))
 
 
 def template(function: Function) -> Function:
-    """A function that takes a kernel as an argument.
+    """Compile a function that takes a kernel as an argument.
 
     It is pasted into each caller, so that the kernel is bound when compiling and the caller can be cached.
     """
@@ -74,7 +77,7 @@ def entry(function: Function) -> Function:
 
 @cache
 def source_hash(source: Path) -> str:
-    """A hash of the sources in a file's folder, and of the compiled code that they may call."""
+    """Return a hash of the sources in a file's folder, and of the compiled code that they may call."""
     inside = source.is_relative_to(_PACKAGE)
     folder = "/".join(source.relative_to(_PACKAGE).parts[:-1][:2]) if inside else "models/mixed"
     folders = {folder, "kernels", *_CALLED.get(folder.partition("/")[0], ())}
@@ -83,6 +86,8 @@ def source_hash(source: Path) -> str:
 
 
 class _Locator(caching._CacheLocator):
+    """This tells numba in which folder a function is cached, and when that cache is stale."""
+
     def __init__(self, function: Callable[..., Any]):
         self._py_file = function.__code__.co_filename
         self._module = function.__module__
@@ -107,7 +112,7 @@ class _Files(caching.CompileResultCacheImpl):
 
 
 class _CacheFiles:
-    """Gives each signature on each kind of processor files of its own, which are renamed into place.
+    """This gives each signature on each kind of processor files of its own, which are renamed into place.
 
     numba's one index for a function would need a lock, and some file systems have none.
     """
@@ -124,12 +129,12 @@ class _CacheFiles:
 
     def save(self, key: Any, data: Any) -> None:
         files = self._files(key)
-        files.flush()  # it may be damaged
+        files.flush()  # The old index may be damaged.
         files.save(key, data)
 
 
 class _Cache(caching.FunctionCache):
-    """A cache whose faults (a full disk, a damaged file) cost a compilation and nothing more."""
+    """A fault in this cache, such as a full disk or a damaged file, costs a compilation and nothing more."""
 
     _impl_class = _Files
 

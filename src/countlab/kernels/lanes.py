@@ -1,4 +1,4 @@
-"""A numba type for eight doubles that the processor works on at once.
+"""This module gives numba a type for eight doubles that the processor works on at once.
 
 numba vectorises only long, flat loops, and a group's rows or a batch of small matrices are neither.
 With `Lanes` the code reads as scalar code and the vector instructions are certain. LLVM splits
@@ -22,29 +22,30 @@ from countlab.data import Floats, Ints
 
 WIDTH = 8
 Lanes = Any
-"""For annotations: a value of the compiled type below, or a float, which stands for eight copies."""
+"""This annotates a value of the compiled type below, or a float, which stands for eight copies."""
 
 _OPERATOR_OPTIONS: Any = {"forceinline": True, "_nrt": False}
-_intrinsic: Callable[..., Any] = intrinsic  # its own annotations describe the typing function
+_intrinsic: Callable[..., Any] = intrinsic  # numba's own annotations describe the typing function.
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
 def padded(count: int) -> int:
-    """The least multiple of the width that holds `count` values."""
+    """Return the least multiple of the width that holds `count` values."""
     return -(-count // WIDTH) * WIDTH
 
 
 def zeros(shape: int | tuple[int, ...]) -> Floats:
-    """Zeros that start on a cache line, so that no block of lanes straddles two."""
+    """Return zeros that start on a cache line, so that no block of lanes straddles two."""
     size = shape if isinstance(shape, int) else math.prod(shape)
-    room = np.zeros(size + WIDTH)
-    start = -addressof(c_char.from_buffer(room.data)) // 8 % WIDTH  # far quicker than room.ctypes
-    return room[start : start + size].reshape(shape)
+    buffer = np.zeros(size + WIDTH)
+    # This finds the address far more quickly than buffer.ctypes does.
+    start = -addressof(c_char.from_buffer(buffer.data)) // 8 % WIDTH
+    return buffer[start : start + size].reshape(shape)
 
 
 def pad(values: Floats | Ints, fill: float = 0.0) -> Floats:
-    """A C-ordered copy whose last axis is filled up to a multiple of the width."""
+    """Return a C-ordered copy whose last axis is filled up to a multiple of the width."""
     result = zeros((*values.shape[:-1], padded(values.shape[-1])))
     if fill:
         result[..., values.shape[-1] :] = fill
@@ -81,10 +82,13 @@ def _repeat(context: Any, builder: ir.IRBuilder, source: types.Type, target: typ
 
 
 def _emitter(emit: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
+    """Adapt `emit(builder, *arguments)` to the signature that numba wants of a code generator."""
     return lambda context, builder, signature, arguments: emit(builder, *arguments)
 
 
 def _define_operator(functions: list[Any], result: types.Type, emit: Callable[..., ir.Value]) -> None:
+    """Make these Python operators compile to `emit` wherever an operand is of the type of lanes."""
+
     @intrinsic
     def apply(context: Any, left: Any, right: Any) -> Any:
         return result(_lanes, _lanes), _emitter(emit)
@@ -123,6 +127,8 @@ def _llvm_function(name: str) -> Callable[..., ir.Value]:
 
 
 def _across(name: str) -> Callable[..., ir.Value]:
+    """Return an emitter that reduces the eight lanes to one number with the named instruction."""
+
     def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
         for distance in (4, 2, 1):
             swapped = _shuffle(builder, value, [lane ^ distance for lane in range(WIDTH)])
@@ -133,7 +139,8 @@ def _across(name: str) -> Callable[..., ir.Value]:
 
 
 def _emit_power_of_two(builder: ir.IRBuilder, exponent: ir.Value) -> ir.Value:
-    biased = builder.fadd(exponent, _DOUBLES([2.0**52 + 1023] * WIDTH))  # leaves it in the low bits
+    # This leaves the biased exponent in the low bits.
+    biased = builder.fadd(exponent, _DOUBLES([2.0**52 + 1023] * WIDTH))
     return builder.bitcast(builder.shl(builder.bitcast(biased, _BITS), _BITS([52] * WIDTH)), _DOUBLES)
 
 
@@ -144,15 +151,15 @@ def _emit_exponent(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
 
 
 repeat = _unary(lambda builder, value: value)
-"""Eight copies of a number."""
+"""Return eight copies of a number."""
 lane_sum = _unary(_across("fadd"), types.float64)
 lane_product = _unary(_across("fmul"), types.float64)
 sqrt = _unary(_llvm_function("sqrt"))
 nearest_integer = _unary(_llvm_function("rint"))
 power_of_two = _unary(_emit_power_of_two)
-"""For whole exponents from -1022 to 1023."""
+"""Return 2**k, for whole exponents from -1022 to 1023."""
 binary_exponent = _unary(_emit_exponent)
-"""The floor of log2, for positive normal numbers."""
+"""Return the floor of log2, for positive normal numbers."""
 
 
 def _where(context: Any, mask: Any, chosen: Any, other: Any) -> Any:
@@ -205,7 +212,8 @@ def _prefetch(context: Any, array: types.Array, at: Any) -> Any:
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, soon, as data
+        # The flags say that it will be read, soon, as data.
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
 
     return types.void(array, types.intp), emit
 
@@ -216,14 +224,14 @@ def _add_in_any_order(context: Any, left: Any, right: Any) -> Any:
 
 
 raw: Callable[[Any], Any] = _intrinsic(_raw)
-"""An array's flat entries, with no test for a negative position. Blocks of lanes must come from `zeros`."""
+"""View an array's flat entries, with no test for a negative position. Lanes must come from `zeros`."""
 later: Callable[[Any, int], Any] = _intrinsic(_later)
-"""Given `stack[0]` of a C-ordered stack of arrays, `stack[k]`."""
+"""Given `stack[0]` of a C-ordered stack of arrays, return `stack[k]`."""
 prefetch: Callable[[Any, int], None] = _intrinsic(_prefetch)
 """Start to fetch a flat entry from memory, so that a loop in random order need not wait for it."""
 add_in_any_order: Callable[[float, float], float] = _intrinsic(_add_in_any_order)
-"""An addition that the compiler may reorder, which lets a sum use vector instructions."""
+"""Add two numbers in a way that the compiler may reorder, which lets a sum use vector instructions."""
 where: Callable[[Any, Lanes, Lanes], Lanes] = _intrinsic(_where)
-"""Lane by lane, the second argument where a comparison holds and the third elsewhere."""
+"""Choose, lane by lane, the second argument where a comparison holds and the third elsewhere."""
 lanes: Callable[[Floats], Any] = _intrinsic(_view)
 """View a C-ordered array, whose last axis is a multiple of the width, as blocks of lanes."""

@@ -1,7 +1,8 @@
-"""Linear algebra on a batch of small matrices, eight at a time.
+"""These kernels do linear algebra on a batch of small matrices, eight at a time.
 
 The batch is the last axis: vectors are (size, batch) and matrices (size, size, batch). A single
-matrix is a batch of one. What the padding holds never reaches a real entry.
+matrix is a batch of one. What the padding holds never reaches a real entry. An argument called
+`cholesky` is a lower triangular factor L.
 """
 
 from countlab.data import Floats
@@ -10,9 +11,9 @@ from countlab.kernels.lanes import WIDTH, lane_sum, lanes, repeat, sqrt
 
 
 @kernel
-def cholesky_of_sum(first: Floats, second: Floats, root: Floats) -> None:
-    """Fill the lower triangle of `root`. A sum that is not positive definite gives NaN."""
-    a, b, out = lanes(first), lanes(second), lanes(root)
+def cholesky_of_sum(first: Floats, second: Floats, cholesky: Floats) -> None:
+    """Fill in the Cholesky factor of first + second. A sum that is not positive definite gives NaN."""
+    a, b, out = lanes(first), lanes(second), lanes(cholesky)
     for column in range(len(out)):
         for row in range(column, len(out)):
             for block in range(out.shape[2]):
@@ -23,9 +24,9 @@ def cholesky_of_sum(first: Floats, second: Floats, root: Floats) -> None:
 
 
 @kernel
-def solve_root(root: Floats, vector: Floats) -> None:
-    """vector <- root^-1 vector"""
-    m, v = lanes(root), lanes(vector)
+def solve_lower(cholesky: Floats, vector: Floats) -> None:
+    """Overwrite the vector with L^-1 vector."""
+    m, v = lanes(cholesky), lanes(vector)
     for row in range(len(v)):
         for block in range(v.shape[1]):
             rest = v[row, block]
@@ -35,9 +36,9 @@ def solve_root(root: Floats, vector: Floats) -> None:
 
 
 @kernel
-def solve_transposed_root(root: Floats, vector: Floats) -> None:
-    """vector <- root'^-1 vector"""
-    m, v = lanes(root), lanes(vector)
+def solve_lower_transposed(cholesky: Floats, vector: Floats) -> None:
+    """Overwrite the vector with L'^-1 vector."""
+    m, v = lanes(cholesky), lanes(vector)
     for row in range(len(v) - 1, -1, -1):
         for block in range(v.shape[1]):
             rest = v[row, block]
@@ -47,9 +48,9 @@ def solve_transposed_root(root: Floats, vector: Floats) -> None:
 
 
 @kernel
-def multiply_transposed_root(root: Floats, vector: Floats, product: Floats) -> None:
-    """product <- root' vector"""
-    m, v, out = lanes(root), lanes(vector), lanes(product)
+def multiply_lower_transposed(cholesky: Floats, vector: Floats, product: Floats) -> None:
+    """Set `product` to L' vector."""
+    m, v, out = lanes(cholesky), lanes(vector), lanes(product)
     for row in range(len(v)):
         for block in range(v.shape[1]):
             total = m[row, row, block] * v[row, block]
@@ -60,7 +61,7 @@ def multiply_transposed_root(root: Floats, vector: Floats, product: Floats) -> N
 
 @kernel
 def multiply_add(matrix: Floats, vector: Floats, scale: float, start: Floats, result: Floats) -> None:
-    """result <- start + scale * matrix vector"""
+    """Set `result` to start + scale * matrix vector."""
     m, v, base, out = lanes(matrix), lanes(vector), lanes(start), lanes(result)
     for row in range(len(v)):
         for block in range(v.shape[1]):
@@ -72,7 +73,7 @@ def multiply_add(matrix: Floats, vector: Floats, scale: float, start: Floats, re
 
 @kernel
 def add_scaled(start: Floats, scale: float, vector: Floats, result: Floats) -> None:
-    """result <- start + scale * vector"""
+    """Set `result` to start + scale * vector."""
     base, v, out = lanes(start), lanes(vector), lanes(result)
     for row in range(len(v)):
         for block in range(v.shape[1]):
@@ -81,6 +82,7 @@ def add_scaled(start: Floats, scale: float, vector: Floats, result: Floats) -> N
 
 @kernel
 def copy(vector: Floats, result: Floats) -> None:
+    """Copy a batch of vectors into `result`."""
     v, out = lanes(vector), lanes(result)
     for row in range(len(v)):
         for block in range(v.shape[1]):
@@ -89,6 +91,7 @@ def copy(vector: Floats, result: Floats) -> None:
 
 @kernel
 def copy_values(values: Floats, result: Floats) -> None:
+    """Copy a flat, padded array into the start of `result`."""
     v, out = lanes(values), lanes(result)
     for block in range(len(v)):
         out[block] = v[block]
@@ -110,9 +113,9 @@ def clear(array: Floats) -> None:
 
 
 @kernel
-def invert(root: Floats, inverse: Floats) -> None:
-    """inverse <- (root root')^-1, from the last row and column backwards."""
-    m, out = lanes(root), lanes(inverse)
+def invert(cholesky: Floats, inverse: Floats) -> None:
+    """Set `inverse` to (L L')^-1, working backwards from the last row and column."""
+    m, out = lanes(cholesky), lanes(inverse)
     for column in range(len(m) - 1, -1, -1):
         for row in range(len(m) - 1, column - 1, -1):
             for block in range(m.shape[2]):
@@ -129,23 +132,23 @@ def add_quadratic_change(matrix: Floats, centre: Floats, old: Floats, new: Float
     m, c, a, b, out = lanes(matrix), lanes(centre), lanes(old), lanes(new), lanes(change)
     for row in range(len(m)):
         for block in range(len(out)):
-            change = b[row, block] - a[row, block]
+            step = b[row, block] - a[row, block]
             total = out[block]
             for k in range(len(m)):
-                total -= change * m[row, k, block] * (0.5 * (a[k, block] + b[k, block]) - c[k, block])
+                total -= step * m[row, k, block] * (0.5 * (a[k, block] + b[k, block]) - c[k, block])
             out[block] = total
 
 
 @kernel
-def solve(root: Floats, vector: Floats) -> None:
-    """vector <- (root root')^-1 vector"""
-    solve_root(root, vector)
-    solve_transposed_root(root, vector)
+def solve(cholesky: Floats, vector: Floats) -> None:
+    """Overwrite the vector with (L L')^-1 vector."""
+    solve_lower(cholesky, vector)
+    solve_lower_transposed(cholesky, vector)
 
 
 @kernel
 def total(values: Floats, units: int) -> float:
-    """The sum without the padding."""
+    """Return the sum of the first `units` values, which leaves out the padding."""
     blocks, partial = lanes(values), repeat(0.0)
     for block in range(units // WIDTH):
         partial += blocks[block]

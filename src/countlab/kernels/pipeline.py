@@ -1,4 +1,4 @@
-"""Two changes to how numba drives LLVM. They lean on its internals, hence the cap on its version.
+"""Make two changes to how numba drives LLVM. They lean on its internals, hence the cap on its version.
 
 numba optimises and assembles every function together with all that it calls, so a deep call tree
 is compiled many times over. Here that happens once, in the function that Python calls. And loops
@@ -14,6 +14,8 @@ from numba.core.compiler import Compiler
 
 
 class _EntryLibrary(JITCodeLibrary):
+    """This library optimises a function together with all that it calls, and unrolls no loop."""
+
     def _run(self, target: Any, manager: str) -> None:
         options = binding.create_pipeline_tuning_options(speed_level=3)
         options.loop_unrolling, options.loop_vectorization = False, True
@@ -37,7 +39,7 @@ class _EntryLibrary(JITCodeLibrary):
 
 
 class _KernelLibrary(_EntryLibrary):
-    """Holds code for callers to link, and never makes machine code of its own."""
+    """This library holds code for callers to link, and never makes machine code of its own."""
 
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 

@@ -1,1 +1,1 @@
-"""Models and their samplers, on plain arrays. One folder a model; `shared` holds what several use."""
+"""Each model and its samplers have a folder here, and work on plain arrays. Several of them use `shared`."""

@@ -1,4 +1,4 @@
-"""Checks of the numbers that users give a model: prior settings, true values and starts."""
+"""Check the numbers that users give a model: prior settings, true values and starting values."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -20,6 +20,7 @@ _PRIOR_FORMS: dict[str, tuple[int, Support]] = {
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
+    """Return the value as an int, or refuse it unless it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
@@ -28,7 +29,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def resolve_priors(
     model: Model, given: Mapping[str, Any] | None, coefs: int, where: str = "priors"
 ) -> Values:
-    """Every prior setting of the model, checked and at full shape. `where` starts each key in messages."""
+    """Return every prior setting, checked and at full shape. `where` starts each key in messages."""
     given = given or {}
     _refuse_unknown(model, given, [prior.key for prior in model.priors], where)
     return {
@@ -38,7 +39,7 @@ def resolve_priors(
 
 
 def count_coefficients(model: Model, truth: Mapping[str, Any]) -> int | None:
-    """How many coefficients a truth implies, or None where it holds only scalars."""
+    """Return how many coefficients a truth implies, or None where it holds only scalars."""
     for parameter in model.parameters:
         value = truth.get(parameter.name)
         by_label = isinstance(value, Mapping) and not is_distribution(value) and len(parameter.dims) == 1
@@ -49,17 +50,17 @@ def count_coefficients(model: Model, truth: Mapping[str, Any]) -> int | None:
 
 
 def is_distribution(value: Mapping[str, Any]) -> bool:
-    """Whether a mapping in a truth is a distribution, and not values by label."""
+    """Return whether a mapping in a truth is a distribution, and not values by label."""
     return isinstance(value.get("distribution"), str)
 
 
 def true_dims(parameter: Parameter) -> tuple[str, ...]:
-    """The dimensions of the value that a truth gives, which all units share."""
+    """Return the dimensions of the value that a truth gives, which all units share."""
     return tuple(dim for dim in parameter.dims if dim not in ("group", "subgroup", "obs"))
 
 
 def check_truth(model: Model, truth: Mapping[str, Any], coefs: int | Design, where: str = "truth") -> Values:
-    """The true values, checked, as arrays. A `shared` parameter has no unit dimension yet.
+    """Return the true values, checked, as arrays. A `shared` parameter has no unit dimension yet.
 
     A formula model needs the design in place of the number of coefficients. Its sds may be 0.
     """
@@ -74,14 +75,14 @@ def check_truth(model: Model, truth: Mapping[str, Any], coefs: int | Design, whe
         shape = tuple(sizes[dim] for dim in true_dims(parameter))
         is_sd = any(dim.endswith("term") for dim in parameter.dims)
         support = "real" if is_sd else parameter.support
-        checked[parameter.name] = _check(truth[parameter.name], shape, support, key, closed=True)
+        checked[parameter.name] = _check(truth[parameter.name], shape, support, key, allow_one=True)
         if is_sd and (checked[parameter.name] < 0).any():
             raise InputError(f"{key} must be 0 or more, not {truth[parameter.name]}.")
     return checked
 
 
 def check_starts(model: Model, init: Any, chains: int, design: Design, where: str = "init") -> list[Values]:
-    """Each chain's starting values for some parameters, checked and at full shape."""
+    """Return each chain's starting values for some parameters, checked and at full shape."""
     if init is None or isinstance(init, Mapping):
         return [_check_start(model, init or {}, design, where)] * chains
     if not isinstance(init, list | tuple) or len(init) != chains:
@@ -95,7 +96,7 @@ def _check_start(model: Model, init: Mapping[str, Any], design: Design, where: s
     for name, value in init.items():
         parameter = model.parameter(name)
         shape = parameter.shape(design)
-        checked[name] = _check(value, shape, parameter.support, f"{where}.{name}", spread=True)
+        checked[name] = _check(value, shape, parameter.support, f"{where}.{name}", broadcast=True)
     return checked
 
 
@@ -113,13 +114,14 @@ def _resolve_prior(prior: Prior, value: Any, coefs: int, key: str) -> Any:
     if prior.kind == "wishart_dof" and value is None:
         value = coefs + 1
     ndim, support = _PRIOR_FORMS[prior.kind]
-    checked = _check(value, (coefs,) * ndim, support, key, spread=True)
+    checked = _check(value, (coefs,) * ndim, support, key, broadcast=True)
     if prior.kind == "wishart_dof" and checked <= coefs - 1:
         raise InputError(f"{key} must be above {coefs - 1} (the coefficients less one), not {value}.")
     return checked if ndim else float(checked)
 
 
 def _resolve_each(prior: Prior, given: Any, key: str) -> dict[str, dict[str, float]]:
+    """Check a prior setting that is given label by label, and return its numbers."""
     form = f"{{{', '.join(f'{name}: ...' for name in prior.fields)}}}"
     if not isinstance(given, Mapping):
         raise InputError(f"{key} must map labels to {form}, not be {given!r}.")
@@ -137,9 +139,17 @@ def _resolve_each(prior: Prior, given: Any, key: str) -> dict[str, dict[str, flo
 
 
 def _check(
-    value: Any, shape: tuple[int, ...], support: Support, key: str, spread: bool = False, closed: bool = False
+    value: Any,
+    shape: tuple[int, ...],
+    support: Support,
+    key: str,
+    broadcast: bool = False,
+    allow_one: bool = False,
 ) -> Floats:
-    """`spread` lets one number stand for all entries; `closed` lets a probability be 1."""
+    """Return the value as an array of this shape within this support, or refuse it.
+
+    `broadcast` lets one value stand for all entries, and `allow_one` lets a probability be 1.
+    """
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -150,13 +160,13 @@ def _check(
         array = array * np.eye(shape[-1])
     if array.shape != shape:
         whole = support != "covariance" or array.ndim >= 2
-        repeats = spread and whole and array.shape == shape[len(shape) - array.ndim :]
+        repeats = broadcast and whole and array.shape == shape[len(shape) - array.ndim :]
         if not (repeats or array.size == 1 == np.prod(shape)):
             raise InputError(f"{key} must be {_describe(shape)}, not {_describe(array.shape)}.")
         array = np.broadcast_to(array, shape).copy() if repeats else array.reshape(shape)
     if support == "positive" and (array <= 0).any():
         raise InputError(f"{key} must be above 0, not {value}.")
-    if support == "probability" and ((array <= 0) | (array > 1 if closed else array >= 1)).any():
+    if support == "probability" and ((array <= 0) | (array > 1 if allow_one else array >= 1)).any():
         raise InputError(f"{key} must lie between 0 and 1, not be {value}.")
     if support == "correlation" and (np.abs(array) >= 1).any():
         raise InputError(f"{key} is a correlation, so it must lie between -1 and 1, not be {value}.")

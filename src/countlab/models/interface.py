@@ -1,4 +1,4 @@
-"""The one interface through which models and samplers, ours and users', are used."""
+"""All models and samplers, ours and users', are used through this one interface."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -16,11 +16,13 @@ Support = Literal["real", "positive", "probability", "covariance", "correlation"
 
 @dataclass(frozen=True)
 class Parameter:
-    """A named unknown. `dims` come from `coef`, `coef2`, `group`, `subgroup` and `obs`, or for a
-    formula model from `coef`, `term`, `pair` and `effect`, and the same after `zero_`.
+    """A parameter is a named unknown of a model.
 
-    A study's truth gives each `population` parameter, and one value that all units share for each
-    `shared` one (whose first dimension is the unit). `lower` ones are drawn by `Model.draw_effects`.
+    `dims` come from `coef`, `coef2`, `group`, `subgroup` and `obs`, or for a formula model from `coef`,
+    `term`, `pair` and `effect`, and the same after `zero_`.
+
+    A study's truth gives each `population` parameter, and one value that all units share for each `shared`
+    one (whose first dimension is the unit). `lower` ones are drawn by `Model.draw_effects`.
     """
 
     name: str
@@ -29,7 +31,7 @@ class Parameter:
     level: Literal["population", "shared", "lower"] = "population"
     description: str = ""
     log_rate: bool = False
-    """Whether its exponential is a rate or a rate ratio."""
+    """This says whether its exponential is a rate or a rate ratio."""
 
     def shape(self, design: Design) -> tuple[int, ...]:
         sizes = design.sizes
@@ -38,7 +40,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Prior:
-    """A prior setting that users can change. `parameters` names those that it bears on.
+    """This is a prior setting that users can change. `parameters` names those that it bears on.
 
     `kind` "vector" has one entry a coefficient, "covariance" one row and column a coefficient (a
     scalar means that multiple of the identity), and "wishart_dof" defaults to coefficients + 1.
@@ -56,12 +58,12 @@ class Prior:
 
 
 class Chain(ABC):
-    """One Markov chain, which owns its state and its random generator."""
+    """A chain is one Markov chain, which owns its state and its random generator."""
 
     moves: tuple[str, ...] = ()
-    """Names of the Metropolis moves whose acceptance it reports."""
+    """These name the Metropolis moves whose acceptance it reports."""
     sweeps_per_step: int = 1
-    """How many sweeps it makes for each one asked of it. It may choose more in `adapt`."""
+    """It makes this many sweeps for each one asked of it, and may choose more in `adapt`."""
 
     @abstractmethod
     def place(self, values: Values) -> None:
@@ -71,17 +73,20 @@ class Chain(ABC):
     def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
         """Make `thin` sweeps for each row of `acceptance` (draw, move), and fill that row.
 
-        Also fills the same row of each array in `draws`, which holds only the parameters to keep.
+        Also fill the same row of each array in `draws`, which holds only the parameters to keep.
         How a run is cut into calls must not change its draws.
         """
 
     def adapt(self, draws: int, last: bool) -> None:  # noqa: B027
-        """Tune from the `draws` sweeps made since the last call. Called in warm-up only."""
+        """Tune from the `draws` sweeps made since the last call. It is called in warm-up only."""
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """`prepare(data, priors)` does the work that chains share, and returns what starts one."""
+    """A sampler makes chains.
+
+    `prepare(data, priors)` does the work that they share, and returns the function that starts one.
+    """
 
     prepare: Callable[[CountData, Values], Callable[[Generator], Chain]]
     _: KW_ONLY
@@ -97,7 +102,7 @@ class Sampler:
         *,
         warmup: int = 1000,
     ) -> "Sampler":
-        """A sampler from `start(data, priors, rng)` and `sweep(values, data, priors, rng)`.
+        """Make a sampler from `start(data, priors, rng)` and `sweep(values, data, priors, rng)`.
 
         Both are plain Python and return every parameter by name.
         """
@@ -132,7 +137,7 @@ def _no_effects(values: Values, design: Design, rng: Generator) -> Values:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A simulator with named parameters and, optionally, a prior, a likelihood and samplers.
+    """A model is a simulator with named parameters and, optionally, a prior, a likelihood and samplers.
 
     Every function but `log_prior` takes one draw: each parameter has the shape that `Parameter.shape` gives.
     """
@@ -140,50 +145,50 @@ class Model:
     name: str
     parameters: tuple[Parameter, ...]
     draw_counts: Callable[[Values, Design, Generator], Ints]
-    """Counts given every parameter. Huge rates give counts above `MAX_COUNT`, and no error."""
+    """This draws counts given every parameter. Huge rates give counts above `MAX_COUNT`, and no error."""
     _: KW_ONLY
     draw_effects: Callable[[Values, Design, Generator], Values] = _no_effects
-    """The values with the `lower` parameters added. Where one is given, only its NaNs are drawn."""
+    """This adds the `lower` parameters to the values. Where one is given, only its NaNs are drawn."""
     priors: tuple[Prior, ...] = ()
     draw_prior: Callable[[Values, Design, Generator], Values] | None = None
-    """The `population` and `shared` parameters, given the prior settings."""
+    """This draws the `population` and `shared` parameters, given the prior settings."""
     log_prior: Callable[[Values, Values, Design], Mapping[str, Floats]] | None = None
-    """Given all draws (draw, ...) and the prior settings: each top-level prior's log density (draw,), up to
-    a constant, under the key that makes that prior wider or narrower."""
+    """Given all draws (draw, ...) and the prior settings, this returns each top-level prior's log density
+    (draw,), up to a constant, under the key that makes that prior wider or narrower."""
     log_likelihood: Callable[[Values, CountData], Floats] | None = None
-    """One value a row, with any parameter along `obs` integrated out."""
+    """This returns one value a row, with any parameter along `obs` integrated out."""
     expected_counts: Callable[[Values, Design], Floats] | None = None
-    """One mean a row, with any parameter along `obs` integrated out."""
+    """This returns one mean a row, with any parameter along `obs` integrated out."""
     centres: Mapping[str, str | float] = field(default_factory=dict)
-    """The number or parameter about which each `lower` one varies. A model that gives them has a typical
-    group, and its `expected_counts` integrates out any effect that is NaN."""
+    """Each `lower` parameter varies about the number or parameter given here. A model that gives them has a
+    typical group, and its `expected_counts` integrates out any effect that is NaN."""
     samplers: Mapping[str, Sampler] = field(default_factory=dict)
     """The first is the default."""
     levels: tuple[Literal["group", "subgroup"], ...] = ()
     min_count: int = 0
     description: str = ""
     example_truth: Values = field(default_factory=dict)
-    """A plausible truth, for starter studies."""
+    """Starter studies use this plausible truth."""
     example_priors: Values = field(default_factory=dict)
-    """Prior settings that suit `example_truth`, and tight enough to simulate from."""
+    """These prior settings suit `example_truth`, and are tight enough to simulate from."""
     for_design: Callable[[Design], "Model"] | None = None
-    """Makes it a formula model, which takes any group terms: the model with a design's parameters alone.
+    """A formula model takes any group terms, and this returns it with one design's parameters alone.
 
     Such a model's `log_likelihood` and `expected_counts` integrate out any effect that is NaN.
     """
 
     def bind(self, design: Design) -> "Model":
-        """The model as it is for this design. Any that is not a formula model stays the same."""
+        """Return the model as it is for this design. Any that is not a formula model stays the same."""
         return self.for_design(design) if self.for_design else self
 
     @property
     def has_zero_part(self) -> bool:
-        """Whether it takes a second formula, for the probability of a zero."""
+        """Return whether it takes a second formula, for the probability of a zero."""
         return any(f"{ZERO}coef" in parameter.dims for parameter in self.parameters)
 
     @property
     def has_coefficients(self) -> bool:
-        """Whether it is a regression, and so takes covariates and an offset."""
+        """Return whether it is a regression, and so takes covariates and an offset."""
         return any("coef" in parameter.dims for parameter in self.parameters)
 
     def parameter(self, name: str) -> Parameter:
@@ -193,7 +198,7 @@ class Model:
         return known[name]
 
     def sampler_name(self, name: str | None) -> str:
-        """The given name, checked, or the default's for None."""
+        """Return the given name, checked, or the default sampler's name for None."""
         if not self.samplers:
             raise InputError(f"Model '{self.name}' has no sampler, so it can only simulate.")
         if name is not None and name not in self.samplers:
@@ -201,7 +206,7 @@ class Model:
         return name or next(iter(self.samplers))
 
     def simulate(self, truth: Values, design: Design, rng: Generator) -> tuple[CountData, Values]:
-        """A data set and the value of every parameter, from a checked truth or a prior draw."""
+        """Return a data set and the value of every parameter, given a checked truth or a prior draw."""
         values = {
             parameter.name: np.full(parameter.shape(design), truth[parameter.name], float)
             for parameter in self.parameters

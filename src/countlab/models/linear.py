@@ -1,4 +1,4 @@
-"""A normal linear model, which the estimator `linear` fits in place of any other."""
+"""The estimator `linear` fits this normal linear model in place of any other."""
 
 from functools import partial
 
@@ -17,6 +17,7 @@ def _mean(values: Values, design: Design) -> Floats:
 
 
 def linear_model(sd: float = 1.0, design: Design | None = None) -> Model:
+    """Return the linear model with this residual sd. It is the same for every design."""
     return Model(
         "linear",
         (_B,),

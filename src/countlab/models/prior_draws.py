@@ -1,4 +1,4 @@
-"""Draws from a model's prior, for the checks of how much it matters."""
+"""Draw from a model's prior, for the checks of how much it matters."""
 
 import numpy as np
 
@@ -10,23 +10,28 @@ from countlab.models.structure import takes_terms
 def population_draws(
     model: Model, priors: Values, design: Design, count: int, seed: int
 ) -> dict[str, Floats]:
-    """An array (draw, ...) for each population-level parameter, or none if the model cannot draw them."""
-    model, rng = model.bind(design), np.random.default_rng(seed)
+    """Return an array (draw, ...) for each population-level parameter, or none if the model cannot draw."""
+    model = model.bind(design)
+    rng = np.random.default_rng(seed)
     if model.draw_prior is None:
         return {}
-    small = design if takes_terms(model) else _one_unit(design)  # such priors look at all rows
+    # The priors of a formula model look at all rows.
+    small = design if takes_terms(model) else _one_unit(design)
     draws = [model.draw_prior(priors, small, rng) for _ in range(count)]
     names = (parameter.name for parameter in model.parameters if parameter.level == "population")
     return {name: np.array([draw[name] for draw in draws]) for name in names}
 
 
 def prior_keys(model: Model, parameter: str) -> list[str]:
-    """The settings that shape a parameter's prior."""
+    """Return the keys of the settings that shape a parameter's prior."""
     return [prior.key for prior in model.priors if parameter in prior.parameters]
 
 
 def _one_unit(design: Design) -> Design:
-    """Population-level priors do not depend on the units, and drawing for thousands of them is slow."""
+    """Return a design with one row in one unit.
+
+    Population-level priors do not depend on the units, and drawing for thousands of them is slow.
+    """
     first = np.zeros(1, dtype=np.int64)
     group, subgroup = (None if index is None else first for index in (design.group, design.subgroup))
     groups, subgroups = design.groups[:1], design.subgroups[:1]

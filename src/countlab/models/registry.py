@@ -10,9 +10,9 @@ from countlab.models.interface import Model
 BUILT_IN = ("zip", "ztp", "ztnb", "zip_nested", "poisson_glmm")
 FORMS = ("", "truncated_", "zero_inflated_", "hurdle_")
 DISTRIBUTIONS = ("poisson", "negbinomial", "negbinomial1", "binomial", "betabinomial", "compois")
-"""The files in mixed/distributions."""
+"""These name the files in mixed/distributions."""
 FORMULA_MODELS = tuple(form + name for form in FORMS for name in DISTRIBUTIONS)
-_ALIASES = {"nbinom2": "negbinomial", "nbinom1": "negbinomial1"}  # glmmTMB's names
+_ALIASES = {"nbinom2": "negbinomial", "nbinom1": "negbinomial1"}  # These are glmmTMB's names.
 ENTRY_POINT_GROUP = "countlab.models"
 
 
@@ -31,7 +31,7 @@ def get_model(name: str) -> Model:
         if not isinstance(model, Model):
             raise InputError(f"The entry point '{name}' ({entry.value}) is not a countlab.Model.")
         return model
-    # After the entry points, so that a user's model keeps a name that it had before ours came.
+    # Ours come after the entry points, so that a user's model keeps a name that it had before ours came.
     if (ours := _without_alias(name)) in FORMULA_MODELS:
         return built_in_model(ours)
     if name.startswith("quasi"):
@@ -44,16 +44,16 @@ def get_model(name: str) -> Model:
 
 
 def built_in_model(name: str) -> Model:
-    """One of `BUILT_IN` or `FORMULA_MODELS`, even where an installed package offers a model of that name."""
+    """Return one of `BUILT_IN` or `FORMULA_MODELS`, even if an installed package offers that name too."""
     if name in BUILT_IN:
         return import_module(f"countlab.models.{name}").MODEL
     distribution = import_module(f"countlab.models.mixed.distributions.{name.rpartition('_')[2]}")
     return import_module("countlab.models.mixed.model").formula_models(distribution.DISTRIBUTION)[name]
 
 
-@cache  # every scenario asks, and the installed packages are slow to search
+@cache  # Every scenario asks, and the installed packages are slow to search.
 def is_ours(name: str) -> bool:
-    """Whether a name stands for a model that comes with countlab."""
+    """Return whether a name stands for a model that comes with countlab."""
     offered = entry_points(group=ENTRY_POINT_GROUP, name=name)
     return name in BUILT_IN or (_without_alias(name) in FORMULA_MODELS and not offered)
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,19 @@ from countlab.models.interface import Chain, Model
 DIVERGING = "diverging"
 """Among a chain's `moves`, this counts the trajectories that diverged, and is no rate of acceptance."""
 
-_STAGE_ENDS = (0.15, 0.4, 1.0)  # shares of the warm-up after which a chain adapts
-_LONGER = 3  # chains that say they `may_stick` run this many times as long, at most twice, if they mix poorly
+_STAGE_ENDS = (0.15, 0.4, 1.0)  # A chain adapts after each of these shares of the warm-up.
+_LONGER = 3  # Chains that `may_stick` and mix poorly run this many times as long, at most twice.
 _FEWEST_JUDGED, _HOPELESS_RHAT = 400, 1.3
-_BLOCK_SECONDS = 0.1  # how long progress and Ctrl-C may have to wait
-_FIRST_BLOCK_ROWS = 2_000_000  # rows times sweeps in the first block, before any has been timed
+_BLOCK_SECONDS = 0.1  # Progress and Ctrl-C may have to wait this long.
+_FIRST_BLOCK_ROWS = 2_000_000  # This bounds rows times sweeps in the first block, before any has been timed.
 
 
 @dataclass(frozen=True)
 class Mcmc:
-    """`draws` counts those kept. `warmup` and `thin` count steps; a `warmup` of None takes the sampler's.
+    """These settings give the length of a run.
 
-    A step is one sweep, unless the chain has chosen a larger `sweeps_per_step` in warm-up.
+    `draws` counts those kept. `warmup` and `thin` count steps, and a `warmup` of None takes the sampler's. A
+    step is one sweep, unless the chain has chosen a larger `sweeps_per_step` in warm-up.
     """
 
     chains: int = 4
@@ -44,7 +46,7 @@ class Mcmc:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Arrays of (chain, draw, ...) by name, and the settings that made them."""
+    """This holds a run's arrays of (chain, draw, ...) by name, and the settings that made them."""
 
     posterior: dict[str, Floats]
     stats: dict[str, Floats]
@@ -54,7 +56,7 @@ class Draws:
     warmup_stats: dict[str, Floats]
     _: KW_ONLY
     sweeps_per_draw: tuple[int, ...] = ()
-    """What each chain really made, thinning included. Empty, like `warmup_sweeps`, where unknown."""
+    """Each chain really made this many, with thinning. Like `warmup_sweeps`, it is empty where unknown."""
     warmup_sweeps: tuple[int, ...] = ()
 
 
@@ -91,7 +93,7 @@ def sample(
     shapes = {p.name: p.shape(data.design) for p in model.parameters if keep is None or p.name in keep}
     watched = {p.name: p.shape(data.design) for p in model.parameters if p.level == "population"}
     moves = chains[0].moves
-    early = _Store(shapes if save_warmup else {}, moves, mcmc.chains, warmup)
+    warmup_store = _Store(shapes if save_warmup else {}, moves, mcmc.chains, warmup)
     kept = _Store(shapes | watched, moves, mcmc.chains, mcmc.draws)
     runner = _Runner(data.design.rows, mcmc.chains * (warmup + mcmc.draws * mcmc.thin), progress)
     warmup_sweeps = [0] * mcmc.chains
@@ -99,7 +101,7 @@ def sample(
     def run(index: int) -> None:
         begin = 0
         for end in sorted({round(share * warmup) for share in _STAGE_ENDS}):
-            runner.advance(chains[index], early, index, range(begin, end), thin=1)
+            runner.advance(chains[index], warmup_store, index, range(begin, end), thin=1)
             warmup_sweeps[index] += (end - begin) * _sweeps_per_step(chains[index])
             chains[index].adapt(end - begin, last=end == warmup)
             begin = end
@@ -107,27 +109,34 @@ def sample(
         runner.advance(chains[index], kept, index, range(mcmc.draws), mcmc.thin)
 
     runner.run_all(run, mcmc.chains, threads)
-    thin, may_stick = int(mcmc.thin), any(getattr(chain, "may_stick", False) for chain in chains)
+    thin = int(mcmc.thin)
+    may_stick = any(getattr(chain, "may_stick", False) for chain in chains)
+
+    def run_longer(index: int, rows: range, thin: int) -> None:
+        runner.advance(chains[index], kept, index, rows, thin)
+
     while may_stick and thin < _LONGER**2 * mcmc.thin and _needs_longer([kept.draws[n] for n in watched]):
-        thin, rows = _LONGER * thin, range(kept.thin_out(), mcmc.draws)
+        thin *= _LONGER
+        rows = range(kept.thin_out(), mcmc.draws)
         runner.total += mcmc.chains * len(rows) * thin
-        runner.run_all(
-            lambda k, t=thin, r=rows: runner.advance(chains[k], kept, k, r, t), mcmc.chains, threads
-        )
+        runner.run_all(partial(run_longer, rows=rows, thin=thin), mcmc.chains, threads)
     return Draws(
         {name: kept.draws[name] for name in shapes},
         kept.stats(),
         name,
         replace(mcmc, warmup=warmup),
-        early.draws,
-        early.stats() if save_warmup else {},
+        warmup_store.draws,
+        warmup_store.stats() if save_warmup else {},
         sweeps_per_draw=tuple(thin * _sweeps_per_step(chain) for chain in chains),
         warmup_sweeps=tuple(warmup_sweeps),
     )
 
 
 def _needs_longer(draws: list[Floats]) -> bool:
-    """With 4,000 draws, that is an R-hat over 1.01 or an ESS under 400. Far worse is past helping."""
+    """Return whether the chains mix poorly enough to be run longer, and well enough for that to help.
+
+    With 4,000 draws, poorly means an R-hat over 1.01 or an ESS under 400.
+    """
     total = draws[0].shape[0] * draws[0].shape[1]
     if total < _FEWEST_JUDGED:
         return False
@@ -141,13 +150,18 @@ def _sweeps_per_step(chain: Chain) -> int:
 
 
 def _generators(seed: int | np.random.SeedSequence, chains: int) -> list[np.random.Generator]:
-    root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+    """Return an independent random generator for each chain."""
+    parent = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
     # `spawn` would change the caller's sequence, and so the draws of a second call with it.
-    streams = (np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, k)) for k in range(chains))
+    streams = (
+        np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, k)) for k in range(chains)
+    )
     return [np.random.Generator(np.random.SFC64(stream)) for stream in streams]
 
 
 class _Store:
+    """A store holds every chain's draws and acceptance rates for one phase of a run."""
+
     def __init__(self, shapes: dict[str, tuple[int, ...]], moves: tuple[str, ...], chains: int, draws: int):
         self.draws: dict[str, Floats] = {
             name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()
@@ -157,7 +171,8 @@ class _Store:
 
     def thin_out(self) -> int:
         """Keep every third draw, at the front, and say how many that is."""
-        chains, count = self.acceptance.shape[0], self.acceptance.shape[1] // _LONGER
+        chains, length, _ = self.acceptance.shape
+        count = length // _LONGER
         for draws in self.draws.values():
             draws[:, :count] = draws[:, _LONGER - 1 :: _LONGER]
         steps = self.acceptance[:, : count * _LONGER].reshape(chains, count, _LONGER, -1)
@@ -166,7 +181,8 @@ class _Store:
 
     def stats(self) -> dict[str, Floats]:
         diverging = np.array([move == DIVERGING for move in self.moves], dtype=bool)
-        rates, moves = self.acceptance[..., ~diverging], [move for move in self.moves if move != DIVERGING]
+        rates = self.acceptance[..., ~diverging]
+        moves = [move for move in self.moves if move != DIVERGING]
         by_move = {f"acceptance_{move}": rates[..., k] for k, move in enumerate(moves)}
         # A move that is off reports NaN. With no move on, there are only Gibbs steps, which always accept.
         moves_on = (~np.isnan(rates)).sum(axis=-1)
@@ -179,7 +195,7 @@ class _Store:
 
 
 class _Runner:
-    """Advances chains in blocks short enough for progress to show and Ctrl-C to be heard."""
+    """A runner advances chains in blocks short enough for progress to show and Ctrl-C to be heard."""
 
     def __init__(self, rows: int, total: int, progress: Callable[[int, int], None] | None):
         self.block_sweeps = max(1, _FIRST_BLOCK_ROWS // rows)

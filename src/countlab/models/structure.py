@@ -1,4 +1,4 @@
-"""What a model is made of, as data: its linear predictors, and the role of each parameter.
+"""This module describes a model as data: its linear predictors, and the role of each parameter.
 
 Our models declare both. For a user's they are read from the parameters' dimensions, so `Model` and
 `Parameter` need no field that users would have to fill.
@@ -17,17 +17,20 @@ _ROLES: dict[str, Role] = {"coef": "coefficient", "term": "sd", "pair": "correla
 
 @dataclass(frozen=True)
 class Predictor:
-    """`prefix` starts the names of its parameters and priors, and is its key in `Design.parts`."""
+    """This describes one of a model's linear predictors.
+
+    `prefix` starts the names of its parameters and priors, and is its key in `Design.parts`.
+    """
 
     name: str
     prefix: str
     link: Literal["log", "logit", "identity"]
     event: str = ""
-    """What it gives the log odds of, or the name of the dispersion whose log it gives."""
+    """This names the event whose log odds it gives, or the dispersion whose log it gives."""
 
     @property
     def scale(self) -> str:
-        """What its exponential is."""
+        """Return what its exponential is: odds, a rate or a dispersion."""
         return "odds" if self.link == "logit" else self.event or "rate"
 
 
@@ -39,10 +42,12 @@ ZERO_PART = Predictor("zero", ZERO, "logit", "a zero")
 
 @dataclass(frozen=True, kw_only=True)
 class DeclaredParameter(Parameter):
+    """This is a parameter of one of our models, which states its role and its predictor."""
+
     role: Role
     predictor: Predictor = COUNT
     has_mean: bool = True
-    """False where the prior has none, and the likelihood does not fall off in that tail."""
+    """This is false where the prior has no mean, and the likelihood does not fall off in that tail."""
 
 
 def role_of(parameter: Parameter) -> Role:
@@ -54,7 +59,7 @@ def role_of(parameter: Parameter) -> Role:
 
 
 def predictor_of(parameter: Parameter) -> Predictor:
-    """The predictor that a parameter belongs to. One that belongs to none goes with the counts."""
+    """Return the predictor that a parameter belongs to. One that belongs to none goes with the counts."""
     if isinstance(parameter, DeclaredParameter):
         return parameter.predictor
     return ZERO_PART if any(dim.startswith(ZERO) for dim in parameter.dims) else COUNT
@@ -62,7 +67,7 @@ def predictor_of(parameter: Parameter) -> Predictor:
 
 @lru_cache(64)
 def predictors_of(model: Model) -> tuple[Predictor, ...]:
-    """The count part's comes first."""
+    """Return the model's predictors, with the count part's first."""
     found = {each.prefix: each for each in map(predictor_of, model.parameters)}
     return (found.pop("", COUNT), *found.values())
 
@@ -72,10 +77,10 @@ def has_trials(model: Model) -> bool:
 
 
 def means_of(model: Model) -> str:
-    """What its means are, in a word."""
+    """Return the word for what the model's means are: counts, shares or values."""
     return {"log": "counts", "logit": "shares", "identity": "values"}[predictors_of(model)[0].link]
 
 
 def takes_terms(model: Model) -> bool:
-    """Whether it takes any group terms. Other models have fixed `levels`."""
+    """Return whether the model takes any group terms. Other models have fixed `levels`."""
     return model.for_design is not None

@@ -1,4 +1,4 @@
-"""A distribution from outside the package, in one file: the geometric, with mean m and variance m + m^2."""
+"""This file adds a distribution from outside the package: the geometric, with variance m + m^2."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Data sets that trouble a sampler of formula models."""
+"""These data sets trouble a sampler of formula models."""
 
 import warnings
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,10 @@ from tests.designs import design_from_columns
 
 
 def columns(rng, rows, **factors):
-    """Covariates, and factors given by their number of levels. Nested ones have a row for each level."""
+    """Return covariates, and factors given by their number of levels.
+
+    Nested ones have a row for each level.
+    """
     found = {name: rng.standard_normal(rows) for name in ["x", "v", "w", *(f"x{k}" for k in range(1, 40))]}
     found |= {"year": rng.integers(2005, 2026, rows) * 1.0, "altitude": rng.normal(800, 150, rows)}
     found |= {"row": np.arange(rows) * 1.0, "habitat": rng.integers(4, size=rows) * 1.0}
@@ -32,7 +35,7 @@ class Case:
     truth: dict
     zero: str | None = None
     source: str | None = None
-    """The model that gives the counts, where it is not the one fitted."""
+    """This model gives the counts, where it is not the one fitted."""
     edit: object = field(default=lambda y, table: y)
     dispersion: str | None = None
 
@@ -46,7 +49,7 @@ class Case:
             return design_from_columns(table, formula, model=model, **parts)[0]
 
     def build(self, seed=0):
-        """The bound model, the data and the priors."""
+        """Return the bound model, the data and the priors."""
         rng = np.random.default_rng(seed)
         design = self.design(rng)
         model, source = (get_model(name).bind(design) for name in (self.model, self.source or self.model))

@@ -1,4 +1,4 @@
-"""The compiled log density against the model's plain one, and its gradient against differences."""
+"""Check the compiled log density against the model's plain one, and its gradient against differences."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,7 @@ from scipy import stats
 from countlab.models.checks import resolve_priors
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.mixed.priors import coefficient_prior, sigma_means
+from countlab.models.mixed.tuned.moves import POINT
 from countlab.models.mixed.tuned.start import log_density
 from countlab.models.registry import FORMULA_MODELS, get_model
 from tests.models.mixed.hard_cases import Case
@@ -48,8 +49,8 @@ def test_the_gradient_is_that_of_the_density(name, formulas):
     point, gradient = state.now.copy()
     for k in state.target.moving[:: -max(1, len(state.target.moving) // 100)]:
         ends = []
-        for nudge in (-1e-5, 1e-5):
-            state.now[0] = point + nudge * (np.arange(len(point)) == k)
+        for step in (-1e-5, 1e-5):
+            state.now[POINT] = point + step * (np.arange(len(point)) == k)
             ends.append(log_density(state))
         assert (ends[1] - ends[0]) / 2e-5 == pytest.approx(gradient[k], abs=1e-4, rel=1e-4)
 
@@ -64,12 +65,12 @@ def plain_log_posterior(model, data, priors, values):
                 values[f"{prefix}sigma"], scale=sigma_means(priors, part, prefix)
             ).sum()
         for placed in placed_terms(part):
-            root = placed.root(values, prefix)
+            factor = placed.covariance_factor(values, prefix)
             if placed.term.serial:
                 total += serial_log_prior(placed, values, priors, prefix)
                 continue
-            effects = np.linalg.solve(root, values[f"{prefix}u"][placed.u].reshape(len(root), -1))
-            total += stats.norm.logpdf(effects).sum() - effects.shape[1] * np.linalg.slogdet(root)[1]
+            effects = np.linalg.solve(factor, values[f"{prefix}u"][placed.u].reshape(len(factor), -1))
+            total += stats.norm.logpdf(effects).sum() - effects.shape[1] * np.linalg.slogdet(factor)[1]
             total += (priors[f"{prefix}rho_shape"] - 1) * np.linalg.slogdet(
                 placed.correlation(values, prefix)
             )[1]
@@ -80,7 +81,7 @@ def plain_log_posterior(model, data, priors, values):
 
 
 def serial_log_prior(placed, values, priors, prefix):
-    """From the effects' dense covariance."""
+    """Return a serial term's log prior, from the effects' dense covariance."""
     serial, shape = placed.term.serial, priors[f"{prefix}rho_shape"]
     (sd,), (rho,) = values[f"{prefix}sigma"][placed.sigma], values[f"{prefix}rho"][placed.rho]
     same = np.equal.outer(serial.series, serial.series)
@@ -97,15 +98,15 @@ def test_the_density_is_the_plain_posterior_times_the_jacobian(name, formulas):
     places = np.concatenate([problem.fixed_at, *problem.places.values()], axis=None)
 
     def parameters(point):
-        state.now[0] = point
+        state.now[POINT] = point
         log_density(state)
         return state.values[places]
 
     def excess(values):
         chain.place(values)
-        point, compiled = state.now[0].copy(), log_density(state)
-        nudges = 1e-5 * np.eye(len(point))[state.target.moving]
-        jacobian = [parameters(point + nudge) - parameters(point - nudge) for nudge in nudges]
+        point, compiled = state.now[POINT].copy(), log_density(state)
+        steps = 1e-5 * np.eye(len(point))[state.target.moving]
+        jacobian = [parameters(point + step) - parameters(point - step) for step in steps]
         return compiled - np.linalg.slogdet(jacobian)[1] - plain_log_posterior(model, data, priors, values)
 
     rng = np.random.default_rng(1)

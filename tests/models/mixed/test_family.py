@@ -15,7 +15,7 @@ def has_trials(name):
 
 
 def setting(name, rows, mean, dispersion=1.7, sds=None):
-    """Equal rows. With `sds`, each part has one effect, which is unknown."""
+    """Return a model, its values and a design of equal rows. With `sds`, each part has an unknown effect."""
     model, ones = get_model(name), np.ones((rows, 1))
     terms = (GroupTerm("site", ("a",), np.zeros(rows, dtype=int), ("1",), ones),) if sds else ()
     zero = Design(ones, np.zeros(rows), ("Intercept",), terms=terms) if model.has_zero_part else None
@@ -50,7 +50,7 @@ def scipy_distribution(name, mean, dispersion=1.7):
 
 
 def positive(name, mean):
-    """P(y > 0). SciPy's beta-binomial takes it as 1 less P(0), which loses a small one."""
+    """Return P(y > 0). SciPy's beta-binomial takes it as 1 less P(0), which loses a small one."""
     if name.endswith("betabinomial"):
         first = 1.7 * mean / (mean + TRIALS)
         return -np.expm1(np.log1p(-np.divide.outer(first, 1.7 + np.arange(TRIALS))).sum(axis=-1))
@@ -82,7 +82,7 @@ def test_the_likelihood_matches_scipy_and_sums_to_one(name, mean):
 
 
 def compois_by_brute_force(mean, nu):
-    """The log probability of every count up to far past the mean, in extended precision."""
+    """Return the log probability of every count up to far past the mean, in extended precision."""
     y = np.arange(int(60 * mean + 200), dtype=np.longdouble)
     factorials = np.cumsum(np.log(np.maximum(y, 1)))
 
@@ -119,7 +119,7 @@ def test_a_negative_binomial_tends_to_the_poisson(name):
 
 
 def fit_of_draws(name, mean, claimed):
-    """The p-value of the simulator's counts under the likelihood at the claimed mean."""
+    """Return the p-value of the simulator's counts under the likelihood at the claimed mean."""
     dispersion = 200 if name.endswith("betabinomial") else 1.7
     model, values, design = setting(name, 40_000, mean, dispersion)
     y = model.draw_counts(values, design, np.random.default_rng(0))

@@ -1,4 +1,4 @@
-"""The compiled trajectory against the manual's equations, from the same random numbers."""
+"""Check the compiled trajectory against the manual's equations, from the same random numbers."""
 
 import copy
 
@@ -7,19 +7,22 @@ import pytest
 from scipy import integrate, special
 
 from countlab.models.mixed.tuned.kicks import MOST_IN_PANEL, schedule_for
-from countlab.models.mixed.tuned.moves import ANGLE, ISOKINETIC, LOG_STEP_SIZE, SPREAD
+from countlab.models.mixed.tuned.moves import ANGLE, GRADIENT, ISOKINETIC, LOG_STEP_SIZE, POINT, SPREAD
 from countlab.models.mixed.tuned.start import log_density
 from tests.models.mixed.test_density import FORMULAS, start_chain
 
 
 def evaluate(state, q):
-    """F and its gradient."""
-    state.now[0] = q
-    return log_density(state), state.now[1].copy()
+    """Return F and its gradient."""
+    state.now[POINT] = q
+    return log_density(state), state.now[GRADIENT].copy()
 
 
 def panel(count, share):
-    """Its nodes and weights on 0 to 1. Lobatto's weights are found from the powers that they integrate."""
+    """Return a panel's nodes and weights on 0 to 1.
+
+    Lobatto's weights are found from the powers that they integrate.
+    """
     nodes = np.array([0, *((special.roots_jacobi(count - 1, 1, 1)[0] + 1) / 2 if count > 1 else ()), 1])
     weights = np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, count + 2))
     even = np.linspace(0, 1, count + 1), np.array([0.5, *[1] * (count - 1), 0.5]) / count
@@ -27,7 +30,7 @@ def panel(count, share):
 
 
 def split(state, q, m, angle, panels, count):
-    """The end, and the gain in kinetic energy."""
+    """Return a split trajectory's end, its last momentum, and the change in kinetic energy."""
     (nodes, weights), first = panel(count, 0.6) * angle / panels, m
     for _ in range(panels):
         for weight, turn in zip(weights, np.diff(nodes, append=nodes[-1]), strict=True):
@@ -58,7 +61,7 @@ def check_sweeps(steps, sweeps=30, spread=0, isokinetic=False):
     state.scalars[LOG_STEP_SIZE] = np.log(state.scalars[ANGLE] / steps)
     state.scalars[SPREAD], state.scalars[ISOKINETIC] = spread, isokinetic
     for _ in range(sweeps):
-        start, rng = state.now[0].copy(), copy.deepcopy(chain.rng)
+        start, rng = state.now[POINT].copy(), copy.deepcopy(chain.rng)
         uniform, rounding, fine, jitter = rng.random(4)
         stretch = 1 + spread * (2 * uniform - 1)
         panels = int(np.ceil(steps * stretch / 8))
@@ -71,13 +74,13 @@ def check_sweeps(steps, sweeps=30, spread=0, isokinetic=False):
         momentum = np.zeros_like(start)
         momentum[state.target.moving] = rng.standard_normal(len(state.target.moving))
         end, last, energy = travel(state, start, momentum, *path)
-        gain = evaluate(state, end)[0] - evaluate(state, start)[0] - energy
-        chances.append(np.exp(min(gain, 0)))
-        accepted = gain > -rng.standard_exponential()
+        log_ratio = evaluate(state, end)[0] - evaluate(state, start)[0] - energy
+        chances.append(np.exp(min(log_ratio, 0)))
+        accepted = log_ratio > -rng.standard_exponential()
 
         chain.advance(1, {}, chance)
         assert chance.item() == pytest.approx(chances[-1], abs=1e-6)
-        assert state.now[0] == pytest.approx(end if accepted else start, abs=1e-6)
+        assert state.now[POINT] == pytest.approx(end if accepted else start, abs=1e-6)
         if accepted:
             assert travel(state, end, -last, *path)[0] == pytest.approx(start, abs=1e-6)
             evaluate(state, end)

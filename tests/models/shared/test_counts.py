@@ -9,7 +9,7 @@ DRAWS = 100_000
 
 
 def fit_p_value(drawn, untruncated):
-    """Chi-square test against a SciPy distribution truncated at zero, in about 20 bins."""
+    """Return a chi-square test's p-value against a zero-truncated SciPy distribution, in about 20 bins."""
     positive = untruncated.sf(0)
     edges = np.unique(np.append(0, untruncated.isf(positive * np.linspace(0.95, 0.001, 20))))
     expected = -np.diff(np.append(untruncated.sf(edges), 0)) / positive

@@ -1,1 +1,1 @@
-"""Compiled updates of a normal hierarchy, whatever the likelihood."""
+"""These kernels update a normal hierarchy, whatever its likelihood is."""

@@ -1,4 +1,4 @@
-"""A joint move of the population mean, the covariance and every group's coefficients.
+"""The collapsed move updates the population mean, the covariance and every group's coefficients jointly.
 
 Gibbs steps crawl when groups hold little data. This move changes the mean and the covariance as if
 the groups' quadratics were their likelihoods, with the groups integrated out, and carries each
@@ -18,33 +18,54 @@ from countlab.kernels.elementary import log
 from countlab.kernels.jit import kernel
 from countlab.kernels.lanes import WIDTH, lanes, repeat, zeros
 from countlab.kernels.matrices import total
-from countlab.models.hierarchy.conjugate import Covariance, publish, spread_precision
-from countlab.models.hierarchy.tier import Tier, factorise, send_up, spread, standardise, unstandardise
+from countlab.models.hierarchy.conjugate import Covariance, refresh_covariance, repeat_precision
+from countlab.models.hierarchy.tier import (
+    Tier,
+    factorise,
+    integrate_out,
+    repeat_for_units,
+    standardise,
+    unstandardise,
+)
 from countlab.models.shared.metropolis import accepts, vary_angle
 
-_FIRST_LEAP = 1.1  # in one dimension: on a normal target, leapfrog steps must shrink as its fourth root
+# This suits one dimension. On a normal target, leapfrog steps must shrink as the dimension's fourth root.
+_FIRST_STEP_SIZE = 1.1
+_ACCEPTED, _TRIED = range(2)  # These index `Collapsed.trajectories`.
 
 
 class Collapsed(NamedTuple):
-    """`position` is the lower triangle of the precision's root, row by row, with its diagonal logged."""
+    """This holds the collapsed move's tuning and workspace.
 
-    angle: Floats  # pi / 2 forgets the present point, and 0 turns the move off
-    leap: Floats  # the longest leapfrog step
-    leaps: Floats  # trajectories accepted and tried
-    shape: Floats  # takes a standard normal momentum to a velocity
+    `position` is the lower triangle of the precision's Cholesky factor, row by row, with its diagonal logged.
+    """
+
+    angle: Floats  # An angle of pi / 2 forgets the present point, and 0 turns the move off.
+    step_size: Floats  # No leapfrog step is longer than this.
+    trajectories: Floats  # This counts those accepted and those tried.
+    shape: Floats  # This matrix takes a standard normal momentum to a velocity.
     position: Floats
     momentum: Floats
     gradient: Floats
-    root: Floats
+    cholesky: Floats
     saved_mean: Floats
     saved_precision: Floats
 
 
 def new_collapsed(size: int) -> Collapsed:
-    free = size * (size + 1) // 2
-    tuning = np.zeros(1), np.full(1, _FIRST_LEAP * free**-0.25), np.zeros(2), np.eye(free)
-    saved = zeros((size, WIDTH)), zeros((size, size, WIDTH))
-    return Collapsed(*tuning, np.zeros(free), np.zeros(free), np.zeros(free), np.zeros((size, size)), *saved)
+    dimension = size * (size + 1) // 2
+    return Collapsed(
+        angle=np.zeros(1),
+        step_size=np.full(1, _FIRST_STEP_SIZE * dimension**-0.25),
+        trajectories=np.zeros(2),
+        shape=np.eye(dimension),
+        position=np.zeros(dimension),
+        momentum=np.zeros(dimension),
+        gradient=np.zeros(dimension),
+        cholesky=np.zeros((size, size)),
+        saved_mean=zeros((size, WIDTH)),
+        saved_precision=zeros((size, size, WIDTH)),
+    )
 
 
 @kernel
@@ -53,11 +74,11 @@ def propose_population(
 ) -> None:
     """Change the mean and the precision in place, and put the groups' new values in `proposal`."""
     matrices.copy(population.coefs, move.saved_mean)
-    for row in range(len(move.root)):
+    for row in range(len(move.cholesky)):
         matrices.copy(sigma.precision[row], move.saved_precision[row])
     standardise(groups)
     angle = vary_angle(move.angle[0], rng)
-    precision_turn = rng.random() < 0.5  # a random order keeps the pair of steps reversible
+    precision_turn = rng.random() < 0.5  # A random order keeps the pair of steps reversible.
     for turn in range(2):
         if turn == precision_turn:
             _move_precision(groups, sigma, move, angle, rng)
@@ -70,68 +91,72 @@ def propose_population(
 def conclude_population(
     groups: Tier, sigma: Covariance, population: Tier, move: Collapsed, accepted: bool
 ) -> None:
+    """Keep what `propose_population` changed if it was accepted, and undo it otherwise."""
     if accepted:
         matrices.copy(groups.proposal, groups.coefs)
-        publish(groups, sigma)
+        refresh_covariance(groups, sigma)
     else:
         matrices.copy(move.saved_mean, population.coefs)
-        spread(groups.links, population.coefs, groups.mean)
+        repeat_for_units(groups.links, population.coefs, groups.mean)
         _restore_precision(groups, sigma, move)
 
 
 @kernel
 def _restore_precision(groups: Tier, sigma: Covariance, move: Collapsed) -> None:
-    for row in range(len(move.root)):
+    for row in range(len(move.cholesky)):
         matrices.copy(move.saved_precision[row], sigma.precision[row])
-    spread_precision(groups, sigma)
+    repeat_precision(groups, sigma)
 
 
 @kernel
 def _move_mean(groups: Tier, population: Tier, angle: float, rng: Generator) -> None:
-    send_up(groups, population)
+    """Take a Crank-Nicolson step of the population mean, with the groups integrated out."""
+    integrate_out(groups, population)
     standardise(population)
     kept, fresh = math.cos(angle), math.sin(angle)
     for row in range(len(population.standard)):
         population.standard[row, 0] = kept * population.standard[row, 0] + fresh * rng.standard_normal()
     unstandardise(population, population.standard, population.coefs)
-    spread(groups.links, population.coefs, groups.mean)
+    repeat_for_units(groups.links, population.coefs, groups.mean)
 
 
 @kernel
 def _move_precision(groups: Tier, sigma: Covariance, move: Collapsed, angle: float, rng: Generator) -> None:
-    """One Hamiltonian trajectory. It leaves the groups factorised at the precision that it ends on."""
-    position, momentum, free = move.position, move.momentum, len(move.position)
+    """Run one Hamiltonian trajectory, and leave the groups factorised at the precision that it ends on."""
+    position, momentum = move.position, move.momentum
+    dimension = len(position)
     index = 0
-    for row in range(len(move.root)):
+    for row in range(len(move.cholesky)):
         for column in range(row + 1):
-            value = sigma.root[row, column, 0]
+            value = sigma.cholesky[row, column, 0]
             position[index] = math.log(value) if row == column else value
             momentum[index] = rng.standard_normal()
             index += 1
 
-    leapfrogs = math.ceil(angle / move.leap[0])
-    step_size, log_ratio = angle / leapfrogs, 0.0
+    leapfrogs = math.ceil(angle / move.step_size[0])
+    step_size = angle / leapfrogs
+    log_ratio = 0.0
     for done in range(leapfrogs + 1):
         at_end = done == 0 or done == leapfrogs
         log_density = _evaluate(groups, sigma, move, at_end)
-        before = after = 0.0
-        for k in range(free):
-            before += momentum[k] ** 2
-            for j in range(free):
+        squares_before = squares_after = 0.0
+        for k in range(dimension):
+            squares_before += momentum[k] ** 2
+            for j in range(dimension):
                 momentum[k] += (step_size / 2 if at_end else step_size) * move.shape[j, k] * move.gradient[j]
-            after += momentum[k] ** 2
+            squares_after += momentum[k] ** 2
         if done == leapfrogs:
-            log_ratio += log_density - after / 2
+            log_ratio += log_density - squares_after / 2
             break
         if done == 0:
-            log_ratio -= log_density - before / 2
-        for j in range(free):
-            for k in range(free):
+            log_ratio -= log_density - squares_before / 2
+        for j in range(dimension):
+            for k in range(dimension):
                 position[j] += step_size * move.shape[j, k] * momentum[k]
 
-    move.leaps[1] += 1
+    move.trajectories[_TRIED] += 1
     if accepts(log_ratio, rng):
-        move.leaps[0] += 1
+        move.trajectories[_ACCEPTED] += 1
     else:
         _restore_precision(groups, sigma, move)
         factorise(groups)
@@ -140,21 +165,21 @@ def _move_precision(groups: Tier, sigma: Covariance, move: Collapsed, angle: flo
 @kernel
 def _evaluate(groups: Tier, sigma: Covariance, move: Collapsed, with_density: bool) -> float:
     """Set the precision and the gradient from `position`, and return the log density if asked."""
-    size, root = len(move.root), move.root
-    _set_precision(sigma.precision, root, move.position)
-    spread_precision(groups, sigma)
+    size, cholesky = len(move.cholesky), move.cholesky
+    _set_precision(sigma.precision, cholesky, move.position)
+    repeat_precision(groups, sigma)
     factorise(groups)
     deviation = groups.scratch
     matrices.multiply_add(groups.information, groups.mean, -1.0, groups.linear, deviation)
-    matrices.solve_root(groups.root, deviation)
+    matrices.solve_lower(groups.cholesky, deviation)
     log_density = (
-        _log_evidence(groups.root, deviation, groups.log_ratio, groups.units) if with_density else 0.0
+        _log_marginal(groups.cholesky, deviation, groups.log_ratio, groups.units) if with_density else 0.0
     )
-    matrices.solve_transposed_root(groups.root, deviation)
-    matrices.invert(groups.root, sigma.by_unit)
+    matrices.solve_lower_transposed(groups.cholesky, deviation)
+    matrices.invert(groups.cholesky, sigma.by_unit)
     matrices.add_outer_product(deviation, sigma.by_unit)
 
-    # Fisher's identity: the gradient is that of a Wishart whose scale has the expected squares.
+    # By Fisher's identity, the gradient is that of a Wishart whose scale has the expected squares.
     for index in range(len(move.gradient)):
         move.gradient[index] = 0.0
     for row in range(size):
@@ -164,29 +189,31 @@ def _evaluate(groups: Tier, sigma: Covariance, move: Collapsed, with_density: bo
             log_density -= scale * sigma.precision[row, k, 0] / 2
             scale += total(sigma.by_unit[row, k], groups.units)
             for column in range(min(row, k) + 1):
-                move.gradient[first + column] -= scale * root[k, column]
+                move.gradient[first + column] -= scale * cholesky[k, column]
         dof = sigma.prior_dof + groups.units - row
         log_density += dof * move.position[first + row]
-        move.gradient[first + row] = dof + move.gradient[first + row] * root[row, row]
+        move.gradient[first + row] = dof + move.gradient[first + row] * cholesky[row, row]
     return log_density
 
 
 @kernel
-def _set_precision(precision: Floats, root: Floats, position: Floats) -> None:
+def _set_precision(precision: Floats, cholesky: Floats, position: Floats) -> None:
+    """Fill the Cholesky factor and the precision that `position` stands for."""
     index = 0
-    for row in range(len(root)):
+    for row in range(len(cholesky)):
         for column in range(row + 1):
-            root[row, column] = math.exp(position[index]) if row == column else position[index]
+            cholesky[row, column] = math.exp(position[index]) if row == column else position[index]
             index += 1
             product = 0.0
             for k in range(column + 1):
-                product += root[row, k] * root[column, k]
+                product += cholesky[row, k] * cholesky[column, k]
             precision[row, column, 0] = precision[column, row, 0] = product
 
 
 @kernel
-def _log_evidence(root: Floats, half_solved: Floats, by_unit: Floats, units: int) -> float:
-    factor, solved, out = lanes(root), lanes(half_solved), lanes(by_unit)
+def _log_marginal(cholesky: Floats, half_solved: Floats, by_unit: Floats, units: int) -> float:
+    """Return the groups' terms of the log marginal likelihood that their quadratics give."""
+    factor, solved, out = lanes(cholesky), lanes(half_solved), lanes(by_unit)
     for block in range(len(out)):
         square, determinant = repeat(0.0), repeat(1.0)
         for row in range(len(solved)):

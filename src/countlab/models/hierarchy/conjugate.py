@@ -1,4 +1,4 @@
-"""The two Gibbs steps of a normal hierarchy: the parents' coefficients, and their covariances."""
+"""The two Gibbs steps of a normal hierarchy draw the parents' coefficients and their covariances."""
 
 import math
 from typing import NamedTuple
@@ -10,29 +10,36 @@ from countlab.data import Floats
 from countlab.kernels import matrices
 from countlab.kernels.jit import kernel
 from countlab.kernels.lanes import lanes, pad, padded, zeros
-from countlab.models.hierarchy.tier import Tier, factorise, spread, sum_by_parent, unstandardise
+from countlab.models.hierarchy.tier import Tier, factorise, repeat_for_units, sum_by_parent, unstandardise
 from countlab.models.shared.metropolis import draw_normals
 
 
 class Covariance(NamedTuple):
-    """The covariance of a tier's units within each parent, as (coef, coef, parent) arrays."""
+    """This holds the covariance of a tier's units within each parent, as (coef, coef, parent) arrays."""
 
     covariance: Floats
     precision: Floats
-    root: Floats  # of the precision
+    cholesky: Floats  # This is the factor of the precision.
     prior_scale: Floats
     prior_dof: float
-    children: Floats
+    children: Floats  # This counts each parent's units.
     zero: Floats
-    by_unit: Floats  # scratch space of (coef, coef, unit)
+    by_unit: Floats  # This is workspace of (coef, coef, unit).
 
 
 def new_covariance(tier: Tier, scale: Floats, dof: float) -> Covariance:
     shape = (*scale.shape, padded(tier.links.parents))
     children = pad(np.bincount(tier.links.parent).astype(float))
-    covariance, precision, root, zero = zeros((4, *shape))
+    covariance, precision, cholesky, zero = zeros((4, *shape))
     return Covariance(
-        covariance, precision, root, zero + scale[..., None], dof, children, zero, zeros(tier.root.shape)
+        covariance=covariance,
+        precision=precision,
+        cholesky=cholesky,
+        prior_scale=zero + scale[..., None],
+        prior_dof=dof,
+        children=children,
+        zero=zero,
+        by_unit=zeros(tier.cholesky.shape),
     )
 
 
@@ -49,7 +56,7 @@ def update_parents(tier: Tier, sigma: Covariance, upper: Tier, rng: Generator) -
     factorise(upper)
     draw_normals(upper.standard, upper.units, rng)
     unstandardise(upper, upper.standard, upper.coefs)
-    spread(tier.links, upper.coefs, tier.mean)
+    repeat_for_units(tier.links, upper.coefs, tier.mean)
 
 
 @kernel
@@ -61,9 +68,9 @@ def update_covariance(tier: Tier, sigma: Covariance, rng: Generator) -> None:
     matrices.add_outer_product(tier.scratch, sigma.by_unit)
     for row in range(size):
         sum_by_parent(tier.links, sigma.by_unit[row], sigma.precision[row])
-    matrices.cholesky_of_sum(sigma.precision, sigma.prior_scale, sigma.root)
+    matrices.cholesky_of_sum(sigma.precision, sigma.prior_scale, sigma.cholesky)
 
-    bartlett = sigma.covariance  # free until `publish`
+    bartlett = sigma.covariance  # This serves as workspace until `refresh_covariance` fills it.
     matrices.clear(bartlett)
     matrices.clear(sigma.precision)
     for column in range(size):
@@ -72,27 +79,28 @@ def update_covariance(tier: Tier, sigma: Covariance, rng: Generator) -> None:
             bartlett[column, column, parent] = math.sqrt(2 * rng.standard_gamma(dof / 2))
             for row in range(column + 1, size):
                 bartlett[column, row, parent] = rng.standard_normal()
-        matrices.solve_transposed_root(sigma.root, bartlett[column])
+        matrices.solve_lower_transposed(sigma.cholesky, bartlett[column])
         matrices.add_outer_product(bartlett[column], sigma.precision)
-    publish(tier, sigma)
+    refresh_covariance(tier, sigma)
 
 
 @kernel
-def spread_precision(tier: Tier, sigma: Covariance) -> None:
+def repeat_precision(tier: Tier, sigma: Covariance) -> None:
+    """Give each unit its parent's precision."""
     for row in range(len(sigma.precision)):
-        spread(tier.links, sigma.precision[row], tier.precision[row])
+        repeat_for_units(tier.links, sigma.precision[row], tier.precision[row])
 
 
 @kernel
-def publish(tier: Tier, sigma: Covariance) -> None:
+def refresh_covariance(tier: Tier, sigma: Covariance) -> None:
     """Bring all that depends on the precision up to date."""
-    spread_precision(tier, sigma)
-    matrices.cholesky_of_sum(sigma.precision, sigma.zero, sigma.root)
-    matrices.invert(sigma.root, sigma.covariance)
+    repeat_precision(tier, sigma)
+    matrices.cholesky_of_sum(sigma.precision, sigma.zero, sigma.cholesky)
+    matrices.invert(sigma.cholesky, sigma.covariance)
 
 
 @kernel
 def update_above(tier: Tier, sigma: Covariance, upper: Tier, rng: Generator) -> None:
-    """Both Gibbs steps for what a tier's units are drawn from."""
+    """Take both Gibbs steps for the mean and the covariance that a tier's units are drawn from."""
     update_parents(tier, sigma, upper, rng)
     update_covariance(tier, sigma, rng)

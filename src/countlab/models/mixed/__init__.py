@@ -1,1 +1,1 @@
-"""The formula models: any distribution in four forms, with any group terms in each predictor."""
+"""A formula model is any distribution in one of four forms, with any group terms in each predictor."""

@@ -1,4 +1,4 @@
-"""A distribution in one form: its counts, their probabilities and their means."""
+"""A family is a distribution in one form. It draws counts, and gives their probabilities and means."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ from countlab.models.mixed.quadrature import log_average, normal_average
 from countlab.models.shared.counts import rates
 from countlab.models.structure import COUNT, DISPERSION_PART, SUCCESSES, ZERO_PART, Predictor
 
-_LEAST_LOG_MEAN = -200.0  # a truncated count's distribution has long reached its limit
+_LEAST_LOG_MEAN = -200.0  # Below this, a truncated count's distribution has long reached its limit.
 
 
 @dataclass(frozen=True)
@@ -34,34 +34,36 @@ class Family:
 
     @cached_property
     def predictors(self) -> tuple[Predictor, ...]:
-        """All that it can have. That of the dispersion is there only if it is given a formula."""
-        found, dispersion = (
-            [SUCCESSES if self.distribution.has_trials else COUNT],
-            self.distribution.dispersion,
-        )
-        found += [replace(ZERO_PART, event=self.form.zero)] if self.form.zero else []
-        return (*found, replace(DISPERSION_PART, event=dispersion.name)) if dispersion else tuple(found)
+        """Return every predictor that it can have. A fit has the dispersion's only if that has a formula."""
+        found = [SUCCESSES if self.distribution.has_trials else COUNT]
+        if self.form.zero:
+            found.append(replace(ZERO_PART, event=self.form.zero))
+        if dispersion := self.distribution.dispersion:
+            found.append(replace(DISPERSION_PART, event=dispersion.name))
+        return tuple(found)
 
     def given(self, values: Values, design: Design) -> Given:
+        """Return the rows' dispersions and trials at these values."""
         if not (dispersion := self.distribution.dispersion):
             return Given(None, design.trials)
         if design.dispersion:
-            return Given(rates(predictor(values, design.dispersion, DISPERSION)[0]), design.trials)
+            return Given(rates(predictor(values, design.dispersion, DISPERSION).mean), design.trials)
         return Given(values[dispersion.name], design.trials)
 
     def draw_counts(self, values: Values, design: Design, rng: Generator) -> Ints:
         draw = self.distribution.draw_positive if self.form.truncated else self.distribution.draw
         y = draw(
-            np.maximum(predictor(values, design, "")[0], _LEAST_LOG_MEAN), self.given(values, design), rng
+            np.maximum(predictor(values, design, "").mean, _LEAST_LOG_MEAN), self.given(values, design), rng
         )
         if design.zero and self.form.zero:
-            y[rng.logistic(size=len(y)) < predictor(values, design.zero, ZERO)[0]] = 0
+            y[rng.logistic(size=len(y)) < predictor(values, design.zero, ZERO).mean] = 0
         return y
 
     def log_likelihood(self, values: Values, data: CountData) -> Floats:
         y, design = data.y, data.design
         mean, variance = predictor(values, design, "")
-        counted, given = np.maximum(y, int(self.form.truncated)), self.given(values, design)
+        counted = np.maximum(y, int(self.form.truncated))
+        given = self.given(values, design)
         found = np.where(y == counted, log_average(self._log_pmf, counted, mean, variance, given), -np.inf)
         if design.zero and self.form.zero:
             log_odds, variance = predictor(values, design.zero, ZERO)
@@ -90,6 +92,7 @@ class Family:
         return expected
 
     def _added_by_truncation(self, linear: Floats, given: Given) -> Floats:
+        """Return how much truncation at zero raises the mean."""
         linear = np.maximum(linear, _LEAST_LOG_MEAN)
         log_zero = self.distribution.log_zero(linear, given)
         log_mean = np.log(given.trials * probability(linear)) if self.distribution.has_trials else linear
@@ -102,9 +105,10 @@ class FormulaModel(Model):
 
 
 def family_of(model: Model) -> Family | None:
-    """None for any model but a distribution in one of the four forms."""
+    """Return a formula model's family, or None for any other model."""
     return model.family if isinstance(model, FormulaModel) else None
 
 
 def _probability(log_odds: Floats, variance: Floats) -> Floats:
+    """Return the mean probability, where the log odds are normal with this variance."""
     return normal_average(lambda each, _: 1 / (1 + rates(-each)), log_odds, variance, Given())

@@ -1,4 +1,4 @@
-"""The four forms. Each is P(y) = z [y = 0] + (1 - z) g(y), where g is the distribution or its truncation."""
+"""Each of the four forms is P(y) = z [y = 0] + (1 - z) g(y), with g the distribution or its truncation."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ class Form:
     title: str
     truncated: bool
     zero: str | None
-    """What z is the probability of. None fixes it at 0."""
+    """This names the event whose probability z is. None fixes it at 0."""
 
 
 FORMS = (
@@ -27,21 +27,25 @@ FORMS = (
 
 
 @inlined
-def _log_sum(first: Lanes, second: Lanes, valued: bool) -> tuple[Lanes, Lanes]:
-    """log(exp(first) + exp(second)), and the first's share of that sum."""
+def _log_sum(first: Lanes, second: Lanes, with_value: bool) -> tuple[Lanes, Lanes]:
+    """Return log(exp(first) + exp(second)), and the first's share of that sum."""
     leads = first > second
     smaller = exp(where(leads, second - first, first - second))
     larger = where(leads, first, second)
-    return larger + log(1.0 + smaller) if valued else larger, where(leads, 1.0, smaller) / (1.0 + smaller)
+    log_sum = larger + log(1.0 + smaller) if with_value else larger
+    return log_sum, where(leads, 1.0, smaller) / (1.0 + smaller)
 
 
 @kernel
-def evaluate_zero_part(rows: Rows, terms: Terms, valued: bool) -> float:
-    """Every row's log(1 - z), and the log odds of those that are a zero for certain."""
+def evaluate_zero_part(rows: Rows, terms: Terms, with_value: bool) -> float:
+    """Fill the zero part's scores.
+
+    Return the sum of every row's log(1 - z), and of the log odds of the rows that are a zero for certain.
+    """
     value = repeat(0.0)
     for block in range(len(rows.total) // WIDTH):
         log_odds, copies = raw(lanes(terms.predictor))[block], raw(lanes(rows.copies))[block]
-        log_total, probability = _log_sum(log_odds, repeat(0.0), valued)
+        log_total, probability = _log_sum(log_odds, repeat(0.0), with_value)
         raw(lanes(terms.score))[block] = raw(lanes(rows.total))[block] - copies * probability
         value += raw(lanes(rows.total))[block] * log_odds - copies * log_total
     return lane_sum(value)
@@ -55,26 +59,28 @@ def add_zeros(
     zero_rows: Ints,
     zero: Terms,
     dispersions: Dispersions,
-    valued: bool,
+    with_value: bool,
 ) -> float:
     """Add each row's term in f(0), with its scores, and return their sum.
 
     The first rows are zeros that either part may explain, and `zero_rows` gives their rows in the zero part.
     """
     value = score = repeat(0.0)
-    shares = raw(zero.log_zero)  # the zero part has no other use for it
+    shares = raw(zero.log_zero)  # The zero part has no other use for this array.
     for row in range(len(zero_rows)):
         shares[row] = raw(zero.predictor)[raw(zero_rows)[row]]
     for block in range(len(rows.total) // WIDTH):
         weight = copies = raw(lanes(rows.copies))[block]
         term = raw(lanes(terms.log_zero))[block]
         if block < len(zero_rows) // WIDTH:
-            term, share = _log_sum(term, raw(lanes(zero.log_zero))[block], valued)
+            term, share = _log_sum(term, raw(lanes(zero.log_zero))[block], with_value)
             weight = copies * share
             raw(lanes(zero.log_zero))[block] = copies - weight
         elif truncated:
             positive = one_minus_exp_minus(0.0 - term)
-            term, weight = term - log(positive) if valued else term, copies / positive
+            if with_value:
+                term = term - log(positive)
+            weight = copies / positive
         value += copies * term
         if dispersions.stride:
             raw(lanes(dispersions.score))[block] += weight * raw(lanes(terms.zero_dispersion_score))[block]

@@ -1,4 +1,4 @@
-"""Where the group effects of a design's parts lie among the columns of their sparse precision matrix."""
+"""Place the group effects of a design's parts among the columns of their sparse precision matrix."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,7 +9,7 @@ from countlab.models.mixed.sparse.pattern import Pattern, Varying, analyse
 def lay_out(
     parts: Mapping[str, Sequence[GroupTerm]], fixed: int, joint: bool = False
 ) -> tuple[Pattern, dict[str, list[Ints]]]:
-    """The pattern, and for each part's varying coefficients the column of each level.
+    """Return the pattern, and for each part's varying coefficients the column of each level.
 
     Only with `joint` can the effects of one part be linked to those of another.
     """

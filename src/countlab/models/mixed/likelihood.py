@@ -1,4 +1,4 @@
-"""The log likelihood of the coefficients x and its gradient, for any distribution and form."""
+"""These kernels give the log likelihood of the coefficients x and its gradient, for any family."""
 
 import math
 from typing import NamedTuple
@@ -16,17 +16,19 @@ PartTerms = tuple[Terms, Terms, Terms]
 
 
 class Likelihood(NamedTuple):
-    """The model is chosen at run time, so that one compilation serves all. An absent part has no rows."""
+    """This holds the data and names the family at run time, so that one compilation serves all."""
 
-    distribution: int  # the address of its `evaluate`
+    distribution: int  # This is the address of its `evaluate`.
     truncated: bool
-    parts: tuple[Rows, Rows, Rows]  # counts, zeros, and the slopes of the log dispersion
+    # These are the count part, the zero part and the log dispersion's slopes. An absent part has no rows.
+    parts: tuple[Rows, Rows, Rows]
     zero_rows: Ints
     tally: Floats
 
 
 @kernel
 def predict(rows: Rows, x: Floats, predictor: Floats) -> None:
+    """Fill each row's linear predictor from the coefficients x."""
     count, X = len(rows.total), raw(lanes(rows.X))
     for block in range(count // WIDTH):
         total = raw(lanes(rows.offset))[block]
@@ -40,6 +42,7 @@ def predict(rows: Rows, x: Floats, predictor: Floats) -> None:
 
 @kernel
 def add_gradient(rows: Rows, score: Floats, gradient: Floats) -> None:
+    """Add to the gradient in x what the rows' scores in their linear predictors give."""
     count = len(rows.total)
     for coef in range(len(rows.X)):
         raw(gradient)[rows.first + coef] += dot(rows.X, coef * (count // WIDTH), score, 0, count // WIDTH)
@@ -50,35 +53,39 @@ def add_gradient(rows: Rows, score: Floats, gradient: Floats) -> None:
 
 @kernel
 def evaluate(
-    likelihood: Likelihood, terms: PartTerms, dispersion: float, valued: bool
+    likelihood: Likelihood, terms: PartTerms, dispersion: float, with_value: bool
 ) -> tuple[float, float]:
-    """From each part's predictor, fill its scores. Returns the value and its score in log(dispersion).
+    """Fill each part's scores, and return the log likelihood and its score in log(dispersion).
 
-    Unless it is to be `valued`, logarithms that no score needs are left out of the value.
+    Unless `with_value` is set, logarithms that no score needs are left out of the value.
     """
     rows, zero_part, slopes = likelihood.parts
-    own = terms[2]  # which has no other use for its arrays of zeros
-    dispersions = Dispersions(own.log_zero, own.zero_score, own.score, min(len(slopes.total), 1))
+    count_terms, zero_terms, slope_terms = terms
+    # The dispersion part has no terms in f(0), so those arrays hold the dispersions and their logs.
+    dispersions = Dispersions(
+        slope_terms.log_zero, slope_terms.zero_score, slope_terms.score, min(len(slopes.total), 1)
+    )
     log_dispersion, score = math.log(dispersion), repeat(0.0)
-    for block in range(len(own.score) // WIDTH):
-        shift = raw(lanes(own.predictor))[block]
+    for block in range(len(slope_terms.score) // WIDTH):
+        shift = raw(lanes(slope_terms.predictor))[block]
         raw(lanes(dispersions.value))[block] = dispersion * (
             exp(shift) if dispersions.stride else repeat(1.0)
         )
-        raw(lanes(dispersions.log))[block], raw(lanes(own.score))[block] = log_dispersion + shift, repeat(0.0)
-    value = call_at(likelihood.distribution, (rows, terms[0], dispersions, likelihood.tally))
-    value += forms.evaluate_zero_part(zero_part, terms[1], valued)
+        raw(lanes(dispersions.log))[block] = log_dispersion + shift
+        raw(lanes(slope_terms.score))[block] = repeat(0.0)
+    value = call_at(likelihood.distribution, (rows, count_terms, dispersions, likelihood.tally))
+    value += forms.evaluate_zero_part(zero_part, zero_terms, with_value)
     value += forms.add_zeros(
-        rows, terms[0], likelihood.truncated, likelihood.zero_rows, terms[1], dispersions, valued
+        rows, count_terms, likelihood.truncated, likelihood.zero_rows, zero_terms, dispersions, with_value
     )
-    for block in range(len(own.score) // WIDTH):
-        score += raw(lanes(own.score))[block]
+    for block in range(len(slope_terms.score) // WIDTH):
+        score += raw(lanes(slope_terms.score))[block]
     return value, lane_sum(score)
 
 
 def new_terms(likelihood: Likelihood) -> PartTerms:
-    """Room for each part's."""
+    """Allocate each part's terms."""
     count, zero, slopes = [len(rows.total) for rows in likelihood.parts]
     end = count + max(zero, len(likelihood.zero_rows))
-    room = zeros((len(Terms._fields), end + max(slopes, WIDTH)))
-    return Terms(*room[:, :count]), Terms(*room[:, count:end]), Terms(*room[:, end:])
+    buffer = zeros((len(Terms._fields), end + max(slopes, WIDTH)))
+    return Terms(*buffer[:, :count]), Terms(*buffer[:, count:end]), Terms(*buffer[:, end:])

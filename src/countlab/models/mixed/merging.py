@@ -1,4 +1,4 @@
-"""Finding the rows that are equal, so that the likelihood is worked out once for all of them."""
+"""Find the rows that are equal, so that the likelihood is worked out once for all of them."""
 
 import math
 from typing import NamedTuple
@@ -9,19 +9,19 @@ from countlab.data import Floats, Ints
 from countlab.kernels.jit import entry, inlined
 from countlab.kernels.lanes import padded
 
-_WINDOW_ROWS, _WINDOW_LEVELS = 2048, 256  # the least that are shuffled among themselves
+_WINDOW_ROWS, _WINDOW_LEVELS = 2048, 256  # At least this many are shuffled among themselves.
 _GOLDEN = (5**0.5 - 1) / 2
 _MIXER, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 
 
 class Merged(NamedTuple):
-    """For each slot, padding included: one of its rows, how many it has, and the total of their counts."""
+    """Each slot, padding included, has one of its rows, their number, and the total of their counts."""
 
     chosen: Ints
     copies: Floats
     total: Floats
     slots: Ints
-    """Of each row that was merged."""
+    """This gives the slot of each row that was merged."""
 
 
 def merge(keys: list[Floats], level: Ints, members: Ints, y: Ints) -> Merged:
@@ -31,21 +31,27 @@ def merge(keys: list[Floats], level: Ints, members: Ints, y: Ints) -> Merged:
     a sum that gains two rows in turn makes the second wait.
     """
     bits = (keys[0] if len(keys) == 1 else np.concatenate(keys, axis=1)).view(np.uint64)
-    table, bounds = np.zeros(2 * len(members), np.int32), np.zeros((2, level.max() + 2), np.int64)
-    found, sums = np.zeros((2, size := padded(len(members))), np.int64), np.zeros((2, size))
-    count = padded(_number(bits, level, members, y, table, bounds, found, sums))
-    return Merged(found[0, :count], sums[0, :count], sums[1, :count], found[1, : len(members)])
+    table = np.zeros(2 * len(members), np.int32)
+    stretches, starts = np.zeros((2, level.max() + 2), np.int64)
+    chosen, slots = np.zeros((2, padded(len(members))), np.int64)
+    copies, total = np.zeros((2, padded(len(members))))
+    merged = Merged(chosen, copies, total, slots)
+    count = padded(_assign_slots(bits, level, members, y, table, stretches, starts, merged))
+    return Merged(chosen[:count], copies[:count], total[:count], slots[: len(members)])
 
 
 @inlined
 def _stride(count: int) -> int:
-    """Steps of this length visit each of so many places once, and reach neighbours many steps apart."""
+    """Return a step that visits each of `count` places once, and reaches neighbours many steps apart."""
     apart = int(_GOLDEN * count)
     while math.gcd(apart, count) != 1:
         apart += 1
     stride, reached = 1, apart
     while count > 1 and reached != 1:
-        stride, reached = stride + 1, reached + apart - count * (reached + apart >= count)
+        stride += 1
+        reached += apart
+        if reached >= count:
+            reached -= count
     return stride
 
 
@@ -56,14 +62,22 @@ def _accumulate(counts: Ints) -> None:
 
 
 @entry
-def _number(
-    keys: Ints, level: Ints, members: Ints, y: Ints, table: Ints, bounds: Ints, found: Ints, sums: Floats
+def _assign_slots(
+    keys: Ints,
+    level: Ints,
+    members: Ints,
+    y: Ints,
+    table: Ints,
+    stretches: Ints,
+    starts: Ints,
+    merged: Merged,
 ) -> int:
-    """Fill the last two, and return how many rows differ. The last four come as zeros.
+    """Fill `merged`, and return how many distinct rows there are. The last four arguments come as zeros.
 
     Each level hashes its rows into a stretch of the table of its own, which is likelier to be in cache.
     """
-    count, stretches, starts, chosen, slots = 0, bounds[0], bounds[1], found[0], found[1]
+    chosen, slots = merged.chosen, merged.slots
+    count = 0
     for row in members:
         stretches[level[row] + 1] += 2
     _accumulate(stretches)
@@ -90,15 +104,15 @@ def _number(
     window = max(_WINDOW_ROWS, _WINDOW_LEVELS * count // len(starts))
     rest = count % window
     stride, last_stride = _stride(window), _stride(rest)
-    for k in range(count):  # the table now takes each kind's slot
-        rank, starts[level[chosen[k]]] = starts[level[chosen[k]]], starts[level[chosen[k]]] + 1
+    for k in range(count):  # The table now takes each distinct row's slot.
+        rank = starts[level[chosen[k]]]
+        starts[level[chosen[k]]] += 1
         place = rank % window
-        table[k] = (
-            rank - place + (place * stride % window if rank < count - rest else place * last_stride % rest)
-        )
+        shuffled = place * stride % window if rank < count - rest else place * last_stride % rest
+        table[k] = rank - place + shuffled
     for k in range(len(members)):
         slots[k] = table[slots[k]]
         chosen[slots[k]] = members[k]
-        sums[0, slots[k]] += 1
-        sums[1, slots[k]] += y[members[k]]
+        merged.copies[slots[k]] += 1
+        merged.total[slots[k]] += y[members[k]]
     return count

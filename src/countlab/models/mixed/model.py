@@ -1,4 +1,4 @@
-"""A distribution's four formula models, with any group terms in each predictor."""
+"""Build a distribution's four formula models, which take any group terms in each predictor."""
 
 from copy import copy
 from functools import cache, lru_cache, partial
@@ -19,8 +19,11 @@ _EXAMPLES: dict[str, Values] = {"": {"b": [1.0, 0.5], "sigma": [0.4]}, ZERO: {f"
 
 @cache
 def _parameters(predictor: Predictor) -> list[Parameter]:
-    prefix, declare = predictor.prefix, partial(DeclaredParameter, predictor=predictor)
-    of, log_rate = f" in the {predictor.name} part" if prefix else "", not prefix
+    """Return the parameters that one predictor can have."""
+    prefix = predictor.prefix
+    declare = partial(DeclaredParameter, predictor=predictor)
+    of = f" in the {predictor.name} part" if prefix else ""
+    log_rate = not prefix
     scale = f"odds of {predictor.event}" if predictor.link == "logit" else predictor.event
     fixed = f"coefficients of the log {scale}" if scale else "fixed coefficients"
     b = declare(f"{prefix}b", (f"{prefix}coef",), description=fixed, log_rate=log_rate, role="coefficient")
@@ -50,7 +53,10 @@ def _dispersion(dispersion: Dispersion, predictor: Predictor) -> Parameter:
 
 
 def _bind(family: Family, design: Design) -> Model:
-    """A new object each time, since a study tells a method's model from the true one by identity."""
+    """Return the model for one design.
+
+    It is a new object each time, since a study tells a method's model from the true one by identity.
+    """
     labels = tuple(
         (prefix, (part.coefs, tuple(label for term in part.terms for label in term.labels)))
         for prefix, part in design.parts.items()
@@ -60,20 +66,26 @@ def _bind(family: Family, design: Design) -> Model:
 
 @lru_cache(256)
 def _model(family: Family, labels: tuple = (), dims: frozenset[str] | None = None) -> Model:
-    """`labels` has those of each part's coefficients and sds, and `dims` a design's dimensions.
+    """Build the model, given the `labels` of each part's coefficients and sds, and a design's `dims`.
 
     Without them, it lists every parameter that some formula would give it.
     """
     dispersion = family.distribution.dispersion
-    parameters, settings, truth, tight = list[Parameter](), list[Prior](), Values(), Values()
+    parameters: list[Parameter] = []
+    settings: list[Prior] = []
+    truth: Values = {}
+    tight: Values = {}
     for predictor in family.predictors:
         prefix = predictor.prefix
         parameters += _parameters(predictor)
-        settings += priors.settings(predictor, *dict(labels).get(prefix, ((), ())))
+        coefs, sds = dict(labels).get(prefix, ((), ()))
+        settings += priors.settings(predictor, coefs, sds)
         if prefix == DISPERSION:
             tight[f"{prefix}b_sd"] = _TIGHT["b_sd"]
             continue
-        truth |= _EXAMPLES[prefix] | ({"b": [-0.5, 0.5]} if predictor == SUCCESSES else {})
+        truth |= _EXAMPLES[prefix]
+        if predictor == SUCCESSES:
+            truth["b"] = [-0.5, 0.5]
         tight |= {prefix + key: value for key, value in _TIGHT.items()}
         tight[f"{prefix}intercept_mean"] = truth[f"{prefix}b"][0]
         if dispersion and not prefix:
@@ -105,5 +117,5 @@ def _model(family: Family, labels: tuple = (), dims: frozenset[str] | None = Non
 
 @cache
 def formula_models(distribution: Distribution) -> dict[str, Model]:
-    """By name. The distribution need not be one of ours."""
+    """Return a distribution's four models by name. The distribution need not be one of ours."""
     return {model.name: model for model in (_model(Family(distribution, form)) for form in FORMS)}

@@ -1,4 +1,4 @@
-"""One part's linear predictor, and its group effects. `prefix` starts the names of its parameters."""
+"""Compute a part's linear predictor, and draw its effects. `prefix` starts the names of its parameters."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,11 +7,11 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Design, Floats, GroupTerm, Values
-from countlab.models.shared.effects import keep_known, matrix_root
+from countlab.models.shared.effects import covariance_factor, keep_known
 
 
 class Placed(NamedTuple):
-    """A term, and where its entries lie in `sigma`, `rho` and `u`."""
+    """This holds a group term, and where its entries lie in `sigma`, `rho` and `u`."""
 
     term: GroupTerm
     sigma: slice
@@ -19,57 +19,79 @@ class Placed(NamedTuple):
     u: slice
 
     def correlation(self, values: Values, prefix: str) -> Floats:
-        """The matrix of one draw, or one for each of several."""
+        """Return the term's correlation matrix in one draw, or one for each of several draws."""
         size = self.term.correlated
         matrix = np.zeros((*np.shape(values[f"{prefix}sigma"])[:-1], size, size))
         if size > 1:
             matrix[(..., *np.triu_indices(size, 1))] = values[f"{prefix}rho"][..., self.rho]
         return matrix + matrix.swapaxes(-1, -2) + np.eye(size)
 
-    def root(self, values: Values, prefix: str) -> Floats:
-        """A matrix whose product with its transpose is the term's covariance."""
+    def covariance_factor(self, values: Values, prefix: str) -> Floats:
+        """Return a matrix whose product with its transpose is the term's covariance."""
         sds = values[f"{prefix}sigma"][self.sigma, None]
-        return sds if len(sds) == 1 else sds * matrix_root(self.correlation(values, prefix))
+        return sds if len(sds) == 1 else sds * covariance_factor(self.correlation(values, prefix))
 
     def draw(self, values: Values, prefix: str, rng: Generator) -> Floats:
+        """Draw the term's effects, as an array of (coefficient, level)."""
         effects = rng.standard_normal((len(self.term.coefs), len(self.term.levels)))
         if self.term.serial:
             order, gaps = self.term.serial.chained()
             carried = values[f"{prefix}rho"][self.rho] ** gaps * (gaps > 0)
-            found, reach = effects[0, order] * np.sqrt(1 - carried**2), 1
-            while carried.any():  # each pass doubles how far back the sums go
+            found = effects[0, order] * np.sqrt(1 - carried**2)
+            reach = 1
+            while carried.any():  # Each pass doubles how far back the sums go.
                 found[reach:] += carried[reach:] * found[:-reach]
-                carried[reach:], reach = carried[reach:] * carried[:-reach], 2 * reach
+                carried[reach:] = carried[reach:] * carried[:-reach]
+                reach *= 2
             effects[0, order] = found
-        return self.root(values, prefix) @ effects
+        return self.covariance_factor(values, prefix) @ effects
+
+
+class PredictorMoments(NamedTuple):
+    """These are the mean and the variance of each row's linear predictor."""
+
+    mean: Floats
+    variance: Floats
 
 
 def placed_terms(part: Design) -> Iterator[Placed]:
+    """Yield each of a part's group terms with the places of its parameters."""
     sigma = rho = u = 0
     for term in part.terms:
         size = len(term.coefs)
-        ends = sigma + size, rho + term.correlated * (term.correlated - 1) // 2, u + size * len(term.levels)
-        yield Placed(term, *map(slice, (sigma, rho, u), ends))
-        sigma, rho, u = ends
+        pairs = term.correlated * (term.correlated - 1) // 2
+        effects = size * len(term.levels)
+        yield Placed(term, slice(sigma, sigma + size), slice(rho, rho + pairs), slice(u, u + effects))
+        sigma += size
+        rho += pairs
+        u += effects
 
 
-def predictor(values: Values, part: Design, prefix: str) -> tuple[Floats, Floats]:
-    """Each row's mean and variance. The variance comes from the effects that are NaN, and so unknown."""
-    mean, variance = part.X @ values[f"{prefix}b"] + part.offset, np.zeros(part.rows)
+def predictor(values: Values, part: Design, prefix: str) -> PredictorMoments:
+    """Return each row's linear predictor.
+
+    Its variance comes from the effects that are NaN, and so unknown.
+    """
+    mean = part.X @ values[f"{prefix}b"] + part.offset
+    variance = np.zeros(part.rows)
     for placed in placed_terms(part):
         term = placed.term
         effects = values[f"{prefix}u"][placed.u].reshape(len(term.coefs), -1)
         added = effects[0][term.index] * term.Z[:, 0]
         for k in range(1, len(effects)):
             added += effects[k][term.index] * term.Z[:, k]
-        if np.count_nonzero(unknown := np.isnan(added)):
-            variance[unknown] += np.square(term.Z[unknown] @ placed.root(values, prefix)).sum(axis=1)
+        unknown = np.isnan(added)
+        if np.count_nonzero(unknown):
+            variance[unknown] += np.square(term.Z[unknown] @ placed.covariance_factor(values, prefix)).sum(
+                axis=1
+            )
             added[unknown] = 0
         mean += added
-    return mean, variance
+    return PredictorMoments(mean, variance)
 
 
 def draw_effects(values: Values, design: Design, rng: Generator) -> Values:
+    """Return the values with every part's group effects drawn, except those that are known."""
     for prefix, part in design.parts.items():
         if drawn := [placed.draw(values, prefix, rng) for placed in placed_terms(part)]:
             values = keep_known(values, f"{prefix}u", np.concatenate(drawn, axis=None))

@@ -1,4 +1,4 @@
-"""The priors of a formula model. They look at the covariates and offsets, and never at the counts."""
+"""The priors of a formula model look at the covariates and offsets, and never at the counts."""
 
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -14,12 +14,18 @@ from countlab.models.structure import Predictor
 
 
 def settings(predictor: Predictor, coefs: tuple[str, ...], sds: tuple[str, ...]) -> tuple[Prior, ...]:
-    """One part's prior keys, given the labels that can be set one by one."""
+    """Return one part's prior settings, given the labels that can be set one by one."""
     prefix, scale = predictor.prefix, f"log {predictor.scale}"
     b, sigma, rho = ((prefix + name,) for name in ("b", "sigma", "rho"))
     if prefix == DISPERSION:
         return (Prior(f"{prefix}b_sd", 1, f"sd of each slope of {scale}, times its span", parameters=b),)
-    intercept_sd = 2 if prefix == ZERO else 2.5 if predictor.link == "logit" else 5
+    intercept_sd: float
+    if prefix == ZERO:
+        intercept_sd = 2
+    elif predictor.link == "logit":
+        intercept_sd = 2.5
+    else:
+        intercept_sd = 5
     return (
         Prior(f"{prefix}intercept_mean", 0, f"mean of the normal prior on the average {scale}", "real", b),
         Prior(f"{prefix}intercept_sd", intercept_sd, "sd of that prior", parameters=b),
@@ -58,14 +64,17 @@ def dispersion_setting(dispersion: Dispersion) -> Prior:
 
 
 def spans(X: Floats) -> Floats:
-    """For each column: 1 if constant, the distance between its values if it has two, or twice its sd."""
+    """Return each column's span.
+
+    That is 1 if it is constant, its range if it has two values, and otherwise twice its sd.
+    """
     low, high = X.min(axis=0), X.max(axis=0)
     two_valued = ((low == X) | (high == X)).all(axis=0)
     return np.where(low == high, 1.0, np.where(two_valued, high - low, 2 * X.std(axis=0)))
 
 
 class _Scales(NamedTuple):
-    """All that the priors take from one part's rows."""
+    """This holds all that the priors take from one part's rows."""
 
     spans: Floats
     means: Floats
@@ -74,7 +83,7 @@ class _Scales(NamedTuple):
     term_spans: list[Floats]
 
 
-_SCALES: WeakKeyDictionary[Design, _Scales] = WeakKeyDictionary()  # thousands of draws can share a design
+_SCALES: WeakKeyDictionary[Design, _Scales] = WeakKeyDictionary()  # Thousands of draws can share a design.
 
 
 def _scales(part: Design) -> _Scales:
@@ -87,7 +96,7 @@ def _scales(part: Design) -> _Scales:
 
 
 def dispersion_basis(part: Design) -> Floats:
-    """The matrix that gives `dispersion_b` from the log dispersion at the mean row, and then the slopes."""
+    """Return the matrix that gives `dispersion_b` from the log dispersion at the mean row and the slopes."""
     scales, identity = _scales(part), np.eye(len(part.coefs))
     constant = identity[scales.intercepts].sum(axis=0)
     slopes = np.delete(identity - np.outer(constant, scales.means), scales.intercepts[0], axis=1)
@@ -95,7 +104,7 @@ def dispersion_basis(part: Design) -> Floats:
 
 
 def fitted_parts(design: Design) -> dict[str, Design]:
-    """The parts as the fits have them: that of the dispersion has only its centred slopes."""
+    """Return the parts as the fits have them, where the dispersion's has only its centred slopes."""
     if not (part := design.dispersion):
         return design.parts
     slopes = part.X @ dispersion_basis(part)[:, 1:]
@@ -103,12 +112,12 @@ def fitted_parts(design: Design) -> dict[str, Design]:
 
 
 def slope_sds(priors: Values, part: Design) -> Floats:
-    """Of the priors on the slopes of the log dispersion."""
+    """Return the sds of the priors on the slopes of the log dispersion."""
     return priors[f"{DISPERSION}b_sd"] / np.delete(_scales(part).spans, _scales(part).intercepts[0])
 
 
 class CoefficientPrior(NamedTuple):
-    """The entries of `weights @ b` are independent normals."""
+    """Under this prior, the entries of `weights @ b` are independent normals."""
 
     weights: Floats
     mean: Floats
@@ -117,7 +126,9 @@ class CoefficientPrior(NamedTuple):
 
 def coefficient_prior(priors: Values, part: Design, prefix: str) -> CoefficientPrior:
     size, scales = len(part.coefs), _scales(part)
-    weights, mean, sd = np.eye(size), np.zeros(size), priors[f"{prefix}b_sd"] / scales.spans
+    weights = np.eye(size)
+    mean = np.zeros(size)
+    sd = priors[f"{prefix}b_sd"] / scales.spans
     intercepts, others = scales.intercepts, scales.means.copy()
     others[intercepts] = 0
     weights[intercepts] += others
@@ -125,26 +136,32 @@ def coefficient_prior(priors: Values, part: Design, prefix: str) -> CoefficientP
     sd[intercepts] = priors[f"{prefix}intercept_sd"]
     for label, given in priors[f"{prefix}b_each"].items():
         k = part.coefs.index(label)
-        weights[k], mean[k], sd[k] = np.arange(size) == k, given["mean"], given["sd"]
+        weights[k] = np.arange(size) == k
+        mean[k], sd[k] = given["mean"], given["sd"]
     return CoefficientPrior(weights, mean, sd)
 
 
 def coefficient_keys(priors: Values, part: Design, prefix: str) -> list[str]:
-    """The key that sets the width of each coefficient's prior."""
-    intercepts, each = _scales(part).intercepts, priors[f"{prefix}b_each"]
-    return [
-        prefix + ("b_each" if label in each else "intercept_sd" if k in intercepts else "b_sd")
-        for k, label in enumerate(part.coefs)
-    ]
+    """Return, for each coefficient, the key of the setting that gives its prior's sd."""
+    keys = []
+    for k, label in enumerate(part.coefs):
+        if label in priors[f"{prefix}b_each"]:
+            keys.append(f"{prefix}b_each")
+        elif k in _scales(part).intercepts:
+            keys.append(f"{prefix}intercept_sd")
+        else:
+            keys.append(f"{prefix}b_sd")
+    return keys
 
 
 def sigma_keys(priors: Values, part: Design, prefix: str) -> list[str]:
+    """Return, for each sd, the key of the setting that gives its prior's mean."""
     each = priors[f"{prefix}sigma_each"]
     return [prefix + ("sigma_each" if label in each else "sigma_mean") for label in part.coords["term"]]
 
 
 def sigma_means(priors: Values, part: Design, prefix: str) -> Floats:
-    """The mean of each sd's exponential prior, in its own units."""
+    """Return the mean of each sd's exponential prior, in its own units."""
     means = priors[f"{prefix}sigma_mean"] / np.concatenate(_scales(part).term_spans)
     for label, given in priors[f"{prefix}sigma_each"].items():
         means[part.coords["term"].index(label)] = given["mean"]
@@ -152,20 +169,24 @@ def sigma_means(priors: Values, part: Design, prefix: str) -> Floats:
 
 
 def partial_shapes(size: int, shape: float) -> Floats:
-    """Under LKJ, the partial correlations in column j are independent, and Beta(a[j], a[j]) on -1 to 1."""
+    """Return the shapes a of the partial correlations under an LKJ prior.
+
+    Those in column j are independent, and Beta(a[j], a[j]) on -1 to 1.
+    """
     return shape + (size - 2 - np.arange(size)) / 2
 
 
 def draw_correlations(size: int, shape: float, rng: Generator) -> Floats:
-    """By the C-vine of Lewandowski, Kurowicka and Joe (2009), in the order of `rho`."""
-    shapes, root = partial_shapes(size, shape), np.eye(size)
+    """Draw LKJ correlations in the order of `rho`, by the C-vine of Lewandowski, Kurowicka and Joe (2009)."""
+    shapes, cholesky = partial_shapes(size, shape), np.eye(size)
     for row in range(1, size):
         partials = 2 * rng.beta(shapes[:row], shapes[:row]) - 1
-        root[row, : row + 1] = np.append(partials, 1) * np.sqrt(np.cumprod([1, *(1 - partials**2)]))
-    return (root @ root.T)[np.triu_indices(size, 1)]
+        cholesky[row, : row + 1] = np.append(partials, 1) * np.sqrt(np.cumprod([1, *(1 - partials**2)]))
+    return (cholesky @ cholesky.T)[np.triu_indices(size, 1)]
 
 
 def _regressions(design: Design) -> list[tuple[str, Design]]:
+    """Return the count part and any zero part, each with its prefix."""
     return [(prefix, part) for prefix, part in design.parts.items() if prefix != DISPERSION]
 
 
@@ -213,13 +234,17 @@ def log_prior(
         ]
     if dispersion:
         if varying := design.dispersion:
-            free = np.linalg.solve(dispersion_basis(varying), draws[f"{DISPERSION}b"].T).T
+            centred = np.linalg.solve(dispersion_basis(varying), draws[f"{DISPERSION}b"].T).T
             terms.append(
-                (f"{DISPERSION}b_sd", -np.square(free[:, 1:] / slope_sds(priors, varying)).sum(axis=1) / 2)
+                (f"{DISPERSION}b_sd", -np.square(centred[:, 1:] / slope_sds(priors, varying)).sum(axis=1) / 2)
             )
-        log, setting = free[:, 0] if varying else np.log(draws[dispersion.name]), priors[dispersion.prior_key]
-        cost = (log / setting) ** 2 / 2 if dispersion.lognormal else np.exp(log / dispersion.power) / setting
-        terms.append((dispersion.prior_key, -cost))
+        log_dispersion = centred[:, 0] if varying else np.log(draws[dispersion.name])
+        setting = priors[dispersion.prior_key]
+        if dispersion.lognormal:
+            penalty = (log_dispersion / setting) ** 2 / 2
+        else:
+            penalty = np.exp(log_dispersion / dispersion.power) / setting
+        terms.append((dispersion.prior_key, -penalty))
     totals: dict[str, Floats] = {}
     for key, term in terms:
         totals[key] = totals.get(key, 0) + term

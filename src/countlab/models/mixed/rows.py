@@ -1,32 +1,35 @@
-"""One part's rows as the compiled likelihoods see them."""
+"""These types hold one part's rows as the compiled likelihoods see them."""
 
 from typing import NamedTuple
 
 from countlab.data import Floats, Ints
 
+COUNTS, OCCURRENCES = range(2)
+"""These rows of a tally hold the counts, and how often each occurs."""
+
 
 class Rows(NamedTuple):
-    """Equal rows are merged. The padding has no copies, and zeros for covariates."""
+    """This holds a part's data, with equal rows merged. The padding has no copies, and covariates of 0."""
 
-    X: Floats  # (coef, row), of coefficients whose priors are standard normal
+    X: Floats  # It is (coef, row), for coefficients whose priors are standard normal.
     offset: Floats
-    Z: Floats  # (varying coefficient, row)
-    place: Ints  # the same shape: where each row's effect lies in x
-    first: int  # where the part's fixed coefficients start in x
+    Z: Floats  # It is (varying coefficient, row).
+    place: Ints  # For each entry of Z, this is where its effect lies in x.
+    first: int  # The part's fixed coefficients start here in x.
     copies: Floats
-    total: Floats  # of the copies' counts, or in a zero part how many are zeros for certain
-    trials: Floats  # of each copy; empty without any
-    zeros: int  # how many blocks at the start hold counts of 0, set apart
+    total: Floats  # This sums the copies' counts, or in a zero part says how many are zeros for certain.
+    trials: Floats  # Each copy has this many trials. It is empty in a model without trials.
+    zeros: int  # This many blocks at the start hold counts of 0, set apart.
 
 
 class Terms(NamedTuple):
-    """What a pass works out for each row. A score is a derivative of the log likelihood."""
+    """This holds what a pass works out for each row. A score is a derivative of the log likelihood."""
 
     predictor: Floats
-    score: Floats  # in the linear predictor
-    log_zero: Floats
+    score: Floats  # This is the score in the linear predictor.
+    log_zero: Floats  # This is log f(0), and the next two are its scores in the predictor and log dispersion.
     zero_score: Floats
-    zero_dispersion_score: Floats  # in the log dispersion
+    zero_dispersion_score: Floats
 
 
 class Dispersions(NamedTuple):
@@ -34,5 +37,5 @@ class Dispersions(NamedTuple):
 
     value: Floats
     log: Floats
-    score: Floats  # in the log dispersion
+    score: Floats  # This is the score in the log dispersion.
     stride: int

@@ -1,4 +1,4 @@
-"""From a data set to the compiled likelihood's rows: standardised, merged where equal, and padded."""
+"""Turn a data set into the compiled likelihood's rows: standardised, merged where equal, and padded."""
 
 import math
 from collections.abc import Mapping
@@ -14,16 +14,18 @@ from countlab.models.mixed.distributions import Distribution
 from countlab.models.mixed.family import Family
 from countlab.models.mixed.likelihood import Likelihood
 from countlab.models.mixed.merging import Merged, merge
-from countlab.models.mixed.rows import Dispersions, Rows, Terms
+from countlab.models.mixed.rows import COUNTS, OCCURRENCES, Dispersions, Rows, Terms
 
-_FIRST_SIZE = 2.0  # of the negative binomial whose weights the rows start with
-_AHEAD = 16  # slots
-_NONE, _NO_PLACES = zeros(0), np.empty(0, np.uint32)
+_FIRST_SIZE = 2.0  # The rows start with the weights of a negative binomial of this size.
+_AHEAD = 16  # Rows are fetched from memory this many slots ahead.
+_COPIES, _TOTAL, _TRIALS, _FIRST_X = range(4)  # These are the first rows of the buffer that `_gather` fills.
+_NONE = zeros(0)
+_NO_PLACES = np.empty(0, np.uint32)
 _NO_ROWS = Rows(zeros((0, 0)), _NONE, zeros((0, 0)), np.empty((0, 0), np.uint32), 0, _NONE, _NONE, _NONE, 0)
 
 
 class Part:
-    """A part's design, and where its coefficients lie in x. b is `to_b @ (x, -1)`.
+    """This holds a part's design, and where its coefficients lie in x. b is `to_b @ (x, -1)`.
 
     `columns` has, for each varying coefficient, the place in x of each level's effect. `table` has all that
     equal rows share: X, the offset, Z, the places of their effects, and any trials.
@@ -45,38 +47,44 @@ class Part:
         return Part(self.design.take(rows), self.to_b, self.first, self.columns)
 
     def merged(self, others: list[Floats], members: Ints, y: Ints) -> Merged:
-        """Its rows that are equal in some `others` too, in the order of the largest factor's effects."""
+        """Merge the rows that are equal here and in `others`, sorted by the largest factor's effects."""
         return merge([self.table, *others], self._level, members, y)
 
     def rows(self, chosen: Ints, copies: Floats, total: Floats, zero_blocks: int = 0) -> Rows:
-        """`chosen` has a row of the design for each slot, padding included."""
-        end = 3 + self.to_b.shape[1]
-        room = zeros((end + len(self.columns), len(chosen)))
-        room[0], room[1] = copies, total
+        """Return its compiled rows. `chosen` has a row of the design for each slot, padding included."""
+        end = _FIRST_X + self.to_b.shape[1]
+        buffer = zeros((end + len(self.columns), len(chosen)))
+        buffer[_COPIES], buffer[_TOTAL] = copies, total
         place = np.empty((len(self.columns), len(chosen)), np.uint32)
-        _gather(self.table, self.to_b, chosen, room, place)
-        trials = _NONE if self.design.trials is None else room[2]
-        X, offset, Z = room[3 : end - 1], room[end - 1], room[end:]
-        return Rows(X, offset, Z, place, self.first, room[0], room[1], trials, zero_blocks)
+        _gather(self.table, self.to_b, chosen, buffer, place)
+        trials = _NONE if self.design.trials is None else buffer[_TRIALS]
+        X, offset, Z = buffer[_FIRST_X : end - 1], buffer[end - 1], buffer[end:]
+        return Rows(X, offset, Z, place, self.first, buffer[_COPIES], buffer[_TOTAL], trials, zero_blocks)
 
 
 @entry
-def _gather(table: Floats, to_b: Floats, chosen: Ints, room: Floats, place: Ints) -> None:
-    """`room` comes with the copies and totals, and gains the trials, X, the offset and Z."""
-    coefs, end, varying = len(to_b), 3 + to_b.shape[1], len(place)
+def _gather(table: Floats, to_b: Floats, chosen: Ints, buffer: Floats, place: Ints) -> None:
+    """Fill `place`, and the trials, X, offset and Z in a buffer that already has the copies and totals."""
+    coefs, varying = len(to_b), len(place)
+    end = _FIRST_X + to_b.shape[1]
     for slot in range(len(chosen)):
         ahead = chosen[min(slot + _AHEAD, len(chosen) - 1)] * table.shape[1]
         prefetch(table, ahead)
         prefetch(table, ahead + table.shape[1] - 1)
-        row, is_real = table[chosen[slot]], room[0, slot] > 0
-        room[2, slot] = row[-1] if is_real else 1
+        row = table[chosen[slot]]
+        is_real = buffer[_COPIES, slot] > 0
+        buffer[_TRIALS, slot] = row[-1] if is_real else 1
         for k in range(varying):
-            room[end + k, slot], place[k, slot] = row[coefs + 1 + k] * is_real, row[coefs + 1 + varying + k]
-        for j in range(to_b.shape[1] * is_real):
+            buffer[end + k, slot] = row[coefs + 1 + k] * is_real
+            place[k, slot] = row[coefs + 1 + varying + k]
+        if not is_real:
+            continue
+        for j in range(to_b.shape[1]):
             total = 0.0
             for i in range(coefs):
                 total = add_in_any_order(total, row[i] * to_b[i, j])
-            room[3 + j, slot] = total if 4 + j < end else row[coefs] - total
+            is_offset = _FIRST_X + j == end - 1
+            buffer[_FIRST_X + j, slot] = row[coefs] - total if is_offset else total
 
 
 @cache
@@ -86,44 +94,57 @@ def _address(distribution: Distribution) -> int:
 
 
 def tally_of(y: Ints) -> Floats:
-    """Each count over 1, and how often it occurs."""
+    """Return each distinct count over 1, and how often it occurs."""
     if y.max() > len(y):
         return pad(np.array(np.unique(y[y > 1], return_counts=True)))
     times = np.bincount(y)
     counts = times[2:].nonzero()[0] + 2
     tally = zeros((2, padded(len(counts))))
-    tally[0, : len(counts)], tally[1, : len(counts)] = counts, times[counts]
+    tally[COUNTS, : len(counts)] = counts
+    tally[OCCURRENCES, : len(counts)] = times[counts]
     return tally
 
 
 def tabulate(
     family: Family, data: CountData, parts: Mapping[str, Part], aligned: bool = False
 ) -> tuple[Likelihood, Ints | None]:
-    """With `aligned`, the zero part has the count part's rows.
+    """Return the compiled likelihood of a data set, and each row's slot.
 
-    Also gives each row's slot, if other counts would change nothing but the totals and the tally.
+    The slots are None unless other counts would change nothing but the totals and the tally. With `aligned`,
+    the zero part has the count part's rows.
     """
-    y, form, slopes = np.ascontiguousarray(data.y, np.int64), family.form, parts.get(DISPERSION)
-    pools, inflated = family.distribution.pools_counts and not slopes, bool(form.zero) and not form.truncated
-    keys = keys_of_zeros = [
-        *([] if pools else [y[:, None]]),
-        *([slopes.table] if slopes else []),
-        *([parts[ZERO].table] if aligned else []),
-    ]
-    zero_part, every = _NO_ROWS, np.arange(len(y))
+    y = np.ascontiguousarray(data.y, np.int64)
+    form = family.form
+    slopes = parts.get(DISPERSION)
+    pools = family.distribution.pools_counts and not slopes
+    inflated = bool(form.zero) and not form.truncated
+    keys: list[Floats] = []
+    if not pools:
+        keys.append(y[:, None])
+    if slopes:
+        keys.append(slopes.table)
+    if aligned:
+        keys.append(parts[ZERO].table)
+    keys_of_zeros = keys
+    zero_part = _NO_ROWS
+    every = np.arange(len(y))
     if form.zero and not aligned:
         chosen, copies, total, zero_row = parts[ZERO].merged([], every, (y == 0) * int(form.truncated))
         zero_part = parts[ZERO].rows(chosen, copies, total)
-        keys_of_zeros = [zero_row[:, None], *keys] if inflated else keys
+        if inflated:
+            keys_of_zeros = [zero_row[:, None], *keys]
     plain = pools and not (form.zero or form.truncated)
     chosen, copies, total, slots = parts[""].merged(keys, every if plain else np.flatnonzero(y), y)
     zero_rows, zero_blocks = _NO_PLACES, 0
     if not plain and (aligned or not form.truncated) and not y.all():
-        first = parts[""].merged(keys_of_zeros, np.flatnonzero(y == 0), y)
-        chosen, copies, total = map(np.append, first[:3], (chosen, copies, total))
-        zero_blocks = len(first[0]) // WIDTH
+        of_zeros = parts[""].merged(keys_of_zeros, np.flatnonzero(y == 0), y)
+        chosen = np.append(of_zeros.chosen, chosen)
+        copies = np.append(of_zeros.copies, copies)
+        total = np.append(of_zeros.total, total)
+        zero_blocks = len(of_zeros.chosen) // WIDTH
         if inflated:
-            zero_rows = (np.arange(len(first[0])) if aligned else zero_row[first[0]]).astype(np.uint32)
+            in_zero_part = np.arange(len(of_zeros.chosen)) if aligned else zero_row[of_zeros.chosen]
+            zero_rows = in_zero_part.astype(np.uint32)
     if aligned:
         zero_part = parts[ZERO].rows(chosen, copies, copies * (total == 0) * form.truncated)
         copies = copies - zero_part.total
@@ -135,17 +156,19 @@ def tabulate(
 
 
 def own_predictors(rows: Rows) -> Floats:
-    """To start a fit from: the X b that each row's own counts suggest, and an overdispersed weight."""
-    _suggest(rows.total, rows.copies, rows.trials, rows.offset, found := np.empty((2, len(rows.total))))
+    """Return the X b that each row's own counts suggest, and an overdispersed weight, to start a fit from."""
+    found = np.empty((2, len(rows.total)))
+    _fill_empirical(rows.total, rows.copies, rows.trials, rows.offset, found)
     return found
 
 
 @entry
-def _suggest(total: Floats, copies: Floats, trials: Floats, offset: Floats, found: Floats) -> None:
+def _fill_empirical(total: Floats, copies: Floats, trials: Floats, offset: Floats, found: Floats) -> None:
+    predictor, weight = found[0], found[1]
     for row in range(len(total)):
         own = variance = (total[row] + 0.5) / max(copies[row], 1)
         if len(trials):
             failures = trials[row] - own + 1 / max(copies[row], 1)
             own, variance = own / failures, own * failures / (own + failures)
-        found[0, row] = math.log(own) - offset[row]
-        found[1, row] = copies[row] * variance / (1 + variance / _FIRST_SIZE)
+        predictor[row] = math.log(own) - offset[row]
+        weight[row] = copies[row] * variance / (1 + variance / _FIRST_SIZE)

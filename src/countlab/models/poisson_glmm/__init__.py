@@ -1,4 +1,4 @@
-"""Poisson regression with normal effects for groups and rows, after Gamerman (1997)."""
+"""This is Poisson regression with normal effects for groups and rows, after Gamerman (1997)."""
 
 import numpy as np
 from numpy.random import Generator
@@ -20,9 +20,10 @@ def draw_prior(priors: Values, design: Design, rng: Generator) -> Values:
 
 
 def log_prior(draws: Values, priors: Values, design: Design) -> dict[str, Floats]:
-    away, precisions = draws["theta"] - priors["a"], np.array([draws[name] for name in _SDS]) ** -2.0
+    deviation = draws["theta"] - priors["a"]
+    precisions = np.array([draws[name] for name in _SDS]) ** -2.0
     gammas = (priors["precision_shape"] - 1) * np.log(precisions) - priors["precision_rate"] * precisions
-    normal = -(away * np.linalg.solve(priors["R"], away.T).T).sum(axis=1) / 2
+    normal = -(deviation * np.linalg.solve(priors["R"], deviation.T).T).sum(axis=1) / 2
     return {"R": normal, "precision_rate": gammas.sum(axis=0)}
 
 
@@ -45,7 +46,8 @@ def log_likelihood(values: Values, data: CountData) -> Floats:
 
 def expected_counts(values: Values, design: Design) -> Floats:
     unknown = np.isnan(values["beta"])
-    means = np.where(unknown, np.square(values["sigma1"]) / 2, values["beta"])  # the log of each mean factor
+    # These are the logs of each group's mean factor.
+    means = np.where(unknown, np.square(values["sigma1"]) / 2, values["beta"])
     return counts.rates(
         _median_log_rates({**values, "beta": means}, design) + np.square(values["sigma2"]) / 2
     )

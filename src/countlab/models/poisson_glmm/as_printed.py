@@ -1,4 +1,4 @@
-"""The notebook's scheme with its errors.
+"""This sampler follows the notebook's scheme with its errors.
 
 Its proposal densities cancel, and its log prior of theta lacks the factor 1/2. Both precisions have
 no prior, take their shape from the number of groups, and are given a scale as their rate. Its

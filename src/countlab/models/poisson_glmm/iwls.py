@@ -1,4 +1,4 @@
-"""Gamerman's Bayesian IWLS: Metropolis steps whose proposals are one Newton step from the present point."""
+"""Gamerman's Bayesian IWLS takes Metropolis steps that propose one Newton step from the present point."""
 
 import math
 from collections.abc import Callable
@@ -28,21 +28,24 @@ from countlab.models.poisson_glmm.state import (
 from countlab.models.shared import metropolis
 from countlab.models.shared.chain import CompiledChain
 
+# These are the rows of the workspace of `_update_effects`.
+_MEAN_IN_PROPOSAL, _MEAN_IN_RATIO, _PROPOSAL, _LOG_RATIO = range(4)
+
 
 class Rules(NamedTuple):
-    """Where the notebook and the corrected scheme differ."""
+    """These settings hold the ways in which the notebook and the corrected scheme differ."""
 
     hastings_weight: float
-    prior_weight: float  # of theta's log prior in the acceptance ratio
-    walk_share: float  # of proposals that take no Newton step, since IWLS sticks away from the mode
+    prior_weight: float  # This weighs theta's log prior in the acceptance ratio.
+    walk_share: float  # This share of proposals take no Newton step, since IWLS sticks away from the mode.
 
 
 class Newton(NamedTuple):
-    """A value of theta and the proposal made from it, as batches of one."""
+    """This holds a value of theta and the proposal made from it, as batches of one."""
 
     theta: Floats
     newton: Floats
-    root: Floats
+    cholesky: Floats
 
 
 class IwlsState(NamedTuple):
@@ -51,11 +54,11 @@ class IwlsState(NamedTuple):
     now: Parameters
     rules: Rules
     group_totals: Floats
-    fixed: Floats  # X theta + offset
+    fixed: Floats  # This is X theta + offset.
     fixed_at_start: Floats
     here: Newton
     there: Newton
-    by_row: Floats  # scratch space, (4, row)
+    by_row: Floats  # This and `by_group` are workspaces of four rows.
     by_group: Floats
 
 
@@ -72,43 +75,48 @@ def _expand(table: GroupedRows, priors: Priors, prior_weight: float, at: Newton,
         terms[block] = y[block] * log_rate - rate[block]
     matrices.clear(at.newton)
     log_prior = add_theta_prior(priors, at.theta, at.newton)
-    matrices.clear(at.root)
-    add_products(table.X, by_row[2], by_row[1], at.newton, at.root)
-    matrices.cholesky_of_sum(at.root, priors.precision, at.root)
-    matrices.solve(at.root, at.newton)
+    matrices.clear(at.cholesky)
+    add_products(table.X, by_row[2], by_row[1], at.newton, at.cholesky)
+    matrices.cholesky_of_sum(at.cholesky, priors.precision, at.cholesky)
+    matrices.solve(at.cholesky, at.newton)
     return total(by_row[3], table.rows) + prior_weight * log_prior
 
 
 @kernel
-def _log_proposal(origin: Newton, pull: float, theta: Floats) -> float:
+def _log_proposal(origin: Newton, newton_weight: float, theta: Floats) -> float:
+    """Return the log density of proposing `theta` from `origin`, up to a constant."""
     result = 0.0
     for column in range(len(theta)):
         standard = 0.0
         for row in range(column, len(theta)):
-            standard += origin.root[row, column, 0] * (
-                theta[row, 0] - origin.theta[row, 0] - pull * origin.newton[row, 0]
+            standard += origin.cholesky[row, column, 0] * (
+                theta[row, 0] - origin.theta[row, 0] - newton_weight * origin.newton[row, 0]
             )
-        result += math.log(origin.root[column, column, 0]) - standard**2 / 2
+        result += math.log(origin.cholesky[column, column, 0]) - standard**2 / 2
     return result
 
 
 @inlined
-def _draw_pull(rules: Rules, rng: Generator) -> float:
+def _draw_newton_weight(rules: Rules, rng: Generator) -> float:
+    """Return 1 for a proposal that takes the Newton step, or 0 for a random walk."""
     return 0.0 if rng.random() < rules.walk_share else 1.0
 
 
 @kernel
 def update_theta(state: IwlsState, rng: Generator) -> bool:
+    """Take a Metropolis-Hastings step for theta, and return whether it was accepted."""
     table, now, here, there, rules = state.table, state.now, state.here, state.there, state.rules
     add_group_effects(table.first_row, now.beta, now.gamma[0], state.by_row[0])
     log_ratio = -_expand(table, state.priors, rules.prior_weight, here, state.by_row)
-    pull = _draw_pull(rules, rng)
+    newton_weight = _draw_newton_weight(rules, rng)
     metropolis.draw_normals(there.theta, 1, rng)
-    matrices.solve_transposed_root(here.root, there.theta)
+    matrices.solve_lower_transposed(here.cholesky, there.theta)
     for row in range(len(now.theta)):
-        there.theta[row, 0] += now.theta[row, 0] + pull * here.newton[row, 0]
+        there.theta[row, 0] += now.theta[row, 0] + newton_weight * here.newton[row, 0]
     log_ratio += _expand(table, state.priors, rules.prior_weight, there, state.by_row)
-    hastings = _log_proposal(there, pull, now.theta) - _log_proposal(here, pull, there.theta)
+    hastings = _log_proposal(there, newton_weight, now.theta) - _log_proposal(
+        here, newton_weight, there.theta
+    )
     accepted = metropolis.accepts(log_ratio + rules.hastings_weight * hastings, rng)
     if accepted:
         matrices.copy(there.theta, now.theta)
@@ -118,7 +126,7 @@ def update_theta(state: IwlsState, rng: Generator) -> bool:
 
 @inlined
 def _newton(effect: Lanes, count: Lanes, mean: Lanes, precision: float) -> tuple[Lanes, Lanes]:
-    """The Newton step and the curvature of an effect whose Poisson count has this mean."""
+    """Return the Newton step and the curvature of an effect whose Poisson count has this mean."""
     return (count - mean - precision * effect) / (mean + precision), mean + precision
 
 
@@ -126,29 +134,39 @@ def _newton(effect: Lanes, count: Lanes, mean: Lanes, precision: float) -> tuple
 def _update_effects(
     effects: Floats, counts: Floats, scratch: Floats, units: int, sd: float, rules: Rules, rng: Generator
 ) -> float:
-    """A unit's mean count, were its effect 0, is `scratch[0]` for proposals, `scratch[1]` for the ratio."""
-    pull, precision = _draw_pull(rules, rng), sd**-2
-    metropolis.draw_normals(scratch[2:3], units, rng)
+    """Take a Metropolis-Hastings step for each unit's effect, and return the share accepted.
+
+    The first two rows of `scratch` hold each unit's mean count, were its effect 0: one for the proposals, and
+    one for the acceptance ratio.
+    """
+    newton_weight = _draw_newton_weight(rules, rng)
+    precision = sd**-2
+    metropolis.draw_normals(scratch[_PROPOSAL : _PROPOSAL + 1], units, rng)
     now, count, work = lanes(effects[0]), lanes(counts), lanes(scratch)
     for block in range(len(now)):
-        old, noise = now[block], work[2, block]
-        newton, curvature = _newton(old, count[block], work[0, block] * exp(old), precision)
-        new = work[2, block] = old + pull * newton + noise / sqrt(curvature)
-        newton_back, curvature_back = _newton(new, count[block], work[0, block] * exp(new), precision)
-        miss = old - new - pull * newton_back
-        hastings = (log(curvature_back / curvature) - curvature_back * miss * miss + noise * noise) / 2
-        gain = (count[block] - precision * (new + old) / 2) * (new - old) - work[1, block] * (
-            exp(new) - exp(old)
+        old, noise = now[block], work[_PROPOSAL, block]
+        newton, curvature = _newton(old, count[block], work[_MEAN_IN_PROPOSAL, block] * exp(old), precision)
+        new = work[_PROPOSAL, block] = old + newton_weight * newton + noise / sqrt(curvature)
+        newton_back, curvature_back = _newton(
+            new, count[block], work[_MEAN_IN_PROPOSAL, block] * exp(new), precision
         )
-        work[3, block] = gain + rules.hastings_weight * hastings
-    share = metropolis.decide(scratch[3], units, rng)
-    metropolis.take(scratch[3], scratch[2], effects[0])
-    matrices.clear(scratch)  # theta's update needs finite padding
+        residual = old - new - newton_weight * newton_back
+        hastings = (
+            log(curvature_back / curvature) - curvature_back * residual * residual + noise * noise
+        ) / 2
+        log_target_ratio = (count[block] - precision * (new + old) / 2) * (new - old) - work[
+            _MEAN_IN_RATIO, block
+        ] * (exp(new) - exp(old))
+        work[_LOG_RATIO, block] = log_target_ratio + rules.hastings_weight * hastings
+    share = metropolis.decide(scratch[_LOG_RATIO], units, rng)
+    metropolis.take(scratch[_LOG_RATIO], scratch[_PROPOSAL], effects[0])
+    matrices.clear(scratch)  # The update of theta needs finite padding.
     return share
 
 
 @kernel
 def update_beta(state: IwlsState, fixed_in_ratio: Floats, rng: Generator) -> float:
+    """Update the groups' effects, with `fixed_in_ratio` as X theta + offset in the acceptance ratio."""
     table, now = state.table, state.now
     rate, gamma = lanes(state.by_row[0]), lanes(now.gamma[0])
     for row, fixed in enumerate((state.fixed, fixed_in_ratio)):
@@ -162,11 +180,12 @@ def update_beta(state: IwlsState, fixed_in_ratio: Floats, rng: Generator) -> flo
 
 @kernel
 def update_gamma(state: IwlsState, rng: Generator) -> float:
+    """Update the rows' effects, and return the share accepted."""
     table, now = state.table, state.now
     add_group_effects(table.first_row, now.beta, state.fixed, state.by_row[0])
     rate = lanes(state.by_row)
     for block in range(rate.shape[1]):
-        rate[0, block] = rate[1, block] = exp(rate[0, block])
+        rate[_MEAN_IN_PROPOSAL, block] = rate[_MEAN_IN_RATIO, block] = exp(rate[0, block])
     return _update_effects(now.gamma, table.y, state.by_row, table.rows, now.sds[1], state.rules, rng)
 
 
@@ -180,7 +199,7 @@ def sum_of_squares(effects: Floats) -> float:
 
 @inlined
 def draw_sd(shape: float, rate: float, rng: Generator) -> float:
-    """The sd whose precision is a Gamma draw."""
+    """Draw an sd whose precision has this Gamma distribution."""
     return math.sqrt(rate / rng.standard_gamma(shape))
 
 
@@ -194,6 +213,7 @@ class _IwlsChain(CompiledChain):
 def starter(
     advance: Callable[..., None], rules: Rules, data: CountData, given: Values
 ) -> Callable[[Generator], Chain]:
+    """Do the set-up that a fit's chains share, and return the function that starts one."""
     table, priors = tabulate(data, given)
     approximation, size = approximate(table, priors), len(table.X)
     group_totals = pad(np.add.reduceat(table.y, table.first_row[:-1]))

@@ -1,4 +1,4 @@
-"""Passes over the rows in the table's order, which the IWLS samplers use."""
+"""The IWLS samplers make these passes over the rows, in the table's order."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from countlab.models.shared.predictor import predictor
 
 @kernel
 def fill_fixed(table: GroupedRows, theta: Floats, fixed: Floats) -> None:
+    """Fill each row's X theta + offset."""
     out = lanes(fixed)
     for block in range(len(out)):
         out[block] = predictor(table, block, theta, 0)
@@ -18,6 +19,7 @@ def fill_fixed(table: GroupedRows, theta: Floats, fixed: Floats) -> None:
 
 @kernel
 def add_group_effects(first_row: Ints, beta: Floats, start: Floats, result: Floats) -> None:
+    """Set `result` to `start` plus the effect of each row's group."""
     for group in range(len(first_row) - 1):
         effect = beta[0, group]
         for row in range(np.uint64(first_row[group]), np.uint64(first_row[group + 1])):

@@ -1,4 +1,4 @@
-"""The data, priors and parameters as all three samplers hold them, and the sums that they share."""
+"""This module holds the IWLS samplers' data, priors and parameters, and the sums that they share."""
 
 from typing import NamedTuple
 
@@ -11,15 +11,15 @@ from countlab.models.shared.chain import Stored, stored
 
 
 class GroupedRows(NamedTuple):
-    """The rows, sorted by group and padded."""
+    """This holds the rows, sorted by group and padded."""
 
     rows: int
     groups: int
-    X: Floats  # (coef, row)
+    X: Floats  # It is (coef, row).
     offset: Floats
     y: Floats
-    first_row: Ints  # of each group, and one past the last
-    place: Ints  # of each of the input's rows
+    first_row: Ints  # This has each group's first row, and one past the last row.
+    place: Ints  # This gives the place of each of the input's rows.
 
 
 class Priors(NamedTuple):
@@ -50,7 +50,10 @@ def tabulate(data: CountData, priors: Values) -> tuple[GroupedRows, Priors]:
 
 
 def new_parameters(table: GroupedRows, width: int, place: Ints) -> tuple[Parameters, dict[str, Stored]]:
-    """gamma has room for `width` values, and `place` finds each of the input's rows among them."""
+    """Allocate the parameters, and say where each is stored.
+
+    gamma holds `width` values, and `place` finds each of the input's rows among them.
+    """
     theta, beta = zeros((len(table.X), WIDTH)), zeros((1, padded(table.groups)))
     now = Parameters(theta, beta, zeros((1, width)), zeros(2))
     return now, {
@@ -67,11 +70,11 @@ def add_theta_prior(priors: Priors, theta: Floats, gradient: Floats) -> float:
     """Return the log prior, and add its gradient."""
     log_prior = 0.0
     for row in range(len(theta)):
-        pull = 0.0
+        score = 0.0
         for column in range(len(theta)):
-            pull -= priors.precision[row, column, 0] * (theta[column, 0] - priors.mean[column, 0])
-        gradient[row, 0] += pull
-        log_prior += pull * (theta[row, 0] - priors.mean[row, 0]) / 2
+            score -= priors.precision[row, column, 0] * (theta[column, 0] - priors.mean[column, 0])
+        gradient[row, 0] += score
+        log_prior += score * (theta[row, 0] - priors.mean[row, 0]) / 2
     return log_prior
 
 

@@ -1,4 +1,4 @@
-"""The notebook's scheme, corrected: IWLS for theta, beta and gamma, and Gibbs steps for the precisions."""
+"""This is the notebook's scheme, corrected: IWLS for theta, beta and gamma, and Gibbs for the precisions."""
 
 from collections.abc import Callable
 

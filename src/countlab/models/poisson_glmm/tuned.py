@@ -1,4 +1,4 @@
-"""The formula models' sampler: this is `poisson` with (1 | group) + (1 | row), under other priors."""
+"""The formula models' sampler fits this model as `poisson` with (1 | group) + (1 | row) and other priors."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,9 @@ from countlab.models.mixed.tuned.problem import PartPrior, Problem
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
-    design, groups, ones = data.design, len(data.design.groups), np.ones((data.design.rows, 1))
+    design = data.design
+    groups = len(design.groups)
+    ones = np.ones((design.rows, 1))
     assert design.group is not None
     terms = (
         GroupTerm("group", design.groups, design.group, ("1",), ones),

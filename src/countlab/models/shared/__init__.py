@@ -1,1 +1,1 @@
-"""Parts that several models use."""
+"""Several models use the parts in this package."""

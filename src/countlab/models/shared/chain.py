@@ -1,4 +1,4 @@
-"""The chain that every compiled sampler uses: its sweep loop, and its side of the interface."""
+"""Every compiled sampler of a write-up's model uses this chain and its loop of sweeps."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -10,23 +10,27 @@ from countlab.data import Floats, Ints, Values
 from countlab.kernels.jit import kernel, template
 from countlab.models.interface import Chain
 
-_REMEMBERED = 200  # warm-up draws: more than a default stage has, and a bound on memory in long ones
+# This many warm-up draws are kept: more than a default stage has, and a bound on memory in long ones.
+_REMEMBERED = 200
 
 
 class Stored(NamedTuple):
-    """Where a parameter lives in a sampler's state: a flat array, and each scalar's place in it."""
+    """This says where a parameter lives in a sampler's state: a flat array, and each scalar's place in it."""
 
     flat: Floats
     places: Ints
 
 
 def stored(array: Floats, view: Callable[[Any], Any] = lambda array: array[0]) -> Stored:
-    """`view` takes the array to the parameter's own shape and order."""
+    """Return where a parameter lives in an array.
+
+    `view` takes the array to the parameter's own shape and order.
+    """
     return Stored(array.reshape(-1), np.array(view(np.arange(array.size).reshape(array.shape)), order="C"))
 
 
 class Block(NamedTuple):
-    """What one call advances and fills. The tuples hold one entry a parameter."""
+    """This says what one call advances and fills. The tuples hold one entry a parameter."""
 
     sweeps_per_draw: int
     sources: tuple[Stored, ...]
@@ -44,6 +48,7 @@ def run_sweeps(sweep: Callable[..., None], state: Any, block: Block, rng: Genera
 
 @kernel
 def _record(block: Block, row: int) -> None:
+    """Copy the parameters into a row of the draws, and turn that row's acceptances into rates."""
     for move in range(block.acceptance.shape[1]):
         block.acceptance[row, move] /= block.sweeps_per_draw
     for index in range(len(block.sources)):
@@ -53,7 +58,7 @@ def _record(block: Block, row: int) -> None:
 
 
 class CompiledChain(Chain):
-    """A chain whose `sweep(state, accepted, rng)` is compiled.
+    """This chain's `sweep(state, accepted, rng)` is compiled.
 
     The state is a named tuple of arrays that sweeps change in place: data, parameters, tuning and
     scratch space. A sweep adds the share of proposals that each move accepted to `accepted`, and
@@ -70,12 +75,12 @@ class CompiledChain(Chain):
 
     def remember(self, *names: str) -> None:
         """Keep these parameters' latest draws, and the acceptance, for `recall`."""
-        shapes = {name: self.parameters[name].places.shape for name in names} | {
-            "acceptance": (len(self.moves),)
-        }
+        shapes = {name: self.parameters[name].places.shape for name in names}
+        shapes["acceptance"] = (len(self.moves),)
         self._history = {name: np.empty((0, *shape)) for name, shape in shapes.items()}
 
     def recall(self, draws: int, last: bool) -> dict[str, Floats]:
+        """Return up to `draws` of the latest remembered draws. After the `last` stage, stop remembering."""
         recent = {name: kept[max(0, len(kept) - draws) :] for name, kept in self._history.items()}
         if last:
             self._history = {}

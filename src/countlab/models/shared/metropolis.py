@@ -1,4 +1,4 @@
-"""Proposals and acceptance for a batch of units at once."""
+"""These kernels propose and accept values for a batch of units at once."""
 
 import math
 
@@ -11,16 +11,16 @@ from countlab.kernels.lanes import lanes, repeat, sqrt, where
 from countlab.kernels.matrices import add_scaled
 
 WALK_STEP = 2.38
-"""The best random-walk step on a standard normal, times the root of the dimension."""
-_WALK_SHARE = 0.05  # of moves that are short: cheap where not needed, and enough to free a stuck unit
-_RESCUE_SHARE = 0.25  # of sweeps with far heavier tails, by which a unit that has strayed comes straight back
-_RESCUE_TAIL = 1.5  # in one dimension, like a t with 2 degrees of freedom
-_NARROWING = 0.4  # offsets the stretch, which would widen the bulk as well as the tails
-_LEAN = 0.35  # the negative correlation of a proposal with the old value, to offset that of rejections
-_TINY_SQUARE = 1e-300  # keeps a radius from being 0
-_LEAST_STRETCHED = 1e-8  # below this radius the stretch is 1, and its formula loses its digits
-_SHORT_ANGLE = 0.3  # as a share of the tuned angle
-_LEAST_JITTER, _JITTER_RANGE = 0.85, 0.3  # 15% either way, so that no trajectory is periodic
+"""This is the best random-walk step on a standard normal, times the square root of the dimension."""
+_WALK_SHARE = 0.05  # This share of moves are short, which is cheap and enough to free a stuck unit.
+_RESCUE_SHARE = 0.25  # This share of sweeps have far heavier tails, which bring a stray unit straight back.
+_RESCUE_TAIL = 1.5  # In one dimension, this is like a t with 2 degrees of freedom.
+_NARROWING = 0.4  # This offsets the stretch, which would widen the bulk as well as the tails.
+_LEAN = 0.35  # A proposal's correlation with the old value is minus this, to offset that of rejections.
+_TINY_SQUARE = 1e-300  # This keeps a radius from being 0.
+_LEAST_STRETCHED = 1e-8  # Below this radius the stretch is 1, and its formula loses its digits.
+_SHORT_ANGLE = 0.3  # A short move has this share of the tuned angle.
+_LEAST_JITTER, _JITTER_RANGE = 0.85, 0.3  # Angles vary by 15% either way, so that no trajectory is periodic.
 
 
 @kernel
@@ -41,7 +41,7 @@ def draw_steps(vector: Floats, lengths: Floats, units: int, rng: Generator) -> N
 def _propose_heavy(
     old: Floats, new: Floats, tails: Floats, log_ratio: Floats, units: int, rng: Generator
 ) -> None:
-    """A step that is reversible for a heavy-tailed relative of the standard normal.
+    """Propose a step that is reversible for a heavy-tailed relative of the standard normal.
 
     Stretching a normal draw's squared radius r to (exp(tail r) - 1) / tail gives the tails of a t
     with about 1 / tail degrees of freedom, at no further random number. Before the stretch, the draw
@@ -58,7 +58,7 @@ def _propose_heavy(
         for row in range(size):
             old_grown += a[row, block] * a[row, block]
         old_grown *= tail * narrowing * narrowing
-        old_radius = log1p(old_grown)  # both radii are squared, and times `tail`
+        old_radius = log1p(old_grown)  # Both radii are squared, and times `tail`.
         old_shrink = old_radius / old_grown
         lean = -_LEAN * narrowing * sqrt(old_shrink)
         for row in range(size):
@@ -74,7 +74,7 @@ def _propose_heavy(
 
 @inlined
 def choose_walk(rng: Generator) -> bool:
-    """Whether this sweep takes small steps, which work even where an approximation is poor."""
+    """Return whether this sweep takes small steps, which work even where an approximation is poor."""
     return rng.random() < _WALK_SHARE
 
 
@@ -120,5 +120,5 @@ def take(decisions: Floats, proposed: Floats, current: Floats) -> None:
 
 @inlined
 def accepts(log_ratio: float, rng: Generator) -> bool:
-    """NaN means reject."""
+    """Return whether a proposal with this log ratio is accepted. NaN means reject."""
     return log_ratio + rng.standard_exponential() > 0

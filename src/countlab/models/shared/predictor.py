@@ -1,4 +1,4 @@
-"""The linear predictor of a block of rows, in any of the samplers' layouts."""
+"""Compute the linear predictor of a block of rows, in any of the samplers' layouts."""
 
 from typing import Protocol
 
@@ -9,7 +9,7 @@ from countlab.kernels.lanes import Lanes, lanes
 
 class Covariates(Protocol):
     @property
-    def X(self) -> Floats: ...  # (coef, row)
+    def X(self) -> Floats: ...  # It is (coef, row).
 
     @property
     def offset(self) -> Floats: ...
@@ -17,7 +17,7 @@ class Covariates(Protocol):
 
 @inlined
 def predictor(rows: Covariates, block: int, coefs: Floats, unit: int) -> Lanes:
-    """With one unit's coefficients, from an array of (coef, unit)."""
+    """Return a block's linear predictor under one unit's coefficients, from an array of (coef, unit)."""
     X, result = lanes(rows.X), lanes(rows.offset)[block]
     for coef in range(len(X)):
         result += X[coef, block] * coefs[coef, unit]

@@ -1,4 +1,4 @@
-"""Warm-up rules that samplers share."""
+"""The samplers share these rules for warm-up."""
 
 from collections.abc import Iterable
 
@@ -13,27 +13,28 @@ LEAST_DRAWS = 50
 LEAST_TRIALS = 10
 """Fewer proposals say too little about an acceptance rate."""
 
-_TAIL_PER_SD = 0.7  # a log rate's skew grows with its sd
-_TAIL_RANGE = (0.04, 0.8)  # in one dimension, like a t with 50 to 3 degrees of freedom
-_TRUSTED_ACCEPTANCE = (0.02, 0.95)  # at 0 or 1, a step would be rescaled without bound
-_ANGLE_ACCEPTANCE = 0.5  # a joint move costs a pass however short it is, so it should go far
-_ANGLE_DAMPING = 0.75  # a power below 1, since a stage's acceptance is noisy
-_HARDEST_CUT = 0.3  # of an angle in one stage, which may have been stuck for another reason
-_LEAST_ANGLE = 0.02  # 0 would turn the move off
-_WANTED_AUTOCORRELATION_TIME = 2.0  # so that about half of the draws are effective
-_MOST_SWEEPS_PER_STEP = 30  # bounds the time spent on a chain that cannot mix
-_CLEAR_OF_NOISE = 2.5  # standard errors of an autocorrelation
-_LAGS = 8  # a stage is too short to measure longer ones
+_TAIL_PER_SD = 0.7  # A log rate's skew grows with its sd.
+_TAIL_RANGE = (0.04, 0.8)  # In one dimension, this is like a t with 50 to 3 degrees of freedom.
+_TRUSTED_ACCEPTANCE = (0.02, 0.95)  # At 0 or 1, a step would be rescaled without bound.
+_ANGLE_ACCEPTANCE = 0.5  # A joint move costs a pass however short it is, so it should go far.
+_ANGLE_DAMPING = 0.75  # This power is below 1, since a stage's acceptance is noisy.
+# One stage leaves at least this share of an angle, since it may have stuck for another reason.
+_HARDEST_CUT = 0.3
+_LEAST_ANGLE = 0.02  # An angle of 0 would turn the move off.
+_WANTED_AUTOCORRELATION_TIME = 2.0  # At this time, about half of the draws are effective.
+_MOST_SWEEPS_PER_STEP = 30  # This bounds the time spent on a chain that cannot mix.
+_CLEAR_OF_NOISE = 2.5  # An autocorrelation counts once it is this many standard errors above 0.
+_LAGS = 8  # A stage is too short to measure longer lags.
 _ODD_LAGS = np.arange(1, _LAGS, 2)
 
 
 def tails(sd: Floats, size: int) -> Floats:
-    """How heavy a proposal's tails should be. The wider a log rate ranges, the less normal it is."""
+    """Return how heavy a proposal's tails should be. The wider a log rate ranges, the less normal it is."""
     return np.clip(_TAIL_PER_SD * sd, *_TAIL_RANGE) / (size + 1)
 
 
 def rescale_step_size(step_size: Floats, acceptance: Floats, wanted: float) -> Floats:
-    """The random-walk step that would be accepted at the wanted rate, were the target normal."""
+    """Return the random-walk step that would be accepted at the wanted rate, were the target normal."""
     return (
         step_size * np.tan(np.pi / 2 * np.clip(acceptance, *_TRUSTED_ACCEPTANCE)) / np.tan(np.pi / 2 * wanted)
     )
@@ -46,14 +47,15 @@ def rescale_angle(angle: float, acceptance: float) -> float:
 
 
 def sweeps_per_step(now: int, draws: Iterable[Floats], slack: float = 1) -> int:
-    """Enough sweeps between draws for the slowest of these parameters to mix well, over `slack`."""
+    """Return the sweeps between draws at which the slowest of these parameters mixes well, over `slack`."""
     series = np.concatenate([values.reshape(len(values), -1).T for values in draws])
     length = series.shape[1]
     ranks = np.zeros((len(series), length + _LAGS + 1))
     ranks[np.arange(len(series))[:, None], series.argsort()] = np.arange(length) - (length - 1) / 2
     paired = ranks[:, 1:] + ranks[:, :-1]
     sums = np.array([np.vecdot(ranks[:, :length], paired[:, lag : lag + length]) for lag in _ODD_LAGS])
-    pairs = sums / (length * (length**2 - 1) / 6)  # mean correlations at lags 1 and 2, 3 and 4...
+    # These are the mean correlations at lags 1 and 2, at 3 and 4, and so on.
+    pairs = sums / (length * (length**2 - 1) / 6)
     # Fitting a geometric decay is far less noisy, in so few draws, than summing the correlations.
     clear = np.logical_and.accumulate(pairs > _CLEAR_OF_NOISE / length**0.5)
     decay = np.where(clear, np.abs(pairs) ** (1 / (_ODD_LAGS[:, None] + 0.5)), 0).max()

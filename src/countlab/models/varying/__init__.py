@@ -1,1 +1,1 @@
-"""What the three models with varying coefficients share: their prior, state, moves and tuning."""
+"""The three models with varying coefficients share the prior, state, moves and tuning in this package."""

@@ -1,4 +1,4 @@
-"""Chains for the models with varying coefficients: their starts, and what warm-up tunes."""
+"""This module starts the chains of the models with varying coefficients, and tunes them in warm-up."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,23 +26,27 @@ from countlab.models.varying.state import UnitState, new_state
 
 # The best acceptance of a random walk is 0.44 in one dimension, and falls to 0.234 in many.
 _SCALAR_WALK_ACCEPTANCE, _WIDE_WALK_ACCEPTANCE, _WALK_ACCEPTANCE_GAP = 0.44, 0.234, 0.2
-_LEAP_ACCEPTANCE = 0.75  # of trajectories, which cost little beside the pass that follows them
-_LEAP_CUT, _LEAP_GROWTH = 0.5, 1.1  # at most, in one stage: too long a leap fails abruptly
-_SHORTEST_LEAP = 0.1  # bounds a trajectory at 19 steps
-_GOOD_ACCEPTANCE = 0.75  # of every move: a refit would then cost more than it gains
-_POOR_ACCEPTANCE = 0.5  # of the collapsed move, times its share of the full angle: the quadratics are biased
-_NARROW_SD = 0.7  # of a log rate, below which the first quadratics are as good as refitted ones
-_MATCHED_DRAWS = 24  # each costs several passes
-_INVERTED_EVERY = 5  # a few draws of each covariance fix its mean well enough, and inverting is slow
-_NUISANCE_TAILS = 1.7  # a logit or a log size is more skewed than a log rate of the same sd
+# Trajectories aim at this, since they cost little beside the pass that follows.
+_TRAJECTORY_ACCEPTANCE = 0.75
+# One stage changes the step size by at most these factors, since too long a step fails abruptly.
+_STEP_SIZE_CUT, _STEP_SIZE_GROWTH = 0.5, 1.1
+_LEAST_STEP_SIZE = 0.1  # This bounds a trajectory at 19 steps.
+_GOOD_ACCEPTANCE = 0.75  # If every move is accepted this often, a refit would cost more than it gains.
+# The quadratics are biased if the collapsed move's acceptance, times its share of a full angle, is lower.
+_POOR_ACCEPTANCE = 0.5
+_NARROW_SD = 0.7  # Below this sd of a log rate, the first quadratics are as good as refitted ones.
+_MATCHED_DRAWS = 24  # Each costs several passes.
+_INVERTED_EVERY = 5  # A few draws of each covariance fix its mean well enough, and inverting is slow.
+_NUISANCE_TAILS = 1.7  # A logit or a log size is more skewed than a log rate of the same sd.
 
 
 def _load(target: Floats, values: Floats) -> None:
-    """From vectors or symmetric matrices, unit first, into the state's layout."""
+    """Copy vectors or symmetric matrices, which come unit first, into the state's layout."""
     target[..., : len(values)] = values.T
 
 
 def _find_parameters(problem: UnitProblem, state: UnitState) -> dict[str, Stored]:
+    """Return where each parameter lives in the state."""
     found = {"mu_beta": stored(state.tiers[-1].coefs, lambda array: array[:, 0])}
     for nesting, tier, sigma in zip(problem.nestings, state.tiers, state.covariances, strict=False):
         found[nesting.coefs] = stored(tier.coefs, lambda array: array.T[: tier.units])  # noqa: B023
@@ -81,16 +85,18 @@ class _VaryingChain(CompiledChain):
         problem: UnitProblem,
         extra: Callable[[], Any] = float,
     ) -> Callable[[Generator], Chain]:
-        """What `Sampler.prepare` returns. `extra` makes each chain's `UnitState.extra`."""
+        """Return the function that starts a chain. `extra` makes each chain's `UnitState.extra`."""
         with np.errstate(all="ignore"):
             proposals = Proposals(problem, approximate(problem))
         return lambda rng: cls(advance, moves, proposals, extra(), rng)
 
     def _use(self, proposals: Proposals) -> None:
+        """Load an approximation into the state."""
         approximation = self.approximation = proposals.approximation
         lowest, ridge = self.state.tiers[0], self.state.ridge
         _load(lowest.information, approximation.information)
-        ridge.centre[: ridge.units], ridge.scale[: ridge.units] = approximation.free, approximation.free_sd
+        ridge.centre[: ridge.units] = approximation.unconstrained
+        ridge.scale[: ridge.units] = approximation.unconstrained_sd
 
     def settle(self) -> None:
         problem, state = self.problem, self.state
@@ -100,16 +106,19 @@ class _VaryingChain(CompiledChain):
             precision = np.linalg.inv(self.value(nesting.covariance).reshape(-1, problem.size, problem.size))
             precision = (precision + precision.mT) / 2
             _load(sigma.precision, precision)
-            _load(sigma.root, np.linalg.cholesky(precision).mT)
+            _load(sigma.cholesky, np.linalg.cholesky(precision).mT)
             tier.precision[..., : tier.units] = sigma.precision[..., nesting.parent]
             tier.mean[:, : tier.units] = upper.coefs[:, nesting.parent]
-        free = state.ridge.free[0, : state.ridge.units]
+        unconstrained = state.ridge.unconstrained[0, : state.ridge.units]
         if problem.nuisance:
             natural = self.value(problem.nuisance.name)
-            state.likelihood.nuisance[: problem.units], free[:] = natural, problem.nuisance.free(natural)
-        _load(state.tiers[0].linear, self.approximation.linear_at(problem, free))
+            state.likelihood.nuisance[: problem.units] = natural
+            unconstrained[:] = problem.nuisance.unconstrained(natural)
+        _load(state.tiers[0].linear, self.approximation.linear_at(problem, unconstrained))
         coefs = self.value(problem.nestings[0].coefs)
-        terms = problem.row_terms(row_moments(problem, coefs, self.approximation.information)[:1], free)
+        terms = problem.row_terms(
+            row_moments(problem, coefs, self.approximation.information)[:1], unconstrained
+        )
         state.likelihood.current[: problem.units] = unit_sums(problem.rows, terms[0])
 
 
@@ -119,7 +128,8 @@ class TextbookChain(_VaryingChain):
     tuned = False
 
     def adapt(self, draws: int, last: bool) -> None:
-        acceptance, walk, ridge = self.recall(draws, last)["acceptance"], self.state.moves, self.state.ridge
+        acceptance = self.recall(draws, last)["acceptance"]
+        walk, ridge = self.state.moves, self.state.ridge
         if draws >= tuning.LEAST_TRIALS:
             wanted = _WIDE_WALK_ACCEPTANCE + _WALK_ACCEPTANCE_GAP / self.problem.size
             walk.step_sizes[:] = tuning.rescale_step_size(walk.step_sizes, walk.accepted / draws, wanted)
@@ -141,7 +151,7 @@ class UnitChain(_VaryingChain):
         approximation = proposals.approximation
         _load(self.state.tiers[0].tails, proposals.tails)
         if problem.nuisance:
-            _load(ridge.tails, tuning.tails(_NUISANCE_TAILS * approximation.free_sd, 1))
+            _load(ridge.tails, tuning.tails(_NUISANCE_TAILS * approximation.unconstrained_sd, 1))
             _load(ridge.linear, approximation.linear)
             _load(ridge.cross, approximation.cross)
             _load(ridge.response, approximation.response)
@@ -153,18 +163,20 @@ class UnitChain(_VaryingChain):
             collapsed.shape[...] = proposals.momentum_shape
 
     def adapt(self, draws: int, last: bool) -> None:
-        recent, collapsed = self.recall(draws, last), self.state.moves
-        accepted, tried = collapsed.leaps
+        recent = self.recall(draws, last)
+        collapsed = self.state.moves
+        accepted, tried = collapsed.trajectories
         if tried >= tuning.LEAST_TRIALS:
             collapsed.angle[0] = tuning.rescale_angle(collapsed.angle[0], recent["acceptance"][:, -1].mean())
-            factor = min(max(accepted / tried / _LEAP_ACCEPTANCE, _LEAP_CUT), _LEAP_GROWTH)
-            collapsed.leap[0] = max(_SHORTEST_LEAP, collapsed.leap[0] * factor)
-        collapsed.leaps[:] = 0
+            factor = min(max(accepted / tried / _TRAJECTORY_ACCEPTANCE, _STEP_SIZE_CUT), _STEP_SIZE_GROWTH)
+            collapsed.step_size[0] = max(_LEAST_STEP_SIZE, collapsed.step_size[0] * factor)
+        collapsed.trajectories[:] = 0
         if draws < tuning.LEAST_DRAWS:
             return
         problem = self.problem
         names = ["mu_beta", problem.nestings[-1].covariance]
-        names += [problem.nuisance.name] if problem.nuisance and problem.nuisance.shared else []
+        if problem.nuisance and problem.nuisance.shared:
+            names.append(problem.nuisance.name)
         self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, (recent[name] for name in names))
         # A nuisance's proposal always gains from its draws, and so does a unit whose rates range widely.
         narrow = self.approximation.row_sd.max() < _NARROW_SD
@@ -176,18 +188,25 @@ class UnitChain(_VaryingChain):
             self.settle()
 
     def _refit(self, recent: dict[str, Floats]) -> UnitApproximation:
+        """Return the approximation, refitted to the recent draws."""
         problem, now = self.problem, self.approximation
-        coefs, square = recent[problem.nestings[0].coefs], (problem.size, problem.size)
+        coefs = recent[problem.nestings[0].coefs]
+        square = (problem.size, problem.size)
         inverses = [
             np.linalg.inv(recent[nesting.covariance][::_INVERTED_EVERY]).mean(axis=0)
             for nesting in problem.nestings
         ]
         now = replace(now, precisions=[inverse.reshape(-1, *square) for inverse in inverses])
-        free: Floats = np.zeros((len(coefs), 0))
+        unconstrained: Floats = np.zeros((len(coefs), 0))
         if nuisance := problem.nuisance:
-            free = nuisance.free(recent[nuisance.name].reshape(len(coefs), -1))
-            now = replace(now, free=free.mean(axis=0), free_sd=np.maximum(free.std(axis=0), now.free_sd / 2))
-            coefs = coefs - now.response * (nuisance.shift(free) - nuisance.shift(now.free))[..., None]
+            unconstrained = nuisance.unconstrained(recent[nuisance.name].reshape(len(coefs), -1))
+            now = replace(
+                now,
+                unconstrained=unconstrained.mean(axis=0),
+                unconstrained_sd=np.maximum(unconstrained.std(axis=0), now.unconstrained_sd / 2),
+            )
+            shifted = nuisance.shift(unconstrained) - nuisance.shift(now.unconstrained)
+            coefs = coefs - now.response * shifted[..., None]
         mean = coefs.mean(axis=0)
         deviations = (coefs - mean).swapaxes(0, 1)
         now = refit(problem, now, mean, deviations.mT @ deviations / len(coefs))
@@ -195,4 +214,4 @@ class UnitChain(_VaryingChain):
         if angle == 0 or angle * recent["acceptance"][:, -1].mean() > _POOR_ACCEPTANCE:
             return now
         some = slice(None, None, len(coefs) // _MATCHED_DRAWS)
-        return match_draws(problem, now, recent[problem.nestings[0].coefs][some], free[some])
+        return match_draws(problem, now, recent[problem.nestings[0].coefs][some], unconstrained[some])

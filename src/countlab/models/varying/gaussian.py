@@ -1,4 +1,4 @@
-"""The posterior of a normal hierarchy whose lowest units have quadratic log likelihoods."""
+"""Compute the posterior of a normal hierarchy whose lowest units have quadratic log likelihoods."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Floats
-from countlab.models.shared.effects import matrix_root
+from countlab.models.shared.effects import covariance_factor
 from countlab.models.varying.problem import Nesting, UnitProblem
 
 
@@ -20,12 +20,14 @@ def sum_children(nesting: Nesting, values: Floats) -> Floats:
 
 
 class _Conditional(NamedTuple):
+    """This describes each unit's normal posterior, given its parent's coefficients."""
+
     covariance: Floats
-    gain: Floats  # how a unit's mean follows its parent's coefficients
+    shrinkage: Floats  # This says how a unit's mean follows its parent's coefficients.
 
 
 class Gaussian:
-    """Lists run from the lowest tier to the population, and arrays start with the unit.
+    """In this normal posterior, lists run from the lowest tier up, and arrays start with the unit.
 
     `precisions` holds each nesting's prior precision, one a parent.
     """
@@ -37,39 +39,46 @@ class Gaussian:
             precision = by_parent[nesting.parent]
             covariance = np.linalg.inv(information + precision)
             self.conditionals.append(_Conditional(covariance, covariance @ precision))
-            information = sum_children(nesting, precision - precision @ self.conditionals[-1].gain)
-        self.top = np.linalg.inv(information + np.eye(problem.size) / problem.priors["sigma_beta"] ** 2)
+            information = sum_children(nesting, precision - precision @ self.conditionals[-1].shrinkage)
+        self.population_covariance = np.linalg.inv(
+            information + np.eye(problem.size) / problem.priors["sigma_beta"] ** 2
+        )
 
     @cached_property
-    def _roots(self) -> list[Floats]:
-        return [*(matrix_root(covariance) for covariance, _ in self.conditionals), matrix_root(self.top)]
+    def _factors(self) -> list[Floats]:
+        return [
+            *(covariance_factor(covariance) for covariance, _ in self.conditionals),
+            covariance_factor(self.population_covariance),
+        ]
 
     def means(self, linear: Floats, rng: Generator | None = None, spread: float = 1.0) -> list[Floats]:
-        """Each tier's posterior mean or, given a generator, a draw with its sds times `spread`."""
+        """Return each tier's posterior mean or, given a generator, a draw with its sds times `spread`."""
 
         def around(mean: Floats, depth: int) -> Floats:
-            return mean if rng is None else mean + self._roots[depth] @ rng.normal(0, spread, mean.shape)
+            return mean if rng is None else mean + self._factors[depth] @ rng.normal(0, spread, mean.shape)
 
         from_below, upward = [], linear[..., None]
-        for nesting, (covariance, gain) in zip(self.nestings, self.conditionals, strict=True):
+        for nesting, (covariance, shrinkage) in zip(self.nestings, self.conditionals, strict=True):
             from_below.append(covariance @ upward)
-            upward = sum_children(nesting, gain.mT @ upward)
-        means = [around(self.top @ upward, -1)]
+            upward = sum_children(nesting, shrinkage.mT @ upward)
+        means = [around(self.population_covariance @ upward, -1)]
         for depth in reversed(range(len(self.nestings))):
             above = means[0][self.nestings[depth].parent]
-            means.insert(0, around(from_below[depth] + self.conditionals[depth].gain @ above, depth))
+            means.insert(0, around(from_below[depth] + self.conditionals[depth].shrinkage @ above, depth))
         return [mean[..., 0] for mean in means]
 
-    def spreads(self, means: list[Floats]) -> tuple[Floats, list[Floats]]:
-        """The lowest units' covariances, and each nesting's expected sum of squares about its parents."""
-        marginal = self.top
+    def second_moments(self, means: list[Floats]) -> tuple[Floats, list[Floats]]:
+        """Return the lowest units' covariances, and each nesting's expected squares about its parents."""
+        marginal = self.population_covariance
         squares: list[Floats] = []
         for depth in reversed(range(len(self.nestings))):
-            nesting, (covariance, gain) = self.nestings[depth], self.conditionals[depth]
-            above, lag = marginal[nesting.parent], gain - np.eye(gain.shape[-1])
+            nesting = self.nestings[depth]
+            covariance, shrinkage = self.conditionals[depth]
+            above = marginal[nesting.parent]
+            lag = shrinkage - np.eye(shrinkage.shape[-1])
             deviation = (means[depth] - means[depth + 1][nesting.parent])[..., None]
             squares.insert(
                 0, sum_children(nesting, covariance + lag @ above @ lag.mT + deviation * deviation.mT)
             )
-            marginal = covariance + gain @ above @ gain.mT
+            marginal = covariance + shrinkage @ above @ shrinkage.mT
         return marginal, squares

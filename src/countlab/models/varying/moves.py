@@ -1,4 +1,4 @@
-"""The Metropolis moves that involve the likelihood. `evaluate(likelihood, coefs)` is a model's pass."""
+"""These Metropolis moves involve the likelihood. `evaluate(likelihood, coefs)` is a model's pass."""
 
 import math
 from collections.abc import Callable
@@ -34,11 +34,13 @@ def accept_units(likelihood: UnitLikelihood, tier: Tier, rng: Generator) -> floa
 
 @inlined
 def likelihood_change(likelihood: UnitLikelihood, units: int) -> float:
+    """Return the log likelihood of the last pass, less the present one."""
     return matrices.total(likelihood.sums.by_unit[0], units) - matrices.total(likelihood.current, units)
 
 
 @inlined
 def keep_likelihood(likelihood: UnitLikelihood) -> None:
+    """Make the last pass's log likelihoods the present ones."""
     copy_values(likelihood.sums.by_unit[0], likelihood.current)
 
 
@@ -57,7 +59,7 @@ def accept_excess(likelihood: UnitLikelihood, tier: Tier, rng: Generator) -> boo
 def walk_coefs(
     evaluate: Evaluate, likelihood: UnitLikelihood, tier: Tier, walk: Walk, rng: Generator
 ) -> float:
-    """Random-walk Metropolis for each unit's coefficients."""
+    """Take a random-walk Metropolis step for each unit's coefficients, and return the share accepted."""
     tiers.propose_walk(tier, walk.step_sizes, rng)
     evaluate(likelihood, tier.proposal)
     share = accept_units(likelihood, tier, rng)
@@ -77,7 +79,10 @@ def redraw_coefs(evaluate: Evaluate, likelihood: UnitLikelihood, tier: Tier, rng
 
 @template
 def move_population(evaluate: Evaluate, state: UnitState, rng: Generator) -> float:
-    """The collapsed move in a model with one tier: 1 if it is accepted, 0 if not, and NaN where it is off."""
+    """Make the collapsed move in a model with one tier.
+
+    Return 1 if it is accepted, 0 if not, and NaN where it is off.
+    """
     share = math.nan
     if state.moves.angle[0] > 0:
         groups, population = state.tiers
@@ -90,18 +95,19 @@ def move_population(evaluate: Evaluate, state: UnitState, rng: Generator) -> flo
 
 
 @inlined
-def shift(free: Lanes, crossover: float) -> Lanes:
-    """The compiled twin of `Nuisance.shift`."""
-    return 0.0 - log1p(crossover * exp(0.0 - free))
+def shift(unconstrained: Lanes, crossover: float) -> Lanes:
+    """Return `Nuisance.shift`, in compiled code."""
+    return 0.0 - log1p(crossover * exp(0.0 - unconstrained))
 
 
 @kernel
 def propose_nuisance(ridge: Ridge, walk: bool, log_ratio: Floats, rng: Generator) -> None:
     """Fill `ridge.proposal`, and add the Hastings term to `log_ratio`."""
-    free, standard, proposal = lanes(ridge.free), lanes(ridge.standard), lanes(ridge.proposal)
+    unconstrained = lanes(ridge.unconstrained)
+    standard, proposal = lanes(ridge.standard), lanes(ridge.proposal)
     centre, scale = lanes(ridge.centre), lanes(ridge.scale)
     for block in range(len(centre)):
-        standard[0, block] = (free[0, block] - centre[block]) / scale[block]
+        standard[0, block] = (unconstrained[0, block] - centre[block]) / scale[block]
     metropolis.propose(ridge.standard, ridge.proposal, ridge.tails, log_ratio, ridge.units, walk, rng)
     for block in range(len(centre)):
         proposal[0, block] = centre[block] + scale[block] * proposal[0, block]

@@ -1,4 +1,4 @@
-"""Brost's normal tiers with inverse-Wishart covariances: their priors and their simulation."""
+"""This module gives the priors of Brost's normal tiers, and simulates from them."""
 
 from collections.abc import Callable
 
@@ -36,17 +36,17 @@ def draw_mean(priors: Values, design: Design, rng: Generator) -> Floats:
 
 
 def draw_covariance(priors: Values, rng: Generator, shape: tuple[int, ...] = ()) -> Floats:
-    """Inverse-Wishart draws, by Bartlett's decomposition."""
+    """Draw inverse-Wishart covariances, by Bartlett's decomposition."""
     size = len(priors["S0"])
     bartlett = np.tril(rng.standard_normal((*shape, size, size)), -1)
     chi_squares = rng.chisquare(priors["nu"] - np.arange(size), (*shape, size))
     bartlett[..., range(size), range(size)] = np.sqrt(np.maximum(chi_squares, 1e-200))
-    root = np.linalg.inv(bartlett) @ np.linalg.cholesky(priors["S0"]).T
-    return root.swapaxes(-1, -2) @ root
+    factor = np.linalg.inv(bartlett) @ np.linalg.cholesky(priors["S0"]).T
+    return factor.swapaxes(-1, -2) @ factor
 
 
 def log_normal_priors(draws: Values, priors: Values, *covariances: str) -> dict[str, Floats]:
-    """A covariance's density is the Wishart's, of its inverse."""
+    """Return the log priors of the mean and the covariances, which have their inverses' Wishart density."""
     wishart = np.zeros(len(draws["mu_beta"]))
     power = (priors["nu"] - len(priors["S0"]) - 1) / 2
     for name in covariances:
@@ -73,19 +73,20 @@ def group_log_rates(values: Values, design: Design) -> Floats:
 def fill_unknown(
     coefs: Floats, centre: Floats, covariance: Floats, unit: Ints | None, design: Design
 ) -> tuple[Floats, Floats]:
-    """The coefficients with `centre` in place of NaN, and the variance that this hides in each log rate.
+    """Return the coefficients with `centre` in place of NaN, and the variance that this hides in each row.
 
     The centre and covariance are either common or one a unit.
     """
     unknown, variance = np.isnan(coefs), np.zeros(design.rows)
     if (rows := unknown[unit, 0]).any():
-        X, of_rows = design.X[rows], covariance if covariance.ndim == 2 else covariance[unit][rows]
+        X = design.X[rows]
+        of_rows = covariance if covariance.ndim == 2 else covariance[unit][rows]
         variance[rows] = np.einsum("...i,...ij,...j->...", X, of_rows, X)
     return np.where(unknown, centre, coefs), variance
 
 
 def truncated_means(values: Values, design: Design, log_zero: Callable[[Floats], Floats]) -> Floats:
-    """`log_zero` gives the log of the probability of a zero at each rate."""
+    """Return each row's mean count after truncation. `log_zero` gives log P(y = 0) at each rate."""
 
     def mean_count(log_rate: Floats) -> Floats:
         rate = rates(log_rate)

@@ -1,4 +1,4 @@
-"""What an approximation says of where chains should start and how they should move."""
+"""An approximation says where chains should start and how they should move."""
 
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from countlab.models.varying.problem import UnitProblem
 
 
 class Proposals:
-    """A fit's chains share the first one, so each part is worked out once."""
+    """This derives starts and proposals from an approximation. A fit's chains share the first one."""
 
     def __init__(self, problem: UnitProblem, approximation: UnitApproximation):
         self.problem, self.approximation = problem, approximation
@@ -24,22 +24,24 @@ class Proposals:
 
     @cached_property
     def momentum_shape(self) -> Floats | None:
-        """For the collapsed move, or None where Gibbs steps are enough."""
-        root = np.linalg.cholesky(self.approximation.precisions[-1][0])
-        shares = data_shares(self.gaussian, root)
+        """Return the collapsed move's `shape`, or None where Gibbs steps are enough."""
+        cholesky = np.linalg.cholesky(self.approximation.precisions[-1][0])
+        shares = data_shares(self.gaussian, cholesky)
         if not worth_collapsing(shares, len(self.problem.nestings)):
             return None
-        return momentum_shape(shares, root, self.problem.priors["nu"])
+        return momentum_shape(shares, cholesky, self.problem.priors["nu"])
 
     def draw_start(self, rng: Generator) -> Values:
-        problem, approximation, spread = self.problem, self.approximation, tuning.START_SPREAD
-        free = approximation.free + approximation.free_sd * rng.normal(0, spread, len(approximation.free))
-        *coefs, mean = self.gaussian.means(approximation.linear_at(problem, free), rng, spread)
+        problem, approximation = self.problem, self.approximation
+        spread = tuning.START_SPREAD
+        noise = rng.normal(0, spread, len(approximation.unconstrained))
+        unconstrained = approximation.unconstrained + approximation.unconstrained_sd * noise
+        *coefs, mean = self.gaussian.means(approximation.linear_at(problem, unconstrained), rng, spread)
         values = {"mu_beta": mean[0]}
         for nesting, drawn, covariance in zip(problem.nestings, coefs, self.covariances, strict=True):
             log_sd = np.sqrt(2 / (problem.priors["nu"] + np.bincount(nesting.parent)))
             factor = np.exp(log_sd * rng.normal(0, spread, nesting.parents))
             values |= {nesting.coefs: drawn, nesting.covariance: factor[:, None, None] * covariance}
         if problem.nuisance:
-            values[problem.nuisance.name] = problem.nuisance.natural(free)
+            values[problem.nuisance.name] = problem.nuisance.natural(unconstrained)
         return values

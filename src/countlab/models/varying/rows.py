@@ -1,4 +1,4 @@
-"""Data rows laid out for likelihood passes: merged where equal, sorted by unit, in whole blocks."""
+"""Lay rows out for likelihood passes: merged where equal, sorted by unit, and in whole blocks."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,40 +6,40 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import CountData, Floats, Ints
-from countlab.kernels.elementary import exp, log, set_aside
+from countlab.kernels.elementary import exp, log, move_exponent_to_log
 from countlab.kernels.jit import entry, inlined, template
 from countlab.kernels.lanes import WIDTH, Lanes, lane_product, lane_sum, lanes, padded, repeat, where, zeros
 from countlab.models.shared.predictor import predictor
 
 RowTerms = Callable[[Lanes, Lanes, Lanes, Lanes, float], tuple[Lanes, Lanes]]
-"""From a row's log rate, `Scale`, `total`, `copies` and nuisance, a term and a factor.
+"""This returns a term and a factor, given a row's log rate, `Scale`, `total`, `copies` and nuisance.
 
 Its log likelihood, but for constants, is term + copies * log(factor). The factor lies from 1e-35 to 1e35.
 """
 Scale = Callable[[Lanes, float], Lanes]
-"""What a likelihood needs of a row's rate, given the nuisance."""
-_FACTORS_AT_ONCE = 8  # their product stays within 1e280
-_WORTH_MERGING = 0.7  # the share of rows left: merged rows need a log each, so a few are not worth it
-CHUNK = 64 * WIDTH  # rows whose rates are worked out together, within the fastest cache
+"""This returns what a likelihood needs of a row's rate, given the nuisance."""
+_FACTORS_AT_ONCE = 8  # The product of this many stays within 1e280.
+_WORTH_MERGING = 0.7  # Merged rows need a log each, so merging must leave less than this share of them.
+CHUNK = 64 * WIDTH  # The rates of this many rows are worked out together, within the fastest cache.
 
 
 class Sums(NamedTuple):
-    """What a likelihood pass writes: `by_unit[0]`, and scratch space."""
+    """A likelihood pass writes each unit's log likelihood to `by_unit[0]`. The rest is workspace."""
 
-    by_unit: Floats  # (2, unit)
-    chunk: Floats  # (2, CHUNK)
+    by_unit: Floats  # It is (2, unit).
+    chunk: Floats  # It is (2, CHUNK).
 
 
 class UnitRows(NamedTuple):
     """Each row stands for `copies` rows of data whose counts sum to `total`. Padding has both 0."""
 
-    X: Floats  # (coef, row)
+    X: Floats  # It is (coef, row).
     offset: Floats
     total: Floats
     copies: Floats
-    first_block: Ints  # of each unit, and one past the last
-    unit: Ints  # of each block
-    merged: bool  # whether any row has several copies
+    first_block: Ints  # This has each unit's first block, and one past the last block.
+    unit: Ints  # This gives the unit of each block.
+    merged: bool  # This says whether any row has several copies.
 
     @property
     def first_rows(self) -> Ints:
@@ -47,7 +47,7 @@ class UnitRows(NamedTuple):
 
 
 def lay_out(data: CountData, tier: str) -> UnitRows:
-    """`tier` names the units: "group" or "subgroup"."""
+    """Return a data set's rows by unit. `tier` names the units, as "group" or "subgroup"."""
     design = data.design
     unit = getattr(design, tier)
     keys = [key for key in (*design.X.T, design.offset, data.y > 0) if (key != key[0]).any()] + [unit]
@@ -68,13 +68,13 @@ def lay_out(data: CountData, tier: str) -> UnitRows:
     width = WIDTH * int(first_block[-1])
     owners = np.repeat(np.arange(len(sizes)), np.diff(first_block))
     rows = UnitRows(
-        zeros((len(design.coefs), width)),
-        zeros(width),
-        zeros(width),
-        zeros(width),
-        first_block,
-        owners,
-        merged,
+        X=zeros((len(design.coefs), width)),
+        offset=zeros(width),
+        total=zeros(width),
+        copies=zeros(width),
+        first_block=first_block,
+        unit=owners,
+        merged=merged,
     )
     for column, values in zip(rows.X, design.X.T, strict=True):
         column[places] = values[kept]
@@ -101,7 +101,7 @@ def plain_rate(rate: Lanes, nuisance: float) -> Lanes:
 def sum_terms(
     scale: Scale, terms: RowTerms, rows: UnitRows, coefs: Floats, nuisance: Floats, sums: Sums
 ) -> None:
-    """The likelihood pass: each unit's log likelihood.
+    """Make the likelihood pass, which gives each unit's log likelihood.
 
     Each slow function has a loop of its own, since the processor overlaps the turns of short loops better.
     Logs are slow, so the factors are multiplied, and their powers of two set aside in good time.
@@ -122,10 +122,11 @@ def sum_terms(
             if rows.merged:
                 partial += term + copies[block] * log(factor)
             else:
-                partial, product = partial + term, product * where(copies[block] > 0.0, factor, 1.0)
+                partial = partial + term
+                product = product * where(copies[block] > 0.0, factor, 1.0)
             last = block + 1 == rows.first_block[unit + 1]
             if last or block % _FACTORS_AT_ONCE == 0:
-                partial, product = set_aside(partial, product)
+                partial, product = move_exponent_to_log(partial, product)
             if last:
                 sums.by_unit[0, unit], sums.by_unit[1, unit] = lane_sum(partial), lane_product(product)
                 partial, product = repeat(0.0), repeat(1.0)
@@ -147,7 +148,7 @@ def fill_terms(scale: Scale, terms: RowTerms, rows: UnitRows, log_rates: Floats,
 
 @entry
 def fill_moments(rows: UnitRows, mean: Floats, covariance: Floats, moments: Floats) -> None:
-    """The mean and variance of each row's log rate, from (unit, coef) means and their covariances."""
+    """Fill the mean and variance of each row's log rate, from (unit, coef) means and their covariances."""
     X, out = lanes(rows.X), lanes(moments)
     for unit in range(len(mean)):
         for block in range(rows.first_block[unit], rows.first_block[unit + 1]):
@@ -163,7 +164,7 @@ def fill_moments(rows: UnitRows, mean: Floats, covariance: Floats, moments: Floa
 def fill_quadratics(
     rows: UnitRows, score: Floats, weight: Floats, gradient: Floats, information: Floats
 ) -> None:
-    """Each unit's X' score and X' diag(weight) X."""
+    """Fill each unit's X' score and X' diag(weight) X."""
     X, scores, weights = lanes(rows.X), lanes(score), lanes(weight)
     for unit in range(len(gradient)):
         for row in range(len(X)):

@@ -1,4 +1,4 @@
-"""The compiled state of a chain."""
+"""These types make up the compiled state of a chain."""
 
 from typing import Any, NamedTuple
 
@@ -15,20 +15,20 @@ from countlab.models.varying.rows import Sums, UnitRows, new_sums
 
 
 class UnitLikelihood(NamedTuple):
-    """Each lowest unit's log likelihood, now and in the last pass."""
+    """This holds each lowest unit's log likelihood, now and in the last pass."""
 
     rows: UnitRows
-    nuisance: Floats  # one a unit, on its natural scale: what the next pass will use
+    nuisance: Floats  # The next pass will use these values, one a unit, on their natural scale.
     current: Floats
     sums: Sums
 
 
 class Ridge(NamedTuple):
-    """The nuisance on its free scale, and its ties to the coefficients."""
+    """This holds the nuisance on its unconstrained scale, and its ties to the coefficients."""
 
     units: int
     crossover: float
-    free: Floats
+    unconstrained: Floats
     proposal: Floats
     standard: Floats
     centre: Floats
@@ -41,7 +41,7 @@ class Ridge(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """Each lowest unit's random-walk step, and how many it has accepted since it was last tuned."""
+    """This holds each lowest unit's random-walk step, and how many it has accepted since it was tuned."""
 
     step_sizes: Floats
     accepted: Floats
@@ -49,11 +49,11 @@ class Walk(NamedTuple):
 
 class UnitState(NamedTuple):
     likelihood: UnitLikelihood
-    tiers: tuple[Tier, ...]  # from the lowest to the population
+    tiers: tuple[Tier, ...]  # They run from the lowest to the population.
     covariances: tuple[Covariance, ...]
     ridge: Ridge
-    moves: Any  # Collapsed in a tuned chain, and Walk in a textbook one
-    extra: Any  # whatever else the model needs
+    moves: Any  # This is a `Collapsed` in a tuned chain, and a `Walk` in a textbook one.
+    extra: Any  # This holds whatever else the model needs.
 
 
 def new_state(problem: UnitProblem, tuned: bool, extra: Any) -> UnitState:
@@ -63,20 +63,32 @@ def new_state(problem: UnitProblem, tuned: bool, extra: Any) -> UnitState:
     population = new_tier(np.zeros(1, dtype=np.int64), 1, size)
     population.precision[...] = np.eye(size)[..., None] / priors["sigma_beta"] ** 2
 
-    units, crossover = (
-        (len(problem.nuisance.guess), problem.nuisance.crossover) if problem.nuisance else (0, 1.0)
-    )
-    free, proposal, standard = zeros((3, 1, padded(units)))
+    units = len(problem.nuisance.guess) if problem.nuisance else 0
+    crossover = problem.nuisance.crossover if problem.nuisance else 1.0
+    unconstrained, proposal, standard = zeros((3, 1, padded(units)))
     centre, scale, tails = zeros((3, padded(units)))
     scale[:] = 1
     linear, cross, response = zeros((3, size, width))
-    ties = linear, cross, response, zeros((size, WIDTH))
+    ridge = Ridge(
+        units=units,
+        crossover=crossover,
+        unconstrained=unconstrained,
+        proposal=proposal,
+        standard=standard,
+        centre=centre,
+        scale=scale,
+        tails=tails,
+        linear=linear,
+        cross=cross,
+        response=response,
+        mean_response=zeros((size, WIDTH)),
+    )
     nuisance, current = zeros((2, width))
     return UnitState(
         UnitLikelihood(problem.rows, nuisance, current, new_sums(problem.units)),
         (*tiers, population),
         covariances,
-        Ridge(units, crossover, free, proposal, standard, centre, scale, tails, *ties),
+        ridge,
         new_collapsed(size) if tuned else Walk(np.full(width, WALK_STEP / np.sqrt(size)), zeros(width)),
         extra,
     )

@@ -1,4 +1,7 @@
-"""Zero-inflated Poisson, after Patrick Graham, "Gibbs Sample for Zero-inflated Poisson model" (2021)."""
+"""This zero-inflated Poisson model follows Patrick Graham.
+
+His write-up is "Gibbs Sample for Zero-inflated Poisson model" (2021).
+"""
 
 import numpy as np
 from numpy.random import Generator

@@ -1,4 +1,4 @@
-"""The three totals that the posterior depends on, and the posterior in closed form."""
+"""The posterior depends on the data through three totals, and has a closed form."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ from countlab.data import CountData, Floats, Values
 
 
 class Totals(NamedTuple):
+    """This holds the numbers of rows and of zeros, the sum of the counts, and the prior settings."""
+
     rows: int
     zeros: int
     total: float
@@ -22,7 +24,7 @@ def totals(data: CountData, priors: Values) -> Totals:
 
 
 def mixture(t: Totals) -> tuple[Floats, Floats]:
-    """Each possible number of Poisson rows, and its posterior probability.
+    """Return each possible number of Poisson rows, and its posterior probability.
 
     Given that number m, theta is Gamma(theta_shape + total, theta_rate + m) and, independently,
     phi is Beta(phi_a + m, phi_b + rows - m).

@@ -1,4 +1,4 @@
-"""Graham's Gibbs sampler: the zero indicators, then theta, then phi."""
+"""Graham's Gibbs sampler draws the zero indicators, then theta, then phi."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Independent draws from the exact posterior, a mixture over the number of Poisson rows."""
+"""Draw independently from the exact posterior, which is a mixture over the number of Poisson rows."""
 
 from collections.abc import Callable
 
@@ -15,11 +15,14 @@ from countlab.models.zip.updates import ZipState, start_chain, update_parameters
 
 @kernel
 def sweep(state: ZipState, accepted: Floats, rng: Generator) -> None:
-    level = rng.random()
+    uniform = rng.random()
     low, high = 0, len(state.cumulative) - 1
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if level < state.cumulative[middle] else (middle + 1, high)
+        if uniform < state.cumulative[middle]:
+            high = middle
+        else:
+            low = middle + 1
     update_parameters(state, state.totals.rows - state.totals.zeros + low, rng)
 
 
@@ -30,7 +33,8 @@ def advance(state: ZipState, block: Block, rng: Generator) -> None:
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
     t = totals(data, priors)
-    cumulative = np.cumsum(mixture(t)[1])
+    _, probabilities = mixture(t)
+    cumulative = np.cumsum(probabilities)
     return lambda rng: start_chain(advance, ZipState(np.ones(1), np.full(1, 0.5), t, cumulative), rng)
 
 

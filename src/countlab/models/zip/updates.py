@@ -1,4 +1,4 @@
-"""The state of both samplers, and the conjugate draws that end their sweeps."""
+"""Both samplers share this state, and the conjugate draws that end their sweeps."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +18,7 @@ class ZipState(NamedTuple):
     theta: Floats
     phi: Floats
     totals: Totals
-    cumulative: Floats  # the posterior distribution of the Poisson zeros, where a sampler uses it
+    cumulative: Floats  # This is the Poisson zeros' posterior distribution function, if a sampler uses it.
 
 
 def start_chain(advance: Callable[..., None], state: ZipState, rng: Generator) -> CompiledChain:
@@ -29,5 +29,5 @@ def start_chain(advance: Callable[..., None], state: ZipState, rng: Generator) -
 def update_parameters(state: ZipState, poisson_rows: float, rng: Generator) -> None:
     t = state.totals
     theta = rng.standard_gamma(t.theta_shape + t.total) / (t.theta_rate + poisson_rows)
-    state.theta[0] = max(theta, _SMALLEST)  # a tiny shape underflows when every count is 0
+    state.theta[0] = max(theta, _SMALLEST)  # A tiny shape underflows when every count is 0.
     state.phi[0] = rng.beta(t.phi_a + poisson_rows, t.phi_b + t.rows - poisson_rows)

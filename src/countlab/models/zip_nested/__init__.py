@@ -1,4 +1,4 @@
-"""Zero-inflated Poisson regression with subgroups in groups, after Brian M. Brost's `zero` models."""
+"""This zero-inflated Poisson regression has subgroups in groups, after Brian M. Brost's `zero` models."""
 
 import numpy as np
 from numpy.random import Generator

@@ -1,4 +1,4 @@
-"""Brost's scheme with its sign error: the conditional of beta subtracts the prior's term."""
+"""This is Brost's scheme with its sign error: the conditional of beta subtracts the prior's term."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,8 @@ from countlab.models.zip_nested.augmented import starter, update_subgroups
 def sweep(state: UnitState, accepted: Floats, rng: Generator) -> None:
     subgroups, groups, population = state.tiers
     accepted[0] += update_subgroups(state, rng)
-    add_scaled(groups.mean, -2.0, groups.mean, groups.mean)  # the error; drawing mu_beta resets this mean
+    # This is the error. Drawing mu_beta resets this mean.
+    add_scaled(groups.mean, -2.0, groups.mean, groups.mean)
     update_above(subgroups, state.covariances[0], groups, rng)
     update_above(groups, state.covariances[1], population, rng)
 

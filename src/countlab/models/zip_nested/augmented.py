@@ -1,4 +1,4 @@
-"""The subgroups' updates in Brost's scheme, which samples the zero indicators."""
+"""These kernels update the subgroups in Brost's scheme, which samples the zero indicators."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,8 +19,8 @@ from countlab.models.zip_nested.likelihood import make_problem
 
 
 class Indicators(NamedTuple):
-    poisson_rows: UnitRows  # the data, with `copies` holding only the rows whose indicator is 1
-    probabilities: Floats  # scratch space for one block
+    poisson_rows: UnitRows  # These are the data, with `copies` holding only the rows whose indicator is 1.
+    probabilities: Floats  # This is workspace for one block.
     p_a: float
     p_b: float
 
@@ -59,7 +59,7 @@ def _update_indicators_and_p(
 
 @kernel
 def update_subgroups(state: UnitState, rng: Generator) -> float:
-    """The indicators, then p, then alpha. Returns the share of alpha's steps accepted."""
+    """Update the indicators, then p, then alpha. Return the share of alpha's steps that were accepted."""
     rows, p, current, sums = state.likelihood
     subgroups = state.tiers[0]
     _update_indicators_and_p(rows, subgroups.coefs, p, state.extra, rng)

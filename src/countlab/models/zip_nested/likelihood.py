@@ -1,4 +1,4 @@
-"""The compiled likelihood with the zero indicators summed out."""
+"""This compiled likelihood has the zero indicators summed out."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from countlab.models.varying.problem import Nesting, Nuisance, UnitProblem, grou
 from countlab.models.varying.rows import UnitRows, fill_terms, lay_out, plain_rate, sum_terms, unit_sums
 from countlab.models.varying.state import UnitLikelihood
 
-_FINITE_LOGIT = (1e-300, 1 - 1e-16)  # a draw of p can round to 0 or 1
+_FINITE_LOGIT = (1e-300, 1 - 1e-16)  # A draw of p can round to 0 or 1.
 
 
 @inlined
@@ -41,10 +41,10 @@ def make_problem(data: CountData, priors: Values) -> UnitProblem:
     nuisance = Nuisance(
         "p",
         shared=False,
-        natural=lambda free: 1 / (1 + np.exp(-free)),
-        free=_logit,
-        log_density=lambda free: (
-            -priors["p_a"] * np.logaddexp(0, -free) - priors["p_b"] * np.logaddexp(0, free)
+        natural=lambda unconstrained: 1 / (1 + np.exp(-unconstrained)),
+        unconstrained=_logit,
+        log_density=lambda unconstrained: (
+            -priors["p_a"] * np.logaddexp(0, -unconstrained) - priors["p_b"] * np.logaddexp(0, unconstrained)
         ),
         guess=_logit((positives + 1) / (sizes + 2)),
     )

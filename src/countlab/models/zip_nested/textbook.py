@@ -1,4 +1,4 @@
-"""Brost's scheme: sampled zero indicators, random-walk Metropolis for alpha, and Gibbs steps above."""
+"""Brost's scheme samples the zero indicators, walks alpha by Metropolis, and takes Gibbs steps above."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Joint proposals for each subgroup's alpha and p, Gibbs steps above, and the collapsed move."""
+"""A sweep proposes each subgroup's alpha and p jointly, then takes Gibbs steps and the collapsed move."""
 
 import math
 from collections.abc import Callable
@@ -31,7 +31,7 @@ _ROUNDS_ABOVE_FIXED = 3
 
 class Extra(NamedTuple):
     beta_prior: tuple[float, float]
-    rounds: Ints  # of the Gibbs steps, in each sweep
+    rounds: Ints  # Each sweep takes this many rounds of the Gibbs steps.
 
 
 @kernel
@@ -45,11 +45,12 @@ def _set_p(
     log_ratio: Floats,
 ) -> None:
     """Set p and the quadratics from logit(p), and add `sign` times its log prior to `log_ratio`."""
-    free, base, cross, out = lanes(logit), lanes(ridge.linear), lanes(ridge.cross), lanes(linear)
-    for block in range(free.shape[1]):
-        log_p = shift(free[0, block], 1.0)
+    unconstrained, base, cross, out = lanes(logit), lanes(ridge.linear), lanes(ridge.cross), lanes(linear)
+    p_a, p_b = beta_prior
+    for block in range(unconstrained.shape[1]):
+        log_p = shift(unconstrained[0, block], 1.0)
         lanes(p)[block] = exp(log_p)
-        lanes(log_ratio)[block] += sign * (beta_prior[0] * log_p + beta_prior[1] * (log_p - free[0, block]))
+        lanes(log_ratio)[block] += sign * (p_a * log_p + p_b * (log_p - unconstrained[0, block]))
         for row in range(len(out)):
             out[row, block] = base[row, block] + cross[row, block] * log_p
 
@@ -58,36 +59,37 @@ def _set_p(
 def redraw_subgroups(state: UnitState, rng: Generator) -> float:
     """Propose p, and then alpha from its quadratic given that p."""
     likelihood, subgroups, ridge = state.likelihood, state.tiers[0], state.ridge
-    p, log_ratio, walk = likelihood.nuisance, subgroups.log_ratio, metropolis.choose_walk(rng)
+    p, log_ratio = likelihood.nuisance, subgroups.log_ratio
+    walk = metropolis.choose_walk(rng)
     tier.propose_standard(subgroups, walk, rng)
     propose_nuisance(ridge, walk, log_ratio, rng)
-    _set_p(ridge, ridge.free, state.extra.beta_prior, -1.0, p, subgroups.linear, log_ratio)
+    _set_p(ridge, ridge.unconstrained, state.extra.beta_prior, -1.0, p, subgroups.linear, log_ratio)
     _set_p(ridge, ridge.proposal, state.extra.beta_prior, 1.0, p, subgroups.linear, log_ratio)
     tier.unstandardise(subgroups, subgroups.proposal, subgroups.proposal)
     evaluate(likelihood, subgroups.proposal)
     share = accept_units(likelihood, subgroups, rng)
-    metropolis.take(log_ratio, ridge.proposal[0], ridge.free[0])
-    _set_p(ridge, ridge.free, state.extra.beta_prior, 0.0, p, subgroups.linear, log_ratio)
+    metropolis.take(log_ratio, ridge.proposal[0], ridge.unconstrained[0])
+    _set_p(ridge, ridge.unconstrained, state.extra.beta_prior, 0.0, p, subgroups.linear, log_ratio)
     return share
 
 
 @kernel
 def move_population(state: UnitState, rng: Generator) -> float:
-    """The collapsed move with both nestings integrated out, as `varying.moves.move_population`."""
+    """Make the collapsed move with both nestings integrated out, as `varying.moves.move_population` does."""
     if state.moves.angle[0] == 0:
         return math.nan
     subgroups, groups, population = state.tiers
     tier.standardise(subgroups)
-    tier.send_up(subgroups, groups)
+    tier.integrate_out(subgroups, groups)
     propose_population(groups, state.covariances[1], population, state.moves, rng)
-    tier.spread(subgroups.links, groups.proposal, subgroups.mean)
+    tier.repeat_for_units(subgroups.links, groups.proposal, subgroups.mean)
     tier.unstandardise(subgroups, subgroups.standard, subgroups.proposal)
     evaluate(state.likelihood, subgroups.proposal)
     accepted = accept_excess(state.likelihood, subgroups, rng)
     conclude_population(groups, state.covariances[1], population, state.moves, accepted)
     if accepted:
         matrices.copy(subgroups.proposal, subgroups.coefs)
-    tier.spread(subgroups.links, groups.coefs, subgroups.mean)
+    tier.repeat_for_units(subgroups.links, groups.coefs, subgroups.mean)
     return 1.0 if accepted else 0.0
 
 
@@ -109,7 +111,7 @@ def advance(state: UnitState, block: Block, rng: Generator) -> None:
 class _NestedChain(UnitChain):
     def _use(self, proposals: Proposals) -> None:
         super()._use(proposals)
-        data_share = 1 - proposals.gaussian.conditionals[0].gain.diagonal(axis1=1, axis2=2).mean()
+        data_share = 1 - proposals.gaussian.conditionals[0].shrinkage.diagonal(axis1=1, axis2=2).mean()
         self.state.extra.rounds[0] = _ROUNDS_ABOVE_FIXED if data_share > _FIXED_SHARE else 1
 
 

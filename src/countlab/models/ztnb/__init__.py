@@ -1,4 +1,4 @@
-"""Zero-truncated negative binomial regression with group coefficients, after Brian M. Brost."""
+"""This zero-truncated negative binomial regression has group coefficients, after Brian M. Brost."""
 
 import numpy as np
 from numpy.random import Generator

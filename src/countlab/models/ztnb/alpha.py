@@ -1,4 +1,4 @@
-"""The two halves of a Metropolis step on log(alpha), between which a sampler evaluates the likelihood."""
+"""A Metropolis step on log(alpha) has these two halves, and a sampler evaluates the likelihood between."""
 
 import math
 
@@ -20,14 +20,14 @@ def _set_alpha(likelihood: UnitLikelihood, log_alpha: float) -> None:
 
 @kernel
 def propose_alpha(likelihood: UnitLikelihood, ridge: Ridge, size: Size, walk: bool, rng: Generator) -> float:
-    """Return the log ratio, but for the terms with coefficients."""
+    """Propose alpha, and return the log ratio without the terms that hold coefficients."""
     size.log_ratio[0] = 0.0
     propose_nuisance(ridge, walk, size.log_ratio, rng)
     _set_alpha(likelihood, ridge.proposal[0, 0])
     return (
         size.log_ratio[0]
         + log_alpha_terms(size, ridge.proposal[0, 0])
-        - log_alpha_terms(size, ridge.free[0, 0])
+        - log_alpha_terms(size, ridge.unconstrained[0, 0])
     )
 
 
@@ -35,10 +35,11 @@ def propose_alpha(likelihood: UnitLikelihood, ridge: Ridge, size: Size, walk: bo
 def conclude_alpha(
     likelihood: UnitLikelihood, ridge: Ridge, log_ratio: float, units: int, rng: Generator
 ) -> bool:
+    """Accept the proposed alpha or restore the old one, and return whether it was accepted."""
     accepted = accepts(log_ratio + likelihood_change(likelihood, units), rng)
     if accepted:
-        ridge.free[0, 0] = ridge.proposal[0, 0]
+        ridge.unconstrained[0, 0] = ridge.proposal[0, 0]
         keep_likelihood(likelihood)
     else:
-        _set_alpha(likelihood, ridge.free[0, 0])
+        _set_alpha(likelihood, ridge.unconstrained[0, 0])
     return accepted

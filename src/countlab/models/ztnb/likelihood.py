@@ -1,4 +1,4 @@
-"""The compiled likelihood, split into the terms with coefficients and those with alpha alone."""
+"""The compiled likelihood is split into the terms with coefficients and those with alpha alone."""
 
 import math
 from collections.abc import Callable
@@ -14,52 +14,53 @@ from countlab.models.varying.problem import Nuisance, UnitProblem, group_nesting
 from countlab.models.varying.rows import UnitRows, fill_terms, lay_out, sum_terms
 from countlab.models.varying.state import UnitLikelihood
 
-_LARGEST_LOG_ALPHA = 40.0  # past this the terms lose all precision
-_TINY_LOG_RATE = -80.0  # below this, P(y > 0) rounds to the rate, whatever alpha is
-_CROSSOVER_SLOPE = 1.15  # fitted so that rates in proportion to exp(shift) all but fix the truncated mean
+_LARGEST_LOG_ALPHA = 40.0  # Past this, the terms lose all precision.
+_TINY_LOG_RATE = -80.0  # Below this, P(y > 0) rounds to the rate, whatever alpha is.
+# This was fitted so that rates in proportion to exp(shift) all but fix the truncated mean.
+_CROSSOVER_SLOPE = 1.15
 
 
 class Size(NamedTuple):
-    """The distinct counts, how often each occurs, and the prior."""
+    """This holds what the size alpha needs: the distinct counts, how often each occurs, and its prior."""
 
     counts: Floats
     occurrences: Floats
     total: float
     shape: float
     rate: float
-    rise: Floats  # the change in the coefficients that adds 1 to every log rate, or comes nearest
-    log_ratio: Floats  # scratch space
+    rise: Floats  # This change in the coefficients adds 1 to every log rate, or comes nearest.
+    log_ratio: Floats  # This is workspace.
 
 
 @inlined
-def spread(rate: Lanes, alpha: float) -> Lanes:
-    """The log of the variance over the mean."""
+def log_variance_ratio(rate: Lanes, alpha: float) -> Lanes:
+    """Return the log of the variance over the mean."""
     return log1p(rate * (1 / alpha))
 
 
 @inlined
 def terms(
-    log_rate: Lanes, log_spread: Lanes, total: Lanes, copies: Lanes, alpha: float
+    log_rate: Lanes, log_overdispersion: Lanes, total: Lanes, copies: Lanes, alpha: float
 ) -> tuple[Lanes, Lanes]:
-    minus_log_zero = alpha * log_spread
+    minus_log_zero = alpha * log_overdispersion
     tiny = log_rate < _TINY_LOG_RATE
-    term = total * (log_rate - log_spread) - copies * (minus_log_zero + where(tiny, log_rate, 0.0))
+    term = total * (log_rate - log_overdispersion) - copies * (minus_log_zero + where(tiny, log_rate, 0.0))
     return term, where(tiny, 1.0, 1.0 / one_minus_exp_minus(minus_log_zero))
 
 
 @kernel
 def evaluate(likelihood: UnitLikelihood, coefs: Floats) -> None:
-    sum_terms(spread, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
+    sum_terms(log_variance_ratio, terms, likelihood.rows, coefs, likelihood.nuisance, likelihood.sums)
 
 
 @entry
 def fill(rows: UnitRows, log_rates: Floats, nuisance: Floats) -> None:
-    fill_terms(spread, terms, rows, log_rates, nuisance)
+    fill_terms(log_variance_ratio, terms, rows, log_rates, nuisance)
 
 
 @entry
 def log_alpha_terms(size: Size, log_alpha: float) -> float:
-    """The rest of the log posterior of log(alpha): prior, Jacobian and the likelihood's gamma functions."""
+    """Return the rest of log(alpha)'s log posterior: its prior, its Jacobian and the gamma functions."""
     if abs(log_alpha) > _LARGEST_LOG_ALPHA:
         return -math.inf
     alpha = math.exp(log_alpha)
@@ -71,7 +72,7 @@ def log_alpha_terms(size: Size, log_alpha: float) -> float:
 
 
 def make_problem(data: CountData, priors: Values) -> tuple[UnitProblem, Callable[[], Size]]:
-    """The problem, and what makes each chain's own `Size`."""
+    """Return the problem, and the function that makes each chain's own `Size`."""
     counts, occurrences = np.unique(data.y, return_counts=True)
     rise = np.linalg.lstsq(data.design.X, np.ones(len(data.y)))[0]
     size = Size(
@@ -81,8 +82,10 @@ def make_problem(data: CountData, priors: Values) -> tuple[UnitProblem, Callable
         "alpha",
         shared=True,
         natural=np.exp,
-        free=np.log,
-        log_density=lambda frees: np.array([[log_alpha_terms(size, free)] for free in frees[:, 0]]),
+        unconstrained=np.log,
+        log_density=lambda unconstrained_values: np.array(
+            [[log_alpha_terms(size, unconstrained)] for unconstrained in unconstrained_values[:, 0]]
+        ),
         guess=np.zeros(1),
         crossover=1 / (1 + _CROSSOVER_SLOPE * math.log(data.y.mean())),
     )

@@ -1,4 +1,4 @@
-"""The tuned moves of the truncated Poisson, and a move of alpha along its ridge with the coefficients."""
+"""A sweep moves alpha along its ridge with the coefficients, and then makes the moves of `ztp`."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ def _shift(log_alpha: float, crossover: float) -> float:
 
 @kernel
 def _path(log_alpha: float, ridge: Ridge) -> tuple[float, float]:
-    """How far the fitted response, and a rise of every log rate, go with this alpha.
+    """Return how far the fitted response, and a rise of every log rate, go with this alpha.
 
     As alpha falls to 0, all rates come to fall in proportion, and the groups' differences in response fade.
     """
@@ -40,6 +40,7 @@ def _path(log_alpha: float, ridge: Ridge) -> tuple[float, float]:
 
 @kernel
 def _follow(tier: Tier, response: Floats, along: float, rise: float, size: Size) -> None:
+    """Propose a tier's coefficients, moved `along` their response and by a `rise` of every log rate."""
     matrices.add_scaled(tier.coefs, along, response, tier.proposal)
     for coef in range(len(size.rise)):
         for unit in range(tier.units):
@@ -48,18 +49,22 @@ def _follow(tier: Tier, response: Floats, along: float, rise: float, size: Size)
 
 @kernel
 def move_alpha(state: UnitState, rng: Generator) -> bool:
-    """Every coefficient follows by an amount that alpha alone sets, so the Jacobian is 1."""
+    """Move alpha, with every coefficient following by an amount that alpha alone sets.
+
+    The Jacobian is therefore 1.
+    """
     likelihood, ridge, size = state.likelihood, state.ridge, state.extra
     groups, population = state.tiers
     log_ratio = propose_alpha(likelihood, ridge, size, choose_walk(rng), rng)
-    old, new = _path(ridge.free[0, 0], ridge), _path(ridge.proposal[0, 0], ridge)
-    along, rise = new[0] - old[0], new[1] - old[1]
+    old_along, old_rise = _path(ridge.unconstrained[0, 0], ridge)
+    new_along, new_rise = _path(ridge.proposal[0, 0], ridge)
+    along, rise = new_along - old_along, new_rise - old_rise
 
     _follow(population, ridge.mean_response, along, rise, size)
     population.log_ratio[0] = 0.0
     tiers.add_prior_change(population)
     # Against the old mean, the groups deviate as they will against the new one.
-    tiers.spread(groups.links, ridge.mean_response, groups.scratch)
+    tiers.repeat_for_units(groups.links, ridge.mean_response, groups.scratch)
     matrices.add_scaled(ridge.response, -1.0, groups.scratch, groups.scratch)
     matrices.add_scaled(groups.coefs, along, groups.scratch, groups.proposal)
     matrices.clear(groups.log_ratio)
@@ -72,9 +77,9 @@ def move_alpha(state: UnitState, rng: Generator) -> bool:
     if accepted:
         matrices.copy(groups.proposal, groups.coefs)
         matrices.copy(population.proposal, population.coefs)
-        tiers.spread(groups.links, population.coefs, groups.mean)
+        tiers.repeat_for_units(groups.links, population.coefs, groups.mean)
 
-    along, rise = new if accepted else old
+    along, rise = (new_along, new_rise) if accepted else (old_along, old_rise)
     matrices.add_scaled(ridge.linear, along, ridge.cross, groups.linear)
     for coef in range(len(size.rise)):
         matrices.add_scaled(groups.linear, rise * size.rise[coef], groups.information[coef], groups.linear)

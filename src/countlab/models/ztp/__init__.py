@@ -1,4 +1,4 @@
-"""Zero-truncated Poisson regression with group coefficients, after Brian M. Brost's `zero` models."""
+"""This zero-truncated Poisson regression has group coefficients, after Brian M. Brost's `zero` models."""
 
 import numpy as np
 from numpy.random import Generator

@@ -1,4 +1,4 @@
-"""The compiled likelihood."""
+"""These kernels give the zero-truncated Poisson likelihood."""
 
 from countlab.data import CountData, Floats, Values
 from countlab.kernels.elementary import one_minus_exp_minus
@@ -8,7 +8,7 @@ from countlab.models.varying.problem import UnitProblem, group_nesting
 from countlab.models.varying.rows import UnitRows, fill_terms, lay_out, plain_rate, sum_terms
 from countlab.models.varying.state import UnitLikelihood
 
-_TINY_LOG_RATE = -40.0  # below this, the probability of a positive count rounds to the rate
+_TINY_LOG_RATE = -40.0  # Below this, the probability of a positive count rounds to the rate.
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Brost's scheme: random-walk Metropolis for each group's coefficients, and Gibbs steps above."""
+"""Brost's scheme walks each group's coefficients by Metropolis, and takes Gibbs steps above."""
 
 from collections.abc import Callable
 

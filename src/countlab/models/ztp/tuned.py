@@ -1,4 +1,4 @@
-"""Fresh proposals for each group from its quadratic, Gibbs steps above, and the collapsed move."""
+"""A sweep proposes each group afresh from its quadratic, then takes Gibbs steps and the collapsed move."""
 
 from collections.abc import Callable
 

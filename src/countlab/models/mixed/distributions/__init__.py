@@ -1,4 +1,4 @@
-"""The count distributions, one a file: NumPy functions, and a compiled `evaluate` for the fits.
+"""Each count distribution has a file here, with NumPy functions and a compiled `evaluate` for the fits.
 
 `evaluate` fills each row's log f(0) and its scores. It sets `score` to that of log f(y) - log f(0), adds
 that term's score to the dispersions', and returns its sum over the rows, less `log_constant`. Its `tally`
@@ -17,7 +17,7 @@ from countlab.models.mixed.rows import Dispersions, Rows, Terms
 
 
 class Given(NamedTuple):
-    """What a row's distribution has besides its linear predictor: one value for all rows, or one each."""
+    """This holds a distribution's other arguments, each as one value for all rows or one for each row."""
 
     dispersion: Any = None
     trials: Any = None
@@ -28,7 +28,7 @@ class Given(NamedTuple):
 
 @dataclass(frozen=True)
 class Dispersion:
-    """It is a `power` of a scale, which is 0 at the distribution's `limit`.
+    """A dispersion parameter is a `power` of a scale, which is 0 at the distribution's `limit`.
 
     The scale's prior is exponential with the mean `prior`, or the log dispersion is normal with that sd.
     """
@@ -37,7 +37,7 @@ class Dispersion:
     power: int
     prior: float
     scale: str
-    """What the prior is on, as the manual writes it."""
+    """The prior is on this quantity, which is written as in the manual."""
     description: str
     example: float
     limit: str = "Poisson"
@@ -49,14 +49,14 @@ class Dispersion:
 
 
 def _log_factorial_term(y: Ints, trials: Any) -> Floats:
-    from scipy.special import gammaln  # slow to import, and sampling does not need it
+    from scipy.special import gammaln  # SciPy is slow to import, and sampling does not need it.
 
     return -gammaln(y + 1)
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """Its NumPy functions take each row's linear predictor: a log mean, or with trials a log odds."""
+    """A distribution's NumPy functions take each row's predictor: a log mean, or with trials a log odds."""
 
     name: str
     title: str
@@ -67,11 +67,12 @@ class Distribution:
     draw: Callable[[Floats, Given, Generator], Ints]
     draw_positive: Callable[[Floats, Given, Generator], Ints]
     pools_counts: bool = True
-    """Whether rows with one mean bear on it only through their total."""
+    """This says whether rows with one mean bear on it only through their total."""
     has_trials: bool = False
     log_constant: Callable[[Ints, Any], Floats] = _log_factorial_term
-    """The term of log f(y) that holds no parameter, given the counts and the trials."""
+    """This returns the term of log f(y) that holds no parameter, given the counts and the trials."""
 
 
 def probability(log_odds: Floats) -> Floats:
+    """Return the probability that has these log odds."""
     return np.exp(-np.logaddexp(0, -log_odds))

@@ -1,4 +1,4 @@
-"""Successes in n trials, whose probability is Beta(kappa p, kappa (1 - p)) in each row."""
+"""The beta-binomial counts successes in n trials, whose probability is Beta(kappa p, kappa (1 - p))."""
 
 import numpy as np
 from numpy.random import Generator
@@ -11,35 +11,42 @@ from countlab.models.mixed.distributions import Dispersion, Distribution, Given,
 from countlab.models.mixed.distributions.rising import log_rising
 from countlab.models.mixed.rows import Dispersions, Rows, Terms
 
-_RARE = -10.0  # log odds, below which the midpoint rule gives log f(0) to nine digits
+_RARE = -10.0  # Below these log odds, the midpoint rule gives log f(0) to nine digits.
 
 
 def _shapes(log_odds: Floats, given: Given) -> tuple[Floats, Floats]:
+    """Return the two shapes of each row's beta distribution."""
     first, second = (np.maximum(given.dispersion * probability(x), 1e-300) for x in (log_odds, -log_odds))
     return first, second
 
 
 def _log_rising(y: Ints, start: Floats) -> Floats:
-    from scipy.special import betaln, gammaln  # slow to import, and sampling does not need it
+    """Return the log of start (start + 1) ... (start + y - 1)."""
+    from scipy.special import betaln, gammaln  # SciPy is slow to import, and sampling does not need it.
 
     return np.where(y > 0, gammaln(np.maximum(y, 1)) - betaln(np.maximum(y, 1), start), 0)
 
 
 def log_pmf(y: Ints, log_odds: Floats, given: Given) -> Floats:
-    (first, second), n = _shapes(log_odds, given), given.trials
+    first, second = _shapes(log_odds, given)
+    n = given.trials
     rising = _log_rising(y, first) + _log_rising(n - y, second) - _log_rising(n, given.dispersion)
     return binomial.log_choose(y, n) + rising
 
 
 def log_zero(log_odds: Floats, given: Given) -> Floats:
-    from scipy.special import digamma  # slow to import, and sampling does not need it
+    from scipy.special import digamma  # SciPy is slow to import, and sampling does not need it.
 
-    n, (first, second) = given.trials, _shapes(log_odds, given)
+    first, second = _shapes(log_odds, given)
+    n = given.trials
     found = _log_rising(n, second) - _log_rising(n, given.dispersion)
-    if (rare := (log_odds < _RARE) & (given.dispersion < 1e6)).any():  # where that difference is all rounding
+    rare = (log_odds < _RARE) & (given.dispersion < 1e6)  # Here that difference is all rounding error.
+    if rare.any():
         found = np.where(rare, first * (digamma(second + first / 2) - digamma(second + first / 2 + n)), found)
     # Rounding must not take it past a binomial's, or past that of one trial.
-    return np.clip(found, *(binomial.log_zero(log_odds, Given(None, each)) for each in (n, np.minimum(n, 1))))
+    lowest = binomial.log_zero(log_odds, Given(trials=n))
+    highest = binomial.log_zero(log_odds, Given(trials=np.minimum(n, 1)))
+    return np.clip(found, lowest, highest)
 
 
 def draw(log_odds: Floats, given: Given, rng: Generator) -> Ints:
@@ -47,12 +54,16 @@ def draw(log_odds: Floats, given: Given, rng: Generator) -> Ints:
 
 
 def draw_positive(log_odds: Floats, given: Given, rng: Generator) -> Ints:
-    """Find the first success by bisection. It and the failures before it update the beta for the rest."""
-    waited = np.log1p(rng.random(len(log_odds)) * np.expm1(log_zero(log_odds, given)))
+    """Draw counts above 0.
+
+    Bisection finds the first success, which with the failures before it updates the beta for the other
+    trials.
+    """
+    log_survival = np.log1p(rng.random(len(log_odds)) * np.expm1(log_zero(log_odds, given)))
     low, high = np.zeros(len(log_odds), dtype=np.int64), np.broadcast_to(given.trials, len(log_odds))
     while (high - low > 1).any():
         middle = (low + high + 1) // 2
-        passed = (log_zero(log_odds, given._replace(trials=middle)) <= waited) | (middle == high)
+        passed = (log_zero(log_odds, given._replace(trials=middle)) <= log_survival) | (middle == high)
         low, high = np.where(passed, low, middle), np.where(passed, middle, high)
     first, second = _shapes(log_odds, given)
     return (high > 0) + rng.binomial(given.trials - high, rng.beta(first + 1, second + low))
@@ -65,25 +76,29 @@ def evaluate(rows: Rows, terms: Terms, kappas: Dispersions, tally: Floats) -> fl
         log_odds, total = raw(lanes(terms.predictor))[block], raw(lanes(rows.total))[block]
         n, kappa = raw(lanes(rows.trials))[block], raw(lanes(kappas.value))[block * kappas.stride]
         log_total, p, q = logistic(log_odds)
-        (whole, whole_score), (none, none_score) = log_rising(n, kappa), log_rising(n, kappa * q)
+        whole, whole_score = log_rising(n, kappa)
+        none, none_score = log_rising(n, kappa * q)
         raw(lanes(terms.log_zero))[block] = none - whole - n * log_total
         raw(lanes(terms.zero_score))[block] = 0.0 - p * (none_score + n)
         raw(lanes(terms.zero_dispersion_score))[block] = none_score - whole_score
         raw(lanes(terms.score))[block] = total
         if block >= rows.zeros:
             y, copies = raw(lanes(tally))[block], raw(lanes(rows.copies))[block]
-            (up, up_score), (down, down_score) = log_rising(y, kappa * p), log_rising(n - y, kappa * q)
-            raw(lanes(terms.score))[block] += copies * (q * up_score - p * (down_score - none_score))
-            raw(lanes(kappas.score))[block * kappas.stride] += copies * (up_score + down_score - none_score)
-            value += total * log_odds + copies * (up + down - none)
+            successes, success_score = log_rising(y, kappa * p)
+            failures, failure_score = log_rising(n - y, kappa * q)
+            raw(lanes(terms.score))[block] += copies * (q * success_score - p * (failure_score - none_score))
+            raw(lanes(kappas.score))[block * kappas.stride] += copies * (
+                success_score + failure_score - none_score
+            )
+            value += total * log_odds + copies * (successes + failures - none)
     return lane_sum(value)
 
 
-_SPREAD = "precision: the variance is n p (1 - p) (kappa + n) / (kappa + 1)"
+_MEANING = "precision: the variance is n p (1 - p) (kappa + n) / (kappa + 1)"
 DISTRIBUTION = Distribution(
     "betabinomial",
     "beta-binomial",
-    Dispersion("kappa", -2, 1.0, "1 / sqrt(kappa)", _SPREAD, 8.0, limit="binomial"),
+    Dispersion("kappa", -2, 1.0, "1 / sqrt(kappa)", _MEANING, 8.0, limit="binomial"),
     evaluate,
     log_pmf,
     log_zero,

@@ -1,4 +1,4 @@
-"""Successes in n trials, each with the probability p."""
+"""The binomial counts successes in n trials, each of which has the probability p."""
 
 import numpy as np
 from numpy.random import Generator
@@ -12,7 +12,7 @@ from countlab.models.mixed.rows import Dispersions, Rows, Terms
 
 
 def log_choose(y: Ints, trials: Ints) -> Floats:
-    from scipy.special import betaln  # slow to import, and sampling does not need it
+    from scipy.special import betaln  # SciPy is slow to import, and sampling does not need it.
 
     return np.where(y <= trials, -np.log1p(trials) - betaln(y + 1, np.maximum(trials - y, 0) + 1), -np.inf)
 
@@ -22,9 +22,9 @@ def log_zero(log_odds: Floats, given: Given) -> Floats:
 
 
 def draw_positive(log_odds: Floats, given: Given, rng: Generator) -> Ints:
-    """Find the first success, and then count those after it."""
-    waited = -np.log1p(rng.random(len(log_odds)) * np.expm1(log_zero(log_odds, given)))
-    first = np.minimum(waited // np.logaddexp(0, log_odds) + 1, given.trials).astype(np.int64)
+    """Draw counts above 0, by finding the first success and then counting those after it."""
+    waiting_time = -np.log1p(rng.random(len(log_odds)) * np.expm1(log_zero(log_odds, given)))
+    first = np.minimum(waiting_time // np.logaddexp(0, log_odds) + 1, given.trials).astype(np.int64)
     return (first > 0) + rng.binomial(given.trials - first, probability(log_odds))
 
 
@@ -33,7 +33,8 @@ def evaluate(rows: Rows, terms: Terms, dispersions: Dispersions, tally: Floats) 
     value = repeat(0.0)
     for block in range(len(rows.total) // WIDTH):
         log_odds, total = raw(lanes(terms.predictor))[block], raw(lanes(rows.total))[block]
-        (log_total, p, _), trials = logistic(log_odds), raw(lanes(rows.trials))[block]
+        log_total, p, _ = logistic(log_odds)
+        trials = raw(lanes(rows.trials))[block]
         raw(lanes(terms.log_zero))[block] = 0.0 - trials * log_total
         raw(lanes(terms.zero_score))[block] = 0.0 - trials * p
         raw(lanes(terms.score))[block] = total

@@ -1,4 +1,4 @@
-"""Variance m + m^2 / alpha."""
+"""This negative binomial has the mean m and the variance m + m^2 / alpha."""
 
 import numpy as np
 from numpy.random import Generator
@@ -9,14 +9,15 @@ from countlab.kernels.jit import entry
 from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat
 from countlab.models.mixed.distributions import Dispersion, Distribution, Given
 from countlab.models.mixed.distributions.rising import log_rising
-from countlab.models.mixed.rows import Dispersions, Rows, Terms
+from countlab.models.mixed.rows import COUNTS, OCCURRENCES, Dispersions, Rows, Terms
 from countlab.models.shared import counts
 
 
 def log_pmf(y: Ints, log_mean: Floats, given: Given) -> Floats:
-    from scipy.special import betaln  # slow to import, and sampling does not need it
+    from scipy.special import betaln  # SciPy is slow to import, and sampling does not need it.
 
-    positive, size = np.maximum(y, 1), given.dispersion
+    positive = np.maximum(y, 1)
+    size = given.dispersion
     log_choose = np.where(y > 0, -betaln(positive, size) - np.log(positive), 0)
     return log_choose - y * np.logaddexp(0, np.log(size) - log_mean) + log_zero(log_mean, given)
 
@@ -36,26 +37,30 @@ def draw_positive(log_mean: Floats, given: Given, rng: Generator) -> Ints:
 
 @entry
 def evaluate(rows: Rows, terms: Terms, alphas: Dispersions, tally: Floats) -> float:
-    value, ratios, scores = repeat(0.0), raw(lanes(terms.zero_score)), raw(lanes(alphas.score))
-    for block in range(len(rows.total) // WIDTH):  # two short loops overlap better than one long one
+    value = repeat(0.0)
+    ratios = raw(lanes(terms.zero_score))  # It holds m / alpha until the second loop fills it.
+    scores = raw(lanes(alphas.score))
+    for block in range(len(rows.total) // WIDTH):  # Two short loops overlap better than one long one.
         ratios[block] = exp(
             raw(lanes(terms.predictor))[block] - raw(lanes(alphas.log))[block * alphas.stride]
         )
     for block in range(len(rows.total) // WIDTH):
         total, alpha = raw(lanes(rows.total))[block], raw(lanes(alphas.value))[block * alphas.stride]
-        spread, rest = log1p(ratios[block]), 1.0 / (1.0 + ratios[block])
+        log_variance_ratio, rest = log1p(ratios[block]), 1.0 / (1.0 + ratios[block])
         share = ratios[block] * rest
-        raw(lanes(terms.log_zero))[block] = 0.0 - alpha * spread
+        raw(lanes(terms.log_zero))[block] = 0.0 - alpha * log_variance_ratio
         raw(lanes(terms.zero_score))[block] = 0.0 - alpha * share
-        raw(lanes(terms.zero_dispersion_score))[block] = alpha * (share - spread)
+        raw(lanes(terms.zero_dispersion_score))[block] = alpha * (share - log_variance_ratio)
         raw(lanes(terms.score))[block] = total * rest
-        value += total * (raw(lanes(terms.predictor))[block] - spread)
+        value += total * (raw(lanes(terms.predictor))[block] - log_variance_ratio)
         scores[block * alphas.stride] += total * share
     distinct = lanes(tally)
     for block in range(distinct.shape[1]):
-        rising, rising_score = log_rising(distinct[0, block], raw(lanes(alphas.value))[block * alphas.stride])
-        value += distinct[1, block] * rising
-        scores[block * alphas.stride] += distinct[1, block] * rising_score
+        rising, rising_score = log_rising(
+            distinct[COUNTS, block], raw(lanes(alphas.value))[block * alphas.stride]
+        )
+        value += distinct[OCCURRENCES, block] * rising
+        scores[block * alphas.stride] += distinct[OCCURRENCES, block] * rising_score
     return lane_sum(value)
 
 

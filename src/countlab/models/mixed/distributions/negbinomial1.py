@@ -1,4 +1,4 @@
-"""Variance m (1 + phi): a negative binomial whose size is m / phi."""
+"""This negative binomial has the size m / phi, and so the variance m (1 + phi)."""
 
 from countlab.data import Floats
 from countlab.kernels.elementary import exp, log1p
@@ -16,17 +16,20 @@ def _size(log_mean: Floats, given: Given) -> Given:
 
 @entry
 def evaluate(rows: Rows, terms: Terms, phis: Dispersions, tally: Floats) -> float:
-    value = spread = share = repeat(0.0)
+    value = log_variance_ratio = share = repeat(0.0)
     for block in range(len(rows.total) // WIDTH):
-        at, log_mean = block * phis.stride, raw(lanes(terms.predictor))[block]
-        if at == block:
+        at = block * phis.stride
+        log_mean = raw(lanes(terms.predictor))[block]
+        if at == block:  # Where one phi serves all rows, this holds only in the first block.
             phi = raw(lanes(phis.value))[at]
-            spread, share = log1p(phi), phi / (1.0 + phi)
+            log_variance_ratio, share = log1p(phi), phi / (1.0 + phi)
         size, total = exp(log_mean - raw(lanes(phis.log))[at]), raw(lanes(rows.total))[block]
-        raw(lanes(terms.log_zero))[block] = raw(lanes(terms.zero_score))[block] = 0.0 - spread * size
-        raw(lanes(terms.zero_dispersion_score))[block] = (spread - share) * size
+        raw(lanes(terms.log_zero))[block] = raw(lanes(terms.zero_score))[block] = (
+            0.0 - log_variance_ratio * size
+        )
+        raw(lanes(terms.zero_dispersion_score))[block] = (log_variance_ratio - share) * size
         raw(lanes(terms.score))[block] = repeat(0.0) if block < rows.zeros else size
-        value += total * (log_mean - spread)
+        value += total * (log_mean - log_variance_ratio)
         raw(lanes(phis.score))[at] -= total * share
     for block in range(rows.zeros, len(rows.total) // WIDTH):
         copies = raw(lanes(rows.copies))[block]

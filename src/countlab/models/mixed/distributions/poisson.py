@@ -1,4 +1,4 @@
-"""Variance m."""
+"""The Poisson has the mean m and the variance m."""
 
 from countlab.data import Floats
 from countlab.kernels.elementary import exp

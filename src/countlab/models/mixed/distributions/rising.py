@@ -1,15 +1,15 @@
-"""The log of a (a + 1) ... (a + y - 1) / a^y, which negative binomials need, and which is 0 for a Poisson."""
+"""Compute the log of a (a + 1) ... (a + y - 1) / a^y, which negative binomials need."""
 
 from countlab.kernels.elementary import log, log1p
 from countlab.kernels.jit import inlined
 from countlab.kernels.lanes import Lanes
 
-_SHIFT = 6.0  # up the recurrence of the Gamma function, after which Stirling's series is good to 1e-11
+_SHIFT = 6.0  # After this many steps up the Gamma function's recurrence, Stirling's series is good to 1e-11.
 
 
 @inlined
 def _product(x: Lanes) -> tuple[Lanes, Lanes]:
-    """x (x + 1) ... (x + 5), in pairs, and its derivative."""
+    """Return x (x + 1) ... (x + 5), with its factors taken in pairs, and its derivative."""
     low = x * (x + 5.0)
     middle, high = low + 4.0, low + 6.0
     return low * middle * high, (x + x + 5.0) * (middle * high + low * (middle + high))
@@ -17,17 +17,21 @@ def _product(x: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def _stirling(inverse: Lanes) -> tuple[Lanes, Lanes]:
-    """What the series adds to log Gamma(x), and to digamma(x) beyond log(x), given 1 / x."""
+    """Return what Stirling's series adds to log Gamma(x), and to digamma(x) beyond log(x), given 1 / x."""
     r = inverse * inverse
     value = inverse * (1 / 12 + r * (-1 / 360 + r * (1 / 1260 + r * (-1 / 1680 + r * (1 / 1188)))))
-    return value, r * (
-        -1 / 12 + r * (1 / 120 + r * (-1 / 252 + r * (1 / 240 - r * (1 / 132))))
-    ) - 0.5 * inverse
+    derivative = (
+        r * (-1 / 12 + r * (1 / 120 + r * (-1 / 252 + r * (1 / 240 - r * (1 / 132))))) - 0.5 * inverse
+    )
+    return value, derivative
 
 
 @inlined
 def log_rising(y: Lanes, a: Lanes) -> tuple[Lanes, Lanes]:
-    """Its value and its derivative in log(a). No term grows with a, so a large one costs no precision."""
+    """Return the log of a (a + 1) ... (a + y - 1) / a^y, and its derivative in log(a).
+
+    It tends to 0 in the Poisson limit. No term grows with a, so a large one costs no precision.
+    """
     below, below_derivative = _product(a)
     above, above_derivative = _product(a + y)
     inverse, per_below = 1.0 / (a + _SHIFT), 1.0 / below

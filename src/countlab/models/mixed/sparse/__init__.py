@@ -1,1 +1,1 @@
-"""The sparse Cholesky factor of the coefficients' precision matrix. It knows no distribution."""
+"""This package factorises the coefficients' sparse precision matrix. It knows no distribution."""

@@ -1,4 +1,4 @@
-"""The sparse Cholesky factor L of Q, the map between x and z = L'x - L^-1 h, and that map's derivative.
+"""These kernels give Q's Cholesky factor L, the map between x and z = L'x - L^-1 h, and its derivative.
 
 h is Q's last row and x ends in -1, so the factor and the solves deal with it as with any other row.
 """
@@ -6,7 +6,7 @@ h is Q's last row and x ends in -1, so the factor and the solves deal with it as
 from typing import NamedTuple
 
 from countlab.data import Floats
-from countlab.kernels.elementary import log, set_aside
+from countlab.kernels.elementary import log, move_exponent_to_log
 from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat, sqrt, zeros
 from countlab.models.mixed.sparse import corner
@@ -14,50 +14,65 @@ from countlab.models.mixed.sparse.pattern import Pattern
 
 
 class Factor(NamedTuple):
-    values: Floats  # Q, and then L below its diagonal
-    scale: Floats  # 1 over that diagonal
-    adjoint: Floats  # B, where a change in Q changes the log density by trace(B dQ) / 2
-    sums: Floats  # scratch space, one a staged column
-    numbers: Floats  # of the corner's columns
+    """This holds the Cholesky factor, its adjoint and their workspace, laid out as a `Pattern` says."""
+
+    values: Floats  # This holds Q, and after `factorise` L below its diagonal.
+    scale: Floats  # This is 1 over L's diagonal.
+    adjoint: Floats  # This is B, where a change in Q changes the log density by trace(B dQ) / 2.
+    sums: Floats  # This is workspace, with one entry a staged column.
+    numbers: Floats  # These number the corner's columns from 0.
 
 
 def new_factor(pattern: Pattern) -> Factor:
-    length, staged, columns = pattern.length, pattern.staged, pattern.staged + pattern.width
-    room = zeros(2 * (length + columns))
-    scale, rest = room[2 * length : -columns], room[-columns:]
-    scale[:], rest[staged:] = 1, range(pattern.width)
-    return Factor(room[:length], scale, room[length : 2 * length], rest[:staged], rest[staged:])
+    length, staged = pattern.length, pattern.staged
+    columns = staged + pattern.width
+    buffer = zeros(2 * (length + columns))
+    rest = buffer[-columns:]
+    factor = Factor(
+        values=buffer[:length],
+        scale=buffer[2 * length : -columns],
+        adjoint=buffer[length : 2 * length],
+        sums=rest[:staged],
+        numbers=rest[staged:],
+    )
+    factor.scale[:] = 1
+    factor.numbers[:] = range(pattern.width)
+    return factor
 
 
 @inlined
 def _blocks(pattern: Pattern, stage: int) -> range:
+    """Return the blocks of a stage's columns."""
     return range(raw(pattern.stages)[3 * stage] // WIDTH, raw(pattern.stages)[3 * stage + 3] // WIDTH)
 
 
 @inlined
 def _bundles(pattern: Pattern, stage: int) -> range:
-    """Each is also the block of its columns, and that of its links among the links."""
+    """Return a stage's bundles. Each number is also the block of its columns, and of its links."""
     return range(0 if stage else len(pattern.bundles))
 
 
 @inlined
 def _links(pattern: Pattern, stage: int) -> range:
+    """Return a stage's links that lie in no bundle."""
     return range(raw(pattern.stages)[3 * stage + 1], raw(pattern.stages)[3 * stage + 4])
 
 
 @inlined
 def _updates(pattern: Pattern, stage: int) -> range:
+    """Return the updates that eliminating a stage makes."""
     return range(raw(pattern.stages)[3 * stage + 2], raw(pattern.stages)[3 * stage + 5])
 
 
 @inlined
 def _border_start(pattern: Pattern) -> int:
+    """Return the first row of the border."""
     return pattern.staged + pattern.size + 1 - pattern.border
 
 
 @inlined
 def _border_of(pattern: Pattern, column: int) -> tuple[int, int]:
-    """Where a column's links to the border start, and how far apart they lie."""
+    """Return where a column's links to the border start, and how far apart they lie."""
     staged = pattern.staged
     if column < staged:
         return staged + column, staged
@@ -94,22 +109,19 @@ def factorise(pattern: Pattern, factor: Factor) -> None:
 
 @kernel
 def log_determinant(factor: Factor) -> float:
-    """That of L."""
+    """Return the log determinant of L."""
     logs, product, scale = repeat(0.0), repeat(1.0), raw(lanes(factor.scale))
     for block in range(len(factor.scale) // WIDTH):
-        logs, product = set_aside(logs, product * scale[block])
+        logs, product = move_exponent_to_log(logs, product * scale[block])
     return -lane_sum(logs + log(product))
 
 
 @kernel
 def transform(pattern: Pattern, factor: Factor, z: Floats, x: Floats, to_z: bool) -> None:
     """Set x from z, or z from x."""
-    v, flat, sums, staged = (
-        raw(lanes(factor.values)),
-        raw(factor.values),
-        raw(lanes(factor.sums)),
-        pattern.staged,
-    )
+    v, flat = raw(lanes(factor.values)), raw(factor.values)
+    sums = raw(lanes(factor.sums))
+    staged = pattern.staged
     if not to_z:
         for block in range(staged // WIDTH, len(factor.scale) // WIDTH):
             raw(lanes(x))[block] = repeat(0.0)
@@ -141,7 +153,7 @@ def transform(pattern: Pattern, factor: Factor, z: Floats, x: Floats, to_z: bool
 
 @kernel
 def solve(pattern: Pattern, factor: Factor, vector: Floats) -> None:
-    """vector <- L^-1 vector, which takes a gradient in x to one in z."""
+    """Overwrite the vector with L^-1 vector, which takes a gradient in x to one in z."""
     flat, out, blocks = raw(factor.values), raw(vector), pattern.staged // WIDTH
     for stage in range(len(pattern.stages) - 1):
         for block in _blocks(pattern, stage):
@@ -170,11 +182,14 @@ def pull_back(pattern: Pattern, factor: Factor, x: Floats, a: Floats) -> None:
     for stage in range(len(pattern.stages) - 2, -1, -1):
         for block in _bundles(pattern, stage):
             row, diagonal = raw(pattern.bundles)[2 * block], raw(pattern.bundles)[2 * block + 1]
-            (source, stride), links = _border_of(pattern, row), v[pattern.links_at // WIDTH + block]
+            source, stride = _border_of(pattern, row)
+            links = v[pattern.links_at // WIDTH + block]
             totals = raw(x)[row] * raw(lanes(a))[block] + flat_out[diagonal] * links
             for d in range(pattern.border):
-                later, at = flat_out[source + d * stride], (d + 1) * (staged // WIDTH) + block
-                totals, out[at] = totals + later * v[at], out[at] + later * links
+                later = flat_out[source + d * stride]
+                at = (d + 1) * (staged // WIDTH) + block
+                totals = totals + later * v[at]
+                out[at] = out[at] + later * links
             out[pattern.links_at // WIDTH + block] = totals
         for link in _links(pattern, stage):
             column, row, at = raw(pattern.column)[link], raw(pattern.row)[link], pattern.links_at + link
@@ -186,7 +201,8 @@ def pull_back(pattern: Pattern, factor: Factor, x: Floats, a: Floats) -> None:
                 flat_out[(d + 1) * staged + column] += later * value
             flat_out[at] = total
         for k in _updates(pattern, stage):
-            first, second, later = updates[3 * k], updates[3 * k + 1], flat_out[updates[3 * k + 2]]
+            first, second = updates[3 * k], updates[3 * k + 1]
+            later = flat_out[updates[3 * k + 2]]
             flat_out[first] += later * flat[second]
             if first != second:
                 flat_out[second] += later * flat[first]

@@ -1,4 +1,4 @@
-"""The dense steps of the Cholesky factorisation: the border's products, and the corner itself."""
+"""These kernels take the factorisation's dense steps: the border's products, and the corner itself."""
 
 import math
 
@@ -7,12 +7,15 @@ from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, raw, repeat, where
 from countlab.models.mixed.sparse.pattern import TILE, Pattern
 
-_CHUNK = 32  # blocks of columns at a time, which keeps a wide border in the processor's cache
+_CHUNK = 32  # Taking this many blocks of columns at a time keeps a wide border in the processor's cache.
 
 
 @inlined
 def dot(first: Floats, first_at: int, second: Floats, second_at: int, blocks: int) -> float:
-    """The starts are in blocks. Two sums, since each addition would else wait for the last."""
+    """Return the dot product of `blocks` blocks of two arrays, which start at the given blocks.
+
+    It keeps two sums, since each addition would otherwise wait for the last.
+    """
     a, b = raw(lanes(first)), raw(lanes(second))
     even = odd = repeat(0.0)
     for block in range(blocks):
@@ -22,11 +25,13 @@ def dot(first: Floats, first_at: int, second: Floats, second_at: int, blocks: in
 
 @inlined
 def _corner_block(pattern: Pattern, row: int) -> int:
+    """Return the block of the flat storage at which a row of the corner starts."""
     return (pattern.corner_at + row * pattern.width) // WIDTH
 
 
 @inlined
 def _beyond(values: Lanes, numbers: Floats, block: int, column: int) -> Lanes:
+    """Return a block of a row's values, with zeros up to and including `column`."""
     return where(raw(lanes(numbers))[block] > column, values, 0.0)
 
 
@@ -70,7 +75,10 @@ def multiply_border(pattern: Pattern, factor: Floats, adjoint: Floats) -> None:
 
 @kernel
 def factorise(pattern: Pattern, factor: Floats, scale: Floats, numbers: Floats) -> None:
-    """Each row is left with zeros up to and on the diagonal, whose reciprocal goes in `scale`."""
+    """Overwrite the corner with its transposed Cholesky factor.
+
+    Each row is left with zeros up to and on the diagonal, whose reciprocal goes in `scale`.
+    """
     v, flat, blocks = raw(lanes(factor)), raw(factor), pattern.size // WIDTH + 1
     for j in range(pattern.size):
         pivot = _corner_block(pattern, j)
@@ -85,7 +93,7 @@ def factorise(pattern: Pattern, factor: Floats, scale: Floats, numbers: Floats) 
 
 @inlined
 def times_vector(pattern: Pattern, factor: Floats, j: int, vector: Floats) -> float:
-    """Column j of the factor, below the diagonal, times a vector."""
+    """Return the product of a vector and the factor's column j below the diagonal."""
     first = j // WIDTH
     blocks = pattern.size // WIDTH + 1 - first
     return dot(factor, _corner_block(pattern, j) + first, vector, pattern.staged // WIDTH + first, blocks)
@@ -93,6 +101,7 @@ def times_vector(pattern: Pattern, factor: Floats, j: int, vector: Floats) -> fl
 
 @kernel
 def solve(pattern: Pattern, factor: Floats, scale: Floats, vector: Floats) -> None:
+    """Finish the forward solve, in the corner's entries of the vector."""
     v, out = raw(lanes(factor)), raw(lanes(vector))
     for j in range(pattern.size):
         solved = raw(vector)[pattern.staged + j] * raw(scale)[pattern.staged + j]
@@ -112,7 +121,9 @@ def pull_back(
     for block in range(pattern.corner_at // WIDTH, len(adjoint) // WIDTH):
         out[block] = repeat(0.0)
     for j in range(pattern.size - 1, -1, -1):
-        pivot, reciprocal, along = _corner_block(pattern, j), raw(scale)[staged + j], repeat(0.0)
+        pivot = _corner_block(pattern, j)
+        reciprocal = raw(scale)[staged + j]
+        along = repeat(0.0)
         for block in range(j // WIDTH, blocks):
             even, odd = raw(lanes(x))[staged // WIDTH + block] * raw(a)[staged + j], repeat(0.0)
             for i in range(j + 1, pattern.size + 1):

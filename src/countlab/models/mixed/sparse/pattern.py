@@ -1,4 +1,6 @@
-"""Where the entries of the coefficients' precision matrix, and of its Cholesky factor, are stored.
+"""A pattern says where the entries of the precision matrix, and of its Cholesky factor, are stored.
+
+A link is an entry below the diagonal that may differ from 0.
 
 The columns come in three runs. First are the stages: one for each varying coefficient of the largest
 factor, and of each factor that those before it are nested in. No two columns of a stage are ever
@@ -21,23 +23,23 @@ from countlab.kernels.lanes import WIDTH, padded
 
 TILE = 4
 """The border's rows are multiplied this many at a time."""
-_DENSE_GAIN = 25  # how many times faster a dense product is than one through lists of positions
+_DENSE_SPEEDUP = 25  # A dense product is this many times faster than one through lists of positions.
 
 
 class Pattern(NamedTuple):
     """The flat storage holds the stages' diagonal, the border's links, the other links and the corner."""
 
-    staged: int  # columns, padded stage by stage
-    size: int  # of the corner, less the linear term
-    border: int  # rows, with the linear term
-    width: int  # of the corner's storage, whose upper triangle holds the transposed factor
+    staged: int  # This counts the stages' columns, padded stage by stage.
+    size: int  # This counts the corner's columns, without the linear term.
+    border: int  # This counts the border's rows, with the linear term.
+    width: int  # The corner is stored this wide, and its upper triangle holds the transposed factor.
     links_at: int
     corner_at: int
-    bundles: Ints  # the row of each, and where that row's diagonal lies
-    stages: Ints  # the first column, unbundled link and update of each, and of one past the last
-    column: Ints  # of each link
+    bundles: Ints  # Each bundle has its row, and the place of that row's diagonal.
+    stages: Ints  # Each stage, and one past the last, has its first column, unbundled link and update.
+    column: Ints  # Each link has a column and a row.
     row: Ints
-    updates: Ints  # two links of one column, and the entry that loses their product
+    updates: Ints  # Each has two links of one column, and the entry that loses their product.
 
     @property
     def length(self) -> int:
@@ -45,16 +47,16 @@ class Pattern(NamedTuple):
 
 
 class Varying(NamedTuple):
-    """One varying coefficient. Those of different parts are taken to be independent."""
+    """This describes one varying coefficient. Those of different parts are taken to be independent."""
 
     part: str
     levels: int
-    level: Ints  # of each row
+    level: Ints  # This gives the level of each row.
     serial: Serial | None = None
 
 
 def positions(pattern: Pattern, first: Ints | int, second: Ints | int) -> Ints:
-    """Where the entries of these rows and columns lie, in either order."""
+    """Return where the entries of these rows and columns are stored. The two may come in either order."""
     both = np.empty((2, *np.broadcast(first, second).shape), np.int64)
     both[0], both[1] = first, second
     _locate(pattern, both.reshape(2, -1))
@@ -63,13 +65,14 @@ def positions(pattern: Pattern, first: Ints | int, second: Ints | int) -> Ints:
 
 @entry
 def _locate(pattern: Pattern, both: Ints) -> None:
-    """Overwrite the first of each pair."""
+    """Overwrite the first of each pair of indices with the place of their entry."""
     for k in range(both.shape[1]):
         both[0, k] = position(pattern, both[0, k], both[1, k])
 
 
 @inlined
 def position(pattern: Pattern, first: int, second: int) -> int:
+    """Return where one entry is stored. Its row and column may come in either order."""
     row, column, staged = max(first, second), min(first, second), pattern.staged
     in_border = row - (staged + pattern.size + 1 - pattern.border)
     if column >= staged:
@@ -77,7 +80,7 @@ def position(pattern: Pattern, first: int, second: int) -> int:
     if in_border >= 0 or row == column:
         return max(1 + in_border, 0) * staged + column
     link, count = 0, len(pattern.column)
-    while count > 1:  # the links are sorted by column, and then by row
+    while count > 1:  # This is a binary search, since the links are sorted by column and then by row.
         half, count = count // 2, count - count // 2
         at = np.int64(pattern.column[link + half]) * 2**32 + pattern.row[link + half]
         link += half * (at <= column * 2**32 + row)
@@ -85,23 +88,30 @@ def position(pattern: Pattern, first: int, second: int) -> int:
 
 
 def analyse(varying: Sequence[Varying], fixed: int) -> tuple[Pattern, list[Ints]]:
-    """The pattern, and for each varying coefficient the column of each level."""
+    """Return the pattern, and for each varying coefficient the column of each level."""
     staged: list[int] = []
     crossed: list[int] = []
     for k in sorted(range(len(varying)), key=lambda k: (-varying[k].levels, bool(varying[k].serial))):
-        (staged if all(_is_nested(varying[j], varying[k]) for j in staged) else crossed).append(k)
-    placed, edges = [np.empty(each.levels, dtype=np.int64) for each in varying], [0]
+        if all(_is_nested(varying[j], varying[k]) for j in staged):
+            staged.append(k)
+        else:
+            crossed.append(k)
+    placed = [np.empty(each.levels, dtype=np.int64) for each in varying]
+    edges = [0]
     for k in staged:
-        own, later = varying[k], varying[staged[:2][-1]]
+        own = varying[k]
+        later = varying[staged[min(1, len(staged) - 1)]]
         may_bundle = k == staged[0] and not own.serial and own.levels >= WIDTH * later.levels
-        for levels in [_in_bundles(own, later)] if may_bundle else _stages(own):
+        levels_by_stage = [_in_bundles(own, later)] if may_bundle else _stages(own)
+        for levels in levels_by_stage:
             placed[k][levels] = edges[-1] + np.arange(len(levels))
             edges.append(edges[-1] + padded(len(levels)))
     if staged and edges[-1] % (4 * WIDTH) == 0:
-        edges[-1] += WIDTH  # or the border's rows would compete for the same lines of the cache
+        edges[-1] += WIDTH  # Otherwise the border's rows would compete for the same lines of the cache.
     columns, size = edges[-1], 0
     for k in crossed:
-        placed[k], size = columns + size + np.arange(varying[k].levels), size + varying[k].levels
+        placed[k] = columns + size + np.arange(varying[k].levels)
+        size += varying[k].levels
     size += fixed
 
     keys = [
@@ -114,26 +124,32 @@ def analyse(varying: Sequence[Varying], fixed: int) -> tuple[Pattern, list[Ints]
     for at, order, gaps in chained:
         keys.append(_key(*np.sort([at[order[1:]], at[order[:-1]]], axis=0))[gaps[1:] > 0])
     links = np.unique(np.concatenate([np.arange(0), *keys]))
-    column, row = np.divmod(_filled(links, edges) if chained else links, 2**32)
+    column, row = np.divmod(_with_fill_in(links, edges) if chained else links, 2**32)
     border = fixed + 1
-    all_dense = columns * (size + 1) ** 2 / _DENSE_GAIN + _listed_cost(column[row < columns], size + 1)
-    if all_dense < columns * border**2 / _DENSE_GAIN + _listed_cost(column, border):
-        column, row, border = column[row < columns], row[row < columns], size + 1
+    all_dense = columns * (size + 1) ** 2 / _DENSE_SPEEDUP + _listed_cost(column[row < columns], size + 1)
+    if all_dense < columns * border**2 / _DENSE_SPEEDUP + _listed_cost(column, border):
+        column, row = column[row < columns], row[row < columns]
+        border = size + 1
 
     link, partner, first_update = _pairs(column)
-    first_link, bundled = np.searchsorted(column, edges), _bundled(column, row, edges[:2][-1])
+    first_link = np.searchsorted(column, edges)
+    bundled = _bundled(column, row, edges[1] if staged else 0)
     first_link[0] = bundled
     stages = np.column_stack([edges, first_link, first_update[first_link]])
     links_at = columns * (1 + -(-border // TILE) * TILE)
     width = padded(size + 1 + -border % TILE)
-    shape = columns, size, border, width, links_at, links_at + padded(len(column))
     pattern = Pattern(
-        *shape,
-        np.empty((0, 2), np.int64),
-        stages,
-        column.astype(np.uint32),
-        row.astype(np.uint32),
-        np.empty((0, 3), np.uint32),
+        staged=columns,
+        size=size,
+        border=border,
+        width=width,
+        links_at=links_at,
+        corner_at=links_at + padded(len(column)),
+        bundles=np.empty((0, 2), np.int64),
+        stages=stages,
+        column=column.astype(np.uint32),
+        row=row.astype(np.uint32),
+        updates=np.empty((0, 3), np.uint32),
     )
     updates = np.column_stack(
         [links_at + link, links_at + partner, positions(pattern, row[link], row[partner])]
@@ -143,7 +159,7 @@ def analyse(varying: Sequence[Varying], fixed: int) -> tuple[Pattern, list[Ints]
 
 
 def _in_bundles(inner: Varying, outer: Varying) -> Ints:
-    """The inner levels, of which those come first that fill blocks with others of their outer level.
+    """Order the inner levels, with those first that fill blocks with others of their outer level.
 
     The outer levels take turns, since a sum that gains two terms in turn makes the second wait.
     """
@@ -156,14 +172,14 @@ def _in_bundles(inner: Varying, outer: Varying) -> Ints:
 
 
 def _bundled(column: Ints, row: Ints, most: int) -> int:
-    """How many of the first links make up bundles."""
+    """Return how many of the first links make up bundles."""
     links = np.bincount(column, minlength=most)[: min(most, len(row)) // WIDTH * WIDTH].reshape(-1, WIDTH)
     rows = row[: links.size].reshape(links.shape)
     return WIDTH * int(np.logical_and.accumulate(((links == 1) & (rows == rows[:, :1])).all(axis=1)).sum())
 
 
 def _stages(varying: Varying) -> list[Ints]:
-    """The levels in each."""
+    """Return the levels in each of a coefficient's stages. Only a serial one has several."""
     if not varying.serial:
         return [np.arange(varying.levels)]
     order, gaps = varying.serial.chained()
@@ -173,15 +189,18 @@ def _stages(varying: Varying) -> list[Ints]:
 
 
 def _pairs(column: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each link with itself and with those before it in its column, and where each link's pairs start."""
+    """Pair each link with itself and with those before it in its column.
+
+    Return the two links of every pair, and where each link's pairs start.
+    """
     partners = np.arange(len(column)) - np.searchsorted(column, column) + 1
     starts = np.append(0, np.cumsum(partners))
     link = np.repeat(np.arange(len(column)), partners)
     return link, link - (np.arange(len(link)) - starts[link]), starts
 
 
-def _filled(links: Ints, edges: list[int]) -> Ints:
-    """With the links that elimination adds. Terms that are only nested add none."""
+def _with_fill_in(links: Ints, edges: list[int]) -> Ints:
+    """Return the links with those that elimination adds. Terms that are only nested add none."""
     done = []
     for end in edges[1:]:
         own, links = np.split(links, [np.searchsorted(links, end * 2**32)])
@@ -195,10 +214,15 @@ def _filled(links: Ints, edges: list[int]) -> Ints:
 
 
 def _key(column: Ints, row: Ints) -> Ints:
+    """Pack each column and row into one number, which sorts by column and then by row."""
     return column.astype(np.int64) * 2**32 + row
 
 
 def _is_nested(inner: Varying, outer: Varying) -> bool:
+    """Return whether each inner level, or series, lies in one outer level.
+
+    Different parts count as nested.
+    """
     unit = inner.serial.series[inner.level] if inner.serial else inner.level
     parent = np.zeros(inner.levels, dtype=np.int64)
     parent[unit] = outer.level
@@ -206,5 +230,5 @@ def _is_nested(inner: Varying, outer: Varying) -> bool:
 
 
 def _listed_cost(column: Ints, border: int) -> int:
-    """Twice the products that the links of these columns take part in."""
+    """Return twice the number of products that the links of these columns take part in."""
     return int(np.square(np.bincount(column)).sum()) + 2 * border * len(column)

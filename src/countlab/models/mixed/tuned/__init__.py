@@ -1,1 +1,1 @@
-"""The one sampler of every formula model. docs/mixed-sampler.md derives it, in the same symbols."""
+"""This sampler serves every formula model. docs/mixed-sampler.md derives it, in the same symbols."""

@@ -1,8 +1,8 @@
-"""A chain of the formula models' sampler, and what it learns in warm-up."""
+"""This module starts a chain of the formula models' sampler, and tunes it in warm-up."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -22,7 +22,15 @@ from countlab.models.mixed.priors import (
 from countlab.models.mixed.scales import ScalePrior, choose_units
 from countlab.models.mixed.tuned import moves
 from countlab.models.mixed.tuned.density import Approximation
-from countlab.models.mixed.tuned.moves import ANGLE, ISOKINETIC, LEARNED, LOG_DENSITY, LOG_STEP_SIZE, SPREAD
+from countlab.models.mixed.tuned.moves import (
+    ANGLE,
+    ISOKINETIC,
+    LEARNED,
+    LOG_DENSITY,
+    LOG_STEP_SIZE,
+    POINT,
+    SPREAD,
+)
 from countlab.models.mixed.tuned.problem import PartPrior, Problem
 from countlab.models.mixed.tuned.quadratics import Quadratics
 from countlab.models.mixed.tuned.start import approximate, log_density
@@ -32,20 +40,38 @@ from countlab.models.shared import tuning
 WARMUP = 300
 DESCRIPTION = "split Hamiltonian steps, whitened by a sparse Cholesky factor"
 _DISPERSION_B = f"{DISPERSION}b"
-_ANGLE = 2.0  # past a quarter turn, which offsets the correlation that rejections bring
-_WIDE_ANGLE, _WIDE_SPREAD = 3.3, 0.4  # a steady half turn would only mirror the directions that are normal
+_ANGLE = 2.0  # It is past a quarter turn, which offsets the correlation that rejections bring.
+_WIDE_ANGLE, _WIDE_SPREAD = 3.3, 0.4  # A steady half turn would only mirror the directions that are normal.
 _FIRST_STEP_SIZE = 0.6
-_SMALL_ERROR = 1.2  # the step size squared, times the root of the coordinates: what an exact turn would save
-_SLACK = 6  # where no normal fits, a short warm-up misjudges the slow places, so the whole run is judged
-_LEAST_DRAWS = 15  # that a stage of warm-up learns from
-_LOST = 10.0  # a fall in the log density, for each coordinate, that no draw would show
-_CLOSE, _FEW_LEAPFROGS = 0.25, 2.5  # with a divergence and leapfrogs under these, only the last stage learns
-_SETTLED = 5  # sweeps that the step size counts as tuned for, when it is tuned again
-_OLD_SHAPE_DRAWS = 5  # how many draws the shape that a stage ran with counts as
-_USUAL_SPREAD, _MOST_SPREAD = 1.2, 4.0  # where the draws are wider than the shape, the angle grows with them
+# An exact turn saves little where the step size squared, times the dimension's square root, is under this.
+_SMALL_ERROR = 1.2
+_SLACK = 6  # Where no normal fits, a short warm-up misjudges the slow places, so the whole run is judged.
+_LEAST_DRAWS = 15  # A stage of warm-up needs this many to learn from.
+_FAR_OUT = 10.0  # No draw would show so large a fall in the log density, for each coordinate.
+# With a divergence and a number of leapfrogs under these, only the last stage learns.
+_NEAR_NORMAL, _FEW_LEAPFROGS = 0.25, 2.5
+_SETTLED = 5  # When the step size is tuned again, it counts as tuned for this many sweeps already.
+_OLD_SHAPE_DRAWS = 5  # The shape that a stage ran with counts as this many draws.
+_USUAL_SPREAD, _MOST_SPREAD = 1.2, 4.0  # Where the draws are wider than the shape, the angle grows with them.
+
+
+class _History(NamedTuple):
+    """These are the warm-up's draws of w, the gradients there, and the log step size after each."""
+
+    w: Floats
+    gradient: Floats
+    log_step_size: Floats
+
+    @classmethod
+    def split(cls, rows: Floats) -> "_History":
+        """Name the columns of the rows that `moves.advance` fills."""
+        size = rows.shape[1] // 2
+        return cls(rows[:, :size], rows[:, size:-1], rows[:, -1])
 
 
 class TunedChain(Chain):
+    """This chain makes Hamiltonian trajectories, and refits its approximation in warm-up."""
+
     moves = ("trajectory", DIVERGING)
 
     def __init__(self, problem: Problem, quadratics: Quadratics, first: Approximation, rng: Generator):
@@ -54,30 +80,42 @@ class TunedChain(Chain):
         self.may_stick = self.lost = False
         """`lost` says that it was placed far out. Its way back teaches nothing, and if slow is cut short."""
         self.history: list[Floats] | None = []
-        copied = Approximation._make([*map(pad, first[:-1]), first.units.copy()])
+        copied = Approximation(
+            quadratic=pad(first.quadratic),
+            trend=pad(first.trend),
+            centre=pad(first.centre),
+            shape=pad(first.shape),
+            units=first.units.copy(),
+        )
         state = self.state = problem.new_state(copied)
-        self.w = state.now[0, problem.length : problem.length + problem.size]
+        self.w = state.now[POINT, problem.length : problem.length + problem.size]
         self._start()
-        moves.standardise(state)  # compiled now, and not in mid-run, where it would spoil the time left
+        # This compiles it now, and not in mid-run, where it would spoil the estimate of the time left.
+        moves.standardise(state)
 
     def _start(self) -> None:
+        """Reset the tuning, and draw an overdispersed starting point."""
         problem, state = self.problem, self.state
-        state.scalars[ANGLE], state.scalars[LOG_STEP_SIZE] = _ANGLE, np.log(_FIRST_STEP_SIZE)
-        state.now[0, problem.effects] = np.sign(self.rng.random(len(problem.effects)) - 0.5)
+        state.scalars[ANGLE] = _ANGLE
+        state.scalars[LOG_STEP_SIZE] = np.log(_FIRST_STEP_SIZE)
+        state.now[POINT, problem.effects] = np.sign(self.rng.random(len(problem.effects)) - 0.5)
         self.w[:] = 0
         at_centre = log_density(state)
-        self.lost_below = at_centre - _LOST * (problem.size + 2) - len(problem.effects) / 2
+        self.lost_below = at_centre - _FAR_OUT * (problem.size + 2) - len(problem.effects) / 2
         self.w[:] = self.rng.normal(0, tuning.START_SPREAD, problem.size)
-        for _ in range(20):  # draw back from a place that is far steeper than the approximation says
+        for _ in range(20):  # Draw back from a place that is far steeper than the approximation says.
             if log_density(state) >= at_centre - self.w @ self.w - 2:
                 break
             self.w *= 0.7
 
     def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
-        problem, rows, done = self.problem, len(acceptance), self.problem.target.fixed
+        problem = self.problem
+        rows = len(acceptance)
+        done = problem.target.fixed
         wanted = [name for name in draws if name in problem.places]
         places = np.concatenate([np.arange(0), *(problem.places[name] for name in wanted)], axis=None)
-        found, history = np.empty((rows, done + len(places))), np.empty((0, 0))
+        found = np.empty((rows, done + len(places)))
+        history = np.empty((0, 0))
         if self.history is not None:
             history = np.empty((rows, 2 * problem.size + 1))
             self.history.append(history)
@@ -87,7 +125,8 @@ class TunedChain(Chain):
         for name in draws.keys() & problem.fixed.keys():
             draws[name][...] = found[:, problem.fixed[name]]
         for name in wanted:
-            start, done = done, done + problem.places[name].size
+            start = done
+            done += problem.places[name].size
             draws[name][...] = found[:, start:done].reshape(draws[name].shape)
 
     def place(self, values: Values) -> None:
@@ -100,27 +139,28 @@ class TunedChain(Chain):
                 now[problem.places[name]] = value
         now[problem.fixed_at] = problem.standard_fixed(b)
         try:
-            found = self._locate()
+            found = self._find_point()
         except np.linalg.LinAlgError:
             raise InputError("init: a term's correlations must make a positive definite matrix.") from None
         if not np.isfinite(found):
             raise InputError("init: the data are impossible at these values. Choose others, or give none.")
         self.lost = found < self.lost_below
 
-    def _locate(self) -> float:
-        """Find the point that has the present values."""
+    def _find_point(self) -> float:
+        """Move to the point that has the present values, and return its log density."""
         problem, state = self.problem, self.state
         population = self._standardise(state.values[problem.length :][: len(problem.is_scale)])
-        state.now[0, problem.effects] = state.work.z[problem.effects]
-        _, _, centre, shape, _ = state.approximation
+        state.now[POINT, problem.effects] = state.work.z[problem.effects]
+        centre, shape = state.approximation.centre, state.approximation.shape
         self.w[:] = np.linalg.solve(shape[:, : problem.size].T, population - centre[: problem.size])
         return log_density(state)
 
     def _standardise(self, natural: Floats) -> Floats:
-        """The fixed coefficients' z, and t, for the present x at these sds, correlations and dispersion."""
+        """Return the fixed coefficients' z and t, at the present x and these natural values of t."""
         problem, work, fixed = self.problem, self.state.work, self.problem.target.fixed
-        t = problem.free(natural, self.state.approximation.units)
-        work.x[:], work.population[fixed : problem.size] = self.state.values[: problem.length], t
+        t = problem.unconstrain(natural, self.state.approximation.units)
+        work.x[:] = self.state.values[: problem.length]
+        work.population[fixed : problem.size] = t
         moves.standardise(self.state)
         return np.append(work.z[problem.fixed_at], t)
 
@@ -128,120 +168,142 @@ class TunedChain(Chain):
         scalars, size = self.state.scalars, self.problem.size
         history = np.concatenate([np.empty((0, 2 * size + 1)), *(self.history or ())])
         if len(history) >= _LEAST_DRAWS:
-            (seen, trends), recent = self.quadratics.observed(self.state), history[len(history) // 8 :]
+            seen, trends = self.quadratics.observed(self.state)
+            recent = _History.split(history[len(history) // 8 :])
             if last:
-                scalars[LOG_STEP_SIZE] = history[len(history) // 3 :, -1].mean()
-            divergence = _fisher_divergence(recent[:, :size], recent[:, size:-1])
+                scalars[LOG_STEP_SIZE] = _History.split(history[len(history) // 3 :]).log_step_size.mean()
+            divergence = _fisher_divergence(recent.w, recent.gradient)
             if self.lost:
                 if scalars[LOG_DENSITY] < self.lost_below:
                     self._start()
             elif (
                 last
-                or divergence > _CLOSE
+                or divergence > _NEAR_NORMAL
                 or scalars[ANGLE] > _FEW_LEAPFROGS * np.exp(scalars[LOG_STEP_SIZE])
             ):
-                self._learn(recent[:, :-1], seen, trends, last)
-            self.history, self.lost, scalars[LEARNED] = [], False, 0
+                self._learn(recent, seen, trends, last)
+            self.history = []
+            self.lost = False
+            scalars[LEARNED] = 0
         if last:
             if self.may_stick:
                 self._retune(draws // 3)
             self.history = None
 
     def _retune(self, sweeps: int) -> None:
-        """Where no normal fits, long trajectories pay, and the last shape can allow far longer leapfrogs."""
+        """Lengthen the trajectories of a chain that no normal fits, and tune its step size again.
+
+        Long trajectories pay there, and the last shape can allow far longer leapfrogs.
+        """
         scalars = self.state.scalars
-        self.history, self.extra_sweeps = [], sweeps * self.sweeps_per_step
-        scalars[ANGLE], scalars[SPREAD] = max(scalars[ANGLE], _WIDE_ANGLE), _WIDE_SPREAD
+        self.history = []
+        self.extra_sweeps = sweeps * self.sweeps_per_step
+        scalars[ANGLE] = max(scalars[ANGLE], _WIDE_ANGLE)
+        scalars[SPREAD] = _WIDE_SPREAD
         size = len(self.state.target.moving)
         scalars[ISOKINETIC] = size > 2 and np.exp(2 * scalars[LOG_STEP_SIZE]) * size**0.5 < _SMALL_ERROR
         scalars[LEARNED] = _SETTLED
         self.advance(1, {}, np.empty((sweeps, len(self.moves))))
-        scalars[LOG_STEP_SIZE] = self.history[0][sweeps // 3 :, -1].mean()
+        scalars[LOG_STEP_SIZE] = _History.split(self.history[0][sweeps // 3 :]).log_step_size.mean()
 
-    def _learn(self, history: Floats, seen: list[Floats], trends: list[Floats], last: bool) -> None:
+    def _learn(self, history: _History, seen: list[Floats], trends: list[Floats], last: bool) -> None:
+        """Refit the quadratics, units, centre, shape and angle to a stage of warm-up."""
         state, size, fixed = self.state, self.problem.size, self.problem.target.fixed
         quadratic, trend, centre, shape, units = state.approximation
-        centre, shape, is_scale = centre[:size], shape[:, :size], self.problem.is_scale
-        draws, gradient = centre + history[:, :size] @ shape, history[:, size:] @ np.linalg.inv(shape).T
+        centre, shape = centre[:size], shape[:, :size]
+        is_scale = self.problem.is_scale
+        draws = centre + history.w @ shape
+        gradient = history.gradient @ np.linalg.inv(shape).T
         if len(np.unique(draws[:, 0])) < _LEAST_DRAWS:
             return
-        if refitted := all(np.isfinite(each).all() for each in seen):
+        refitted = all(np.isfinite(each).all() for each in seen)
+        if refitted:
             self.quadratics.fill(seen, quadratic)
             if len(trend):
                 self._trend(trends, draws, gradient, shape)
-        scales, before = fixed + np.flatnonzero(is_scale), draws.std(axis=0)
+        scales = fixed + np.flatnonzero(is_scale)
+        before = draws.std(axis=0)
         found = choose_units(draws[:, scales], gradient[:, scales], units[is_scale])
         draws[:, scales], gradient[:, scales], units[is_scale] = found
         shape *= draws.std(axis=0) / before
-        shape[...] = _balanced_root(draws @ np.linalg.inv(shape), gradient @ shape.T) @ shape
+        shape[...] = _balanced_factor(draws @ np.linalg.inv(shape), gradient @ shape.T) @ shape
         centre[:] = draws.mean(axis=0) + shape.T @ shape @ gradient.mean(axis=0)
         spread = (draws.std(axis=0) / np.linalg.norm(shape, axis=0)).max() / _USUAL_SPREAD
         state.scalars[ANGLE] = _ANGLE * np.clip(spread, 1, _MOST_SPREAD)
         if last and len(draws) >= tuning.LEAST_DRAWS:
             divergence = _fisher_divergence((draws - centre) @ np.linalg.inv(shape), gradient @ shape.T)
-            slack = _SLACK if divergence > _CLOSE else 1
+            slack = _SLACK if divergence > _NEAR_NORMAL else 1
             self.sweeps_per_step = tuning.sweeps_per_step(self.sweeps_per_step, [draws], slack)
-            self.may_stick = divergence > _CLOSE or self.sweeps_per_step > 1
+            self.may_stick = divergence > _NEAR_NORMAL or self.sweeps_per_step > 1
         if refitted:
             centre[: self.problem.target.factored] = 0
-        self._locate()
+        self._find_point()
 
     def _trend(self, trends: list[Floats], draws: Floats, gradient: Floats, shape: Floats) -> None:
         """Take up new trends, and carry the draws, gradients and shape to the z that they give."""
         problem, approximation = self.problem, self.state.approximation
-        natural = np.append(self.state.values[problem.length :][: len(problem.is_scale) - 1], 1)  # d is log 2
+        # A dispersion of 1 makes d equal to log 2.
+        natural = np.append(self.state.values[problem.length :][: len(problem.is_scale) - 1], 1)
         before = self._standardise(natural)
         self.quadratics.fill_trend(trends, approximation.trend)
         shift = (self._standardise(natural) - before) / np.log(2)
         unit = approximation.units[-1]
         scale = unit * np.logaddexp(0, draws[:, -1])
-        d, d_in_t = np.log1p(scale**2), -2 * scale * unit * np.expm1(-scale / unit) / (1 + scale**2)
+        d = np.log1p(scale**2)
+        d_in_t = -2 * scale * unit * np.expm1(-scale / unit) / (1 + scale**2)
         draws += np.outer(d - d.mean(), shift)
         gradient[:, -1] -= d_in_t * (gradient @ shift)
         shape += np.outer(d_in_t.mean() * shape[:, -1], shift)
 
 
 def _fisher_divergence(w: Floats, gradient: Floats) -> float:
-    """From a standard normal, in the worst coordinate: the mean squared difference of their scores."""
+    """Return the Fisher divergence from a standard normal, in the worst coordinate.
+
+    That is the mean squared difference between the draws' scores and the normal's.
+    """
     return float(np.square(w + gradient).mean(axis=0).max())
 
 
-def _balanced_root(w: Floats, gradient: Floats) -> Floats:
-    """R, where R'R is the geometric mean of the draws' covariance and the inverse of their gradients'.
+def _balanced_factor(w: Floats, gradient: Floats) -> Floats:
+    """Return R, where R'R is the geometric mean of the draws' covariance and their gradients' precision.
 
     For a normal target that is its covariance, however few the draws. nutpie tunes itself so.
     """
     size = w.shape[1]
     centred = [each - each.mean(axis=0) for each in (w, gradient)]
-    spread, steepness = (each.T @ each + _OLD_SHAPE_DRAWS * np.eye(size) for each in centred)
-    lower = np.linalg.cholesky(spread)
-    products, axes = np.linalg.eigh(lower.T @ steepness @ lower)
+    draw_squares, gradient_squares = (each.T @ each + _OLD_SHAPE_DRAWS * np.eye(size) for each in centred)
+    lower = np.linalg.cholesky(draw_squares)
+    products, axes = np.linalg.eigh(lower.T @ gradient_squares @ lower)
     # Only rounding, beside huge gradients, takes a product below that of the two added terms.
     return (lower @ axes * np.maximum(products, _OLD_SHAPE_DRAWS**2) ** -0.25).T
 
 
 class _VaryingDispersionChain(TunedChain):
-    """Its state holds the dispersion at the mean row and the slopes, which `basis` makes `dispersion_b`."""
+    """This chain holds the dispersion at the mean row and the slopes.
+
+    `basis` turns them into `dispersion_b`.
+    """
 
     def __init__(self, name: str, basis: Floats, *others: Any):
         super().__init__(*others)
         self.name, self.basis = name, basis
 
     def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
-        free = np.empty((len(acceptance), len(self.basis)))
-        super().advance(thin, {**draws, self.name: free[:, 0], _DISPERSION_B: free[:, 1:]}, acceptance)
+        centred = np.empty((len(acceptance), len(self.basis)))
+        super().advance(thin, {**draws, self.name: centred[:, 0], _DISPERSION_B: centred[:, 1:]}, acceptance)
         if _DISPERSION_B in draws:
-            free[:, 0] = np.log(free[:, 0])
-            draws[_DISPERSION_B][...] = np.einsum("dk,jk->dj", free, self.basis)
+            centred[:, 0] = np.log(centred[:, 0])
+            draws[_DISPERSION_B][...] = np.einsum("dk,jk->dj", centred, self.basis)
 
     def place(self, values: Values) -> None:
         if _DISPERSION_B in values:
-            free = np.linalg.solve(self.basis, values[_DISPERSION_B])
-            values = values | {self.name: np.exp(free[0]), _DISPERSION_B: free[1:]}
+            centred = np.linalg.solve(self.basis, values[_DISPERSION_B])
+            values = values | {self.name: np.exp(centred[0]), _DISPERSION_B: centred[1:]}
         super().place(values)
 
 
 def starter(problem: Problem, chain: Callable[..., Chain] = TunedChain) -> Callable[[Generator], Chain]:
+    """Do the set-up that a fit's chains share, and return the function that starts one."""
     quadratics = Quadratics(problem)
     first = approximate(problem, quadratics)
     return lambda rng: chain(problem, quadratics, first, rng)
@@ -249,7 +311,8 @@ def starter(problem: Problem, chain: Callable[..., Chain] = TunedChain) -> Calla
 
 def _prepare(family: Family, data: CountData, priors: Values) -> Callable[[Generator], Chain]:
     parts = {}
-    for prefix in ("", ZERO) if family.form.zero else ("",):
+    prefixes = ("", ZERO) if family.form.zero else ("",)
+    for prefix in prefixes:
         part = data.design.parts[prefix]
         sds = list(map(ScalePrior.exponential, sigma_means(priors, part, prefix))) if part.terms else []
         parts[prefix] = PartPrior(coefficient_prior(priors, part, prefix), sds, priors[f"{prefix}rho_shape"])
@@ -263,8 +326,8 @@ def _prepare(family: Family, data: CountData, priors: Values) -> Callable[[Gener
     )
     if not (varying := data.design.dispersion):
         return starter(Problem(family, data, parts, prior))
-    widths = slope_sds(priors, varying)
-    parts[DISPERSION] = PartPrior(CoefficientPrior(np.eye(len(widths)), 0 * widths, widths), [])
+    slope_sd = slope_sds(priors, varying)
+    parts[DISPERSION] = PartPrior(CoefficientPrior(np.eye(len(slope_sd)), 0 * slope_sd, slope_sd), [])
     chain = partial(_VaryingDispersionChain, dispersion.name, dispersion_basis(varying))
     return starter(Problem(family, data, parts, prior), chain)
 

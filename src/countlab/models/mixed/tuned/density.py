@@ -1,4 +1,4 @@
-"""The exact log posterior, in coordinates in which it is close to a standard normal.
+"""These kernels give the exact log posterior, in coordinates in which it is close to a standard normal.
 
 With a quadratic in place of each row's log likelihood, x given t is normal with precision H + P(t) = L L'
 and linear term h. A point holds z = L'x - L^-1 h for the effects, and then w. The fixed coefficients'
@@ -28,50 +28,58 @@ from countlab.models.mixed.sparse.pattern import Pattern
 
 
 class Posterior(NamedTuple):
-    """What the chains of one fit share."""
+    """This holds the data and priors that the chains of one fit share."""
 
     likelihood: Likelihood
     pattern: Pattern
     covariances: Covariances
-    fixed: int  # coefficients, of all parts
-    factored: int  # how many of them are in Q
-    fixed_at: Ints  # their places in x, and that of the -1
-    power: int  # of its scale that the dispersion is, or 0 without one; it is the last entry of t
-    moving: Ints  # the entries of a point that are not padding
-    to_b: Floats  # from those entries of x to the coefficients in their own units
-    schedule: Floats  # of the kicks
+    fixed: int  # This counts the fixed coefficients of all parts.
+    factored: int  # This many of them are in Q.
+    fixed_at: Ints  # These are their places in x, and that of the -1.
+    # The dispersion is this power of its scale, which is the last entry of t. It is 0 without a dispersion.
+    power: int
+    moving: Ints  # These entries of a point are not padding.
+    to_b: Floats  # This takes x at `fixed_at` to the coefficients in their own units.
+    schedule: Floats  # This gives the kicks and turns of a trajectory.
 
 
 class Approximation(NamedTuple):
-    quadratic: Floats  # H and h, with the fixed coefficients' prior
-    trend: Floats  # what that gains for each unit of d; empty without a dispersion and a group term
+    """This is the normal approximation that sets one chain's coordinates."""
+
+    quadratic: Floats  # This holds H and h, with the fixed coefficients' prior.
+    # The quadratic gains this for each unit of d. It is empty without a dispersion and a group term.
+    trend: Floats
     centre: Floats
     shape: Floats
-    units: Floats  # of the scales among t, and 0 for a correlation
+    units: Floats  # Each scale among t has its unit here, and each correlation has 0.
 
 
 class Work(NamedTuple):
-    """What the last evaluation left."""
+    """This is the workspace, which holds what the last evaluation left."""
 
     factor: Factor
     terms: PartTerms
     matrices: Floats
     x: Floats
     z: Floats
-    score: Floats  # in x, and then in z
-    population: Floats  # the fixed coefficients' z, and t
+    score: Floats  # This is the score in x, and then in z.
+    population: Floats  # This holds the fixed coefficients' z, and t.
     population_score: Floats
-    scales: Floats  # a row for each entry of t
-    natural: Floats  # t as sds, correlations and the dispersion, once published
+    scales: Floats  # Each entry of t has a row.
+    natural: Floats  # This is t as sds, correlations and the dispersion, after `covariances.set_natural`.
 
 
 @kernel
 def factorise(target: Posterior, approximation: Approximation, work: Work) -> float:
-    """At the t in `population`. Returns log p(t) + log det(P) / 2, without the dispersion's prior."""
+    """Factorise Q at the t in `population`.
+
+    Return log p(t) + log det(P) / 2, without the dispersion's prior.
+    """
     t, scores = work.population[target.fixed :], work.population_score[target.fixed :]
     evaluate_scales(t, approximation.units, target.covariances.priors, work.scales)
     if len(approximation.trend):
-        d, Q = math.log1p(work.scales[-1, SCALE] ** 2), raw(lanes(work.factor.values))
+        d = math.log1p(work.scales[-1, SCALE] ** 2)
+        Q = raw(lanes(work.factor.values))
         for block in range(len(approximation.trend) // WIDTH):
             Q[block] = raw(lanes(approximation.quadratic))[block] + d * raw(lanes(approximation.trend))[block]
     else:
@@ -94,8 +102,14 @@ def transform(target: Posterior, work: Work, to_z: bool) -> None:
 
 @kernel
 def evaluate(
-    target: Posterior, approximation: Approximation, work: Work, point: Floats, gradient: Floats, valued: bool
+    target: Posterior,
+    approximation: Approximation,
+    work: Work,
+    point: Floats,
+    gradient: Floats,
+    with_value: bool,
 ) -> float:
+    """Fill the gradient at a point, and return the log density, which is complete only `with_value`."""
     pattern, size, length = target.pattern, len(approximation.shape), len(work.x)
     at, blocks = raw(target.fixed_at), len(work.population) // WIDTH
     for block in range(blocks):
@@ -103,19 +117,22 @@ def evaluate(
         for k in range(size):
             total += raw(point)[length + k] * raw(lanes(approximation.shape))[k * blocks + block]
         raw(lanes(work.population))[block] = total
-    has_terms = len(target.covariances.columns) > 0  # or else L is fixed
-    t, scores, value = work.population[target.fixed :], work.population_score[target.fixed :], 0.0
+    has_terms = len(target.covariances.columns) > 0  # Without group terms, L is fixed.
+    t, scores = work.population[target.fixed :], work.population_score[target.fixed :]
+    value = 0.0
     if has_terms:
         value = factorise(target, approximation, work)
-        value -= cholesky.log_determinant(work.factor) if valued else 0.0
+        if with_value:
+            value -= cholesky.log_determinant(work.factor)
     else:
         evaluate_scales(t, approximation.units, target.covariances.priors, work.scales)
     for block in range(length // WIDTH):
-        raw(lanes(work.z))[block], raw(lanes(work.score))[block] = raw(lanes(point))[block], repeat(0.0)
+        raw(lanes(work.z))[block] = raw(lanes(point))[block]
+        raw(lanes(work.score))[block] = repeat(0.0)
     for k in range(target.fixed):
         raw(work.z)[at[k]] = raw(work.population)[k]
     transform(target, work, False)
-    value += _add_likelihood(target, work, valued)
+    value += _add_likelihood(target, work, with_value)
     value += covariances.add_effects_prior(
         target.covariances, work.matrices, work.natural, work.x, work.score
     )
@@ -145,14 +162,16 @@ def evaluate(
 
 
 @kernel
-def _add_likelihood(target: Posterior, work: Work, valued: bool) -> float:
-    """With the dispersion's prior."""
-    parts, last, dispersion = target.likelihood.parts, len(work.scales) - 1, 1.0
+def _add_likelihood(target: Posterior, work: Work, with_value: bool) -> float:
+    """Add the log likelihood's gradient, and return its value with the dispersion's log prior."""
+    parts = target.likelihood.parts
+    last = len(work.scales) - 1
+    dispersion = 1.0
     if target.power:
         dispersion = work.natural[-1] = work.scales[last, SCALE] ** float(target.power)
     for k in range(len(parts)):
         likelihood.predict(parts[k], work.x, work.terms[k].predictor)
-    value, score = likelihood.evaluate(target.likelihood, work.terms, dispersion, valued)
+    value, score = likelihood.evaluate(target.likelihood, work.terms, dispersion, with_value)
     for k in range(len(parts)):
         likelihood.add_gradient(parts[k], work.terms[k].score, work.score)
     if target.power:

@@ -1,4 +1,4 @@
-"""Where along a trajectory the kicks fall, and how hard each is.
+"""This module says where along a trajectory the kicks fall, and how hard each is.
 
 The kicks add up the force of what is not normal, so they are a rule of quadrature. Gauss-Lobatto's is the
 most accurate, which matters where thousands of effects each add a little error. The trapezoid's is the most
@@ -14,16 +14,19 @@ from countlab.data import Floats
 
 MOST_IN_PANEL = 8
 _MANY_EFFECTS = 1000
-_LOBATTO_SHARES = 0.6, 0.9  # with fewer effects than that, and with more
+_LOBATTO_SHARE, _LOBATTO_SHARE_OF_MANY = 0.6, 0.9
+KICK, TURN = range(2)
+"""These index the last axis of a schedule."""
 
 
 def schedule_for(effects: int) -> Floats:
-    """For a panel of n leapfrogs, row n has each one's kick and then its turn, as shares of the panel."""
-    return _schedule(_LOBATTO_SHARES[effects >= _MANY_EFFECTS])
+    """Return a table whose row n has the kick and turn of each of n leapfrogs, as shares of their panel."""
+    return _schedule(_LOBATTO_SHARE_OF_MANY if effects >= _MANY_EFFECTS else _LOBATTO_SHARE)
 
 
 @cache
 def _schedule(share: float) -> Floats:
+    """Return the schedule that is this share of Gauss-Lobatto's rule, and otherwise the trapezoid's."""
     table = np.zeros((MOST_IN_PANEL + 1, MOST_IN_PANEL, 2))
     for n in range(1, MOST_IN_PANEL + 1):
         polynomial = Legendre.basis(n)

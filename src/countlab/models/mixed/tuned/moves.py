@@ -1,4 +1,4 @@
-"""The sampler's move: a trajectory of all parameters, which is accepted on the exact density.
+"""The sampler's one move is a trajectory of all parameters, which is accepted on the exact density.
 
 It is split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal 2014), or where no normal fits, its
 isokinetic kind (Robnik and Seljak 2024), whose speed no steep wall can change.
@@ -17,62 +17,78 @@ from countlab.models.mixed import covariances, likelihood
 from countlab.models.mixed.sparse.corner import dot
 from countlab.models.mixed.tuned import density
 from countlab.models.mixed.tuned.density import Approximation, Posterior, Work
-from countlab.models.mixed.tuned.kicks import MOST_IN_PANEL
+from countlab.models.mixed.tuned.kicks import KICK, MOST_IN_PANEL, TURN
 
 LOG_DENSITY, ANGLE, SPREAD, ISOKINETIC, LOG_STEP_SIZE, LEARNED, OBSERVED, SUM_OF_D, SUM_OF_SQUARES = range(9)
-"""A chain's `scalars`. SPREAD is the share by which the angle and the leapfrogs vary together. LEARNED counts
-this stage's sweeps, and the rest sum over those that saw the rows."""
-_JITTER = 0.3  # of a trajectory's angle, so that no direction comes back to its start every time
-_FINE_SHARE, _FINER = (
-    0.05,
-    3,
-)  # some trajectories take finer leapfrogs, which get into and out of steep places
+"""These index a chain's `scalars`. SPREAD is the share by which the angle and the leapfrogs vary together.
+LEARNED counts this stage's sweeps, and the rest sum over those that saw the rows."""
+POINT, GRADIENT, MOMENTUM = range(3)
+"""These are the rows of a state's `now` and `trial`."""
+_PREDICTOR, _SCORE, _CURVATURE, _D_PREDICTOR, _D_SCORE = range(5)
+"""These are the rows of a part's `moments`."""
+_JITTER = 0.3  # The angle varies by this share, so that no direction comes back to its start every time.
+# Some trajectories take finer leapfrogs, which get into and out of steep places.
+_FINE_SHARE, _FINER = 0.05, 3
 _MOST_LEAPFROGS = 128
-_WANTED_ACCEPTANCE = 0.92  # higher than suits a normal target, for the sake of the tails
-_NUDGE = 1e-5  # of a linear predictor, for its curvature
+_WANTED_ACCEPTANCE = 0.92  # This is higher than suits a normal target, for the sake of the tails.
+_DIFFERENCE_STEP = 1e-5  # A finite difference of this length in a linear predictor gives its curvature.
 _OBSERVE_EVERY = 2
 
 
 class State(NamedTuple):
+    """This is all that the compiled code knows of one chain."""
+
     target: Posterior
     approximation: Approximation
     work: Work
     scalars: Floats
-    now: Floats  # the point and its gradient
-    trial: Floats  # the same, and the momentum
-    values: Floats  # x, and t on its natural scale
-    moments: tuple[Floats, ...]  # for the rows of each part in Q, the sums that `_observe` keeps
+    now: Floats  # This holds the point and its gradient.
+    trial: Floats  # This holds a trajectory's point, gradient and momentum.
+    values: Floats  # This holds x, and t on its natural scale.
+    moments: tuple[Floats, ...]  # `_observe` keeps these sums for the rows of each part in Q.
 
 
 @kernel
 def _keep(state: State, log_density: float) -> None:
+    """Make the trial point, which was the last to be evaluated, the present one."""
     work = state.work
     state.scalars[LOG_DENSITY] = log_density
     for k in range(2):
         copy_values(state.trial[k], state.now[k])
     copy_values(work.x, state.values)
-    covariances.publish(state.target.covariances, work.matrices, work.natural)
+    covariances.set_natural(state.target.covariances, work.matrices, work.natural)
     for k in range(len(work.natural)):
         state.values[len(work.x) + k] = work.natural[k]
 
 
 @kernel
-def _evaluate(state: State, valued: bool) -> float:
+def _evaluate(state: State, with_value: bool) -> float:
     return density.evaluate(
-        state.target, state.approximation, state.work, state.trial[0], state.trial[1], valued
+        state.target, state.approximation, state.work, state.trial[POINT], state.trial[GRADIENT], with_value
     )
 
 
 @kernel
 def _split_path(state: State, angle: float, panels: int, count: int) -> tuple[float, float]:
-    """So many panels of `count` leapfrogs. Returns the last log density, and the gain in kinetic energy."""
-    blocks, trial, shares = state.now.shape[1] // WIDTH, state.trial, state.target.schedule[count]
-    point, gradient, momentum = raw(lanes(trial[0])), raw(lanes(trial[1])), raw(lanes(trial[2]))
-    before, width, log_density = dot(trial[2], 0, trial[2], 0, blocks), angle / panels, 0.0
+    """Make `panels` panels of `count` leapfrogs.
+
+    Return the last log density, and the change in kinetic energy.
+    """
+    blocks = state.now.shape[1] // WIDTH
+    trial = state.trial
+    shares = state.target.schedule[count]
+    point, gradient, momentum = (
+        raw(lanes(trial[POINT])),
+        raw(lanes(trial[GRADIENT])),
+        raw(lanes(trial[MOMENTUM])),
+    )
+    before = dot(trial[MOMENTUM], 0, trial[MOMENTUM], 0, blocks)
+    width = angle / panels
+    log_density = 0.0
     for done in range(panels * count):
-        kick = width * shares[done % count, 0] * (2 if done and done % count == 0 else 1)
-        cos, sin = math.cos(width * shares[done % count, 1]), math.sin(width * shares[done % count, 1])
-        for block in range(blocks):  # a kick by what is not normal, and an exact turn for what is
+        kick = width * shares[done % count, KICK] * (2 if done and done % count == 0 else 1)
+        cos, sin = math.cos(width * shares[done % count, TURN]), math.sin(width * shares[done % count, TURN])
+        for block in range(blocks):  # Kick by what is not normal, and turn exactly for what is.
             kicked = momentum[block] + kick * (gradient[block] + point[block])
             point[block], momentum[block] = (
                 cos * point[block] + sin * kicked,
@@ -82,19 +98,22 @@ def _split_path(state: State, angle: float, panels: int, count: int) -> tuple[fl
         if not math.isfinite(log_density):
             break
     for block in range(blocks):
-        momentum[block] += width * shares[0, 0] * (gradient[block] + point[block])
-    return log_density, 0.5 * (dot(trial[2], 0, trial[2], 0, blocks) - before)
+        momentum[block] += width * shares[0, KICK] * (gradient[block] + point[block])
+    return log_density, 0.5 * (dot(trial[MOMENTUM], 0, trial[MOMENTUM], 0, blocks) - before)
 
 
 @kernel
 def _steer(trial: Floats, distance: float, others: int) -> float:
-    """Turn the unit velocity towards the gradient. Returns what stands for the gain in kinetic energy."""
-    blocks, gradient, velocity = trial.shape[1] // WIDTH, raw(lanes(trial[1])), raw(lanes(trial[2]))
-    norm = math.sqrt(dot(trial[1], 0, trial[1], 0, blocks))
-    along, push = dot(trial[1], 0, trial[2], 0, blocks) / norm, distance * norm / others
+    """Turn the unit velocity towards the gradient, and return what stands for the kinetic energy's change."""
+    blocks = trial.shape[1] // WIDTH
+    gradient, velocity = raw(lanes(trial[GRADIENT])), raw(lanes(trial[MOMENTUM]))
+    norm = math.sqrt(dot(trial[GRADIENT], 0, trial[GRADIENT], 0, blocks))
+    along = dot(trial[GRADIENT], 0, trial[MOMENTUM], 0, blocks) / norm
+    push = distance * norm / others
     rest = math.exp(-push)
     total = 1 + along + (1 - along) * rest * rest
-    kept, gained = 2 * rest / total, (1 - rest) * (1 + rest + along * (1 - rest)) / (total * norm)
+    kept = 2 * rest / total
+    gained = (1 - rest) * (1 + rest + along * (1 - rest)) / (total * norm)
     for block in range(blocks):
         velocity[block] = kept * velocity[block] + gained * gradient[block]
     return others * (push + math.log(total / 2))
@@ -102,10 +121,13 @@ def _steer(trial: Floats, distance: float, others: int) -> float:
 
 @kernel
 def _isokinetic_path(state: State, angle: float, leapfrogs: int) -> tuple[float, float]:
-    """As long as a normal momentum would make it."""
-    blocks, trial, size = state.now.shape[1] // WIDTH, state.trial, len(state.target.moving)
-    point, velocity = raw(lanes(trial[0])), raw(lanes(trial[2]))
-    step, norm = angle * math.sqrt(size) / leapfrogs, math.sqrt(dot(trial[2], 0, trial[2], 0, blocks))
+    """Travel at a fixed speed, as far as a normal momentum would. Return what `_split_path` does."""
+    blocks = state.now.shape[1] // WIDTH
+    trial = state.trial
+    size = len(state.target.moving)
+    point, velocity = raw(lanes(trial[POINT])), raw(lanes(trial[MOMENTUM]))
+    step = angle * math.sqrt(size) / leapfrogs
+    norm = math.sqrt(dot(trial[MOMENTUM], 0, trial[MOMENTUM], 0, blocks))
     for block in range(blocks):
         velocity[block] /= norm
     energy = log_density = 0.0
@@ -121,13 +143,13 @@ def _isokinetic_path(state: State, angle: float, leapfrogs: int) -> tuple[float,
 
 @kernel
 def _trajectory(state: State, angle: float, panels: int, count: int, rng: Generator) -> float:
-    """Returns the probability with which its end was accepted."""
+    """Run one trajectory, accept or reject its end, and return the probability of acceptance."""
     for k in range(2):
         copy_values(state.now[k], state.trial[k])
     for block in range(state.now.shape[1] // WIDTH):
-        raw(lanes(state.trial[2]))[block] = repeat(0.0)
+        raw(lanes(state.trial[MOMENTUM]))[block] = repeat(0.0)
     for k in state.target.moving:
-        raw(state.trial[2])[k] = rng.standard_normal()
+        raw(state.trial[MOMENTUM])[k] = rng.standard_normal()
     if state.scalars[ISOKINETIC]:
         log_density, energy = _isokinetic_path(state, angle, panels * count)
     else:
@@ -148,21 +170,25 @@ def _observe(state: State) -> None:
     d = math.log1p(dispersion ** (2 / state.target.power)) if len(state.approximation.trend) else 0.0
     for k in range(3):
         likelihood.predict(rows.parts[k], state.values, terms[k].predictor)
-    for nudged in range(-1, 2 if state.moments[1].size else 1):
+    # The first pass steps no predictor. Each later one steps one part's, and takes back the step before.
+    observed_parts = 2 if state.moments[1].size else 1
+    for stepped_part in range(-1, observed_parts):
         for k in range(2):
-            shift = _NUDGE * ((k == nudged) - (k == nudged - 1))
+            shift = _DIFFERENCE_STEP * ((k == stepped_part) - (k == stepped_part - 1))
             for block in range(len(rows.parts[k].total) // WIDTH):
                 raw(lanes(terms[k].predictor))[block] += shift
         likelihood.evaluate(rows, terms, dispersion, False)
         for k in range(2):
             sums, score = lanes(state.moments[k]), raw(lanes(terms[k].score))
             for block in range(sums.shape[1]):
-                if nudged < 0:
-                    sums[0, block] += raw(lanes(terms[k].predictor))[block]
-                    sums[1, block] += score[block]
-                    sums[3, block] += d * raw(lanes(terms[k].predictor))[block]
-                    sums[4, block] += d * score[block]
-                sums[2, block] += score[block] * (((nudged < 0) - (nudged == k)) / _NUDGE)
+                if stepped_part < 0:
+                    sums[_PREDICTOR, block] += raw(lanes(terms[k].predictor))[block]
+                    sums[_SCORE, block] += score[block]
+                    sums[_D_PREDICTOR, block] += d * raw(lanes(terms[k].predictor))[block]
+                    sums[_D_SCORE, block] += d * score[block]
+                sums[_CURVATURE, block] += score[block] * (
+                    ((stepped_part < 0) - (stepped_part == k)) / _DIFFERENCE_STEP
+                )
     state.scalars[OBSERVED] += 1
     state.scalars[SUM_OF_D] += d
     state.scalars[SUM_OF_SQUARES] += d * d
@@ -170,12 +196,14 @@ def _observe(state: State) -> None:
 
 @kernel
 def sweep(state: State, learning: bool, rng: Generator) -> float:
+    """Make one trajectory, and return its probability of acceptance. If `learning`, tune the step size."""
     scalars = state.scalars
     angle = scalars[ANGLE] * (1 + scalars[SPREAD] * (2 * rng.random() - 1))
     leapfrogs = angle / math.exp(scalars[LOG_STEP_SIZE])
     panels = math.ceil(leapfrogs / MOST_IN_PANEL)
     count = min(max(int(leapfrogs / panels + rng.random()), 1), MOST_IN_PANEL)
-    panels *= _FINER if rng.random() < _FINE_SHARE else 1
+    if rng.random() < _FINE_SHARE:
+        panels *= _FINER
     taken = min(panels, _MOST_LEAPFROGS // count)
     angle *= (1 + _JITTER * (2 * rng.random() - 1)) * taken / panels
     acceptance = _trajectory(state, angle, taken, count, rng)
@@ -200,9 +228,10 @@ def advance(
     history: Floats,
     rng: Generator,
 ) -> None:
-    """A row of `draws` gets the fixed coefficients, and then these `places` of the state's values.
+    """Make `sweeps` sweeps for each row of `draws`.
 
-    In warm-up, a row of `history` gets w, its gradient and the log of the step size.
+    The row gets the fixed coefficients, and then these `places` of the state's values. In warm-up, a row of
+    `history` gets w, its gradient and the log of the step size.
     """
     target, length, size = state.target, len(state.work.x), len(state.approximation.shape)
     fixed_at = raw(target.fixed_at)
@@ -210,10 +239,9 @@ def advance(
         total, diverged = 0.0, 0
         for _ in range(sweeps):
             probability = sweep(state, len(history) > 0, rng)
-            total, diverged = (
-                total + probability,
-                diverged + (probability == 0),
-            )  # the energy rose by over 700
+            total += probability
+            if probability == 0:  # The energy rose by over 700.
+                diverged += 1
         acceptance[row, 0], acceptance[row, 1] = total / sweeps, diverged
         for i in range(target.fixed):
             total = 0.0
@@ -224,25 +252,33 @@ def advance(
             raw(draws[row])[target.fixed + k] = raw(state.values)[raw(places)[k]]
         if len(history):
             for k in range(size):
-                history[row, k], history[row, size + k] = state.now[0, length + k], state.now[1, length + k]
+                history[row, k] = state.now[POINT, length + k]
+                history[row, size + k] = state.now[GRADIENT, length + k]
             history[row, -1] = state.scalars[LOG_STEP_SIZE]
 
 
 @entry
-def visit(state: State, nudges: Floats, gradients: Floats, observe: bool) -> float:
-    """Evaluate the present point, and first the gradient in w after each nudge of w."""
-    length, point, log_density = len(state.work.x), state.trial[0], 0.0
+def visit(state: State, steps: Floats, gradients: Floats, observe: bool) -> float:
+    """Evaluate the present point, and return its log density.
+
+    First, each row of `gradients` gets the gradient in w after that row of `steps` is added to w.
+    """
+    length = len(state.work.x)
+    point = state.trial[POINT]
+    log_density = 0.0
     if not len(state.target.covariances.columns):
         density.factorise(state.target, state.approximation, state.work)
-    for row in range(len(nudges) + 1):
-        copy_values(state.now[0], point)
-        for k in range(nudges.shape[1] if row < len(nudges) else 0):
-            point[length + k] += nudges[row, k]
+    for row in range(len(steps) + 1):
+        copy_values(state.now[POINT], point)
+        if row < len(steps):
+            for k in range(steps.shape[1]):
+                point[length + k] += steps[row, k]
         log_density = density.evaluate(
-            state.target, state.approximation, state.work, point, state.trial[1], True
+            state.target, state.approximation, state.work, point, state.trial[GRADIENT], True
         )
-        for k in range(nudges.shape[1] if row < len(nudges) else 0):
-            gradients[row, k] = state.trial[1, length + k]
+        if row < len(steps):
+            for k in range(steps.shape[1]):
+                gradients[row, k] = state.trial[GRADIENT, length + k]
     _keep(state, log_density)
     if observe:
         _observe(state)

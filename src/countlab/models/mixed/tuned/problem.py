@@ -1,4 +1,4 @@
-"""One data set as the sampler's chains share it, and the way between parameters and the state."""
+"""Lay out one data set as the sampler's chains share it, and map between parameters and the state."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from countlab.models.mixed.layout import lay_out
 from countlab.models.mixed.likelihood import new_terms
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.mixed.priors import CoefficientPrior, fitted_parts, partial_shapes
-from countlab.models.mixed.scales import ScalePrior, to_free
+from countlab.models.mixed.scales import TYPICAL, ScalePrior, unconstrain_scales
 from countlab.models.mixed.serial import link_series
 from countlab.models.mixed.sparse.cholesky import new_factor
 from countlab.models.mixed.sparse.pattern import positions
@@ -26,13 +26,19 @@ _PADDING = (0,) * (len(ScalePrior._fields) - 1)
 
 
 class PartPrior(NamedTuple):
+    """This holds the priors of one part's coefficients, sds and correlations."""
+
     coefficients: CoefficientPrior
     sds: list[ScalePrior]
     rho_shape: float = 1.0
 
 
 class Problem:
-    """`fixed` gives the fixed coefficients' places among themselves, and `places` the others' in `values`."""
+    """A problem is a data set with its priors, laid out for the sampler.
+
+    `fixed` gives the fixed coefficients' places among themselves, and `places` gives the other parameters'
+    places in a state's `values`.
+    """
 
     def __init__(
         self,
@@ -43,8 +49,8 @@ class Problem:
     ):
         parts = {prefix: part for prefix, part in fitted_parts(data.design).items() if prefix in priors}
         fixed = sum(len(part.coefs) for part in parts.values())
-        self.factored = 1 + (ZERO in parts and bool(parts[ZERO].terms))
-        """How many of the parts are in Q."""
+        self.factored = 2 if ZERO in parts and parts[ZERO].terms else 1
+        """This many of the parts are in Q."""
         inner = sum(len(part.coefs) for part in list(parts.values())[: self.factored])
         self.pattern, columns = lay_out({prefix: part.terms for prefix, part in parts.items()}, inner)
         last, after = self.pattern.staged + self.pattern.size, self.pattern.staged + self.pattern.width
@@ -58,7 +64,9 @@ class Problem:
         self._positions: list[Ints] = [np.arange(0)]
         self._priors: list[Any] = []
 
-        to_b, tables, done = np.zeros((fixed, fixed + 1)), {}, 0
+        to_b = np.zeros((fixed, fixed + 1))
+        tables = {}
+        done = 0
         for prefix, part in parts.items():
             weights, mean, sd = priors[prefix].coefficients
             mapping = np.linalg.solve(weights, np.column_stack([np.diag(sd), -mean]))
@@ -84,26 +92,30 @@ class Problem:
             np.array([entry for _, _, entry in self._serial], dtype=np.int64),
             link_series(self.pattern, self._serial),
         )
-        self.is_scale = covariances.priors[:, -1] > 0
+        self.is_scale = covariances.priors[:, TYPICAL] > 0
         moving = np.append(self.effects, self.length + np.arange(self.size)).astype(np.uint32)
         power = dispersion.power if dispersion else 0
+        likelihood, _ = tabulate(family, data, tables)
         self.target = Posterior(
-            tabulate(family, data, tables)[0],
-            self.pattern,
-            covariances,
-            fixed,
-            inner,
-            np.append(self.fixed_at, last),
-            power,
-            moving,
-            to_b,
-            schedule_for(len(self.effects)),
+            likelihood=likelihood,
+            pattern=self.pattern,
+            covariances=covariances,
+            fixed=fixed,
+            factored=inner,
+            fixed_at=np.append(self.fixed_at, last),
+            power=power,
+            moving=moving,
+            to_b=to_b,
+            schedule=schedule_for(len(self.effects)),
         )
 
     def _add_terms(self, part: Part, prefix: str, prior: PartPrior) -> None:
+        """Give a part's sds and correlations their entries of t, and record its parameters' places."""
         sigma, rho, u = [], [], []
         for placed in placed_terms(part.design):
-            size, columns, first = len(placed.term.coefs), part.columns[placed.sigma], len(self._priors)
+            size = len(placed.term.coefs)
+            columns = part.columns[placed.sigma]
+            first = len(self._priors)
             shapes = partial_shapes(placed.term.correlated, prior.rho_shape)
             u += columns
             if serial := placed.term.serial:
@@ -127,46 +139,60 @@ class Problem:
         self.places |= {prefix + name: places for name, places in found.items() if len(places)}
 
     def new_state(self, approximation: Approximation) -> State:
+        """Allocate a chain's state around its own approximation."""
         likelihood, width = self.target.likelihood, padded(self.size)
         terms = new_terms(likelihood)
         largest = max((size for size, _, _ in self._terms), default=0)
         matrices = np.zeros((len(self._terms), 4, largest, largest))
         x, z, score = zeros((3, self.length))
         population, population_score = zeros((2, width))
-        of_t = np.zeros((len(self._priors), 4)), np.ones(len(self._priors))
         work = Work(
-            new_factor(self.pattern), terms, matrices, x, z, score, population, population_score, *of_t
+            factor=new_factor(self.pattern),
+            terms=terms,
+            matrices=matrices,
+            x=x,
+            z=z,
+            score=score,
+            population=population,
+            population_score=population_score,
+            scales=np.zeros((len(self._priors), 4)),
+            natural=np.ones(len(self._priors)),
         )
         points = zeros((6, self.length + width))
-        moments = tuple(zeros((5, len(likelihood.parts[k].total) * (k < self.factored))) for k in range(2))
+        count_part, zero_part, _ = likelihood.parts
+        zero_rows = len(zero_part.total) if self.factored > 1 else 0
         return State(
-            self.target,
-            approximation,
-            work,
-            np.zeros(SUM_OF_SQUARES + 1),
-            points[:2],
-            points[2:5],
-            points[5],
-            moments,
+            target=self.target,
+            approximation=approximation,
+            work=work,
+            scalars=np.zeros(SUM_OF_SQUARES + 1),
+            now=points[:2],
+            trial=points[2:5],
+            values=points[5],
+            moments=(zeros((5, len(count_part.total))), zeros((5, zero_rows))),
         )
 
     def standard_fixed(self, b: Floats) -> Floats:
+        """Return the fixed coefficients' entries of x, given them in their own units."""
         return np.linalg.solve(self.target.to_b[:, :-1], b + self.target.to_b[:, -1])
 
-    def free(self, natural: Floats, units: Floats) -> Floats:
-        """t, from the sds, correlations and dispersion in its order."""
+    def unconstrain(self, natural: Floats, units: Floats) -> Floats:
+        """Return t, given the sds, correlations and dispersion in its order."""
         t = natural.copy()
         for size, _, first in self._terms:
             if size > 1:
-                (rows, columns), matrix = np.tril_indices(size), np.eye(size)
+                rows, columns = np.tril_indices(size)
+                matrix = np.eye(size)
                 where = first + np.flatnonzero(rows > columns)
                 matrix[np.tril_indices(size, -1)] = natural[where]
-                root = np.linalg.cholesky(matrix)
+                cholesky = np.linalg.cholesky(matrix)
                 pairs = zip(*np.tril_indices(size, -1), strict=True)
-                t[where] = [np.arcsinh(root[i, j] / np.linalg.norm(root[i, j + 1 :])) for i, j in pairs]
+                t[where] = [
+                    np.arcsinh(cholesky[i, j] / np.linalg.norm(cholesky[i, j + 1 :])) for i, j in pairs
+                ]
         for _, _, first in self._serial:
             t[first + 1] = np.arctanh(t[first + 1])
         if self.target.power:
             t[-1] **= 1 / self.target.power
-        t[self.is_scale] = to_free(t[self.is_scale], units[self.is_scale])
+        t[self.is_scale] = unconstrain_scales(t[self.is_scale], units[self.is_scale])
         return t

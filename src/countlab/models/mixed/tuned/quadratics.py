@@ -1,4 +1,4 @@
-"""A quadratic for each row, and their sum as H and h. They shape the moves, and never the posterior."""
+"""Each row gets a quadratic, and these add up to H and h. They shape the moves, and never the posterior."""
 
 from collections.abc import Sequence
 
@@ -12,18 +12,18 @@ from countlab.models.mixed.table import own_predictors
 from countlab.models.mixed.tuned.moves import OBSERVED, SUM_OF_D, SUM_OF_SQUARES, State
 from countlab.models.mixed.tuned.problem import Problem
 
-_LEAST_VARIANCE = 1e-8  # of d, so that rounding alone gives no trend
+_LEAST_VARIANCE = 1e-8  # This is added to the variance of d, so that rounding alone gives no trend.
 
 
 class Quadratics:
-    """Each row's is `(linear + trend d) e - weight e^2 / 2`, where e is its predictor less its offset."""
+    """Each row's quadratic is `(linear + trend d) e - weight e^2 / 2`, with e its predictor less offset."""
 
     def __init__(self, problem: Problem):
         pattern, last = problem.pattern, problem.pattern.staged + problem.pattern.size
         self.parts = problem.target.likelihood.parts[: problem.factored]
         self.prior = zeros(pattern.length)
         unused = np.ones(last, dtype=bool)
-        unused[problem.effects] = False  # the padding, like the fixed coefficients, has a precision of 1
+        unused[problem.effects] = False  # The padding, like the fixed coefficients, has a precision of 1.
         self.prior[positions(pattern, *[np.flatnonzero(unused)] * 2)] = 1
         self.places = []
         for rows in self.parts:
@@ -35,20 +35,21 @@ class Quadratics:
             self.places.append((positions(pattern, dense[:-1, None], dense), ties, pairs))
 
     def first(self) -> list[Floats]:
-        """About each row's own count, and even odds of a zero."""
+        """Return the first quadratics, which lie about each row's own count and even odds of a zero."""
         rows, *others = self.parts
         own, weight = own_predictors(rows)
         flat = [np.array([-each.offset, np.ones_like(each.offset)]) * each.copies / 4 for each in others]
         return [np.array([weight * own, weight]), *flat]
 
     def observed(self, state: State) -> tuple[list[Floats], list[Floats]]:
-        """Quadratics and trends, from the scores and curvatures that a chain has seen and then forgets."""
-        found, trends, count = [], [], state.scalars[OBSERVED]
+        """Return quadratics and trends from the sums that a chain has kept, and clear those sums."""
+        found, trends = [], []
+        count = state.scalars[OBSERVED]
         d = state.scalars[SUM_OF_D] / count
         variance = state.scalars[SUM_OF_SQUARES] / count - d**2 + _LEAST_VARIANCE * (1 + d**2)
         for rows, sums in zip(self.parts, state.moments, strict=False):
             predictor, score, curvature, d_predictor, d_score = sums / count
-            weight = np.maximum(curvature, 0)  # or Q could lose its factor at a large sd
+            weight = np.maximum(curvature, 0)  # Otherwise Q could lose its factor at a large sd.
             trends.append((d_score - d * score + weight * (d_predictor - d * predictor)) / variance)
             found.append(np.array([score + weight * (predictor - rows.offset) - d * trends[-1], weight]))
             sums[...] = 0
@@ -56,11 +57,13 @@ class Quadratics:
         return found, trends
 
     def fill(self, quadratics: Sequence[Floats], Q: Floats) -> None:
+        """Set Q to the fixed coefficients' prior plus the sum of the rows' quadratics."""
         Q[:] = self.prior
         for rows, (linear, weight), places in zip(self.parts, quadratics, self.places, strict=True):
             _add(rows, np.vstack([rows.X * weight, linear]), weight, *places, Q)
 
     def fill_trend(self, trends: Sequence[Floats], Q: Floats) -> None:
+        """Set Q to the sum of the rows' trends, which lies in its last row."""
         Q[:] = 0
         for rows, trend, (corner, ties, pairs) in zip(self.parts, trends, self.places, strict=True):
             _add(
@@ -77,7 +80,8 @@ class Quadratics:
 def _add(
     rows: Rows, weighted: Floats, weight: Floats, corner: Floats, ties: list, pairs: list, Q: Floats
 ) -> None:
-    Q[corner] += rows.X @ weighted.T  # an entry that comes twice is added once
+    """Add one part's weighted cross-products to Q, at the places in `corner`, `ties` and `pairs`."""
+    Q[corner] += rows.X @ weighted.T  # An entry that comes twice is added once.
     for k, (column, index) in enumerate(zip(rows.Z, rows.place, strict=True)):
         if len(index):
             level = (index - index.min()).astype(np.int64)
