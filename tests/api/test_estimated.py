@@ -43,7 +43,7 @@ def test_a_saved_fit_gives_the_same_tables_and_a_study_that_analyses_as_it_did(n
     assert loaded.residuals()["residual"].between(0, 1).all()
     assert command("init", "--from", "fit.nc")[0] == 0
     (method,) = next(iter(read_study("study.yaml").scenarios.values())).methods.values()
-    assert method.estimator == first.estimator
+    assert method.analysis.estimator == first.estimator
 
 
 @pytest.mark.parametrize(("name", "words"), [("ml", "likelihood-ratio test"), ("shares", "Odds ratio")])

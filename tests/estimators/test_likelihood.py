@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import countlab
 from countlab.data import CountData
-from countlab.estimators.likelihood import MaximumLikelihood
+from countlab.estimators.likelihood import maximum_likelihood
 from countlab.estimators.search import maximise
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.registry import FORMULA_MODELS, get_model
@@ -22,6 +22,10 @@ TRUTH = {"b": [1, 0.3, 0, 0], "sigma": 0.5, "alpha": 2}
 
 def ml(model, data, formula, **options):
     return countlab.fit(model, data, formula, estimator="ml", **options)
+
+
+def optimum_of(solution):
+    return solution.refit({}, None).optimum
 
 
 def plain_laplace(model, data, values):
@@ -43,7 +47,7 @@ def plain_laplace(model, data, values):
 def test_the_likelihood_is_laplaces_and_no_step_from_the_estimates_raises_it(name):
     truth = get_model(name).example_truth | {"sigma": [0.6]}
     model, data, _ = Case(name, "y ~ x + (1 | site)", 300, {"site": 10}, truth).build()
-    found = MaximumLikelihood(model.family, data).estimate
+    found = maximum_likelihood(model, data).estimates
     assert found.converged
     assert plain_laplace(model, data, found.values) == pytest.approx(found.loglik, abs=1e-4)
     for key, value in found.values.items():
@@ -119,8 +123,8 @@ def test_a_start_from_a_few_of_many_rows_is_near_the_optimum_and_leads_to_it(nam
     model, data, _ = Case(
         name, "y ~ x + (1 | site)", 60_000, {"site": 10}, get_model(name).example_truth
     ).build()
-    solver = MaximumLikelihood(model.family, data)
-    problem, optimum = solver.problem, solver.optimum
+    solution = maximum_likelihood(model, data)
+    problem, optimum = solution.problem, optimum_of(solution)
     start = maximise(problem.thinned)
     assert (
         np.abs(optimum.axes @ (start.theta - optimum.theta) * optimum.curvatures**0.5).max() < 16
@@ -135,13 +139,13 @@ def test_rows_thinned_twice_stand_for_all_and_lead_to_the_same_optimum(name, mon
     model, data, _ = Case(
         name, "y ~ x + (1 | site)", 60_000, {"site": 10}, get_model(name).example_truth
     ).build()
-    once = MaximumLikelihood(model.family, data).optimum
+    once = optimum_of(maximum_likelihood(model, data))
     monkeypatch.setattr("countlab.estimators.problem._MANY_ROWS", 1000)
     monkeypatch.setattr("countlab.estimators.problem._ROWS_AN_EFFECT", 16)
-    solver = MaximumLikelihood(model.family, data)
-    whole, few = solver.problem.likelihood, solver.problem.thinned.thinned.likelihood
+    solution = maximum_likelihood(model, data)
+    whole, few = solution.problem.likelihood, solution.problem.thinned.thinned.likelihood
     assert few.parts[0].copies.sum() == pytest.approx(whole.parts[0].copies.sum(), rel=0.3)
-    assert solver.optimum.value == pytest.approx(once.value, abs=1e-6)
+    assert optimum_of(solution).value == pytest.approx(once.value, abs=1e-6)
 
 
 TILED = [
@@ -163,22 +167,24 @@ def test_tiles_of_rows_give_the_fit_of_the_whole(name, formula, zero, dispersion
     case = Case(name, formula, 500, {"site": 20}, {}, further[0], dispersion=further[1])
     names = [each.name for each in model.bind(case.design(np.random.default_rng(0))).parameters]
     model, data, _ = replace(case, truth={key: truth[key] for key in names if key in truth}).build()
-    whole = MaximumLikelihood(model.family, data).estimate
+    whole = maximum_likelihood(model, data).estimates
     monkeypatch.setattr("countlab.estimators.problem.TILE_ROWS", 40)
-    solver = MaximumLikelihood(model.family, data)
-    assert solver.problem.packed.tiles > 10
-    assert solver.estimate.loglik == pytest.approx(whole.loglik, abs=1e-6)
-    np.testing.assert_allclose(solver.estimate.flat, whole.flat, rtol=1e-4, atol=1e-5)
+    solution = maximum_likelihood(model, data)
+    assert solution.problem.packed.tiles > 10
+    assert solution.estimates.loglik == pytest.approx(whole.loglik, abs=1e-6)
+    np.testing.assert_allclose(solution.estimates.scalars, whole.scalars, rtol=1e-4, atol=1e-5)
     steady = whole.kinds != 2 if name.endswith("compois") else ...  # the order of its rows moves nu's by 0.2%
-    np.testing.assert_allclose(solver.estimate.widths[steady], whole.widths[steady], rtol=1e-3)
+    np.testing.assert_allclose(
+        solution.estimates.standard_errors[steady], whole.standard_errors[steady], rtol=1e-3
+    )
 
 
 def test_a_bootstraps_other_counts_give_the_fit_of_a_new_problem():
     model, data, _ = Case("negbinomial", "y ~ C(habitat) + (1 | site)", 80, {"site": 5}, TRUTH).build()
-    solver, other = MaximumLikelihood(model.family, data), CountData(data.y[::-1].copy(), data.design)
-    solver.problem.take(other.y)
-    assert maximise(solver.problem).value == pytest.approx(
-        MaximumLikelihood(model.family, other).optimum.value
+    solution, other = maximum_likelihood(model, data), CountData(data.y[::-1].copy(), data.design)
+    solution.problem.take(other.y)
+    assert maximise(solution.problem).value == pytest.approx(
+        optimum_of(maximum_likelihood(model, other)).value
     )
 
 

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from countlab.runner.ledger import pack, pending
-from countlab.study.definition import resolve, scenario
+from countlab.study.definition import resolve
+from countlab.study.plugins import code
 from tests.studies import GROUPED, batch_files, estimates, run_here, write_study
 
 GRID = {"truth.theta": [2, 8], "design.observations": [30, 50]}
@@ -97,7 +98,7 @@ def test_interpolated_ends_are_within_the_monte_carlo_error_of_exact_ones(tmp_pa
 def test_an_upgrade_redoes_everything_with_the_same_random_streams(tmp_path, monkeypatch):
     _, first = run_here(tmp_path)
     before = estimates(tmp_path)
-    monkeypatch.setattr(scenario, "computing_fingerprint", lambda: "another version")
+    monkeypatch.setattr(code, "computing_fingerprint", lambda *modules: "another version")
     assert run_here(tmp_path)[1] == first
     assert estimates(tmp_path) == before
 

@@ -8,6 +8,7 @@ import pandas as pd
 from countlab.fits.fitted import Fitted
 from countlab.fits.formula_parts import sections, zero_probability
 from countlab.fits.means import Means
+from countlab.fits.posterior import Posterior
 from countlab.fits.summary import rate_ratios
 from countlab.models.structure import means_of
 
@@ -16,7 +17,7 @@ _FORMATS = {"rhat_rank": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "
 
 def _main_table(fitted: Fitted, summary: pd.DataFrame, parts: dict[str, list[str]]) -> pd.DataFrame:
     names = [name for part in parts.values() for name in part]
-    sampled = fitted.is_posterior
+    sampled = isinstance(fitted, Posterior)
     table = summary.loc[
         names,
         ["mean", "sd", "lower", "upper", "rhat_rank", "ess_bulk", "ess_tail"] if sampled else summary.columns,
@@ -54,7 +55,7 @@ def as_html(fitted: Fitted, summary: pd.DataFrame, verdicts: Sequence[str]) -> s
 
 
 def means_text(means: Means) -> str:
-    """The means, and each one's contrast with the first."""
+    """Show the means, and each one's contrast with the first."""
     tables = {
         f"Expected {means_of(means.fitted.model)} by {means.column}, averaged over the rows": means.table()
     }

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from countlab.api.result import Fit
 from countlab.estimators.options import Analysis
+from countlab.estimators.terms import TermTest
 from countlab.fits import verdicts
 from countlab.fits.approximation import approximate
 from countlab.fits.effects import effects_table
@@ -26,17 +27,16 @@ if TYPE_CHECKING:
 
 
 class EstimatedFit(Fit):
-    """What `Fit` works out from draws, it works out from those of the normal approximation."""
+    """Its predictions and checks use draws from the normal approximation, which are made on first use."""
 
     def __init__(self, estimated: Estimated):
         self._estimated, self._analysis = estimated, estimated.analysis
 
     @cached_property
-    def _fitted(self) -> Fitted:  # type: ignore[override]
+    def _fitted(self) -> Fitted:
         return approximate(self._estimated)
 
-    @cached_property
-    def trace(self) -> xr.DataTree:
+    def _to_tree(self) -> xr.DataTree:
         return self._estimated.to_tree()
 
     @cached_property
@@ -51,25 +51,24 @@ class EstimatedFit(Fit):
 
     @property
     def loglik(self) -> float:
-        return float(self._estimated.estimate.loglik)
+        return float(self._estimated.estimates.loglik)
 
     @property
     def aic(self) -> float:
-        return float(self._estimated.estimate.aic)
+        return float(self._estimated.estimates.aic)
 
     @property
     def bic(self) -> float:
-        return float(
-            self._estimated.estimate.free * np.log(self._estimated.data.design.rows) - 2 * self.loglik
-        )
+        count, rows = self._estimated.estimates.parameter_count, self._estimated.data.design.rows
+        return float(count * np.log(rows) - 2 * self.loglik)
 
     @property
     def singular(self) -> bool:
-        return self._estimated.estimate.singular
+        return self._estimated.estimates.singular
 
     @property
     def converged(self) -> bool:
-        return self._estimated.estimate.converged
+        return self._estimated.estimates.converged
 
     @property
     def verdict(self) -> str:
@@ -92,8 +91,8 @@ class EstimatedFit(Fit):
             self._fitted, factor, interval, lambda name: self.summary(name, interval=interval)
         )
 
-    def _tests(self, analysis: Analysis, seed: int) -> Mapping[str, Any]:
-        return self._estimated.tests(analysis, seed)
+    def _tests(self, analysis: Analysis, seed: int | None) -> Mapping[str, TermTest]:
+        return self._estimated.tests(analysis, self._seed(seed))
 
     def _seed(self, seed: int | None) -> int:
         return self._estimated.seed if seed is None else super()._seed(seed)

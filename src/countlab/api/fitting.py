@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from countlab.api.arguments import choose_seed, find_model
+from countlab.api.posterior import PosteriorFit
 from countlab.api.progress import ProgressBar
 from countlab.api.result import Fit
 from countlab.data import CountData
 from countlab.errors import ConvergenceWarning, CountlabWarning, InputError
-from countlab.estimators.options import POSTERIOR, Analysis
-from countlab.fits.fitted import Fitted
+from countlab.estimators.options import Analysis
+from countlab.estimators.registry import get_estimator
 from countlab.fits.limits import check_stored
+from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import leading_lines
 from countlab.fits.separation import separation_notice
 from countlab.fits.thinning import Storage
@@ -102,20 +104,19 @@ def fit(
     refuse_arguments(refused)
     if refused:
         raise TypeError(f"fit() got an unexpected keyword argument '{next(iter(refused))}'")
-    analysis = Analysis.of(estimator, test, df, resamples)
-    found = analysis.model_for(find_model(model))
-    if estimator == POSTERIOR:
+    chosen = get_estimator(estimator)
+    analysis = chosen.analysis(test=test, df=df, resamples=resamples)
+    found = chosen.model_for(find_model(model))
+    if chosen.samples:
         sampler = found.sampler_name(sampler)
-    sampling = {
-        "priors": priors,
-        "sampler": sampler,
-        "init": init,
-        "log_likelihood": log_likelihood,
-        "save_warmup": save_warmup,
-    }
-    for name in (name for name, given in sampling.items() if given and estimator != POSTERIOR):
-        raise InputError(
-            f"{name} does not apply to the estimator '{estimator}'. Leave it out, or use the posterior."
+    else:
+        _refuse_sampling(
+            estimator,
+            priors=priors,
+            sampler=sampler,
+            init=init,
+            log_likelihood=log_likelihood,
+            save_warmup=save_warmup,
         )
     mcmc, seed = Mcmc(chains, draws, warmup, thin), choose_seed(seed)
     if chains > MAX_CHAINS:
@@ -138,7 +139,7 @@ def fit(
         missing=missing,
     )
     found = found.bind(counts.design)
-    analysis.check(recipe)
+    chosen.check_formula(recipe)
     if sampler is None:
         return _estimated(analysis, found, counts, recipe, seed, check)
     resolved = resolve_priors(found, priors, len(counts.design.coefs))
@@ -164,10 +165,17 @@ def fit(
             threads=threads,
             progress=bar if progress else None,
         )
-    result = Fit(
-        Fitted(found, counts, resolved, drawn, seed, recipe, thinned=storage.thinned, every=storage.every),
-        analysis,
+    posterior = Posterior(
+        model=found,
+        data=counts,
+        seed=seed,
+        recipe=recipe,
+        priors=resolved,
+        draws=drawn,
+        thinned=storage.thinned,
+        every=storage.every,
     )
+    result = PosteriorFit(posterior, analysis)
     if check and not result.converged:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=2)
     elif broken := [name for name, values in drawn.posterior.items() if not np.isfinite(values.sum())]:
@@ -180,6 +188,14 @@ def fit(
     return result.add_log_likelihood() if log_likelihood else result
 
 
+def _refuse_sampling(estimator: str, **arguments: Any) -> None:
+    for name, given in arguments.items():
+        if given:
+            raise InputError(
+                f"{name} does not apply to the estimator '{estimator}'. Leave it out, or use the posterior."
+            )
+
+
 def _estimated(
     analysis: Analysis, model: Model, data: CountData, recipe: Recipe, seed: int, check: bool
 ) -> Fit:
@@ -187,7 +203,7 @@ def _estimated(
     from countlab.fits.estimated import Estimated
 
     estimated = Estimated.fit(analysis, model, data, recipe, seed)
-    estimated.df  # noqa: B018  (a rule that leaves none is refused now)
+    estimated.inference.df  # noqa: B018  A rule that leaves no degrees of freedom is refused now.
     result = EstimatedFit(estimated)
     if check and not result.converged:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=3)

@@ -1,9 +1,10 @@
-"""`countlab.Fit`."""
+"""`countlab.Fit`: what users can ask of any fit. `posterior.py` and `estimated.py` have its two kinds."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -16,21 +17,20 @@ from countlab.api import display
 from countlab.api.arguments import choose_seed
 from countlab.data import Design
 from countlab.errors import InputError
-from countlab.estimators.options import POSTERIOR, Analysis
+from countlab.estimators.options import Analysis
+from countlab.estimators.registry import get_estimator
+from countlab.estimators.terms import TermTest
 from countlab.fits import prediction
 from countlab.fits import summary as fit_summary
 from countlab.fits.conditioning import Effects
-from countlab.fits.covariates import has_columns
-from countlab.fits.effects import effects_table
 from countlab.fits.fitted import Fitted
 from countlab.fits.means import expected_means
+from countlab.fits.posterior import Posterior
 from countlab.fits.predictive_checks import predictive_checks
-from countlab.fits.prior_advice import PriorFlag, prior_flags, prior_notice
-from countlab.fits.prior_sensitivity import log_prior_densities, sensitivity_table
 from countlab.fits.residuals import fitted_values, quantile_residuals
-from countlab.fits.separation import separation_notice
+from countlab.fits.trees import labelled
 from countlab.io.atomic import write_text
-from countlab.io.netcdf import to_json, write_netcdf
+from countlab.io.netcdf import write_netcdf
 from countlab.io.tables import Source
 from countlab.models.checks import check_interval
 
@@ -40,18 +40,44 @@ if TYPE_CHECKING:
 
     from countlab.report.fit.page import FitPage
 
-_ROW_DIMS = ("chain", "draw", "obs")
+ROW_DIMS = ("chain", "draw", "obs")
 
 
-class Fit:
+class Fit(ABC):
     """A fitted model with its data. `countlab.fit` and `countlab.load` make one."""
 
-    def __init__(self, fitted: Fitted, analysis: Analysis | None = None):
-        self._fitted, self._analysis = fitted, analysis or Analysis()
+    _analysis: Analysis
+
+    @property
+    @abstractmethod
+    def _fitted(self) -> Fitted:
+        """This gives the draws that means, predictions and checks are worked out from."""
+
+    @property
+    @abstractmethod
+    def _summary(self) -> pd.DataFrame:
+        """This is the table that a printed fit shows."""
+
+    @property
+    @abstractmethod
+    def _notes(self) -> list[str]:
+        """These sentences follow the table of a printed fit."""
+
+    @abstractmethod
+    def _to_tree(self) -> xr.DataTree: ...
+
+    @abstractmethod
+    def _tests(self, analysis: Analysis, seed: int | None) -> Mapping[str, TermTest]: ...
+
+    @abstractmethod
+    def _page(self) -> FitPage: ...
+
+    def _needs_posterior(self, what: str) -> InputError:
+        return InputError(f"{what} needs a posterior, and this fit has the estimator '{self.estimator}'.")
 
     @property
     def estimator(self) -> str:
-        """`posterior`, `ml`, `quasi` or `linear`."""
+        """The estimator's name, such as `posterior` or `ml`."""
         return self._analysis.estimator
 
     @property
@@ -77,39 +103,19 @@ class Fit:
     @cached_property
     def trace(self) -> xr.DataTree:
         """The draws, the data and the settings, in ArviZ's schema."""
-        tree = self._fitted.to_tree()
-        if self._analysis != Analysis():
-            tree.attrs["analysis"] = to_json(asdict(self._analysis))
-        return tree
-
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        return fit_summary.summary_table(self._fitted, self._fitted.parameters)
-
-    @cached_property
-    def _prior_flags(self) -> list[PriorFlag]:
-        return prior_flags(self._fitted)
-
-    @cached_property
-    def _notes(self) -> list[str]:
-        """What a printed fit says below its table."""
-        from countlab.fits.residual_checks import residual_notice  # SciPy is slow to import
-
-        tails = fit_summary.tail_notice(self._fitted, self._summary)
-        priors = [*separation_notice(self._fitted.data), *prior_notice(self._prior_flags)]
-        return [self.verdict, *tails, *priors, *residual_notice(self._fitted)]
+        return self._to_tree()
 
     @property
+    @abstractmethod
     def converged(self) -> bool:
         """Whether the chains have converged, or the search has found a finite maximum."""
-        return fit_summary.convergence_problem(self._summary) is None
 
     @property
+    @abstractmethod
     def verdict(self) -> str:
         """Whether the fit has converged, in words."""
-        problem = fit_summary.convergence_problem(self._summary)
-        return problem or f"The chains have converged. {fit_summary.worst_diagnostics(self._summary)}"
 
+    @abstractmethod
     def summary(
         self, parameters: str | Sequence[str] | None = None, *, interval: float = 0.95
     ) -> pd.DataFrame:
@@ -118,16 +124,6 @@ class Fit:
         A posterior gives all by default, with equal-tailed intervals and diagnostics. The other estimators
         give the population-level ones, with `estimate`, `se`, `lower`, `upper` and `p_value`.
         """
-        if not parameters and interval == 0.95:
-            return self._summary.copy()
-        fitted = self._fitted
-        names = [parameters] if isinstance(parameters, str) else parameters or fitted.draws.posterior
-        chosen = [fitted.model.parameter(name) for name in names]
-        if any(parameter.name in fitted.thinned for parameter in chosen):
-            fitted = fitted.with_effects
-        if absent := [parameter.name for parameter in chosen if parameter not in fitted.parameters]:
-            raise InputError(f"The draws of {', '.join(absent)} were left out of this trace.")
-        return fit_summary.summary_table(fitted, chosen, interval)
 
     def rate_ratios(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The factor by which a unit of each covariate multiplies the rate, or for a binomial the odds.
@@ -153,46 +149,22 @@ class Fit:
             resamples: How many data sets the bootstrap simulates.
             seed: For the bootstrap. Default: the fit's.
         """
-        found = self._tests(self._analysis.changed(test, df, resamples), self._seed(seed))
-        columns = ["df", "df_denominator", "statistic", "p_value"]
-        return pd.DataFrame(list(found.values()), pd.Index(list(found), name="term"), columns)
-
-    def _tests(self, analysis: Analysis, seed: int) -> Mapping[str, Any]:
-        from countlab.estimators.terms import degrees_of_freedom, fixed_terms, posterior_tests
-
-        fitted = self._fitted
-        if not has_columns(fitted):
-            raise InputError("This trace lacks the table's columns, as in format 1. Fit the model again.")
-        terms = fixed_terms(fitted.coding, fitted.data.design)
-        df = degrees_of_freedom(analysis.df, fitted.data.design, terms)
-        return posterior_tests(fitted.model, fitted.draws.posterior, df, terms)
+        analysis = get_estimator(self.estimator).changed(
+            self._analysis, test=test, df=df, resamples=resamples
+        )
+        found = self._tests(analysis, seed)
+        return pd.DataFrame(list(found.values()), pd.Index(list(found), name="term"), list(TermTest._fields))
 
     def probability(self, statement: str) -> float:
         """The posterior probability of a statement such as `b[treated] < 0` or `exp(b[x]) > 1.2`."""
-        from countlab.study.replicates.estimands import Evaluation
+        raise self._needs_posterior("probability()")
 
-        fitted = self._posterior("probability()")
-        try:
-            lead, design = (fitted.draws.mcmc.chains, fitted.draws.mcmc.draws), fitted.data.design
-            holds = Evaluation(fitted.draws.posterior, design, fitted.model, fitted.model, lead).of(statement)
-        except KeyError as error:
-            raise InputError(f"The trace lacks the draws of {error}.") from None
-        if holds.shape != lead or not np.isin(holds, (0, 1)).all():
-            raise InputError(f"'{statement}' must be true or false of each draw, as 'b[treated] < 0' is.")
-        return float(holds.mean())
-
-    def _posterior(self, what: str) -> Fitted:
-        if self.estimator != POSTERIOR:
-            raise InputError(f"{what} needs a posterior, and this fit has the estimator '{self.estimator}'.")
-        return self._fitted
-
+    @abstractmethod
     def effects(self, factor: str | None = None, *, interval: float = 0.95) -> pd.DataFrame:
         """The deviation of each level of a grouping factor, for each coefficient that varies by it.
 
         A row has the `level` and the `coef`, which starts with `zero_` for a zero part.
         """
-        check_interval(interval)
-        return effects_table(self._fitted, factor, interval)
 
     def means(
         self, column: str, at: Any = None, *, interval: float = 0.95, by: Any = None, rate: bool = False
@@ -225,16 +197,17 @@ class Fit:
             below: Add the posterior `probability` that the ratio lies below this value.
         """
         check_interval(interval)
-        fitted = self._fitted if below is None else self._posterior("below=")
+        if below is not None and not isinstance(self._fitted, Posterior):
+            raise self._needs_posterior("below=")
         if below is not None and not isinstance(below, Real):
             raise InputError(f"below must be a number such as 1, not {below!r}.")
-        return expected_means(fitted, column, at, by, rate).contrasts(interval, below=below)
+        return expected_means(self._fitted, column, at, by, rate).contrasts(interval, below=below)
 
     def residuals(self, *, seed: int | None = None) -> pd.DataFrame:
         """Each row's `fitted` mean count, and a `residual` that is uniform on 0 to 1 under a right model."""
         residual = quantile_residuals(self._fitted, self._seed(seed)).residual
         return pd.DataFrame(
-            {"fitted": fitted_values(self._fitted), "residual": residual}, self._rows(None)[1]
+            {"fitted": fitted_values(self._fitted), "residual": residual}, self._fitted.data.design.index
         )
 
     def residual_checks(self, *, seed: int | None = None) -> pd.DataFrame:
@@ -256,11 +229,11 @@ class Fit:
 
         The mean moves by `shift` sds, and the log of the sd by `spread`.
         """
-        return sensitivity_table(self._posterior("prior_sensitivity()"))
+        raise self._needs_posterior("prior_sensitivity()")
 
     def prior_warnings(self) -> dict[str, str]:
         """Each population-level scalar whose estimate the prior dominates, with the reason."""
-        return {flag.name: flag.reason for flag in self._prior_flags}
+        return {}
 
     def figures(self) -> dict[str, Figure]:
         """The report's figures by name."""
@@ -272,12 +245,6 @@ class Fit:
         if path is not None:
             write_text(path, page)
         return page
-
-    def _page(self) -> FitPage:
-        from countlab.fits.assessment import Assessment
-        from countlab.report.fit.page import FitPage
-
-        return FitPage(Assessment(self._fitted, self._summary))
 
     def predict(
         self,
@@ -301,12 +268,12 @@ class Fit:
         The last five arguments settle how to read a file, as they do for `fit`.
         """
         check_interval(interval)
-        design, index = self._rows(
+        design = self._rows(
             data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, missing=missing
         )
         rng = np.random.default_rng(self._seed(seed))
         return pd.DataFrame(
-            prediction.prediction_columns(self._fitted, design, rng, _effects(groups), interval), index
+            prediction.prediction_columns(self._fitted, design, rng, _effects(groups), interval), design.index
         )
 
     def predict_draws(
@@ -322,31 +289,28 @@ class Fit:
         missing: Any = None,
     ) -> xr.Dataset:
         """The draws behind `predict`: counts `y` and their means `expected`, by chain, draw and obs."""
-        design, _ = self._rows(
+        design = self._rows(
             data, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet, missing=missing
         )
         drawn = prediction.predict(
             self._fitted, design, np.random.default_rng(self._seed(seed)), _effects(groups)
         )
-        return self._fitted.dataset({name: (_ROW_DIMS, values) for name, values in drawn.items()}, design)
+        return labelled({name: (ROW_DIMS, values) for name, values in drawn.items()}, design)
 
-    def _rows(self, data: Source | None, **reading: Any) -> tuple[Design, pd.Index | None]:
+    def _rows(self, data: Source | None, **reading: Any) -> Design:
+        """Return the design of some new rows, or of the fitted ones."""
+        fitted = self._fitted.data.design
         if data is None:
-            return self._fitted.data.design, self._fitted.data.design.index
+            return fitted
         index = data.index if isinstance(data, pd.DataFrame) else None
-        return replace(
-            self._fitted.coding.apply(data, self._fitted.data.design.columns, **reading), index=index
-        ), index
+        return replace(self._fitted.coding.apply(data, fitted.columns, **reading), index=index)
 
     def _seed(self, seed: int | None) -> int:
         return self._fitted.seed if seed is None else choose_seed(seed)
 
     def add_log_likelihood(self) -> Self:
         """Add each row's log likelihood to the trace, for ArviZ's `loo` and `compare`."""
-        if "log_likelihood" not in self.trace:
-            values = prediction.pointwise_log_likelihood(self._posterior("add_log_likelihood()"))
-            self.trace["log_likelihood"] = self._fitted.dataset({"y": (_ROW_DIMS, values)})
-        return self
+        raise self._needs_posterior("add_log_likelihood()")
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """What the installed ArviZ takes: InferenceData in 0.x, and a DataTree in 1.x.
@@ -355,24 +319,7 @@ class Fit:
             log_likelihood: Add each row's, for `loo` and `psense`.
             posterior_predictive: Add new counts for the fitted rows, for `plot_ppc`.
         """
-        import arviz
-
-        fitted, tree = (
-            self._posterior("to_arviz()"),
-            (self.add_log_likelihood() if log_likelihood else self).trace.copy(),
-        )
-        if fitted.model.log_prior:
-            densities = log_prior_densities(fitted).items()
-            shape = fitted.draws.mcmc.chains, -1
-            tree["log_prior"] = fitted.dataset(
-                {key: (_ROW_DIMS[:2], each.reshape(shape)) for key, each in densities}
-            )
-        if posterior_predictive:
-            tree["posterior_predictive"] = self.predict_draws()[["y"]]
-        if not arviz.__version__.startswith("0."):
-            return tree
-        groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
-        return arviz.InferenceData(attrs=dict(tree.attrs), **groups)
+        raise self._needs_posterior("to_arviz()")
 
     def save(self, path: str | Path) -> None:
         """Write the trace as netCDF. An existing file is replaced once the new one is whole."""

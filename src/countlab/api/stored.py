@@ -1,19 +1,22 @@
 """`countlab.load` and `countlab.compare`."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from countlab.api.arguments import find_model
 from countlab.api.estimated import EstimatedFit
+from countlab.api.posterior import PosteriorFit
 from countlab.api.result import Fit
 from countlab.errors import InputError
 from countlab.estimators.options import Analysis
 from countlab.fits import comparison
 from countlab.fits.estimated import Estimated
-from countlab.fits.fitted import Fitted
+from countlab.fits.posterior import Posterior
 from countlab.io.netcdf import read_netcdf
 from countlab.models.interface import Model
 
@@ -26,9 +29,8 @@ def load(path: str | Path, *, model: str | Model | None = None) -> Fit:
         if "estimator" in tree.attrs:
             result: Fit = EstimatedFit(Estimated.from_tree(tree, found))
         else:
-            result = Fit(
-                Fitted.from_tree(tree, found), Analysis(**json.loads(tree.attrs.get("analysis", "{}")))
-            )
+            analysis = Analysis(**json.loads(tree.attrs.get("analysis", "{}")))
+            result = PosteriorFit(Posterior.from_tree(tree, found), analysis)
     except KeyError:
         raise InputError(
             f"{path} is not the trace of one fit. For a study's files, use load_study or `countlab replay`."
@@ -46,13 +48,11 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     Args:
         fits: The fits by name, or a list of them.
     """
-    named = (
-        dict(fits)
-        if isinstance(fits, Mapping)
-        else dict(enumerate(fits))
-        if isinstance(fits, list | tuple)
-        else {}
-    )
+    named: dict[Any, Any] = {}
+    if isinstance(fits, Mapping):
+        named = dict(fits)
+    elif isinstance(fits, list | tuple):
+        named = dict(enumerate(fits))
     if not named or not all(isinstance(each, Fit) for each in named.values()):
         raise InputError(
             "compare() takes fits by name, as in compare({'poisson': first, 'negbinomial': second})."
@@ -62,13 +62,15 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         raise InputError(
             f"The fits have different estimators ({', '.join(estimators)}). Fit them all by one."
         )
-    if estimators == ["quasi"]:
-        raise InputError("A fit by 'quasi' has no likelihood to compare. Use fit.tests(test='lrt'), or 'ml'.")
     estimated = {name: fit._estimated for name, fit in found.items() if isinstance(fit, EstimatedFit)}
+    if any(math.isnan(each.estimates.loglik) for each in estimated.values()):
+        raise InputError(
+            f"A fit by '{estimators[0]}' has no likelihood to compare. Use fit.tests(test='lrt'), or 'ml'."
+        )
     data = {name: (estimated[name] if estimated else fit._fitted).data for name, fit in found.items()}
     comparison.check_same_data(data)
     if estimated:
         rows = len(next(iter(data.values())).y)
-        return comparison.by_aic({name: each.estimate for name, each in estimated.items()}, rows)
+        return comparison.by_aic({name: each.estimates for name, each in estimated.items()}, rows)
     traces = {name: fit.to_arviz(log_likelihood=True) for name, fit in found.items()}
     return comparison.by_loo(traces, {name: each.design for name, each in data.items()})

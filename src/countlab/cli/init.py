@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from countlab.cli.options import check_outputs
 from countlab.errors import InputError
+from countlab.estimators.registry import get_estimator
 
 if TYPE_CHECKING:
     from countlab.models.interface import Model
@@ -54,7 +55,8 @@ def init(
     if trace:
         fit = load(trace, model=model)
         fitted = fit._fitted
-        if model is None and not (fitted.built_in or fitted.model.samplers or fit.estimator == "linear"):
+        has_code = fitted.built_in or fitted.model.samplers or get_estimator(fit.estimator).own_model
+        if model is None and not has_code:
             raise InputError(
                 f"{trace} is a fit of your own model '{fitted.model.name}'. "
                 "Say where it is: countlab init FILE.py:NAME --from TRACE.nc"

@@ -7,18 +7,20 @@ have the conditional covariance C Q^-1 C'.
 import numpy as np
 
 from countlab.data import Floats, Values
-from countlab.estimators.estimate import Directions
 from countlab.estimators.laplace.modes import correlate
 from countlab.estimators.laplace.optimiser import DIFFERENCE_STEP, optimise
 from countlab.estimators.laplace.workspace import adjoint_of
 from countlab.estimators.problem import Problem
+from countlab.estimators.solution import NormalApproximation
 from countlab.kernels.lanes import zeros
 from countlab.models.mixed.sparse.pattern import positions
 
 _MOST_NOISES = 400
 
 
-def joint_directions(problem: Problem, theta: Floats, covariance_factor: Floats, v: Floats) -> Directions:
+def joint_approximation(
+    problem: Problem, theta: Floats, covariance_factor: Floats, v: Floats
+) -> NormalApproximation:
     """Return all parameters as a function of independent standard normal errors, with the effects' sds.
 
     The covariance of theta is `covariance_factor.T @ covariance_factor`. The search for the conditional modes
@@ -26,7 +28,9 @@ def joint_directions(problem: Problem, theta: Floats, covariance_factor: Floats,
     """
     count = len(covariance_factor)
     if not problem.terms:
-        return Directions(count, lambda weights: problem.population(theta + weights @ covariance_factor), {})
+        return NormalApproximation(
+            count, lambda weights: problem.population(theta + weights @ covariance_factor), {}
+        )
 
     # The last shift is 0, which leaves the factor of Q at theta in the workspace for the next two steps.
     shifts = np.vstack([DIFFERENCE_STEP * covariance_factor, np.zeros(len(theta))])
@@ -45,7 +49,7 @@ def joint_directions(problem: Problem, theta: Floats, covariance_factor: Floats,
         effects = {name: modes[name] + weights @ moves[name] for name in modes}
         return problem.population(theta + weights[:, :count] @ covariance_factor) | effects
 
-    return Directions(count + len(noise), at, sds)
+    return NormalApproximation(count + len(noise), at, sds)
 
 
 def _modes_at_shifts(problem: Problem, theta: Floats, shifts: Floats, v: Floats) -> Floats:

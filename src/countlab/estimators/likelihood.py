@@ -1,184 +1,192 @@
-"""The estimator `ml`, and `quasi`, which scales its errors."""
+"""The maximum of a formula model's likelihood, as a solution."""
 
 import math
-from dataclasses import replace
-from functools import lru_cache
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from countlab.data import DISPERSION, ZERO, CountData, Floats, Ints
 from countlab.errors import InputError
-from countlab.estimators.conditional import joint_directions
-from countlab.estimators.estimate import CORRELATION, REAL, SD, Directions, Estimate, TermColumns
+from countlab.estimators.conditional import joint_approximation
 from countlab.estimators.laplace.optimiser import FLAT
 from countlab.estimators.problem import Problem
-from countlab.estimators.search import Optimum, maximise, maximise_from
+from countlab.estimators.refitting import Refitter
+from countlab.estimators.search import Optimum
+from countlab.estimators.solution import (
+    CORRELATION,
+    REAL,
+    SD,
+    Estimates,
+    NormalApproximation,
+    Refit,
+    Refitted,
+    Solution,
+)
 from countlab.kernels.jit import entry
-from countlab.models.mixed.distributions import probability
-from countlab.models.mixed.family import Family
+from countlab.models.interface import Model
+from countlab.models.mixed.family import family_of
 from countlab.models.mixed.predictors import draw_effects
 
-_STEP = 1e-6  # in standard errors
-_NO_LOSS, _SMALL = 1e-7, 0.02  # of log likelihood, and in theta: a scale within both of 0 is 0
+_STEP = 1e-6  # This finite difference is in standard errors.
+# A scale counts as 0 if it is this small, and setting it to 0 loses no more log likelihood than this.
+_SMALL_SCALE, _NEGLIGIBLE_LOSS = 0.02, 1e-7
 
 
-class MaximumLikelihood:
-    def __init__(self, family: Family, data: CountData):
-        self.family, self.data, self.problem = family, data, Problem(family, data)
-        self._smaller: dict[tuple[int, ...], Optimum] = {}
-        self.optimum = self._without([])
-        if not np.isfinite(self.optimum.value):
-            raise InputError("The likelihood cannot be worked out for these data. Look for extreme values.")
-        self.theta, self.root, flat = _settled(self.problem, self.optimum)
-        self.estimate = self._estimate(flat)
+def maximum_likelihood(model: Model, data: CountData) -> "LikelihoodSolution":
+    family = family_of(model)
+    assert family
+    problem = Problem(family, data)
+    refit = Refitter(problem)
+    optimum: Optimum = refit({}, None).optimum
+    if not np.isfinite(optimum.value):
+        raise InputError("The likelihood cannot be worked out for these data. Look for extreme values.")
+    flat = np.count_nonzero(~(optimum.curvatures > FLAT))
+    factor = optimum.axes[flat:] / np.sqrt(optimum.curvatures[flat:, None])
+    return LikelihoodSolution(
+        theta=_polished(problem, optimum, factor),
+        covariance_factor=factor,
+        flat_directions=optimum.axes[:flat],
+        loglik=optimum.value + problem.log_constant(),
+        parameter_count=problem.size,
+        stalled=not optimum.converged,
+        refit=refit,
+        resample=partial(_resample, refit, data),
+        problem=problem,
+        modes=optimum.v,
+    )
 
-    def _estimate(self, flat: Floats) -> Estimate:
-        problem, theta, count = self.problem, self.theta, len(self.root)
-        axes, power = np.concatenate([np.zeros((1, len(theta))), self.root, flat]), problem.packed.power
-        near = problem.population(theta + _STEP * axes)
-        names, kinds, varying = _scalars(tuple((name, each[0].size) for name, each in near.items()), power)
-        table = np.concatenate([near[name].reshape(len(axes), -1) for name in names], axis=1)
-        widths, (edge, unbounded) = np.empty(len(kinds)), np.empty((2, len(kinds)), dtype=bool)
-        moves, start = (table[1:] - table[0]) / _STEP, 0
-        for name in names:
-            here, start = slice(start, start + near[name][0].size), start + near[name][0].size
-            if name in ("b", f"{ZERO}b"):  # which is linear in theta, and so needs no differences
-                moves[:, here] = axes[1:, problem.fixed[name[:-1]]] @ problem.to_b[name[:-1]].T
+
+def _polished(problem: Problem, optimum: Optimum, covariance_factor: Floats) -> Floats:
+    """Return theta after one more Newton step, with any scale that is all but 0 set to 0."""
+    theta = optimum.theta.copy()
+    if optimum.is_regular:
+        theta += covariance_factor.T @ (covariance_factor @ optimum.gradient)
+    for k in problem.scales:
+        if abs(theta[k]) <= _SMALL_SCALE:
+            curvature = np.abs(optimum.curvatures) @ optimum.axes[:, k] ** 2
+            if not theta[k] ** 2 * curvature / 2 > _NEGLIGIBLE_LOSS:
+                theta[k] = 0.0
+    return theta
+
+
+def _resample(original: Refitter, data: CountData, null: Refitted, rng: Generator) -> Iterator[Refit]:
+    """Each search in a simulated data set starts from the parameters that it was drawn with."""
+    family, design = original.problem.family, data.design
+    problem, theta = Problem(family, data), null.optimum.theta
+    truth = {name: each[0] for name, each in problem.population(theta[None]).items()}
+    while True:
+        problem.take(family.draw_counts(draw_effects(truth, design, rng), design, rng))
+        yield original.for_new_counts(problem, theta)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LikelihoodSolution(Solution):
+    """Here theta is the search's own parameters, which `problem` turns into the model's."""
+
+    flat_directions: Floats
+    problem: Problem
+    modes: Floats
+    """The conditional modes of the standardised group effects."""
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The delta method carries the covariance of theta to the model's parameters."""
+        problem, theta, errors = self.problem, self.theta, len(self.covariance_factor)
+        steps = np.concatenate([np.zeros((1, len(theta))), self.covariance_factor, self.flat_directions])
+        nearby = problem.population(theta + _STEP * steps)
+        power = problem.packed.power
+        layout = scalar_layout(tuple((name, each[0].size) for name, each in nearby.items()), power)
+        table = np.concatenate([nearby[name].reshape(len(steps), -1) for name in layout.places], axis=1)
+        slopes = (table[1:] - table[0]) / _STEP
+        for prefix in ("", ZERO):
+            if prefix in problem.fixed:  # These coefficients are linear in theta, and need no differences.
+                slopes[:, layout.places[f"{prefix}b"]] = (
+                    steps[1:, problem.fixed[prefix]] @ problem.to_b[prefix].T
+                )
+
+        standard_errors, at_boundary = np.empty(len(layout.kinds)), np.empty(len(layout.kinds), dtype=bool)
         at_limit = bool(power and theta[-1] == 0)
-        _judge(table, moves, count, kinds, varying, at_limit, widths, edge, unbounded)
-        return Estimate(
-            {name: near[name][0] for name in names},
-            kinds,
-            edge,
-            widths,
-            moves[:count],
-            moves[count:],
-            self.optimum.value + problem.log_constant(),
-            problem.size,
-            stalled=not self.optimum.converged,
+        _find_boundaries(
+            table, slopes, errors, layout.kinds, layout.of_dispersion, at_limit, standard_errors, at_boundary
+        )
+        return Estimates(
+            values={name: nearby[name][0] for name in layout.places},
+            kinds=layout.kinds,
+            at_boundary=at_boundary,
+            standard_errors=standard_errors,
+            covariance_factor=slopes[:errors],
+            diverging_directions=slopes[errors:],
+            loglik=self.loglik,
+            parameter_count=self.parameter_count,
+            scale=self.scale,
+            stalled=self.stalled,
         )
 
-    def _space(self, columns: list[int]) -> Floats | None:
-        """The values of theta at which these fixed coefficients are 0."""
-        if not columns:
-            return None
-        rows = np.zeros((len(columns), self.problem.size))
-        rows[:, self.problem.fixed[""]] = self.problem.to_b[""][columns]
-        return (
-            np.linalg.qr((rows / np.linalg.norm(rows, axis=1)[:, None]).T, "complete")[0]
-            .T[len(rows) :]
-            .copy()
-        )
-
-    def _without(self, columns: list[int]) -> Optimum:
-        if (key := tuple(sorted(columns))) not in self._smaller:
-            self._smaller[key] = maximise(self.problem, self._space(columns))
-        return self._smaller[key]
-
-    def gain(self, term: TermColumns) -> float:
-        larger, smaller = self._without(term.containing), self._without(term.containing + term.own)
-        return _gain(self.problem, larger, smaller) / self.estimate.scale
-
-    def bootstrap(self, term: TermColumns, resamples: int, rng: Generator) -> Floats:
-        columns, design = (term.containing, term.containing + term.own), self.data.design
-        spaces, (larger, smaller) = [self._space(each) for each in columns], map(self._without, columns)
-        problem, gains = Problem(self.family, self.data), np.empty(resamples)
-        truth = {name: each[0] for name, each in problem.population(smaller.theta[None]).items()}
-        larger = larger._replace(theta=smaller.theta)
-        for k in range(resamples):
-            problem.take(self.family.draw_counts(draw_effects(truth, design, rng), design, rng))
-            fits = (maximise(problem, *each) for each in zip(spaces, (larger, smaller), strict=True))
-            gains[k] = _gain(problem, *fits)
-        return gains
-
-    def directions(self) -> Directions:
-        return joint_directions(self.problem, self.theta, self.root, self.optimum.v)
+    def normal_approximation(self) -> NormalApproximation:
+        return joint_approximation(self.problem, self.theta, self.covariance_factor, self.modes)
 
 
-class QuasiLikelihood(MaximumLikelihood):
-    def __init__(self, family: Family, data: CountData):
-        super().__init__(family, data)
-        design, found = data.design, self.estimate
-        if design.rows <= len(design.coefs):
-            raise InputError("The estimator 'quasi' needs more rows than coefficients.")
-        linear = design.X @ found.values["b"] + design.offset
-        if design.trials is None:
-            mean = variance = np.exp(linear)
-        else:
-            mean = design.trials * probability(linear)
-            variance = mean * probability(-linear)
-        scale = (np.square(data.y - mean) / np.maximum(variance, 1e-300)).sum() / (
-            design.rows - len(design.coefs)
-        )
-        if found.converged:  # the curvature has a closed form, which is exact to more digits
-            standard = design.X @ self.problem.to_b[""]
-            self.root = np.linalg.inv(np.linalg.cholesky(standard.T * variance @ standard))
-        self.root = self.root * scale**0.5
-        root = self.root @ self.problem.to_b[""].T
-        self.estimate = replace(
-            found, root=root, widths=np.linalg.norm(root, axis=0), loglik=np.nan, scale=scale
-        )
+class ScalarLayout(NamedTuple):
+    places: dict[str, slice]
+    """Where each parameter's scalars lie, in the order in which users see the parameters."""
+    kinds: Ints
+    of_dispersion: Floats
+    """Whether each scalar is a coefficient of a dispersion formula."""
 
 
 @lru_cache(16)
-def _scalars(sizes: tuple[tuple[str, int], ...], power: int) -> tuple[list[str], Ints, Floats]:
-    """The parameters in their public order, each scalar's kind, and which belong to a dispersion formula."""
-    size, known = dict(sizes), {"b": REAL, "sigma": SD, "rho": CORRELATION}
-    names = [p + name for p in ("", ZERO, DISPERSION) for name in known if p + name in size]
-    names[sum(name in known for name in names) : 0] = size.keys() - set(names)
-    owners = [name for name in names for _ in range(size[name])]
-    kinds = [known.get(name.rpartition("_")[2], power) for name in owners]
-    return names, np.array(kinds), np.array(owners) == f"{DISPERSION}b"
+def scalar_layout(sizes: tuple[tuple[str, int], ...], dispersion_power: int) -> ScalarLayout:
+    """Lay out parameters of these names and sizes. A lone dispersion follows the count part's."""
+    size, kind_of = dict(sizes), {"b": REAL, "sigma": SD, "rho": CORRELATION}
+    of_counts = [name for name in kind_of if name in size]
+    of_others = [prefix + name for prefix in (ZERO, DISPERSION) for name in kind_of if prefix + name in size]
+    dispersion = [name for name in size if name not in (*of_counts, *of_others)]
+    places, owners = {}, list[str]()
+    for name in (*of_counts, *dispersion, *of_others):
+        places[name] = slice(len(owners), len(owners) + size[name])
+        owners += [name] * size[name]
+    kinds = [kind_of.get(name.rpartition("_")[2], dispersion_power) for name in owners]
+    return ScalarLayout(places, np.array(kinds), np.array(owners) == f"{DISPERSION}b")
 
 
 @entry
-def _judge(
+def _find_boundaries(
     table: Floats,
-    moves: Floats,
-    count: int,
+    slopes: Floats,
+    errors: int,
     kinds: Ints,
-    varying: Floats,
+    of_dispersion: Floats,
     at_limit: bool,
-    widths: Floats,
-    edge: Floats,
-    unbounded: Floats,
+    standard_errors: Floats,
+    at_boundary: Floats,
 ) -> None:
-    """Fill the last three, and clear the moves that mean nothing. The first `count` moves are errors."""
+    """Fill the last two arguments, and clear the slopes that mean nothing.
+
+    The first row of `table` has the estimates, and each other row has them after one step. `slopes` has
+    their derivatives: first along so many independent `errors`, and then along the flat directions.
+    """
     for k in range(len(kinds)):
-        kind, value, square, free = kinds[k], table[0, k], 0.0, 0.0
-        for row in range(len(moves)):
-            move = moves[row, k]
+        kind, value, variance, flat_slope = kinds[k], table[0, k], 0.0, 0.0
+        for row in range(len(slopes)):
+            slope = slopes[row, k]
             if abs(kind) == 2:
-                move = (table[row + 1, k] ** (1 / kind) - value ** (1 / kind)) / _STEP
-            square, free = (square + move**2, free) if row < count else (square, max(free, abs(move)))
-        loose = free > 0.01 * math.sqrt(square) + 1e-9
-        widths[k] = math.nan if loose and kind != REAL else math.sqrt(square)
-        unbounded[k] = loose and kind == REAL and not varying[k]
-        edge[k] = (
-            (loose and not unbounded[k])
-            or (at_limit and (abs(kind) == 2 or varying[k]))
+                slope = (table[row + 1, k] ** (1 / kind) - value ** (1 / kind)) / _STEP
+            if row < errors:
+                variance += slope**2
+            else:
+                flat_slope = max(flat_slope, abs(slope))
+        undetermined = flat_slope > 0.01 * math.sqrt(variance) + 1e-9
+        standard_errors[k] = math.nan if undetermined and kind != REAL else math.sqrt(variance)
+        diverges = undetermined and kind == REAL and not of_dispersion[k]
+        at_boundary[k] = (
+            (undetermined and not diverges)
+            or (at_limit and (abs(kind) == 2 or of_dispersion[k]))
             or (value == 0 and kind in (SD, CORRELATION))
             or (kind == CORRELATION and abs(value) > 1 - 1e-5)
         )
-        for row in range(len(moves)):
-            moves[row, k] *= not edge[k] if row < count else unbounded[k]
-
-
-def _settled(problem: Problem, optimum: Optimum) -> tuple[Floats, Floats, Floats]:
-    """theta with its boundaries exact, a root of its covariance, and the directions in which it is free."""
-    theta, flat = optimum.theta.copy(), np.count_nonzero(~(optimum.curvatures > FLAT))
-    root = optimum.axes[flat:] / np.sqrt(optimum.curvatures[flat:, None])
-    if optimum.is_regular:
-        theta += root.T @ (root @ optimum.gradient)
-    for k in problem.scales:
-        if abs(theta[k]) <= _SMALL:
-            theta[k] *= theta[k] ** 2 * (np.abs(optimum.curvatures) @ optimum.axes[:, k] ** 2) / 2 > _NO_LOSS
-    return theta, root, optimum.axes[:flat]
-
-
-def _gain(problem: Problem, larger: Optimum, smaller: Optimum) -> float:
-    if larger.value < smaller.value - 1e-6:  # then it was not at its highest maximum
-        larger = maximise_from(problem, smaller.theta, larger.axes)
-    gain = 2 * (larger.value - smaller.value)
-    return max(gain, 0.0) if np.isfinite(gain) else np.nan
+        for row in range(len(slopes)):
+            slopes[row, k] *= not at_boundary[k] if row < errors else diverges

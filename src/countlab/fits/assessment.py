@@ -14,6 +14,7 @@ from countlab.fits.covariates import covariates, exposures
 from countlab.fits.effects import varying_coefficients
 from countlab.fits.fitted import Fitted
 from countlab.fits.means import FEW_VALUES, expected_means
+from countlab.fits.posterior import Posterior
 from countlab.fits.predictive_checks import predictive_checks
 from countlab.fits.prior_advice import prior_flags
 from countlab.fits.prior_sensitivity import compare_with_prior, sensitivity_table
@@ -38,22 +39,16 @@ class GroupEffects(NamedTuple):
 
 
 class Assessment:
+    """The checks, means and group effects of a fit by any estimator."""
+
     def __init__(self, fitted: Fitted, summary: pd.DataFrame):
         self.fitted, self.summary = fitted, summary
         # Draws that are not finite can be neither simulated from nor compared with the prior.
         usable = fitted.is_finite
-        self.sections, self.zero_probability = (
-            formula_parts.sections(fitted),
-            formula_parts.zero_probability(fitted),
-        )
+        self.sections = formula_parts.sections(fitted)
+        self.zero_probability = formula_parts.zero_probability(fitted)
         self.groups = [*_tiers(fitted, summary), *_terms(fitted, summary)]
         self.checks = predictive_checks(fitted) if usable and fitted.data.y.dtype.kind != "f" else None
-
-        has_prior = usable and fitted.is_posterior
-        self.priors, self.prior_flags = compare_with_prior(fitted) if has_prior else [], prior_flags(fitted)
-        self.prior_statements = formula_parts.prior_statements(fitted) if fitted.is_posterior else []
-        self.sensitivity = sensitivity_table(fitted) if has_prior and fitted.model.log_prior else None
-        self.prior_checks = predictive_checks(fitted, prior=True) if has_prior and fitted.family else None
 
         self.covariates = covariates(fitted)
         self.residuals = quantile_residuals(fitted, fitted.seed) if usable else None
@@ -82,6 +77,18 @@ class Assessment:
         self.notes_on_means += [note for note in notes if note not in self.notes_on_means]
 
 
+class PriorAssessment:
+    """What a posterior owes to its prior."""
+
+    def __init__(self, fitted: Posterior):
+        usable = fitted.is_finite
+        self.comparisons = compare_with_prior(fitted) if usable else []
+        self.flags = prior_flags(fitted)
+        self.statements = formula_parts.prior_statements(fitted)
+        self.sensitivity = sensitivity_table(fitted) if usable and fitted.model.log_prior else None
+        self.checks = predictive_checks(fitted, prior=True) if usable and fitted.family else None
+
+
 def _curve_points(column: Column) -> Floats | None:
     if isinstance(column, Categories) or len(np.unique(column)) <= FEW_VALUES:
         return None
@@ -106,10 +113,10 @@ def _terms(fitted: Fitted, summary: pd.DataFrame) -> Iterator[GroupEffects]:
         if not part.terms:
             continue
         effects = fitted.model.parameter(f"{prefix}u")
-        thinned = effects.name in fitted.thinned
-        rows = (
-            summary_table(fitted.with_effects, [effects]) if thinned else summary.loc[fitted.names(effects)]
-        )
+        if isinstance(fitted, Posterior) and effects.name in fitted.thinned:
+            rows = summary_table(fitted.with_effects, [effects])
+        else:
+            rows = summary.loc[fitted.names(effects)]
         panels: dict[str, dict[str, pd.DataFrame]] = {}
         for term, coef, at in varying_coefficients(part):
             panels.setdefault(term.factor, {})[f"{effects.name}[{coef}|{term.factor}]"] = rows.iloc[at]

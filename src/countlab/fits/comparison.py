@@ -10,7 +10,7 @@ import pandas as pd
 
 from countlab.data import CountData, Design
 from countlab.errors import CountlabWarning, InputError
-from countlab.estimators.estimate import Estimate
+from countlab.estimators.solution import Estimates
 from countlab.fits.labels import first_few
 
 _WORST_K = 0.7  # Pareto's, past which a row's importance weights cannot be trusted
@@ -39,13 +39,13 @@ def _differ(first: Any, second: Any) -> bool:
     return len(given) == 2 and given[0] != given[1]
 
 
-def by_aic(estimates: Mapping[str, Estimate], rows: int) -> pd.DataFrame:
+def by_aic(estimates: Mapping[str, Estimates], rows: int) -> pd.DataFrame:
     if doubtful := [name for name, each in estimates.items() if each.stalled]:
         _warn(
             f"{first_few(doubtful)} did not reach a maximum of the likelihood, so its AIC cannot be trusted."
         )
     table = pd.DataFrame(
-        [(each.loglik, each.free, each.aic) for each in estimates.values()],
+        [(each.loglik, each.parameter_count, each.aic) for each in estimates.values()],
         list(estimates),
         ["loglik", "df", "aic"],
     )
@@ -56,7 +56,7 @@ def by_aic(estimates: Mapping[str, Estimate], rows: int) -> pd.DataFrame:
 
 
 def by_loo(traces: Mapping[str, Any], designs: Mapping[str, Design]) -> pd.DataFrame:
-    """`traces` are as ArviZ takes them, with the log likelihood."""
+    """Rank posteriors, given their traces as ArviZ takes them, with the log likelihood."""
     import arviz
 
     rows, doubtful = {}, {}
@@ -67,10 +67,10 @@ def by_loo(traces: Mapping[str, Any], designs: Mapping[str, Design]) -> pd.DataF
         doubtful[name] = int((np.asarray(found.pareto_k) > _WORST_K).sum())
     pointwise = pd.DataFrame(rows)
     behind = -pointwise.sub(pointwise[pointwise.sum().idxmax()], axis=0)
-    root = len(pointwise) ** 0.5
-    columns = {"elpd": pointwise.sum(), "se": root * pointwise.std(), "difference": behind.sum().abs()}
+    sqrt_rows = len(pointwise) ** 0.5
+    columns = {"elpd": pointwise.sum(), "se": sqrt_rows * pointwise.std(), "difference": behind.sum().abs()}
     table = pd.DataFrame(
-        columns | {"difference_se": root * behind.std(), "doubtful_rows": pd.Series(doubtful)}
+        columns | {"difference_se": sqrt_rows * behind.std(), "doubtful_rows": pd.Series(doubtful)}
     )
     if hidden := _constant_within_groups(designs):
         _warn(
@@ -82,7 +82,7 @@ def by_loo(traces: Mapping[str, Any], designs: Mapping[str, Design]) -> pd.DataF
 
 
 def _constant_within_groups(designs: Mapping[str, Design]) -> dict[str, str]:
-    """The columns that only some fits have, with another fit's grouping in which they are constant."""
+    """Return the columns that only some fits have, with another fit's grouping in which they are constant."""
     found: dict[str, str] = {}
     for pair in combinations(designs.values(), 2):
         for larger, smaller in (pair, pair[::-1]):

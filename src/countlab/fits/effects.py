@@ -14,7 +14,7 @@ from countlab.io.labels import fold
 
 
 class Deviations(NamedTuple):
-    """These are the effects of one varying coefficient, with `draws` of shape (chain, draw, level).
+    """These are the effects of one varying coefficient, with `draws` of shape (draw, level).
 
     In a formula model, they are the entries `at` of `parameter`.
     """
@@ -40,7 +40,7 @@ def effects_table(
     for each in every:
         if each.factor != name:
             continue
-        draws = each.draws.reshape(-1, len(each.levels))
+        draws = each.draws
         if summary is None:
             ends = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
             columns = np.array([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])
@@ -87,7 +87,7 @@ def varying_coefficients(part: Design) -> Iterator[tuple[GroupTerm, str, slice]]
 
 def _deviations(fitted: Fitted) -> Iterator[Deviations]:
     """Yield the effects of a formula's group terms, and those of a hierarchical model's tiers."""
-    design, posterior, model = fitted.data.design, fitted.draws.posterior, fitted.model
+    design, posterior, model = fitted.data.design, fitted.pooled_draws, fitted.model
     for prefix, part in design.parts.items():
         for term, coef, at in varying_coefficients(part):
             label = prefix + (INTERCEPT if coef == "1" else coef)
@@ -106,9 +106,9 @@ def _deviations(fitted: Fitted) -> Iterator[Deviations]:
         if not isinstance(centre, str):
             draws = posterior[parameter.name] - centre
         elif "group" in model.parameter(centre).dims:
-            draws = posterior[parameter.name] - posterior[centre][:, :, design.group_of_subgroup]
+            draws = posterior[parameter.name] - posterior[centre][:, design.group_of_subgroup]
         else:
-            draws = posterior[parameter.name] - posterior[centre][:, :, None]
+            draws = posterior[parameter.name] - posterior[centre][:, None]
         levels = design.groups if tier == "group" else design.subgroups
         for k, coef in enumerate(design.coefs if rest else [INTERCEPT]):
             yield Deviations(fitted.coding.grouping[tier], coef, levels, draws[..., k] if rest else draws)

@@ -1,152 +1,179 @@
-"""One fit by maximum likelihood, quasi-likelihood or least squares: its tables, and its form as a file."""
+"""One fit by any estimator but the posterior: its tables, and its form as a file."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
-from functools import cached_property, lru_cache
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countlab.data import CountData, Floats
-from countlab.estimators.estimate import Directions, Estimate, Solver, TermColumns, quantile
-from countlab.estimators.options import TITLES, Analysis
-from countlab.estimators.solving import scalar_df, solve
-from countlab.estimators.terms import TermTest, degrees_of_freedom, fixed_terms, judge_term
-from countlab.fits.fitted import data_groups, data_of, describe_data, labelled, stored_model
+from countlab.data import CountData
+from countlab.errors import InputError
+from countlab.estimators.inference import Inference, infer
+from countlab.estimators.interface import Estimator
+from countlab.estimators.options import Analysis
+from countlab.estimators.points import POINT_FIELDS
+from countlab.estimators.registry import get_estimator
+from countlab.estimators.significance import critical_value
+from countlab.estimators.solution import Estimates, NormalApproximation
+from countlab.estimators.terms import TermTest, terms_by_part
+from countlab.fits.fitted import describe_data, our_model
 from countlab.fits.labels import scalar_names
+from countlab.fits.trees import data_groups, data_of, labelled
 from countlab.formula.recipe import Recipe
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.models.interface import Model, Parameter
-from countlab.models.linear import LINEAR
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-COLUMNS = ("estimate", "se", "lower", "upper", "p_value")
-_ARRAYS = {"kinds": (), "at_boundary": (), "widths": (), "root": ("error",), "runaway": ("direction",)}
+# These give the stored name of each field of `Estimates`, and for an array its dimensions.
+_STORED_NUMBERS = {"loglik": "loglik", "parameter_count": "free", "scale": "scale", "stalled": "stalled"}
+_STORED_ARRAYS = {
+    "kinds": ("kinds", ("parameter",)),
+    "at_boundary": ("at_boundary", ("parameter",)),
+    "standard_errors": ("widths", ("parameter",)),
+    "covariance_factor": ("root", ("error", "parameter")),
+    "diverging_directions": ("runaway", ("direction", "parameter")),
+}
 
 
 @lru_cache(64)
 def _index(labels: tuple[str, ...], name: str | None = None) -> pd.Index:
+    """Return a shared index, since making one takes as long as fitting a small model."""
     import pandas as pd
 
-    return pd.Index(labels, name=name)  # which takes as long to make as a small model takes to fit
+    return pd.Index(labels, name=name)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """`model` is bound to the design. What needs more than the `estimate` fits the data again."""
+    """An inference together with the model and the data that it is about. `model` is bound to the design."""
 
-    analysis: Analysis
     model: Model
     data: CountData
     coding: Recipe
-    estimate: Estimate
     seed: int
+    inference: Inference
 
     @classmethod
     def fit(cls, analysis: Analysis, model: Model, data: CountData, recipe: Recipe, seed: int) -> Estimated:
-        solver = solve(analysis.estimator, model, data)
-        found = cls(analysis, model, data, recipe, solver.estimate, seed)
-        vars(found)["solver"] = solver
-        return found
+        solution = get_estimator(analysis.estimator).solve(model, data, analysis)
+        inference = infer(solution, analysis, data.design, terms_by_part(recipe, data.design))
+        return cls(model, data, recipe, seed, inference)
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.inference.analysis
+
+    @property
+    def estimator(self) -> Estimator:
+        return get_estimator(self.analysis.estimator)
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.inference.estimates
 
     @cached_property
-    def solver(self) -> Solver:
-        return solve(self.analysis.estimator, self.model, self.data)
-
-    @cached_property
-    def directions(self) -> Directions:
-        return self.solver.directions()
-
-    @cached_property
-    def terms(self) -> dict[str, dict[str, TermColumns]]:
-        return {
-            prefix: fixed_terms(self.coding, self.data.design, prefix) for prefix in self.data.design.parts
-        }
-
-    @cached_property
-    def df(self) -> Floats:
-        rule = self.analysis.df
-        return scalar_df(rule, self.estimate, self.data.design, {} if rule == "none" else self.terms)
+    def normal_approximation(self) -> NormalApproximation:
+        return self.inference.solution().normal_approximation()
 
     @property
     def description(self) -> str:
-        return (
-            f"{describe_data(self.model, self.coding, self.data.design)}; by "
-            f"{TITLES[self.analysis.estimator]}"
-        )
+        return f"{describe_data(self.model, self.coding, self.data.design)}; by {self.estimator.title}"
 
     def names(self, parameter: Parameter) -> list[str]:
         return scalar_names(parameter.name, parameter.dims, self.data.design.coords)
 
     @cached_property
     def labels(self) -> list[str]:
-        return [label for name in self.estimate.values for label in self.names(self.model.parameter(name))]
+        """These name the population-level scalars, in the order of the estimates."""
+        return [label for name in self.estimates.values for label in self.names(self.model.parameter(name))]
 
     def summary(self, parameters: Sequence[Parameter] = (), interval: float = 0.95) -> pd.DataFrame:
-        """Of the population-level scalars, or of some parameters. A group effect is its conditional mode."""
+        """Tabulate some parameters, or by default the population-level ones."""
         import pandas as pd
 
-        found = self.estimate.table([interval], self.df)[[0, 1, 3, 4, 2]].T
-        table = pd.DataFrame(
-            found, _index(tuple(self.labels), "parameter").view(), _index(COLUMNS).view(), copy=False
-        )
-        frames = []
-        for parameter in parameters:
-            if parameter.level == "population":
-                frames.append(table.loc[self.names(parameter)])
-                continue
-            count, at, sds = self.directions
-            mode, sd = at(np.zeros((1, count)))[parameter.name][0], sds[parameter.name]
-            margin = quantile(interval, np.inf) * sd
-            columns = dict(zip(COLUMNS, (mode, sd, mode - margin, mode + margin, np.nan), strict=True))
-            frames.append(pd.DataFrame(columns, pd.Index(self.names(parameter), name="parameter")))
+        rows, columns = _index(tuple(self.labels), "parameter").view(), _index(POINT_FIELDS).view()
+        table = pd.DataFrame(self.inference.points([interval]).stacked().T, rows, columns, copy=False)
+        frames = [
+            table.loc[self.names(each)] if each.level == "population" else self._effects(each, interval)
+            for each in parameters
+        ]
         return pd.concat(frames) if frames else table
 
-    def tests(self, analysis: Analysis, seed: int) -> dict[str, TermTest]:
-        terms = self.terms[""]
-        df = degrees_of_freedom(analysis.df, self.data.design, terms)
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31 + 1,)))
-        return {
-            name: judge_term(analysis, term, df, self.estimate, lambda: self.solver, lambda: rng)
-            for name, term in terms.items()
+    def _effects(self, parameter: Parameter, interval: float) -> pd.DataFrame:
+        """Tabulate group effects, whose estimates are their conditional modes."""
+        import pandas as pd
+
+        mode, sd = self._modes[parameter.name], self.normal_approximation.effect_sds[parameter.name]
+        margin = critical_value(interval, np.inf) * sd
+        columns = {
+            "estimate": mode,
+            "se": sd,
+            "lower": mode - margin,
+            "upper": mode + margin,
+            "p_value": np.nan,
         }
+        return pd.DataFrame(columns, pd.Index(self.names(parameter), name="parameter"))
+
+    @property
+    def _modes(self) -> dict[str, np.ndarray]:
+        approximation = self.normal_approximation
+        without_error = approximation.parameters_at(np.zeros((1, approximation.dimension)))
+        return {name: each[0] for name, each in without_error.items()}
+
+    def tests(self, analysis: Analysis, seed: int) -> dict[str, TermTest]:
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31 + 1,)))
+        return replace(self.inference, analysis=analysis).tests(self.inference.terms[""], lambda: rng)
 
     def to_tree(self) -> xr.DataTree:
         import xarray as xr
 
-        found, design = self.estimate, self.data.design
-        count, at, _ = self.directions
-        values = {name: each[0] for name, each in at(np.zeros((1, count))).items()} | found.values
-        errors = {name: ((*dims, "parameter"), getattr(found, name)) for name, dims in _ARRAYS.items()}
-        errors |= {name: (("parameter",), column.to_numpy()) for name, column in self.summary().items()}
+        estimates, design = self.estimates, self.data.design
+        values = self._modes | estimates.values
+        arrays = {stored: (dims, getattr(estimates, name)) for name, (stored, dims) in _STORED_ARRAYS.items()}
+        arrays |= {str(name): (("parameter",), column.to_numpy()) for name, column in self.summary().items()}
         attrs = standard_attrs(model=self.model.name, priors={}, sampler="none", seed=self.seed)
         attrs |= {"estimator": self.analysis.estimator, "analysis": to_json(asdict(self.analysis))}
-        attrs |= {name: getattr(found, name) + 0 for name in ("loglik", "free", "scale", "stalled")}
+        # Adding 0 turns a boolean into a number, which netCDF can store.
+        attrs |= {stored: getattr(estimates, name) + 0 for name, stored in _STORED_NUMBERS.items()}
         groups = {
             "/": xr.Dataset(attrs=attrs | self.coding.attrs),
             "estimates": labelled({p.name: (p.dims, values[p.name]) for p in self.model.parameters}, design),
-            "summary": xr.Dataset(errors, {"parameter": np.array(self.labels, dtype=object)}),
+            "summary": xr.Dataset(arrays, {"parameter": np.array(self.labels, dtype=object)}),
         }
         return xr.DataTree.from_dict(groups | data_groups(self.data))
 
     @classmethod
     def from_tree(cls, tree: xr.DataTree, model: Model | None = None) -> Estimated:
+        """Read a saved fit. Whatever needs more than its estimates will fit its data again."""
         attrs, data = tree.attrs, data_of(tree)
         analysis = Analysis(**json.loads(attrs["analysis"]))
-        model = (LINEAR if analysis.estimator == "linear" else stored_model(attrs["model"], model)).bind(
-            data.design
+        estimator = get_estimator(analysis.estimator)
+        bound = (estimator.own_model or _stored_model(attrs["model"], model)).bind(data.design)
+        recipe = Recipe.from_attrs(attrs, data.design)
+
+        fields: dict[str, Any] = {name: attrs[stored] for name, stored in _STORED_NUMBERS.items()}
+        fields |= {name: tree["summary"][stored].values for name, (stored, _) in _STORED_ARRAYS.items()}
+        values = {p.name: tree["estimates"][p.name].values for p in bound.parameters if p.level != "lower"}
+        solve_again = cache(lambda: estimator.solve(bound, data, analysis))
+        inference = Inference(
+            analysis,
+            data.design,
+            terms_by_part(recipe, data.design),
+            Estimates(values, **fields),
+            solve_again,
         )
-        stored: dict[Any, Any] = {
-            "values": {
-                p.name: tree["estimates"][p.name].values for p in model.parameters if p.level != "lower"
-            }
-        }
-        stored |= {name: tree["summary"][name].values for name in _ARRAYS} | attrs
-        estimate = Estimate(**{each.name: stored[each.name] for each in fields(Estimate)})
-        return cls(analysis, model, data, Recipe.from_attrs(attrs, data.design), estimate, int(attrs["seed"]))
+        return cls(bound, data, recipe, int(attrs["seed"]), inference)
+
+
+def _stored_model(name: str, given: Model | None) -> Model:
+    model = given or our_model(name)
+    if not model or model.name != name:
+        raise InputError(f"This fit needs the code of model '{name}': use countlab.load(path, model=...).")
+    return model

@@ -8,6 +8,7 @@ from countlab.data import DISPERSION, ZERO, Design, Values
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
+from countlab.fits.posterior import Posterior
 from countlab.models.mixed import priors
 from countlab.models.mixed.predictors import predictor
 from countlab.models.structure import Predictor, predictor_of, role_of
@@ -42,7 +43,7 @@ def zero_probability(fitted: Fitted) -> str | None:
     if not (design.zero and fitted.family and fitted.is_finite):
         return None
     conditioning = Conditioning(fitted, design)
-    if design.zero.terms or not fitted.is_posterior:
+    if design.zero.terms or not isinstance(fitted, Posterior):
         fitted = fitted.for_intervals()
     probabilities = []
     for draw in fitted.each_draw(affordable_draws(design.rows)):
@@ -58,7 +59,7 @@ def zero_probability(fitted: Fitted) -> str | None:
     )
 
 
-def prior_statements(fitted: Fitted) -> list[PriorStatement]:
+def prior_statements(fitted: Posterior) -> list[PriorStatement]:
     """Return each population-level scalar's prior, in the covariates' own units."""
     if not fitted.family:
         return []

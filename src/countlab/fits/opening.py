@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from countlab.fits.fitted import Fitted
+from countlab.fits.posterior import Posterior
 from countlab.models.interface import Model
 
 if TYPE_CHECKING:
@@ -10,9 +11,9 @@ if TYPE_CHECKING:
 
 
 def draws_of(tree: "xr.DataTree", model: Model | None = None) -> Fitted:
-    """Raises KeyError for a tree that is not one fit's."""
-    if "analysis" not in tree.attrs or "posterior" in tree:
-        return Fitted.from_tree(tree, model)
+    """Read a saved fit as draws. A tree that is not one fit's raises KeyError."""
+    if "estimator" not in tree.attrs:
+        return Posterior.from_tree(tree, model)
     from countlab.fits.approximation import approximate  # these need SciPy, which is slow to import
     from countlab.fits.estimated import Estimated
 

@@ -11,6 +11,7 @@ from countlab.fits.conditioning import Conditioning, Effects
 from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import check_stored
+from countlab.fits.posterior import Posterior
 from countlab.models.structure import predictors_of, takes_terms
 
 _MAX_CV = 4  # Past this coefficient of variation, a few draws decide the mean.
@@ -62,7 +63,7 @@ def prediction_columns(
             blocks = np.array_split(means, max(1, len(means) // _DRAWS_PER_BLOCK))
             over_groups = [block[:, in_new_group].mean(axis=0) for block in blocks]
         columns["mean"][in_new_group] = np.median(over_groups, axis=0)
-    if not fitted.is_posterior:
+    if not isinstance(fitted, Posterior):
         approximation = fitted.for_intervals()
         expected = np.array([conditioning.expected(draw, rng) for draw in approximation.each_draw()])
         size = 1 if design.trials is None else np.maximum(design.trials, 1)
@@ -86,7 +87,7 @@ def mean_or_median(draws: Floats) -> Floats:
     return mean
 
 
-def pointwise_log_likelihood(fitted: Fitted) -> Floats:
+def pointwise_log_likelihood(fitted: Posterior) -> Floats:
     """Return an array of (chain, draw, row). An effect that belongs to a single row is integrated out."""
     model, design = fitted.model, fitted.data.design
     if model.log_likelihood is None:
@@ -108,4 +109,4 @@ def pointwise_log_likelihood(fitted: Fitted) -> Floats:
 def _row_draws_shape(fitted: Fitted, design: Design, what: str, arrays: int) -> tuple[int, int, int]:
     """Return the shape (chain, draw, row), after checking that so many `arrays` of it may be stored."""
     check_stored(arrays * fitted.total_draws * design.rows, what, "Use fewer rows, or keep fewer draws.")
-    return fitted.draws.mcmc.chains, fitted.draws.mcmc.draws, design.rows
+    return *fitted.draw_shape, design.rows

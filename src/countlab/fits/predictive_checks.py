@@ -11,6 +11,7 @@ from countlab.errors import InputError
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
+from countlab.fits.posterior import Posterior
 
 FAILS, DOUBTFUL = 0.01, 0.05
 """A check gets each verdict if its two-sided p-value is below this."""
@@ -65,7 +66,7 @@ def predictive_checks(fitted: Fitted, prior: bool = False) -> PredictiveChecks:
     for draw in fitted.with_effects.each_draw(affordable_draws(design.rows)):
         if not prior:
             record(np.asarray(model.draw_counts(conditioning.drawn(draw, rng), design, rng)))
-        elif model.draw_prior and fitted.is_posterior:
+        elif model.draw_prior and isinstance(fitted, Posterior):
             simulated, _ = model.simulate(model.draw_prior(fitted.priors, design, rng), design, rng)
             record(simulated.y)
         else:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few, parameter_of, without_mirrors
+from countlab.fits.posterior import Posterior
 from countlab.fits.prior_sensitivity import rules_of_thumb, sensitivity_table
 from countlab.fits.separation import extreme_level
 from countlab.formula.frames import INTERCEPT
@@ -32,10 +32,10 @@ class PriorFlag(NamedTuple):
     reason: str
 
 
-def prior_flags(fitted: Fitted) -> list[PriorFlag]:
+def prior_flags(fitted: Posterior) -> list[PriorFlag]:
     """Flag slopes first, then intercepts, then the rest. A model with no log prior gets rules of thumb."""
     model = fitted.model
-    if not (fitted.is_finite and fitted.is_posterior):
+    if not fitted.is_finite:
         return []
     if model.log_prior is None:
         problems = rules_of_thumb(fitted)
@@ -91,14 +91,14 @@ def prior_notice(flags: Sequence[PriorFlag]) -> list[str]:
     return lines
 
 
-def _is_leading(fitted: Fitted, parameter: Parameter) -> bool:
+def _is_leading(fitted: Posterior, parameter: Parameter) -> bool:
     """Say whether a parameter is of main interest: a coefficient, a probability, or any in a plain model."""
     return parameter.support in ("real", "probability") or not (
         fitted.model.has_coefficients or fitted.model.levels
     )
 
 
-def _remedy(fitted: Fitted, name: str, key: str) -> str:
+def _remedy(fitted: Posterior, name: str, key: str) -> str:
     """Return advice for a scalar that the prior under `key` decides."""
     model, design = fitted.model, fitted.data.design
     parameter = model.parameter(parameter_of(name))

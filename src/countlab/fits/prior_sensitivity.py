@@ -13,7 +13,7 @@ import pandas as pd
 
 from countlab.data import Floats
 from countlab.errors import InputError
-from countlab.fits.fitted import Fitted
+from countlab.fits.posterior import Posterior
 from countlab.models.interface import Parameter
 from countlab.models.prior_draws import population_draws, prior_keys
 
@@ -25,7 +25,7 @@ _SAME_WIDTH = 0.7  # A posterior this wide against its prior has taken half its 
 _FAR_TAIL = 0.001
 
 
-def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
+def sensitivity_table(fitted: Posterior) -> pd.DataFrame:
     """Return a row for each population-level scalar, under the prior to which it is most sensitive."""
     model = fitted.model
     if model.log_prior is None:
@@ -60,7 +60,7 @@ def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
 
-def log_prior_densities(fitted: Fitted) -> dict[str, Floats]:
+def log_prior_densities(fitted: Posterior) -> dict[str, Floats]:
     """Return each prior's log density at every draw, by the prior's key."""
     assert fitted.model.log_prior
     found = fitted.model.log_prior(fitted.pooled_draws, fitted.priors, fitted.data.design)
@@ -103,7 +103,7 @@ class PriorComparison:
     posterior: Floats
 
 
-def compare_with_prior(fitted: Fitted) -> list[PriorComparison]:
+def compare_with_prior(fitted: Posterior) -> list[PriorComparison]:
     """Return the draws of every population-level scalar, but of a covariance only its variances."""
     design = fitted.data.design
     draws = population_draws(fitted.model, fitted.priors, design, _PRIOR_DRAWS, fitted.seed)
@@ -121,7 +121,7 @@ def compare_with_prior(fitted: Fitted) -> list[PriorComparison]:
     return comparisons
 
 
-def rules_of_thumb(fitted: Fitted) -> dict[str, str]:
+def rules_of_thumb(fitted: Posterior) -> dict[str, str]:
     """Return the reason to distrust each scalar's prior, where there is one. This needs no log prior."""
     problems = {}
     for parameter, comparisons in groupby(compare_with_prior(fitted), lambda each: each.parameter):
@@ -135,7 +135,7 @@ def rules_of_thumb(fitted: Fitted) -> dict[str, str]:
     return problems
 
 
-def _wishart_floors(fitted: Fitted, parameter: Parameter) -> Floats | None:
+def _wishart_floors(fitted: Posterior, parameter: Parameter) -> Floats | None:
     """Return the posterior mean that an inverse-Wishart prior gives each variance if all groups are alike."""
     settings = {p.kind: fitted.priors[p.key] for p in fitted.model.priors if parameter.name in p.parameters}
     if parameter.support != "covariance" or not {"covariance", "wishart_dof"} <= set(settings):

@@ -10,6 +10,7 @@ from countlab.data import Categories, Floats
 from countlab.fits.covariates import covariates, exposures, has_columns
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import mentions
+from countlab.fits.posterior import Posterior
 from countlab.fits.residuals import Residuals, quantile_residuals
 from countlab.formula.columns import Column
 from countlab.formula.syntax import quote
@@ -80,7 +81,7 @@ def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
 
 def residual_notice(fitted: Fitted) -> list[str]:
     """Return the advice of the first failed check, or nothing."""
-    has_code = fitted.built_in or fitted.model.samplers or not fitted.is_posterior
+    has_code = fitted.built_in or fitted.model.samplers or not isinstance(fitted, Posterior)
     if not (fitted.is_finite and has_code):
         return []
     advice = [

@@ -13,6 +13,7 @@ from countlab.data import Floats
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
+from countlab.fits.posterior import Posterior
 from countlab.fits.prediction import mean_or_median
 
 _SIMULATIONS = 400  # any number gives uniform residuals, and more give finer tails
@@ -32,11 +33,12 @@ class Residuals:
 def quantile_residuals(fitted: Fitted, seed: int) -> Residuals:
     """Return each count's quantile among those simulated for its row, with ties broken at random."""
     fitted = fitted.with_effects
-    model, y, design, mcmc = fitted.model, fitted.data.y, fitted.data.design, fitted.draws.mcmc
+    model, y, design = fitted.model, fitted.data.y, fitted.data.design
     # The stream is its own, since the seed that simulated the data must not give those counts again.
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31,)))
-    where = rng.integers(mcmc.chains), rng.integers(mcmc.draws)
-    draw = {name: draws[where] for name, draws in fitted.draws.posterior.items()}
+    chains, length = fitted.draw_shape
+    position = rng.integers(chains) * length + rng.integers(length)
+    draw = {name: draws[position] for name, draws in fitted.pooled_draws.items()}
     conditioning = Conditioning(fitted, design, "pooled")
     count = min(_SIMULATIONS, affordable_draws(design.rows))
     below, tied, least, total, squares = np.zeros((5, design.rows))
@@ -58,7 +60,7 @@ def fitted_values(fitted: Fitted) -> Floats:
     fitted = fitted.with_effects
     rng = np.random.default_rng(fitted.seed)
     conditioning = Conditioning(fitted, fitted.data.design, "pooled")
-    if not fitted.is_posterior:
+    if not isinstance(fitted, Posterior):
         return conditioning.expected(next(fitted.for_intervals().each_draw()), rng)
     draws = np.array(
         [conditioning.expected(draw, rng) for draw in fitted.each_draw(affordable_draws(len(fitted.data.y)))]

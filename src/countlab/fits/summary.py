@@ -9,14 +9,15 @@ from countlab.data import Floats
 from countlab.diagnostics import summarise, unconverged
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
+from countlab.fits.posterior import Posterior
 from countlab.models.checks import check_interval
 from countlab.models.interface import Parameter
 from countlab.models.structure import predictors_of
 from countlab.models.tails import lacks_moments
 
 
-def summary_table(fitted: Fitted, parameters: Sequence[Parameter], interval: float = 0.95) -> pd.DataFrame:
-    """One row a scalar. One whose tail is too long for a mean and an sd has neither."""
+def summary_table(fitted: Posterior, parameters: Sequence[Parameter], interval: float = 0.95) -> pd.DataFrame:
+    """Summarise each scalar in a row. One whose tail is too long for a mean and an sd has neither."""
     check_interval(interval)
     found = [
         _summarise(fitted.draws.posterior[parameter.name], parameter, interval) for parameter in parameters
@@ -38,7 +39,7 @@ def _summarise(draws: Floats, parameter: Parameter, interval: float) -> dict[str
 
 
 def tail_notice(fitted: Fitted, summary: pd.DataFrame) -> list[str]:
-    """Why some scalars have no mean."""
+    """Say why some scalars have no mean."""
     rows = summary.loc[fitted.distinct_names(*fitted.population)]
     if not (names := list(rows.index[rows["mean"].isna() & rows["median"].notna()])):
         return []
@@ -57,7 +58,7 @@ def tail_notice(fitted: Fitted, summary: pd.DataFrame) -> list[str]:
 
 
 def rate_ratios(fitted: Fitted, summary: pd.DataFrame) -> pd.DataFrame:
-    """The exponentials of the population-level log rates or log odds, and of their intervals."""
+    """Return the exponentials of the population-level log rates or log odds, and of their intervals."""
     names = [
         name for parameter in fitted.population if parameter.log_rate for name in fitted.names(parameter)
     ]
@@ -68,7 +69,7 @@ def rate_ratios(fitted: Fitted, summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def convergence_problem(summary: pd.DataFrame) -> str | None:
-    """What is wrong with the chains and what to do, or None."""
+    """Say what is wrong with the chains and what to do, or return None."""
     if len(broken := summary.index[~np.isfinite(summary["median"])]):
         return (
             f"Some draws of {first_few(list(broken))} are not finite, so the fit cannot be used. "

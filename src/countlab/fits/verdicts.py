@@ -1,9 +1,11 @@
-"""What a reader must know of a fit by likelihood, in words."""
+"""What a reader must know of a fit by any estimator but the posterior, in words."""
+
+from itertools import compress
 
 import numpy as np
 
 from countlab.errors import InputError
-from countlab.estimators.estimate import CORRELATION, SD, Estimate
+from countlab.estimators.solution import CORRELATION, SD, Estimates
 from countlab.estimators.terms import degrees_of_freedom
 from countlab.fits.estimated import Estimated
 from countlab.fits.labels import first_few, parameter_of
@@ -14,25 +16,25 @@ from countlab.models.structure import has_trials
 _FEW_DF = 30  # below which a z test at 5% rejects over 6% of the time
 
 
-def problem_of(estimate: Estimate, labels: list[str]) -> str | None:
-    """Why a fit counts as unconverged."""
-    if estimate.stalled:
+def problem_of(estimates: Estimates, labels: list[str]) -> str | None:
+    """Say why a fit counts as unconverged, or return None."""
+    if estimates.stalled:
         return (
             "The search did not reach a maximum of the likelihood, so do not rely on the estimates. Simplify "
             "the model, or use the posterior."
         )
-    if names := [label for label, lost in zip(labels, estimate.unbounded, strict=True) if lost]:
+    if names := list(compress(labels, estimates.diverges)):
         return f"{first_few(names)} {'runs' if len(names) == 1 else 'run'} off to infinity."
     return None
 
 
 def convergence_problem(fit: Estimated) -> str | None:
-    if (problem := problem_of(fit.estimate, fit.labels)) is None or fit.estimate.stalled:
+    if (problem := problem_of(fit.estimates, fit.labels)) is None or fit.estimates.stalled:
         return problem
-    names = [label for label, lost in zip(fit.labels, fit.estimate.unbounded, strict=True) if lost]
+    names = list(compress(fit.labels, fit.estimates.diverges))
     causes = (extreme_level(fit, label.partition("[")[2][:-1], parameter_of(label) != "b") for label in names)
     if level := next(filter(None, causes), None):
-        cause = f"{level}{', which is complete separation' * has_trials(fit.model)}."
+        cause = f"{level}, which is complete separation." if has_trials(fit.model) else f"{level}."
     elif parameter_of(names[0]) != "b":
         cause = "The zeros need no part of their own, or a simpler one."
     elif has_trials(fit.model):
@@ -46,13 +48,14 @@ def convergence_problem(fit: Estimated) -> str | None:
 
 
 def singularity(fit: Estimated) -> str | None:
-    found, family, parts = fit.estimate, family_of(fit.model), []
+    found, family, parts = fit.estimates, family_of(fit.model), []
     for k in np.flatnonzero(found.at_boundary):
-        label, value = fit.labels[k], found.flat[k]
-        if np.isnan(found.widths[k]):
+        label, value = fit.labels[k], found.scalars[k]
+        if np.isnan(found.standard_errors[k]):
             parts.append(f"the data do not fix {label}")
         elif found.kinds[k] in (SD, CORRELATION):
-            parts += [f"{label} is {value:.0f}"] * bool(value or found.kinds[k] == SD)
+            if value or found.kinds[k] == SD:
+                parts.append(f"{label} is {value:.0f}")
         elif family and (dispersion := family.distribution.dispersion):
             parts.append(f"{label} is at its limit, where the counts are {dispersion.limit} counts")
     if not parts or found.stalled:
@@ -64,8 +67,8 @@ def singularity(fit: Estimated) -> str | None:
 
 
 def few_groups(fit: Estimated) -> str | None:
-    """Of z tests that rest on few groups."""
-    terms, design = fit.terms[""], fit.data.design
+    """Warn of z tests that rest on few groups."""
+    terms, design = fit.inference.terms[""], fit.data.design
     if fit.analysis.df != "none" or fit.analysis.test == "bootstrap" or not design.terms:
         return None
     try:
@@ -81,14 +84,13 @@ def few_groups(fit: Estimated) -> str | None:
 
 
 def figures(fit: Estimated) -> str:
-    found, rows = fit.estimate, fit.data.design.rows
-    if fit.analysis.estimator == "quasi":
-        return (
-            f"The dispersion is {found.scale:#.4g}: Pearson's chi-square over {rows - found.free:,} degrees "
-            "of freedom."
+    """Give the estimated scale, the log likelihood and AIC, as far as the estimator has them."""
+    estimates, sentences = fit.estimates, []
+    if describe_scale := fit.estimator.describe_scale:
+        sentences.append(describe_scale(estimates, fit.data.design.rows))
+    if not np.isnan(estimates.loglik):
+        sentences.append(
+            f"The log likelihood is {estimates.loglik:,.2f} with {estimates.parameter_count} parameters, and "
+            f"AIC is {estimates.aic:,.2f}."
         )
-    spread = f"The residual sd is {found.scale**0.5:#.4g}. " * (fit.analysis.estimator == "linear")
-    return (
-        f"{spread}The log likelihood is {found.loglik:,.2f} with {found.free} parameters, and AIC is "
-        f"{found.aic:,.2f}."
-    )
+    return " ".join(sentences)

@@ -5,12 +5,12 @@ import hashlib
 import json
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,19 +19,20 @@ from countlab.system import cache_root
 
 _PACKAGE = Path(__file__).parent.parent
 _STAGES = {
-    "fits": "models study/plugins study/replicates/batch_jobs.py",
+    "fits": "study/plugins study/replicates/batch_jobs.py",
     "tables": "study/tables",
     "report": "report/study.py report/templates",
 }
-"""Where each stage's code starts. The rest is what that imports, less the code of earlier stages."""
+"""Each stage's code starts in these files. The rest is what they import, less the code of earlier stages."""
+_ALL_MODELS_AND_ESTIMATORS = "models estimators"  # These are imported by name, and so are not found that way.
 # These compute nothing. A table's reader is among them, since a data set's key holds the values read.
-_INERT = ("io", "errors.py", "system.py", "version.py")
+_INERT = "io errors.py system.py version.py"
 _COMPUTING_LIBRARIES = ("numpy", "numba", "scipy")
 _LONGEST_NAME = 40
 
 
 def plain(value: Any) -> Any:
-    """The value in JSON's types, with one spelling for equal numbers: 2.0 becomes 2."""
+    """Return the value in JSON's types, with one spelling for equal numbers: 2.0 becomes 2."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -48,7 +49,7 @@ def canonical(value: Any) -> str:
 
 
 def digest(*values: Any) -> str:
-    """A short hash that equal values share."""
+    """Return a short hash that equal values share."""
     return hashlib.sha256(canonical(values).encode()).hexdigest()[:16]
 
 
@@ -57,7 +58,7 @@ def digest_arrays(*arrays: np.ndarray | None) -> str:
 
 
 def safe_name(value: Any) -> str:
-    """Text fit for a file name or a shell word. A hash stands in for whatever had to be left out."""
+    """Return text that is fit for a file name or a shell word. A hash stands in for what is left out."""
     text = value if isinstance(value, str) else canonical(value)
     if re.fullmatch(rf"[A-Za-z0-9_.+-]{{1,{_LONGEST_NAME}}}", text):
         return text
@@ -66,7 +67,7 @@ def safe_name(value: Any) -> str:
 
 
 def stream(key: str, replicate: int, *names: str) -> np.random.SeedSequence:
-    """The seed of one replicate's data or, given a method's name, of that method's fit."""
+    """Return the seed of one replicate's data or, given a method's name, of that method's fit."""
     return np.random.SeedSequence(_entropy(key, *names), spawn_key=(replicate,))
 
 
@@ -76,37 +77,75 @@ def _entropy(*texts: str) -> int:
 
 
 @cache
-def computing_fingerprint() -> str:
-    """Changes with any upgrade that could change a data set or a fit."""
-    return digest(_code_hashes()["fits"], [version(name) for name in _COMPUTING_LIBRARIES])
+def computing_fingerprint(*modules: str) -> str:
+    """Return a hash that changes with any upgrade that could change a data set or a fit.
+
+    Given the modules of a model and an estimator, it leaves out the code that only others use.
+    """
+    starts = [_module_file(name) for name in modules] if modules else _under(_ALL_MODELS_AND_ESTIMATORS)
+    files = _with_imports([*_under(_STAGES["fits"]), *starts])
+    return digest(_hash_of(files), [version(name) for name in _COMPUTING_LIBRARIES])
 
 
 def later_fingerprints() -> dict[str, str]:
-    """By stage, what changes with an upgrade that calls for new tables or pages, but for no new fit."""
-    hashes = _code_hashes()
-    return {"tables": hashes["tables"], "report": digest(hashes["report"], version("matplotlib"))}
+    """Return, by stage, a hash that changes with an upgrade that calls for new tables or pages."""
+    fits = _with_imports(_under(f"{_STAGES['fits']} {_ALL_MODELS_AND_ESTIMATORS}"))
+    tables = _with_imports(_under(_STAGES["tables"])) - fits
+    report = _with_imports(_under(_STAGES["report"])) - fits - tables
+    return {"tables": _hash_of(tables), "report": digest(_hash_of(report), version("matplotlib"))}
 
 
-def _code_hashes() -> dict[str, str]:
-    """Parsing takes most of a second, so its result is kept under a hash of the package's bytes."""
+class _Code(NamedTuple):
+    syntax_hash: str
+    imports: list[str]
+
+
+@cache
+def _package_code() -> dict[str, _Code]:
+    """Describe each of our files, by its path within the package.
+
+    Parsing takes most of a second, so the result is kept under a hash of the package's bytes.
+    """
     files = _files(_PACKAGE)
-    name = digest([hashlib.sha256(file.read_bytes()).hexdigest() for file in files], sys.version_info[:2])
-    kept = cache_root() / "fingerprints" / f"{name}.json"
+    contents = {_name(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
+    kept = cache_root() / "fingerprints" / f"{digest(contents, sys.version_info[:2])}.json"
     with suppress(OSError, ValueError):
-        return json.loads(kept.read_bytes())
-    hashes, seen = {}, {file for part in _INERT for file in _files(_PACKAGE / part)}
-    for stage, starts in _STAGES.items():
-        syntax, waiting = [], [file for part in starts.split() for file in _files(_PACKAGE / part)]
-        for file in waiting:
-            if file not in seen:
-                seen.add(file)
-                text, imported = _read_code(file)
-                syntax.append(text)
-                waiting += imported
-        hashes[stage] = digest(sorted(syntax))
+        return {name: _Code(*each) for name, each in json.loads(kept.read_bytes()).items()}
+    code = {_name(file): _read_code(file) for file in files}
     with suppress(OSError):
-        write_text(kept, json.dumps(hashes))
-    return hashes
+        write_text(kept, json.dumps(code))
+    return code
+
+
+def _under(parts: str) -> list[str]:
+    """Name our files that are among these files and folders."""
+    prefixes = tuple(f"{part}/" for part in parts.split())
+    return [name for name in _package_code() if f"{name}/".startswith(prefixes)]
+
+
+def _with_imports(starts: Iterable[str | None]) -> set[str]:
+    inert, found, waiting = set(_under(_INERT)), set(), list(starts)
+    for name in waiting:
+        if name and name not in found and name not in inert:
+            found.add(name)
+            waiting += _package_code()[name].imports
+    return found
+
+
+def _hash_of(files: set[str]) -> str:
+    return digest(sorted(_package_code()[name].syntax_hash for name in files))
+
+
+def _name(file: Path) -> str:
+    return file.relative_to(_PACKAGE).as_posix()
+
+
+def _module_file(module: str) -> str | None:
+    """Name the file of one of our modules, or return None for any other name."""
+    package, *parts = module.split(".")
+    stem = _PACKAGE.joinpath(*parts)
+    files = (stem.with_suffix(".py"), stem / "__init__.py") if package == "countlab" and parts else ()
+    return next((_name(file) for file in files if file.is_file()), None)
 
 
 def _files(top: Path) -> list[Path]:
@@ -115,10 +154,10 @@ def _files(top: Path) -> list[Path]:
     ]
 
 
-def _read_code(file: Path) -> tuple[str, list[Path]]:
-    """A file's text without comments, docstrings or layout if it is Python, and our files that it imports."""
+def _read_code(file: Path) -> _Code:
+    """Hash a file, without any comments, docstrings or layout, and find our files that it imports."""
     if file.suffix != ".py":
-        return file.read_bytes().hex(), []
+        return _Code(digest(file.read_bytes().hex()), [])
     tree, modules = ast.parse(file.read_bytes()), []
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
@@ -127,6 +166,4 @@ def _read_code(file: Path) -> tuple[str, list[Path]]:
             modules += [alias.name for alias in node.names]
         elif isinstance(body := getattr(node, "body", None), list):
             body[:] = [s for s in body if not (isinstance(s, ast.Expr) and isinstance(s.value, ast.Constant))]
-    stems = [_PACKAGE.joinpath(*name.split(".")[1:]) for name in modules if name.startswith("countlab.")]
-    files = (path for stem in stems for path in (stem.with_suffix(".py"), stem / "__init__.py"))
-    return ast.unparse(tree), [path for path in files if path.is_file()]
+    return _Code(digest(ast.unparse(tree)), sorted(set(filter(None, map(_module_file, modules)))))

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from countlab.errors import InputError, suggest
+from countlab.estimators.options import OPTIONS, Analysis
 from countlab.io.netcdf import FORMAT_VERSION
 
 PROVENANCE_FILE = "provenance.json"
 TABLES = ("estimates", "fits", "performance")
-"""Those that every study has."""
+"""Every study has these tables."""
 Named = TypeVar("Named")
 
 SETTINGS_FILE = "settings.json"
@@ -22,6 +23,7 @@ STANDARD_INTERVALS = (0.5, 0.8, 0.9, 0.95, 0.99)
 ESTIMANDS_MARK = "@"
 """Folders of fits whose names agree up to this differ only in estimands that their traces can give."""
 FORMULA_KEYS = ("formula", "zero", "dispersion")
+_APART_FROM_THE_FIT = ("name", "parameters", "stored_levels", "summaries", "traces", "cost")
 _MEASURED = "estimate mcse n"
 OPTIONAL_TABLES = {
     "calibration": "scenario method parameter p_value verdict",
@@ -51,7 +53,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Method:
-    """One method in one scenario. It has either a `model` and an `estimator`, or a `function`."""
+    """One method in one scenario. It has either a `model` and an `analysis`, or a `function`."""
 
     name: str
     model: str | None
@@ -67,27 +69,47 @@ class Method:
     stored_levels: list[float]
     summaries: str
     traces: str | None
-    """With `summaries`, its folders within the study's results."""
+    """This and `summaries` are its folders within the study's results."""
     cost: Cost
     formula: str | None = None
     zero: str | None = None
-    """Its own formulas, where it does not fit the scenario's design."""
+    """A method has formulas of its own only where it does not fit the scenario's design."""
     without_mean: list[str] = field(default_factory=list)
-    """The parameters whose prior leaves their posterior no mean."""
+    """These are the parameters whose prior leaves their posterior no mean."""
     dispersion: str | None = None
-    estimator: str = "posterior"
-    test: str | None = None
-    df: str | float | None = None
-    resamples: int | None = None
+    analysis: Analysis = field(default_factory=Analysis)
+    """In the stored manifest, its fields stand beside the method's own."""
 
     @property
     def samples(self) -> bool:
         return self.sampler is not None
 
     @property
-    def fit_key(self) -> tuple[str | None, ...]:
-        """What methods that do not sample have in common if they differ only in their tests."""
-        return self.estimator, self.model, self.formula, self.zero, self.dispersion
+    def estimates(self) -> bool:
+        """Whether one of our estimators gives it point estimates."""
+        return not (self.samples or self.function)
+
+    @property
+    def fit_key(self) -> str:
+        """Methods that agree in this find the same solution, so only one of them need fit.
+
+        Every setting counts unless it is known to act after the fit, so a new one is safe by default.
+        """
+        settings = {name: value for name, value in vars(self).items() if name not in _APART_FROM_THE_FIT}
+        return json.dumps(settings | {"analysis": self.analysis.fit_settings}, sort_keys=True)
+
+    def to_fields(self) -> dict[str, Any]:
+        fields = asdict(self)
+        analysis = fields.pop("analysis")
+        return fields | analysis
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> "Method":
+        """Read a stored method. An option that is absent or null has the default of `Analysis`."""
+        names = ("estimator", *OPTIONS)
+        analysis = Analysis(**{name: fields[name] for name in names if fields.get(name) is not None})
+        own = {name: value for name, value in fields.items() if name not in names}
+        return replace(cls(**own), cost=Cost(**fields["cost"]), analysis=analysis)
 
 
 @dataclass(frozen=True)
@@ -108,28 +130,28 @@ class Scenario:
     levels: list[float]
     traces: str
     replicates: int
-    """With a `target`, those of the first round until the study has finished."""
+    """With a `target`, this counts the first round's until the study has finished."""
     target: dict[str, Any] | None
     stream: str
     data: str
-    """Its folder within the study's results."""
+    """This is its folder within the study's results."""
     cost: Cost
     methods: dict[str, Method] = field(default_factory=dict)
     tests: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The `against` and `side` of each estimand that has a test."""
     formula: str | None = None
     zero: str | None = None
-    """With `dispersion`, the formulas of a formula model."""
+    """A formula model has these two formulas, and `dispersion`."""
     also: list[str] = field(default_factory=list)
-    """Its methods' formulas."""
+    """These are its methods' formulas."""
     labels: dict[str, list[str]] = field(default_factory=dict)
-    """Along each population-level parameter that has one dimension."""
+    """Each population-level parameter that has one dimension has its labels here."""
     estimate: str = "mean"
     centres: dict[str, Any] | None = None
-    """What scalings, polynomials and splines learned from the design as the study file writes it."""
+    """This is what scalings, polynomials and splines learned from the design as the study file writes it."""
     dispersion: str | None = None
     terms: list[str] = field(default_factory=list)
-    """Those that its methods test."""
+    """These are the terms that its methods test."""
 
     @property
     def is_calibration(self) -> bool:
@@ -139,7 +161,7 @@ class Scenario:
         return _choose("method", name, self.methods)
 
     def select(self, replicate: int | None) -> range:
-        """One replicate, checked, or all for None."""
+        """Return one replicate, checked, or all of them for None."""
         if replicate is None:
             return range(self.replicates)
         if replicate not in range(self.replicates):
@@ -178,7 +200,12 @@ class Manifest:
         return replace(self, scenarios=grown)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), indent=1, ensure_ascii=False) + "\n"
+        fields = asdict(self)
+        for id_, scenario in self.scenarios.items():
+            fields["scenarios"][id_]["methods"] = {
+                name: m.to_fields() for name, m in scenario.methods.items()
+            }
+        return json.dumps(fields, indent=1, ensure_ascii=False) + "\n"
 
     @classmethod
     def from_json(cls, text: str) -> "Manifest":
@@ -188,7 +215,7 @@ class Manifest:
 
 
 def saved_fit_key(truth: Any) -> str | None:
-    """`draws` or `posterior`, if a truth names a saved fit."""
+    """Return `draws` or `posterior`, if a truth names a saved fit."""
     given = truth if isinstance(truth, Mapping) else {}
     return next((key for key in ("posterior", "draws") if isinstance(given.get(key), str)), None)
 
@@ -198,7 +225,7 @@ def is_calibration(truth: Any) -> bool:
 
 
 def _choose(kind: str, name: str | None, known: dict[str, Named]) -> Named:
-    """The only one need not be named."""
+    """Return the named entry. If there is only one, it need not be named."""
     if name is None and len(known) == 1:
         return next(iter(known.values()))
     if name is None:
@@ -211,12 +238,12 @@ def _choose(kind: str, name: str | None, known: dict[str, Named]) -> Named:
 
 
 def _scenario(fields: dict[str, Any]) -> Scenario:
-    methods = {name: Method(**m | {"cost": Cost(**m["cost"])}) for name, m in fields["methods"].items()}
+    methods = {name: Method.from_fields(m) for name, m in fields["methods"].items()}
     return replace(Scenario(**fields), methods=methods, cost=Cost(**fields["cost"]))
 
 
 def plan_path(results: Path) -> Path:
-    """The manifest of the run under way, given a study's folder of results."""
+    """Return the path of the manifest of the run under way, given a study's folder of results."""
     return results / "jobs" / "plan.json"
 
 
@@ -225,7 +252,7 @@ def read_plan(results: Path) -> Manifest:
 
 
 def due_tables(study: Manifest, results: Path) -> list[str]:
-    """Those that were written or, with no record of that, those that the settings alone call for."""
+    """Name the tables that were written or, with no record of that, those that the settings call for."""
     with suppress(OSError, ValueError, KeyError):
         return json.loads((results / PROVENANCE_FILE).read_text(encoding="utf-8"))["tables"]
     simulated = study.scenarios.values() if study.kind != "data" else []

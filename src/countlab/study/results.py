@@ -169,7 +169,7 @@ class StudyResults:
         import xarray as xr  # slow to import, and the tables do without
 
         chosen, fitted = self._choose(scenario, method)
-        if not (fitted.samples or fitted.function):
+        if fitted.estimates:
             return xr.DataTree()
         if not fitted.traces:
             raise InputError(

@@ -28,7 +28,9 @@ def search(span, draws, budget, rng, measure="power", target=0.8):
                 earlier = found.get(value, [])
                 found[value] = np.append(earlier, draw(value, count - len(earlier), rng))
         solutions = [solve(span, measure, target, found) for found in outcomes]
-        grown = next_round(span, rounds[-1], [each.doubtful for each in solutions if each.doubtful], budget)
+        grown = next_round(
+            span, rounds[-1], [each.values_to_try for each in solutions if each.values_to_try], budget
+        )
         if grown == rounds[-1]:
             return solutions, rounds
         rounds.append(grown)

@@ -12,7 +12,8 @@ from countlab.report.page import Block, Finding, TextTable
 
 
 class EstimatedPage(FitPage):
-    about_estimates, centre = "Estimates, with their standard errors and 95% intervals.", "estimates"
+    about_estimates = "Estimates, with their standard errors and 95% intervals."
+    centre = "estimates"
 
     def __init__(self, found: Assessment, fit: Estimated, tests: pd.DataFrame):
         super().__init__(found)
@@ -40,6 +41,7 @@ class EstimatedPage(FitPage):
             ]
             for term, df, below, statistic, p in self.tests.itertuples()
         ]
-        caption = f"Each term after all that do not contain it, by the {self.fit.analysis.description}."
+        test = self.fit.estimator.describe_test(self.fit.analysis)
+        caption = f"Each term after all that do not contain it, by the {test}."
         table = TextTable(caption, ["Term", "df", "Denominator df", "Statistic", "p"], rows)
-        return super()._estimates() + [table] * bool(rows)
+        return [*super()._estimates(), table] if rows else super()._estimates()

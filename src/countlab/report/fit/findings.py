@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from countlab.fits.assessment import Assessment
+from countlab.fits.assessment import Assessment, PriorAssessment
+from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import leading_lines, quiet_line
 from countlab.fits.separation import separation_notice
 from countlab.fits.summary import convergence_problem, worst_diagnostics
@@ -13,18 +14,17 @@ from countlab.report.numbers import listed
 from countlab.report.page import Finding
 
 
-def posterior_findings(found: Assessment) -> Iterator[Finding]:
-    fitted = found.fitted
+def posterior_findings(fitted: Posterior, summary: pd.DataFrame, prior: PriorAssessment) -> Iterator[Finding]:
     sampler = fitted.model.samplers.get(fitted.draws.sampler)
     if sampler and not sampler.exact:
         text = f"'{fitted.draws.sampler}' keeps a write-up's errors. Do not use these estimates."
         yield Finding("bad", "The sampler targets the wrong posterior.", text)
-    if problem := convergence_problem(found.summary):
+    if problem := convergence_problem(summary):
         yield Finding("bad", "The chains cannot be trusted.", problem)
     else:
-        yield Finding("good", "The chains have converged.", worst_diagnostics(found.summary))
+        yield Finding("good", "The chains have converged.", worst_diagnostics(summary))
     yield from (Finding("warn", "The data are separated.", text) for text in separation_notice(fitted.data))
-    yield from _priors(found)
+    yield from _priors(prior)
 
 
 def checks_findings(found: Assessment) -> Iterator[Finding]:
@@ -34,12 +34,12 @@ def checks_findings(found: Assessment) -> Iterator[Finding]:
         yield _predictive_checks(found.checks.table())
 
 
-def _priors(found: Assessment) -> Iterator[Finding]:
-    lines, quiet = leading_lines(found.prior_flags), quiet_line(found.prior_flags)
+def _priors(prior: PriorAssessment) -> Iterator[Finding]:
+    lines, quiet = leading_lines(prior.flags), quiet_line(prior.flags)
     yield from (Finding("warn", *line) for line in lines)
     if lines and quiet:
         yield Finding("note", quiet)
-    elif not lines and (found.priors or found.sensitivity is not None):
+    elif not lines and (prior.comparisons or prior.sensitivity is not None):
         yield Finding("good", "No prior decides a coefficient.", quiet)
 
 

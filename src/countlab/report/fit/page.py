@@ -1,39 +1,43 @@
 """One offline page: what the fit found, and whether to trust it."""
 
 import base64
+from abc import ABC, abstractmethod
 from functools import cached_property
 from itertools import islice
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from countlab.diagnostics import RULE
 from countlab.fits.assessment import MOST_COVARIATES, Assessment
 from countlab.fits.labels import parameter_of
-from countlab.fits.summary import rate_ratios, tail_notice
+from countlab.fits.summary import rate_ratios
 from countlab.formula.frames import INTERCEPT
 from countlab.models.structure import means_of, predictors_of
 from countlab.report import style
-from countlab.report.figures.chains import traces_and_densities
 from countlab.report.fit import figures, tables
-from countlab.report.fit.findings import checks_findings, posterior_findings
-from countlab.report.numbers import setting
-from countlab.report.page import Block, Picture, Section, TextTable, render
+from countlab.report.fit.findings import checks_findings
+from countlab.report.page import Block, Picture, Section, render
 
-_MAX_TRACES, _MAX_PRIORS, _MAX_EFFECTS = 12, 24, 6
+_MAX_EFFECTS = 6
 _ENDS = ("2.5%", "97.5%")
 
 
-class FitPage:
-    about_estimates, centre = "Posterior means, with 95% equal-tailed intervals.", "posterior medians"
+class FitPage(ABC):
+    """The parts of the page that every estimator has."""
+
+    about_estimates: str
+    centre: str
+    """This is what captions call the point estimates."""
 
     def __init__(self, found: Assessment):
         self.found, self.fitted, self.summary = found, found.fitted, found.summary
 
     @cached_property
     def figures(self) -> dict[str, Figure]:
+        return self._draw_figures()
+
+    def _draw_figures(self) -> dict[str, Figure]:
         found = self.found
-        made = {"traces": traces_and_densities(self._traced())} if self.fitted.is_posterior else {}
+        made: dict[str, Figure] = {}
         if found.checks:
             made |= {"rootogram": figures.rootogram(found.checks), "checks": figures.statistics(found.checks)}
             for group in (group for group in found.groups if group.panels):
@@ -50,12 +54,6 @@ class FitPage:
             )
         if found.means:
             made["means"] = figures.means(found.means, means_of(self.fitted.model)[:-1])
-        if found.priors:
-            flagged = {flag.name for flag in found.prior_flags}
-            shown = sorted(
-                found.priors, key=lambda each: (each.name not in flagged, each.parameter.log_rate)
-            )[:_MAX_PRIORS]
-            made["priors"] = figures.prior_and_posterior([each for each in found.priors if each in shown])
         return made
 
     def html(self) -> str:
@@ -66,8 +64,7 @@ class FitPage:
             Section("Residuals", self._residuals()),
             Section("Predictive checks", self._predictive_checks()),
             Section("Groups", self._groups()),
-            Section("Prior and posterior", self._priors()),
-            Section("Chains", self._chains()),
+            *self._last_sections(),
         ]
         model, family = self.fitted.model, self.fitted.family
         return render(
@@ -77,8 +74,15 @@ class FitPage:
             sections=[section for section in sections if section.blocks],
         )
 
+    @abstractmethod
     def _findings(self) -> list[Block]:
-        return [*posterior_findings(self.found)]
+        """Say whether the estimates can be trusted."""
+
+    def _notes_on_estimates(self) -> list[str]:
+        return []
+
+    def _last_sections(self) -> list[Section]:
+        return []
 
     def _picture(self, name: str, caption: str) -> list[Block]:
         if name not in self.figures:
@@ -95,7 +99,7 @@ class FitPage:
             )
             caption = f"{title.partition(':')[0]}. " * bool(title) + "; ".join(meanings)
             blocks.append(tables.summary(caption, self.summary.loc[names]))
-        blocks += tail_notice(fitted, self.summary) if fitted.is_posterior else []
+        blocks += self._notes_on_estimates()
         if self.found.zero_probability:
             blocks.append(self.found.zero_probability)
         ratios = rate_ratios(fitted, self.summary)
@@ -169,49 +173,3 @@ class FitPage:
             blocks += self._picture(f"forest_{group.key}", caption)
             blocks.append(tables.summary(f"Table of {group.title}", group.table, folded=True))
         return blocks
-
-    def _priors(self) -> list[Block]:
-        found = self.found
-        caption = "Each posterior with its prior, on one scale. A vague prior lies flat along the bottom."
-        blocks = self._picture("priors", caption)
-        if found.prior_statements:
-            columns, rows = (
-                ["Parameter", "Prior", "95% of it gives", "Key"],
-                list(map(list, found.prior_statements)),
-            )
-            blocks.append(TextTable("Each prior, in the covariates' own units.", columns, rows, labels=4))
-        if found.sensitivity is not None:
-            blocks.append(
-                tables.sensitivity(found.sensitivity.loc[self.fitted.distinct_names(*self.fitted.population)])
-            )
-        if found.prior_checks:
-            blocks.append(tables.predictive_checks(found.prior_checks, "prior"))
-        if blocks:
-            meanings = {prior.key: prior.description for prior in self.fitted.model.priors}
-            rows = [[key, meanings.get(key, ""), setting(value)] for key, value in self.fitted.priors.items()]
-            folded = bool(found.prior_statements)
-            blocks.append(
-                TextTable("The prior's settings", ["Key", "Meaning", "Value"], rows, labels=3, folded=folded)
-            )
-        return blocks
-
-    def _traced(self) -> dict[str, np.ndarray]:
-        """The first population-level scalars, and the scalar that mixes worst."""
-        fitted = self.fitted
-        worst = self.summary["ess_bulk"].fillna(0).idxmin()
-        names = fitted.distinct_names(*fitted.population)[: _MAX_TRACES - 1]
-        scalars = {name: draws for p in fitted.parameters for name, draws in fitted.scalars(p).items()}
-        return {name: scalars[name] for name in (*names, worst)}
-
-    def _chains(self) -> list[Block]:
-        if not self.fitted.is_posterior:
-            return []
-        draws, effort = self.fitted.draws, ""
-        if draws.sweeps_per_draw:
-            warmup, kept = (
-                " to ".join(f"{end:,}" for end in sorted({min(each), max(each)}))
-                for each in (draws.warmup_sweeps, draws.sweeps_per_draw)
-            )
-            effort = f"Each chain made {warmup} sweeps of warm-up, and then {kept} for each draw. "
-        caption = "One colour a chain, for the first population-level scalars and the one that mixes worst."
-        return [effort + RULE, *self._picture("traces", caption)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from countlab.diagnostics import RULE as CONVERGENCE_RULE
-from countlab.estimators.options import TITLES, analysis_of
+from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import parameter_of
 from countlab.report import design as outlines
 from countlab.report.figures import designs
@@ -130,18 +130,15 @@ def _method(view: StudyView, name: str, method: MethodView) -> str:
         return f"Method “{name}” was the function {settings.function}{options}."
     who = f"Method “{name}”" if len(view.methods) > 1 else "We"
     what = f", with {formulas(settings)}," if settings.formula else ""
-    analysis, terms = analysis_of(settings), view.first.terms
-    tested = f" Terms were tested by the {analysis.description}." * bool(terms)
-    if not settings.samples:
-        model = "a linear model" if analysis.estimator == "linear" else method.model.name
-        how = ", with Laplace's approximation" * (
-            analysis.estimator == "ml"
-            and "|" in (settings.formula or view.first.formula or "").partition("~")[2]
-        )
-        df = analysis.changed("wald").description.replace("Wald test", "Wald intervals")
+    analysis, estimator = settings.analysis, get_estimator(settings.analysis.estimator)
+    tested = f" Terms were tested by the {estimator.describe_test(analysis)}." if view.first.terms else ""
+    if settings.estimates:
+        model = f"a {estimator.own_model.name} model" if estimator.own_model else method.model.name
+        has_group_terms = "|" in (settings.formula or view.first.formula or "").partition("~")[2]
+        how = ", with Laplace's approximation" if estimator.takes_group_terms and has_group_terms else ""
         return (
-            f"{who} fitted {model}{what} by {TITLES[analysis.estimator]}{how}, and gave "
-            f"{stated(view.interval)} {df}.{tested}"
+            f"{who} fitted {model}{what} by {estimator.title}{how}, and gave "
+            f"{stated(view.interval)} {estimator.describe_intervals(analysis)}.{tested}"
         )
     mcmc, how = settings.mcmc, method.model.samplers[method.sampler]["description"]
     thinned = f" (thinned by {mcmc['thin']})" if mcmc["thin"] > 1 else ""

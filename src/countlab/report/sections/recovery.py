@@ -50,7 +50,7 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
     elif method.settings.formula:
         fitted = formulas(method.settings)
         causes[""] = f" The method fits {fitted}, which is not how the data were made."
-    elif method.model and not method.sampler:
+    elif method.settings.estimates:
         causes[""] = (
             " Wald's intervals hold only in large samples. With few groups, try `df: between_within`."
         )
@@ -124,7 +124,7 @@ def estimates(view: StudyView, folder: Folder) -> Section:
     unbounded = [
         label
         for each in view.methods.values()
-        if each.settings.estimator == "ml"
+        if each.settings.estimates
         for label in each.settings.without_mean
     ]
     rows = rows[~rows["parameter"].isin(unbounded) & np.isfinite(rows["mean"])].replace(

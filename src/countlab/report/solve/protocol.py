@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from countlab.estimators.options import TITLES, analysis_of
+from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import is_test, mentions, parameter_of
 from countlab.report import words
 from countlab.report.numbers import listed, percent, significant, stated
@@ -153,19 +153,17 @@ def _analysis(view: StudyView, case: Case, scenario: Scenario) -> str:
     method, level = scenario.methods[case.solution.method], stated(round(1 - scenario.levels[0], 10))
     if method.function:
         return f"The analysis is the function {method.function}, at the {level} level."
-    analysis, label = analysis_of(method), case.search["parameter"]
-    model = "linear" if analysis.estimator == "linear" else view.results.models[str(method.model)].name
-    text = (
-        f"The analysis fits the {model} model {method.formula or scenario.formula} by "
-        f"{TITLES[analysis.estimator]}"
-    )
+    analysis, label = method.analysis, case.search["parameter"]
+    estimator = get_estimator(analysis.estimator)
+    model = (estimator.own_model or view.results.models[str(method.model)]).name
+    text = f"The analysis fits the {model} model {method.formula or scenario.formula} by {estimator.title}"
     if case.search["measure"] == "width":
         return f"{text}."
     if method.samples and not is_test(label):
         return f"{text}, and asks whether the {stated(scenario.levels[0])} interval leaves out no effect."
-    test = analysis if is_test(label) else analysis.changed("wald")
+    test = estimator.describe_test(analysis if is_test(label) else estimator.changed(analysis, test="wald"))
     sided = scenario.tests.get(label, {}).get("side", "both") == "both"
     return (
-        f"{text}, with a {test.description} at the "
+        f"{text}, with a {test} at the "
         f"{f'two-sided {level}' if sided else f'one-sided {stated((1 - scenario.levels[0]) / 2)}'} level."
     )

@@ -9,7 +9,7 @@ import numpy as np
 from countlab.data import Design
 from countlab.diagnostics import summarise
 from countlab.errors import CountlabWarning
-from countlab.estimators.options import POSTERIOR, TITLES
+from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.formula.cautions import warn_of_design
 from countlab.measures.calibration.overflow import check_overflow
 from countlab.models.checks import resolve_priors
@@ -18,7 +18,7 @@ from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.replicates.matching import Matching
-from countlab.study.sources.saved_fit import open_fit
+from countlab.study.sources.saved_fit import open_fit, open_posterior
 from countlab.study.sources.source import Source
 
 _LOW_INTERVAL = 0.5
@@ -45,11 +45,11 @@ def of_settings(study: Study, folder: Path) -> Iterator[str]:
 
 def _meant(name: str, method: MethodSettings, study: Study, folder: Path) -> str | None:
     model = load_model(method.model or study.model, folder)
-    if name in TITLES.keys() - {POSTERIOR} and "estimator" not in method.model_fields_set:
+    if name in ESTIMATORS and name != method.estimator and "estimator" not in method.model_fields_set:
         return "estimator"
     if (
         method.model is None
-        and method.estimator != "linear"
+        and not get_estimator(method.estimator).own_model
         and is_ours(name)
         and load_model(name, folder).name != model.name
     ):
@@ -71,7 +71,7 @@ def _of_calibration(scenario: Scenario, source: Source, folder: Path) -> Iterato
         if message := check_overflow(source.model, priors, source.plan.draw):
             yield where + message
         return
-    fitted = open_fit(scenario.truth, "posterior", folder, source.model)
+    fitted = open_posterior(scenario.truth, folder, source.model)
     scalars = [draws for parameter in fitted.population for draws in fitted.scalars(parameter).values()]
     effective = summarise(np.stack(scalars, axis=-1))["ess_bulk"].min()
     if not effective >= scenario.replicates:

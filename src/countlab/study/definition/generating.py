@@ -1,13 +1,13 @@
 """From a pilot's fit to one that data can be simulated from."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from countlab.data import CountData
 from countlab.errors import InputError
-from countlab.estimators.options import Analysis
+from countlab.estimators import ml
 from countlab.fits.approximation import Approximated, approximate
 from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted
@@ -20,47 +20,45 @@ from countlab.models.registry import built_in_model
 
 
 def generating_fit(pilot: Approximated) -> tuple[Approximated, dict[str, dict[str, Any]]]:
-    """Also the study's one method, which analyses as the pilot did.
+    """Return a fit to simulate from, and the study's one method, which analyses as the pilot did.
 
-    `quasi` and `linear` have no distribution, so an overdispersed model makes their data.
+    An estimator that fits no distribution of counts has its data made by an overdispersed model.
     """
-    source, design, recipe = pilot.source, pilot.data.design, pilot.coding
-    name, usual = source.analysis.estimator, asdict(Analysis.of(source.analysis.estimator))
-    method = {
-        key: value
-        for key, value in asdict(source.analysis).items()
-        if value != usual[key] or key == "estimator"
-    }
-    if name == "ml":
-        return pilot, {name: method | ({"df": "between_within"} if few_groups(source) else {})}
-    if name == "quasi":
-        method["model"], data = source.model.name, source.data
-    else:
-        counts = Node("name", recipe.left.value.names[0])
-        method["formula"] = with_left_side(
-            recipe.formula, _left_side(recipe.left.value.source, recipe.left.trials)
-        )
-        data, recipe = _counts_of_linear(source, counts)
-    model = (
-        "betabinomial"
-        if data.design.trials is not None
-        else "negbinomial1"
-        if name == "quasi"
-        else "negbinomial"
+    source, estimator = pilot.source, pilot.source.estimator
+    defaults = estimator.analysis().options
+    changed = {key: value for key, value in source.analysis.options.items() if value != defaults[key]}
+    method = {"estimator": estimator.name, **changed}
+    if estimator.own_model:
+        left = source.coding.left
+        method["formula"] = with_left_side(source.coding.formula, _left_side(left.value.source, left.trials))
+        data, recipe = _counts_of_linear(source, Node("name", left.value.names[0]))
+        return approximate(_overdispersed("negbinomial", data, recipe, source.seed)), {estimator.name: method}
+    if np.isnan(source.estimates.loglik):
+        method["model"] = source.model.name
+        return approximate(_with_same_moments(source)), {estimator.name: method}
+    return pilot, {estimator.name: method | ({"df": "between_within"} if few_groups(source) else {})}
+
+
+def _overdispersed(model: str, data: CountData, recipe: Recipe, seed: int) -> Estimated:
+    """Fit a model by maximum likelihood, or its counterpart if the counts are successes in trials."""
+    if data.design.trials is not None:
+        model = "binomial" if data.design.trials.max() == 1 else "betabinomial"
+    return Estimated.fit(ml.ESTIMATOR.analysis(), built_in_model(model).bind(data.design), data, recipe, seed)
+
+
+def _with_same_moments(quasi: Estimated) -> Estimated:
+    """Return the fit of a distribution that has a quasi-likelihood's means and variances."""
+    found, trials = (
+        _overdispersed("negbinomial1", quasi.data, quasi.coding, quasi.seed),
+        quasi.data.design.trials,
     )
-    if data.design.trials is not None and data.design.trials.max() == 1:
-        model = "binomial"
-    found = Estimated.fit(Analysis("ml"), built_in_model(model).bind(data.design), data, recipe, source.seed)
-    if name == "quasi":
-        extra = max(source.estimate.scale - 1, 1e-6)
-        given = {
-            "phi": extra,
-            "kappa": max(np.mean(design.trials if design.trials is not None else 1) - 1 - extra, 0.01)
-            / extra,
-        }
-        values = {key: np.array(given.get(key, source.estimate.values["b"])) for key in found.estimate.values}
-        found = replace(found, estimate=replace(found.estimate, values=values))
-    return approximate(found), {name: method}
+    extra = max(quasi.estimates.scale - 1, 1e-6)
+    kappa = max(np.mean(1 if trials is None else trials) - 1 - extra, 0.01) / extra
+    matched = {"b": quasi.estimates.values["b"], "phi": extra, "kappa": kappa}
+    estimates = replace(
+        found.estimates, values={key: np.array(matched[key]) for key in found.estimates.values}
+    )
+    return replace(found, inference=replace(found.inference, estimates=estimates))
 
 
 def _counts_of_linear(source: Estimated, counts: Node) -> tuple[CountData, Recipe]:
@@ -91,7 +89,10 @@ def _left_side(value: str, trials: Node | None) -> str:
 
 
 def with_drawable_left_side(fitted: Fitted) -> Fitted:
-    """With a name for the counts, trials that do not read them, and no weights: its rows are repeated."""
+    """Return the fit with a name for the counts, trials that do not read them, and no weights.
+
+    Its rows are already repeated by their weights.
+    """
     recipe, design = fitted.coding, fitted.data.design
     left, trials = recipe.left, recipe.left.trials
     if left.can_be_drawn and not left.weights:

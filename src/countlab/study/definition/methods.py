@@ -7,12 +7,15 @@ from typing import Any
 
 from countlab.data import Design
 from countlab.errors import CountlabWarning, InputError, suggest
-from countlab.estimators.options import POSTERIOR, analysis_of
+from countlab.estimators.options import OPTIONS
+from countlab.estimators.registry import get_estimator
+from countlab.estimators.terms import degrees_of_freedom, fixed_terms
 from countlab.fits.limits import check_stored
 from countlab.formula.recipe import Recipe
 from countlab.measures.quantities import find_label
 from countlab.models.checks import check_starts, resolve_priors
 from countlab.models.interface import Model
+from countlab.models.registry import is_ours
 from countlab.models.sampling import Mcmc
 from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
@@ -20,112 +23,149 @@ from countlab.study.definition.costs import count_scalars, estimate_cost, fit_co
 from countlab.study.identity import digest, plain, safe_name
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import ESTIMANDS_MARK, FORMULA_KEYS, STANDARD_INTERVALS, Method, Scenario
-from countlab.study.plugins.code import fingerprint, load_model
+from countlab.study.plugins.code import code_fingerprint, load_model
 from countlab.study.plugins.functions import check_function
 from countlab.study.replicates.matching import BoundModel, check_renames, match_model
 from countlab.study.replicates.reuse import derivable
 from countlab.study.sources.analysis import method_coder, method_formulas
+from countlab.study.sources.coding import Coder
 from countlab.study.sources.source import Source
 
 EXTRA_MARK = "+"
 """In the name of a folder of data, this comes before a hash of the columns that only methods read."""
 _SAMPLER_KEYS = ("sampler", "priors", "mcmc", "init", "save_warmup")
-_MODEL_KEYS = ("model", *FORMULA_KEYS, "estimator", "test", "df", "resamples", *_SAMPLER_KEYS)
+_MODEL_KEYS = ("model", *FORMULA_KEYS, "estimator", *OPTIONS, *_SAMPLER_KEYS)
 _FUNCTION_KEYS = ("options", "time_limit")
 
 
 def fitted_model(study: Study, name: str, settings: MethodSettings, folder: Path) -> Model | None:
-    """The model that a method fits, or None for a function."""
-    given = settings.model_fields_set
-    for key in given.intersection(_MODEL_KEYS if settings.function else _FUNCTION_KEYS):
-        remedy = "Give a function its settings in `options`." if settings.function else "It goes with one."
-        has = "names a function" if settings.function else "names no function"
-        raise InputError(f"methods.{name}.{key} does not apply, because the method {has}. {remedy}")
-    for key in sorted(given.intersection(_SAMPLER_KEYS)) if settings.estimator != POSTERIOR else ():
-        raise InputError(
-            f"methods.{name}.{key} does not apply, because the estimator '{settings.estimator}' does not "
-            "sample."
-        )
-    if settings.estimator != POSTERIOR and study.kind == "calibration":
-        raise InputError(
-            f"methods.{name}: a calibration study ranks draws, and the estimator '{settings.estimator}' "
-            "gives none."
-        )
+    """Check that a method's keys go together. Return the model that it fits, or None for a function."""
+    _check_keys(study, f"methods.{name}", settings)
     try:
         if settings.function:
             check_function(settings.function, folder)
             return None
-        model = analysis_of(settings).model_for(load_model(settings.model or study.model, folder))
-        if settings.estimator == POSTERIOR:
+        estimator = get_estimator(settings.analysis.estimator)
+        model = estimator.model_for(load_model(settings.model or study.model, folder))
+        if estimator.samples:
             model.sampler_name(settings.sampler)
     except InputError as error:
         raise InputError(f"methods.{name}: {error}") from None
     return model
 
 
+def _check_keys(study: Study, where: str, settings: MethodSettings) -> None:
+    given = settings.model_fields_set
+    if settings.function and (unfit := sorted(given.intersection(_MODEL_KEYS))):
+        raise InputError(
+            f"{where}.{unfit[0]} does not apply, because the method names a function. Give a function its "
+            "settings in `options`."
+        )
+    if not settings.function and (unfit := sorted(given.intersection(_FUNCTION_KEYS))):
+        raise InputError(
+            f"{where}.{unfit[0]} does not apply, because the method names no function. It goes with one."
+        )
+    if get_estimator(settings.estimator).samples:
+        return
+    if unfit := sorted(given.intersection(_SAMPLER_KEYS)):
+        raise InputError(
+            f"{where}.{unfit[0]} does not apply, because the estimator '{settings.estimator}' does not "
+            "sample."
+        )
+    if study.kind == "calibration":
+        raise InputError(
+            f"{where}: a calibration study ranks draws, and the estimator '{settings.estimator}' gives none."
+        )
+
+
 def resolve_method(
     name: str, settings: MethodSettings, study: Study, scenario: Scenario, source: Source, folder: Path
 ) -> Method:
+    """Check a method against its scenario, fill in its defaults, and name its folders."""
     if not name.strip():
         raise InputError("methods: every method needs a name.")
-    where, true_model, design = f"methods.{name}", source.model, source.layout
-    model = fitted_model(study, name, settings, folder)
-    fields: dict[str, Any] = plain(settings.model_dump()) | {"mcmc": {}}
-    samples = settings.estimator == POSTERIOR
-    mcmc, coder, spec = None, None, settings.model or study.model
-    if model:
-        try:
-            fields |= method_formulas(source, model, fields)
-            coder = method_coder(source, model, fields) if fields["formula"] is not None else None
-            if recipe := coder.recipe if coder else source.plan.recipe:
-                analysis_of(settings).check(recipe)
-        except InputError as error:
-            keys = [key for key in FORMULA_KEYS if getattr(settings, key) is not None]
-            raise InputError(f"{where}.{' or '.join(keys or ['formula'])}: {error}") from None
-        design = coder.layout if coder else design
-        model = true_model if spec == study.model and not coder else model.bind(design)
-        check_terms(scenario.terms, recipe, design, f"the formula of {where}", analysis_of(settings).df)
-        fields |= {"model": spec} | asdict(analysis_of(settings))
-    mapping, true = settings.parameters, BoundModel(true_model, source.layout, scenario.estimands)
-    check_renames(mapping, true, BoundModel(model, design) if model else None, f"{where}.parameters")
-    if model and samples:
-        sampler = _check_sampler(model, design, settings, where)
-        mcmc = _mcmc(model, sampler, study, settings, design, where)
-        priors = _priors(model, study, settings, design, where)
-        check_starts(model, settings.init, mcmc.chains, design, f"{where}.init")
-        fields |= {"sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
-    if model and coder and takes_terms(true_model) and scenario.truth is not None:
-        matching = match_model(true, BoundModel(model, design), mapping)
+    where, analysis = f"methods.{name}", settings.analysis
+    unbound = fitted_model(study, name, settings, folder)
+    fields: dict[str, Any] = plain(settings.model_dump(exclude={"estimator", *OPTIONS})) | {"mcmc": {}}
+    true = BoundModel(source.model, source.layout, scenario.estimands)
+    fitted, coder = None, None
+    if unbound:
+        fields["model"] = settings.model or study.model
+        formulas, coder = _own_formulas(unbound, settings, scenario, source, where)
+        fields |= formulas
+        design = coder.layout if coder else source.layout
+        is_true_model = fields["model"] == study.model and not coder
+        fitted = BoundModel(source.model if is_true_model else unbound.bind(design), design)
+    check_renames(settings.parameters, true, fitted, f"{where}.parameters")
+    if fitted and coder and takes_terms(true.model) and scenario.truth is not None:
+        matching = match_model(true, fitted, settings.parameters)
         recoded = coder.code(source.layout.columns)
         cautions.warn(cautions.of_recoding(where, matching, source.layout, recoded))
 
-    intervals = _stored_intervals(scenario, model or true_model) if samples else scenario.levels
-    code = fingerprint(settings.function or fields["model"], folder)
-    later = (
-        derivable(scenario, true_model, model, mapping, source.layout)
-        if samples and not scenario.terms
-        else {}
-    )
-    needing_fits = {key: text for key, text in scenario.estimands.items() if key not in later}
+    model, design = (fitted or true).model, (fitted or true).design
+    spec = settings.function or fields["model"]
+    may_draw = get_estimator(analysis.estimator).samples  # A function counts, since it may return draws.
+    if may_draw:
+        mcmc = None
+        if fitted:
+            fields |= _sampling(model, design, study, settings, where)
+            mcmc = Mcmc(**fields["mcmc"])
+        intervals = _stored_intervals(scenario, model)
+        cost = fit_cost(model, design, mcmc, is_ours(spec), study.batch_size)
+    else:
+        intervals = scenario.levels
+        cost = estimate_cost(model, design, analysis, len(scenario.terms), study.batch_size)
+
+    from_traces = {}
+    if fitted and may_draw and not scenario.terms:
+        from_traces = derivable(scenario, true.model, model, settings.parameters, source.layout)
+    needing_fits = {key: text for key, text in scenario.estimands.items() if key not in from_traces}
     # The columns that some methods add to a table mean nothing to one that fits the scenario's design.
-    data = scenario.data.partition(EXTRA_MARK)[0] if model and not coder else scenario.data
-    stem = f"{safe_name(name)}-{digest(data, name, fields, code, needing_fits, intervals, scenario.terms)}"
-    stem += f"{ESTIMANDS_MARK}{digest(later)}" if later else ""
+    data = scenario.data.partition(EXTRA_MARK)[0] if fitted and not coder else scenario.data
+    code = code_fingerprint(spec, folder, analysis.estimator, settings.options)
+    identity = digest(data, name, fields, asdict(analysis), code, needing_fits, intervals, scenario.terms)
+    stem = f"{safe_name(name)}-{identity}" + (f"{ESTIMANDS_MARK}{digest(from_traces)}" if from_traces else "")
     return Method(
         name=name,
         **fields,
+        analysis=analysis,
         stored_levels=intervals,
-        without_mean=[each.name for each in model.parameters if not getattr(each, "has_mean", True)]
-        if model
-        else [],
+        without_mean=[
+            each.name for each in model.parameters if fitted and not getattr(each, "has_mean", True)
+        ],
         summaries=f"summaries/{stem}",
-        traces=None if scenario.traces == "none" or not samples else f"traces/{stem}-{scenario.traces}",
-        cost=fit_cost(model or true_model, design, mcmc, not code, study.batch_size)
-        if samples
-        else estimate_cost(
-            model or true_model, design, analysis_of(settings), len(scenario.terms), study.batch_size
-        ),
+        traces=f"traces/{stem}-{scenario.traces}" if may_draw and scenario.traces != "none" else None,
+        cost=cost,
     )
+
+
+def _own_formulas(
+    model: Model, settings: MethodSettings, scenario: Scenario, source: Source, where: str
+) -> tuple[dict[str, str | None], Coder | None]:
+    """Return a method's checked formulas, and their coder unless it fits the scenario's design."""
+    try:
+        formulas = method_formulas(source, model, settings.model_dump())
+        coder = method_coder(source, model, formulas) if formulas["formula"] is not None else None
+        recipe = coder.recipe if coder else source.plan.recipe
+        if recipe:
+            get_estimator(settings.estimator).check_formula(recipe)
+    except InputError as error:
+        keys = [key for key in FORMULA_KEYS if getattr(settings, key) is not None]
+        raise InputError(f"{where}.{' or '.join(keys or ['formula'])}: {error}") from None
+    design = coder.layout if coder else source.layout
+    check_terms(scenario.terms, recipe, design, f"the formula of {where}", settings.analysis.df)
+    return formulas, coder
+
+
+def _sampling(
+    model: Model, design: Design, study: Study, settings: MethodSettings, where: str
+) -> dict[str, Any]:
+    """Return the checked settings of a method that samples."""
+    sampler = _check_sampler(model, design, settings, where)
+    mcmc = _mcmc(model, sampler, study, settings, design, where)
+    priors = _priors(model, study, settings, design, where)
+    check_starts(model, settings.init, mcmc.chains, design, f"{where}.init")
+    return {"sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
 
 
 def check_terms(
@@ -134,8 +174,6 @@ def check_terms(
     """Refuse a test of what is no fixed term, and a rule that leaves no degrees of freedom."""
     if not names and df == "none":
         return
-    from countlab.estimators.terms import degrees_of_freedom, fixed_terms  # SciPy is slow to import
-
     terms = fixed_terms(recipe, design) if recipe and design.columns else {}
     for name in names:
         if find_label(name, list(terms)) is None:

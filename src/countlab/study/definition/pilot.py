@@ -1,4 +1,4 @@
-"""The question that a pilot's fit suggests: how many levels of which factor, to detect which coefficient."""
+"""A pilot's fit suggests a question: how many levels of which factor detect which coefficient?"""
 
 import math
 from typing import Any
@@ -14,23 +14,26 @@ from countlab.formula.frames import INTERCEPT
 from countlab.formula.recipe import Recipe
 from countlab.study.sources.resizing import levels_of, per_level, resize, traits_of
 
-_POWER, _ERRORS_FOR_POWER = 0.8, 2.8  # an effect of 2.8 standard errors has a power of 80%
+_POWER, _ERRORS_FOR_POWER = 0.8, 2.8  # An effect of 2.8 standard errors has a power of 80%.
 _FEWEST_LEVELS, _MOST_LEVELS, _MOST_ROWS = 4, 1000, 10_000
-_MARGIN = 4  # the range reaches this many times the size that the pilot's own precision suggests
+_MARGIN = 4  # The range reaches this many times the size that the pilot's own precision suggests.
 _MOST_TRIED = 40
 
 
 def question(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The sizes for the study's `design`, and its `solve` block."""
+    """Return the sizes for the study's `design`, and its `solve` block."""
     design, recipe = fitted.data.design, fitted.coding
     column = _coefficient(design)
-    label, draws = design.coefs[column], fitted.draws.posterior["b"][..., column]
+    label = design.coefs[column]
+    draws = fitted.pooled_draws["b"][..., column]
     factor = _main_factor(design, recipe, column)
     size = len(levels_of(design.columns, factor).levels) if factor else 1
     target: dict[str, float] = {"power": _POWER}
     growth = (_ERRORS_FOR_POWER * draws.std() / max(abs(np.median(draws)), 1e-300)) ** 2
-    if label == INTERCEPT:  # there is no effect to test, so ask for an interval half as wide
-        target, growth = {"width": float(f"{np.ptp(np.quantile(draws, [0.025, 0.975])) / 2:.2g}")}, 4
+    if label == INTERCEPT:  # There is no effect to test, so ask for an interval half as wide.
+        width = np.ptp(np.quantile(draws, [0.025, 0.975]))
+        target = {"width": float(f"{width / 2:.2g}")}
+        growth = 4
     most = max(2 * size, min(_MOST_LEVELS, _MOST_ROWS * size // design.rows))
     high = max(2 * size, math.ceil(min(_MARGIN * growth * size, most)))
     solve = {
@@ -39,18 +42,22 @@ def question(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
         "parameter": f"b[{label}]",
     }
     factors = _level_orders(design, recipe) | ({factor: size} if factor else {})
-    return {"factors": factors} if factors else {}, solve | target
+    sizes = {"factors": factors} if factors else {}
+    return sizes, solve | target
 
 
 def _coefficient(design: Design) -> int:
-    """The first of the highest interactions, or the first slope, or the intercept."""
-    order = [label.count(":") - (label == INTERCEPT) for label in design.coefs]
+    """Return the column of the first highest interaction, or else the first slope, or the intercept."""
+    order = [-1 if label == INTERCEPT else label.count(":") for label in design.coefs]
     return order.index(max(order))
 
 
 def _main_factor(design: Design, recipe: Recipe, column: int) -> str | None:
-    """The grouping whose levels replicate the effect: the coarsest that the coefficient's column is constant
-    in, or else the largest of the outermost."""
+    """Return the grouping whose levels replicate the effect.
+
+    That is the coarsest within which the coefficient's column is constant, or else the largest of the
+    outermost.
+    """
     rows = ModelFrame(design.columns, design.rows)
     names = [rows.key(name) for name in recipe.groupings if name not in recipe.covariates]
     codes = {name: levels_of(design.columns, name).codes for name in names}
@@ -65,8 +72,9 @@ def _main_factor(design: Design, recipe: Recipe, column: int) -> str | None:
 
 
 def _fewest_levels(design: Design, recipe: Recipe, factor: str, size: int) -> int:
-    """From here up, each size can estimate every coefficient, and has some levels to spare."""
-    level, columns = levels_of(design.columns, factor).codes, design.columns
+    """Return the size from which on every coefficient can be estimated, with some levels to spare."""
+    columns = design.columns
+    level = levels_of(columns, factor).codes
     traits = traits_of(level, columns.values())
     between = sum(per_level(level, column) is not None for column in design.X.T)
     fewest = min(size, max(_FEWEST_LEVELS, between + 2))
@@ -81,7 +89,10 @@ def _fewest_levels(design: Design, recipe: Recipe, factor: str, size: int) -> in
 
 
 def _level_orders(design: Design, recipe: Recipe) -> dict[str, list[str]]:
-    """A CSV file keeps neither a category's baseline, nor that labels such as 1 and 2 are no numbers."""
+    """Return each categorical covariate's levels in order, for the study file to state.
+
+    A CSV file keeps neither a category's baseline, nor that labels such as 1 and 2 are no numbers.
+    """
     rows = ModelFrame(design.columns, design.rows)
     named = (
         name for name in map(rows.key, recipe.covariates) if isinstance(design.columns[name], Categories)

@@ -1,4 +1,4 @@
-"""A paper's table of simulation results, with each row matched to one of the study's scenarios."""
+"""Each row of a paper's table of simulation results is matched to one of the study's scenarios."""
 
 import math
 from collections.abc import Mapping
@@ -20,16 +20,15 @@ _TEXTS, _NUMBERS = ("method", "parameter", "measure"), ("value", "n", "mcse", "t
 
 
 def read_tables(study: Study, scenarios: Mapping[str, Scenario], folder: Path) -> list[dict[str, Any]]:
+    """Return the figures of all the published tables that a study names."""
     figures = []
     for index, source in enumerate(study.published):
+        if not source.table:
+            continue
         try:
-            if source.table and (study.solve or study.kind != "recovery"):
+            if study.solve or study.kind != "recovery":
                 raise InputError("It needs a study with a known truth, and without `solve`.")
-            found = (
-                _read(folder / Path(source.table).expanduser(), source.method, scenarios, folder)
-                if source.table
-                else []
-            )
+            found = _read(folder / Path(source.table).expanduser(), source.method, scenarios, folder)
         except InputError as error:
             raise InputError(f"published[{index}].table: {error}") from None
         figures += [each | {"source": source.source} for each in found]
@@ -42,10 +41,8 @@ def _read(
     from countlab.io.columns import TableReader  # these need pandas, which most studies are read without
     from countlab.io.tables import read_table
 
-    table, first = (
-        TableReader(read_table(path, ["parameter", "measure", "value"])),
-        next(iter(scenarios.values())),
-    )
+    table = TableReader(read_table(path, ["parameter", "measure", "value"]))
+    first = next(iter(scenarios.values()))
     for name in ("parameter", "measure", "value"):
         table.column(name)
     if not (table.has("n") or table.has("mcse")):
@@ -53,7 +50,7 @@ def _read(
     columns = {
         key: name
         for key in first.values
-        for name in (key.rpartition(".")[2], key)  # the last step will do, and the whole key wins
+        for name in (key.rpartition(".")[2], key)  # The last step will do, but the whole key wins.
         if table.has(name) and name not in (*_TEXTS, *_NUMBERS)
     }
     texts = {name: _cells(table, name) for name in (*_TEXTS, "value", *columns.values()) if table.has(name)}
@@ -77,7 +74,7 @@ def _read(
         figures.append(
             named | dict.fromkeys(_NUMBERS) | figure | {"rounding": _last_digit(given["value"]) / 2}
         )
-    for figure in figures:  # a spreadsheet drops zeros at the end
+    for figure in figures:  # A spreadsheet drops trailing zeros, so the finest rounding counts.
         figure["rounding"] = min(each["rounding"] for each in figures if each["measure"] == figure["measure"])
     return figures
 
@@ -88,6 +85,7 @@ def _cells(table: Any, name: str) -> list[str]:
 
 
 def _scenario(wanted: Mapping[str, str], scenarios: Mapping[str, Scenario]) -> Scenario:
+    """Return the one scenario that has the wanted values."""
     found = [
         each
         for each in scenarios.values()
@@ -97,23 +95,26 @@ def _scenario(wanted: Mapping[str, str], scenarios: Mapping[str, Scenario]) -> S
     if not found:
         raise InputError(f"no scenario has {shown}.")
     if len(found) > 1:
-        lacking = [key for key in found[0].values if found[0].values[key] != found[1].values[key]]
+        one, other, *_ = found
+        lacking = [key for key in one.values if one.values[key] != other.values[key]]
         raise InputError(f"several scenarios have {shown}. Add a column {lacking[0]}.")
     return found[0]
 
 
 def _is_same(text: str, value: Any) -> bool:
+    """Say whether a cell's text spells a scenario's value."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         number = to_number(text, ".")
         number = to_number(text, ",") if number is None else number
         return number is not None and math.isclose(number, value, rel_tol=1e-9)
-    spelt = "" if value is None else value if isinstance(value, str) else canonical(value)
-    return text.split() == spelt.split() or (
-        not isinstance(value, str) and "".join(text.lower().split()) == "".join(spelt.lower().split())
-    )
+    if isinstance(value, str):
+        return text.split() == value.split()
+    spelt = "" if value is None else canonical(value)
+    return "".join(text.lower().split()) == "".join(spelt.lower().split())
 
 
 def _named(scenario: Scenario, method: str | None, label: str, measure: str, folder: Path) -> dict[str, str]:
+    """Return the scenario, method, parameter and measure of one figure, as the study spells them."""
     method = method or next(iter(scenario.methods))
     if method not in scenario.methods:
         raise InputError(f"there is no method '{method}'. {suggest(method, scenario.methods)}")
@@ -121,12 +122,13 @@ def _named(scenario: Scenario, method: str | None, label: str, measure: str, fol
         raise InputError(f"there is no measure '{measure}'. {suggest(measure, MEASURES)}")
     known = [f"{name}[{each}]" for name, labels in scenario.labels.items() for each in labels]
     known += [*scenario.estimands, *map(label_of_test, scenario.terms)]
-    at, own = find_label(label, known), scenario.methods[method]
+    at = find_label(label, known)
+    own = scenario.methods[method]
     if at is None and not own.function:
         others = {each.name for each in load_model(str(own.model), folder).parameters}
-        if is_test(label) or parameter_of(label) not in others - (
-            set() if own.formula else scenario.labels.keys()
-        ):
+        if not own.formula:
+            others -= scenario.labels.keys()
+        if is_test(label) or parameter_of(label) not in others:
             raise InputError(f"the study has no parameter '{label}'. {suggest(label, known)}")
     return {
         "scenario": scenario.id,
@@ -142,12 +144,13 @@ def _check_numbers(figure: Mapping[str, Any], measure: str) -> None:
     if measure in SHARES and not 0 <= figure["value"] <= 1:
         raise InputError(f"the {measure} is {figure['value']:g}. Give it as a share, from 0 to 1.")
     for name in ("n", "mcse", "tolerance"):
-        if figure.get(name) is not None and figure[name] < (name == "n"):
+        least = 1 if name == "n" else 0
+        if figure.get(name) is not None and figure[name] < least:
             raise InputError(f"{name} cannot be {figure[name]:g}.")
 
 
 def _last_digit(text: str) -> float:
-    """A value with under two decimals may be exact, such as a power of 1."""
+    """Return the place value of a number's last digit. It is at most 0.01, as a power of 1 may be exact."""
     try:
         return 10.0 ** min(int(Decimal(text.replace(",", ".")).as_tuple().exponent), -2)
     except (InvalidOperation, ValueError):

@@ -1,4 +1,4 @@
-"""From a study file to its manifest. Everything is checked here, before any work starts."""
+"""A study file is resolved into its manifest. Everything is checked here, before any work starts."""
 
 import re
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ from countlab.study.keys.settings import Study, Target
 from countlab.study.manifest import FORMULA_KEYS, Manifest, Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.solve.searches import begin_searches
-from countlab.study.sources.saved_fit import open_fit
+from countlab.study.sources.saved_fit import open_posterior
 from countlab.version import VERSION
 
 
@@ -40,7 +40,7 @@ def read_study(path: str | Path) -> Manifest:
 
 
 def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
-    """The scenarios that a study file lists, whether or not it has `solve`."""
+    """Return the manifest of the scenarios that a study file lists, whether or not it has `solve`."""
     # The model, like any other key, may be given by the grid alone.
     base = check_keys(Study, {"model": "", **document} if isinstance(document, dict) else document)
     varied = [*base.grid, *(key for listed in base.scenarios for key in listed)]
@@ -86,7 +86,7 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
 
 
 def _written_design(document: Mapping[str, Any], study: Study, first: Mapping[str, Any]) -> Any:
-    """The design as the file writes it. What only the grid or a search sets is taken at its first value."""
+    """Return the design as the file writes it. What only a grid or search sets takes its first value."""
     first = dict(first) | ({study.solve.vary: study.solve.between[0]} if study.solve else {})
     lacking = {
         key: value
@@ -97,6 +97,7 @@ def _written_design(document: Mapping[str, Any], study: Study, first: Mapping[st
 
 
 def _scenario_study(document: Mapping[str, Any], values: Mapping[str, Any], folder: Path) -> Study:
+    """Return the checked settings of one scenario."""
     changed = grid.apply(document, values)
     around_fit = saved_fit_key(changed.get("truth")) == "posterior"
     try:
@@ -104,23 +105,29 @@ def _scenario_study(document: Mapping[str, Any], values: Mapping[str, Any], fold
     except InputError as error:
         raise InputError(f"{error} (In scenario {grid.scenario_id(values)}.)" if values else error) from None
     simulating = ("truth", "replicates") if around_fit else ("design", "truth", "replicates")
-    for key in simulating if study.data is None else ():
-        if getattr(study, key) is None:
-            raise InputError(f"{key} is missing. A study needs design, truth and replicates, or else data.")
-    for key in sorted(set(TableSettings.model_fields) - {"formula"}) if study.data is None else simulating:
-        if getattr(study, key) and not (key == "replicates" and study.replicates == 1):
-            why = "only a study with `data` takes it" if study.data is None else "real data is fitted once"
-            raise InputError(f"{key} does not apply here: {why}.")
+    if study.data is None:
+        for key in simulating:
+            if getattr(study, key) is None:
+                raise InputError(
+                    f"{key} is missing. A study needs design, truth and replicates, or else data."
+                )
+        for key in sorted(set(TableSettings.model_fields) - {"formula"}):
+            if getattr(study, key):
+                raise InputError(f"{key} does not apply here: only a study with `data` takes it.")
+    else:
+        for key in simulating:
+            if getattr(study, key) and not (key == "replicates" and study.replicates == 1):
+                raise InputError(f"{key} does not apply here: real data is fitted once.")
     return study
 
 
 def _from_fit(document: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """A study with `truth.posterior`, with what it takes from that fit."""
+    """Complete a study that has `truth.posterior` with the model, formulas and priors of that fit."""
     for key in ("design", *FORMULA_KEYS, "priors", "data"):
         if document.get(key):
             raise InputError(f"{key} does not apply here: it comes from the fit in truth.posterior.")
     model = load_model(document["model"], folder) if isinstance(document.get("model"), str) else None
-    fitted = open_fit(document["truth"], "posterior", folder, model)
+    fitted = open_posterior(document["truth"], folder, model)
     if "model" not in document and not (fitted.built_in or fitted.model.samplers):
         raise InputError(f"model is missing: say where the fit's '{fitted.model.name}' is, as FILE.py:NAME.")
     taken = {"model": fitted.model.name, "formula": fitted.coding.formula, **fitted.coding.further}
@@ -156,7 +163,7 @@ def _check_published(study: Study, scenarios: list[Scenario]) -> None:
 def _check_labels(study: Study, scenarios: list[Scenario]) -> None:
     dumped = study.model_dump()
     known = {label_of_test(term) for each in scenarios for term in each.terms} | set(study.estimands)
-    known.add("design.observations")  # the word for a row, whether or not the study sets it
+    known.add("design.observations")  # Its label is the word for a row, even if the study does not set it.
     for each in scenarios:
         known |= {
             *each.values,
@@ -172,7 +179,7 @@ def _check_labels(study: Study, scenarios: list[Scenario]) -> None:
 
 
 def _describe(model: Model) -> dict[str, Any]:
-    """What a report needs to know of a model, so that reading results runs nobody's code."""
+    """Return what a report needs to know of a model, so that reading results runs nobody's code."""
     samplers = {name: {"description": s.description, "exact": s.exact} for name, s in model.samplers.items()}
     return {
         "name": model.name,

@@ -13,11 +13,11 @@ from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
 from countlab.study.definition.costs import data_cost
 from countlab.study.definition.methods import EXTRA_MARK, check_terms, fitted_model, resolve_method
-from countlab.study.identity import computing_fingerprint, digest, plain
+from countlab.study.identity import digest, plain
 from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import MethodSettings, Study, Target
 from countlab.study.manifest import Scenario
-from countlab.study.plugins.code import fingerprint, load_model
+from countlab.study.plugins.code import code_fingerprint, load_model
 from countlab.study.replicates.estimands import check_estimands, resolve_tests
 from countlab.study.sources.centres import written_centres
 from countlab.study.sources.design import Formulas
@@ -27,7 +27,10 @@ from countlab.study.sources.source import Source, around_fit, observed, simulate
 def resolve_scenario(
     id_: str, values: dict[str, Any], study: Study, folder: Path, checked: set[str], written: Any = None
 ) -> Scenario:
-    """`checked` has the streams that have had their warnings, and `written` is the file's own design."""
+    """Check one scenario. `checked` has the streams that have had their warnings.
+
+    `written` is the design as the study file has it.
+    """
     model = load_model(study.model, folder)
     methods = study.methods or {model.name: MethodSettings()}
     _check_prior_keys(study, model, [fitted_model(study, name, m, folder) for name, m in methods.items()])
@@ -47,7 +50,7 @@ def resolve_scenario(
     estimands = {name: each.value for name, each in study.derived.items()}
     check_estimands(estimands, model, layout)
 
-    code = fingerprint(study.model, folder), computing_fingerprint()
+    code = code_fingerprint(study.model, folder)
     vectors = (each for each in model.parameters if each.level == "population" and len(each.dims) == 1)
     scenario = Scenario(
         id=id_,

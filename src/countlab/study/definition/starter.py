@@ -14,6 +14,7 @@ from countlab.errors import InputError
 from countlab.fits.approximation import Approximated
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few, label_of_test, without_mirrors
+from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import prior_flags
 from countlab.fits.residual_checks import residual_notice
 from countlab.fits.verdicts import convergence_problem
@@ -92,8 +93,9 @@ def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: in
     described, methods, cautions = fitted.description, dict[str, Any](), residual_notice(fitted)
     if isinstance(fitted, Approximated):
         cautions += filter(None, [convergence_problem(fitted.source)])
-        fitted, methods = generating_fit(fitted)
-        reference = reference if "ml" in methods else fitted.model.name
+        pilot = fitted
+        fitted, methods = generating_fit(pilot)
+        reference = reference if fitted is pilot else fitted.model.name
     fitted = with_drawable_left_side(fitted)
     model, design = fitted.model, fitted.data.design
     solves, truth, notices = takes_terms(model), _estimates(fitted), _prior_notices(fitted)
@@ -131,7 +133,8 @@ def study_of_fit(fitted: Fitted, reference: str, table_name: str, replicates: in
         about_truth += [f"The coefficients are: {', '.join(design.coefs)}."] * model.has_coefficients
         last = text.grid_block(grid)
     defaults = resolve_priors(model, {}, len(design.coefs))
-    priors = {key: _brief(value) for key, value in fitted.priors.items() if np.any(value != defaults[key])}
+    given = fitted.priors if isinstance(fitted, Posterior) else {}
+    priors = {key: _brief(value) for key, value in given.items() if np.any(value != defaults[key])}
     parts = [
         text.opening(
             head, replicates or (_FITS_TO_SOLVE * (4 if methods else 1) if solves else _REPLICATES), solves
@@ -179,7 +182,8 @@ def _grid_of_sizes(fitted: Fitted, design: Design, table_name: str) -> tuple[str
 def _prior_notices(fitted: Fitted) -> list[str]:
     """Which of the fitted values the data did not settle. A study would take them for facts."""
     causes: dict[tuple[str, str], list[str]] = {}
-    for flag in prior_flags(fitted):
+    flags = prior_flags(fitted) if isinstance(fitted, Posterior) else []
+    for flag in flags:
         causes.setdefault((flag.key, flag.cure), []).append(flag.name)
     notices = [
         f"The prior{f' ({key})' if key else ''}, and not the data, decides much of the true value of "
@@ -235,11 +239,9 @@ def _estimates(fitted: Fitted) -> Values:
 def _estimate(fitted: Fitted, parameter: Parameter) -> Any:
     """The median of a positive scalar. Means keep a covariance valid, and coefficients in step."""
     if isinstance(fitted, Approximated):  # a truth must lie just inside any boundary
-        value = fitted.source.estimate.values[parameter.name]
+        value = fitted.source.estimates.values[parameter.name]
         if parameter.support == "correlation":
-            return value * (0.99 if fitted.source.estimate.singular else 1)
+            return value * (0.99 if fitted.source.estimates.singular else 1)
         return value if parameter.dims else np.clip(value, 1e-6, 1e6)
     average = np.median if parameter.support in ("positive", "probability") else np.mean
-    return average(
-        fitted.draws.posterior[parameter.name], axis=(0, 1, 2) if parameter.level == "shared" else (0, 1)
-    )
+    return average(fitted.pooled_draws[parameter.name], axis=(0, 1) if parameter.level == "shared" else 0)

@@ -1,4 +1,4 @@
-"""The pieces of a commented study file."""
+"""These functions write the pieces of a commented study file."""
 
 import re
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ traces: none  # or keep the draws of every fit: `population` or `all`
 
 
 def opening(head: Mapping[str, Any], replicates: int, solves: bool = False) -> str:
-    """`head` has the title, the model, and any formulas and tests."""
+    """Return the file's first lines. `head` has the title, the model, and any formulas and tests."""
     note = "data sets in each scenario; 100 give a 95% coverage to within about 4 points"
     return _OPENING.format(
         head="\n".join(_entry(key, value) for key, value in head.items() if value),
@@ -50,6 +50,7 @@ def grid_block(grid: Mapping[str, Any]) -> str:
 
 
 def block(name: str, about: str, entries: Mapping[str, Any], notes: Mapping[str, str]) -> str:
+    """Return a block of entries under the comment `about`, each with its note."""
     lines = ["", *map(_comment, about.split("\n")), f"{name}:" if entries else f"{name}: {{}}"]
     lines += [
         f"  {_entry(key, value)}  {_comment(notes.get(key, ''))}".rstrip() for key, value in entries.items()
@@ -66,6 +67,7 @@ def _entry(key: str, value: Any) -> str:
 
 
 def _flow(value: Any) -> str:
+    """Return a value as YAML on one line."""
     if isinstance(value, Mapping):
         return f"{{{', '.join(f'{_flow(key)}: {_flow(each)}' for key, each in value.items())}}}"
     if isinstance(value, list | tuple):

@@ -1,1 +1,1 @@
-"""The keys of a study file, and their checks."""
+"""This package declares and checks the keys of a study file."""

@@ -1,11 +1,11 @@
-"""Checking a mapping of keys against its pydantic class, with one plain message for a mistake."""
+"""A mapping of keys is checked against its pydantic class, with one plain message for a mistake."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
-from typing import Annotated, Any, TypeVar, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, PydanticKnownError
 
 from countlab.errors import InputError, suggest
 
@@ -34,9 +34,21 @@ Share = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_not_boolean)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
 
+
+def one_of(names: Collection[str]) -> Any:
+    """Annotate a key whose value must be among some names, which may be registered after this call."""
+
+    def check(value: Any) -> Any:
+        if value not in list(names):
+            raise PydanticKnownError("literal_error", {"expected": ", ".join(names)})
+        return value
+
+    return BeforeValidator(check, json_schema_input_type=Literal[tuple(names)])
+
+
 Block = TypeVar("Block", bound=Keys)
 
-# What other programs call our keys, without dots and underscores.
+# These are other programs' names for our keys, without dots and underscores.
 _OTHER_NAMES = {
     other: key
     for key, others in {
@@ -55,7 +67,7 @@ _OTHER_NAMES = {
 
 
 def check_keys(block: type[Block], given: Any, where: str = "") -> Block:
-    """The checked block. `where` starts each key in messages."""
+    """Return the checked block. `where` starts each key in messages."""
     try:
         return block.model_validate(given)
     except ValidationError as error:
@@ -66,18 +78,19 @@ def check_keys(block: type[Block], given: Any, where: str = "") -> Block:
 
 
 def _key_of(problem: ErrorDetails, given: Any) -> list[Any]:
-    """The keys that lead to a problem, without the names that pydantic gives to a union's forms."""
+    """Return the keys that lead to a problem, without the names that pydantic gives to a union's forms."""
     path = []
     for step in problem["loc"]:
-        if step in (
-            range(len(given)) if isinstance(given, list) else given if isinstance(given, Mapping) else ()
-        ):
+        is_index = isinstance(given, list) and step in range(len(given))
+        is_key = isinstance(given, Mapping) and step in given
+        if is_index or is_key:
             given = given[step]
             path.append(step)
     return [*path, problem["loc"][-1]] if problem["type"] == "missing" else path
 
 
 def _rank(path: list[Any], problem: ErrorDetails) -> tuple[bool, int, bool]:
+    """Rank problems for reporting: an unknown key first, then the deepest, and a wrong type last."""
     return problem["type"] == "extra_forbidden", len(path), not problem["type"].endswith("_type")
 
 
@@ -86,7 +99,8 @@ def _message(block: type[Keys], where: str, path: list[Any], problem: ErrorDetai
     key = ".".join(f"[{step}]" if isinstance(step, int) else str(step) for step in shown).replace(".[", "[")
     value, kind = problem["input"], problem["type"]
     if kind == "extra_forbidden":
-        meant, beside = intended_key(block, path, given), _block_at(block, path).model_fields
+        meant = intended_key(block, path, given)
+        beside = _block_at(block, path).model_fields
         remedy = f"Did you mean '{meant}'?" if meant else f"Choose from: {', '.join(beside)}."
         if meant in block.model_fields and meant not in beside:
             remedy = f"Did you mean '{meant}', outside {path[0]}?"
@@ -107,7 +121,7 @@ def _message(block: type[Keys], where: str, path: list[Any], problem: ErrorDetai
 
 
 def intended_key(block: type[Keys], path: list[Any], given: Any) -> str | None:
-    """What the unknown last key of a path may stand for: one beside it, or the dotted path of another."""
+    """Guess what a path's unknown last key stands for: a key beside it, or the dotted path of another."""
     name = str(path[-1]).casefold()
     names = [name, _OTHER_NAMES.get(name.replace("_", "").replace(".", ""), name)]
     beside = {key: key for key in _block_at(block, path).model_fields}
@@ -122,7 +136,7 @@ def intended_key(block: type[Keys], path: list[Any], given: Any) -> str | None:
 
 
 def _paths(block: type[Keys]) -> Iterator[list[str]]:
-    """The steps to every key of a block, and of the blocks within it."""
+    """Yield the steps to every key of a block, and of the blocks within it."""
     for key, field in block.model_fields.items():
         yield [key]
         named = ["NAME"] if get_origin(field.annotation) is dict else []
@@ -131,14 +145,14 @@ def _paths(block: type[Keys]) -> Iterator[list[str]]:
 
 
 def _given_paths(block: type[Keys], given: Any) -> Iterator[list[str]]:
-    """The steps to the keys that only a model knows."""
+    """Yield the steps to the keys that only a model knows."""
     for key in ("truth", "priors"):
         if key in block.model_fields and isinstance(given, Mapping) and isinstance(given.get(key), Mapping):
             yield from ([key, str(name)] for name in given[key])
 
 
 def _block_at(block: type[Keys], path: list[Any]) -> type[Keys]:
-    """The block that holds the last key of a path."""
+    """Return the block that holds the last key of a path."""
     for step in path[:-1]:
         if step in block.model_fields:
             block = next(_blocks_in(block.model_fields[step].annotation), block)

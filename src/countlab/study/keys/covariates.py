@@ -1,4 +1,4 @@
-"""The distributions that a simulated design draws its covariates and its offset from."""
+"""A simulated design draws its covariates and its offset from these distributions."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -20,12 +20,12 @@ NUMBERS = {
     "negbinomial": ("mean", "alpha"),
     "t": ("df", "mean", "scale"),
 }
-"""Those of each distribution."""
+"""These are the names of each distribution's parameters."""
 _KEYS = NUMBERS | {"categorical": ("levels", "shares")}
 _MAX_LEVELS = 1000
-_SHARE_TOLERANCE = 0.005  # so that 0.33 stands for a third
+_SHARE_TOLERANCE = 0.005  # This lets 0.33 stand for a third.
 ROWS = ("observation",)
-"""The unit of a covariate that is drawn for each row."""
+"""This is the unit of a covariate that is drawn for each row."""
 
 
 class Covariate(Keys):
@@ -86,11 +86,15 @@ class Covariate(Keys):
     @model_validator(mode="after")
     def _check(self) -> Self:
         changed = self.model_dump(exclude_defaults=True)
-        for key in sorted(changed.keys() - {"value"}) if self.value is not None else ():
-            raise ValueError(f"'{key}' does not go with `value`, which is worked out from other columns")
+        others = changed.keys() - {"value"}
+        if self.value is not None and others:
+            raise ValueError(
+                f"'{min(others)}' does not go with `value`, which is worked out from other columns"
+            )
         for owner, keys in _KEYS.items():
-            for key in changed.keys() & set(keys) - set(_KEYS[self.distribution]):
-                raise ValueError(f"'{key}' goes with `distribution: {owner}`, not {self.distribution}")
+            for key in keys:
+                if key in changed and key not in _KEYS[self.distribution]:
+                    raise ValueError(f"'{key}' goes with `distribution: {owner}`, not {self.distribution}")
         for key, number in self.numbers.items():
             if number is None or (
                 key == "mean"
@@ -114,11 +118,10 @@ class Covariate(Keys):
 
     @property
     def numbers(self) -> dict[str, Any]:
-        return (
-            {"value": self.value}
-            if self.value is not None
-            else {key: getattr(self, key) for key in NUMBERS[self.distribution]}
-        )
+        """Return the distribution's parameters by name, or else the `value`. Any may be an expression."""
+        if self.value is not None:
+            return {"value": self.value}
+        return {key: getattr(self, key) for key in NUMBERS[self.distribution]}
 
     @property
     def expressions(self) -> dict[str, str]:
@@ -126,16 +129,17 @@ class Covariate(Keys):
 
     @property
     def unit(self) -> tuple[str, ...]:
+        """Return the factors for whose combinations one value is drawn."""
         return (self.per,) if isinstance(self.per, str) else tuple(sorted(set(self.per)))
 
     @property
     def outcomes(self) -> list[str]:
-        """The labels of the values that it can take, or none if it is continuous."""
+        """Return the labels of the values that it can take, or none if it is continuous."""
         return {"bernoulli": ["0", "1"], "categorical": self.categories}.get(self.distribution, [])
 
     @property
     def chances(self) -> list[float]:
-        """Of each of the `outcomes`."""
+        """Return the probability of each of the `outcomes`."""
         if self.distribution == "bernoulli":
             return [1 - float(self.p), float(self.p)]
         shares = self.shares or [1.0] * len(self.categories)
@@ -143,7 +147,7 @@ class Covariate(Keys):
 
     @property
     def fewest_units(self) -> int:
-        """The fewest that give each of the `outcomes` its share."""
+        """Return the fewest units that give each of the `outcomes` its share."""
         chances = self.chances
 
         def suits(units: int) -> bool:
@@ -158,7 +162,7 @@ class Covariate(Keys):
         return [str(k + 1) for k in range(self.levels)] if isinstance(self.levels, int) else self.levels
 
     def labels(self, name: str) -> list[str]:
-        """The labels of its coefficients, as a formula would give them."""
+        """Return the labels of its coefficients, as a formula would give them."""
         if self.distribution == "categorical":
             return [f"{name}[T.{level}]" for level in self.categories[1:]]
         return [name]

@@ -1,4 +1,4 @@
-"""The keys of a study's `design` block, and of a table."""
+"""These are the keys of a study's `design` block, and of a table."""
 
 from datetime import date
 from typing import Annotated, Any
@@ -88,9 +88,9 @@ class DesignSettings(TableSettings):
 
     @property
     def drawn(self) -> dict[str, Covariate]:
-        """The covariates and the offset, by the names of their columns."""
+        """Return the covariates and the offset, by the names of their columns."""
         return (self.covariates or {}) | ({"offset": self.offset} if self.offset else {})
 
     def key_of(self, column: str) -> str:
-        """The key that describes one of the `drawn` columns."""
+        """Return the key that describes one of the `drawn` columns."""
         return f"design.covariates.{column}" if column in (self.covariates or ()) else "design.offset"

@@ -1,4 +1,4 @@
-"""From `grid`, `scenarios` and `exclude` to the list of scenarios, each with its ID."""
+"""The keys `grid`, `scenarios` and `exclude` are expanded into a list of scenarios, each with its ID."""
 
 import copy
 import itertools
@@ -16,7 +16,7 @@ from countlab.study.keys.settings import Study
 ONLY_SCENARIO = "base"
 MAX_SCENARIOS = 100_000
 OPTION_KEYS = r"(^|\.)methods\..*\.options(\.|$)"
-"""Matches the dotted path to any value that a user's function gets, from `methods` or from the grid."""
+"""This matches the dotted path to any value that a user's function gets, from `methods` or from the grid."""
 _FIXED_KEYS = (
     "grid",
     "scenarios",
@@ -32,12 +32,12 @@ _FIXED_KEYS = (
 
 
 def count_combinations(study: Study) -> int:
-    """How many scenarios there are before any is excluded."""
+    """Return how many scenarios there are before any is excluded."""
     return math.prod(len(values) for values in study.grid.values()) * max(1, len(study.scenarios))
 
 
 def expand(study: Study) -> dict[str, dict[str, Any]]:
-    """The values of each scenario, by its ID, in the study file's order."""
+    """Return the values of each scenario by its ID, in the study file's order."""
     _check(study)
     combinations = [
         plain({**listed, **dict(zip(study.grid, values, strict=True))})
@@ -60,7 +60,7 @@ def expand(study: Study) -> dict[str, dict[str, Any]]:
 
 
 def scenario_id(values: Mapping[str, Any]) -> str:
-    """Such as `groups=10,alpha=0.5`."""
+    """Return a scenario's ID, such as `groups=10,alpha=0.5`."""
     short = {key: _short_name(key) for key in values}
     uses = Counter(short.values())
     names = {
@@ -72,7 +72,7 @@ def scenario_id(values: Mapping[str, Any]) -> str:
 
 
 def _short_name(key: str) -> str:
-    """The last step. A label keeps its parameter, as in `b.treated_year`."""
+    """Return a key's last step. A label keeps its parameter, as in `b.treated_year`."""
     steps = _steps(key)
     if not _ends_in_label(key):
         return steps[-1]
@@ -80,9 +80,9 @@ def _short_name(key: str) -> str:
 
 
 def apply(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """One scenario's own study file: the document with the values put in, and no grid."""
+    """Return one scenario's own study file: the document with the values put in, and no grid."""
     changed = plain({key: value for key, value in document.items() if key not in _FIXED_KEYS})
-    for key in sorted(values):  # a whole block is put in before any key inside it
+    for key in sorted(values):  # Sorting puts a whole block in before any key inside it.
         *parents, last = _steps(key, changed)
         if _ends_in_label(key) and parents[:-1] == ["truth"]:
             # The truth may be a list, whose order only the model knows. It takes such a key as it stands.
@@ -98,7 +98,7 @@ def apply(document: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, A
 
 
 def look_up(document: Any, key: str) -> Any:
-    """The value at a dotted key, or None."""
+    """Return the value at a dotted key, or None."""
     for step in _steps(key, document):
         try:
             document = document[_place(document, step, key)]
@@ -119,29 +119,29 @@ def check_start(key: str, study: Study, where: str) -> None:
 
 
 def _steps(key: str, document: Any = None) -> list[str]:
-    """A dot or a bracket starts a step, but not within brackets: `b[habitat[T.wood]]` has two.
+    """Split a key at each dot or bracket that is not within brackets: `b[habitat[T.wood]]` has two steps.
 
     A column's name may hold either, and is one step.
     """
     if found := re.fullmatch(r"design\.(factors|covariates)\.(.+)", key, re.DOTALL):
         block, rest = found.groups()
         known = look_up(document, f"design.{block}")
-        names = (
-            [str(name) for name in known if re.match(rf"{re.escape(str(name))}($|[.[])", rest)]
-            if isinstance(known, dict)
-            else []
-        )
+        names = []
+        if isinstance(known, dict):
+            names = [str(name) for name in known if re.match(rf"{re.escape(str(name))}($|[.[])", rest)]
         if names or (block == "factors" and not re.search(r"[.[]\d+]?$", rest)):
             name = max(names or [rest], key=len)
             return ["design", block, name, *_steps(rest[len(name) :])[1:]]
     steps, depth = [""], 0
     for char in key:
-        depth -= char == "]" and depth > 0
+        if char == "]" and depth > 0:
+            depth -= 1
         if depth or char not in ".[]":
             steps[-1] += char
         elif char != "]":
             steps.append("")
-        depth += char == "["
+        if char == "[":
+            depth += 1
     if depth:
         raise InputError(f"A bracket in the key {key} is never closed.")
     return steps
@@ -157,6 +157,7 @@ def _ends_in_label(key: str) -> bool:
 
 
 def _place(node: Any, step: str, key: str) -> Any:
+    """Return the key or index that a step names in a mapping or a list."""
     if isinstance(node, dict):
         return step
     if isinstance(node, list) and step.isdecimal() and int(step) < len(node):
@@ -173,13 +174,14 @@ def _check(study: Study) -> None:
     if count > MAX_SCENARIOS:
         raise InputError(f"The grid has {count:,} scenarios, and the limit is {MAX_SCENARIOS:,}.")
     listed = {key for scenario in study.scenarios for key in scenario}
-    for key in sorted(listed & set(study.grid)):
-        raise InputError(f"{key} is set both by grid and by scenarios. Keep it in one of them.")
+    if in_both := listed & set(study.grid):
+        raise InputError(f"{min(in_both)} is set both by grid and by scenarios. Keep it in one of them.")
     varied = [*study.grid, *sorted(listed)]
     for key in varied:
         if _steps(key)[0] in _FIXED_KEYS:
             raise InputError(f"{key} holds for the whole study, so it cannot vary between scenarios.")
         check_start(key, study, "grid" if key in study.grid else "scenarios")
     for index, unwanted in enumerate(study.exclude):
-        for key in set(unwanted) - set(varied):
-            raise InputError(f"exclude[{index}] names {key}, which does not vary. {suggest(key, varied)}")
+        for key in unwanted:
+            if key not in varied:
+                raise InputError(f"exclude[{index}] names {key}, which does not vary. {suggest(key, varied)}")

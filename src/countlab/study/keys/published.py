@@ -1,4 +1,4 @@
-"""A study's `published` block: figures to set beside the results."""
+"""A study's `published` block gives figures to set beside the results."""
 
 from typing import Self
 

@@ -4,11 +4,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
+from countlab.estimators.options import OPTIONS, POSTERIOR, TESTS, Analysis
+from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
 from countlab.measures.quantities import Side
 from countlab.models.interface import Model
-from countlab.study.keys.checking import Count, Keys, Number, Positive, Share, Whole
+from countlab.study.keys.checking import Count, Keys, Number, Positive, Share, Whole, one_of
 from countlab.study.keys.design import DesignSettings, TableSettings
 from countlab.study.keys.published import Published
 from countlab.study.keys.solve import Solve
@@ -31,9 +33,9 @@ class McmcSettings(Keys):
 class MethodSettings(Keys):
     """One way to analyse each data set: a model with an estimator, or a function."""
 
-    estimator: Literal["posterior", "ml", "quasi", "linear"] = "posterior"
-    """The posterior, maximum likelihood, quasi-likelihood or least squares."""
-    test: Literal["wald", "lrt", "bootstrap"] | None = None
+    estimator: Annotated[str, one_of(ESTIMATORS)] = POSTERIOR
+    """How the model is fitted."""
+    test: Annotated[str, one_of(TESTS)] | None = None
     """How it tests the terms in the study's `tests`. Default: `wald`."""
     df: Literal["none", "residual", "between_within"] | Positive | None = None
     """The denominator's degrees of freedom. Default: `residual` for `quasi` and `linear`, and else `none`."""
@@ -65,6 +67,11 @@ class MethodSettings(Keys):
     """Seconds that the function may take on one data set."""
     parameters: dict[str, str | None] = Field(default_factory=dict)
     """The true parameter that each of this method's estimates, where the names differ; null for none."""
+
+    @property
+    def analysis(self) -> Analysis:
+        """The estimator with its options, checked, and with their defaults filled in."""
+        return get_estimator(self.estimator).analysis(**{name: getattr(self, name) for name in OPTIONS})
 
     @field_validator("formula", "zero", "dispersion")
     @classmethod

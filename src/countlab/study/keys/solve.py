@@ -1,4 +1,4 @@
-"""The keys of a study's `solve` block."""
+"""These are the keys of a study's `solve` block."""
 
 from typing import Any
 
@@ -28,10 +28,11 @@ class Solve(Keys):
     @field_validator("between")
     @classmethod
     def _check_range(cls, ends: list[float]) -> list[float]:
-        if len(ends) != 2 or ends[0] == ends[1]:
+        if len(ends) != 2 or len(set(ends)) != 2:
             raise ValueError("must be two different numbers, such as [4, 200]")
-        if ends[0] > ends[1]:
-            raise ValueError(f"must give the lower end first: [{ends[1]:g}, {ends[0]:g}]")
+        first, second = ends
+        if first > second:
+            raise ValueError(f"must give the lower end first: [{second:g}, {first:g}]")
         return ends
 
     @field_validator("power", mode="before")

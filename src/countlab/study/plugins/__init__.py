@@ -1,1 +1,1 @@
-"""Users' own methods and models."""
+"""This package loads and runs users' own methods and models."""

@@ -1,4 +1,4 @@
-"""The process in which a user's function runs. `Worker` starts it."""
+"""A user's Python function runs in this process, which `Worker` starts."""
 
 import faulthandler
 import os
@@ -45,6 +45,7 @@ def serve(pipe: Connection) -> None:
 def _run(
     function: Callable[..., Any], data: pd.DataFrame, seed: np.random.SeedSequence, options: dict[str, Any]
 ) -> Outcome:
+    """Call the function on one data set, and return its result or failure with its warnings and time."""
     # Code that draws from the global generators is reproducible too.
     state = seed.generate_state(16)
     random.seed(state.tobytes())
@@ -67,6 +68,7 @@ def _cpu_seconds() -> float:
 
 
 def _failure(error: BaseException) -> Outcome:
+    """Return the outcome of an error, with countlab's own frames left out of its traceback."""
     report = traceback.TracebackException.from_exception(error)
     report.stack[:] = [
         frame for frame in report.stack if Path(frame.filename).parent != Path(__file__).parent
@@ -83,6 +85,6 @@ def _one_line(kind: type, message: object) -> str:
 if __name__ == "__main__":
     faulthandler.enable()
     sys.dont_write_bytecode = True
-    die_with_parent()  # a function that hangs must not outlive a job that was killed
+    die_with_parent()  # A function that hangs must not outlive a job that was killed.
     with suppress(EOFError, BrokenPipeError):
         serve(Connection(int(sys.argv[1])))

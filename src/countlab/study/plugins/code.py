@@ -5,7 +5,7 @@ import hashlib
 import re
 import sys
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, reduce
 from importlib import import_module
 from importlib.machinery import PathFinder
@@ -16,14 +16,16 @@ from types import ModuleType
 from typing import Any
 
 from countlab.errors import InputError, suggest
+from countlab.estimators.registry import ESTIMATORS
 from countlab.io.text import check_file
 from countlab.models.interface import Model
-from countlab.models.registry import ENTRY_POINT_GROUP, get_model, is_ours
+from countlab.models.registry import BUILT_IN, ENTRY_POINT_GROUP, FORMULA_MODELS, get_model, is_ours
+from countlab.study.identity import computing_fingerprint, digest
 from countlab.study.plugins.pinned import read_source
 
 
 def load_model(spec: str, base: Path) -> Model:
-    """A model by name, or from the user's code, which this runs. Files are relative to `base`."""
+    """Return a model by name, or from the user's code, which this runs. Files are relative to `base`."""
     if ":" not in spec and not spec.endswith(".py"):
         return get_model(spec)
     try:
@@ -69,12 +71,38 @@ def check_python_function(spec: str, base: Path) -> None:
         raise _undefined(where, name, defined)
 
 
-def fingerprint(spec: str, base: Path) -> str:
-    """A hash of the user's file, and of the user's modules that it imports. Empty for our own models."""
+def code_fingerprint(
+    spec: str, base: Path, estimator: str | None = None, options: Mapping[str, Any] | None = None
+) -> str:
+    """Return a hash of all the code, ours and the user's, that a model or a function depends on."""
     if is_ours(spec):
-        return ""
+        modules = modules_of(spec) + ([ESTIMATORS[estimator]] if estimator else [])
+        return computing_fingerprint(*modules)
+    # A user's code may call countlab.fit with any estimator and formula model, or any model that it names.
+    sources = _user_sources(spec, base)
+    words = set(re.findall(r"\w+", b" ".join(sources).decode("latin-1") + repr(options)))
+    names = [*FORMULA_MODELS, *(name for name in BUILT_IN if name in words)]
+    modules = [*ESTIMATORS.values(), *(module for name in names for module in modules_of(name))]
+    return digest(_hash(sources), computing_fingerprint(*sorted(set(modules))))
+
+
+def modules_of(name: str) -> list[str]:
+    """Name the modules in which one of our models starts."""
+    if name in BUILT_IN:
+        return [f"countlab.models.{name}"]
+    distribution = get_model(name).name.rpartition("_")[2]
+    return ["countlab.models.mixed.model", f"countlab.models.mixed.distributions.{distribution}"]
+
+
+def fingerprint(spec: str, base: Path) -> str:
+    """Return a hash of a user's code."""
+    return _hash(_user_sources(spec, base))
+
+
+def _user_sources(spec: str, base: Path) -> list[bytes]:
+    """Read the user's file, and the user's modules that it imports."""
     if is_r(spec):
-        return _hash(r_sources(spec, base).values())
+        return list(r_sources(spec, base).values())
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=spec) if ":" not in spec else ():
         spec = f"{entry.module}:{entry.attr}"
     path, root = _source(spec, base)
@@ -85,7 +113,7 @@ def fingerprint(spec: str, base: Path) -> str:
     for file in files:
         found = dict.fromkeys(_imported_files(file, root, package))
         files += [other for other in found if other not in files]
-    return _hash(map(read_source, files))
+    return [read_source(file) for file in files]
 
 
 def _hash(contents: Iterable[bytes]) -> str:
@@ -97,7 +125,7 @@ def is_r(spec: str) -> bool:
 
 
 def r_sources(spec: str, base: Path) -> dict[Path, bytes]:
-    """The file, and those that it names in source(), which lie relative to it."""
+    """Read the file, and those that it names in source(), which lie relative to it."""
     check_file(path := base / Path(spec.rpartition(":")[0].strip()).expanduser())
     files = [path.resolve()]
     for file in files:
@@ -123,7 +151,7 @@ def _undefined(where: str, name: str, known: list[str]) -> InputError:
 
 
 def _source(spec: str, base: Path) -> tuple[Path, Path]:
-    """The file that holds the code, and the folder from which its imports start."""
+    """Return the file that holds the code, and the folder from which its imports start."""
     where = _split(spec)[0]
     if where.endswith(".py"):
         path = base / Path(where).expanduser()
@@ -146,7 +174,7 @@ def _source(spec: str, base: Path) -> tuple[Path, Path]:
 
 
 def _module_files(root: Path, parts: list[str]) -> Iterator[Path]:
-    """The files that importing a dotted name from `root` would run."""
+    """Yield the files that importing a dotted name from `root` would run."""
     for depth in range(1, len(parts) + 1):
         stem = root.joinpath(*parts[:depth])
         yield from [

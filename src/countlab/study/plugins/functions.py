@@ -1,4 +1,4 @@
-"""A user's function in either language: the check before a run, and the process that runs it."""
+"""A user's function in Python or R is checked before a run, and then runs in a worker."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -20,21 +20,24 @@ def check_function(spec: str, base: Path) -> None:
 
 
 class Workers(ExitStack):
-    """One process for each function, which serves every scenario. Leaving the context ends them."""
+    """This keeps one process for each function, for every scenario. Leaving the context ends them."""
 
     def __init__(self) -> None:
         super().__init__()
         self._running: dict[str, Worker] = {}
 
     def of(self, spec: str, base: Path, options: Mapping[str, Any], time_limit: float | None) -> Worker:
-        if (key := repr((spec, base, options, time_limit))) not in self._running:
-            if len(self._running) >= _MOST_RUNNING:  # a grid over options would leave one for each value
-                self._running.pop(next(iter(self._running))).__exit__()
-            self._running[key] = self.enter_context(_kind(spec)(spec, base, options, time_limit))
+        """Return the worker for a function and its options, which is made if there is none yet."""
+        key = repr((spec, base, options, time_limit))
+        if key not in self._running:
+            if len(self._running) >= _MOST_RUNNING:  # A grid over options would leave one for each value.
+                oldest = next(iter(self._running))
+                self._running.pop(oldest).__exit__()
+            self._running[key] = self.enter_context(_worker_class(spec)(spec, base, options, time_limit))
         return self._running[key]
 
 
-def _kind(spec: str) -> type[Worker]:
+def _worker_class(spec: str) -> type[Worker]:
     if not is_r(spec):
         return Worker
     from countlab.study.plugins.r_worker import RWorker  # needs pandas

@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING
 
 from countlab.data import Floats
 from countlab.errors import InputError
+from countlab.estimators.points import Points
 
 if TYPE_CHECKING:  # keeps numba out of the worker process
     from countlab.models.sampling import Draws
 
-POINT_FIELDS = ("estimate", "se", "lower", "upper", "p_value")
 TRIAL_REPLICATES = 10
 IGNORED = "countlab ignores"
-"""How the warning of a returned key that means nothing here begins."""
+"""This is how the warning of a returned key that means nothing here begins."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One of `draws` (chain, draw, ...), `points` (`POINT_FIELDS`, ...) and `error` is set.
+    """One of `draws`, `points` and `error` is set.
 
-    After those fields, `points` may have the lower and the upper end of each further interval.
+    By parameter, `draws` has arrays of (chain, draw, ...), and `points` has `Points` in their stacked form.
     """
 
     draws: dict[str, Floats] | None = None
@@ -31,21 +31,21 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     cpu_seconds: float = 0.0
     labels: dict[str, list[str]] = field(default_factory=dict)
-    """For the draws of each vector that came with text labels."""
+    """These are the text labels that came with the draws of a vector."""
     chains: "Draws | None" = None
-    """All that a sampler gave."""
+    """This is all that one of our samplers gave."""
     tests: dict[str, float] = field(default_factory=dict)
-    """p-values, by labels such as `test[treated]`."""
-    root: dict[str, Floats] | None = None
-    """For some `points`, rows (error, ...) whose products add up to their covariance."""
+    """These are p-values, by labels such as `test[treated]`."""
+    covariance_factor: dict[str, Floats] | None = None
+    """Some `points` have rows (error, ...) here, whose products add up to their covariance."""
     df: dict[str, Floats] | None = None
-    """For the same, their degrees of freedom, with a first axis of one."""
+    """The same points have their degrees of freedom here, with a first axis of one."""
     facts: dict[str, float] = field(default_factory=dict)
-    """Any of `loglik`, `aic` and `singular`."""
+    """This holds any of `loglik`, `aic` and `singular`."""
     problem: str = ""
-    """Why a fit that gave `points` counts as unconverged."""
+    """This says why a fit that gave `points` counts as unconverged."""
     versions: dict[str, str] = field(default_factory=dict)
-    """Those of R and its packages."""
+    """These are the versions of R and its packages."""
 
     @property
     def values(self) -> dict[str, Floats]:
@@ -60,11 +60,12 @@ class Outcome:
 def with_t_intervals(outcome: Outcome, interval: float) -> Outcome:
     """A function's scalar that has degrees of freedom, and no interval of its own, gets Student's."""
     for name, df in (outcome.df or {}).items():
-        if outcome.points and isfinite(df[0]) and isnan((point := outcome.points[name])[2]):
-            from scipy.special import stdtrit  # slow to import
+        point = Points.of_stack(outcome.values[name])
+        if isfinite(df[0]) and isnan(point.lower[0]):
+            from scipy.special import stdtrit  # SciPy is slow to import.
 
-            margin = stdtrit(df[0], (1 + interval) / 2) * point[1]
-            point[2:4] = point[0] - margin, point[0] + margin
+            margin = stdtrit(df[0], (1 + interval) / 2) * point.se
+            point.lower[0], point.upper[0] = point.estimate - margin, point.estimate + margin
     return outcome
 
 

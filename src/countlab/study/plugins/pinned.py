@@ -1,4 +1,4 @@
-"""Users' source files as a run first read them. Fits are stored under their hash, so no others may run."""
+"""Users' source files are pinned as a run first read them, since fits are stored under their hash."""
 
 import os
 import sys
@@ -19,7 +19,7 @@ class _PinnedLoader(SourceFileLoader):
 
 
 class _Finder:
-    """Has `import` take a pinned file's code from its pinned bytes, whenever the import happens."""
+    """This makes `import` take a pinned file's code from its pinned bytes, whenever the import happens."""
 
     def __init__(self, sources: Sources):
         self.sources = sources
@@ -39,7 +39,7 @@ class _Finder:
 
 @contextmanager
 def pinning(sources: Mapping[Path, bytes]) -> Iterator[Sources]:
-    """Within this, these files are not read again, and any other is read once and added to them."""
+    """Within this context, these files are not read again, and any other is read once and added to them."""
     finder = _Finder(dict(sources))
     sys.meta_path.insert(0, finder)
     try:
@@ -49,6 +49,7 @@ def pinning(sources: Mapping[Path, bytes]) -> Iterator[Sources]:
 
 
 def pinned() -> Sources:
+    """Return the files that are pinned now, with their bytes."""
     return next((finder.sources for finder in sys.meta_path if isinstance(finder, _Finder)), {})
 
 
@@ -60,5 +61,5 @@ def read_source(path: Path) -> bytes:
 
 
 def _key(path: Path) -> Path:
-    """The folder's links are followed. The file's own are not, since a module is known by its name."""
+    """Return the path with its folder's links followed, but not the file's own, which names the module."""
     return Path(os.path.realpath(path.parent), path.name)

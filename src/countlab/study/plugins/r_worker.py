@@ -23,7 +23,7 @@ from countlab.errors import InputError, suggest
 from countlab.study.plugins.code import r_sources
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.plugins.returns import read_result
-from countlab.study.plugins.worker import Worker
+from countlab.study.plugins.worker import Child, Worker
 from countlab.system import die_with_parent
 
 _NULL, _DOUBLES, _TEXTS, _LOGICALS, _LIST, _INTEGERS = range(6)
@@ -31,6 +31,7 @@ _MAX_MESSAGE, _MAX_WARNINGS = 300, 10
 
 
 def encode(value: Any) -> bytes:
+    """Return a value as a message for R."""
     if isinstance(value, pd.DataFrame):
         return encode({name: _column(each) for name, each in value.items()})
     if isinstance(value, Mapping):
@@ -38,24 +39,31 @@ def encode(value: Any) -> bytes:
         return struct.pack(">ii", _LIST, len(value)) + encode(np.array(list(map(str, value)), str)) + items
     if value is None:
         return struct.pack(">ii", _NULL, 0)
-    if isinstance(value, list) and (
-        len(kinds := {float if type(each) is int else type(each) for each in value}) > 1
-        or kinds & {list, dict, type(None)}
-    ):
-        return (
-            struct.pack(">ii", _LIST, len(value)) + encode(np.array([], str)) + b"".join(map(encode, value))
-        )
+    if isinstance(value, list) and not _is_vector(value):
+        no_names = encode(np.array([], str))
+        return struct.pack(">ii", _LIST, len(value)) + no_names + b"".join(map(encode, value))
     array = np.atleast_1d(value)
     if array.dtype.kind in "UO":
         return struct.pack(">ii", _TEXTS, len(array)) + b"".join(
             str(each).replace("\0", "").encode() + b"\0" for each in array
         )
-    whole = array.dtype.kind == "i" and np.abs(array).max(initial=0) < 2**31
-    tag = _LOGICALS if array.dtype.kind == "b" else _INTEGERS if whole else _DOUBLES
+    if array.dtype.kind == "b":
+        tag = _LOGICALS
+    elif array.dtype.kind == "i" and np.abs(array).max(initial=0) < 2**31:
+        tag = _INTEGERS
+    else:
+        tag = _DOUBLES
     return struct.pack(">ii", tag, len(array)) + array.astype(">f8" if tag == _DOUBLES else ">i4").tobytes()
 
 
+def _is_vector(values: list[Any]) -> bool:
+    """Say whether a list holds scalars of one type, so that R can take it as a vector."""
+    kinds = {float if type(each) is int else type(each) for each in values}
+    return len(kinds) <= 1 and not kinds & {list, dict, type(None)}
+
+
 def _column(column: pd.Series) -> Any:
+    """Return a column as numbers, or as the codes and levels of a factor."""
     if column.dtype.kind in "if":
         return column.to_numpy()
     codes, levels = (
@@ -65,9 +73,11 @@ def _column(column: pd.Series) -> Any:
 
 
 def decode(stream: io.BytesIO) -> Any:
+    """Read one value from a message that R sent."""
     tag, length = struct.unpack(">ii", stream.read(8))
     if tag == _LIST:
-        names, items = decode(stream), [decode(stream) for _ in range(length)]
+        names = decode(stream)
+        items = [decode(stream) for _ in range(length)]
         return dict(zip(names, items, strict=True)) if names or not items else items
     if tag == _TEXTS:
         return [b"".join(iter(lambda: stream.read(1), b"\0")).decode(errors="replace") for _ in range(length)]
@@ -75,13 +85,11 @@ def decode(stream: io.BytesIO) -> Any:
 
 
 class _Channel:
-    """Has the methods of a `Connection` that `Worker` uses."""
+    """This joins two one-way pipes, and has the methods of a `Connection` that `Worker` uses."""
 
     def __init__(self, incoming: int, outgoing: int):
-        self.incoming, self.outgoing = (
-            Connection(incoming, writable=False),
-            Connection(outgoing, readable=False),
-        )
+        self.incoming = Connection(incoming, writable=False)
+        self.outgoing = Connection(outgoing, readable=False)
         self.poll = self.incoming.poll
 
     def send(self, request: Any) -> None:
@@ -96,6 +104,8 @@ class _Channel:
 
 
 class RWorker(Worker):
+    """This worker runs a function in R."""
+
     versions: dict[str, str] = {}  # noqa: RUF012  (replaced, and never changed)
 
     def _start(self) -> None:
@@ -103,7 +113,8 @@ class RWorker(Worker):
             raise InputError(
                 f"'{self.spec}' is in R, and there is no Rscript on the PATH. Install R, or add its folder."
             )
-        (from_us, to_r), (from_r, to_us) = os.pipe(), os.pipe()
+        from_us, to_r = os.pipe()
+        from_r, to_us = os.pipe()
         command = [program, "--no-save", "--no-restore", str(Path(__file__).with_name("child.R"))]
         process = subprocess.Popen(
             [*command, f"/dev/fd/{from_us}", f"/dev/fd/{to_us}"],
@@ -115,9 +126,9 @@ class RWorker(Worker):
         )
         os.close(from_us)
         os.close(to_us)
-        self._child = process, _Channel(from_r, to_r)
+        self._child = Child(process, _Channel(from_r, to_r))
 
-    def _greeting(self, inspect: bool = False) -> Any:
+    def _load_request(self, inspect: bool = False) -> Any:
         sources = {
             str(path): text.decode("utf-8-sig", "replace").replace("\r\n", "\n")
             for path, text in r_sources(self.spec, self.base).items()
@@ -141,11 +152,11 @@ class RWorker(Worker):
                 )
             except InputError as error:
                 outcome = Outcome(error=str(error))
-        told = [_one_line("Warning in R", text) for text in answer["warnings"]]
-        told += [f"{each.category.__name__}: {each.message}" for each in caught]
+        messages = [_one_line("Warning in R", text) for text in answer["warnings"]]
+        messages += [f"{each.category.__name__}: {each.message}" for each in caught]
         return replace(
             outcome,
-            warnings=tuple(told[:_MAX_WARNINGS]),
+            warnings=tuple(messages[:_MAX_WARNINGS]),
             cpu_seconds=answer["seconds"][0],
             versions=self.versions,
         )
@@ -156,6 +167,7 @@ def _one_line(kind: str, text: str) -> str:
 
 
 def _read(answer: Mapping[str, Any], data: Any) -> Outcome:
+    """Return the outcome of what the function returned: a data frame, a named list or a fitted model."""
     if "frame" in answer:
         return read_result(pd.DataFrame(answer["frame"]), data)
     if "named" in answer:
@@ -164,13 +176,15 @@ def _read(answer: Mapping[str, Any], data: Any) -> Outcome:
 
 
 def _plain(value: Any) -> Any:
+    """Turn R's vectors of length 1 into scalars."""
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items()}
     return value[0] if isinstance(value, np.ndarray) and len(value) == 1 else value
 
 
 def _from_fit(fit: Mapping[str, Any], data: Any) -> Outcome:
-    from countlab.estimators.estimate import p_value_of  # SciPy is slow to import
+    """Return the outcome of a model fitted in R, with Wald tests from its coefficients and covariance."""
+    from countlab.estimators.significance import p_value_of  # SciPy is slow to import
 
     given = {name: _plain(each) for name, each in fit.items() if each is not None}
     coefs, df = given["coefs"], given.get("df", np.inf)
@@ -203,7 +217,7 @@ def check_r_function(spec: str, base: Path, version: str) -> None:
     """Refuse a missing R, a syntax error, a missing package or a name that the code never binds."""
     with RWorker(spec, base) as worker:
         worker._start()
-        found = worker._ask(worker._greeting(inspect=True), None)
+        found = worker._ask(worker._load_request(inspect=True), None)
     file, _, name = (part.strip() for part in spec.rpartition(":"))
     if isinstance(found, Outcome):
         raise InputError(f"Rscript could not be started. {found.error}")

@@ -10,17 +10,18 @@ import pandas as pd
 
 from countlab.data import Floats
 from countlab.errors import CountlabWarning, InputError, suggest
+from countlab.estimators.points import POINT_FIELDS, Points
 from countlab.fits.labels import is_test
 from countlab.formula.frames import INTERCEPT
-from countlab.study.plugins.outcome import IGNORED, POINT_FIELDS, Outcome
+from countlab.study.plugins.outcome import IGNORED, Outcome
 
 _FEWEST_DRAWS = 4
 _POINT_FORM = "{'name': {'estimate': ..., 'se': ...}}"
 
 
 def read_result(result: Any, data: pd.DataFrame) -> Outcome:
-    """Raises `InputError` for a form that we do not know, and for NaN or infinite estimates."""
-    if getattr(result, "estimator", "posterior") != "posterior":  # our own Fit
+    """Read a result. A form that we do not know raises `InputError`, as do NaN and infinite estimates."""
+    if hasattr(result, "_estimated"):  # This is our own Fit, by any estimator but the posterior.
         return _from_fit(result)
     named = dict(_by_name(result, data))
     tests = {
@@ -28,7 +29,8 @@ def read_result(result: Any, data: pd.DataFrame) -> Outcome:
     }
     covariance = named.pop("covariance") if isinstance(named.get("covariance"), pd.DataFrame) else None
     outcome = _estimates(named, data) if named or not tests else Outcome(points={})
-    return replace(outcome, tests=tests, root=None if covariance is None else _root(covariance, outcome))
+    factor = None if covariance is None else _covariance_factor(covariance, outcome)
+    return replace(outcome, tests=tests, covariance_factor=factor)
 
 
 def _is_test(name: Any, value: Any) -> bool:
@@ -52,8 +54,8 @@ def _ignore(keys: Iterable[Any], where: str) -> None:
         warnings.warn(message, CountlabWarning, stacklevel=1)
 
 
-def _root(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, Floats] | None:
-    """By the names of its columns. One that is not finite gives no errors."""
+def _covariance_factor(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, Floats] | None:
+    """Factorise a covariance, by the names of its columns. One that is not finite gives no errors."""
     names, matrix = list(map(str, covariance.columns)), _numbers("covariance", covariance, finite=False)
     scalars = [name for name, point in (outcome.points or {}).items() if point.ndim == 1]
     if matrix.shape != (len(names),) * 2 or set(names) - set(scalars):
@@ -68,18 +70,16 @@ def _root(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, Floats] | Non
 
 
 def _from_fit(fit: Any) -> Outcome:
-    estimated, table = fit._estimated, fit.summary()[list(POINT_FIELDS)]
-    root = np.where(table["se"].isna() | np.isinf(table["se"]), np.nan, estimated.estimate.root)
-    by_label = (
-        dict(zip(table.index, each, strict=True))
-        for each in (table.to_numpy(), root.T, estimated.df[:, None])
-    )
-    facts = {"loglik": fit.loglik, "aic": fit.aic, "singular": fit.singular}
+    inference, labels = fit._estimated.inference, fit._estimated.labels
+
+    def by_label(rows: Floats) -> dict[str, Floats]:
+        return dict(zip(labels, rows.T, strict=True))
+
     return Outcome(
-        points=next(by_label),
-        root=next(by_label),
-        df=next(by_label),
-        facts=facts,
+        points=by_label(inference.points([0.95]).stacked()),
+        covariance_factor=by_label(inference.usable_covariance_factor),
+        df=by_label(inference.df[None]),
+        facts={"loglik": fit.loglik, "aic": fit.aic, "singular": fit.singular},
         problem="" if fit.converged else fit.verdict,
     )
 
@@ -133,7 +133,7 @@ def _by_name(result: Any, data: pd.DataFrame) -> Mapping[Any, Any]:
 
 
 def _from_frame(frame: pd.DataFrame) -> Mapping[Any, Any]:
-    """One row a parameter if there is a column `estimate`, and otherwise one row a draw."""
+    """Read one row a parameter if there is a column `estimate`, and otherwise one row a draw."""
     tests = "p_value" in frame and all(is_test(str(name)) for name in frame.get("parameter", frame.index))
     if "estimate" in frame or tests:
         rows = frame.set_index("parameter") if "parameter" in frame else frame
@@ -148,7 +148,7 @@ def _from_frame(frame: pd.DataFrame) -> Mapping[Any, Any]:
 
 
 def _aligned(value: Any, data: pd.DataFrame) -> Any:
-    """A labelled array with chain and draw first, and its groups and coefficients in the data's order."""
+    """Put a labelled array's chain and draw first, and its groups and coefficients in the data's order."""
     if not hasattr(value, "dims"):
         return value
     value = value.transpose(*(dim for dim in ("chain", "draw") if dim in value.dims), ...)
@@ -201,7 +201,8 @@ def _point(name: Any, value: Any) -> Floats:
     if any(part.shape not in ((), parts[0].shape) for part in parts):
         raise InputError(f"The estimate, SE and interval ends of '{name}' must have one shape.")
     point = np.array(np.broadcast_arrays(*parts))
-    if (point[1] < 0).any() or (point[2] > point[3]).any():
+    named = Points.of_stack(point)
+    if (named.se < 0).any() or (named.lower > named.upper).any():
         raise InputError(
             f"The function's '{name}' has a negative SE, or an interval that ends before it starts."
         )

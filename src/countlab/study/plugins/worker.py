@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from multiprocessing.connection import Pipe
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,8 +19,15 @@ from countlab.study.plugins.pinned import pinned
 if TYPE_CHECKING:
     import pandas as pd
 
-_LOADING_SECONDS = 600.0  # imports are not charged to the time limit, but may not hang either
+_LOADING_SECONDS = 600.0  # Imports are not charged to the time limit, but may not hang either.
 _POLL_SECONDS = 0.2
+
+
+class Child(NamedTuple):
+    """This is a running process, and the connection to it."""
+
+    process: subprocess.Popen[bytes]
+    pipe: Any
 
 
 class Worker:
@@ -30,7 +37,7 @@ class Worker:
         self, spec: str, base: Path, options: Mapping[str, Any] | None = None, time_limit: float | None = None
     ):
         self.spec, self.base, self.options, self.time_limit = spec, base, dict(options or {}), time_limit
-        self._child: tuple[subprocess.Popen[bytes], Any] | None = None
+        self._child: Child | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -39,18 +46,19 @@ class Worker:
         self._stop()
 
     def run(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> Outcome:
-        """Never raises for a fault of the user's code."""
-        if self._child is not None and self._child[0].poll() is not None:
+        """Run the function on one data set. A fault of the user's code gives a failed outcome."""
+        if self._child is not None and self._child.process.poll() is not None:
             self._stop()
         if self._child is None:
             self._start()
-            loaded = self._answer(self._greeting(), max(_LOADING_SECONDS, self.time_limit or 0), None)
+            loaded = self._answer(self._load_request(), max(_LOADING_SECONDS, self.time_limit or 0), None)
             if loaded.error:
                 self._stop()
                 return loaded
         return self._answer(self._request(data, seed), self.time_limit, data)
 
-    def _greeting(self) -> Any:
+    def _load_request(self) -> Any:
+        """Return the first message to the child, which says what function to load."""
         return self.spec, self.base, pinned()
 
     def _request(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> Any:
@@ -61,7 +69,7 @@ class Worker:
         return answer if isinstance(answer, Outcome) else self._outcome(answer, data)
 
     def _outcome(self, answer: Any, data: "pd.DataFrame | None") -> Outcome:
-        """Of a child that cannot send one itself."""
+        """Turn the answer of a child that cannot send an `Outcome` into one."""
         raise NotImplementedError
 
     def _start(self) -> None:
@@ -70,19 +78,20 @@ class Worker:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "countlab.study.plugins.child", str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
-                stdout=2,  # standard output is for results
+                stdout=2,  # Standard output is for results.
                 pass_fds=[theirs.fileno()],
-                process_group=0,  # so that whatever it starts can be stopped with it
+                process_group=0,  # Whatever it starts can then be stopped with it.
             )
-        self._child = process, ours
+        self._child = Child(process, ours)
 
     def _ask(self, request: Any, limit: float | None) -> Any:
+        """Send a request and return the answer, or a failed `Outcome` if the child overruns or crashes."""
         assert self._child is not None
         process, pipe = self._child
         started = time.monotonic()
         with suppress(EOFError, OSError):
             pipe.send(request)
-            while process.poll() is None:  # a process that it forked could hold the pipe open
+            while process.poll() is None:  # A process that it forked could hold the pipe open.
                 left = np.inf if limit is None else started + limit - time.monotonic()
                 if pipe.poll(min(max(left, 0), _POLL_SECONDS)):
                     return pipe.recv()
@@ -97,7 +106,8 @@ class Worker:
     def _stop(self) -> None:
         if self._child is None:
             return
-        (process, pipe), self._child = self._child, None
+        process, pipe = self._child
+        self._child = None
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()

@@ -1,7 +1,6 @@
 """The work of the jobs that make batches: simulating, compiling and fitting."""
 
 import time
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -10,10 +9,13 @@ from typing import Any
 
 from netCDF4 import Dataset
 
+from countlab.estimators.registry import get_estimator
 from countlab.io.netcdf import standard_attrs, to_json
+from countlab.measures.quantities import parameters_of
 from countlab.study.manifest import Manifest, Method, Scenario
+from countlab.study.plugins.code import load_model
 from countlab.study.plugins.outcome import TRIAL_REPLICATES, stop_if_hopeless
-from countlab.study.replicates.fitting import Fitter
+from countlab.study.replicates.fitting import Fitter, SharedWork
 from countlab.study.replicates.reuse import reuse_batch
 from countlab.study.storage.data import read_data, write_data
 from countlab.study.storage.files import create
@@ -39,7 +41,8 @@ def compile_samplers(study: Manifest) -> None:
     done = set()
     for scenario in study.scenarios.values():
         for method in scenario.methods.values():
-            if (kind := (method.model, method.sampler, method.estimator, len(scenario.coefs))) not in done:
+            kind = method.model, method.sampler, repr(method.analysis.fit_settings), len(scenario.coefs)
+            if kind not in done:
                 done.add(kind)
                 with Fitter(scenario, method, Path(study.folder)) as fitter:
                     fitter.warm_up(open_source(scenario, Path(study.folder)).draw(0)[0])
@@ -52,11 +55,14 @@ def fit_batch(
     replicates: range,
     on_fit: Callable[[Record], None],
 ) -> None:
-    """Several methods of one scenario read each data set once, and share a fit where they can."""
-    quick = [each for each in fitters if each.model and not each.method.samples]
-    for together in filter(None, [quick, *([each] for each in fitters if each not in quick)]):
-        if not reuse_batch(results, together[0], replicates, fit_attrs(together[0]), on_fit):
-            _fit_together(study, results, together, replicates, on_fit)
+    """Fit a batch by several methods of one scenario. Our estimators go together, to share fits."""
+    if estimated := [each for each in fitters if each.method.estimates]:
+        _fit_together(study, results, estimated, replicates, on_fit)
+    for fitter in fitters:
+        if fitter not in estimated and not reuse_batch(
+            results, fitter, replicates, fit_attrs(fitter), on_fit
+        ):
+            _fit_together(study, results, [fitter], replicates, on_fit)
 
 
 def _fit_together(
@@ -75,11 +81,11 @@ def _fit_together(
     data_sets = list(read_data(results / scenario.data, replicates))  # quicker than in turn with the fits
     with create(results / method.traces, replicates, attrs) if method.traces else nullcontext() as traces:
         for row, (data, values) in enumerate(data_sets):
-            shared: dict[tuple, dict[str, Any]] = defaultdict(dict)
+            shared = SharedWork()
             for fitter, writer in zip(fitters, writers, strict=True):
                 if not fitter.has_begun:
                     fitter.warm_up(data)
-                record = fitter.fit(replicates[row], data, values, shared[fitter.method.fit_key])
+                record = fitter.fit(replicates[row], data, values, shared)
                 writer.add(record)
                 on_fit(record)
             if traces is not None and record.outcome.draws:
@@ -93,14 +99,15 @@ def _fit_together(
                     _give_up_if_hopeless(study, scenario, method)
     attrs["cpu_seconds"] = (time.process_time() - started + in_workers) / len(fitters)
     for fitter, writer in zip(fitters, writers, strict=True):
-        summaries = writer.summaries(fitter.quantities)
+        summaries = writer.summaries(fitter.recorder.quantities)
         write_summaries(results / fitter.method.summaries, replicates, summaries, attrs | fit_attrs(fitter))
 
 
 def fit_attrs(fitter: Fitter) -> dict[str, Any]:
     method = fitter.method
+    model = load_model(method.model or fitter.scenario.model, fitter.folder)
     attrs = standard_attrs(
-        model=(fitter.model or fitter.true_model).name,
+        model=(get_estimator(method.analysis.estimator).own_model or model).name,
         priors=method.priors,
         sampler=str(method.sampler or method.function or "none"),
         seed=fitter.scenario.seed,
@@ -109,7 +116,7 @@ def fit_attrs(fitter: Fitter) -> dict[str, Any]:
 
 
 def _keep_draws(file: Dataset, row: int, record: Record, fitter: Fitter) -> None:
-    quantities, everything = fitter.quantities, fitter.scenario.traces == "all"
+    quantities, everything = fitter.recorder.quantities, fitter.scenario.traces == "all"
     groups = {"posterior": record.estimates}
     if (chains := record.outcome.chains) and record.estimates:
         if fitter.method.mcmc["warmup"]:
@@ -117,7 +124,9 @@ def _keep_draws(file: Dataset, row: int, record: Record, fitter: Fitter) -> None
         if everything:
             groups["sample_stats"] = chains.stats
     for group, draws in groups.items():
-        described = fitter.fitted_quantities if group == "warmup_posterior" else quantities
+        described = quantities
+        if group == "warmup_posterior" and fitter.runner.model:  # These draws keep the model's own names.
+            described = parameters_of(fitter.runner.model, fitter.runner.layout)
         kept = {n: a for n, a in draws.items() if everything or described[n].parameter.level == "population"}
         write_draws(file, group, row, kept, described)
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from countlab.fits.fitted import Fitted
+from countlab.data import CountData
+from countlab.estimators.points import POINT_FIELDS
 from countlab.fits.labels import arviz_order
 from countlab.formula.frames import to_frame
 from countlab.models.structure import takes_terms
 from countlab.study.manifest import SETTINGS_FILE, Manifest
-from countlab.study.plugins.outcome import POINT_FIELDS
 from countlab.study.replicates.batch_jobs import fit_attrs
 from countlab.study.replicates.fitting import Fitter
 from countlab.study.sources.source import open_source
@@ -20,7 +20,7 @@ from countlab.study.storage.summaries import Record
 def replay(
     study: Manifest, scenario_id: str | None, method_name: str | None, replicate: int
 ) -> tuple[xr.DataTree, Record]:
-    """The trace, with the true values in a group `truth`. A fit that fails gives its data alone."""
+    """Return the trace, with the true values in a group `truth`. A fit that fails gives its data alone."""
     scenario = study.scenario(scenario_id)
     method = scenario.method(method_name)
     if scenario.target:
@@ -32,38 +32,14 @@ def replay(
         record = fitter.fit(replicate, data, values)
     attrs = {"study": study.name, "scenario": scenario.id, "method": method.name, "replicate": replicate}
     attrs |= {"status": record.status, "reason": record.reason}
-    if fitter.model and record.outcome.chains:
-        analysed, recipe = fitter.analysed(data), fitter.coder.recipe if fitter.coder else source.plan.recipe
-        tree = Fitted(
-            fitter.model, analysed, fitter.priors, record.outcome.chains, scenario.seed, recipe, attrs
-        ).to_tree()
-    elif fitter.model and record.outcome.points and fitter.estimator:
-        from countlab.fits.estimated import Estimated  # SciPy is slow to import
-
-        recipe = fitter.coder.recipe if fitter.coder else source.plan.recipe
-        assert recipe
-        tree = Estimated.fit(
-            fitter.analysis, fitter.model, fitter.analysed(data), recipe, scenario.seed
-        ).to_tree()
-        tree.attrs |= attrs
-    else:
-        frame = to_frame(data, takes_terms(source.model))
-        observed = xr.Dataset(
-            {
-                str(name).replace("/", "_"): ("row" if "obs" in frame else "obs", column.to_numpy())
-                for name, column in frame.items()
-            }
-        )
-        tree = xr.DataTree.from_dict(
-            {"/": xr.Dataset(attrs=fit_attrs(fitter) | attrs), "observed_data": observed}
-        )
-        if record.estimates and record.points:
-            tree["estimates"] = _dataset(record.estimates, fitter, {"statistic": POINT_FIELDS})
-        elif record.estimates:
-            chains, draws = next(iter(record.estimates.values())).shape[:2]
-            tree["posterior"] = _dataset(
-                record.estimates, fitter, {"chain": range(chains), "draw": range(draws)}
-            )
+    tree = (
+        fitter.runner.trace(fitter.runner.analysed(data), record.outcome) if record.outcome.values else None
+    )
+    if tree is None:
+        tree = _plain_tree(fitter, data, record)
+    tree.attrs |= attrs
+    if "posterior" in tree and record.outcome.chains:
+        tree["posterior"].attrs |= attrs
     if record.tests:
         tree["tests"] = xr.Dataset(
             {"p_value": ("test", list(record.tests.values()))}, {"test": list(record.tests)}
@@ -73,11 +49,28 @@ def replay(
     return tree, record
 
 
+def _plain_tree(fitter: Fitter, data: CountData, record: Record) -> xr.DataTree:
+    """Return the data as a function is given it, with whatever came of it."""
+    frame = to_frame(data, takes_terms(fitter.runner.setting.true_model))
+    dim = "row" if "obs" in frame else "obs"
+    observed = {str(name).replace("/", "_"): (dim, column.to_numpy()) for name, column in frame.items()}
+    tree = xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=fit_attrs(fitter)), "observed_data": xr.Dataset(observed)}
+    )
+    if record.estimates and record.points:
+        tree["estimates"] = _dataset(record.estimates, fitter, {"statistic": POINT_FIELDS})
+    elif record.estimates:
+        chains, draws = next(iter(record.estimates.values())).shape[:2]
+        tree["posterior"] = _dataset(record.estimates, fitter, {"chain": range(chains), "draw": range(draws)})
+    return tree
+
+
 def _dataset(values: dict, fitter: Fitter, leading: dict) -> xr.Dataset:
     arrays = {}
-    for name in arviz_order({name: list(fitter.quantities[name].coords) for name in values}):
+    for name in arviz_order({name: list(fitter.recorder.quantities[name].coords) for name in values}):
         coords = {
-            dim: list(labels) for dim, labels in (leading | dict(fitter.quantities[name].coords)).items()
+            dim: list(labels)
+            for dim, labels in (leading | dict(fitter.recorder.quantities[name].coords)).items()
         }
         arrays[name.replace("/", "_")] = xr.DataArray(values[name], coords, list(coords))
     return xr.Dataset(arrays)

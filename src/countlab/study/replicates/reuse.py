@@ -27,7 +27,7 @@ from countlab.study.storage.traces import copy_draws, write_draws
 def derivable(
     scenario: Scenario, true_model: Model, model: Model | None, mapping: Mapping[str, Any], design: Design
 ) -> dict[str, str]:
-    """The estimands that a method's stored traces determine, and that bear on nothing else in its fits.
+    """Return the estimands that a method's stored traces determine, and that change nothing else in a fit.
 
     A function may return an estimand itself, and in a calibration study one can lengthen the chains.
     """
@@ -48,15 +48,17 @@ def reuse_batch(
     scenario, method = fitter.scenario, fitter.method
     if scenario.terms:
         return False
-    if not (fitter.model and method.traces and (earlier := _earlier_folders(results, fitter, replicates))):
+    if not (method.samples and method.traces and (earlier := _earlier_folders(results, fitter, replicates))):
         return False
     started, (old_summaries, old_traces) = time.process_time(), earlier
     layout = next(read_data(results / scenario.data, replicates))[0].design
     fitter.prepare(layout)
-    model, true_model = fitter.model, fitter.true_model
+    model, true_model = fitter.runner.model, fitter.runner.setting.true_model
+    matching = fitter.recorder.matching
+    assert model
     estimands = derivable(scenario, true_model, model, method.parameters, layout)
     quantities = {name: Quantity.of_estimand(name) for name in estimands}
-    lasting = {*fitter.matching.true, *(parameter.name for parameter in model.parameters)} - set(estimands)
+    lasting = {*matching.true, *(parameter.name for parameter in model.parameters)} - set(estimands)
 
     def lasts(label: str) -> bool:
         return label.partition("[")[0].removesuffix(UNMATCHED_SUFFIX) in lasting
@@ -68,7 +70,7 @@ def reuse_batch(
             posterior = next(copied)
             record = Record(derive(estimands, values, data.design, true_model), old.fits["status"][row])
             if record.status != "failed":
-                posterior = fitter.matching.on_truth(posterior, 2)
+                posterior = matching.on_truth(posterior, 2)
                 record.estimates = derive(estimands, posterior, data.design, true_model, 2, model)
             if record.estimates:
                 draws = np.stack(list(record.estimates.values()), axis=-1)
@@ -83,7 +85,7 @@ def reuse_batch(
 
 
 def _earlier_folders(results: Path, fitter: Fitter, replicates: range) -> tuple[Path, Path] | None:
-    """Summaries and traces that hold the replicates, and differ from the method's in estimands alone."""
+    """Find summaries and traces of these replicates that differ from the method's in estimands alone."""
     current = results / fitter.method.summaries
     stem = current.name.partition(ESTIMANDS_MARK)[0]
     for summaries in sorted(set(current.parent.glob(f"{stem}*")) - {current}):

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from countlab.errors import InputError, suggest
-from countlab.estimators.options import POSTERIOR
 from countlab.fits.labels import is_test, label_of_test
 from countlab.measures.quantities import Scalar, parameters_of
 from countlab.measures.significance import Null, is_null
@@ -69,9 +68,7 @@ def begin_searches(resolve: Resolver, name: str, document: Any, folder: Path) ->
         solve = blocks[id_]
         label, span = _orient(spans[id_], solve, ends, folder)
         methods = ends[0].methods.values()
-        spans[id_] = replace(
-            span, quick=all(m.estimator != POSTERIOR and m.test != "bootstrap" for m in methods)
-        )
+        spans[id_] = replace(span, quick=all(m.estimates and m.analysis.test != "bootstrap" for m in methods))
         searches[id_] = {
             "values": expanded[id_],
             "key": key,

@@ -1,31 +1,40 @@
-"""Which values a search for a size or an effect tries in each round, and how many fits each gets."""
+"""These functions choose the values that a search tries in each round, and how many fits each gets."""
 
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from countlab.data import Floats
 
+
+class _Schedule(NamedTuple):
+    """A search starts with so many fits, and each round multiplies their total by `growth`."""
+
+    first_fits: int
+    growth: float
+
+
 # The rounds do not depend on the budget, but for the last. So a larger budget reuses every fit.
-_PACES = {False: (160, 2.5), True: (640, 4)}
-"""The fits of the first round, and their growth. Quick fits cost less than the launch of a round."""
+_USUAL_SCHEDULE = _Schedule(160, 2.5)
+_QUICK_SCHEDULE = _Schedule(640, 4)  # Quick fits cost less than the launch of a round.
 _FIRST_VALUES = 8
 _MOST_CANDIDATES = 4000
-_SAME = 0.04  # in positions: values this close tell the same
+_SAME = 0.04  # Values whose positions are this close tell the same.
 NEAR = 1 / 3
 """A value is near the answer if it has this share of the fits of the value that has most."""
 
 
 @dataclass(frozen=True)
 class Span:
-    """The values that a search may give. `step` is that between sizes, and 0 for a key that is no size.
+    """These are the values that a search may give. `step` lies between sizes, and is 0 for any other key.
 
-    The least favourable end is `low`, or else `high` if `from_high`. With `may_turn` the fits decide.
-    `gap` is how far that end lies from a size or an effect of nothing. `quick` fits take fewer rounds.
+    The least favourable end is `low`, or else `high` if `from_high`. With `may_turn` the fits decide. `gap`
+    is how far that end lies from a size or an effect of nothing. `quick` fits take fewer rounds.
     """
 
     low: float
@@ -38,7 +47,7 @@ class Span:
 
     @cached_property
     def candidates(self) -> Floats:
-        """Round numbers, from the least favourable."""
+        """Return the round numbers in the span, from the least favourable."""
         if self.step:
             first, last = math.ceil(self.low / self.step), math.floor(self.high / self.step)
             spread = np.rint(np.geomspace(first, last, _MOST_CANDIDATES))
@@ -50,14 +59,14 @@ class Span:
         return rising[::-1] if self.from_high else rising
 
     def positions(self, values: Floats) -> Floats:
-        """The log of a size. Twice the log of an effect tells as much, and is its position."""
+        """Return each value's position on the curve: the log of a size, or twice the log of an effect."""
         if self.step:
             return np.log(values)
         return 2 * np.log(np.abs(values - (self.high if self.from_high else self.low)) + self.gap)
 
 
 def first_round(span: Span, budget: int) -> dict[float, int]:
-    """Fits by value, across the whole span."""
+    """Return the number of fits at each value of the first round, which covers the whole span."""
     fits = _fits_after(0, budget, span)
     first, last = span.positions(span.candidates[[0, -1]])
     wanted = np.linspace(first, last, max(2, min(_FIRST_VALUES, fits // 2)))
@@ -66,12 +75,13 @@ def first_round(span: Span, budget: int) -> dict[float, int]:
 
 
 def next_round(
-    span: Span, done: Mapping[float, int], doubtful: Sequence[Sequence[float]], budget: int
+    span: Span, done: Mapping[float, int], to_try: Sequence[Sequence[float]], budget: int
 ) -> dict[float, int]:
-    """The fits by value after one more round. `doubtful` has the values to try, for each open question."""
-    total, grown = sum(done.values()), Counter(done)
+    """Return the fits by value after one more round. `to_try` lists values for each open question."""
+    total = sum(done.values())
+    grown = Counter(done)
     wanted = []
-    for values in doubtful:
+    for values in to_try:
         positions = span.positions(np.array(values))
         reach = min(_SAME, float(np.ptp(positions)) / 4)
         wanted += [_round_value(span, position, reach, done) for position in positions]
@@ -81,25 +91,29 @@ def next_round(
 
 
 def null_fits(budget: int) -> int:
-    """How many the check of an answer without its effect takes."""
+    """Return how many fits check an answer's false-positive rate."""
     return max(budget // 5, 1000 if budget >= 1000 else 2)
 
 
 def most_rounds(span: Span, budget: int) -> int:
-    """The first one included."""
+    """Return how many rounds spend the whole budget, the first one included."""
     total = rounds = 0
     while total < budget:
-        total, rounds = _fits_after(total, budget, span), rounds + 1
+        total = _fits_after(total, budget, span)
+        rounds += 1
     return rounds
 
 
 def _fits_after(done: int, budget: int, span: Span) -> int:
-    first, growth = _PACES[span.quick]
-    return min(round(done * growth) or min(first, max(budget // 4, 2 * _FIRST_VALUES)), budget)
+    """Return the total number of fits after one more round."""
+    schedule = _QUICK_SCHEDULE if span.quick else _USUAL_SCHEDULE
+    if done:
+        return min(round(done * schedule.growth), budget)
+    return min(schedule.first_fits, max(budget // 4, 2 * _FIRST_VALUES), budget)
 
 
 def _round_value(span: Span, position: float, reach: float, tried: Mapping[float, int]) -> float:
-    """Within reach of a position, a value already tried, or else one with few digits."""
+    """Return a value within reach of a position: one already tried, or else one with few digits."""
     distances = np.abs(span.positions(span.candidates) - position)
     near = np.flatnonzero(distances <= max(reach, distances.min()))
 
@@ -111,6 +125,7 @@ def _round_value(span: Span, position: float, reach: float, tried: Mapping[float
 
 
 def _share(fits: int, values: Sequence[float]) -> dict[float, int]:
+    """Share some fits evenly among the values. A value that is listed twice gets two shares."""
     shares: dict[float, int] = Counter()
     for k, value in enumerate(values):
         shares[float(value)] += len(range(k, fits, len(values)))

@@ -1,4 +1,4 @@
-"""What the searches of a study have found, and what they should try next."""
+"""These functions say what the searches of a study have found, and what they should try next."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -26,47 +26,54 @@ _CURVE_ROWS = 100
 def next_fits(
     study: Manifest, results: Path
 ) -> tuple[dict[str, dict[float, int]], dict[str, dict[str, float]] | None]:
-    """For each search, the replicates that each value should have after another round.
+    """Return, for each search, the replicates that each value should have after another round.
 
-    Once none has more to try, also each method's answer.
+    The second result has each method's answer once no search has more to try, and is None until then.
     """
-    fits, answers, finished = {}, {}, True
+    fits = {}
+    answers = {}
+    finished = True
     for id_, search in study.searches.items():
         done = {value: study.scenarios[point].replicates for point, value in search["tried"].items()}
         solutions = {name: _solve(search, found) for name, found in _outcomes(study, results, search).items()}
-        doubtful = [values for each in solutions.values() if (values := each.doubtful)]
-        fits[id_] = next_round(Span(**search["span"]), done, doubtful, search["budget"])
+        to_try = [values for each in solutions.values() if (values := each.values_to_try)]
+        fits[id_] = next_round(Span(**search["span"]), done, to_try, search["budget"])
         answers[id_] = {name: each.answer.value for name, each in solutions.items()}
         finished &= fits[id_] == done
     return fits, answers if finished else None
 
 
 def solution_tables(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
-    rows, varied = defaultdict(list), {key for search in study.searches.values() for key in search["values"]}
+    """Return the tables of a study's answers, of their designs, of the points tried and of the curves."""
+    rows = defaultdict(list)
+    varied = {key for search in study.searches.values() for key in search["values"]}
     for id_, search in sorted(study.searches.items()):
         cells = factor_cells(study, study.scenarios[next(iter(search["tried"]))])
         cells = {key: cell for key, cell in cells.items() if key != search["key"] and key in varied}
         for method, outcomes in _outcomes(study, results, search).items():
-            front, solution = {"scenario": id_, **cells, "method": method}, _solve(search, outcomes)
+            labels = {"scenario": id_, **cells, "method": method}
+            solution = _solve(search, outcomes)
             found = {"parameter": search["parameter"], **plain(solution.answer._asdict())}
             found["fits"] = sum(map(len, outcomes.values()))
             if "null" in search:
                 found |= _false_positives(study, results, search, method)
             if "cost" in search:
                 found |= costs(study, search, solution.answer)
-            rows["solutions"].append(front | found)
+            rows["solutions"].append(labels | found)
             if outline := outline_at(study, search, solution.answer.value):
-                rows["solution_designs"].append(front | outline)
-            rows["solution_points"] += [front | _point(search, *pair) for pair in sorted(outcomes.items())]
-            rows["solution_curves"] += [front | row for row in _curve(search, solution)]
+                rows["solution_designs"].append(labels | outline)
+            rows["solution_points"] += [labels | _point(search, *pair) for pair in sorted(outcomes.items())]
+            rows["solution_curves"] += [labels | row for row in _curve(search, solution)]
     return {name: pd.DataFrame(table, dtype=object) for name, table in rows.items()}
 
 
 def _false_positives(study: Manifest, results: Path, search: dict[str, Any], method: str) -> dict[str, float]:
-    """Among the fits that gave a result."""
+    """Return the false-positive rate at the answer, among the fits that gave a result."""
     found = {"estimate": np.nan, "mcse": np.nan}
     if point := search.get("nulls", {}).get(method):
-        outcomes = _of_fits(results, study.scenarios[point], study.scenarios[point].methods[method], search)
+        outcomes = _outcomes_of_fits(
+            results, study.scenarios[point], study.scenarios[point].methods[method], search
+        )
         found = _point(search, 0, outcomes[~np.isnan(outcomes)])
     return {"false_positives": found["estimate"], "false_positives_mcse": found["mcse"]}
 
@@ -76,16 +83,17 @@ def _solve(search: dict[str, Any], outcomes: dict[float, Floats]) -> Solution:
 
 
 def _outcomes(study: Manifest, results: Path, search: dict[str, Any]) -> dict[str, dict[float, Floats]]:
-    """By method and value, each fit's significance or width."""
+    """Return each fit's significance or width, by method and value."""
     outcomes: dict[str, dict[float, Floats]] = defaultdict(dict)
     for point, value in search["tried"].items():
         scenario = study.scenarios[point]
         for name, method in sorted(scenario.methods.items()):
-            outcomes[name][value] = _of_fits(results, scenario, method, search)
+            outcomes[name][value] = _outcomes_of_fits(results, scenario, method, search)
     return outcomes
 
 
-def _of_fits(results: Path, scenario: Scenario, method: Method, search: dict[str, Any]) -> Floats:
+def _outcomes_of_fits(results: Path, scenario: Scenario, method: Method, search: dict[str, Any]) -> Floats:
+    """Return each fit's width, or its significance as 1 or 0. A fit with no result gives NaN."""
     summaries = load_summaries(results, scenario, method, range(scenario.replicates))
     for k, scalar in enumerate(summaries.scalars):
         if scalar.label == search["parameter"]:
@@ -101,19 +109,21 @@ def _of_fits(results: Path, scenario: Scenario, method: Method, search: dict[str
 
 
 def _point(search: dict[str, Any], value: float, outcomes: Floats) -> dict[str, Any]:
-    is_power, failed = search["measure"] == "power", np.isnan(outcomes)
+    """Return the row of `solution_points` for one value tried."""
+    is_power = search["measure"] == "power"
+    failed = np.isnan(outcomes)
     counted = np.where(failed, 0, outcomes) if is_power else outcomes[~failed]
     return {
         "value": value,
         "estimate": counted.mean() if len(counted) else np.nan,
-        "mcse": standard_error(counted, ddof=int(not is_power)),
+        "mcse": standard_error(counted, ddof=0 if is_power else 1),
         "n": len(counted),
         "failed": failed.sum(),
     }
 
 
 def _curve(search: dict[str, Any], solution: Solution) -> list[dict[str, Any]]:
-    """At the answer, and at values spread over the span."""
+    """Return the rows of `solution_curves`: at the answer, and at values spread over the span."""
     candidates, span = solution.candidates, Span(**search["span"])
     positions = span.positions(candidates)
     wanted = np.linspace(positions[0], positions[-1], _CURVE_ROWS)

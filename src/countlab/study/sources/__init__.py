@@ -1,1 +1,1 @@
-"""Where a scenario's designs and data sets come from."""
+"""This package makes a scenario's designs and data sets."""

@@ -1,4 +1,4 @@
-"""The design that a method with another formula makes of a scenario's data sets."""
+"""A method with a formula of its own makes another design from a scenario's data sets."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,47 +19,55 @@ from countlab.study.sources.source import Source
 
 
 def method_formulas(source: Source, model: Model, given: Mapping[str, Any]) -> dict[str, str | None]:
-    """A method's `FORMULA_KEYS`, with the study's for any that it leaves out. None where its design stays."""
-    recipe, found = (
-        source.plan.recipe if takes_terms(source.model) else None,
-        {key: given[key] for key in FORMULA_KEYS},
-    )
-    if found["formula"] is None and recipe is None:
-        if takes_terms(model) or any(found.values()):
+    """Return a method's `FORMULA_KEYS`, with the study's formula for any that it leaves out.
+
+    Every value is None if the method fits the design that the data were drawn with.
+    """
+    recipe = source.plan.recipe if takes_terms(source.model) else None
+    formulas = {key: given[key] for key in FORMULA_KEYS}
+    if formulas["formula"] is None and recipe is None:
+        if takes_terms(model) or any(formulas.values()):
             raise InputError(
                 f"It is missing, and the study's model '{source.model.name}' has none to pass on."
             )
-        return found
+        return formulas
     own, true = predictors_of(model), predictors_of(source.model)
     if recipe is not None:
-        found["formula"] = found["formula"] or recipe.formula.replace(
-            f" offset({OFFSET}) +", "", source.plan.adds_offset
-        )
-        for name in {each.name for each in own[1:]} - {"zero" if split_at_bar(found["formula"])[1] else ""}:
-            found[name] = found[name] or recipe.further.get(name)
-    planned = _recipe(source, model, found)
+        if not formulas["formula"]:
+            formulas["formula"] = recipe.formula
+            if source.plan.adds_offset:
+                formulas["formula"] = recipe.formula.replace(f" offset({OFFSET}) +", "", 1)
+        inherited = {each.name for each in own[1:]}
+        _, zero_part = split_at_bar(formulas["formula"])
+        if zero_part:
+            inherited.discard("zero")
+        for name in inherited:
+            formulas[name] = formulas[name] or recipe.further.get(name)
+    planned = _recipe(source, model, formulas)
     same = (
         recipe
         and takes_terms(model)
         and own[0] == true[0]
         and (planned.formula, planned.further) == (recipe.formula, recipe.further)
     )
-    return dict.fromkeys(found) if same else found
+    return dict.fromkeys(formulas) if same else formulas
 
 
 def method_coder(source: Source, model: Model, formulas: Mapping[str, Any]) -> Coder:
+    """Return the coder that turns a scenario's columns into the design of a method's formulas."""
     plan = source.plan
     recipe = _recipe(source, model, formulas).with_centres(plan.centres)
     return learn_coder(recipe, model, plan.whole, plan.layout.rows, plan.outcomes)
 
 
 def fitted_layout(source: Source, model: Model, method: Method) -> tuple[Model, Design]:
-    """A method's model, bound to the design that it fits."""
+    """Return a method's model, bound to the design that it fits, and that design."""
     layout = method_coder(source, model, vars(method)).layout if method.formula else source.layout
     return model.bind(layout), layout
 
 
 def _recipe(source: Source, model: Model, formulas: Mapping[str, Any]) -> Recipe:
+    """Plan a method's formulas, and check that their left side reads only what the data have."""
     design = source.layout if source.plan.recipe else source.plan.draw(np.random.default_rng(0))
     data = source.plan.recipe or Recipe.of_design(design)
     grouping = {tier: column for tier, column in data.grouping.items() if tier in model.levels}
@@ -67,16 +75,11 @@ def _recipe(source: Source, model: Model, formulas: Mapping[str, Any]) -> Recipe
     if recipe.parts[""].response not in ("", data.response) and data.response not in recipe.left.value.names:
         raise InputError(f"The counts are called '{data.response}', not '{recipe.response}'.")
     known = [data.response, *columns_of(design)]
-    for name in (
-        (*recipe.left.value.names, *recipe.left.trial_columns)
-        if recipe.response != data.response or recipe.left.trials
-        else ()
-    ):
-        if name and fold(name) not in map(fold, known) and recipe.left != data.left:
-            raise InputError(f"There is no column '{name}' in the data. {suggest(name, known)}")
-    implicit = source.plan.adds_offset or (not design.columns and design.offset.any())
-    return (
-        replace(recipe, formula=with_offset(recipe.formula))
-        if implicit and model.has_coefficients
-        else recipe
-    )
+    if (recipe.response != data.response or recipe.left.trials) and recipe.left != data.left:
+        for name in (*recipe.left.value.names, *recipe.left.trial_columns):
+            if name and fold(name) not in map(fold, known):
+                raise InputError(f"There is no column '{name}' in the data. {suggest(name, known)}")
+    has_implicit_offset = source.plan.adds_offset or (not design.columns and design.offset.any())
+    if has_implicit_offset and model.has_coefficients:
+        return replace(recipe, formula=with_offset(recipe.formula))
+    return recipe

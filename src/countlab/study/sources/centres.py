@@ -1,4 +1,4 @@
-"""One coding for a whole study, so that a true coefficient means the same effect in every data set.
+"""A whole study shares one coding, so that a true coefficient means the same effect in every data set.
 
 `scale`, `center`, `poly` and the splines learn from the design as the study file writes it: from a table
 before it is resized, and from the average of many draws of any covariate.
@@ -32,7 +32,10 @@ def written_centres(
     truth: Any,
     folder: Path,
 ) -> dict[str, Any]:
-    """A term that the `written` design cannot give learns from the scenario's own `design`."""
+    """Return the constants of each call such as `scale(x)`, as the `written` design gives them.
+
+    A call that the written design cannot evaluate learns from the scenario's own `design`.
+    """
     calls = _learning_calls(formulas) if takes_terms(model) else []
     found: dict[str, Any] = {}
     if calls and saved_fit_key(truth) == "draws":
@@ -41,18 +44,19 @@ def written_centres(
         if lacking := [call for call in calls if call.label not in found]:
             try:
                 found |= _learn(model, given, formulas, lacking, folder)
-            except InputError:  # planning the design will say what is wrong
+            except InputError:  # Planning the design will say what is wrong.
                 continue
     return {call.label: found[call.label] for call in calls if call.label in found}
 
 
 def _learning_calls(formulas: Formulas) -> list[Node]:
+    """Return the calls in the formulas whose constants are learned from data."""
     try:
         texts = [part for text in formulas.texts for part in split_at_bar(text) if part]
         nodes = [parse(text if "~" in text else f"~ {text}") for text in texts]
     except InputError:
         return []
-    for node in nodes:
+    for node in nodes:  # The list grows as it is read, so every descendant is visited.
         nodes += node.args
     names = (*bases.SCALINGS, *bases.MATRICES)
     return list(dict.fromkeys(node for node in nodes if node.kind == "call" and node.value in names))
@@ -61,18 +65,21 @@ def _learning_calls(formulas: Formulas) -> list[Node]:
 def _learn(
     model: Model, design: Mapping[str, Any], formulas: Formulas, calls: list[Node], folder: Path
 ) -> dict[str, Any]:
+    """Return each call's constants, averaged over draws of the design."""
     design = {key: value for key, value in design.items() if key != "formula" or formulas.formula is None}
-    plan, rng = plan_columns(model, design, formulas, folder, resized=False)[0], np.random.default_rng(0)
+    plan = plan_columns(model, design, formulas, folder, resized=False).plan
+    rng = np.random.default_rng(0)
     draws = int(np.clip(_ROWS // plan.rows, _FEWEST_DRAWS, _MOST_DRAWS)) if plan.drawn or plan.sizes else 1
     learned: dict[str, list[Any]] = {}
     for _ in range(draws):
-        columns, once = plan.draw(rng, whole=not learned), dict[str, Any]()
+        columns = plan.draw(rng, whole=not learned)
+        of_this_draw: dict[str, Any] = {}
         for call in calls:
             try:
-                Evaluator(ModelFrame(columns), once, frozen=False).factor(call)
-            except InputError:  # this draw may have too few distinct values
+                Evaluator(ModelFrame(columns), of_this_draw, frozen=False).factor(call)
+            except InputError:  # This draw may have too few distinct values.
                 continue
-        for label, each in once.items():
+        for label, each in of_this_draw.items():
             learned.setdefault(label, []).append(each)
     return {
         label: {key: np.mean([one[key] for one in each], axis=0).tolist() for key in each[0]}

@@ -1,4 +1,4 @@
-"""One formula's design for each replicate's columns, with the same labels every time."""
+"""A coder turns each replicate's columns into one formula's design, with the same labels every time."""
 
 import re
 import warnings
@@ -20,21 +20,23 @@ from countlab.models.interface import Model
 from countlab.models.structure import predictors_of
 
 OFFSET = "offset"
-"""The column that holds `design.offset`."""
+"""This column holds `design.offset`."""
 Outcomes = Mapping[str, Sequence[str]]
-"""The labels that each drawn column can take. A continuous one has none."""
+"""These are the labels that each drawn column can take. A continuous one has none."""
 _TRIALS = 30
-_CHECKED_ROWS = 20_000  # in further draws, which find a logarithm of a value that is seldom below 0
+_CHECKED_ROWS = 20_000  # Further draws of this many rows catch the log of a value that is seldom below 0.
 
 
 @dataclass(frozen=True, eq=False)
 class Coder:
+    """This codes columns by a learned `recipe`, with the coefficients and levels of its `layout`."""
+
     recipe: Recipe
     layout: Design
     is_linear: bool = False
 
     def code(self, columns: Columns, unchanged: Collection[str] = ()) -> Design:
-        """The `unchanged` columns are as in the layout, and so are the group terms that read no others."""
+        """Return the design of some columns. Terms that read only `unchanged` ones are the layout's own."""
         known = {
             prefix: self.layout.parts[prefix].terms
             for prefix, names in self._read_by_terms.items()
@@ -45,6 +47,7 @@ class Coder:
 
     @cached_property
     def _read_by_terms(self) -> dict[str, set[str]]:
+        """Return, for each part, the names of the columns that its group terms read."""
         return {
             prefix: {
                 name
@@ -55,9 +58,11 @@ class Coder:
         }
 
     def recoded(self, data: CountData) -> CountData:
-        """Another formula's data set, with its left side worked out from the counts."""
-        columns, left = columns_of(data.design), self.recipe.left
-        design, y = self.code(columns), data.y
+        """Return a data set under this formula, with its left side worked out from the counts."""
+        columns = columns_of(data.design)
+        design = self.code(columns)
+        left = self.recipe.left
+        y = data.y
         rows = ModelFrame({**columns, data.design.response: y})
         if self.recipe.response not in ("", data.design.response):
             y = numbers_of(left.value, rows) if self.is_linear else whole_numbers(left.value, rows, "counts")
@@ -73,37 +78,39 @@ def learn_coder(
 ) -> Coder:
     """Learn the coding from the first trial draw that can estimate every coefficient."""
     rng = np.random.default_rng(0)
-    attempts = [False] * (_TRIALS if outcomes else 0) + [True]
-    for drop_aliased in attempts:  # only a column that is aliased in every draw is dropped
+    last_attempt = _TRIALS if outcomes else 0
+    for attempt in range(last_attempt + 1):
+        drop_aliased = attempt == last_attempt  # Only a column that is aliased in every draw is dropped.
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                layout, learned = recipe.learn(
-                    ModelFrame(columns := draw(rng), None if columns else rows), model, drop_aliased
-                )
+                columns = draw(rng)
+                frame = ModelFrame(columns, None if columns else rows)
+                layout, learned = recipe.learn(frame, model, drop_aliased)
             check_estimable(layout)
             break
         except InputError:
             if drop_aliased:
                 raise
-    for warning in caught:  # those of a refused design would only hide the cause
+    for warning in caught:  # The warnings of a refused design would only hide the cause.
         warnings.warn(warning.message, stacklevel=1)
     bars = {":".join(bar.by): bar.by for part in recipe.parts.values() for bar in part.bars}
     layout = _with_terms(
         layout, lambda _, k, term: replace(term, levels=_levels(term, bars[term.factor], layout, outcomes))
     )
     coder = Coder(learned, layout, predictors_of(model)[0].link == "identity")
-    for _ in range(min(_TRIALS, _CHECKED_ROWS // rows) if outcomes else 0):
-        coder.code(draw(rng))
+    if outcomes:
+        for _ in range(min(_TRIALS, _CHECKED_ROWS // rows)):
+            coder.code(draw(rng))
     return coder
 
 
 def with_offset(formula: str) -> str:
-    """The formula with the column of `design.offset` added."""
+    """Return the formula with the column of `design.offset` added."""
     return re.sub(r"^((?:`[^`]*`|[^`~])*~)", rf"\1 offset({OFFSET}) +", formula)
 
 
 def columns_of(design: Design) -> Columns:
-    """What a formula can read. A design that no formula made has the columns that users' functions get."""
+    """Return the columns that a formula can read. With no formula, they are those that users' code gets."""
     if design.columns:
         return design.columns
     frame = to_frame(CountData(np.zeros(design.rows, dtype=np.int64), design), named=False).drop(columns="y")
@@ -115,7 +122,7 @@ def columns_of(design: Design) -> Columns:
 
 
 def _levels(term: GroupTerm, by: Sequence[str], layout: Design, outcomes: Outcomes) -> tuple[str, ...]:
-    """Every level that some draw can give a term."""
+    """Return every level that some draw can give a term."""
     rows = ModelFrame(layout.columns, layout.rows)
     names = [rows.key(name) for name in by]
     if not outcomes.keys() & names:
@@ -137,17 +144,23 @@ def _levels(term: GroupTerm, by: Sequence[str], layout: Design, outcomes: Outcom
     )
 
 
-def _with_terms(design: Design, model_of: Callable[[str, int, GroupTerm], GroupTerm]) -> Design:
-    """Each term with the levels of the one that a function gives for its part, its position and itself."""
+def _with_terms(design: Design, template_of: Callable[[str, int, GroupTerm], GroupTerm]) -> Design:
+    """Return the design with each group term given the levels of a template.
 
-    def relevelled(term: GroupTerm, model: GroupTerm) -> GroupTerm:
-        if model.levels is term.levels or model.levels == term.levels:
+    `template_of` takes the prefix of the term's part, the term's position and the term, and gives the
+    template.
+    """
+
+    def relevelled(term: GroupTerm, template: GroupTerm) -> GroupTerm:
+        if template.levels is term.levels or template.levels == term.levels:
             return term
-        position = {level: k for k, level in enumerate(model.levels)}
-        return replace(model, Z=term.Z, index=np.array([position[each] for each in term.levels])[term.index])
+        position = {level: k for k, level in enumerate(template.levels)}
+        return replace(
+            template, Z=term.Z, index=np.array([position[each] for each in term.levels])[term.index]
+        )
 
     terms = {
-        prefix: tuple(relevelled(term, model_of(prefix, k, term)) for k, term in enumerate(part.terms))
+        prefix: tuple(relevelled(term, template_of(prefix, k, term)) for k, term in enumerate(part.terms))
         for prefix, part in design.parts.items()
     }
     if all(terms[prefix] == part.terms for prefix, part in design.parts.items()):

@@ -1,4 +1,4 @@
-"""The columns of each simulated data set: those of its cells, and those that are drawn."""
+"""A simulated data set has the columns of its cells, and the columns that are drawn for it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ from countlab.study.sources.distributions import balanced, check_numbers, from_n
 from countlab.study.sources.expressions import DesignExpression
 
 _CELLS = ("",)
-"""The unit of a table's column, which may differ in each of its rows."""
+"""This is the unit of a table's column, which may differ in each of its rows."""
 _AVERAGED_ROWS = 2 * 10**6
 
 
@@ -33,14 +33,16 @@ class Balance(NamedTuple):
 
 
 class ColumnPlan:
-    """`cells` has a row for each combination of the factors, which messages call a `cell`.
+    """This draws the columns of one scenario's data sets.
 
-    Where the cells' sizes are an expression, the columns that are constant within cells are made first.
+    `cells` has a row for each combination of the factors, which messages call a `cell`. Where the cells'
+    sizes are an expression, the columns that are constant within cells are made first.
     """
 
     def __init__(self, cells: Columns, settings: DesignSettings, cell: str):
         self.cells, self.settings, self.cell = dict(cells), settings, cell
-        self.count, known = ModelFrame(cells).count if cells else 1, [*cells, *settings.drawn]
+        self.count = ModelFrame(cells).count if cells else 1
+        known = [*cells, *settings.drawn]
         self.expressions = {
             name: {
                 key: DesignExpression(text, f"{settings.key_of(name)}.{key}", known)
@@ -52,7 +54,7 @@ class ColumnPlan:
             name: (name,) if name in (settings.factors or cells) else _CELLS for name in cells
         }
         self.drawn: dict[str, Covariate] = {}
-        """Those that differ between data sets, each after all that it reads."""
+        """These columns differ between data sets. Each comes after all that it reads."""
         self._cell_units: dict[tuple[str, ...], Ints] = {_CELLS: np.arange(self.count)}
         for name in self._in_order():
             self._add(name, settings.drawn[name])
@@ -63,23 +65,27 @@ class ColumnPlan:
             if each.unit != ROWS
         }
         covariates = {name: each for name, each in self.random.items() if name in (settings.covariates or ())}
-        self._linked, self._root = list(covariates), _correlation_root(covariates, settings.correlation)
+        self._correlated = list(covariates)
+        self._cholesky = _correlation_cholesky(covariates, settings.correlation)
 
-        self.sizes, sizes = None, settings.observations or 1
+        self.sizes = None
+        sizes = settings.observations or 1
         if isinstance(sizes, str):
-            self.sizes, sizes = DesignExpression(sizes, "design.observations", known), 1
-            for name in (name for name in self.sizes.reads if self.units[name] == ROWS):
-                raise InputError(
-                    f"design.observations reads '{name}', which varies within a {cell}. Draw it for a "
-                    "factor, with `per`."
-                )
+            self.sizes = DesignExpression(sizes, "design.observations", known)
+            sizes = 1
+            for name in self.sizes.reads:
+                if self.units[name] == ROWS:
+                    raise InputError(
+                        f"design.observations reads '{name}', which varies within a {cell}. Draw it for a "
+                        "factor, with `per`."
+                    )
         self._index = repeated(self.count, sizes, "observations", cell)
         self.fixed = take_rows(self.cells, self._index)
-        self.rows = ModelFrame(
-            self.draw(np.random.default_rng(0), whole=True), None if known else len(self._index)
-        ).count
+        example = self.draw(np.random.default_rng(0), whole=True)
+        self.rows = ModelFrame(example, None if known else len(self._index)).count
 
     def _in_order(self) -> list[str]:
+        """Return the names of the covariates, each after all that it reads."""
         reads = {
             name: [other for each in self.expressions[name].values() for other in each.reads]
             + [other for other in self.settings.drawn if other in (covariate.within, *covariate.unit)]
@@ -95,23 +101,23 @@ class ColumnPlan:
             ) from None
 
     def _add(self, name: str, covariate: Covariate) -> None:
-        key, reads = (
-            self.settings.key_of(name),
-            [n for each in self.expressions[name].values() for n in each.reads],
-        )
+        """Check a covariate, and either work it out now or note that each data set draws it."""
+        key = self.settings.key_of(name)
+        reads = [other for each in self.expressions[name].values() for other in each.reads]
         if covariate.within and covariate.within not in self.units:
             raise InputError(
                 f"{key}.within: there is no column '{covariate.within}'. "
                 f"{suggest(covariate.within, self.units)}"
             )
-        for factor in covariate.unit if covariate.unit != ROWS else ():
-            if fold(factor) not in map(fold, self.cells):
+        for factor in covariate.unit:
+            if covariate.unit != ROWS and fold(factor) not in map(fold, self.cells):
                 raise InputError(
                     f"{key}.per cannot be '{factor}', which is not a factor. "
                     f"{suggest(factor, [*self.cells, *ROWS])}"
                 )
         self.units[name] = covariate.unit if covariate.value is None else self._joint_unit(reads)
-        if self.units[name] != ROWS and self._joint_unit([*reads, *filter(None, [covariate.within])]) == ROWS:
+        depends_on = [*reads, covariate.within] if covariate.within else reads
+        if self.units[name] != ROWS and self._joint_unit(depends_on) == ROWS:
             raise InputError(
                 f"{key} is drawn for each {' and '.join(covariate.unit)}, so it cannot read what varies by "
                 "row."
@@ -121,45 +127,47 @@ class ColumnPlan:
         else:
             rows = ModelFrame(self.cells, self.count)
             self.cells[name] = np.array(
-                self.expressions[name]["value"].values(rows, partial(self._firsts, rows, rows))
+                self.expressions[name]["value"].values(rows, partial(self._first_rows, rows, rows))
             )
 
     def _joint_unit(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Return the coarsest unit within which all of some columns are constant."""
         units = [self.units[name] for name in names]
-        return (
-            ROWS
-            if ROWS in units
-            else _CELLS
-            if _CELLS in units
-            else tuple(sorted({f for unit in units for f in unit}))
-        )
+        if ROWS in units:
+            return ROWS
+        if _CELLS in units:
+            return _CELLS
+        return tuple(sorted({factor for unit in units for factor in unit}))
 
     def _cell_unit(self, unit: tuple[str, ...]) -> Ints:
+        """Return each cell's level of a unit."""
         if unit not in self._cell_units:
             self._cell_units[unit] = (
                 combine(ModelFrame(self.cells), unit, "\0")[0] if unit else np.zeros(self.count, np.int64)
             )
         return self._cell_units[unit]
 
-    def _firsts(self, cells: ModelFrame, rows: ModelFrame, names: list[str]) -> tuple[ModelFrame, Any]:
+    def _first_rows(self, cells: ModelFrame, rows: ModelFrame, names: list[str]) -> tuple[ModelFrame, Any]:
+        """Return a table, and its first row for each unit that some columns vary over."""
         unit = self._joint_unit(names)
-        return (
-            (rows, slice(None))
-            if unit == ROWS
-            else (cells, np.unique(self._cell_unit(unit), return_index=True)[1])
-        )
+        if unit == ROWS:
+            return rows, slice(None)
+        _, first = np.unique(self._cell_unit(unit), return_index=True)
+        return cells, first
 
     def draw(self, rng: Generator, whole: bool = False) -> Columns:
-        """With `whole`, no cell is left without rows."""
+        """Draw the columns of one data set. With `whole`, no cell is left without rows."""
         if not (self.drawn or self.sizes):
             return self.fixed
-        by_cell, index = dict(self.cells), self._index
+        by_cell = dict(self.cells)
+        index = self._index
         cells = ModelFrame(by_cell, self.count)
         scores = self._scores(rng, lambda unit: unit != ROWS or not self.sizes, len(index))
-        for name in (name for name in self.drawn if self.units[name] != ROWS):
-            by_cell[name] = self._column(name, cells, cells, scores, rng)
+        for name in self.drawn:
+            if self.units[name] != ROWS:
+                by_cell[name] = self._column(name, cells, cells, scores, rng)
         if self.sizes:
-            sizes = np.rint(self.sizes.values(cells, partial(self._firsts, cells, cells)))
+            sizes = np.rint(self.sizes.values(cells, partial(self._first_rows, cells, cells)))
             if sizes.min() < 0 or not (whole or sizes.any()):
                 raise InputError(
                     f"design.observations must be 0 or more, and not all 0, but '{self.sizes.text}' gives "
@@ -167,64 +175,70 @@ class ColumnPlan:
                 )
             check_rows(int(min(sizes.sum(), 1e18)), "design.observations")
             index = np.repeat(np.arange(self.count), np.maximum(sizes, whole).astype(np.int64))
-            scores = self._scores(rng, ROWS.__eq__, len(index))
+            scores = self._scores(rng, lambda unit: unit == ROWS, len(index))
         columns = {} if self.sizes else dict(self.fixed)
         columns |= take_rows({name: each for name, each in by_cell.items() if name not in columns}, index)
         rows = ModelFrame(columns, len(index))
-        for name in (name for name in self.drawn if self.units[name] == ROWS):
-            columns[name] = self._column(name, cells, rows, scores, rng)
+        for name in self.drawn:
+            if self.units[name] == ROWS:
+                columns[name] = self._column(name, cells, rows, scores, rng)
         return {name: columns[name] for name in (*self.cells, *self.settings.drawn)}
 
     def _scores(
         self, rng: Generator, wanted: Callable[[tuple[str, ...]], bool], rows: int
     ) -> dict[str, Floats]:
-        """A standard normal for each unit of some covariates. Only those of one unit are correlated."""
+        """Draw a standard normal for each unit of some covariates, correlated if they share a unit."""
         scores = {
             name: rng.standard_normal(rows if each.unit == ROWS else self._units_drawn[name])
             for name, each in self.random.items()
             if wanted(each.unit)
         }
-        linked: dict[str, Any] = {
+        correlated: dict[str, Any] = {
             name: sum(
-                weight * scores[other] for other, weight in zip(self._linked, weights, strict=True) if weight
+                weight * scores[other]
+                for other, weight in zip(self._correlated, weights, strict=True)
+                if weight
             )
-            for name, weights in zip(self._linked, self._root, strict=True)
+            for name, weights in zip(self._correlated, self._cholesky, strict=True)
             if name in scores and self.settings.correlation
         }
-        return scores | linked
+        return scores | correlated
 
     def _column(
         self, name: str, cells: ModelFrame, rows: ModelFrame, scores: Mapping[str, Floats], rng: Generator
     ) -> Column:
-        covariate, key = self.drawn[name], self.settings.key_of(name)
-        found = {
-            k: each.values(rows, partial(self._firsts, cells, rows))
+        """Return one drawn column, from its normal scores or from its expression."""
+        covariate = self.drawn[name]
+        key = self.settings.key_of(name)
+        arguments = {
+            k: each.values(rows, partial(self._first_rows, cells, rows))
             for k, each in self.expressions[name].items()
         }
         if covariate.value is not None:
-            return np.array(found["value"])
+            return np.array(arguments["value"])
         if covariate.within:
-            found["within"] = rows.categories(covariate.within).codes
+            arguments["within"] = rows.categories(covariate.within).codes
         unit: Any = slice(None) if covariate.unit == ROWS else self._cell_unit(covariate.unit)
-        for k, each in found.items():
-            found[k] = np.empty(len(scores[name]))
-            found[k][unit] = each
-            if (found[k][unit] != each).any():
+        for k, each in arguments.items():
+            arguments[k] = np.empty(len(scores[name]))
+            arguments[k][unit] = each
+            if (arguments[k][unit] != each).any():
                 raise InputError(
                     f"{key}.{k} varies within a level of {' and '.join(covariate.unit)}, for which it is "
                     "drawn once."
                 )
         if covariate.balanced:
-            values = balanced(covariate, scores[name], found.get("within"), rng)
+            values = balanced(covariate, scores[name], arguments.get("within"), rng)
         else:
-            check_numbers(covariate, covariate.numbers | found, key)
-            values = from_normal(covariate, scores[name], covariate.numbers | found)
-        named = covariate.distribution == "categorical"
-        return Categories(values[unit].astype(np.int64), covariate.categories) if named else values[unit]
+            check_numbers(covariate, covariate.numbers | arguments, key)
+            values = from_normal(covariate, scores[name], covariate.numbers | arguments)
+        if covariate.distribution == "categorical":
+            return Categories(values[unit].astype(np.int64), covariate.categories)
+        return values[unit]
 
     @property
     def outcomes(self) -> dict[str, list[str]]:
-        """The labels that each drawn column can take. A continuous one has none."""
+        """Return the labels that each drawn column can take. A continuous one has none."""
         logical = [
             name
             for name, each in self.drawn.items()
@@ -235,33 +249,33 @@ class ColumnPlan:
         }
 
     def sources(self, name: str) -> set[str]:
-        """The factors and drawn columns from which a column is worked out."""
+        """Return the factors and drawn columns from which a column is worked out."""
         value = self.expressions.get(name, {}).get("value")
         return {each for read in value.reads for each in self.sources(read)} if value else {name}
 
     def expected_rows(self) -> float:
+        """Return a data set's number of rows, or its mean over draws if that varies."""
         if not self.sizes:
             return self.rows
-        rng, draws = np.random.default_rng(0), max(3, min(2000, _AVERAGED_ROWS // self.rows))
+        rng = np.random.default_rng(0)
+        draws = max(3, min(2000, _AVERAGED_ROWS // self.rows))
         return float(np.mean([ModelFrame(self.draw(rng)).count for _ in range(draws)]))
 
     def balances(self, sizes: Mapping[str, Sequence[str]]) -> list[Balance]:
-        """`sizes` gives the keys that each factor's levels grow with."""
+        """Return what each balanced covariate needs. `sizes` has the keys that each factor grows with."""
         of_rows = [*(key for keys in sizes.values() for key in keys), "design.observations"]
         sizes = {**sizes, ROWS[0]: [] if self.sizes else of_rows}
-        return [
-            Balance(
-                self.rows if each.unit == ROWS else int(self._cell_unit(each.unit).max()) + 1,
-                each.fewest_units,
-                keys,
-            )
-            for each in self.settings.drawn.values()
-            if each.balanced and (keys := [key for name in each.unit for key in sizes.get(name, ())])
-        ]
+        balances = []
+        for each in self.settings.drawn.values():
+            keys = [key for name in each.unit for key in sizes.get(name, ())]
+            if each.balanced and keys:
+                units = self.rows if each.unit == ROWS else int(self._cell_unit(each.unit).max()) + 1
+                balances.append(Balance(units, each.fewest_units, keys))
+        return balances
 
 
 def repeated(parents: int, sizes: int | list[int], key: str, parent: str) -> Ints:
-    """The parent of each unit, given one size for all parents or a size for each."""
+    """Return the parent of each unit, given one size for all parents or a size for each."""
     if isinstance(sizes, list) and len(sizes) != parents:
         raise InputError(
             f"design.{key} must be one number or a list of {parents}, one for each {parent}, "
@@ -272,15 +286,15 @@ def repeated(parents: int, sizes: int | list[int], key: str, parent: str) -> Int
 
 
 def as_column(levels: Any) -> Column:
-    """A factor's levels, once each."""
+    """Return a column that holds each of a factor's levels once."""
     if isinstance(levels, int):
         return np.arange(1.0, levels + 1)
     named = isinstance(levels[0], str)
     return Categories(np.arange(len(levels)), levels) if named else np.array(levels, float)
 
 
-def _correlation_root(covariates: Mapping[str, Covariate], correlation: Any) -> Floats:
-    """The Cholesky factor of the covariates' correlation matrix. One number stands for every pair."""
+def _correlation_cholesky(covariates: Mapping[str, Covariate], correlation: Any) -> Floats:
+    """Return the Cholesky factor of the covariates' correlations. One number stands for every pair."""
     size = len(covariates)
     same_unit = np.array([[a.unit == b.unit for a in covariates.values()] for b in covariates.values()])
     if not isinstance(correlation, list):

@@ -1,4 +1,4 @@
-"""From a study's `design` block to the design of each data set: cells, their rows, columns, and a coding."""
+"""The planner turns a study's `design` block into each data set's cells, rows, columns and coding."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -35,7 +35,7 @@ _COLUMN_NAMES = ("Intercept", "y", "group", "subgroup", "offset")
 
 
 class Formulas(NamedTuple):
-    """A study's formulas. `also` has those of its methods, whose columns a table must give too."""
+    """These are a study's formulas. `also` has those of its methods, whose columns a table must give too."""
 
     formula: str | None = None
     zero: str | None = None
@@ -59,27 +59,38 @@ NO_FORMULAS = Formulas()
 
 @dataclass(frozen=True, eq=False)
 class DesignPlan:
-    """A checked design. `layout` has the sizes and labels that every draw shares."""
+    """This is a checked design. `layout` has the sizes and labels that every draw shares."""
 
     layout: Design
     draw: Callable[[Generator], Design]
     identity: Any = None
-    """What tells it from another design with the same labels and sizes."""
+    """This tells it from another design with the same labels and sizes."""
     balances: Sequence[Balance] = ()
     recipe: Recipe | None = None
     outcomes: Outcomes = field(default_factory=dict)
     centres: Mapping[str, Any] = field(default_factory=dict)
-    """Those of the study, for its methods' formulas."""
+    """These are the study's constants for calls such as `scale`, which its methods' formulas share."""
     adds_offset: bool = False
-    """Whether every formula gets the column of `design.offset`."""
+    """If true, every formula gets the column of `design.offset`."""
     extra: str = ""
-    """A hash of the columns that only methods read."""
+    """This is a hash of the columns that only methods read."""
     columns: ColumnPlan | None = None
     keep: DesignExpression | None = None
 
     def whole(self, rng: Generator) -> Columns:
-        """What a formula can read, in a draw that leaves no level without rows."""
+        """Draw the columns that a formula can read, leaving no level without rows."""
         return self.columns.draw(rng, whole=True) if self.columns else columns_of(self.draw(rng))
+
+
+class PlannedColumns(NamedTuple):
+    """These are a formula model's columns and recipe, before the coding is learned."""
+
+    plan: ColumnPlan
+    recipe: Recipe
+    shaping: list[str]
+    """These are the names of the fixed columns that bear on the counts."""
+    arms: list[Balance]
+    """These say at which sizes a resized table keeps the shares of its arms."""
 
 
 def plan_design(
@@ -92,16 +103,18 @@ def plan_design(
         _refuse(settings, table_keys, "there is no design.data")
     if takes_terms(model):
         return _by_formula(model, design, formulas, folder)
-    for key in (key for key in ("formula", "zero", "dispersion") if getattr(formulas, key) is not None):
-        raise InputError(
-            f"{key} does not apply here: only a formula model such as 'poisson', or a study with `data`, "
-            "takes it."
-        )
+    for key in ("formula", "zero", "dispersion"):
+        if getattr(formulas, key) is not None:
+            raise InputError(
+                f"{key} does not apply here: only a formula model such as 'poisson', or a study with `data`, "
+                "takes it."
+            )
     _refuse(settings, {"factors"}, f"'{model.name}' is not a formula model. Use groups and observations")
-    for key in (key for key in ("observations", "keep") if isinstance(getattr(settings, key), str)):
-        raise InputError(
-            f"design.{key} cannot be an expression, because '{model.name}' is not a formula model."
-        )
+    for key in ("observations", "keep"):
+        if isinstance(getattr(settings, key), str):
+            raise InputError(
+                f"design.{key} cannot be an expression, because '{model.name}' is not a formula model."
+            )
     if settings.data is None:
         return _by_tiers(model, settings, truth if isinstance(truth, Mapping) else {})
     allowed = {*TableSettings.model_fields, "groups"}
@@ -111,34 +124,43 @@ def plan_design(
 
 
 def digest_columns(columns: Columns, names: Sequence[str]) -> str:
+    """Return a hash of the names, levels and values of some columns."""
     chosen = [(name, columns[name]) for name in names]
     arrays = [each.codes.astype(np.int64) if isinstance(each, Categories) else each for _, each in chosen]
     return digest([[name, getattr(each, "levels", None)] for name, each in chosen], digest_arrays(*arrays))
 
 
 def _refuse(settings: DesignSettings, keys: set[str], because: str) -> None:
-    for key in sorted(keys & set(settings.model_dump(exclude_defaults=True))):
-        raise InputError(f"design.{key} does not apply, because {because}.")
+    """Refuse a design that sets any of some keys."""
+    if given := keys & set(settings.model_dump(exclude_defaults=True)):
+        raise InputError(f"design.{min(given)} does not apply, because {because}.")
 
 
 def plan_columns(
     model: Model, design: Any, formulas: Formulas, folder: Path, resized: bool = True
-) -> tuple[ColumnPlan, Recipe, list[str], list[Balance]]:
-    """For a formula model: also its recipe, the fixed columns that shape the counts, and a table's arms."""
+) -> PlannedColumns:
+    """Check the design of a formula model, and plan its columns."""
     settings = check_keys(DesignSettings, design, "design")
-    for key in (key for key in ("groups", "subgroups") if getattr(settings, key) is not None):
-        raise InputError(
-            f"design.{key} does not apply to the formula model '{model.name}'. Use design.factors, as in "
-            "`factors: {site: 12, plot: 3}` with the term (1 | site/plot)."
-        )
+    for key in ("groups", "subgroups"):
+        if getattr(settings, key) is not None:
+            raise InputError(
+                f"design.{key} does not apply to the formula model '{model.name}'. Use design.factors, as in "
+                "`factors: {site: 12, plot: 3}` with the term (1 | site/plot)."
+            )
     _refuse(settings, {"coefficients"}, "the formula gives the coefficients")
     factors = settings.factors or {}
-    for name in set(settings.covariates or ()) & {*factors, *[OFFSET] * bool(settings.offset)}:
-        raise InputError(f"design.covariates.{name} needs another name: the design already makes '{name}'.")
+    taken = {*factors, OFFSET} if settings.offset else set(factors)
+    for name in settings.covariates or ():
+        if name in taken:
+            raise InputError(
+                f"design.covariates.{name} needs another name: the design already makes '{name}'."
+            )
     recipe = _recipe(model, settings, formulas)
     _check_effects(recipe, factors)
     if settings.data is None:
-        cells, shaping, arms = _crossed(factors), list(factors), list[Balance]()
+        cells = _crossed(factors)
+        shaping = list(factors)
+        arms: list[Balance] = []
     else:
         cells, shaping, arms = table_cells(settings, recipe, formulas.also, folder, resized)
     _check_columns(recipe, [*cells, *settings.drawn])
@@ -148,13 +170,16 @@ def plan_columns(
             "rows there are."
         )
     plan = ColumnPlan(cells, settings, "combination of the factors or row of the table")
-    return plan, recipe, shaping, arms
+    return PlannedColumns(plan, recipe, shaping, arms)
 
 
 def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> DesignPlan:
+    """Plan the design of a formula model."""
     plan, recipe, shaping, arms = plan_columns(model, design, formulas, folder)
-    settings, centres = plan.settings, formulas.centres or {}
-    outcomes, made = plan.outcomes, [*plan.cells, *plan.drawn, recipe.response]
+    settings = plan.settings
+    centres = formulas.centres or {}
+    outcomes = plan.outcomes
+    made = [*plan.cells, *plan.drawn, recipe.response]
     keep = None if settings.keep is None else DesignExpression(settings.keep, "design.keep", made)
     try:
         coder = learn_coder(
@@ -162,16 +187,21 @@ def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> 
         )
     except InputError as error:
         raise InputError(f"formula does not suit the design: {error}") from None
-    identity = [
-        [
-            "".join(text.split())
-            for text in (recipe.formula, recipe.zero or "", *filter(None, [recipe.dispersion]))
-        ],
+    texts = [recipe.formula, recipe.zero or ""]
+    if recipe.dispersion:
+        texts.append(recipe.dispersion)
+    identity: list[Any] = [
+        ["".join(text.split()) for text in texts],
         digest_columns(plan.fixed, shaping),
         [[name, each.model_dump(exclude_defaults=True)] for name, each in settings.drawn.items()],
         settings.correlation,
-        *filter(None, [coder.recipe.centres, plan.sizes and plan.sizes.text, settings.keep]),
     ]
+    if coder.recipe.centres:
+        identity.append(coder.recipe.centres)
+    if plan.sizes:
+        identity.append(plan.sizes.text)
+    if settings.keep:
+        identity.append(settings.keep)
     others = [name for name in plan.fixed if name not in (*shaping, *settings.drawn)]
     same_columns = () if plan.sizes else plan.fixed
     return DesignPlan(
@@ -214,6 +244,7 @@ def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recip
 
 
 def _check_columns(recipe: Recipe, made: list[str]) -> None:
+    """Refuse a formula that reads a column which the design does not make, or whose counts it makes."""
     if recipe.response in made:
         raise InputError(
             f"design makes a column '{recipe.response}', which is the formula's name for the counts."
@@ -233,7 +264,7 @@ def _check_columns(recipe: Recipe, made: list[str]) -> None:
 
 
 def _check_effects(recipe: Recipe, factors: Mapping[str, Any]) -> None:
-    """Before any row is made."""
+    """Refuse a design with too many group effects, before any row is made."""
     sizes = {fold(name): each if isinstance(each, int) else len(each) for name, each in factors.items()}
     bars = [bar for part in recipe.parts.values() for bar in part.bars]
     effects = sum(len(bar.terms) * prod(sizes.get(fold(name), 1) for name in bar.by) for bar in bars)
@@ -244,9 +275,10 @@ def _check_effects(recipe: Recipe, factors: Mapping[str, Any]) -> None:
 
 
 def _crossed(factors: Mapping[str, Any]) -> dict[str, Column]:
-    """A cell for each combination, with the last factor changing fastest."""
+    """Return a cell for each combination of the factors, with the last factor changing fastest."""
     sizes = [each if isinstance(each, int) else len(each) for each in factors.values()]
-    check_rows(count := prod(sizes))
+    count = prod(sizes)
+    check_rows(count)
     cells: dict[str, Column] = {}
     for k, (name, levels) in enumerate(factors.items()):
         cells |= take_rows({name: as_column(levels)}, np.arange(count) // prod(sizes[k + 1 :]) % sizes[k])
@@ -254,7 +286,7 @@ def _crossed(factors: Mapping[str, Any]) -> dict[str, Column]:
 
 
 def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> DesignPlan:
-    """The factors are the model's nested tiers, and each covariate has its coefficients."""
+    """Plan the design of a model with fixed tiers, in which every covariate has coefficients."""
     for tier in {"group", "subgroup"} - set(model.levels):
         _refuse(settings, {f"{tier}s"}, f"model '{model.name}' has no {tier}s")
     if not model.has_coefficients:
@@ -272,12 +304,16 @@ def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) 
     _check_coefficients(len(coefs))
     if settings.coefficients not in (None, len(coefs)):
         raise InputError(f"design.coefficients must be {len(coefs)}, to match: {', '.join(coefs)}.")
-    cells, parent = _nested(model, settings), ("data set", *model.levels)[-1]
+    cells = _nested(model, settings)
+    parent = model.levels[-1] if model.levels else "data set"
     if settings.observations is None:
         raise InputError(f"design.observations is missing: say how many each {parent} has.")
-    plan, tiers = ColumnPlan(cells, settings, parent), dict[str, Any]()
+    plan = ColumnPlan(cells, settings, parent)
+    tiers: dict[str, Any] = {}
     for tier in cells:
-        tiers |= {tier: plan.fixed[tier][0], f"{tier}s": tuple(cells[tier].levels)}
+        codes, _ = plan.fixed[tier]
+        tiers[tier] = codes
+        tiers[f"{tier}s"] = tuple(cells[tier].levels)
     layout = Design(np.broadcast_to(1.0, (plan.rows, len(coefs))), np.zeros(plan.rows), coefs, **tiers)
 
     def draw(rng: Generator) -> Design:
@@ -292,7 +328,7 @@ def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) 
 
 
 def _nested(model: Model, settings: DesignSettings) -> dict[str, Categories]:
-    """A cell for each unit of the lowest tier."""
+    """Return a cell for each unit of the lowest tier."""
     if not model.levels:
         return {}
     per_group = settings.subgroups if "subgroup" in model.levels else settings.observations
@@ -312,8 +348,10 @@ def _nested(model: Model, settings: DesignSettings) -> dict[str, Categories]:
 
 
 def _covariates(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> dict[str, Covariate]:
-    for name in set(settings.covariates or ()) & set(_COLUMN_NAMES):
-        raise InputError(f"design.covariates.{name} needs another name: simulated data uses that one.")
+    """Return the covariates that the design names, or else as many standard normals as are needed."""
+    for name in settings.covariates or ():
+        if name in _COLUMN_NAMES:
+            raise InputError(f"design.covariates.{name} needs another name: simulated data uses that one.")
     if settings.covariates is not None or not model.has_coefficients:
         return settings.covariates or {}
     count = (
@@ -324,9 +362,10 @@ def _covariates(model: Model, settings: DesignSettings, truth: Mapping[str, Any]
 
 
 def _indicators(column: Column) -> Any:
-    """Its columns of the design matrix."""
-    named = isinstance(column, Categories)
-    return column[0][:, None] == np.arange(1, len(column[1])) if named else column
+    """Return a covariate's columns of the design matrix, which are indicators if it is categorical."""
+    if isinstance(column, Categories):
+        return column.codes[:, None] == np.arange(1, len(column.levels))
+    return column
 
 
 def _check_coefficients(count: int) -> None:

@@ -1,7 +1,7 @@
-"""A covariate's values, from standard normal scores. Correlated scores then give correlated covariates."""
+"""Covariates are transformed standard normal scores, so correlated scores give a Gaussian copula."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -11,19 +11,31 @@ from countlab.errors import InputError
 from countlab.study.keys.covariates import Covariate
 
 _LARGEST_MEAN = 1e9
-_ABOVE_0 = "above 0", lambda number, given: number > 0
-_RULES: dict[str, tuple[str, Callable[[Any, Any], Any]]] = {
-    **dict.fromkeys(
-        ("sd", "alpha", "df", "scale", "exponential mean", "gamma mean", "lognormal mean"), _ABOVE_0
-    ),
-    **dict.fromkeys(
-        ("poisson mean", "negbinomial mean"),
-        (f"from 0 to {_LARGEST_MEAN:g}", lambda mean, given: (mean >= 0) & (mean <= _LARGEST_MEAN)),
-    ),
-    "p": ("a probability, from 0 to 1", lambda p, given: (p >= 0) & (p <= 1)),
-    "high": ("above low", lambda high, given: high > given["low"]),
-    "beta mean": ("between 0 and 1", lambda mean, given: (mean > 0) & (mean < 1)),
-    "beta sd": (
+
+
+class _Rule(NamedTuple):
+    """A distribution's number must be as `wording` says. `holds` takes it, and all the others by name."""
+
+    wording: str
+    holds: Callable[[Any, Any], Any]
+
+
+_POSITIVE = _Rule("above 0", lambda number, given: number > 0)
+_COUNT_MEAN = _Rule(f"from 0 to {_LARGEST_MEAN:g}", lambda mean, given: (mean >= 0) & (mean <= _LARGEST_MEAN))
+_RULES = {
+    "sd": _POSITIVE,
+    "alpha": _POSITIVE,
+    "df": _POSITIVE,
+    "scale": _POSITIVE,
+    "exponential mean": _POSITIVE,
+    "gamma mean": _POSITIVE,
+    "lognormal mean": _POSITIVE,
+    "poisson mean": _COUNT_MEAN,
+    "negbinomial mean": _COUNT_MEAN,
+    "p": _Rule("a probability, from 0 to 1", lambda p, given: (p >= 0) & (p <= 1)),
+    "high": _Rule("above low", lambda high, given: high > given["low"]),
+    "beta mean": _Rule("between 0 and 1", lambda mean, given: (mean > 0) & (mean < 1)),
+    "beta sd": _Rule(
         "above 0, and below sqrt(mean * (1 - mean))",
         lambda sd, given: (sd > 0) & (sd**2 < given["mean"] * (1 - given["mean"])),
     ),
@@ -31,16 +43,20 @@ _RULES: dict[str, tuple[str, Callable[[Any, Any], Any]]] = {
 
 
 def check_numbers(covariate: Covariate, numbers: Mapping[str, Any], where: str) -> None:
+    """Refuse any of a distribution's numbers that lies outside its range."""
     for key, number in numbers.items():
         rule = _RULES.get(f"{covariate.distribution} {key}") or _RULES.get(key)
-        if rule and not (holds := np.atleast_1d(rule[1](number, numbers))).all():
+        if rule is None:
+            continue
+        holds = np.atleast_1d(rule.holds(number, numbers))
+        if not holds.all():
             found = np.broadcast_to(number, holds.shape)[~holds][0]
             source = f"'{covariate.expressions[key]}' gives" if key in covariate.expressions else "it is"
-            raise InputError(f"{where}.{key} must be {rule[0]}, but {source} {found:.4g}.")
+            raise InputError(f"{where}.{key} must be {rule.wording}, but {source} {found:.4g}.")
 
 
 def from_normal(covariate: Covariate, normal: Floats, numbers: Mapping[str, Any] | None = None) -> Floats:
-    """The values, or the categories' positions. `numbers` has the values of any expressions."""
+    """Return a covariate's values or category codes. `numbers` has the values of any expressions."""
     given = numbers or covariate.numbers
     mean, sd = given.get("mean", 0), given.get("sd", 1)
     if covariate.distribution == "normal":
@@ -64,44 +80,52 @@ def from_normal(covariate: Covariate, normal: Floats, numbers: Mapping[str, Any]
             size = mean * (1 - mean) / sd**2 - 1
             return special.betaincinv(mean * size, (1 - mean) * size, uniform)
         case "poisson":
-            return _count(lambda y: special.gammaincc(y + 1, mean), uniform, mean)
+            return _count_quantile(lambda y: special.gammaincc(y + 1, mean), uniform, mean)
         case "negbinomial":
             alpha = given["alpha"]
-            return _count(lambda y: special.betainc(alpha, y + 1, alpha / (alpha + mean)), uniform, mean)
+            return _count_quantile(
+                lambda y: special.betainc(alpha, y + 1, alpha / (alpha + mean)), uniform, mean
+            )
         case "t":
             return mean + given["scale"] * special.stdtrit(given["df"], uniform)
     return np.searchsorted(np.cumsum(covariate.chances)[:-1], uniform).astype(float)
 
 
-def _count(cumulative: Callable[[Floats], Floats], uniform: Floats, mean: Any) -> Floats:
-    """The least count whose cumulative probability reaches each uniform, by bisection."""
+def _count_quantile(cdf: Callable[[Floats], Floats], uniform: Floats, mean: Any) -> Floats:
+    """Return the least count whose cumulative probability reaches each uniform, by bisection."""
     low, high = np.full(len(uniform), -1.0), np.zeros(len(uniform)) + np.ceil(2 * mean + 2)
-    while (short := cumulative(high) < uniform).any():
+    while (short := cdf(high) < uniform).any():
         low, high = np.where(short, high, low), np.where(short, 4 * high, high)
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)
-        short = cumulative(middle) < uniform
+        short = cdf(middle) < uniform
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return high
 
 
 def balanced(covariate: Covariate, scores: Floats, strata: Ints | None, rng: Generator) -> Floats:
-    """Each value gets its share of each stratum, and the units take them in the order of their scores.
+    """Give each value its share of each stratum. The units take the values in the order of their scores.
 
     A stratum's spare places go to the values that are furthest behind their share so far.
     """
-    chances, found = covariate.chances, np.empty(len(scores))
-    values, behind = range(len(chances)), [0.0] * len(chances)
-    for units in (
-        [np.arange(len(scores))]
-        if strata is None
-        else (np.flatnonzero(strata == k) for k in rng.permutation(np.unique(strata)))
-    ):
-        shares, ties = [round(len(units) * each, 9) for each in chances], rng.random(len(chances)).tolist()
+    chances = covariate.chances
+    values = range(len(chances))
+    found = np.empty(len(scores))
+    behind = [0.0] * len(chances)
+    if strata is None:
+        members = [np.arange(len(scores))]
+    else:
+        members = [np.flatnonzero(strata == k) for k in rng.permutation(np.unique(strata))]
+    for units in members:
+        shares = [round(len(units) * each, 9) for each in chances]
+        ties = rng.random(len(chances)).tolist()
         counts = list(map(int, shares))
         behind = [behind[k] + shares[k] % 1 for k in values]
+        # A value whose share is a whole number comes last, and ties are broken at random.
         turns = sorted((shares[k] == counts[k], -round(behind[k], 9), ties[k], k) for k in values)
-        for *_, k in turns[: len(units) - sum(counts)]:
-            counts[k], behind[k] = counts[k] + 1, behind[k] - 1
+        spare = len(units) - sum(counts)
+        for *_, k in turns[:spare]:
+            counts[k] += 1
+            behind[k] -= 1
         found[units[scores[units].argsort()]] = np.arange(len(counts)).repeat(counts)
     return found

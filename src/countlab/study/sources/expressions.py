@@ -1,4 +1,4 @@
-"""An expression in a study's design: a formula's arithmetic on its columns, and `median`."""
+"""An expression in a study's design may use a formula's arithmetic on its columns, and `median`."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -15,7 +15,7 @@ from countlab.io.labels import fold
 
 
 class DesignExpression:
-    """It may read the `known` columns. Its messages start with the study's `key`."""
+    """This expression may read the `known` columns. Its messages start with the study's `key`."""
 
     def __init__(self, text: str, key: str, known: Collection[str]):
         self.text, self.key = text, key
@@ -33,6 +33,7 @@ class DesignExpression:
         self.reads = self.columns_of(self.tree)
 
     def columns_of(self, node: Node) -> list[str]:
+        """Return the columns that a node reads, as the design spells them."""
         found = (self._spelt.get(name) or self._spelt.get(fold(name)) for name in node.names)
         return list(dict.fromkeys(filter(None, found)))
 
@@ -46,7 +47,11 @@ class DesignExpression:
     def values(
         self, rows: ModelFrame, units: Callable[[list[str]], tuple[ModelFrame, Any]] | None = None
     ) -> Floats:
-        """One for each row. `units` gives a table, and its row for each unit that some columns vary over."""
+        """Return a value for each row.
+
+        A median counts each unit once. For that, `units` takes the names of some columns, and gives a table
+        and its first row for each unit that they vary over.
+        """
         try:
             values = np.broadcast_to(self._evaluate(self.tree, rows, units), rows.count)
         except InputError as error:
@@ -67,10 +72,8 @@ class DesignExpression:
                 table, chosen = units(self.columns_of(inner)) if units else (rows, slice(None))
                 return np.median(np.broadcast_to(self._evaluate(inner, table, units), table.count)[chosen])
             if node.is_operator("==", "!=") and [arg.kind for arg in node.args] == ["name", "text"]:
-                (name, level), levels = (
-                    (arg.value for arg in node.args),
-                    rows.categories(node.args[0].value).levels,
-                )
+                name, level = (arg.value for arg in node.args)
+                levels = rows.categories(name).levels
                 if level not in levels:
                     raise InputError(f"'{name}' has no level '{level}'. {suggest(level, levels[:100])}")
             return evaluator.read(node)

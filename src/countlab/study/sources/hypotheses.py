@@ -1,4 +1,4 @@
-"""The true coefficients that a test of a term is about."""
+"""These functions find the true coefficients that a test of a term is about."""
 
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
 
 
 def tested_columns(plan: "DesignPlan", label: str) -> list[int] | None:
-    """Those of the term and of all that contain it, in the generating formula. None if it is no term.
+    """Return the generating formula's columns for a term and all that contain it, or None if it is no term.
 
     A term that only a method's formula has, such as `C(period)`, stands for any that read its columns, or
     that are worked out from them alone.
@@ -28,11 +28,13 @@ def tested_columns(plan: "DesignPlan", label: str) -> list[int] | None:
     sources = recipe.terms_of_columns(layout, "")
     if frozenset(term) in map(frozenset, sources):
         return [k for k, each in enumerate(sources) if set(term) <= set(each)]
-    roots = [
-        {root for name in _reads(each) for root in plan.columns.sources(name)} if plan.columns else set()
+    derived_from = [
+        {source for name in _reads(each) for source in plan.columns.sources(name)} if plan.columns else set()
         for each in sources
     ]
-    return [k for k, each in enumerate(sources) if _reads(term) <= _reads(each) or _reads(term) == roots[k]]
+    return [
+        k for k, each in enumerate(sources) if _reads(term) <= _reads(each) or _reads(term) == derived_from[k]
+    ]
 
 
 def _reads(term: Term) -> set[str]:
@@ -40,5 +42,5 @@ def _reads(term: Term) -> set[str]:
 
 
 def largest(b: Floats | None, columns: list[int] | None) -> float:
-    """The coefficient that is largest in size, which is 0 just where the test's null hypothesis holds."""
+    """Return the coefficient that is largest in size, which is 0 just where the null hypothesis holds."""
     return np.nan if b is None or columns is None else float(max(b[columns], key=abs, default=0))

@@ -1,4 +1,7 @@
-"""A table's columns with more or fewer levels of one of them."""
+"""Resizing gives a table more or fewer levels of one column.
+
+A trait is a column that sorts those levels into kinds, as the arm of a trial sorts its clinics.
+"""
 
 import warnings
 from collections.abc import Collection, Iterable, Sequence
@@ -13,12 +16,13 @@ from countlab.formula.group_terms import combine
 from countlab.io.labels import unguarded
 
 _FEW_VALUES = 10
-_MOST_ARMS = 4  # a table of 7 and 6 clinics keeps its shares only at multiples of 13, which is too coarse
+_MOST_ARMS = 4  # A table of 7 and 6 clinics keeps its shares only at multiples of 13, which is too coarse.
 
 
 def traits_of(level: Ints, columns: Iterable[Column]) -> list[Ints]:
-    """Each level's value in every column that is constant within levels and sorts them into kinds."""
-    count, traits = level.max() + 1, []
+    """Return each level's value in every column that is constant within levels and sorts them into kinds."""
+    count = level.max() + 1
+    traits = []
     for column in columns:
         trait = per_level(level, as_categories(column).codes)
         if trait is not None and 1 < len(set(trait)) <= min(count - 1, max(count // 2, _FEW_VALUES)):
@@ -27,7 +31,7 @@ def traits_of(level: Ints, columns: Iterable[Column]) -> list[Ints]:
 
 
 def smallest_copy(traits: Sequence[Ints]) -> int:
-    """The fewest levels that have the traits in exactly the table's shares, or 1 if that is many."""
+    """Return the fewest levels that have the traits in exactly the table's shares, or 1 if that is many."""
     if not traits:
         return 1
     members = np.unique(np.column_stack(traits), axis=0, return_counts=True)[1]
@@ -36,21 +40,23 @@ def smallest_copy(traits: Sequence[Ints]) -> int:
 
 
 def choose_levels(sizes: Ints, traits: Sequence[Ints], count: int) -> Ints:
-    """Whole copies of the levels, then a part that keeps the traits' shares and spans the levels' sizes."""
+    """Choose whole copies of the levels, then a part that keeps the traits' shares and spans the sizes."""
     copies, extra = divmod(count, len(sizes))
     everything = np.arange(len(sizes))
-    part = _spread(everything, sizes, extra)
+    part = _evenly_by_size(everything, sizes, extra)
     if traits and extra:
         kinds, kind = np.unique(np.column_stack(traits), axis=0, return_inverse=True)
         kind = kind.ravel()
         quotas = _quotas(kinds, np.bincount(kind), extra)
         if (np.bincount(kind[part], minlength=len(kinds)) != quotas).any():
-            part = np.concatenate([_spread(everything[kind == k], sizes, n) for k, n in enumerate(quotas)])
+            part = np.concatenate(
+                [_evenly_by_size(everything[kind == k], sizes, n) for k, n in enumerate(quotas)]
+            )
     return np.concatenate([np.tile(everything, copies), np.sort(part)])
 
 
 def rows_of(level: Ints, chosen: Ints) -> tuple[Ints, Ints]:
-    """The rows of the chosen levels, and for each its level's position among those chosen."""
+    """Return the rows of the chosen levels, and for each row its level's position among those chosen."""
     sizes = np.bincount(level)
     members = np.split(np.argsort(level, kind="stable"), np.cumsum(sizes)[:-1])
     return np.concatenate([members[k] for k in chosen]), np.repeat(np.arange(len(chosen)), sizes[chosen])
@@ -64,7 +70,7 @@ def resize(
     groupings: Collection[str],
     traits: Sequence[Ints],
 ) -> dict[str, Column]:
-    """The columns with `wanted` levels of `name`: a number of them, or the levels themselves."""
+    """Return the columns with `wanted` levels of `name`: a number of them, or the levels themselves."""
     level, labels = levels_of(columns, name)
     column = columns[name]
     in_sequence = not isinstance(column, Categories) and (name in covariates or name not in groupings)
@@ -84,25 +90,30 @@ def resize(
         sizes = np.bincount(level)
         chosen = np.arange(wanted) % len(labels) if in_sequence else choose_levels(sizes, traits, wanted)
     rows, place = rows_of(level, chosen)
-    resized, copy = take_rows(columns, rows), _occurrences(chosen)[place]
+    resized = take_rows(columns, rows)
+    copy = _occurrences(chosen)[place]
 
     # A copy of a site has plots that no other site has.
     inner = [g for g in groupings if g not in covariates and lies_within(levels_of(columns, g)[0], level)]
-    changed = {each: _renamed(resized[each], copy) for each in dict.fromkeys([*inner, name]) if copy.any()}
+    changed = {}
+    if copy.any():
+        changed = {each: _renamed(resized[each], copy) for each in dict.fromkeys([*inner, name])}
     if not isinstance(wanted, int):
         changed |= take_rows({name: wanted}, place)
     elif in_sequence and copy.any():
         changed[name] = _continued(np.unique(np.asarray(column)), wanted)[place]
-    if in_sequence and isinstance(moved := changed.get(name), np.ndarray):
-        times, others = np.asarray(column), [each for each in covariates if each != name]
+    if in_sequence and isinstance(new_times := changed.get(name), np.ndarray):
+        times = np.asarray(column)
+        others = [each for each in covariates if each != name]
         series = [each for each in groupings if each != name and each not in inner]
         unit = (
             combine(ModelFrame(columns), series, "\0")[0] if series else np.zeros(len(times), dtype=np.int64)
         )
-        later, repeated = moved > times.max(), []
+        later = new_times > times.max()
+        repeated = []
         for other in others:
             values = as_categories(columns[other]).codes
-            if len(labels) > 2 and (line := _in_step(other, columns[other], times, moved)):
+            if len(labels) > 2 and (line := _extrapolated(other, columns[other], times, new_times)):
                 changed |= line
             elif later.any() and per_level(unit, values) is None:
                 if (last := _last_rows(values, unit, times)) is not None:
@@ -120,11 +131,12 @@ def resize(
 
 
 def _last_rows(values: Ints, unit: Ints, times: Floats) -> Ints | None:
-    """For each row the last of its unit, if the values only ever step one way in time."""
+    """Return for each row the last row of its unit, or None unless the values step only one way in time."""
     time = np.unique(times, return_inverse=True)[1]
     means = np.bincount(time, values) / np.bincount(time)
     if len(means) > 2 and np.ptp(np.sign(np.diff(means))) <= 1 and not np.ptp(values[times == times.max()]):
-        return np.full(len(values), times.argmax())  # all have stepped, whether or not the units are named
+        # All units have stepped by the end, whether or not they are named.
+        return np.full(len(values), times.argmax())
     order = np.lexsort((times, unit))
     within = np.diff(unit[order]) == 0
     steps = np.sign(np.diff(values[order]))[within]
@@ -134,7 +146,7 @@ def _last_rows(values: Ints, unit: Ints, times: Floats) -> Ints | None:
 
 
 def levels_of(columns: Columns, name: str) -> Categories:
-    """Only those that have rows. Numbers come in their order."""
+    """Return a column as categories, with only the levels that have rows. Numbers come in their order."""
     column = columns[name]
     codes, labels = (
         ModelFrame(columns).categories(name) if isinstance(column, Categories) else as_categories(column)
@@ -144,7 +156,7 @@ def levels_of(columns: Columns, name: str) -> Categories:
 
 
 def per_level(level: Ints, values: Ints) -> Ints | None:
-    """Each level's value, if it has only one."""
+    """Return each level's value, or None if some level has several."""
     found = np.empty(level.max() + 1, dtype=values.dtype)
     found[level] = values
     return found if (found[level] == values).all() else None
@@ -154,17 +166,22 @@ def lies_within(inner: Ints, outer: Ints) -> bool:
     return per_level(inner, outer) is not None
 
 
-def _spread(levels: Ints, sizes: Ints, count: int) -> Ints:
-    """Some of the levels, spread evenly from the smallest to the largest."""
+def _evenly_by_size(levels: Ints, sizes: Ints, count: int) -> Ints:
+    """Choose some of the levels, spread evenly from the smallest to the largest."""
     by_size = levels[np.argsort(sizes[levels], kind="stable")]
     return by_size[((np.arange(count) + 0.5) * len(levels) / max(count, 1)).astype(int)]
 
 
 def _quotas(kinds: Ints, members: Ints, count: int) -> Ints:
-    """How many to take of each kind. Each goes where the traits fall shortest, and arms count most."""
-    marks = [trait[:, None] == np.unique(trait) for trait in kinds.T]
-    weighted = np.hstack([each / each.shape[1] for each in marks])
-    due, taken = members * count / members.sum(), np.zeros(len(kinds), dtype=np.int64)
+    """Return how many levels to take of each kind.
+
+    Each place goes where the traits fall shortest of their shares. Traits with few values, such as arms,
+    count most.
+    """
+    indicators = [trait[:, None] == np.unique(trait) for trait in kinds.T]
+    weighted = np.hstack([each / each.shape[1] for each in indicators])
+    due = members * count / members.sum()
+    taken = np.zeros(len(kinds), dtype=np.int64)
     for _ in range(count):
         shortfall = weighted @ ((due - taken) @ weighted) + 1e-6 * (due - taken)
         taken[np.argmax(np.where(taken < members, shortfall, -np.inf))] += 1
@@ -172,7 +189,7 @@ def _quotas(kinds: Ints, members: Ints, count: int) -> Ints:
 
 
 def _occurrences(values: Ints) -> Ints:
-    """How often each value has come before."""
+    """Return how often each value has come before."""
     order = np.argsort(values, kind="stable")
     before = np.empty_like(values)
     before[order] = np.arange(len(values)) - np.searchsorted(values[order], values[order])
@@ -180,30 +197,31 @@ def _occurrences(values: Ints) -> Ints:
 
 
 def _renamed(column: Column, copy: Ints) -> Column:
-    """With new levels in every copy but the first: the next numbers, or A_2 for A."""
+    """Return a column with new levels in every copy but the first: the next numbers, or A_2 for A."""
     codes, labels = as_categories(column)
-    pairs, codes = np.unique(copy * len(labels) + codes, return_inverse=True)
+    copy_and_level, codes = np.unique(copy * len(labels) + codes, return_inverse=True)
     if not isinstance(column, Categories):
-        return np.where(copy > 0, column.max() + 1 + codes - (pairs < len(labels)).sum(), column)
+        return np.where(copy > 0, column.max() + 1 + codes - (copy_and_level < len(labels)).sum(), column)
     joint = "_"
     while any(joint in label for label in labels):
         joint += "_"
-    copies = (divmod(pair, len(labels)) for pair in pairs.tolist())
+    copies = (divmod(pair, len(labels)) for pair in copy_and_level.tolist())
     return Categories(codes, [labels[k] + (f"{joint}{before + 1}" if before else "") for before, k in copies])
 
 
 def _continued(values: Floats, count: int) -> Floats:
-    """The sorted values, carried on in their usual step."""
+    """Extend sorted values to `count` of them, by their median step."""
     steps = np.sort(np.diff(values))
     step = steps[(len(steps) - 1) // 2] if len(steps) else 1
     return np.append(values, np.round(values[-1] + step * np.arange(1, count - len(values) + 1), 10))
 
 
-def _in_step(name: str, column: Column, before: Floats, after: Floats) -> dict[str, Column]:
-    """A column that is the resized one in other units, as years since the start are, goes on with it."""
+def _extrapolated(name: str, column: Column, before: Floats, after: Floats) -> dict[str, Column]:
+    """Extend a column that is linear in the resized one, as years since the start are, or return nothing."""
     if isinstance(column, Categories) or not np.ptp(column):
         return {}
     first, last = before.argmin(), before.argmax()
     slope = (column[last] - column[first]) / (before[last] - before[first])
-    line = [column[first] + slope * (values - before[first]) for values in (before, after)]
-    return {name: line[1]} if np.abs(line[0] - column).max() < 1e-9 * np.ptp(column) else {}
+    old, new = (column[first] + slope * (values - before[first]) for values in (before, after))
+    is_linear = np.abs(old - column).max() < 1e-9 * np.ptp(column)
+    return {name: new} if is_linear else {}

@@ -1,4 +1,4 @@
-"""Where a scenario's data sets come from: a model's simulator, a real table or a saved fit."""
+"""A scenario's data sets come from a model's simulator, a real table or a saved fit."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from countlab.study.plugins.code import load_model
 from countlab.study.sources.centres import written_centres
 from countlab.study.sources.design import NO_FORMULAS, DesignPlan, Formulas, digest_columns, plan_design
 from countlab.study.sources.expressions import DesignExpression
-from countlab.study.sources.saved_fit import Augmented, draws_by_label, open_fit
+from countlab.study.sources.saved_fit import Augmented, draws_by_label, open_fit, open_posterior
 from countlab.study.sources.table import table_data
 from countlab.study.sources.truth import plan_truth
 
@@ -31,15 +31,15 @@ _TRIALS = 5
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`key` depends on the seed and on what shapes the data, and on nothing else."""
+    """This draws a scenario's data sets. `key` depends only on the seed and on what shapes the data."""
 
     key: str
     model: Model
-    """Bound to the design."""
+    """The model is bound to the design."""
     plan: DesignPlan
     truth: Mapping[str, Any] | str | None
     draw_all: Callable[[Sequence[int]], list[tuple[CountData, Values]]]
-    """Each replicate's data and true values, which depend on its number alone."""
+    """This gives each replicate's data and true values, which depend on its number alone."""
 
     def draw(self, replicate: int) -> tuple[CountData, Values]:
         return self.draw_all([replicate])[0]
@@ -58,21 +58,24 @@ def simulated(
     folder: Path = Path(),
     formulas: Formulas = NO_FORMULAS,
 ) -> Source:
-    """Check a design and a truth, which may be "prior". The priors count only in that case."""
+    """Return a source that simulates from a design and a truth. The priors count only if that is "prior"."""
     if saved_fit_key(truth) == "posterior":
         raise InputError("truth.posterior takes its design from the fit, so it goes only in a study file.")
     fitted = open_fit(truth, "draws", folder) if saved_fit_key(truth) else None
-    implied = {name: draws[0, 0] for name, draws in fitted.draws.posterior.items()} if fitted else truth
+    implied = next(fitted.each_draw()) if fitted else truth
     if formulas.centres is None and isinstance(design, Mapping):
         formulas = formulas._replace(centres=written_centres(model, design, design, formulas, truth, folder))
     plan = plan_design(model, design, implied, folder, formulas)
-    model, layout = model.bind(plan.layout), plan.layout
+    layout = plan.layout
+    model = model.bind(layout)
     if isinstance(truth, str) and truth == "prior":
         identity, draw_truth = _from_prior(model, priors, layout)
     else:
         given = {key: value for key, value in truth.items() if key != "draws"} if fitted else truth
         planned = plan_truth(model, given, layout, draws_by_label(fitted, model, layout) if fitted else None)
-        truth, identity, draw_truth = planned.fixed or truth, planned.identity, planned.draw
+        truth = planned.fixed or truth
+        identity = planned.identity
+        draw_truth = planned.draw
     key = digest(seed, model.name, _shape(layout), plan.identity, identity)
 
     def draw_design(rng: Generator) -> Design | InputError:
@@ -86,23 +89,29 @@ def simulated(
             return _undrawn(layout, drawn)
         data, values = model.simulate(draw_truth(drawn, rng), drawn, rng)
         try:
-            return _observed_rows(data, plan.keep) if plan.keep else data, values
+            if plan.keep:
+                data = _observed_rows(data, plan.keep)
+            return data, values
         except InputError as error:
             return _undrawn(layout, error)
 
     def draw_all(replicates: Sequence[int]) -> list[tuple[CountData, Values]]:
-        """Step by step, since a small step is quicker when it is repeated at once."""
+        """Draw all the designs and then all the counts, since a small step is quicker when repeated."""
         rngs = [_generator(key, replicate) for replicate in replicates]
-        return list(map(draw_data, list(map(draw_design, rngs)), rngs))
+        designs = [draw_design(rng) for rng in rngs]
+        return [draw_data(design, rng) for design, rng in zip(designs, rngs, strict=True)]
 
     if plan.keep or (plan.columns and plan.columns.sizes):
-        trials = (draw_all([replicate])[0][0] for replicate in range(_TRIALS))
-        if isinstance(first := next(trials), Undrawn) and all(isinstance(each, Undrawn) for each in trials):
+        # A design that fails in each of the first replicates is refused before the run.
+        trials = (data for replicate in range(_TRIALS) for data, _ in draw_all([replicate]))
+        first = next(trials)
+        if isinstance(first, Undrawn) and all(isinstance(each, Undrawn) for each in trials):
             raise InputError(first.reason)
     return Source(key, model, plan, truth, draw_all)
 
 
 def _observed_rows(data: CountData, keep: DesignExpression) -> CountData:
+    """Return the rows of a data set for which `design.keep` is true."""
     design = data.design
     kept = np.flatnonzero(keep.values(ModelFrame({**design.columns, design.response: data.y})))
     if not len(kept):
@@ -111,11 +120,12 @@ def _observed_rows(data: CountData, keep: DesignExpression) -> CountData:
 
 
 def _undrawn(layout: Design, error: InputError) -> tuple[CountData, Values]:
+    """Return an empty data set that records why it could not be drawn."""
     return Undrawn(np.arange(0), layout.take(np.arange(0)), str(error)), {}
 
 
 def observed(model: Model, table: Any, seed: int, folder: Path, formulas: Formulas = NO_FORMULAS) -> Source:
-    """A real table, which is its study's only replicate."""
+    """Return a source whose only replicate is a real table."""
     data, recipe = table_data(
         model, check_keys(TableSettings, table), folder, formulas.further, formulas.also
     )
@@ -126,10 +136,10 @@ def observed(model: Model, table: Any, seed: int, folder: Path, formulas: Formul
 
 
 def around_fit(model: Model, truth: Mapping[str, Any], seed: int, folder: Path) -> Source:
-    """New counts for a saved fit's rows. No draw serves twice before all have served once."""
-    for key in sorted(set(truth) - {"posterior"}):
-        raise InputError(f"truth.{key} does not apply: every true value comes from truth.posterior.")
-    fitted = open_fit(truth, "posterior", folder, model)
+    """Return a source of new counts for a saved fit's rows. No draw serves twice before all have served."""
+    if others := set(truth) - {"posterior"}:
+        raise InputError(f"truth.{min(others)} does not apply: every true value comes from truth.posterior.")
+    fitted = open_posterior(truth, folder, model)
     augmented = Augmented(fitted)
     key = digest(_key_of_data(seed, fitted.data), digest_arrays(*augmented.draws.values()), fitted.priors)
     order = np.random.default_rng(stream(key, 0, "order")).permutation(fitted.total_draws)
@@ -147,8 +157,9 @@ def formulas_of(scenario: Scenario) -> Formulas:
 
 
 def open_source(scenario: Scenario, folder: Path) -> Source:
-    """The source of a resolved scenario's data sets."""
-    model, seed = load_model(scenario.model, folder), scenario.seed
+    """Return the source of a resolved scenario's data sets."""
+    model = load_model(scenario.model, folder)
+    seed = scenario.seed
     formulas = formulas_of(scenario)
     if scenario.table:
         source = observed(model, scenario.table, seed, folder, formulas)
@@ -164,6 +175,7 @@ def open_source(scenario: Scenario, folder: Path) -> Source:
 def _from_prior(
     model: Model, priors: Mapping[str, Any] | None, layout: Design
 ) -> tuple[Any, Callable[[Design, Generator], Values]]:
+    """Return the resolved priors, and a function that draws true values from them."""
     if (draw_prior := model.draw_prior) is None:
         raise InputError(f"truth cannot be 'prior': model '{model.name}' has no prior to draw from.")
     resolved = resolve_priors(model, priors, len(layout.coefs))
@@ -184,11 +196,13 @@ def _key_of_data(seed: int, data: CountData) -> str:
     arrays = [array for part in design.parts.values() for array in (part.X, part.offset)]
     terms = [term for part in design.parts.values() for term in part.terms]
     arrays += [array for term in terms for array in (term.index, term.Z)]
-    arrays += [] if design.trials is None else [design.trials]
+    if design.trials is not None:
+        arrays.append(design.trials)
     labels = [design.coords[dim] for dim in design.coords if dim.endswith(("_coef", "effect", "pair"))]
     return digest(seed, _shape(design), digest_arrays(data.y, *arrays), *labels)
 
 
 def _shape(design: Design) -> str:
+    """Return a hash of a design's sizes, labels and grouping."""
     labels = [design.coefs, design.groups, design.subgroups]
     return digest(design.rows, labels, digest_arrays(design.group, design.subgroup))

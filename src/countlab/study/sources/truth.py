@@ -1,4 +1,4 @@
-"""A study's true values: given in order or by label, and fixed or drawn for each replicate."""
+"""A study's true values are given in order or by label, and are fixed or drawn for each replicate."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -22,12 +22,13 @@ from countlab.study.keys.covariates import Covariate
 from countlab.study.sources.distributions import check_numbers, from_normal
 
 _TRIALS = 200
-_WARNED_SHARE, _REFUSED_SHARE = 0.02, 0.25  # of trial draws that no model could have
+# A truth is warned of, or refused, if the model rules out these shares of the trial draws.
+_WARNED_SHARE, _REFUSED_SHARE = 0.02, 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """`fixed` holds the checked values, unless they differ between replicates."""
+    """This draws a replicate's true values. `fixed` holds them, unless they differ between replicates."""
 
     fixed: Values | None
     identity: Any
@@ -35,19 +36,20 @@ class Truth:
 
 
 def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Floats] | None = None) -> Truth:
-    """`draws` has a saved fit's draws by label. They stand for whatever `given` leaves out."""
+    """Check a study's truth. `draws` has a saved fit's draws by label, for whatever `given` leaves out."""
     if not isinstance(given, Mapping):
         raise InputError(f"truth must map names to values, not be {given!r}.")
     entries = _arrange(model, given, layout, draws)
     count = len(next(iter(draws.values()))) if draws else 0
 
     def attempt(rng: Generator) -> Values:
-        row, drawn = rng.integers(count) if count else 0, dict[int, float]()
+        row = rng.integers(count) if count else 0
+        drawn: dict[int, float] = {}
 
         def realise(leaf: Any) -> Any:
-            if isinstance(leaf, Covariate):  # a covariance holds the same one on both sides of its diagonal
+            if isinstance(leaf, Covariate):  # A covariance holds the same one on both sides of its diagonal.
                 return drawn.setdefault(id(leaf), _draw_value(leaf, rng))
-            return leaf.values[row] if isinstance(leaf, _Drawn) else leaf
+            return leaf.values[row] if isinstance(leaf, _SavedDraws) else leaf
 
         values = check_truth(model, _map_leaves(entries, realise), layout)
         _check_correlations(values, layout)
@@ -61,7 +63,7 @@ def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Flo
                 continue
 
     described = _map_leaves(entries, _describe)
-    if not _is_uncertain(entries):
+    if not _is_random(entries):
         fixed = attempt(np.random.default_rng(0))
         return Truth(fixed, fixed, lambda design, rng: fixed)
     _check_trials(attempt)
@@ -69,8 +71,8 @@ def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Flo
 
 
 @dataclass(frozen=True, eq=False)
-class _Drawn:
-    """One scalar's draws in a saved fit."""
+class _SavedDraws:
+    """These are one scalar's draws in a saved fit."""
 
     values: Floats
 
@@ -78,7 +80,7 @@ class _Drawn:
 def _arrange(
     model: Model, given: Mapping[str, Any], layout: Design, draws: Mapping[str, Floats] | None
 ) -> Values:
-    """Each parameter in order, as lists whose leaves are numbers, distributions or a fit's draws."""
+    """Return each parameter as nested lists, whose leaves are numbers, distributions or a fit's draws."""
     needed = {parameter.name: parameter for parameter in model.parameters if parameter.level != "lower"}
     by_label: dict[str, dict[str, Any]] = {name: {} for name in needed}
     whole = {}
@@ -87,7 +89,7 @@ def _arrange(
         if name not in needed:
             if takes_terms(model) and isinstance(value, dict | list) and not value:
                 continue
-            where = "this formula under " * takes_terms(model)
+            where = "this formula under " if takes_terms(model) else ""
             raise InputError(
                 f"truth.{key} is not known to {where}model '{model.name}'. {suggest(name, needed)}"
             )
@@ -105,12 +107,14 @@ def _arrange(
 
 
 def _defaults_to_zero(parameter: Parameter) -> bool:
+    """Say whether a parameter holds correlations, which are 0 unless the truth gives them."""
     return any(dim.endswith("pair") for dim in parameter.dims)
 
 
 def _fill(
     parameter: Parameter, whole: Any, by_label: Mapping[str, Any], layout: Design, draws: Mapping | None
 ) -> Any:
+    """Return one parameter's entries, from its `whole` value or a fit's draws, and then from its labels."""
     name, dims = parameter.name, true_dims(parameter)
     shape = tuple(layout.sizes[dim] for dim in dims)
     labels = [each[len(name) + 1 : -1] for each in scalar_names(name, dims, layout.coords)]
@@ -120,13 +124,13 @@ def _fill(
         if parameter.support == "covariance" and not listed.ndim:
             listed = np.where(np.eye(shape[-1], dtype=bool), listed, 0)
         if listed.size != cells.size:
-            return whole  # for `check_truth` to refuse
+            return whole  # `check_truth` will refuse it.
         cells = listed.reshape(shape)
     elif draws:
         known = [each[len(name) + 1 : -1] for each in draws if each.partition("[")[0] == name]
         for k, label in enumerate(labels):
             if (found := find_label(label, known)) is not None:
-                cells.flat[k] = _Drawn(draws[f"{name}[{known[found]}]" if dims else name])
+                cells.flat[k] = _SavedDraws(draws[f"{name}[{known[found]}]" if dims else name])
     for label, value in by_label.items():
         key = f"truth.{name}[{label}]"
         if not dims or (position := find_label(label, labels)) is None:
@@ -136,17 +140,19 @@ def _fill(
         if isinstance(value, bool | list | None):
             raise InputError(f"{key} must be one number or a distribution, not {value!r}.")
         index = np.unravel_index(position, shape)
-        cells[index] = cells[index[::-1] if parameter.support == "covariance" else index] = _leaves(
-            value, key
-        )
+        cells[index] = _leaves(value, key)
+        if parameter.support == "covariance":
+            cells[index[::-1]] = cells[index]
     if lacking := [label for label, cell in zip(labels, cells.flat, strict=True) if cell is None]:
         source = " from truth and from the fit in truth.draws" if draws else ""
         key = f"truth.{name}[{lacking[0]}]" if dims else f"truth.{name}"
-        raise InputError(f"{key} is missing{source}." + f" The labels are: {', '.join(labels)}." * bool(dims))
+        hint = f" The labels are: {', '.join(labels)}." if dims else ""
+        raise InputError(f"{key} is missing{source}.{hint}")
     return cells.tolist()
 
 
 def _leaves(value: Any, key: str) -> Any:
+    """Return a value with each mapping in it checked, and turned into a distribution."""
     if isinstance(value, list | tuple):
         return [_leaves(entry, f"{key}[{k}]") for k, entry in enumerate(value)]
     if not isinstance(value, Mapping):
@@ -155,8 +161,9 @@ def _leaves(value: Any, key: str) -> Any:
         raise InputError(
             f"{key} must be a number, or a distribution such as {{distribution: normal, mean: 1}}."
         )
-    for name in {"per", "balanced", "value"} & set(value):
-        raise InputError(f"{key}.{name} does not apply: a true value is drawn once for each replicate.")
+    for name in ("per", "balanced", "value"):
+        if name in value:
+            raise InputError(f"{key}.{name} does not apply: a true value is drawn once for each replicate.")
     distribution = check_keys(Covariate, value, key)
     for name in distribution.expressions:
         raise InputError(f"{key}.{name} must be a number, not {value[name]!r}.")
@@ -171,23 +178,22 @@ def _leaves(value: Any, key: str) -> Any:
 def _map_leaves(entries: Any, function: Callable[[Any], Any]) -> Any:
     if isinstance(entries, dict):
         return {name: _map_leaves(entries[name], function) for name in sorted(entries)}
-    return (
-        [_map_leaves(entry, function) for entry in entries]
-        if isinstance(entries, list)
-        else function(entries)
-    )
+    if isinstance(entries, list):
+        return [_map_leaves(entry, function) for entry in entries]
+    return function(entries)
 
 
-def _is_uncertain(entries: Any) -> bool:
+def _is_random(entries: Any) -> bool:
     if isinstance(entries, dict | list):
-        return any(map(_is_uncertain, entries.values() if isinstance(entries, dict) else entries))
-    return isinstance(entries, Covariate | _Drawn)
+        return any(map(_is_random, entries.values() if isinstance(entries, dict) else entries))
+    return isinstance(entries, Covariate | _SavedDraws)
 
 
 def _describe(leaf: Any) -> Any:
+    """Return what identifies a leaf in the hash of a truth."""
     if isinstance(leaf, Covariate):
         return leaf.model_dump(exclude_defaults=True)
-    return digest_arrays(leaf.values) if isinstance(leaf, _Drawn) else leaf
+    return digest_arrays(leaf.values) if isinstance(leaf, _SavedDraws) else leaf
 
 
 def _draw_value(distribution: Covariate, rng: Generator) -> float:
@@ -206,8 +212,12 @@ def _check_correlations(values: Values, layout: Design) -> None:
 
 
 def _check_trials(attempt: Callable[[Generator], Values]) -> None:
-    """Values that the model rules out, such as a negative sd, are drawn again. That must be seldom."""
-    rng, faults = np.random.default_rng(0), []
+    """Refuse or warn of distributions that often give values that the model rules out.
+
+    Such values, like a negative sd, are drawn again, which shifts the distribution.
+    """
+    rng = np.random.default_rng(0)
+    faults = []
     for _ in range(_TRIALS):
         try:
             attempt(rng)

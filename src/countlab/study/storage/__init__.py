@@ -1,1 +1,1 @@
-"""The netCDF files of a study: data, summaries and traces, a batch of replicates a file."""
+"""A study's data, summaries and traces are stored in netCDF files, with a batch of replicates in each."""

@@ -1,4 +1,4 @@
-"""Which replicates a folder of batch files holds. A file's name is its first and last replicate."""
+"""These functions find the replicates in a folder of batches. A file's name gives its first and last."""
 
 import os
 import re
@@ -10,7 +10,7 @@ from countlab.io.atomic import TEMPORARY_SUFFIX
 
 _NAME = re.compile(r"(\d{6,})-(\d{6,})\.nc")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_END_ADDRESS_AT = {0: 40, 1: 44, 2: 28, 3: 28}  # by the version of the HDF5 superblock
+_END_ADDRESS_AT = {0: 40, 1: 44, 2: 28, 3: 28}  # The offset depends on the version of the HDF5 superblock.
 
 
 class DamagedBatchError(OSError):
@@ -33,16 +33,17 @@ def batch_path(folder: Path, replicates: range) -> Path:
 
 
 def stored(folder: Path) -> list[range]:
-    """The batches in a folder, in order."""
+    """Return the batches in a folder, in order."""
     names = (_NAME.fullmatch(path.name) for path in folder.glob("*.nc"))
     found = [range(int(name[1]), int(name[2]) + 1) for name in names if name]
     return sorted(found, key=lambda batch: (batch.start, -batch.stop))
 
 
 def is_whole(path: Path) -> bool:
-    """Whether a netCDF file is as long as its header says. This costs far less than opening it."""
+    """Say whether a netCDF file is as long as its header says. This costs far less than opening it."""
     with path.open("rb") as file:
-        header, size = file.read(64), file.seek(0, os.SEEK_END)
+        header = file.read(64)
+        size = file.seek(0, os.SEEK_END)
     if len(header) < 64 or not header.startswith(_HDF5_SIGNATURE) or header[8] not in _END_ADDRESS_AT:
         return False
     at = _END_ADDRESS_AT[header[8]]
@@ -50,7 +51,7 @@ def is_whole(path: Path) -> bool:
 
 
 def clean(folder: Path) -> list[Path]:
-    """Remove what a killed job left half written, and any truncated batch. Returns the latter."""
+    """Remove what a killed job left half written, and any truncated batch. Return the truncated batches."""
     damaged = []
     for path in list(folder.glob("*")):
         with suppress(FileNotFoundError):
@@ -63,7 +64,8 @@ def clean(folder: Path) -> list[Path]:
 
 
 def missing(folders: Iterable[Path], wanted: range, size: int) -> list[range]:
-    """Batches that make up what any of the folders lacks. Their edges lie at multiples of `size`."""
+    """Return the batches that make up what any folder lacks. Their edges lie at multiples of `size`."""
+    # Each lacking replicate is marked with an x, so that a regular expression finds the runs of them.
     lacking = bytearray(len(wanted))
     for folder in folders:
         for batch, part in _cover(stored(folder), wanted):
@@ -78,9 +80,10 @@ def missing(folders: Iterable[Path], wanted: range, size: int) -> list[range]:
 
 
 def locate(folder: Path, wanted: range) -> Iterator[tuple[Path, slice]]:
-    """The files that hold the wanted replicates, in order, and the rows to take from each."""
+    """Yield the files that hold the wanted replicates, in order, and the rows to take from each."""
     for batch, part in _cover(stored(folder), wanted):
-        if batch is None and not batch_path(folder, part).exists():  # a name can be known before it is listed
+        # A shared file system may find a file by its name before it lists it.
+        if batch is None and not batch_path(folder, part).exists():
             raise MissingBatchError(batch_path(folder, part))
         batch = batch or part
         yield batch_path(folder, batch), slice(part.start - batch.start, part.stop - batch.start)

@@ -1,4 +1,4 @@
-"""Batches of data sets, with the true values behind them."""
+"""A batch of data sets is stored with the true values behind them."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,7 +14,7 @@ from countlab.models.structure import takes_terms
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, add_variable, create, reading
 
-_CHUNK_BYTES = 2**18  # a chunk holds whole data sets, and is packed within the processor's cache
+_CHUNK_BYTES = 2**18  # A chunk holds whole data sets, and is packed within the processor's cache.
 
 
 def write_data(
@@ -24,11 +24,12 @@ def write_data(
     model: Model,
     attrs: Mapping[str, Any],
 ) -> None:
-    """Data sets of unequal size are filled up with zeros, and `rows` then says how many each has."""
+    """Write a batch. Data sets of unequal size are padded with zeros, and `rows` then gives their sizes."""
     counts = [len(data.y) for data, _ in drawn]
-    largest = drawn[counts.index(max(counts))]
-    design, true = largest[0].design, largest[1]
-    ragged, size = min(counts) < max(*counts, 1), max(*counts, 1)
+    largest, true = drawn[counts.index(max(counts))]
+    design = largest.design
+    size = max(*counts, 1)
+    ragged = min(counts) < size
     with create(folder, replicates, attrs) as file:
         for dim, labels in (design.coords | {"obs": range(size)}).items():
             if labels:
@@ -42,22 +43,16 @@ def write_data(
         variables = {key: row_variables(each) for key, each in designs.items()}
         _add_compressed(file, "y", ("obs",), _stacked([data.y for data, _ in drawn], size))
         for name, (dims, array) in variables[id(design)].items():
-            is_plain = takes_terms(model) or array.dtype.kind != "f"
-            if (
-                is_plain
-                and not ragged
-                and all(
-                    each[name][1] is array or (each[name][1] == array).all() for each in variables.values()
-                )
-            ):
+            may_be_shared = not ragged and (takes_terms(model) or array.dtype.kind != "f")
+            by_design = {}
+            for key, each in variables.items():
+                _, own_array = each[name]
+                by_design[key] = own_array
+            if may_be_shared and all(each is array or (each == array).all() for each in by_design.values()):
                 add_variable(file, name, dims, array)
             else:
-                _add_compressed(
-                    file,
-                    name,
-                    dims,
-                    _stacked([variables[id(data.design)][name][1] for data, _ in drawn], size),
-                )
+                arrays = [by_design[id(data.design)] for data, _ in drawn]
+                _add_compressed(file, name, dims, _stacked(arrays, size))
         truth = file.createGroup("truth")
         for parameter in (each for each in model.parameters if each.name in true):
             lacking = np.full_like(true[parameter.name], np.nan, dtype=float)
@@ -66,6 +61,7 @@ def write_data(
 
 
 def _stacked(arrays: list[np.ndarray], size: int) -> np.ndarray:
+    """Stack arrays along a new first axis, each padded with zeros to `size` rows."""
     found = np.zeros(
         (len(arrays), size, *arrays[0].shape[1:]), dtype=np.result_type(*{each.dtype for each in arrays})
     )
@@ -75,12 +71,14 @@ def _stacked(arrays: list[np.ndarray], size: int) -> np.ndarray:
 
 
 def _add_compressed(file: Dataset, name: str, dims: Sequence[str], array: np.ndarray) -> None:
-    """Counts and factors shrink to almost nothing, and continuous covariates do not repay the time."""
-    sample, packing = array[0].ravel()[:1000], {}
+    """Add a variable, compressed if its values repeat. Continuous covariates would not repay the time."""
+    sample = array[0].ravel()[:1000]
+    packing = {}
     repeats = 4 * len(np.unique(sample)) < len(sample) or name == "y"
     is_small = repeats and array.dtype.kind == "f" and -128 < array.min() <= array.max() < 128
     if is_small and ((small := array.astype(np.int8)) == array).all():
-        array, packing = small, {"scale_factor": 1.0, "add_offset": 0.0}  # readers turn them back into floats
+        array = small
+        packing = {"scale_factor": 1.0, "add_offset": 0.0}  # These make readers turn it back into floats.
     chunk = (min(len(array), max(1, _CHUNK_BYTES // max(array[0].nbytes, 1))), *array.shape[1:])
     options: dict[str, Any] = {"zlib": repeats, "complevel": 1, "shuffle": name == "y", "fletcher32": True}
     variable = file.createVariable(
@@ -91,7 +89,7 @@ def _add_compressed(file: Dataset, name: str, dims: Sequence[str], array: np.nda
 
 
 def read_data(folder: Path, replicates: range) -> Iterator[tuple[CountData, Values]]:
-    """Each replicate's data and true values."""
+    """Yield each replicate's data and true values."""
     for path, rows in locate(folder, replicates):
         with reading(path) as file:
             stored = {name: v for name, v in file.variables.items() if name != "replicate"}
@@ -99,10 +97,10 @@ def read_data(folder: Path, replicates: range) -> Iterator[tuple[CountData, Valu
             shared = {name: v[:] for name, v in stored.items() if name not in drawn}
             truth = {name: variable[rows] for name, variable in file["truth"].variables.items()}
         counts, faults = drawn.pop("rows", None), drawn.pop("fault", None)
-        same = read_design(shared) if drawn.keys() == {"y"} else None
+        shared_design = read_design(shared) if drawn.keys() == {"y"} else None
         for k in range(len(drawn["y"])):
             own = {name: each[k, : None if counts is None else counts[k]] for name, each in drawn.items()}
-            design = same or read_design(shared | own)
+            design = shared_design or read_design(shared | own)
             if faults is not None and faults[k]:
                 yield Undrawn(own["y"], design, faults[k]), {}
             else:

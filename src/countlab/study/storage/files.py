@@ -1,4 +1,4 @@
-"""Creating and opening one batch file. This goes below xarray, whose cost would rival that of the fits."""
+"""Batch files are created and opened without xarray, whose cost would rival that of the fits."""
 
 import errno
 import json
@@ -24,7 +24,7 @@ from countlab.study.storage.batches import (
 
 @contextmanager
 def create(folder: Path, replicates: range, attrs: Mapping[str, Any]) -> Iterator[Dataset]:
-    """A new batch file, which gets its name only once it is whole."""
+    """Create a batch file, which gets its name only once it is whole."""
     path = batch_path(folder, replicates)
     with atomic_path(path) as temporary:
         file = None
@@ -46,6 +46,7 @@ def create(folder: Path, replicates: range, attrs: Mapping[str, Any]) -> Iterato
 
 @contextmanager
 def reading(path: Path) -> Iterator[Dataset]:
+    """Open a batch file, and raise an error that says so if it is missing or damaged."""
     try:
         with NETCDF_LOCK, _open(path) as file:
             file.set_auto_mask(False)
@@ -57,21 +58,21 @@ def reading(path: Path) -> Iterator[Dataset]:
         # netCDF's own codes are negative. A fault of the system says nothing against the file.
         if isinstance(error, OSError) and (error.errno or 0) > 0:
             raise
-        path.read_bytes()  # netCDF passes some such faults off as its own
+        path.read_bytes()  # netCDF passes some such faults off as its own.
         raise DamagedBatchError(path) from None
 
 
 def _open(path: Path) -> Dataset:
     try:
         return Dataset(path)
-    except OSError:  # perhaps for want of a lock, which a copy in memory does not need
+    except OSError:  # The cause may be a lock, which a copy in memory does not need.
         if not is_whole(path):
             raise
         return Dataset("in memory", memory=path.read_bytes())
 
 
 def cpu_seconds(folder: Path, replicates: range) -> float:
-    """The replicates' share of the time that their batches took to make."""
+    """Return the replicates' share of the time that their batches took to make."""
     total = 0.0
     for path, rows in locate(folder, replicates):
         with reading(path) as file:
@@ -80,7 +81,7 @@ def cpu_seconds(folder: Path, replicates: range) -> float:
 
 
 def stored_versions(folder: Path) -> dict[str, str]:
-    """Those of R and of its packages, if a folder's fits were made there."""
+    """Return the versions of R and of its packages, if a folder's fits were made in R."""
     found: dict[str, str] = {}
     for batch in stored(folder):
         with reading(batch_path(folder, batch)) as file:

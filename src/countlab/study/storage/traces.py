@@ -1,4 +1,4 @@
-"""Batches of traces: ArviZ's groups, with `replicate` before `chain` and `draw`."""
+"""A batch of traces has ArviZ's groups, with `replicate` before `chain` and `draw`."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
@@ -31,8 +31,10 @@ def write_draws(
             if _netcdf_name(dim) not in group.dimensions:
                 add_coordinate(group, _netcdf_name(dim), labels[:])
         if array.shape[:2] != (len(group.dimensions["chain"]), len(group.dimensions["draw"])):
-            continue  # a function whose number of draws varies: its summaries are stored all the same
-        stored = _netcdf_name(name) + "_" * (name in group.dimensions)
+            continue  # A user's function may vary its number of draws. Its summaries are still stored.
+        stored = _netcdf_name(name)
+        if name in group.dimensions:
+            stored += "_"
         if stored not in group.variables:
             length = max(1, min(array.shape[1], _CHUNK_VALUES // array[0, 0].size))
             chunks = (1, array.shape[0] if array.size <= _CHUNK_VALUES else 1, length, *array.shape[2:])
@@ -44,13 +46,13 @@ def write_draws(
 
 
 def _netcdf_name(name: str) -> str:
-    """The name, less what netCDF does not allow in one."""
+    """Return the name with an underscore for each character that netCDF does not allow."""
     allowed = "".join(c if c.isprintable() and c != "/" else "_" for c in name).strip()
     return allowed if allowed[:1].isalnum() else f"_{allowed}"
 
 
 def read_draws(folder: Path, replicates: range) -> Iterator[dict[str, Floats]]:
-    """Each replicate's posterior draws (chain, draw) by scalar, one replicate in memory at a time."""
+    """Yield each replicate's posterior draws (chain, draw) by scalar, with one in memory at a time."""
     for groups, quantities in _read_groups(folder, replicates, ["posterior"]):
         found: dict[str, Floats] = {}
         for name, draws in groups.get("posterior", {}).items():
@@ -77,7 +79,7 @@ def copy_draws(
 def _read_groups(
     folder: Path, replicates: range, only: Collection[str] = ()
 ) -> Iterator[tuple[dict[str, dict[str, Floats]], dict[str, dict[str, Quantity]]]]:
-    """Each replicate's arrays, and their labels, both by group and name."""
+    """Yield each replicate's arrays and their labels, both by group and name."""
     for path, rows in locate(folder, replicates):
         with reading(path) as file:
             stored = {

@@ -102,7 +102,7 @@ def _further_tables(
 
 def _coverable(summaries: Summaries, method: Method) -> Summaries:
     """Without the intervals that have no coverage, the tests, and the estimates that have no mean."""
-    unmeasured = method.without_mean if method.estimator == "ml" else []
+    unmeasured = method.without_mean if method.estimates else []
     summaries = summaries.select(
         [not (is_test(each.label) or each.label in unmeasured) for each in summaries.scalars]
     )
@@ -166,7 +166,7 @@ def _performance(
         for name, columns in members.items():
             given = {key: values[key][:, columns][replicates] for key in ("truth", "mean", "sd", *ENDS)}
             first = summaries.scalars[columns[0]]
-            by_median = settings.estimator == "ml" and (
+            by_median = settings.estimates and (
                 name in settings.without_mean or np.isinf(given["mean"]).any()
             )
             marks = None if np.isnan(singular).all() else singular == 1

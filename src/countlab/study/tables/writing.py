@@ -1,4 +1,4 @@
-"""The tables of a study: first every estimate, then what is measured from them."""
+"""These functions write a study's tables: first every estimate, then what is measured from them."""
 
 import json
 import platform
@@ -78,6 +78,7 @@ def measure(study: Manifest, results: Path) -> None:
 
 
 def _beside_published(study: Manifest, performance: pd.DataFrame) -> pd.DataFrame:
+    """Return the table that sets a paper's figures beside the study's own."""
     from countlab.measures.published import judge  # SciPy's distributions are slow to import
 
     table = judge(study.published, performance)
@@ -86,6 +87,7 @@ def _beside_published(study: Manifest, performance: pd.DataFrame) -> pd.DataFram
 
 
 def _calibrate(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
+    """Return the tables of a calibration study: its ranks, and the verdicts on them."""
     from countlab.measures.calibration.verdicts import judge
     from countlab.study.keys.settings import CalibrationSettings
 
@@ -105,10 +107,17 @@ def _calibrate(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
 
 
 def _provenance(study: Manifest, results: Path, statuses: Counter[str]) -> dict[str, Any]:
-    scenarios = sorted(study.scenarios.values(), key=lambda each: each.replicates)  # some may share a folder
+    """Return the versions, the platform, the CPU time and the number of fits of each status."""
+    # Scenarios may share a folder, and then the one with most replicates counts.
+    scenarios = sorted(study.scenarios.values(), key=lambda each: each.replicates)
     data = {scenario.data: scenario.replicates for scenario in scenarios}
-    fits = {m.summaries: s.replicates for s in scenarios for m in s.methods.values()}
-    in_r = {m.summaries for s in scenarios for m in s.methods.values() if m.function}
+    fits = {}
+    of_functions = set()
+    for scenario in scenarios:
+        for method in scenario.methods.values():
+            fits[method.summaries] = scenario.replicates
+            if method.function:
+                of_functions.add(method.summaries)
     seconds = {
         stage: sum(cpu_seconds(results / folder, range(count)) for folder, count in folders.items())
         for stage, folders in (("simulating", data), ("fitting", fits))
@@ -116,7 +125,11 @@ def _provenance(study: Manifest, results: Path, statuses: Counter[str]) -> dict[
     return {
         "versions": {"countlab": study.countlab_version, "python": platform.python_version()}
         | {name: version(name) for name in _PACKAGES}
-        | {name: each for folder in sorted(in_r) for name, each in stored_versions(results / folder).items()},
+        | {
+            name: each
+            for folder in sorted(of_functions)
+            for name, each in stored_versions(results / folder).items()
+        },
         "platform": f"{platform.system()} {platform.machine()}",
         "cpu_seconds": sum(seconds.values()),
         "cpu_seconds_by_stage": seconds,

@@ -1,0 +1,149 @@
+"""A `Fit` by MCMC."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from countlab.api.result import ROW_DIMS, Fit
+from countlab.errors import InputError
+from countlab.estimators.options import Analysis
+from countlab.estimators.terms import TermTest, degrees_of_freedom, fixed_terms
+from countlab.fits import prediction
+from countlab.fits import summary as fit_summary
+from countlab.fits.covariates import has_columns
+from countlab.fits.effects import effects_table
+from countlab.fits.posterior import Posterior
+from countlab.fits.prior_advice import PriorFlag, prior_flags, prior_notice
+from countlab.fits.prior_sensitivity import log_prior_densities, sensitivity_table
+from countlab.fits.separation import separation_notice
+from countlab.fits.trees import labelled
+from countlab.io.netcdf import to_json
+from countlab.models.checks import check_interval
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from countlab.report.fit.page import FitPage
+
+
+class PosteriorFit(Fit):
+    def __init__(self, posterior: Posterior, analysis: Analysis):
+        self._posterior, self._analysis = posterior, analysis
+
+    @property
+    def _fitted(self) -> Posterior:
+        return self._posterior
+
+    def _to_tree(self) -> xr.DataTree:
+        tree = self._fitted.to_tree()
+        if self._analysis != Analysis():
+            tree.attrs["analysis"] = to_json(asdict(self._analysis))
+        return tree
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return fit_summary.summary_table(self._fitted, self._fitted.parameters)
+
+    @cached_property
+    def _prior_flags(self) -> list[PriorFlag]:
+        return prior_flags(self._fitted)
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        from countlab.fits.residual_checks import residual_notice  # SciPy is slow to import
+
+        tails = fit_summary.tail_notice(self._fitted, self._summary)
+        priors = [*separation_notice(self._fitted.data), *prior_notice(self._prior_flags)]
+        return [self.verdict, *tails, *priors, *residual_notice(self._fitted)]
+
+    @property
+    def converged(self) -> bool:
+        return fit_summary.convergence_problem(self._summary) is None
+
+    @property
+    def verdict(self) -> str:
+        problem = fit_summary.convergence_problem(self._summary)
+        return problem or f"The chains have converged. {fit_summary.worst_diagnostics(self._summary)}"
+
+    def summary(
+        self, parameters: str | Sequence[str] | None = None, *, interval: float = 0.95
+    ) -> pd.DataFrame:
+        if not parameters and interval == 0.95:
+            return self._summary.copy()
+        fitted = self._fitted
+        names = [parameters] if isinstance(parameters, str) else parameters or fitted.draws.posterior
+        chosen = [fitted.model.parameter(name) for name in names]
+        if any(parameter.name in fitted.thinned for parameter in chosen):
+            fitted = fitted.with_effects
+        if absent := [parameter.name for parameter in chosen if parameter not in fitted.parameters]:
+            raise InputError(f"The draws of {', '.join(absent)} were left out of this trace.")
+        return fit_summary.summary_table(fitted, chosen, interval)
+
+    def effects(self, factor: str | None = None, *, interval: float = 0.95) -> pd.DataFrame:
+        check_interval(interval)
+        return effects_table(self._fitted, factor, interval)
+
+    def _tests(self, analysis: Analysis, seed: int | None) -> Mapping[str, TermTest]:
+        from countlab.estimators.wald import posterior_tests  # SciPy is slow to import.
+
+        fitted = self._fitted
+        if not has_columns(fitted):
+            raise InputError("This trace lacks the table's columns, as in format 1. Fit the model again.")
+        terms = fixed_terms(fitted.coding, fitted.data.design)
+        df = degrees_of_freedom(analysis.df, fitted.data.design, terms)
+        return posterior_tests(fitted.model, fitted.draws.posterior, df, terms)
+
+    def probability(self, statement: str) -> float:
+        from countlab.study.replicates.estimands import Evaluation
+
+        fitted = self._fitted
+        try:
+            lead, design = fitted.draw_shape, fitted.data.design
+            holds = Evaluation(fitted.draws.posterior, design, fitted.model, fitted.model, lead).of(statement)
+        except KeyError as error:
+            raise InputError(f"The trace lacks the draws of {error}.") from None
+        if holds.shape != lead or not np.isin(holds, (0, 1)).all():
+            raise InputError(f"'{statement}' must be true or false of each draw, as 'b[treated] < 0' is.")
+        return float(holds.mean())
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        return sensitivity_table(self._fitted)
+
+    def prior_warnings(self) -> dict[str, str]:
+        return {flag.name: flag.reason for flag in self._prior_flags}
+
+    def _page(self) -> FitPage:
+        from countlab.report.fit.posterior import PosteriorPage
+
+        return PosteriorPage(self._fitted, self._summary)
+
+    def add_log_likelihood(self) -> Self:
+        if "log_likelihood" not in self.trace:
+            values = prediction.pointwise_log_likelihood(self._fitted)
+            self.trace["log_likelihood"] = labelled({"y": (ROW_DIMS, values)}, self._fitted.data.design)
+        return self
+
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+        import arviz
+
+        if log_likelihood:
+            self.add_log_likelihood()
+        fitted, tree = self._fitted, self.trace.copy()
+        if fitted.model.log_prior:
+            densities = {
+                key: (("chain", "draw"), each.reshape(fitted.draw_shape))
+                for key, each in log_prior_densities(fitted).items()
+            }
+            tree["log_prior"] = labelled(densities, fitted.data.design)
+        if posterior_predictive:
+            tree["posterior_predictive"] = self.predict_draws()[["y"]]
+        if not arviz.__version__.startswith("0."):
+            return tree
+        groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
+        return arviz.InferenceData(attrs=dict(tree.attrs), **groups)

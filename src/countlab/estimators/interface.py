@@ -1,0 +1,107 @@
+"""What countlab needs to know of an estimator. No other file asks for one by its name."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from countlab.data import CountData
+from countlab.errors import InputError
+from countlab.estimators.options import OPTIONS, Analysis
+from countlab.estimators.solution import Estimates, Solution
+from countlab.formula.recipe import Recipe
+from countlab.models.interface import Model
+from countlab.models.structure import takes_terms
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator:
+    """A way to fit a model, with the models and options that it takes."""
+
+    name: str
+    title: str
+    """The words that end the sentence "The model was fitted by ..."."""
+    fit: Callable[[Model, CountData, Analysis], Solution] | None
+    """It is given a model that is bound to the data's design. The posterior has samplers instead."""
+    models: tuple[str, ...] = ()
+    """The formula models that it takes, if it does not take them all."""
+    own_model: Model | None = None
+    """A model that it fits in place of whichever was named."""
+    takes_group_terms: bool = False
+    can_be_singular: bool = False
+    """Whether an estimate can lie on a boundary, as an sd of 0 does."""
+    options: tuple[str, ...] = ("test", "df", "resamples")
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """Its defaults for the options, where they differ from those of `Analysis`."""
+    tests: tuple[str, ...] = ("wald",)
+    """`lrt` needs a solution that can `refit`, and `bootstrap` one that can also `resample`."""
+    ratio_test: str = "likelihood-ratio test"
+    """What reports call its test `lrt`."""
+    describe_scale: Callable[[Estimates, int], str] | None = None
+    """Given the estimates and the number of rows, it returns a sentence on the estimated scale."""
+    simulator: Callable[[Model, float], Model] | None = None
+    """Given the model and the estimated scale, it returns the model that draws new counts."""
+
+    @property
+    def samples(self) -> bool:
+        return self.fit is None
+
+    def solve(self, model: Model, data: CountData, analysis: Analysis) -> Solution:
+        assert self.fit, "The posterior is sampled."
+        return self.fit(model, data, analysis)
+
+    def analysis(self, **given: Any) -> Analysis:
+        """Check a user's options, and fill in the defaults for those that are absent or None."""
+        chosen = {name: OPTIONS[name](value) for name, value in given.items() if value is not None}
+        for name in chosen:
+            if name not in self.options:
+                raise InputError(f"{name} does not apply to the estimator '{self.name}'. Leave it out.")
+        analysis = Analysis(self.name, **{**self.defaults, **chosen})
+        if analysis.test not in self.tests:
+            raise InputError(
+                f"The estimator '{self.name}' has no test '{analysis.test}'. Use "
+                f"{' or '.join(map(repr, self.tests))}, or the estimator 'ml'."
+            )
+        return analysis
+
+    def changed(self, analysis: Analysis, **given: Any) -> Analysis:
+        """Return one of this estimator's analyses with the given options, but for those that are None."""
+        kept = {name: getattr(analysis, name) for name in self.options}
+        return self.analysis(**kept | {name: value for name, value in given.items() if value is not None})
+
+    def model_for(self, model: Model) -> Model:
+        """Return the model that is really fitted, or refuse one that this estimator cannot fit."""
+        if self.own_model:
+            return self.own_model
+        if not self.samples and not (takes_terms(model) and hasattr(model, "family")):
+            raise InputError(
+                f"The estimator '{self.name}' needs a formula model such as 'poisson', and "
+                f"'{model.name}' is none. `countlab models` lists them."
+            )
+        if self.models and model.name not in self.models:
+            raise InputError(
+                f"The estimator '{self.name}' goes with {' or '.join(map(repr, self.models))}, not with "
+                f"'{model.name}'."
+            )
+        return model
+
+    def check_formula(self, recipe: Recipe) -> None:
+        group_terms = recipe.parts[""].bars
+        if group_terms and not self.takes_group_terms:
+            raise InputError(
+                f"The estimator '{self.name}' takes no group terms, and the formula has "
+                f"{group_terms[0].label}. Leave them out of the formula, or use the estimator 'ml'."
+            )
+
+    def describe_test(self, analysis: Analysis) -> str:
+        """Name an analysis's test, as in "Wald test with residual degrees of freedom"."""
+        if analysis.test == "bootstrap":
+            return f"parametric bootstrap test with {analysis.resamples:,} resamples"
+        return _with_df("Wald test" if analysis.test == "wald" else self.ratio_test, analysis)
+
+    def describe_intervals(self, analysis: Analysis) -> str:
+        return _with_df("Wald intervals", analysis)
+
+
+def _with_df(name: str, analysis: Analysis) -> str:
+    df = analysis.df.replace("_", "-") if isinstance(analysis.df, str) else f"{analysis.df:g}"
+    return name if df == "none" else f"{name} with {df} degrees of freedom"

@@ -1,0 +1,88 @@
+"""The estimator `quasi`: maximum likelihood's estimates, with errors scaled by Pearson's dispersion."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import CountData, Design, Floats, Ints, Values
+from countlab.errors import InputError
+from countlab.estimators.interface import Estimator
+from countlab.estimators.options import Analysis
+from countlab.estimators.solution import Estimates, Solution
+from countlab.models.interface import Model
+
+
+def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
+    from countlab.estimators.likelihood import maximum_likelihood  # Reports do without numba.
+
+    unscaled, design = maximum_likelihood(model, data), data.design
+    residual_df = design.rows - len(design.coefs)
+    if residual_df <= 0:
+        raise InputError("The estimator 'quasi' needs more rows than coefficients.")
+    b = unscaled.estimates.values["b"]
+    mean, variance = _moments(b, design)
+    scale = (np.square(data.y - mean) / np.maximum(variance, 1e-300)).sum() / residual_df
+
+    factor, to_b = unscaled.covariance_factor, unscaled.problem.to_b[""]
+    if unscaled.estimates.converged:  # The information's closed form is exact to more digits.
+        standardised = design.X @ to_b
+        factor = np.linalg.inv(np.linalg.cholesky(standardised.T * variance @ standardised))
+    return Solution(
+        theta=b,
+        covariance_factor=factor * scale**0.5 @ to_b.T,
+        flat_directions=unscaled.estimates.diverging_directions,
+        parameter_count=len(b),
+        scale=scale,
+        stalled=unscaled.stalled,
+        refit=unscaled.refit,
+    )
+
+
+def _moments(b: Floats, design: Design) -> tuple[Floats, Floats]:
+    """Return each row's mean and variance under the Poisson or the binomial distribution."""
+    from countlab.models.mixed.distributions import probability
+
+    predictor = design.X @ b + design.offset
+    if design.trials is None:
+        return np.exp(predictor), np.exp(predictor)
+    mean = design.trials * probability(predictor)
+    return mean, mean * probability(-predictor)
+
+
+def _describe_scale(estimates: Estimates, rows: int) -> str:
+    return (
+        f"The dispersion is {estimates.scale:#.4g}: Pearson's chi-square over "
+        f"{rows - estimates.parameter_count:,} degrees of freedom."
+    )
+
+
+def _overdispersed(model: Model, scale: float) -> Model:
+    """Quasi-likelihood has no distribution, so new counts come from one with the same mean and variance."""
+    from countlab.models.mixed.distributions import Given, betabinomial, negbinomial1
+
+    if scale <= 1:
+        return model
+
+    def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
+        predictor = design.X @ values["b"] + design.offset
+        if design.trials is None:
+            return negbinomial1.DISTRIBUTION.draw(predictor, Given(scale - 1), rng)
+        kappa = np.maximum((design.trials - scale) / (scale - 1), 1e-3)
+        return betabinomial.draw(predictor, Given(kappa, design.trials), rng)
+
+    scaled: Model = replace(model, draw_counts=draw_counts, for_design=lambda design: scaled)
+    return scaled
+
+
+ESTIMATOR = Estimator(
+    name="quasi",
+    title="quasi-likelihood",
+    fit=fit,
+    models=("poisson", "binomial"),
+    defaults={"df": "residual"},
+    tests=("wald", "lrt"),
+    ratio_test="F test",
+    describe_scale=_describe_scale,
+    simulator=_overdispersed,
+)

@@ -1,0 +1,23 @@
+"""Find an estimator by its name."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from countlab.errors import InputError, suggest
+
+if TYPE_CHECKING:  # The command's help lists the names, and should not wait for NumPy.
+    from countlab.estimators.interface import Estimator
+
+ESTIMATORS = {
+    "posterior": "countlab.estimators.posterior",
+    "ml": "countlab.estimators.ml",
+    "quasi": "countlab.estimators.quasi",
+    "linear": "countlab.estimators.linear",
+}
+"""Each module defines an `ESTIMATOR`. It is imported on first use."""
+
+
+def get_estimator(name: Any) -> "Estimator":
+    if name not in list(ESTIMATORS):
+        raise InputError(f"There is no estimator {name!r}. {suggest(name, ESTIMATORS)}")
+    return import_module(ESTIMATORS[name]).ESTIMATOR

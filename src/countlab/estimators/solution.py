@@ -1,0 +1,142 @@
+"""What an estimator gives: estimates with one covariance, and whatever more it can offer."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from countlab.data import Floats, Ints, Values
+
+REAL, SD, CORRELATION = 0, 1, 3
+"""These are kinds of scalar. A dispersion's kind is 2 or -2: it is that power of a scale such as an sd."""
+
+Held = Mapping[int, float]
+"""The values at which some scalars are held, by their positions among the estimates."""
+
+
+class Refitted(NamedTuple):
+    """The best fit while some scalars are held fixed."""
+
+    objective: float
+    """Twice a difference in this, over the solution's scale, is a likelihood-ratio statistic."""
+    converged: bool = True
+    optimum: Any = None
+    """Whatever the estimator needs to start another search from here."""
+
+
+Refit = Callable[[Held, Refitted | None], Refitted]
+"""It is given the scalars to hold, and perhaps a nearby fit to start from."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The population-level scalars in their own units, which is what a saved fit keeps of a solution.
+
+    The arrays run over the scalars, in the order of `values`.
+    """
+
+    values: Values
+    """The estimates by parameter. They are finite, and so can be simulated from."""
+    kinds: Ints
+    at_boundary: Floats
+    standard_errors: Floats
+    """For a dispersion this is the standard error of its scale, which has one even at its limit."""
+    covariance_factor: Floats
+    """The covariance is `covariance_factor.T @ covariance_factor`."""
+    diverging_directions: Floats
+    """Each row is a direction in which the coefficients can go to infinity and lose no likelihood."""
+    loglik: float
+    parameter_count: int
+    scale: float
+    stalled: bool
+
+    @cached_property
+    def diverges(self) -> Floats:
+        """Whether each scalar's true estimate is infinite."""
+        return np.logical_or.reduce(self.diverging_directions != 0)
+
+    @cached_property
+    def converged(self) -> bool:
+        return not (self.stalled or np.count_nonzero(self.diverging_directions))
+
+    @property
+    def singular(self) -> bool:
+        return bool(np.count_nonzero(self.at_boundary))
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.parameter_count - self.loglik)
+
+    @property
+    def scalars(self) -> Floats:
+        return np.concatenate(list(self.values.values()), axis=None)
+
+    def by_parameter(self, table: Floats) -> Values:
+        """Split a table that has a column for each scalar. Each parameter's array keeps the rows."""
+        found, start = {}, 0
+        for name, value in self.values.items():
+            found[name] = table[:, start : start + value.size].reshape(len(table), *value.shape)
+            start += value.size
+        return found
+
+
+class NormalApproximation(NamedTuple):
+    """All the parameters, group effects too, as a function of independent standard normal errors."""
+
+    dimension: int
+    parameters_at: Callable[[Floats], Values]
+    """It is given a row of `dimension` errors for each draw. A row of zeros gives the estimates."""
+    effect_sds: Values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """An estimator's answer for one data set.
+
+    Every error, interval, test, mean and prediction is worked out from `theta` and `covariance_factor`, so
+    another kind of error needs only another factor. Here `theta` is the coefficients `b`. An estimator that
+    works in other parameters overrides the two ways back to the model's, as `likelihood.py` does.
+    """
+
+    theta: Floats
+    covariance_factor: Floats
+    """The covariance of theta is `covariance_factor.T @ covariance_factor`."""
+    flat_directions: Floats | None = None
+    """Each row is a direction of theta in which the likelihood does not fall."""
+    loglik: float = np.nan
+    parameter_count: int
+    """This is how many parameters AIC counts."""
+    scale: float = 1.0
+    """Pearson's dispersion, or a residual variance. The covariance already allows for it."""
+    stalled: bool = False
+    """Whether the search ended before it found an optimum."""
+    cluster_scores: Callable[[Ints], Floats] | None = None
+    """Given each row's cluster, it returns each cluster's derivatives of the log likelihood in theta."""
+    refit: Refit | None = None
+    resample: Callable[[Refitted, Generator], Iterator[Refit]] | None = None
+    """Given a fit to simulate from, it yields a way to fit one new data set after another."""
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        count = len(self.theta)
+        return Estimates(
+            values={"b": self.theta},
+            kinds=np.full(count, REAL),
+            at_boundary=np.zeros(count, dtype=bool),
+            standard_errors=np.linalg.norm(self.covariance_factor, axis=0),
+            covariance_factor=self.covariance_factor,
+            diverging_directions=np.empty((0, count))
+            if self.flat_directions is None
+            else self.flat_directions,
+            loglik=self.loglik,
+            parameter_count=self.parameter_count,
+            scale=self.scale,
+            stalled=self.stalled,
+        )
+
+    def normal_approximation(self) -> NormalApproximation:
+        factor = self.covariance_factor
+        return NormalApproximation(len(factor), lambda errors: {"b": self.theta + errors @ factor}, {})

@@ -1,0 +1,105 @@
+"""Wald's intervals and tests, which need only estimates and their covariance."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from countlab.data import Floats, Ints, Values
+from countlab.estimators.points import Points
+from countlab.estimators.significance import critical_value, p_value_of
+from countlab.estimators.solution import CORRELATION, REAL, Estimates
+from countlab.estimators.terms import TermColumns, TermTest
+from countlab.kernels.jit import entry
+from countlab.models.interface import Model
+
+_DIVERGING_SD = 1e5
+
+
+def wald_points(estimates: Estimates, intervals: Sequence[float], df: Floats) -> Points:
+    """Return each scalar's estimate, standard error, intervals and p-value.
+
+    An sd or a dispersion's scale s has a normal interval for asinh(s / se). Far from 0 that is the usual
+    interval for log(s), and at 0 it is still finite. A correlation has Fisher's interval.
+    """
+    estimate, se = estimates.scalars, estimates.standard_errors.copy()
+    critical = critical_value(np.array(intervals)[:, None], df)
+    ends, statistic = np.concatenate([-critical, critical]), np.empty(len(df))
+    kinds, at_boundary = np.asarray(estimates.kinds, np.int64), np.asarray(estimates.at_boundary, bool)
+    _fill_intervals(kinds, at_boundary, estimates.diverges, estimate, se, ends, statistic)
+    return Points(estimate, se, ends[: len(critical)], ends[len(critical) :], p_value_of(statistic, 1, df))
+
+
+@entry
+def _fill_intervals(
+    kinds: Ints,
+    at_boundary: Floats,
+    diverges: Floats,
+    estimate: Floats,
+    se: Floats,
+    ends: Floats,
+    statistic: Floats,
+) -> None:
+    """Turn the critical values in `ends` into the intervals' ends, and the rest into what is reported."""
+    for k in range(len(kinds)):
+        value, error, power = estimate[k], se[k], float(kinds[k])
+        if diverges[k]:
+            se[k] = math.inf
+        elif at_boundary[k]:
+            se[k] = math.nan
+        statistic[k] = (value / se[k]) ** 2 if kinds[k] == REAL and se[k] < math.inf else math.nan
+        if kinds[k] == REAL:
+            for row in range(len(ends)):
+                ends[row, k] = value + ends[row, k] * se[k]
+        elif kinds[k] == CORRELATION:
+            for row in range(len(ends)):
+                ends[row, k] = math.tanh(math.atanh(value) + ends[row, k] * se[k] / (1 - value**2))
+            if at_boundary[k] and value == 0:  # One of its sds is 0, so it means nothing.
+                estimate[k] = math.nan
+        else:
+            scale = abs(value) ** (1 / power)
+            if at_boundary[k] and scale < 1e-3:
+                scale = 0.0
+            for row in range(len(ends)):
+                step = ends[row, k] * math.copysign(1, power) / math.hypot(1, scale / error)
+                moved = math.sinh(math.asinh(scale / error) + step)
+                ends[row, k] = (error * (0.0 if moved < 0 else moved)) ** power
+            estimate[k], se[k] = scale**power, se[k] * abs(power) * value / scale
+
+
+def wald_statistic(b: Floats, covariance_factor: Floats, term: TermColumns) -> float:
+    """Return what a term adds to the statistic of the terms that contain it."""
+    columns = term.containing + term.own
+    if len(columns) == 1:
+        return float(b[columns[0]] ** 2 / np.square(covariance_factor[:, columns[0]]).sum())
+    try:
+        scores = np.linalg.solve(np.linalg.qr(covariance_factor[:, columns]).R.T, b[columns])
+    except np.linalg.LinAlgError:
+        return np.nan
+    return float(np.square(scores[len(term.containing) :]).sum())
+
+
+def factor_of_coefficients(estimates: Estimates) -> Floats:
+    """Return the covariance factor of `b`, in which a diverging coefficient has a vast error."""
+    rows = [estimates.covariance_factor, _DIVERGING_SD * estimates.diverging_directions]
+    return np.concatenate(rows)[:, : len(estimates.values["b"])]
+
+
+def referred_to_f(statistic: float, term: TermColumns, df: Floats) -> TermTest:
+    """Finish a term's test. `df` has the denominator's degrees of freedom for each coefficient."""
+    columns, denominator = len(term.own), float(df[term.own[0]])
+    p_value = float(p_value_of(statistic, columns, denominator))
+    return TermTest(columns, denominator if denominator < np.inf else np.nan, statistic, p_value)
+
+
+def posterior_tests(
+    model: Model, draws: Values, df: Floats, terms: Mapping[str, TermColumns]
+) -> dict[str, TermTest]:
+    """Test each term by Wald's statistic, with the mean and covariance of the coefficients' draws."""
+    if not terms:
+        return {}
+    name = next(each.name for each in model.parameters if each.dims == ("coef",) and each.support == "real")
+    pooled = draws[name].reshape(-1, len(df))
+    b = pooled.mean(axis=0)
+    factor = (pooled - b) / max(len(pooled) - 1, 1) ** 0.5
+    return {label: referred_to_f(wald_statistic(b, factor, term), term, df) for label, term in terms.items()}

@@ -1,0 +1,1 @@
+"""The three kinds of method that a study can run, behind the one interface in `interface.py`."""

@@ -1,0 +1,77 @@
+"""A method that finds point estimates with one of our estimators."""
+
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from countlab.data import CountData
+from countlab.estimators.inference import infer
+from countlab.estimators.solution import Estimates
+from countlab.estimators.terms import terms_by_part
+from countlab.fits.estimated import Estimated
+from countlab.fits.labels import scalar_names
+from countlab.fits.verdicts import problem_of
+from countlab.study.manifest import Method
+from countlab.study.plugins.outcome import Outcome
+from countlab.study.replicates.methods.interface import ModelRunner, Setting, SharedFit
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class EstimatedMethod(ModelRunner):
+    def __init__(self, method: Method, setting: Setting):
+        super().__init__(method, setting)
+        assert self.recipe, "Only the posterior fits a model that has no formula."
+        self._recipe, self._fit_key = self.recipe, method.fit_key
+        self._terms_by_part = terms_by_part(self.recipe, self.layout)
+
+    def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
+        self.check_counts(data)
+        analysis = self.method.analysis
+        if self._fit_key not in shared:
+            started = time.process_time()
+            solution = self.estimator.solve(self.model, data, analysis)
+            shared[self._fit_key] = SharedFit(solution, time.process_time() - started)
+        solution, seconds_to_fit = shared[self._fit_key]
+
+        started = time.process_time()
+        inference = infer(solution, analysis, data.design, self._terms_by_part)
+        estimates = inference.estimates
+        points = estimates.by_parameter(inference.points(self.method.stored_levels).stacked())
+        tests = inference.tests(self.tested, lambda: np.random.default_rng(self.seed(replicate)))
+        facts = {"loglik": estimates.loglik, "aic": estimates.aic}
+        if self.estimator.can_be_singular:
+            facts["singular"] = estimates.singular
+        factor, df = None, None
+        if self.setting.scenario.estimands:  # Their errors need these.
+            factor = estimates.by_parameter(inference.usable_covariance_factor)
+            df = estimates.by_parameter(inference.df[None])
+        return Outcome(
+            points=points,
+            tests={label: test.p_value for label, test in tests.items()},
+            covariance_factor=factor,
+            df=df,
+            facts=facts,
+            problem=self._problem(estimates),
+            # Each method is charged what it would cost alone.
+            cpu_seconds=seconds_to_fit + time.process_time() - started,
+        )
+
+    def _problem(self, estimates: Estimates) -> str:
+        if estimates.converged:
+            return ""
+        labels = []
+        for name in estimates.values:
+            labels += scalar_names(name, self.model.parameter(name).dims, self.layout.coords)
+        return str(problem_of(estimates, labels))
+
+    def warm_up(self, data: CountData) -> None:
+        self.estimator.solve(self.model, self.allowed(data), self.method.analysis).estimates  # noqa: B018
+
+    def trace(self, data: CountData, outcome: Outcome) -> "xr.DataTree | None":
+        if not outcome.points:
+            return None
+        seed = self.setting.scenario.seed
+        return Estimated.fit(self.method.analysis, self.model, data, self._recipe, seed).to_tree()

@@ -1,0 +1,24 @@
+"""A method that is a user's function, in Python or R."""
+
+from countlab.data import CountData
+from countlab.diagnostics import compile_diagnostics
+from countlab.formula.frames import to_frame
+from countlab.models.structure import takes_terms
+from countlab.study.manifest import Method
+from countlab.study.plugins.functions import Workers
+from countlab.study.plugins.outcome import Outcome, with_t_intervals
+from countlab.study.replicates.methods.interface import MethodRunner, Setting, SharedFit
+
+
+class FunctionMethod(MethodRunner):
+    def __init__(self, method: Method, setting: Setting, workers: Workers):
+        super().__init__(method, setting)
+        self._worker = workers.of(str(method.function), setting.folder, method.options, method.time_limit)
+
+    def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
+        frame = to_frame(data, takes_terms(self.setting.true_model))
+        outcome = self._worker.run(frame, self.seed(replicate))
+        return with_t_intervals(outcome, self.setting.scenario.levels[0])
+
+    def warm_up(self, data: CountData) -> None:
+        compile_diagnostics()  # The function may return draws.

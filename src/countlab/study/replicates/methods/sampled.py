@@ -1,0 +1,89 @@
+"""A method that samples a posterior."""
+
+import time
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from countlab.data import CountData
+from countlab.diagnostics import compile_diagnostics
+from countlab.estimators.terms import degrees_of_freedom
+from countlab.models.checks import resolve_priors
+from countlab.models.sampling import Mcmc, sample
+from countlab.study.manifest import Method
+from countlab.study.plugins.outcome import Outcome
+from countlab.study.replicates.methods.interface import ModelRunner, Setting, SharedFit
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SHORTEST_RUN = Mcmc(chains=1, draws=4, warmup=8)
+
+
+class SampledMethod(ModelRunner):
+    def __init__(self, method: Method, setting: Setting):
+        super().__init__(method, setting)
+        self.priors = resolve_priors(self.model, method.priors, len(self.layout.coefs))
+        self.mcmc = Mcmc(**method.mcmc)
+
+    def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
+        self.check_counts(data)
+        outcome = self._sample(data, self.seed(replicate), self.mcmc)
+        if outcome.error or not self.tested:
+            return outcome
+        from countlab.estimators.wald import posterior_tests  # SciPy is slow to import.
+
+        df = degrees_of_freedom(self.method.analysis.df, data.design, self.terms)
+        tests = posterior_tests(self.model, outcome.values, df, self.tested)
+        return replace(outcome, tests={label: test.p_value for label, test in tests.items()})
+
+    def run_longer(self, replicate: int, data: CountData, factor: int) -> Outcome:
+        """Sample again, with so many times the steps and the same number of draws."""
+        mcmc = replace(self.mcmc, thin=self.mcmc.thin * factor, warmup=(self.mcmc.warmup or 0) * factor)
+        return self._sample(data, self.seed(replicate, "longer", str(factor)), mcmc)
+
+    def _sample(self, data: CountData, seed: np.random.SeedSequence, mcmc: Mcmc) -> Outcome:
+        method, started = self.method, time.process_time()
+        chains = sample(
+            self.model,
+            data,
+            self.priors,
+            seed=seed,
+            sampler=method.sampler,
+            mcmc=mcmc,
+            init=method.init,
+            save_warmup=method.save_warmup,
+        )
+        outcome = Outcome(chains.posterior, chains=chains, cpu_seconds=time.process_time() - started)
+        for name, draws in chains.posterior.items():
+            if not np.isfinite(draws).all():
+                return replace(outcome, error=f"The sampler gave draws of {name} that are not finite.")
+        return outcome
+
+    def warm_up(self, data: CountData) -> None:
+        compile_diagnostics()
+        sample(
+            self.model,
+            self.allowed(data),
+            self.priors,
+            seed=0,
+            sampler=self.method.sampler,
+            mcmc=_SHORTEST_RUN,
+        )
+
+    def trace(self, data: CountData, outcome: Outcome) -> "xr.DataTree | None":
+        from countlab.fits.posterior import Posterior
+
+        if not outcome.chains:
+            return None
+        seed = self.setting.scenario.seed
+        posterior = Posterior(
+            model=self.model,
+            data=data,
+            seed=seed,
+            recipe=self.recipe,
+            priors=self.priors,
+            draws=outcome.chains,
+        )
+        return posterior.to_tree()
