@@ -11,7 +11,6 @@ from countlab.estimators import ml
 from countlab.fits.approximation import Approximated, approximate
 from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted
-from countlab.fits.verdicts import few_groups
 from countlab.formula.columns import ModelFrame
 from countlab.formula.recipe import Recipe, whole_numbers
 from countlab.formula.response import with_left_side
@@ -36,7 +35,7 @@ def generating_fit(pilot: Approximated) -> tuple[Approximated, dict[str, dict[st
     if np.isnan(source.estimates.loglik):
         method["model"] = source.model.name
         return approximate(_with_same_moments(source)), {estimator.name: method}
-    return pilot, {estimator.name: method | ({"df": "between_within"} if few_groups(source) else {})}
+    return pilot, {estimator.name: method}
 
 
 def _overdispersed(model: str, data: CountData, recipe: Recipe, seed: int) -> Estimated:
