@@ -67,7 +67,6 @@ def test_version_1_summaries_keep_their_null_values():
     }
 
 
-@pytest.mark.filterwarnings("ignore:.*independent draws")
 def test_a_version_1_trace_can_be_calibrated_around(tmp_path):
     truth = {"posterior": str(DATA / "format1" / "trace.nc")}
     results, _ = run_here(tmp_path, model=None, design=None, truth=truth, replicates=1)

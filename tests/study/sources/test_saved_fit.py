@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import countlab
-from countlab import CountlabWarning, InputError
+from countlab import InputError
 from countlab.study.definition.resolve import read_study
 from countlab.study.sources.source import open_source
 from tests.formula_studies import TRIAL, trial
@@ -77,7 +77,7 @@ def test_calibration_around_a_fit_takes_nothing_else_and_needs_enough_draws(tmp_
         source_of(tmp_path, **around(saved[0], design=TRIAL["design"]))
     with pytest.raises(InputError, match=r"truth\.posterior: The trace was fitted with"):
         source_of(tmp_path, **around(saved[0], model="poisson"))
-    with pytest.warns(CountlabWarning, match="independent draws for 1,000 replicates"):
+    with pytest.raises(InputError, match="independent draws for 1,000 replicates"):
         source_of(tmp_path, **around(saved[0], replicates=1000))
 
 

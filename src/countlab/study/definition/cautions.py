@@ -1,4 +1,4 @@
-"""Warnings of a study that will run, but may not be the one that its writer meant."""
+"""These checks find a study that could run, but may not be the one that its writer meant."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import numpy as np
 
 from countlab.data import Design
 from countlab.diagnostics import summarise
-from countlab.errors import CountlabWarning
+from countlab.errors import CountlabWarning, InputError
 from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.formula.cautions import warn_of_design
 from countlab.measures.calibration.overflow import check_overflow
@@ -21,29 +21,29 @@ from countlab.study.replicates.matching import Matching
 from countlab.study.sources.saved_fit import open_fit, open_posterior
 from countlab.study.sources.source import Source
 
-_LOW_INTERVAL = 0.5
-
 
 def warn(messages: Iterator[str]) -> None:
     for message in messages:
         warnings.warn(message, CountlabWarning, stacklevel=1)
 
 
-def of_settings(study: Study, folder: Path) -> Iterator[str]:
-    if (interval := study.levels[0]) < _LOW_INTERVAL:
-        yield (
-            f"interval: {interval:g} gives intervals that hold {100 * interval:g}% of the posterior. "
-            f"For a test at that level, write `interval: {1 - interval:g}`."
-        )
+def of_method_names(study: Study, folder: Path) -> Iterator[str]:
+    """Refuse a method that is only the name of something that it does not fit.
+
+    A method with settings of its own may have such a name on purpose, as `linear` has beside `quadratic`.
+    """
     for name, method in study.methods.items():
-        if not method.function and (meant := _meant(name, method, study, folder)):
-            yield (
-                f"methods.{name} is only a name: it fits {method.model or study.model} as usual. "
-                f"To choose the {meant} of that name, write `{name}: {{{meant}: {name}}}`."
-            )
+        if method.function or not (key := _key_named(name, method, study, folder)):
+            continue
+        fitted = f"it fits {method.model or study.model} with the estimator '{method.estimator}'"
+        remedy = f"To choose the {key} of that name, write `{name}: {{{key}: {name}}}`."
+        if not method.model_fields_set:
+            raise InputError(f"methods.{name} is only a name: with no settings, {fitted}. {remedy}")
+        yield f"methods.{name} is only a name: {fitted}. {remedy}"
 
 
-def _meant(name: str, method: MethodSettings, study: Study, folder: Path) -> str | None:
+def _key_named(name: str, method: MethodSettings, study: Study, folder: Path) -> str | None:
+    """Return the key that the method leaves out, and for which its name would be another value."""
     model = load_model(method.model or study.model, folder)
     if name in ESTIMATORS and name != method.estimator and "estimator" not in method.model_fields_set:
         return "estimator"
@@ -54,10 +54,12 @@ def _meant(name: str, method: MethodSettings, study: Study, folder: Path) -> str
         and load_model(name, folder).name != model.name
     ):
         return "model"
-    return "sampler" if method.sampler is None and name in list(model.samplers)[1:] else None
+    other_samplers = list(model.samplers)[1:]
+    return "sampler" if method.sampler is None and name in other_samplers else None
 
 
 def of_source(scenario: Scenario, source: Source, folder: Path) -> Iterator[str]:
+    """Check a scenario's design, and the priors or the fit from which a calibration study draws."""
     if scenario.design and source.plan.recipe:
         warn_of_design(source.plan.recipe, source.layout)
     if scenario.is_calibration:
@@ -65,19 +67,19 @@ def of_source(scenario: Scenario, source: Source, folder: Path) -> Iterator[str]
 
 
 def _of_calibration(scenario: Scenario, source: Source, folder: Path) -> Iterator[str]:
-    where = f"Scenario {scenario.id}: " if scenario.values else ""
     if not isinstance(scenario.truth, dict):
         priors = resolve_priors(source.model, scenario.priors, len(scenario.coefs))
         if message := check_overflow(source.model, priors, source.plan.draw):
-            yield where + message
+            yield f"Scenario {scenario.id}: {message}" if scenario.values else message
         return
     fitted = open_posterior(scenario.truth, folder, source.model)
     scalars = [draws for parameter in fitted.population for draws in fitted.scalars(parameter).values()]
-    effective = summarise(np.stack(scalars, axis=-1))["ess_bulk"].min()
-    if not effective >= scenario.replicates:
-        yield (
-            f"{where}truth.posterior holds only about {effective:.0f} independent draws for "
-            f"{scenario.replicates:,} replicates, so a right sampler may fail. Fit again with more draws."
+    effective = np.fmax(summarise(np.stack(scalars, axis=-1))["ess_bulk"].min(), 1)
+    if effective < scenario.replicates:
+        raise InputError(
+            f"truth.posterior holds only about {effective:.0f} independent draws for "
+            f"{scenario.replicates:,} replicates, so a right sampler could fail. Fit again with more draws, "
+            "or lower `replicates`."
         )
 
 
@@ -107,10 +109,10 @@ def of_recoding(where: str, matching: Matching, true_design: Design, design: Des
 
 
 def of_saved_fit(study: Study, folder: Path) -> list[str]:
-    """A check that is failed by the fit from which the true values come."""
+    """Return a caution for the report if the true values come from a fit that fails a residual check."""
     if not (isinstance(study.truth, dict) and saved_fit_key(study.truth) == "draws") or study.cautions:
         return []
-    from countlab.fits.residual_checks import residual_notice  # SciPy is slow to import
+    from countlab.fits.residual_checks import residual_notice  # SciPy is slow to import.
 
     notices = residual_notice(open_fit(study.truth, "draws", folder))
     return [f"The true values come from {study.truth['draws']}. {text}" for text in notices]

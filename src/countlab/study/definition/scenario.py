@@ -1,4 +1,4 @@
-"""From one scenario's settings to its checked data sets, estimands and methods."""
+"""One scenario's settings are resolved into its checked data sets, estimands and methods."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -34,6 +34,7 @@ def resolve_scenario(
     model = load_model(study.model, folder)
     methods = study.methods or {model.name: MethodSettings()}
     _check_prior_keys(study, model, [fitted_model(study, name, m, folder) for name, m in methods.items()])
+    cautions.warn(cautions.of_method_names(study, folder))
     design = plain(study.design.model_dump(exclude_unset=True)) if study.design else None
     table = plain(study.model_dump(include=set(TableSettings.model_fields))) if study.data else None
     formulas, given = _formulas(study, model, design), study.priors_of(model)
@@ -84,7 +85,6 @@ def resolve_scenario(
     resolved = {name: resolve_method(name, m, study, scenario, source, folder) for name, m in methods.items()}
     if all(method.function for method in resolved.values()):
         check_terms(scenario.terms, source.plan.recipe, layout, "the formula")
-    cautions.warn(cautions.of_settings(study, folder))
     if source.key not in checked:
         checked.add(source.key)
         cautions.warn(cautions.of_source(scenario, source, folder))
