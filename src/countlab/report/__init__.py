@@ -1,1 +1,1 @@
-"""Figures and pages, from results that are already worked out."""
+"""This package makes figures and pages from results that are already worked out."""

@@ -1,4 +1,4 @@
-"""The last step of `make calibrate`: every exact sampler must pass, and every negative control fail.
+"""This ends `make calibrate`: every exact sampler must pass, and every negative control fail.
 
 Run as `python -m countlab.report.calibration_summary RESULTS_OF_A_STUDY...`.
 """
@@ -14,14 +14,21 @@ from countlab.study.results import load_study
 
 
 def summarise(folders: Sequence[Path]) -> pd.DataFrame:
-    """A row for each study and method. A method that was not judged has met no expectation."""
+    """Return a row for each study and method. A method that was not judged has met no expectation."""
     rows = []
     for folder in folders:
         view = StudyView(load_study(folder))
         verdicts = view.calibration
         for name, method in view.methods.items():
-            of_method, fits = verdicts[verdicts["method"] == name], view.fits_of(name)
-            off, judged = (of_method["verdict"] == "fail").sum(), len(of_method) and of_method["n"].all()
+            of_method = verdicts[verdicts["method"] == name]
+            fits = view.fits_of(name)
+            off = (of_method["verdict"] == "fail").sum()
+            if of_method.empty or not of_method["n"].all():
+                verdict = "none"
+            elif off:
+                verdict = "fail"
+            else:
+                verdict = "pass"
             rows.append(
                 {
                     "model": view.model.name,
@@ -31,7 +38,7 @@ def summarise(folders: Sequence[Path]) -> pd.DataFrame:
                     "quantities off": f"{off} of {len(of_method)}",
                     "least corrected p": f"{of_method['p_adjusted'].min():.2g}",
                     "CPU s": round(fits["cpu_seconds"].sum()),
-                    "verdict": "none" if not judged else "fail" if off else "pass",
+                    "verdict": verdict,
                     "expected": "pass" if method.exact else "fail",
                 }
             )
@@ -46,7 +53,7 @@ def main(arguments: Sequence[str]) -> int:
         print(f"{row.model} with {row.method} should {row.expected}, and its verdict is: {row.verdict}.")
     if wrong.empty:
         print("Every exact sampler passes, and every negative control fails.")
-    return int(not wrong.empty)
+    return 0 if wrong.empty else 1
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A picture of one simulated design: who is treated when, and who is seen."""
+"""This module draws one simulated design as text: who is treated when, and who is seen."""
 
 from pathlib import Path
 
@@ -15,6 +15,7 @@ _MOST_UNITS, _MOST_TIMES = 24, 60
 
 
 def outline_of(scenario: Scenario, design: Design, searches: dict) -> Outline | None:
+    """Return the outline of a formula model's design, with the tested coefficient as its treatment."""
     if not (scenario.formula and scenario.design):
         return None
     wanted = [*(each["parameter"] for each in searches.values()), *map(label_of_test, scenario.terms)]
@@ -22,39 +23,37 @@ def outline_of(scenario: Scenario, design: Design, searches: dict) -> Outline | 
 
 
 def names_of(found: Outline) -> tuple[str, str]:
-    """Of its two axes."""
-    return words.of_key(words.FACTORS + found.unit), words.of_key(
-        words.FACTORS + found.time
-    ) if found.time else "rows"
+    """Return the names of an outline's two axes."""
+    units = words.of_key(words.FACTORS + found.unit)
+    times = words.of_key(words.FACTORS + found.time) if found.time else "rows"
+    return units, times
 
 
 def picture(study: Manifest) -> str:
-    """As text, for a scenario of middling size. It is empty where there is nothing to show."""
+    """Draw a scenario of middling size as text, which is empty if there is nothing to show."""
     scenario = list(study.scenarios.values())[len(study.scenarios) // 3 if study.searches else 0]
     if not (scenario.formula and scenario.design):
         return ""
-    if not (
-        found := outline_of(
-            scenario, open_source(scenario, Path(study.folder)).draw(0)[0].design, study.searches
-        )
-    ):
+    data, _ = open_source(scenario, Path(study.folder)).draw(0)
+    found = outline_of(scenario, data.design, study.searches)
+    if not found:
         return ""
     shown = (
         np.unique(np.linspace(0, size - 1, most).round().astype(int))
         for size, most in zip(found.rows.shape, (_MOST_UNITS, _MOST_TIMES), strict=True)
     )
-    marks = np.where(
-        found.rows == 0, " ", np.where(found.treated == 0, "o", np.where(found.treated == 1, "#", "+"))
-    )[np.ix_(*shown)]
+    marks = np.select([found.rows == 0, found.treated == 0, found.treated == 1], [" ", "o", "#"], "+")
+    marks = marks[np.ix_(*shown)]
     with words.using(study.study.get("labels", {})):
         units, times = names_of(found)
-    some = f" ({len(marks)} of {len(found.rows):,})" * (len(marks) < len(found.rows))
+    if len(marks) < len(found.rows):
+        units += f" ({len(marks)} of {len(found.rows):,})"
     key = [f"# has {found.coef}", "o has not"] if found.coef else ["o is seen"]
-    key += ["+ has both"] * bool((marks == "+").any()) + ["a gap is not seen"] * bool(
-        (marks == " ").any() and found.time
-    )
-    lines = [f"  {'design:':<16}one data set, with {units}{some} down and {times} across: {', '.join(key)}"]
-    return (
-        "\n".join(lines + [(" " * 18 + (" " * (marks.shape[1] <= 30)).join(row)).rstrip() for row in marks])
-        + "\n"
-    )
+    if (marks == "+").any():
+        key.append("+ has both")
+    if found.time and (marks == " ").any():
+        key.append("a gap is not seen")
+    lines = [f"  {'design:':<16}one data set, with {units} down and {times} across: {', '.join(key)}"]
+    separator = " " if marks.shape[1] <= 30 else ""
+    lines += [(" " * 18 + separator.join(row)).rstrip() for row in marks]
+    return "\n".join(lines) + "\n"

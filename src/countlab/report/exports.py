@@ -1,4 +1,4 @@
-"""A finished table as LaTeX and as Markdown, with users' text kept as text."""
+"""A finished table is exported as LaTeX and as Markdown, with users' text kept as text."""
 
 import re
 import unicodedata
@@ -8,7 +8,7 @@ from countlab.report.page import TextTable
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
-    **{char: "{" + char + "}" for char in "[]*"},  # after a row's \\, these would be its options
+    **{char: "{" + char + "}" for char in "[]*"},  # After a row's \\, these would be its options.
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -36,7 +36,7 @@ _GREEK = {
 
 
 def as_latex(table: TextTable) -> str:
-    """A `tabular` that needs the booktabs package."""
+    """Return a table as a `tabular`, which needs the booktabs package."""
 
     def line(cells: list[str]) -> str:
         return " & ".join(map(_latex, cells)) + r" \\"
@@ -56,11 +56,11 @@ def as_latex(table: TextTable) -> str:
     )
 
 
-@lru_cache(maxsize=4096)  # a large table repeats its labels in every row
+@lru_cache(maxsize=4096)  # A large table repeats its labels in every row.
 def _latex(text: str) -> str:
     text = _one_line(text).translate(str.maketrans(_LATEX))
     text = re.sub(r"(?<!\S)-(?=\d)", "$-$", text)
-    text = re.sub(r"([-',])(?=\1)", r"\1{}", text)  # TeX would join these pairs into a dash or a quote
+    text = re.sub(r"([-',])(?=\1)", r"\1{}", text)  # TeX would join these pairs into a dash or a quote.
     return re.sub(r"[\u0370-\u03ff]+", lambda word: _GREEK.get(word[0], word[0]), text)
 
 
@@ -78,5 +78,5 @@ def _markdown(text: str) -> str:
 
 
 def _one_line(text: str) -> str:
-    """Without control characters, and with each accent joined to its letter as pdfLaTeX needs it."""
+    """Return text without control characters, and with each accent joined to its letter for pdfLaTeX."""
     return " ".join(re.sub(r"[\0-\x1f\x7f-\x9f]", " ", unicodedata.normalize("NFC", text)).split())

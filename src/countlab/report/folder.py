@@ -1,4 +1,4 @@
-"""A report's folder: its figures, its tables and the page that shows them."""
+"""A report's folder holds its figures, its tables and the page that shows them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,13 +14,13 @@ from countlab.report.exports import as_latex, as_markdown
 from countlab.report.index import SUMMARY_FILE, Summary
 from countlab.report.page import Finding, Picture, Section, TextTable, ranked, render
 
-_MOST_ROWS = 400  # of a table on the page; its files have them all
-_MOST_HEADLINES = 3  # on the index
+_MOST_ROWS = 400  # A table on the page is cut here, but its files have every row.
+_MOST_HEADLINES = 3  # The index shows this many for each report.
 _LEDGER = ".files"
 
 
 class Folder:
-    """File names are ours, never a user's label."""
+    """This writes a report's files. Their names are ours, and never a user's label."""
 
     def __init__(self, path: Path):
         self.path = path

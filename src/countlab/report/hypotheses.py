@@ -1,4 +1,4 @@
-"""What each scalar was tested against, and where that null was the truth."""
+"""This module says what each scalar was tested against, and where that null was the truth."""
 
 from collections.abc import Mapping
 
@@ -16,6 +16,8 @@ _KEYS = ["method", "parameter", "scenario"]
 
 
 class Hypotheses:
+    """This knows each scalar's null hypothesis and true values, and so tells power from false positives."""
+
     def __init__(self, results: StudyResults, estimates: pd.DataFrame, parameters: Mapping[str, Parameter]):
         self.study, self.settings = results.study, results.settings
         known = estimates.dropna(subset="truth")
@@ -28,32 +30,31 @@ class Hypotheses:
         }
 
     def null(self, scenario: str, label: str) -> Null:
-        """The test of a scalar that has a row of power."""
+        """Return the null hypothesis of a scalar that has a row of power."""
         settings = self.settings[scenario]
         if label not in settings.estimands:
             return ZERO_EFFECT
         return Null(**settings.tests.get(label, {"against": np.nan}))
 
     def truth(self, scenario: str, label: str) -> Floats:
-        """A scalar's distinct true values. For a term's effects, those of its sd: both are 0 together."""
+        """Return a scalar's distinct true values. A term's effects get their sd's, as both are 0 together."""
         name = parameter_of(label)
         return self._truths.get((scenario, self._sds.get(name, name) + label[len(name) :]), np.empty(0))
 
     def with_false_positives(self, performance: pd.DataFrame) -> pd.DataFrame:
-        """With `power` renamed where the truth is null, and left out where it was not a real test."""
+        """Rename `power` where the truth is null, and leave it out where it was not a real test."""
         measures = performance["measure"].to_numpy(object, copy=True)
-        for k, row in zip(
-            np.flatnonzero(at := measures == "power"), performance[at].itertuples(), strict=True
-        ):
+        is_power = measures == "power"
+        for k, row in zip(np.flatnonzero(is_power), performance[is_power].itertuples(), strict=True):
             null, truth = self.null(row.scenario, row.parameter), self.truth(row.scenario, row.parameter)
-            if np.isnan(null.against):  # format 1 held every estimand against 0
+            if np.isnan(null.against):  # Format 1 held every estimand against 0.
                 measures[k] = None
             elif len(truth) and is_null(truth, null).all():
                 measures[k] = FALSE_POSITIVES
         return performance.assign(measure=measures).dropna(subset="measure")
 
     def tests(self, performance: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
-        """A row for each method, parameter and scenario, with the `share` of its fits that are significant.
+        """Return a row for each method, parameter and scenario, with its `share` of significant fits.
 
         The truth may be `null`, and that share then has a `nominal` value. `low` marks poor coverage, and
         `declared` an estimand.

@@ -1,4 +1,4 @@
-"""The page that links all reports, built from the summary that each leaves beside itself."""
+"""The index links all reports, and is built from the summary that each leaves beside itself."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -20,7 +20,7 @@ _GROUPS = {
 
 @dataclass(frozen=True)
 class Summary:
-    """What the index says of a report. `findings` holds (tone, headline) pairs.
+    """This is what the index says of a report. `findings` holds (tone, headline) pairs.
 
     `picture` is an address within the report's folder.
     """
@@ -47,5 +47,5 @@ def write_index(root: Path) -> None:
 def _read(report_dir: Path) -> Summary:
     try:
         return Summary(**json.loads((report_dir / SUMMARY_FILE).read_text(encoding="utf-8")))
-    except (OSError, ValueError, TypeError):  # a page is worth a link even with its summary damaged
+    except (OSError, ValueError, TypeError):  # A page is worth a link even if its summary is damaged.
         return Summary("", report_dir.name, "", [])

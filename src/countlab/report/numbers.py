@@ -1,4 +1,4 @@
-"""Numbers and lists as a reader wants them."""
+"""These functions format numbers and lists for a reader."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -12,6 +12,7 @@ MISSING = "n/a"
 
 
 def significant(value: float, digits: int = 3) -> str:
+    """Return a number with so many significant digits."""
     if not math.isfinite(value):
         return MISSING if math.isnan(value) else str(value)
     if value == 0 or not 1e-5 <= abs(value) < 1e9:
@@ -20,7 +21,7 @@ def significant(value: float, digits: int = 3) -> str:
 
 
 def to_error(value: float, error: float) -> tuple[str, str]:
-    """An estimate and its standard error, both ending at the error's last useful digit.
+    """Return an estimate and its standard error, both rounded at the error's last useful digit.
 
     That is its first digit, or its second where the first is 1 and rounding would change it much.
     """
@@ -36,13 +37,13 @@ def to_error(value: float, error: float) -> tuple[str, str]:
 
 
 def with_error(value: float, error: float) -> str:
-    """`0.017 (0.005)`."""
+    """Return an estimate with its standard error in brackets, such as `0.017 (0.005)`."""
     estimate, spread = to_error(value, error)
     return estimate if spread == MISSING else f"{estimate} ({spread})"
 
 
 def percent(share: float) -> str:
-    """A whole percentage, but for a share that would then read as none or all."""
+    """Return a whole percentage, or a finer one if the share would then read as none or all."""
     if 0 < share < 0.001 or 0.999 < share < 1:
         return "<0.1%" if share < 0.5 else ">99.9%"
     decimals = 1 if 0 < share <= 0.005 or 0.995 <= share < 1 else 0
@@ -50,7 +51,7 @@ def percent(share: float) -> str:
 
 
 def from_to(values: Iterable[Any], show: Callable[[float], str] = "{:,.0f}".format) -> str:
-    """`20 to 1,400`, from the least to the greatest, or one number if both read the same."""
+    """Return a range such as `20 to 1,400`, or one number if both ends read the same."""
     ordered = sorted(map(float, values))
     return " to ".join(dict.fromkeys(map(show, (ordered[0], ordered[-1]))))
 
@@ -60,17 +61,17 @@ def percent_range(shares: Iterable[Any]) -> str:
 
 
 def with_interval(share: float, mcse: float, count: float) -> str:
-    """`81% (77% to 85%)`, with the 95% Monte Carlo interval."""
+    """Return a share with its 95% Monte Carlo interval, such as `81% (77% to 85%)`."""
     return f"{percent(share)} ({percent_range(share_interval(share, mcse, count))})"
 
 
 def stated(share: float) -> str:
-    """A share that was chosen, such as an interval's, as a percentage that is never rounded."""
+    """Return a share that was chosen, such as an interval's, as a percentage that is never rounded."""
     return f"{100 * share:.6g}%"
 
 
 def setting(value: Any) -> str:
-    """A study file's value, much as it was typed."""
+    """Return a study file's value, much as it was typed."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, datetime):
@@ -84,11 +85,12 @@ def setting(value: Any) -> str:
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
+    """Return a count with its noun, such as `1 fit` or `1,200 fits`."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:
-    """`a, b and c`, cut short past `most` items."""
+    """Return a list such as `a, b and c`, cut short past `most` items."""
     words = [str(item) for item in items]
     if len(words) > most:
         words[most - 1 :] = [f"{len(words) - most + 1} more"]
@@ -96,7 +98,7 @@ def listed(items: Iterable[object], most: int = 6) -> str:
 
 
 def few(details: Iterable[str], most: int = 8) -> tuple[str, ...]:
-    """A finding's details, cut short."""
+    """Return a finding's details, cut short past `most` lines."""
     lines = list(details)
     return (
         (*lines[:most], f"The tables have {len(lines) - most} more.") if len(lines) > most else tuple(lines)
@@ -104,8 +106,9 @@ def few(details: Iterable[str], most: int = 8) -> tuple[str, ...]:
 
 
 def _decimals(value: float, digits: int) -> int:
+    """Return how many decimals give a value so many significant digits."""
     return digits - 1 - int(f"{value:.{digits - 1}e}".split("e")[1])
 
 
 def _fixed(value: float, decimals: int) -> str:
-    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"  # adding 0.0 turns -0.0 into 0.0
+    return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"  # Adding 0.0 turns -0.0 into 0.0.

@@ -1,4 +1,4 @@
-"""What a page is made of, and how it becomes HTML. All text is escaped on the way."""
+"""A page is made of these blocks, and rendered as HTML with all its text escaped."""
 
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -17,7 +17,7 @@ _TONES = ("bad", "warn", "unsure", "good", "note")
 
 @dataclass(frozen=True)
 class Finding:
-    """A conclusion in a few words, with the evidence for it, which may be `folded` away.
+    """A finding is a conclusion in a few words, with the evidence for it, which may be `folded` away.
 
     `size` ranks it. For a fault it is the share of fits affected, such as a shortfall of coverage.
     """
@@ -31,14 +31,14 @@ class Finding:
     folded: bool = False
 
     def of(self, method: str) -> "Finding":
-        """With its lower-case headline made a sentence on this method or, given "", on the only one."""
+        """Return the finding with its headline made a sentence that names the method, unless that is ""."""
         start = f"With “{method}”, {self.headline[0]}" if method else self.headline[0].upper()
         return replace(self, headline=start + self.headline[1:])
 
 
 @dataclass(frozen=True)
 class Aside:
-    """Lesser findings, folded away together."""
+    """An aside holds lesser findings, which are folded away together."""
 
     summary: str
     findings: list[Finding]
@@ -72,7 +72,7 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Passage:
-    """Text with a heading. `verbatim` text keeps its line breaks."""
+    """A passage is text with a heading. `verbatim` text keeps its line breaks."""
 
     heading: str
     text: str
@@ -107,12 +107,12 @@ def render(template: str, **context: Any) -> str:
 
 
 def ranked(findings: Iterable[Finding]) -> list[Finding]:
-    """The largest first, and of equal ones the gravest."""
+    """Sort findings with the largest first, and of equal ones the gravest."""
     return sorted(findings, key=lambda finding: (-finding.size, _TONES.index(finding.tone)))
 
 
 def opening(findings: Iterable[Finding]) -> list[Block]:
-    """The largest as headlines with their evidence folded away, and the rest in one fold.
+    """Return the largest findings as headlines with their evidence folded away, and the rest in one fold.
 
     An infinite size marks the answer that the study was run for, which stays as it is.
     """

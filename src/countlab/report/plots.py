@@ -1,4 +1,4 @@
-"""The report's figures for any table of estimates. Each returns a matplotlib figure."""
+"""These functions draw the report's figures for any table of estimates, as matplotlib figures."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from countlab.report.scenarios import Scenarios
 
 _OPTIONS = ("never_zero", "against", "side", "normal_theory")
 _MOST_PARAMETERS = 24
-_MOST_ZIP_PLOTS = (12, 8)  # rows and columns
+_MOST_ZIP_ROWS, _MOST_ZIP_COLUMNS = 12, 8
 
 
 def plot_performance(
@@ -36,9 +36,9 @@ def plot_performance(
         raise InputError(
             f"The table lacks what '{measure}' needs: standard errors, intervals, a test or a fixed truth."
         )
-    aims = dict.fromkeys(("bias", "relative_bias", "model_se_error"), 0.0)
-    aims |= {"coverage": interval, "bias_eliminated_coverage": interval, "power": POWER, "exaggeration": 1}
-    return measure_across_scenarios(rows, scenarios, measure, aims.get(measure))
+    targets = dict.fromkeys(("bias", "relative_bias", "model_se_error"), 0.0)
+    targets |= {"coverage": interval, "bias_eliminated_coverage": interval, "power": POWER, "exaggeration": 1}
+    return measure_across_scenarios(rows, scenarios, measure, targets.get(measure))
 
 
 def plot_estimates(frame: pd.DataFrame, **columns: Any) -> Figure:
@@ -52,16 +52,18 @@ def plot_intervals(frame: pd.DataFrame, *, interval: float = 0.95, **columns: An
     table = table.dropna(subset=["lower", "upper"])
     if table.empty:
         raise InputError("The table has no intervals: name columns with se=, or with lower= and upper=.")
-    rows, panels = table.groupby(["scenario", "method"]).ngroups, table["parameter"].nunique()
-    if rows > _MOST_ZIP_PLOTS[0] or panels > _MOST_ZIP_PLOTS[1]:
+    rows = table.groupby(["scenario", "method"]).ngroups
+    panels = table["parameter"].nunique()
+    if rows > _MOST_ZIP_ROWS or panels > _MOST_ZIP_COLUMNS:
         raise InputError(
-            f"That is {rows} x {panels} zip plots, and {_MOST_ZIP_PLOTS[0]} x {_MOST_ZIP_PLOTS[1]} fit in a "
+            f"That is {rows} x {panels} zip plots, and {_MOST_ZIP_ROWS} x {_MOST_ZIP_COLUMNS} fit in a "
             "figure. Pass the rows of fewer scenarios or parameters."
         )
     return zip_plots(table, scenarios, interval)
 
 
 def _prepare(frame: pd.DataFrame, interval: float, columns: dict[str, Any]) -> tuple[pd.DataFrame, Scenarios]:
+    """Return a user's table with our column names, and its scenarios."""
     table = standardise(frame, interval=interval, **columns).dropna(subset=["mean", "truth"])
     if table.empty:
         raise InputError("No row of the table has both an estimate and a true value.")
@@ -73,7 +75,7 @@ def _prepare(frame: pd.DataFrame, interval: float, columns: dict[str, Any]) -> t
 
 
 def _factors(frame: pd.DataFrame, by: str | Sequence[str] | None) -> list[str]:
-    """The columns that describe a scenario. In our own tables they stand between `scenario` and `method`."""
+    """Return the columns that describe a scenario. Our tables have them between `scenario` and `method`."""
     names = list(frame.columns)
     if by is None:
         ours = "scenario" in names and "method" in names and names[0] == "scenario"

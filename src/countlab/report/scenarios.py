@@ -1,4 +1,4 @@
-"""Scenarios as a reader knows them: by the settings that differ between them."""
+"""A reader knows scenarios by the settings that differ between them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Scenarios:
 
     @classmethod
     def of(cls, table: pd.DataFrame, keys: Sequence[str]) -> "Scenarios":
-        """From any table with a `scenario` column and the grid's `keys`."""
+        """Take the scenarios from any table with a `scenario` column and the grid's `keys`."""
         rows = table.drop_duplicates("scenario").set_index("scenario").rename_axis(None)
         factors = pd.DataFrame({key: _as_factor(rows[key]) for key in keys}, index=rows.index)
         factors = factors[[key for key in keys if factors[key].nunique() > 1]]
@@ -26,7 +26,7 @@ class Scenarios:
         return cls(factors.sort_values(list(factors.columns)))
 
     def among(self, table: pd.DataFrame) -> "Scenarios":
-        """Only those that have rows in a table."""
+        """Return only the scenarios that have rows in a table."""
         factors = self.factors[self.factors.index.isin(table["scenario"])]
         return Scenarios(
             factors.assign(**{key: each.cat.remove_unused_categories() for key, each in factors.items()})
@@ -50,17 +50,17 @@ class Scenarios:
         return [self.factors.at[scenario, key] for key in (self.keys if keys is None else keys)]
 
     def label(self, scenario: str, keys: Sequence[str] | None = None) -> str:
-        """`groups = 10, alpha = 2`, and nothing where there is one scenario."""
+        """Return a label such as `groups = 10, alpha = 2`, which is empty if there is one scenario."""
         shown = self.keys if keys is None else keys
         return ", ".join(f"{self.name(key)} = {self.factors.at[scenario, key]}" for key in shown)
 
     def at(self, scenario: str) -> str:
-        """The label as a phrase to end a sentence with."""
+        """Return the label as a phrase to end a sentence with."""
         return f" at {self.label(scenario)}" if self.keys else ""
 
 
 def _as_factor(column: pd.Series) -> pd.Categorical:
-    """Values as text, ordered as numbers where they all are, and otherwise as they first come."""
+    """Return values as text, ordered as numbers if they all are, and otherwise as they first come."""
     text = pd.Series(["default" if pd.isna(v) is True else setting(v) for v in column], dtype=object)
     numbers = pd.to_numeric(text, errors="coerce")
     order = text[numbers.sort_values().index] if numbers.notna().all() else text

@@ -1,4 +1,4 @@
-"""A study's page: which sections it has, and in what order."""
+"""This module chooses the sections of a study's page, and their order."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,10 +25,12 @@ from countlab.report.solve.section import solutions
 from countlab.report.view import StudyView
 from countlab.study.results import load_study
 
-_PUBLISHED = 2  # the size of a verdict on published figures: above any fault's
+_PUBLISHED_SIZE = 2  # A verdict on published figures ranks above any fault.
 
 
 class _Parts(NamedTuple):
+    """These are the parts of a page that depend on the kind of study."""
+
     picture: Sequence[Block]
     findings: list[Finding]
     sections: list[Section]
@@ -45,17 +47,20 @@ def _write(view: StudyView, folder: Folder) -> None:
     parts = {"recovery": _recovery, "single": _single, "calibration": _calibration, "data": _data}[kind]
     picture, findings, sections = parts(view, folder)
     if compared := [published.compare(view, source) for source in view.study.published if not source.table]:
-        findings += [replace(each.finding, size=_PUBLISHED) for each in compared]
+        findings += [replace(each.finding, size=_PUBLISHED_SIZE) for each in compared]
         tables = [folder.table(f"published_{k}", each.table) for k, each in enumerate(compared, 1)]
         sections.insert(0, Section("Beside the published figures", [published.RULE, *tables]))
     if len(view.results.published):
         verdicts, section = published.simulation_tables(view, folder)
-        findings += [replace(each, size=_PUBLISHED) for each in verdicts]
-        picture, sections = section.blocks[:1], [Section("The study at a glance", [*picture]), *sections]
-        sections.insert(0, Section(section.title, section.blocks[1:]))
+        findings += [replace(each, size=_PUBLISHED_SIZE) for each in verdicts]
+        # The comparison's picture opens the page, and the usual one gets a section of its own.
+        at_a_glance = Section("The study at a glance", [*picture])
+        sections = [Section(section.title, section.blocks[1:]), at_a_glance, *sections]
+        picture = section.blocks[:1]
     findings += [*_targets(view), *methods.findings(view), *convergence.singular_findings(view.fits)]
-    lead, status = _lead(view), status_finding(view.fits)
-    if status.tone == "good" and kind != "data":  # a tick would read as a verdict on the study
+    lead = _lead(view)
+    status = status_finding(view.fits)
+    if status.tone == "good" and kind != "data":  # A tick would read as a verdict on the study.
         lead += f" {status.headline}"
     else:
         findings.append(status)
@@ -106,8 +111,9 @@ def _targets(view: StudyView) -> list[Finding]:
 
 
 def _lead(view: StudyView) -> str:
+    """Return the sentence under the page's title."""
     methods = counted(len(view.methods), "method")
-    name = f"{view.results.name}: " * (view.title != view.results.name)
+    name = f"{view.results.name}: " if view.title != view.results.name else ""
     model = view.model.name + (f", {view.first.formula}," if view.first.formula else "")
     if view.study.kind == "data":
         return f"{name}{'observed' if name else 'Observed'} counts, fitted as {model} with {methods}."

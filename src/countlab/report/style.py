@@ -1,4 +1,4 @@
-"""How every figure looks: colours, type, panels and files."""
+"""This module sets how every figure looks: its colours, type, panels and files."""
 
 import io
 import math
@@ -24,12 +24,12 @@ from countlab.report import fonts, words
 
 _Arguments = ParamSpec("_Arguments")
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart; markers repeat the distinction.
+# Colour-blind readers can tell Okabe and Ito's colours apart, and markers repeat the distinction.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C7A00")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 INK, GREY, BAND = "#222222", "#777777", "#E4E7EB"
 FINE = "#F0F1F3"
-WIDTH = 7.2  # inches: the text width of a two-column journal page
+WIDTH = 7.2  # This is the text width of a two-column journal page, in inches.
 _DPI = 150
 _CHARACTERS_AN_INCH = 15
 
@@ -44,7 +44,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.linewidth": 0.6,
-    "axes.titley": 1.0,  # a fixed place spares matplotlib a slow search for one
+    "axes.titley": 1.0,  # A fixed place spares matplotlib a slow search for one.
     "axes.formatter.useoffset": False,
     "xtick.major.width": 0.6,
     "ytick.major.width": 0.6,
@@ -60,14 +60,14 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextmanager
 def _styled() -> Iterator[None]:
-    """Our settings, leaving the user's as they were."""
+    """Apply our settings within this context, and leave the user's as they were."""
     with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield
 
 
 def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
-    """Decorates each function that makes a figure, to give it our settings and fonts for its labels."""
+    """Decorate a function that makes a figure, to give it our settings and fonts for its labels."""
 
     @wraps(draw)
     def styled(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
@@ -80,24 +80,25 @@ def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
 
 
 def literal(text: object, width: int = 40, lines: int = 2) -> str:
-    """A user's label as a figure must get it: wrapped, cut to fit, and with `$` not starting maths."""
+    """Return a user's label for a figure: wrapped, cut to fit, and with `$` not starting maths."""
     printable = "".join(char if char.isprintable() else " " for char in words.in_text(str(text)))
     if wide := _wide(printable):
-        width = max(2, width * len(printable) // (len(printable) + wide))  # each takes the room of two
+        width = max(2, width * len(printable) // (len(printable) + wide))  # Each is as wide as two.
     wrapped = textwrap.wrap(printable, width) or [""]
     if len(wrapped) > lines:
-        start = wrapped[0][: width // 2] if lines == 1 else ""  # labels often differ only at their end
+        start = wrapped[0][: width // 2] if lines == 1 else ""  # Labels often differ only at their end.
         wrapped[lines - 1 :] = [f"{start}…{printable[len(printable) + len(start) + 1 - width :]}"]
     return "\n".join(wrapped).replace("$", r"\$")
 
 
 def inches(text: str, size: float) -> float:
-    """About the width of one line of text. A wide character may come from another font."""
+    """Return about the width of one line of text. A wide character may come from another font."""
     points = text_to_path.get_text_width_height_descent(text, FontProperties(size=size), ismath=False)[0]
     return (1.04 * points + size / 2 * _wide(text)) / 72
 
 
 def _wide(text: str) -> int:
+    """Count the characters of double width, as in Chinese."""
     return sum(unicodedata.east_asian_width(char) in "WF" for char in text)
 
 
@@ -110,14 +111,14 @@ def marker(index: int) -> str:
 
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
-    """A figure that pyplot knows nothing of, so that it needs no screen and no closing."""
+    """Return a figure that pyplot knows nothing of, so that it needs no screen and no closing."""
     figure = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
 
 def panels(count: int, columns: int = 3, height: float = 1.9, **shared: Any) -> tuple[Figure, list[Axes]]:
-    """`count` panels in rows of at most `columns`, as even as can be. `height` is one row's."""
+    """Return a figure of `count` panels, in even rows of at most `columns`. `height` is one row's."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     figure = new_figure(rows * height + 0.5, WIDTH if columns > 1 or height < 2.2 else WIDTH * 0.7)
@@ -130,19 +131,19 @@ def panels(count: int, columns: int = 3, height: float = 1.9, **shared: Any) -> 
 
 
 def name_panel(panel: Axes, name: object) -> None:
-    """A title that fits one of three panels in a row."""
+    """Give a panel a title that fits one of three panels in a row."""
     panel.set_title(literal(name, 28))
 
 
 def legend(figure: Figure, handles: dict[str, Any]) -> None:
-    """One key above all panels, in as few even rows as fit. Labels are users' text."""
+    """Add one legend above all panels, in as few even rows as fit. Labels are users' text."""
     labels = [literal(label, 50) for label in handles]
     longest = max(len(line) for label in labels for line in label.split("\n"))
     fitting = max(1, int(figure.get_figwidth() * _CHARACTERS_AN_INCH) // (longest + 8))
     columns = math.ceil(len(labels) / math.ceil(len(labels) / fitting))
     key = figure.legend(handles.values(), [""] * len(labels), loc="outside upper center", ncols=columns)
     for text, label in zip(key.get_texts(), labels, strict=True):
-        text.set_text(label)  # passed directly, a label that starts with "_" would be left out
+        text.set_text(label)  # If passed directly, a label that starts with "_" would be left out.
 
 
 def method_legend(figure: Figure, methods: list[str], look: Callable[[int], dict[str, Any]]) -> None:
@@ -163,7 +164,7 @@ def save(figure: Figure, stem: Path) -> None:
     stem.parent.mkdir(parents=True, exist_ok=True)
     if engine := figure.get_layout_engine():
         engine.execute(figure)
-    figure.set_layout_engine(None)  # laying out is the slow part, so it is done once
+    figure.set_layout_engine(None)  # Laying out is the slow part, so it is done once.
     stem.with_name(f"{stem.name}.png").write_bytes(as_png(figure))
     fonts.use_plain_subset(figure)
     with mpl.rc_context({"pdf.fonttype": fonts.pdf_font_type(figure)}):

@@ -1,6 +1,7 @@
-"""Tables of measures, each figure rounded to what its Monte Carlo error supports."""
+"""In these tables of measures, each figure is rounded to what its Monte Carlo error supports."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -13,11 +14,27 @@ from countlab.report.page import TextTable
 from countlab.report.scenarios import Scenarios
 
 FALSE_POSITIVES = "false_positives"
-"""What a report calls `power` where the truth is null."""
+"""A report calls `power` by this name where the truth is null."""
 REJECTIONS = ("power", FALSE_POSITIVES)
 NAMES = MEASURES | {FALSE_POSITIVES: "False-positive rate"}
 SHARES = (*_SHARES, FALSE_POSITIVES, "coverage_difference")
-"""The measures that are stored as proportions and shown as percentages."""
+"""These measures are stored as proportions and shown as percentages."""
+
+
+class _RowKey(NamedTuple):
+    """This identifies a row of a table. `labels` has its further names, such as its method."""
+
+    parameter: str
+    scenario: str
+    labels: tuple[str, ...]
+
+
+class _Figure(NamedTuple):
+    """This is one measure as it is shown, with the number of fits behind it."""
+
+    estimate: float
+    mcse: float
+    fits: int
 
 
 def _titled(measures: Mapping[str, str]) -> dict[str, str]:
@@ -35,36 +52,36 @@ def measures_table(
     labels: Sequence[str] = ("method",),
     folded: bool = False,
 ) -> tuple[TextTable, pd.DataFrame]:
-    """A row for each parameter, scenario and value of `labels`, with a column for each titled measure.
+    """Return a row for each parameter, scenario and value of `labels`, with a column for each measure.
 
     The frame holds the same figures, with each error in a column of its own.
     """
     rows = rows[rows["measure"].isin(list(measures))].dropna(subset="estimate")
     present = [measure for measure in measures if (rows["measure"] == measure).any()]
-    cells: dict[tuple[str, ...], dict[str, tuple[float, float]]] = {}
-    sizes: dict[tuple[str, ...], int] = {}
-    counts: dict[tuple[tuple[str, ...], str], int] = {}
-    for *names, measure, estimate, mcse, size in rows[
-        ["parameter", "scenario", *labels, "measure", "estimate", "mcse", "n"]
-    ].itertuples(index=False):
+    cells: dict[_RowKey, dict[str, _Figure]] = {}
+    sizes: dict[_RowKey, int] = {}
+    needed = rows[["parameter", "scenario", *labels, "measure", "estimate", "mcse", "n"]]
+    for parameter, scenario, *others, measure, estimate, mcse, size in needed.itertuples(index=False):
+        key = _RowKey(parameter, scenario, tuple(others))
         scale = 100 if measure in SHARES else 1
-        cells.setdefault(tuple(names), {})[measure] = (scale * estimate, scale * mcse)
-        sizes.setdefault(tuple(names), int(size))
-        counts[tuple(names), measure] = size
+        cells.setdefault(key, {})[measure] = _Figure(scale * estimate, scale * mcse, size)
+        sizes.setdefault(key, int(size))
 
     parameters = {name: place for place, name in enumerate(rows["parameter"].unique())}
     places = {scenario: place for place, scenario in enumerate(scenarios.ids)}
     settings = {scenario: scenarios.values(scenario) for scenario in places}
     text, plain = [], []
-    for key in sorted(cells, key=lambda key: (parameters[key[0]], places[key[1]])):
-        names = [str(key[0]), *settings[key[1]], *map(str, key[2:])]
-        figures = [cells[key].get(measure) for measure in present]
-        shown = (
-            _cell(name, *pair, counts[key, name]) if pair else ""
-            for name, pair in zip(present, figures, strict=True)
-        )
+    for key in sorted(cells, key=lambda key: (parameters[key.parameter], places[key.scenario])):
+        names = [str(key.parameter), *settings[key.scenario], *map(str, key.labels)]
+        shown, parts = [], []
+        for measure in present:
+            if figure := cells[key].get(measure):
+                shown.append(_cell(measure, *figure))
+                parts += [*to_error(figure.estimate, figure.mcse)]
+            else:
+                shown.append("")
+                parts += ["", ""]
         text.append([*names, *shown, str(sizes[key])])
-        parts = [part for pair in figures for part in (to_error(*pair) if pair else ("", ""))]
         plain.append([*names, *("" if part == MISSING else part for part in parts), sizes[key]])
 
     heads = ["Parameter", *map(scenarios.name, scenarios.keys), *(label.capitalize() for label in labels)]
@@ -77,7 +94,7 @@ def measures_table(
 
 
 def _cell(measure: str, estimate: float, mcse: float, count: int) -> str:
-    """A share of none or all has an error of 0 and is not certain, so it gets its 95% interval."""
+    """Return a figure with its error. A share of none or all has an error of 0, so it gets its interval."""
     if measure not in (*_SHARES, FALSE_POSITIVES) or estimate not in (0, 100):
         return with_error(estimate, mcse)
     return f"{estimate:.0f} ({percent_range(share_interval(estimate / 100, 0, count)).replace('%', '')})"

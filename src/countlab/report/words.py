@@ -1,4 +1,4 @@
-"""A report's words for a study's dotted keys and parameters: its `labels`, or plain ones."""
+"""A report names a study's dotted keys and parameters by the study's `labels`, or else in plain words."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -16,6 +16,7 @@ _PLURALS = {"person": "people", "child": "children", "fish": "fish", "people": "
 
 @contextmanager
 def using(labels: Mapping[str, str]) -> Iterator[None]:
+    """Use a study's labels within this context."""
     token = _LABELS.set(labels)
     try:
         yield
@@ -24,7 +25,9 @@ def using(labels: Mapping[str, str]) -> Iterator[None]:
 
 
 def of_key(key: str) -> str:
-    if key in (labels := _LABELS.get() or {}):
+    """Return the words for a dotted key."""
+    labels = _LABELS.get() or {}
+    if key in labels:
         return labels[key]
     if key.startswith(FACTORS):
         return _plural(key.removeprefix(FACTORS))
@@ -36,24 +39,29 @@ def of_key(key: str) -> str:
 
 
 def is_count(key: str) -> bool:
+    """Say whether a key sets a number of units, such as of sites or rows."""
     return key.startswith(FACTORS) or key in _SIZES
 
 
 def amount(key: str, number: str) -> str:
-    """`26 clinics`, or `true alpha = 2`."""
+    """Return a key's value in words, such as `26 clinics` or `true alpha = 2`."""
     return f"{number} {of_key(key)}" if is_count(key) else f"{of_key(key)} = {number}"
 
 
 def _plural(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z][a-z]{2,}", name):
         return f"levels of {name}"
-    if name in _PLURALS or name.endswith("s"):
-        return _PLURALS.get(name, name + "es" * name.endswith("ss"))
-    return re.sub(r"(?<=[^aeiou])y$", "ie", name) + "e" * name.endswith(("x", "ch", "sh")) + "s"
+    if name in _PLURALS:
+        return _PLURALS[name]
+    if name.endswith(("ss", "x", "ch", "sh")):
+        return name + "es"
+    if name.endswith("s"):
+        return name
+    return re.sub(r"(?<=[^aeiou])y$", "ie", name) + "s"
 
 
 def in_text(text: str) -> str:
-    """With the study's words in place of the labels of its parameters."""
+    """Return text with the study's words in place of the labels of its parameters."""
     labels = {
         key: words
         for key, words in (_LABELS.get() or {}).items()
@@ -64,8 +72,10 @@ def in_text(text: str) -> str:
 
 
 def in_finding(finding: Finding) -> Finding:
+    """Return a finding with the study's words in place of the labels of its parameters."""
     headline = in_text(finding.headline)
-    headline = headline if headline[:1] == finding.headline[:1] else headline[:1].upper() + headline[1:]
+    if headline[:1] != finding.headline[:1]:
+        headline = headline[:1].upper() + headline[1:]
     return replace(
         finding, headline=headline, text=in_text(finding.text), details=tuple(map(in_text, finding.details))
     )

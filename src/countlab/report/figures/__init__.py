@@ -1,1 +1,1 @@
-"""Functions from tables and arrays to matplotlib figures. None reads or writes a file."""
+"""These functions turn tables and arrays into matplotlib figures. None reads or writes a file."""

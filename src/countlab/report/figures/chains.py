@@ -1,4 +1,4 @@
-"""Figures of MCMC draws and of their diagnostics."""
+"""These figures show MCMC draws."""
 
 from collections.abc import Mapping
 
@@ -13,10 +13,10 @@ _TRACE_POINTS = 1000
 
 
 def density(draws: Floats, bins: int = 256) -> tuple[Floats, Floats]:
-    """A Gaussian kernel estimate with Silverman's bandwidth, kept within the range of the draws."""
+    """Return a Gaussian kernel estimate with Silverman's bandwidth, within the range of the draws."""
     finite = draws[np.isfinite(draws)]
     low, first, third, high = np.quantile(finite, [0.001, 0.25, 0.75, 0.999]) if finite.size else np.zeros(4)
-    if high - low <= 1e-12 * max(-low, high):  # constant but for rounding, or for a stray draw
+    if high - low <= 1e-12 * max(-low, high):  # The draws are constant, but for rounding or a stray one.
         return np.empty(0), np.empty(0)
     spread = min(finite.std(), (third - first) / 1.34 or high - low)
     return smoothed_histogram(finite, (low, high), bins, 0.9 * spread * finite.size**-0.2)
@@ -25,7 +25,7 @@ def density(draws: Floats, bins: int = 256) -> tuple[Floats, Floats]:
 def smoothed_histogram(
     draws: Floats, window: tuple[float, float], bins: int, bandwidth: float
 ) -> tuple[Floats, Floats]:
-    """The centres of the bins, and the density at each. Draws outside the window lower it."""
+    """Return the centres of the bins, and the density at each. Draws outside the window lower it."""
     from scipy.ndimage import gaussian_filter1d  # slow to import, and many reports draw no density
 
     counts, edges = np.histogram(draws, bins, window)
@@ -35,7 +35,7 @@ def smoothed_histogram(
 
 @style.drawing
 def traces_and_densities(draws: Mapping[str, Floats], truth: Mapping[str, float] | None = None) -> Figure:
-    """A row for each scalar's (chain, draw) array: its chains in order, and each chain's density."""
+    """Draw a row for each scalar's (chain, draw) array: its trace, and each chain's density."""
     figure = style.new_figure(0.95 * len(draws) + 0.45)
     rows = figure.subplots(len(draws), 2, squeeze=False, width_ratios=[2.6, 1])
     for (trace, side), (name, chains) in zip(rows, draws.items(), strict=True):
@@ -57,7 +57,7 @@ def traces_and_densities(draws: Mapping[str, Floats], truth: Mapping[str, float]
 
 @style.drawing
 def densities(curves: Mapping[str, Mapping[str, tuple[Floats, Floats]]]) -> Figure:
-    """A panel for each scalar, with a named curve for each way of fitting it."""
+    """Draw a panel for each scalar, with a named curve for each way of fitting it."""
     figure, axes = style.panels(len(curves), height=1.7)
     names = list(dict.fromkeys(name for named in curves.values() for name in named))
     handles = {}

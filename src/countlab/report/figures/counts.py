@@ -1,4 +1,4 @@
-"""The figure of observed counts."""
+"""This module draws the observed counts."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,14 +12,14 @@ _MOST_BARS = 40
 
 @style.drawing
 def histogram(counts: Ints) -> Figure:
-    """A bar for each count or, where there are too many, for each class of doubling width."""
+    """Draw a bar for each count or, where there are too many, for each class of doubling width."""
     figure = style.new_figure(2.3, style.WIDTH * 0.8)
     panel = figure.subplots()
     if np.ptp(counts) < _MOST_BARS:
         bars = panel.bar(*np.unique(counts, return_counts=True))
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
-        classes = np.frexp(counts)[1]  # 0, 1, 2-3, 4-7...
+        classes = np.frexp(counts)[1]  # The classes are 0, 1, 2-3, 4-7 and so on.
         shown = range(classes.min(), classes.max() + 1)
         labels = [str(k) if k < 2 else f"{2 ** (k - 1)}\N{EN DASH}{2**k - 1}" for k in shown]
         bars = panel.bar(labels, np.bincount(classes)[shown.start :])

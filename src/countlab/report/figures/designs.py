@@ -1,4 +1,4 @@
-"""Figures of a design, of what designs cost, and of tests and published figures across scenarios."""
+"""These figures show a design, what designs cost, and published figures beside ours."""
 
 from collections.abc import Mapping
 
@@ -16,10 +16,11 @@ from countlab.study.sources.outline import Outline
 
 @style.drawing
 def design(found: Outline, units: str, times: str) -> Figure:
+    """Draw units against times, coloured by treatment and shaded by the number of rows."""
     figure, (panel,) = style.panels(1, columns=1, height=2.8)
-    off, on = (np.array(to_rgb(style.colour(k))) for k in (0, 1))
+    untreated, treated = (np.array(to_rgb(style.colour(k))) for k in (0, 1))
     weight = np.where(found.rows > 0, 0.35 + 0.65 * found.rows / found.rows.max(), 0)[..., None]
-    colours = 1 - weight * (1 - (off + found.treated[..., None] * (on - off)))
+    colours = 1 - weight * (1 - (untreated + found.treated[..., None] * (treated - untreated)))
     height, width = found.rows.shape
     panel.imshow(
         colours, aspect="auto", interpolation="nearest", extent=(0.5, width + 0.5, height + 0.5, 0.5)
@@ -30,14 +31,14 @@ def design(found: Outline, units: str, times: str) -> Figure:
             draw(np.arange(1, size) + 0.5, 0.5, across + 0.5, color="white", linewidth=0.6)
     panel.locator_params(integer=True)
     panel.set(xlabel=style.literal(times.capitalize()), ylabel=style.literal(units.capitalize()))
-    keys = {f"With {found.coef}": on, "Without": off} if found.coef else {"Seen": off}
+    keys = {f"With {found.coef}": treated, "Without": untreated} if found.coef else {"Seen": untreated}
     style.legend(figure, {name: Patch(color=tuple(colour)) for name, colour in keys.items()})
     return figure
 
 
 @style.drawing
 def costs(panels: Mapping[str, pd.DataFrame], axis: str) -> Figure:
-    """Each table has a row a design: its `mix` in words, `cost` with its ends, and whether it is `best`."""
+    """Draw the costs of designs, from rows with a `mix` in words, a `cost` and whether it is `best`."""
     figure, axes = style.panels(len(panels), columns=min(2, len(panels)), height=2.4)
     for panel, (name, rows) in zip(axes, panels.items(), strict=True):
         at, cost = np.arange(len(rows)), rows["cost"]
@@ -46,7 +47,7 @@ def costs(panels: Mapping[str, pd.DataFrame], axis: str) -> Figure:
         panel.vlines(at, rows["cost_lower"].fillna(cost), rows["cost_upper"].clip(upper=1.5 * cost), colours)
         panel.scatter(at, cost, 18, colours, zorder=3)
         panel.set_xticks(
-            at, [style.literal(each, 14) for each in rows["mix"]], rotation=45 * (len(rows) > 10)
+            at, [style.literal(each, 14) for each in rows["mix"]], rotation=45 if len(rows) > 10 else 0
         )
         panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
         panel.set(ylabel="Cost", ylim=(0, None))
@@ -57,15 +58,17 @@ def costs(panels: Mapping[str, pd.DataFrame], axis: str) -> Figure:
 
 @style.drawing
 def beside_published(rows: pd.DataFrame) -> Figure:
-    """A panel a measure, and a colour a method."""
+    """Plot our figures against published ones, with a panel for each measure and a colour for each method."""
     measures, methods = list(rows["measure"].unique())[:6], list(rows["method"].unique())
     figure, axes = style.panels(
         len(measures), columns=min(3, len(measures)), height=3.2 if len(measures) < 3 else 2.2
     )
     for panel, measure in zip(axes, measures, strict=True):
-        scale, own = 100 if measure in SHARES else 1, rows[rows["measure"] == measure]
+        scale = 100 if measure in SHARES else 1
+        own = rows[rows["measure"] == measure]
         for method, points in own.groupby("method"):
-            k, x, y = methods.index(method), scale * points["published"], scale * points["estimate"]
+            k = methods.index(method)
+            x, y = scale * points["published"], scale * points["estimate"]
             panel.errorbar(
                 x,
                 y,
@@ -77,13 +80,8 @@ def beside_published(rows: pd.DataFrame) -> Figure:
             )
         off = own[own["verdict"] == "differs"]
         panel.scatter(scale * off["published"], scale * off["estimate"], 90, "none", edgecolors="black")
-        panel.axline(
-            (middle := scale * own["published"].mean(), middle),
-            slope=1,
-            color=style.GREY,
-            linewidth=0.7,
-            zorder=0,
-        )
+        middle = scale * own["published"].mean()
+        panel.axline((middle, middle), slope=1, color=style.GREY, linewidth=0.7, zorder=0)
         panel.set(xlabel="Published", ylabel="Ours")
         style.name_panel(panel, "Rejections, %" if measure == "power" else TITLES[measure])
     style.method_legend(figure, methods, lambda k: {"marker": style.marker(k), "linestyle": ""})

@@ -1,6 +1,6 @@
-"""A performance measure across the scenarios, with error bars."""
+"""These figures show a performance measure across the scenarios, with error bars."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,30 @@ from countlab.report import style
 from countlab.report.scenarios import Scenarios
 from countlab.report.tables import FALSE_POSITIVES, NAMES, SHARES
 
-_MOST_LINES = 8  # in a panel, before a nested loop is clearer
+_MOST_LINES = 8  # With more lines in a panel, a nested-loop plot is clearer.
 _MOST_TICKS = 10
 _RARE = (FALSE_POSITIVES, "wrong_sign")
 _LINES = ("-", "--", ":", "-.")
+
+
+class _Plot(NamedTuple):
+    """This is a figure with its panels, and the lines that its legend names."""
+
+    figure: Figure
+    panels: list[Axes]
+    handles: dict[str, Any]
 
 
 @style.drawing
 def measure_across_scenarios(
     rows: pd.DataFrame, scenarios: Scenarios, measure: str, reference: float | None, along: str | None = None
 ) -> Figure:
-    """A panel for each parameter of one measure's `rows`, with 95% Monte Carlo intervals.
+    """Draw a panel for each parameter of one measure's `rows`, with 95% Monte Carlo intervals.
 
     `reference` gets a line, and `along` is the key for the x axis.
     """
     share = measure in SHARES
-    rows = _with_ends(rows, share)
+    rows = _with_interval(rows, share)
     methods = list(rows["method"].unique())
     along = along or _axis_key(scenarios)
     others = [key for key in scenarios.keys if key != along]
@@ -58,18 +66,22 @@ def measure_across_scenarios(
     return figure
 
 
-def _with_ends(rows: pd.DataFrame, share: bool) -> pd.DataFrame:
+def _with_interval(rows: pd.DataFrame, share: bool) -> pd.DataFrame:
     estimate, mcse = rows["estimate"], rows["mcse"].fillna(0)
-    ends = share_interval(estimate, mcse, rows["n"]) if share else (estimate - Z * mcse, estimate + Z * mcse)
-    return rows.assign(lower=ends[0], upper=ends[1])
+    if share:
+        lower, upper = share_interval(estimate, mcse, rows["n"])
+    else:
+        lower, upper = estimate - Z * mcse, estimate + Z * mcse
+    return rows.assign(lower=lower, upper=upper)
 
 
-def _arms(rows: pd.DataFrame) -> Floats:
+def _error_bars(rows: pd.DataFrame) -> Floats:
+    """Return the lengths of the error bars below and above each estimate."""
     return np.array([rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"]], dtype=float)
 
 
 def _axis_key(scenarios: Scenarios) -> str | None:
-    """The key with most values, and of those a size, since lines over sizes read best."""
+    """Return the key with most values, and of those a size, since lines over sizes read best."""
     return max(
         scenarios.keys,
         key=lambda key: (scenarios.factors[key].nunique(), key.startswith("design.")),
@@ -79,7 +91,8 @@ def _axis_key(scenarios: Scenarios) -> str | None:
 
 def _lines(
     rows: pd.DataFrame, scenarios: Scenarios, methods: list[str], along: str | None, others: list[str]
-) -> tuple[Figure, list[Axes], dict[str, Any]]:
+) -> _Plot:
+    """Draw a line along one key for each method and each combination of the other keys."""
     ticks = list(scenarios.factors[along].cat.categories) if along else [""]
     place = {s: ticks.index(scenarios.factors.at[s, along]) if along else 0 for s in scenarios.ids}
     rest = {s: scenarios.label(s, others) for s in scenarios.ids}
@@ -94,16 +107,16 @@ def _lines(
     handles = {}
     for panel, parameter in zip(axes, parameters, strict=True):
         for (method, other), line in rows[rows["parameter"] == parameter].groupby(["method", "rest"]):
-            first, second = methods.index(method), rests.index(other)
-            index = first * len(rests) + second
+            method_index, rest_index = methods.index(method), rests.index(other)
+            index = method_index * len(rests) + rest_index
             name = ", ".join(filter(None, [str(method) if len(methods) > 1 else "", other]))
             handles[index, name] = panel.errorbar(
                 line["x"] + (index - (count - 1) / 2) * dodge,
                 line["estimate"],
-                _arms(line),
-                color=style.colour(first if len(methods) > 1 else second),
-                marker=style.marker(second if len(rests) > 1 else first),
-                ls=_LINES[second % len(_LINES)] if along else "",
+                _error_bars(line),
+                color=style.colour(method_index if len(methods) > 1 else rest_index),
+                marker=style.marker(rest_index if len(rests) > 1 else method_index),
+                ls=_LINES[rest_index % len(_LINES)] if along else "",
                 elinewidth=0.7,
             )
         panel.set_xticks(range(len(ticks)), [style.literal(t, 36 // len(ticks), 3) for t in ticks])
@@ -111,13 +124,11 @@ def _lines(
         style.name_panel(panel, parameter)
     if along:
         figure.supxlabel(style.literal(scenarios.name(along), 80))
-    return figure, axes, {name: handles[index, name] for index, name in sorted(handles)}
+    return _Plot(figure, axes, {name: handles[index, name] for index, name in sorted(handles)})
 
 
-def _nested_loop(
-    rows: pd.DataFrame, scenarios: Scenarios, methods: list[str]
-) -> tuple[Figure, list[Axes], dict[str, Any]]:
-    """Rücker and Schwarzer's (2014) plot: every scenario in a row, above a key to their settings."""
+def _nested_loop(rows: pd.DataFrame, scenarios: Scenarios, methods: list[str]) -> _Plot:
+    """Draw Rücker and Schwarzer's (2014) plot: every scenario in a row, above a key to their settings."""
     parameters = list(rows["parameter"].unique())
     heights = [1.15] * len(parameters) + [0.42 * max(1, len(scenarios.keys))]
     figure = style.new_figure(sum(heights) + 0.5)
@@ -142,18 +153,19 @@ def _nested_loop(
         key_panel.text(0, 0.5 - row, style.literal(text, 120, 1), fontsize=7, va="bottom")
     key_panel.set(xlim=(0, len(scenarios)), ylim=(0.9 - max(1, len(scenarios.keys)), 0.9), xticks=[])
     key_panel.set_axis_off()
-    return figure, axes, handles
+    return _Plot(figure, axes, handles)
 
 
 def _closed(heights: np.ndarray) -> np.ndarray:
+    """Repeat the last height, so that a step plot draws its last step."""
     return np.append(heights, heights[-1])
 
 
 @style.drawing
 def coverage_curves(rows: pd.DataFrame) -> Figure:
-    """Coverage (`estimate`, `mcse`) against the nominal `interval`, a line for each method and scenario."""
+    """Plot coverage against the nominal level, with a line for each method and scenario."""
     methods = list(rows["method"].unique())
-    by_parameter = _with_ends(rows, True).groupby("parameter", sort=False)
+    by_parameter = _with_interval(rows, True).groupby("parameter", sort=False)
     figure, axes = style.panels(by_parameter.ngroups, sharex=True, sharey=True)
     many = rows["scenario"].nunique() > 4
     handles = {}
@@ -165,7 +177,7 @@ def coverage_curves(rows: pd.DataFrame) -> Figure:
             handles[str(method)] = panel.plot(lines.index, lines.to_numpy(), **look)[0]
             if not many:
                 shape = style.marker(methods.index(method))
-                panel.errorbar(points["level"], points["estimate"], _arms(points), fmt=shape, **look)
+                panel.errorbar(points["level"], points["estimate"], _error_bars(points), fmt=shape, **look)
         style.name_panel(panel, parameter)
         for axis in (panel.xaxis, panel.yaxis):
             axis.set_major_formatter(PercentFormatter(1, decimals=0))

@@ -1,4 +1,4 @@
-"""Figures of a table of estimates, which has a row for each replicate and parameter."""
+"""These figures show a table of estimates, which has a row for each replicate and parameter."""
 
 from typing import Any
 
@@ -12,15 +12,15 @@ from countlab.report import style
 from countlab.report.numbers import percent, setting
 from countlab.report.scenarios import Scenarios
 
-_MOST_POINTS = 3000  # in a panel; more only darken it
-_WORST = 50  # the largest R-hats, which thinning must not lose
+_MOST_POINTS = 3000  # More points would only darken a panel.
+_WORST = 50  # Thinning keeps this many of the largest R-hats.
 _MOST_BOXES = 12
 _MOST_INTERVALS = 400
 
 
 @style.drawing
 def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, intervals: bool = False) -> Figure:
-    """Points where the truth varies within a scenario, and box plots beside the truth where it is fixed."""
+    """Draw points where the truth varies within a scenario, and box plots where it is fixed."""
     methods = list(estimates["method"].unique())
     by_parameter = estimates.dropna(subset=["mean", "truth"]).groupby("parameter", sort=False)
     figure, axes = style.panels(by_parameter.ngroups)
@@ -88,7 +88,7 @@ def _boxes(
 
 @style.drawing
 def zip_plots(estimates: pd.DataFrame, scenarios: Scenarios, interval: float) -> Figure:
-    """Morris, White and Crowther's plot of every interval, ranked by how far it is from missing."""
+    """Draw Morris, White and Crowther's plot of every interval, ranked by how far it is from missing."""
     estimates = estimates.dropna(subset=["lower", "upper", "truth"])
     parameters = list(estimates["parameter"].unique())
     cells = estimates.groupby(["scenario", "method"], sort=False)
@@ -115,17 +115,19 @@ def zip_plots(estimates: pd.DataFrame, scenarios: Scenarios, interval: float) ->
 
 
 def _zip(panel: Axes, rows: pd.DataFrame, interval: float) -> float:
+    """Draw one zip plot, and return the share of its intervals that cover the truth."""
     lower, centre, upper = (rows[["lower", "mean", "upper"]].sub(rows["truth"], axis=0)).to_numpy(float).T
     covers = (lower <= 0) & (upper >= 0)
     # The error as a share of the interval's arm on that side orders skewed intervals as |z| does normal ones.
     with np.errstate(divide="ignore", invalid="ignore"):
-        strain = np.abs(centre / np.where(centre > 0, centre - lower, upper - centre))
-    order = np.lexsort((strain, ~covers))
+        relative_error = np.abs(centre / np.where(centre > 0, centre - lower, upper - centre))
+    order = np.lexsort((relative_error, ~covers))
     shown = _spaced(len(order), _MOST_INTERVALS)
     picked = order[shown]
     # A few endless intervals must not squeeze the others into a line.
-    reach = 6 * np.median(np.fmin(centre - lower, upper - centre) + np.abs(centre))
-    lower, upper = (np.clip(each, -reach, reach) if 0 < reach < np.inf else each for each in (lower, upper))
+    limit = 6 * np.median(np.fmin(centre - lower, upper - centre) + np.abs(centre))
+    if 0 < limit < np.inf:
+        lower, upper = np.clip(lower, -limit, limit), np.clip(upper, -limit, limit)
     panel.hlines(
         100 * (shown + 0.5) / len(order),
         lower[picked],
@@ -141,7 +143,7 @@ def _zip(panel: Axes, rows: pd.DataFrame, interval: float) -> float:
 
 @style.drawing
 def rhat_comparison(estimates: pd.DataFrame) -> Figure:
-    """The chunked Gelman-Rubin statistic against rank-normalised R-hat, a panel for each method."""
+    """Plot the chunked Gelman-Rubin statistic against rank-normalised R-hat, in a panel for each method."""
     rows = estimates[np.isfinite(estimates[["rhat_chunked", "rhat_rank"]].astype(float)).all(axis=1)]
     by_method = rows.groupby("method", sort=False)
     figure, axes = style.panels(by_method.ngroups, height=2.3)
@@ -164,6 +166,7 @@ def rhat_comparison(estimates: pd.DataFrame) -> Figure:
 
 
 def _spaced(count: int, most: int) -> np.ndarray:
+    """Return at most `most` evenly spaced positions among `count`."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 

@@ -1,1 +1,1 @@
-"""The findings in plain words, each computed from a table of results."""
+"""This package states findings in plain words, each computed from a table of results."""

@@ -1,4 +1,4 @@
-"""How often fits are significant, with a real effect and with none, and which size of a grid is enough."""
+"""These findings give power, false-positive rates, and the size in a grid that is enough."""
 
 import numpy as np
 import pandas as pd
@@ -24,15 +24,20 @@ from countlab.report.words import FACTORS, is_count, of_key
 
 POWER = 0.8
 ANSWER = SHORTFALL / 2
-"""The size of a finding on power: after the warnings, which could undo it, and before all else."""
+"""This size ranks a finding on power after the warnings, which could undo it, and before all else."""
 OVERSTATED = "It is significant too often without an effect, or covers too seldom, so do not trust its power."
-_EXAGGERATED, _WRONG_SIGN = 1.2, 0.01  # from here on, each is worth a sentence
-_LIKE_A_ROOT = (0.35, 0.75)  # powers of the size by which widths shrink
+_EXAGGERATED, _WRONG_SIGN = 1.2, 0.01  # From these values on, each is worth a sentence.
+# Widths shrink as a power of the size. Between these powers, that counts as the usual square root.
+_SLOWEST_RATE, _FASTEST_RATE = 0.35, 0.75
 _PLATEAU = 0.2
 
 
 def trusted(tests: pd.DataFrame) -> pd.DataFrame:
-    """What a headline rests on: any estimands, by the first method whose intervals hold or else the first."""
+    """Return the tests that a headline rests on.
+
+    Those are the estimands, if there are any, under the first method whose intervals hold, or else under the
+    first method.
+    """
     if tests["declared"].any():
         tests = tests[tests["declared"]]
     sound = ~tests.groupby("method", sort=False)["low"].any()
@@ -40,7 +45,7 @@ def trusted(tests: pd.DataFrame) -> pd.DataFrame:
 
 
 def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> Finding | None:
-    """From `Hypotheses.tests`. `several` says that the study has more methods than one."""
+    """Report the power in `Hypotheses.tests`. `several` says that the study has more methods than one."""
     tests = tests[~tests["null"]]
     if tests.empty:
         return None
@@ -49,16 +54,17 @@ def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> F
     details = []
     for (method, name), rows in tests.groupby(["method", "parameter"], sort=False):
         worst = rows.loc[rows["share"].idxmin()]
-        text = (
-            f"{name}{f' with “{method}”' * several}: {'down to ' * (len(rows) > 1)}{percent(worst['share'])}"
-        )
-        details.append(f"{text}{scenarios.at(worst['scenario'])}.{caveats(worst)}")
-    averaged = ", averaged over the uncertain truth," * bool(main["varies"].any())
+        case = f"{name} with “{method}”" if several else name
+        power = f"down to {percent(worst['share'])}" if len(rows) > 1 else percent(worst["share"])
+        details.append(f"{case}: {power}{scenarios.at(worst['scenario'])}.{caveats(worst)}")
+    averaged = ", averaged over the uncertain truth," if main["varies"].any() else ""
+    text = "Power is the share of fits that are significant."
+    if len(scenarios) == 1:
+        text += " In brackets is its 95% Monte Carlo interval."
     finding = Finding(
         "note",
         f"power{averaged} is {listed(ranges, 3)}.",
-        "Power is the share of fits that are significant."
-        + " In brackets is its 95% Monte Carlo interval." * (len(scenarios) == 1),
+        text,
         few(details),
         size=ANSWER,
     )
@@ -66,7 +72,7 @@ def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> F
 
 
 def caveats(test: pd.Series) -> str:
-    """What is amiss with one scenario's significant results."""
+    """Return a sentence on what is amiss with one scenario's significant results, or nothing."""
     if test["low"]:
         return f" {OVERSTATED}"
     faults = []
@@ -79,7 +85,7 @@ def caveats(test: pd.Series) -> str:
 
 
 def false_positive_findings(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> list[Finding]:
-    """One for each method that has a test whose truth is null."""
+    """Return a finding for each method that has a test whose truth is null."""
     by_method = tests[tests["null"]].groupby("method", sort=False)
     return [_false_positives(rows, scenarios).of(method if several else "") for method, rows in by_method]
 
@@ -96,13 +102,15 @@ def _false_positives(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:
         for row in rows.itertuples()
     )
     named = high if len(high) else rows
-    count, names = rows["n"].sum(), named["parameter"].unique()
+    count = rows["n"].sum()
+    names = named["parameter"].unique()
     effects = listed(names) if len(names) <= 3 else f"{len(names)} effects"
-    # The highest of many rates that may all be right would show only their noise.
-    rate = (
-        f"up to {percent(high['share'].max())}" if len(high) else f"{percent(hits.sum() / count)} on average"
-    )
-    rate = _share(rows) if len(rows) == 1 else rate
+    if len(rows) == 1:
+        rate = _share(rows)
+    elif len(high):
+        rate = f"up to {percent(high['share'].max())}"
+    else:  # The highest of many rates that may all be right would show only their noise.
+        rate = f"{percent(hits.sum() / count)} on average"
     headline = (
         f"the false-positive rate for {effects} is {rate}, where "
         f"{listed(map(stated, named['nominal'].unique()))} is nominal."
@@ -119,13 +127,13 @@ def _false_positives(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:
 
 
 def _share(rows: pd.DataFrame) -> str:
-    """One share with its interval, or the range of several."""
+    """Return one share with its interval, or the range of several."""
     shares = rows[["share", "mcse", "n"]]
     return percent_range(rows["share"]) if len(rows) > 1 else with_interval(*shares.iloc[0])
 
 
 def size_key(scenarios: Scenarios) -> str | None:
-    """Of the sizes that vary, the one with most values, and of those the highest tier."""
+    """Return the key of the varied size that has most values, and of those the highest tier."""
     keys = [key for key in scenarios.keys if key.startswith(FACTORS)]
     keys += [
         key
@@ -133,11 +141,11 @@ def size_key(scenarios: Scenarios) -> str | None:
         if is_count(key) and key not in keys
     ]
     counts = {key: _sizes(scenarios, key).nunique() for key in keys}
-    return max((key for key in keys if counts[key] > 1), key=counts.__getitem__, default=None)
+    return max((key for key in keys if counts[key] > 1), key=lambda key: counts[key], default=None)
 
 
 def units(key: str) -> str:
-    """What a size counts."""
+    """Return the words for what a size counts."""
     return "subgroups a group" if of_key(key) == "subgroups" else of_key(key)
 
 
@@ -148,7 +156,7 @@ def _sizes(scenarios: Scenarios, key: str) -> pd.Series:
 def sample_size_finding(
     tests: pd.DataFrame, scenarios: Scenarios, interval: float, several: bool = False
 ) -> Finding | None:
-    """From `Hypotheses.tests`. `several` says that the study has more methods than one."""
+    """Report the least size in the grid that has enough power, from `Hypotheses.tests`."""
     if (key := size_key(scenarios)) is None:
         return None
     others = [other for other in scenarios.keys if other != key]
@@ -161,7 +169,8 @@ def sample_size_finding(
         return None
     main = trusted(tests)
     who = main["method"].iloc[0]
-    details, needs, close = [], [], False
+    details, needs = [], []
+    close = False
     ordered = tests.sort_values("method", key=lambda names: names != who, kind="stable")
     for (method, parameter, rest), rows in ordered.groupby(["method", "parameter", "rest"], sort=False):
         rows = rows.sort_values("size")
@@ -173,7 +182,9 @@ def sample_size_finding(
             needs.append(int(row["size"]) if len(enough) else None)
             close |= bool(lower < POWER < upper)
         case = ", ".join(filter(None, [method if several else "", rest]))
-        details.append(_answer(row, case, units(key)) + ("" if len(enough) else _beyond(rows, interval)))
+        details.append(
+            _answer(row, case, units(key)) + ("" if len(enough) else _extrapolation(rows, interval))
+        )
     headline = _headline(needs, int(main["size"].max()), units(key), listed(main["parameter"].unique(), 3))
     if main["low"].any():
         headline += " But its intervals or its test cannot be trusted."
@@ -187,20 +198,25 @@ def sample_size_finding(
 
 
 def _answer(test: pd.Series, case: str, unit: str) -> str:
-    truth = (
-        f"of {significant(test['truth'], 2)} on average" if test["varies"] else f"= {setting(test['truth'])}"
-    )
+    """Return a sentence on the power and the width at one size."""
+    subject = test["parameter"]
+    if not is_test(subject):
+        if test["varies"]:
+            subject += f" of {significant(test['truth'], 2)} on average"
+        else:
+            subject += f" = {setting(test['truth'])}"
+    if case:
+        subject += f" ({case})"
     ends = percent_range(share_interval(test["share"], test["mcse"], test["n"]))
     width = f" and intervals {significant(test['width'], 2)} wide" if test["width"] > 0 else ""
-    truth = "" if is_test(test["parameter"]) else f" {truth}"
     return (
-        f"{test['parameter']}{truth}{f' ({case})' * bool(case)}: {test['size']:.0f} {unit} give "
+        f"{subject}: {test['size']:.0f} {unit} give "
         f"{percent(test['share'])} power ({ends}){width}.{caveats(test)}"
     )
 
 
-def _beyond(rows: pd.DataFrame, interval: float) -> str:
-    """What the widths suggest past the largest size."""
+def _extrapolation(rows: pd.DataFrame, interval: float) -> str:
+    """Return a sentence on what the widths suggest past the largest size, or nothing."""
     if len(rows) < 2 or rows["low"].any() or rows["width"].isna().any():
         return ""
     before, last = rows.iloc[-2], rows.iloc[-1]
@@ -209,7 +225,7 @@ def _beyond(rows: pd.DataFrame, interval: float) -> str:
         return " Widths hardly shrink with this size, so more may not help."
     z = ndtri((1 + interval) / 2)
     growth = ((z + ndtri(POWER)) * last["width"] / (2 * z * (last["truth"] - last["against"]))) ** 2
-    if last["varies"] or not (_LIKE_A_ROOT[0] <= rate <= _LIKE_A_ROOT[1] and 1 < growth < np.inf):
+    if last["varies"] or not (_SLOWEST_RATE <= rate <= _FASTEST_RATE and 1 < growth < np.inf):
         return ""
     needed = significant(growth * last["size"], 2)
     return f" If widths go on shrinking with the root of the size, about {needed} would do."
@@ -220,7 +236,7 @@ def _headline(needs: list[int | None], largest: int, unit: str, effects: str) ->
     if not met:
         return f"even {largest} {unit} give less than {stated(POWER)} power for {effects}."
     sizes = f"{met[0]}" if met[0] == met[-1] else f"{met[0]} to {met[-1]}"
-    short = f", but in {len(needs) - len(met)} of {len(needs)} cases even {largest} are not"
-    return (
-        f"{sizes} {unit} are enough for {stated(POWER)} power for {effects}{short * (len(met) < len(needs))}."
-    )
+    headline = f"{sizes} {unit} are enough for {stated(POWER)} power for {effects}"
+    if len(met) < len(needs):
+        headline += f", but in {len(needs) - len(met)} of {len(needs)} cases even {largest} are not"
+    return f"{headline}."

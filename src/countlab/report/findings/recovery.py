@@ -1,4 +1,4 @@
-"""Which parameters a method recovers, and where it is biased or its intervals miss."""
+"""These findings say which parameters a method recovers, and where it is biased or its intervals miss."""
 
 from collections.abc import Mapping
 
@@ -37,31 +37,32 @@ def recovery_findings(
     causes: Mapping[str, str],
     searched: bool = False,
 ) -> list[Finding]:
-    """From one method's judged cells. `who` starts each headline, and `causes` explains low coverage.
+    """Return the findings on one method's cells. `who` starts each headline; `causes` explains low coverage.
 
     The cause under the key "" holds for the method as a whole. A parameter is in its gravest finding only.
     Where a size was `searched` for, the scenarios far from it have few fits, and can only show a fault.
     """
-    left = cells[~cells["boundary"]].sort_values("loss", ascending=False, kind="stable")
-    total = left["parameter"].nunique()
+    remaining = cells[~cells["boundary"]].sort_values("loss", ascending=False, kind="stable")
+    total = remaining["parameter"].nunique()
 
     def take(flags: pd.Series) -> pd.DataFrame:
-        nonlocal left
-        chosen = left["parameter"].isin(left.loc[flags, "parameter"])
-        taken, left = left[chosen], left[~chosen]
+        """Remove and return all the remaining cells of each parameter that has a flagged one."""
+        nonlocal remaining
+        chosen = remaining["parameter"].isin(remaining.loc[flags, "parameter"])
+        taken, remaining = remaining[chosen], remaining[~chosen]
         return taken
 
     found = []
-    if len(low := take(left["low"] | left["low_overall"])):
-        found.append(_low(low, scenarios, nominal, causes))
-    if len(biased := take(left["biased"])):
+    if len(low := take(remaining["low"] | remaining["low_overall"])):
+        found.append(_low_coverage(low, scenarios, nominal, causes))
+    if len(biased := take(remaining["biased"])):
         found.append(_biased(biased, scenarios, nominal))
-    if searched and left["enough"].any():
-        left = left[left["enough"]]
-    if len(unsure := take(~left["sound"])):
+    if searched and remaining["enough"].any():
+        remaining = remaining[remaining["enough"]]
+    if len(unsure := take(~remaining["sound"])):
         found.append(_unsure(unsure, scenarios, nominal, total))
-    if len(left):
-        found.append(_recovered(left.sort_index(), nominal, total))
+    if len(remaining):
+        found.append(_recovered(remaining.sort_index(), nominal, total))
     if len(high := cells[cells["high"]]):
         headline = f"intervals for {_names(high)} cover more often than {stated(nominal)}."
         text = (
@@ -79,17 +80,20 @@ def _names(cells: pd.DataFrame) -> str:
     return listed(cells["parameter"].unique(), _MOST_NAMES)
 
 
-def _each(cells: pd.DataFrame) -> list[pd.DataFrame]:
+def _by_parameter(cells: pd.DataFrame) -> list[pd.DataFrame]:
     return [part for _, part in cells.groupby("parameter", sort=False)]
 
 
-def _low(cells: pd.DataFrame, scenarios: Scenarios, nominal: float, causes: Mapping[str, str]) -> Finding:
+def _low_coverage(
+    cells: pd.DataFrame, scenarios: Scenarios, nominal: float, causes: Mapping[str, str]
+) -> Finding:
     # The lowest of many scenarios is partly bad luck, so it counts only where it is clear by itself.
     cells = cells.assign(seen=cells["coverage"].where(cells["low"], cells["overall"]))
     cells = cells.sort_values(["seen", "coverage"], kind="stable")
     least = cells["seen"].min()
     details = [
-        _low_detail(part, scenarios) + causes.get(part["parameter"].iloc[0], "") for part in _each(cells)
+        _low_detail(part, scenarios) + causes.get(part["parameter"].iloc[0], "")
+        for part in _by_parameter(cells)
     ]
     return Finding(
         "bad" if nominal - least >= GRAVE_SHORTFALL else "warn",
@@ -130,7 +134,7 @@ def _biased(cells: pd.DataFrame, scenarios: Scenarios, nominal: float) -> Findin
     counts = cells["parameter"].value_counts()
     flagged = cells[cells["biased"]].sort_values("shift", key=abs, ascending=False)
     details = []
-    for part in _each(flagged):
+    for part in _by_parameter(flagged):
         worst = part.iloc[0]
         count = counts[worst["parameter"]]
         where = f"biased in {len(part)} of {count} scenarios, and " if count > 1 else ""
@@ -142,25 +146,31 @@ def _biased(cells: pd.DataFrame, scenarios: Scenarios, nominal: float) -> Findin
     )
     if flagged["coverage"].isna().any():
         return Finding("warn", headline, "", few(details), size=float(coverage_lost(largest, nominal)))
-    text = "Their intervals are not clearly short of coverage."  # so this matters less than any that are
+    # This matters less than a bias whose intervals are short of coverage.
+    text = "Their intervals are not clearly short of coverage."
     if largest < GRAVE_BIAS:
         return Finding("note", headline, text, few(details), size=SHORTFALL / 4)
     return Finding("warn", headline, text, few(details), size=SHORTFALL)
 
 
 def _unsure(cells: pd.DataFrame, scenarios: Scenarios, nominal: float, total: int) -> Finding:
+    """Return the finding for parameters that have too few replicates to judge."""
     fewest = int(cells["bias_n"].min())
     count = cells["parameter"].nunique()
-    what = _names(cells) if count <= _MOST_NAMES else f"{count} of the {total} parameters"
-    what = "recovery" if count == total > 1 else what
+    if count == total > 1:
+        what = "recovery"
+    elif count <= _MOST_NAMES:
+        what = _names(cells)
+    else:
+        what = f"{count} of the {total} parameters"
     text = f"With {counted(fewest, 'completed fit')} in a scenario, "
-    text += f"coverage has a Monte Carlo standard error of {_points(nominal, fewest)} points."
+    text += f"coverage has a Monte Carlo standard error of {_mcse_in_points(nominal, fewest)} points."
     if fewest < (wanted := replicates_for(0.01, nominal)):
         text += f" {wanted:,} would bring that to 1."
     if _MOST_NAMES < count < total:
         text += f" This holds for {listed(cells['parameter'].unique(), 40)}."
     details = []
-    for part in _each(cells[cells["suspect"] & (cells["bias_n"] > 1)]):
+    for part in _by_parameter(cells[cells["suspect"] & (cells["bias_n"] > 1)]):
         worst = part.iloc[0]
         short = worst["loss"] == worst["shortfall"]
         bias = _bias(worst) + scenarios.at(worst["scenario"])
@@ -174,7 +184,7 @@ def _recovered(cells: pd.DataFrame, nominal: float, total: int) -> Finding:
     headline = f"all {total} parameters are recovered." if every else f"the fits recover {_names(cells)}."
     text = "No bias is large."
     if len(coverage := cells["coverage"].dropna()):
-        error = _points(nominal, cells["coverage_n"].min())
+        error = _mcse_in_points(nominal, cells["coverage_n"].min())
         text += (
             f" The {stated(nominal)} intervals cover the truth in {percent_range(coverage)} of replicates, "
             f"with a Monte Carlo standard error of up to {error} points."
@@ -186,5 +196,6 @@ def _recovered(cells: pd.DataFrame, nominal: float, total: int) -> Finding:
     return Finding("good", headline, text)
 
 
-def _points(nominal: float, replicates: float) -> str:
+def _mcse_in_points(nominal: float, replicates: float) -> str:
+    """Return the Monte Carlo standard error of a coverage, in percentage points."""
     return f"{100 * np.sqrt(nominal * (1 - nominal) / replicates):.1f}"

@@ -1,4 +1,4 @@
-"""The page that sets the published analyses beside ours. It alone in `report` names our models."""
+"""This page sets the published analyses beside ours. It alone in `report` names our models."""
 
 from pathlib import Path
 
@@ -18,7 +18,7 @@ SIMULATIONS = ("szoecs", "szoecs_bootstrap", "qiu", "campbell")
 
 
 def write(results_root: Path, report_dir: Path) -> None:
-    """Needs the results of the studies that `make reproduce` runs."""
+    """Write the page, from the results of the studies that `make reproduce` runs."""
 
     def study(name: str) -> StudyView:
         return StudyView(load_study(results_root / name))

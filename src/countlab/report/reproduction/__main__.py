@@ -1,4 +1,4 @@
-"""The last step of `make reproduce`: `python -m countlab.report.reproduction RESULTS REPORTS`."""
+"""This ends `make reproduce`. Run it as `python -m countlab.report.reproduction RESULTS REPORTS`."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Brost's three simulations. His write-ups print no results, so the true values are the yardstick."""
+"""Brost's three simulations print no results, so ours are judged against the true values."""
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -14,7 +14,7 @@ from countlab.report.reproduction.tutorials import printed_beside_right
 from countlab.report.view import StudyView
 
 _TONES: dict[str, Tone] = {"covers": "good", "misses": "warn", "as expected": "good", "too few": "bad"}
-_RARE = 0.01  # a count of covering intervals this unlikely, were they independent, is too few
+_RARE = 0.01  # A count of covering intervals is too few if it is this unlikely, were they independent.
 
 
 def simulation(view: StudyView, folder: Folder) -> Section:
@@ -22,7 +22,7 @@ def simulation(view: StudyView, folder: Folder) -> Section:
     name = view.model.name
     scalars = _scalars(view, method)
     tiers = _by_tier(scalars, view.interval)
-    short = [row[0] for row in tiers.rows if row[-1] == "too few"]
+    short = [parameter for parameter, *_, verdict in tiers.rows if verdict == "too few"]
     finding = Finding(
         "warn" if short else "good",
         f"{view.title}: {scalars['covers'].sum()} of {len(scalars)} true values lie in their "
@@ -44,10 +44,10 @@ def simulation(view: StudyView, folder: Folder) -> Section:
 
 
 def _scalars(view: StudyView, method: str) -> pd.DataFrame:
-    """A row for each distinct scalar of the one fit, with the parameter that it belongs to."""
+    """Return a row for each distinct scalar of the one fit, with the parameter that it belongs to."""
     rows = view.results.summaries(view.first.id, method, 0).dropna(subset="truth")
     rows = rows.assign(family=rows["parameter"].map(parameter_of), scenario=view.first.id, method=method)
-    rows = rows[~rows["parameter"].str.endswith("x1, Intercept]")]  # the mirror image of another entry
+    rows = rows[~rows["parameter"].str.endswith("x1, Intercept]")]  # It mirrors another entry.
     return rows.assign(covers=rows["truth"].between(rows["lower"], rows["upper"]))
 
 

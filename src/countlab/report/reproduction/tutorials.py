@@ -1,4 +1,4 @@
-"""The three analyses that print results: the fish tutorial, the IWLS notebook and Epil."""
+"""Three analyses print results: the fish tutorial, the IWLS notebook and Epil."""
 
 from dataclasses import replace
 
@@ -16,13 +16,13 @@ from countlab.report.sections import published
 from countlab.report.sections.data import stand_in
 from countlab.report.view import StudyView
 
-_NAIVE_ESTIMATE = 3.296  # as the tutorial prints it
+_NAIVE_ESTIMATE = 3.296  # The tutorial prints this value.
 _PRINTED_ACCEPTANCE, _STEPS_MADE, _STEPS_COUNTED = 0.8314, 5999, 5000
-_DRIFT = 3  # posterior sds from a chain's start to its end
+_DRIFT = 3  # The added drift moves a chain by this many posterior sds from start to end.
 
 
 def _beside_published(view: StudyView, folder: Folder, extra: list[list[str]] | None = None) -> list[Block]:
-    """The study's aims and its published tables. `extra` rows go into the first of them."""
+    """Return the study's aims and its published tables. `extra` rows go into the first of them."""
     blocks: list[Block] = [view.study.aims or ""]
     for number, source in enumerate(view.study.published, 1):
         compared = published.compare(view, source, (extra or []) if number == 1 else [])
@@ -130,7 +130,7 @@ def printed_beside_right(
     shown: list[str],
     folder: Folder,
 ) -> list[Block]:
-    """A table of the two samplers' posteriors for `labels`, and a figure of those `shown`."""
+    """Return a table of the two samplers' posteriors for `labels`, and a figure of those `shown`."""
     rows = [
         [
             label,

@@ -1,4 +1,4 @@
-"""The findings, figures and table of a calibration study."""
+"""These are the findings, figures and table of a calibration study."""
 
 from collections.abc import Mapping
 
@@ -52,11 +52,12 @@ def _verdict(view: StudyView, name: str) -> Finding:
 
 
 def has_enough(verdicts: pd.DataFrame) -> pd.Series:
-    """Whether each test would have shown a bias that matters."""
+    """Say whether each test would have shown a bias that matters."""
     return verdicts["detectable_bias"] <= NOTABLE_BIAS
 
 
 def _sensitivity(rows: pd.DataFrame) -> str:
+    """Return a sentence on the smallest errors that the tests would have shown."""
     bias, ratio = rows["detectable_bias"].max(), rows["detectable_sd_ratio"].min()
     replicates = counted(int(rows["n"].min()), "replicate")
     if not (bias < 3 and ratio > 0.1):
@@ -81,13 +82,16 @@ def ranks(view: StudyView, folder: Folder) -> Section:
         "are too low.",
     ]
     positions = view.results.ranks.groupby(["scenario", "method", "parameter"])["position"]
-    cells = list(verdicts.groupby(["scenario", "method"], sort=False))
+    cells = dict(list(verdicts.groupby(["scenario", "method"], sort=False)))
     if len(cells) > _MOST_FIGURES:
         blocks.append(
             f"The {_MOST_FIGURES} cases with the smallest p-values are drawn. The table has them all."
         )
-        cells = sorted(cells, key=lambda cell: cell[1]["p_value"].min())[:_MOST_FIGURES]
-    for number, ((scenario, method), rows) in enumerate(cells, 1):
+        smallest_p = {case: rows["p_value"].min() for case, rows in cells.items()}
+        cells = {
+            case: cells[case] for case in sorted(cells, key=lambda case: smallest_p[case])[:_MOST_FIGURES]
+        }
+    for number, ((scenario, method), rows) in enumerate(cells.items(), 1):
         shown = rows.nsmallest(_MOST_PANELS, "p_value").sort_index()
         curves = {
             row.parameter: (
@@ -98,9 +102,9 @@ def ranks(view: StudyView, folder: Folder) -> Section:
             )
             for row in shown[shown["n"] > 0].itertuples()
         }
-        cut = f": the {len(shown)} of {len(rows)} quantities with the smallest p-values" * (
-            len(rows) > len(shown)
-        )
+        cut = ""
+        if len(rows) > len(shown):
+            cut = f": the {len(shown)} of {len(rows)} quantities with the smallest p-values"
         caption = f"Ranks under “{method}”{view.scenarios.at(scenario)}{cut}."
         if curves:
             blocks.append(folder.picture(f"ranks_{number}", ecdf_differences(curves), caption))
@@ -128,12 +132,12 @@ def _table(view: StudyView, verdicts: pd.DataFrame) -> TextTable:
 
 @style.drawing
 def ecdf_differences(curves: Mapping[str, tuple[Ecdf, str]]) -> Figure:
-    """A panel for each quantity's curve and its shape in words, which is empty where it passes."""
+    """Draw each quantity's curve in a panel, with its shape in words, which is empty if it passes."""
     figure, axes = style.panels(len(curves), columns=4, height=1.2, sharex=True)
     for panel, (name, (curve, shape)) in zip(axes, curves.items(), strict=True):
         panel.fill_between(curve.grid, curve.lower, curve.upper, color=style.BAND, lw=0)
         panel.axhline(0, color=style.GREY, lw=0.5)
-        panel.plot(curve.grid, curve.difference, color=style.colour(bool(shape)), lw=1)
+        panel.plot(curve.grid, curve.difference, color=style.colour(1 if shape else 0), lw=1)
         panel.set_title(style.literal(name, 30), fontsize=7, pad=11 if shape else 3)
         if shape:
             place = {"ha": "center", "va": "bottom", "transform": panel.transAxes}

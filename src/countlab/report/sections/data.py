@@ -1,4 +1,4 @@
-"""The page of a study of real data: each method's one fit."""
+"""The page of a study of real data shows each method's one fit."""
 
 from countlab.report.figures import chains, counts
 from countlab.report.findings.power import ANSWER
@@ -9,12 +9,12 @@ from countlab.report.view import StudyView
 from countlab.study.keys.design import InlineData
 
 _TRACE_ROWS = 8
-_MOST_FITS = 6  # in figures; the table has them all
+_MOST_FITS = 6  # The figures show this many, and the table has them all.
 _SUMMARY = {"mean": "Estimate", "sd": "sd", "lower": "Lower", "median": "Median", "upper": "Upper"}
 
 
 def findings(view: StudyView) -> list[Finding]:
-    """The estimates of the first exact method that converged, or else of the first."""
+    """Report the estimates of the first exact method that converged, or else of the first exact one."""
     rows = view.estimates[view.estimates["parameter"].isin(view.drawn)].dropna(subset="mean")
     exact = rows[rows["method"].map(lambda name: view.methods[name].exact).astype(bool)]
     found = []
@@ -39,6 +39,7 @@ def findings(view: StudyView) -> list[Finding]:
 
 
 def stand_in(view: StudyView) -> str | None:
+    """Return the study's note on how its counts stand in for the real data, if they do."""
     return view.study.data.stand_in if isinstance(view.study.data, InlineData) else None
 
 
@@ -58,7 +59,7 @@ def observed(view: StudyView, folder: Folder) -> Section:
 
 
 def posterior(view: StudyView, folder: Folder) -> tuple[list[Block], Section]:
-    """The picture of the densities, and the section with all else."""
+    """Return the picture of the densities, and the section with all else."""
     fits = view.fits[view.fits["status"] != "failed"].head(_MOST_FITS)
     draws = {
         f"{fit.method}{view.scenarios.at(fit.scenario)}": view.draws(fit.scenario, fit.method, 0)

@@ -1,7 +1,6 @@
-"""How a study's data came about, in words."""
+"""These functions say in words how a study's data came about."""
 
 from collections.abc import Callable, Iterator, Mapping, Set
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ ALL = 1000
 
 
 def observed(view: StudyView) -> str:
+    """Return a sentence on a study's real data and its model."""
     study = view.study
     source = "the values in the study file" if isinstance(study.data, InlineData) else study.data
     groupings = list(filter(None, [study.group, study.subgroup]))
@@ -28,15 +28,16 @@ def observed(view: StudyView) -> str:
 
 
 def simulated(view: StudyView) -> str:
+    """Return a paragraph on how a study's data were simulated."""
     first, scenarios = view.first, view.scenarios
     formula = f", with {formulas(first)}" if first.formula else ""
     text = [f"We simulated data from {_model(view)}{formula}.", *_design(view), *_truth(view)]
     if solve := view.study.solve:
         goal = f"{stated(solve.power)} power" if solve.power else f"a mean interval width of {solve.width:g}"
-        text.append(
-            f"We searched for the {'number of ' * words.is_count(solve.vary)}{words.of_key(solve.vary)} "
-            f"that just gives {goal}, with most fits near it."
-        )
+        varied = words.of_key(solve.vary)
+        if words.is_count(solve.vary):
+            varied = f"number of {varied}"
+        text.append(f"We searched for the {varied} that just gives {goal}, with most fits near it.")
     if scenarios.keys:
         factors = [
             f"{scenarios.name(key)} ({', '.join(scenarios.factors[key].cat.categories)})"
@@ -60,7 +61,7 @@ def formulas(of: Scenario | Method, formula: str | None = None) -> str:
 def priors(
     view: StudyView, of: Callable[[Scenario], Mapping[str, Any]], model: ModelDescription, fitted: Set[str]
 ) -> str:
-    """The settings that all scenarios share, less those of parameters that are not `fitted`."""
+    """List the prior settings that all scenarios share, less those of parameters that are not `fitted`."""
     absent = {prior.key for prior in model.priors if prior.parameters and fitted.isdisjoint(prior.parameters)}
     shared = _shared(view, "priors", of)
     return _assignments({key: value for key, value in shared.items() if value != {} and key not in absent})
@@ -72,7 +73,7 @@ def _model(view: StudyView) -> str:
 
 
 def _sizes(scenario: Scenario) -> str:
-    """Only a formula model's factors go by their own names."""
+    """List a data set's sizes. Only a formula model's factors go by their own names."""
     return listed(
         (
             counted(size, f"level of {name}", f"levels of {name}")
@@ -106,6 +107,7 @@ def _design(view: StudyView) -> Iterator[str]:
 
 
 def _tiers(view: StudyView) -> Iterator[str]:
+    """Yield a sentence on the sizes of a model with fixed tiers."""
     lowest = "".join(f" per {tier}" for tier in view.model.levels[-1:])
     names = {"groups": "groups", "subgroups": "subgroups per group", "observations": f"observations{lowest}"}
     shared = _of_design(view)
@@ -114,6 +116,8 @@ def _tiers(view: StudyView) -> Iterator[str]:
 
 
 def _crossing(view: StudyView, design: Mapping[str, Any]) -> Iterator[str]:
+    """Yield sentences on the factors and rows of a formula model's design."""
+
     def levels(given: Any) -> str:
         return counted(given, "level") if isinstance(given, int) else setting(given).strip("[]")
 
@@ -152,7 +156,8 @@ def _truth(view: StudyView) -> Iterator[str]:
     truth = view.first.truth
     if not isinstance(truth, dict):
         settings = priors(view, lambda scenario: scenario.priors, view.model, view.parameters.keys())
-        yield f"Each replicate drew every parameter from its prior{f' ({settings})' * bool(settings)}."
+        in_brackets = f" ({settings})" if settings else ""
+        yield f"Each replicate drew every parameter from its prior{in_brackets}."
         return
     if saved_fit_key(truth) == "posterior":
         yield (
@@ -163,7 +168,7 @@ def _truth(view: StudyView) -> Iterator[str]:
     values = _shared(view, "truth", _true_values)
     if saved := saved_fit_key(truth):
         values.pop(saved, None)
-        but = ", but for those that follow" * bool(values)
+        but = ", but for those that follow" if values else ""
         yield f"Each replicate took its true values from one posterior draw of the fit {truth[saved]}{but}."
     drawn = {key: value for key, value in values.items() if isinstance(value, dict)}
     if fixed := {key: value for key, value in values.items() if key not in drawn}:
@@ -176,7 +181,7 @@ def _truth(view: StudyView) -> Iterator[str]:
 
 
 def _true_values(scenario: Scenario) -> dict[str, Any]:
-    """By label, where the parameter has labels."""
+    """Return a scenario's true values, by label where the parameter has labels."""
     values: dict[str, Any] = {}
     overrides: dict[str, Any] = {}
     for name, value in dict(scenario.truth).items():  # type: ignore[arg-type]
@@ -185,21 +190,27 @@ def _true_values(scenario: Scenario) -> dict[str, Any]:
             value = dict(zip(labels, value, strict=True))
         if isinstance(value, dict) and not is_distribution(value):
             values |= {f"{name}[{label}]": entry for label, entry in value.items()}
+        elif "[" in name:
+            overrides[name] = value
         else:
-            (overrides if "[" in name else values)[name] = value
+            values[name] = value
     return values | overrides
 
 
 def _of_design(view: StudyView, *path: str) -> dict[str, Any]:
+    """Return the settings that all scenarios share, in the block at a path within `design`."""
+
     def block(scenario: Scenario) -> Any:
-        found = reduce(lambda node, key: node.get(key) or {}, path, scenario.design or {})
+        found: Any = scenario.design or {}
+        for key in path:
+            found = found.get(key) or {}
         return {"distribution": found} if isinstance(found, str) else found
 
     return _shared(view, ".".join(["design", *path]), block)
 
 
 def _shared(view: StudyView, block: str, of: Callable[[Scenario], Mapping[str, Any]]) -> dict[str, Any]:
-    """The settings of a block that no scenario changes. One that varies in part is marked."""
+    """Return the settings of a block that no scenario changes. One that varies in part is marked."""
     first, *others = map(of, view.results.settings.values())
     shared = {}
     for key, value in first.items():
@@ -215,6 +226,7 @@ def _assignments(values: Mapping[str, Any]) -> str:
 
 
 def _value(value: Any) -> str:
+    """Return a setting as text, with a multiple of the identity matrix written as such."""
     matrix = np.array(value, dtype=object)
     square = matrix.ndim == 2 and len(matrix) > 1 and isinstance(matrix[0, 0], int | float)
     if square and np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix))):

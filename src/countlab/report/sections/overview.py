@@ -1,4 +1,4 @@
-"""What the opening picture shows, for a study with a known truth and for calibration."""
+"""This module chooses what the opening picture shows, for a known truth and for calibration."""
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,11 @@ def recovery(view: StudyView, folder: Folder) -> list[Picture]:
     nominal = 100 * view.interval
     gaps = [-2.5 * GRAVE_SHORTFALL, -GRAVE_SHORTFALL, -SHORTFALL, SHORTFALL]
     bounds = [round(nominal + 100 * gap, 6) for gap in gaps]
-    legend, colours = f"Coverage of {stated(view.interval)} intervals, %", (*_TOO_NARROW, FINE, _TOO_WIDE[0])
+    legend = f"Coverage of {stated(view.interval)} intervals, %"
+    colours = (*_TOO_NARROW, FINE, _TOO_WIDE[0])
     scales = [
         Scale("percent", "coverage_clear", "Coverage, %", legend, bounds, colours, ".0f"),
-        _shift("Bias, in empirical standard errors", NOTABLE_BIAS),
+        _bias_scale("Bias, in empirical standard errors", NOTABLE_BIAS),
     ]
     cells = view.verdicts.assign(percent=100 * view.verdicts["coverage"])
     caption = "How far coverage and bias are off. A dot marks what Monte Carlo error cannot explain."
@@ -44,7 +45,8 @@ def calibration(view: StudyView, folder: Folder) -> list[Picture]:
     scores = ndtri(ranks["position"].astype(float).clip(1e-6, 1 - 1e-6)).groupby([ranks[key] for key in keys])
     found = pd.DataFrame({"shift": -scores.mean(), "spread": 100 / scores.std()})
     cells = view.calibration.assign(enough=has_enough(view.calibration)).join(found, on=keys)
-    failed, shape = cells["verdict"] == "fail", cells["shape"].fillna("").astype(str)
+    failed = cells["verdict"] == "fail"
+    shape = cells["shape"].fillna("").astype(str)
     cells = cells.assign(
         bias_clear=failed & ~shape.isin(["too narrow", "too wide"]),
         spread_clear=failed & ~shape.str.startswith("biased"),
@@ -54,7 +56,7 @@ def calibration(view: StudyView, folder: Folder) -> list[Picture]:
     legend = "Posterior sd, as % of the right one"
     scales = [
         Scale("spread", "spread_clear", "Spread, %", legend, [50, 75, 90, 110, 133], colours, ".0f"),
-        _shift("Bias, in posterior sds", 0.2),
+        _bias_scale("Bias, in posterior sds", 0.2),
     ]
     caption = (
         "How far the posteriors are off, by the normal scores of the ranks, which understate a gross fault. "
@@ -63,7 +65,7 @@ def calibration(view: StudyView, folder: Folder) -> list[Picture]:
     return _picture(view, folder, cells, scales, caption)
 
 
-def _shift(legend: str, least: float) -> Scale:
+def _bias_scale(legend: str, least: float) -> Scale:
     return Scale(
         "shift", "bias_clear", "Bias", legend, list(least * np.array([-4, -2, -1, 1, 2, 4])), _SHIFTED, "+.1f"
     )
@@ -72,15 +74,19 @@ def _shift(legend: str, least: float) -> Scale:
 def _picture(
     view: StudyView, folder: Folder, cells: pd.DataFrame, scales: list[Scale], caption: str
 ) -> list[Picture]:
-    """Where all will not fit, the cells with the largest `loss` decide which are drawn."""
+    """Draw the overview. Where not all will fit, the cells with the largest `loss` decide which are drawn."""
     if cells.empty:
         return []
     methods = min(cells["method"].nunique(), _MOST["method"])
-    stacked = 1 if len(view.scenarios) == 1 else methods * (1 + (len(view.scenarios) > 30))
+    if len(view.scenarios) == 1:
+        stacked = 1
+    elif len(view.scenarios) > 30:  # Each method's two heat maps then lie one above the other.
+        stacked = 2 * methods
+    else:
+        stacked = methods
+    limits = _MOST | {"parameter": np.clip(_ROWS_IN_ALL // stacked, _FEWEST_ROWS, _MOST_ROWS)}
     cut = []
-    for column, most in (
-        _MOST | {"parameter": np.clip(_ROWS_IN_ALL // stacked, _FEWEST_ROWS, _MOST_ROWS)}
-    ).items():
+    for column, most in limits.items():
         worst = cells.groupby(column, sort=False)["loss"].max()
         if len(worst) > most:
             cells = cells[cells[column].isin(worst.sort_values(ascending=False).index[:most])]

@@ -1,4 +1,4 @@
-"""Power, false positives and the size that a design needs."""
+"""This section reports power, false positives and the size that a design needs."""
 
 import pandas as pd
 
@@ -25,7 +25,7 @@ _SIDES = {"both": "above or below", "above": "above", "below": "below"}
 def findings(view: StudyView) -> list[Finding]:
     several = len(view.methods) > 1
     found = false_positive_findings(view.tests, view.scenarios, several)
-    if view.study.solve:  # its own answer is the better one
+    if view.study.solve:  # The search's own answer is the better one.
         return found
     answer = sample_size_finding(view.tests, view.scenarios, view.interval, several)
     answer = answer or power_finding(view.tests, view.scenarios, several)
@@ -33,9 +33,10 @@ def findings(view: StudyView) -> list[Finding]:
 
 
 def significance_rule(view: StudyView) -> str:
-    rules = [f"A test is significant when its p-value is under {round(1 - view.interval, 10):g}."] * any(
-        map(is_test, view.effects)
-    )
+    """Return the sentences that say when a fit counts as significant."""
+    rules = []
+    if any(map(is_test, view.effects)):
+        rules.append(f"A test is significant when its p-value is under {round(1 - view.interval, 10):g}.")
     if not all(map(is_test, view.effects)):
         rules.append(
             f"A fit is significant when its {stated(view.interval)} interval lies wholly {_places(view)}."
@@ -44,9 +45,11 @@ def significance_rule(view: StudyView) -> str:
 
 
 def _places(view: StudyView) -> str:
-    """Where each effect's interval must lie."""
+    """Return a phrase that says where each effect's interval must lie."""
     places: dict[str, list[str]] = {}
-    for label in (label for label in view.effects if not is_test(label)):
+    for label in view.effects:
+        if is_test(label):
+            continue
         nulls = dict.fromkeys(view.hypotheses.null(scenario, label) for scenario in view.scenarios.ids)
         place = " or ".join(f"{_SIDES[null.side]} {null.against:g}" for null in nulls)
         places.setdefault(place, []).append(label)
@@ -79,8 +82,8 @@ def power(view: StudyView, folder: Folder) -> Section:
     if key:
         figures["width"] = (f"The mean width of the {stated(view.interval)} interval.", None)
     if len(view.scenarios) > 1 and not view.study.solve:
-        for measure, (caption, aim) in figures.items():
-            blocks += measure_picture(view, folder, drawn, measure, caption, aim, along=key)
+        for measure, (caption, reference) in figures.items():
+            blocks += measure_picture(view, folder, drawn, measure, caption, reference, along=key)
     if beside := _beside_false_positives(view):
         blocks.append(folder.table("power_and_false_positives", *beside))
     table = measures_table(
@@ -98,7 +101,7 @@ def power(view: StudyView, folder: Folder) -> Section:
 
 
 def _beside_false_positives(view: StudyView) -> tuple[TextTable, pd.DataFrame] | None:
-    """Each power with the false-positive rate of the scenario that differs only in having no effect."""
+    """Pair each power with the false-positive rate of the scenario that differs only in having no effect."""
     tests, factors = view.tests, view.scenarios.factors
     if tests["null"].all() or not tests["null"].any():
         return None

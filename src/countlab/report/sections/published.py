@@ -1,7 +1,8 @@
-"""Published figures beside ours, with a verdict on each."""
+"""This section sets published figures beside ours, with a verdict on each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from countlab.data import Floats
 from countlab.errors import suggest
@@ -26,14 +27,28 @@ TONES: dict[str, Tone] = {"agrees": "good", "differs": "bad", "not compared": "w
 COLUMNS = ["Parameter", "Statistic", "Published", "Ours", "Our MC error", "Allowed gap", "Verdict"]
 
 
+class _Row(NamedTuple):
+    """These are the cells of one row, in the order of `COLUMNS`."""
+
+    parameter: str
+    statistic: str
+    published: str
+    ours: str
+    mcse: str
+    allowed_gap: str
+    verdict: str
+
+
 @dataclass(frozen=True)
 class Compared:
+    """This is the verdict on one published table, and that table beside ours."""
+
     finding: Finding
     table: TextTable
 
 
 def compare(view: StudyView, source: Published, extra: Sequence[list[str]] = ()) -> Compared:
-    """One published table against the first fit of its method. `extra` holds further, finished rows."""
+    """Compare a published table with the first fit of its method. `extra` holds further, finished rows."""
     method = source.method or next(iter(view.methods))
     fit = (view.first.id, method, 0)
     draws = view.draws(*fit) if method in view.first.methods else {}
@@ -57,13 +72,15 @@ def compare(view: StudyView, source: Published, extra: Sequence[list[str]] = ())
         caption += f" {source.note}"
     if source.tolerance:
         caption += f" A gap of {source.tolerance:g} posterior sd is allowed."
-    return Compared(_finding(source, rows, problems), TextTable(caption, COLUMNS, rows, 2, TONES))
+    return Compared(
+        _finding(source, [_Row(*row) for row in rows], problems), TextTable(caption, COLUMNS, rows, 2, TONES)
+    )
 
 
 def row_for(
     draws: Floats | None, statistic: str, figure: float | list[float], source: Published
 ) -> list[str]:
-    """The cells from the published figure to the verdict."""
+    """Return a row's cells from the published figure to the verdict."""
     if draws is None:
         return [setting(figure), "", "", "", "not compared"]
     found = agreement(draws, statistic, figure, source.ess, source.tolerance)
@@ -77,47 +94,49 @@ def row_for(
     return [printed, ours, error, significant(found.allowed, 2), "agrees" if found.agrees else "differs"]
 
 
-def _finding(source: Published, rows: list[list[str]], problems: list[str]) -> Finding:
-    off = [row for row in rows if row[-1] == "differs"]
-    agreed = sum(row[-1] == "agrees" for row in rows)
+def _finding(source: Published, rows: list[_Row], problems: list[str]) -> Finding:
+    off = [row for row in rows if row.verdict == "differs"]
+    agreed = sum(row.verdict == "agrees" for row in rows)
     within = f"{source.tolerance:g} posterior sd" if source.tolerance else "Monte Carlo error"
     if agreed == len(rows):
         every = f"all {len(rows)} figures agree" if len(rows) > 1 else "the figure agrees"
         return Finding("good", f"{source.source}: {every} with ours, within {within}.")
-    details = [f"The {row[1]} of {row[0]} is {row[2]} there and {row[3]} here." for row in off]
+    details = [
+        f"The {row.statistic} of {row.parameter} is {row.published} there and {row.ours} here." for row in off
+    ]
     headline = (
         f"{source.source}: {agreed} of {counted(len(rows), 'figure')} agree with ours, within {within}."
     )
-    text = f"The differences are in {listed(dict.fromkeys(row[0] for row in off))}." if off else ""
+    text = f"The differences are in {listed(dict.fromkeys(row.parameter for row in off))}." if off else ""
     return Finding("bad" if off else "warn", headline, text, tuple(dict.fromkeys([*details, *problems]))[:10])
 
 
 def simulation_tables(
     view: StudyView, folder: Folder, name: str = "published"
 ) -> tuple[list[Finding], Section]:
-    """A verdict on each source, and a section that starts with the picture."""
-    table, scenarios, findings = view.results.published, view.scenarios, []
-    rows, details = [], []
+    """Return a verdict on each published simulation, and a section that starts with the picture."""
+    table = view.results.published
+    scenarios = view.scenarios
+    findings, rows, details = [], [], []
     for row in table.itertuples():
         scale = 100 if row.measure in SHARES else 1
-        figures = [
-            f"{scale * row.published:.6g}",
-            with_error(scale * row.estimate, scale * row.mcse),
-            significant(row.z, 2),
-        ]
+        theirs = f"{scale * row.published:.6g}"
+        ours = with_error(scale * row.estimate, scale * row.mcse)
         rows.append(
             [
                 *scenarios.values(row.scenario),
                 row.method,
                 row.parameter,
                 TITLES[row.measure],
-                *figures,
+                theirs,
+                ours,
+                significant(row.z, 2),
                 row.verdict,
             ]
         )
         details.append(
-            f"{row.method}, {row.measure} of {row.parameter}{scenarios.at(row.scenario)}: {figures[0]} "
-            f"there and {figures[1]} here."
+            f"{row.method}, {row.measure} of {row.parameter}{scenarios.at(row.scenario)}: {theirs} "
+            f"there and {ours} here."
         )
     for source, own in table.assign(detail=details).groupby("source", sort=False):
         off = own[own["verdict"] != "agrees"]

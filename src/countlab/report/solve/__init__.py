@@ -1,1 +1,1 @@
-"""What `solve` found, in words and figures."""
+"""This package shows what `solve` found, in words and figures."""

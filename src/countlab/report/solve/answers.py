@@ -1,4 +1,4 @@
-"""What `solve` found, in words."""
+"""These functions say in words what `solve` found."""
 
 import math
 from collections.abc import Iterator
@@ -25,19 +25,19 @@ from countlab.report.scenarios import Scenarios
 from countlab.study.results import StudyResults
 from countlab.study.solve.span import NEAR, null_fits
 
-_LEAST_SHORTFALL = 0.03  # of coverage
-_CLEAR_FALL = 4.5  # standard errors
-_CONTRADICTS = 1e-4
+_LEAST_SHORTFALL = 0.03  # A coverage that is short by less gets no caution.
+_CLEAR_FALL = 4.5  # A fall in power is clear at this many standard errors.
+_CONTRADICTS = 1e-4  # The fits contradict the curve where their p-value is at most this.
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """One method's search in one scenario of the grid. `name` says which, if there are several."""
+    """This is one method's search in one scenario of the grid. `name` says which, if there are several."""
 
     name: str
     search: dict[str, Any]
     solution: Any
-    """Its row of `solutions`."""
+    """This is its row of `solutions`."""
     points: pd.DataFrame
     curve: pd.DataFrame
 
@@ -53,10 +53,12 @@ class Case:
         )
 
     def number(self, value: float) -> str:
-        """A value of the key, with the digits that the Monte Carlo error leaves."""
+        """Return a value of the key, with the digits that the Monte Carlo error leaves."""
         length = self.solution.upper - self.solution.lower
-        if self.is_size or not 0 < length < math.inf:
-            return f"{value:,.0f}" if self.is_size else f"{value:.4g}"
+        if self.is_size:
+            return f"{value:,.0f}"
+        if not 0 < length < math.inf:
+            return f"{value:.4g}"
         return f"{value:.{max(0, -math.floor(math.log10(length / 4)))}f}"
 
     @property
@@ -68,21 +70,23 @@ class Case:
 
 
 def cases(results: StudyResults) -> list[Case]:
-    """In the study file's order."""
-    grid, tables = grid_of(results), (results.solution_points, results.solution_curves)
-    points, curves = (table.groupby(["scenario", "method"]) for table in tables)
+    """Return each method's search in each scenario, in the study file's order."""
+    grid = grid_of(results)
+    points = results.solution_points.groupby(["scenario", "method"])
+    curves = results.solution_curves.groupby(["scenario", "method"])
     rows = {(row.scenario, row.method): row for row in results.solutions.itertuples()}
     found = []
     for id_, search in results.searches.items():
         methods = results.settings[next(iter(search["tried"]))].methods
-        for key in ((id_, method) for method in methods):
-            name = ", ".join(filter(None, [grid.label(id_), f"“{key[1]}”" if len(methods) > 1 else ""]))
+        for method in methods:
+            key = id_, method
+            name = ", ".join(filter(None, [grid.label(id_), f"“{method}”" if len(methods) > 1 else ""]))
             found.append(Case(name, search, rows[key], points.get_group(key), curves.get_group(key)))
     return found
 
 
 def grid_of(results: StudyResults) -> Scenarios:
-    """The scenarios of the study file, without the key that the searches vary."""
+    """Return the scenarios of the study file, without the key that the searches vary."""
     keys = dict.fromkeys([*results.study.grid, *results.factors])
     return Scenarios.of(results.solutions, [key for key in keys if key in results.solutions])
 
@@ -96,14 +100,16 @@ def _answer(case: Case, results: StudyResults) -> Finding:
     goal = f"{case.target} for {search['parameter']}"
     if math.isnan(value):
         low, high = (setting(search["span"][end]) for end in ("low", "high"))
-        headline, text = (
+        headline = (
             f"no {'number' if case.is_size else 'value'} of {words.of_key(search['key'])} from {low} to "
-            f"{high} gives {goal}.",
-            _nearest(case),
+            f"{high} gives {goal}."
         )
+        text = _nearest(case)
     else:
-        headline, text = f"{goal} needs {words.amount(search['key'], case.number(value))}.", _certainty(case)
-    cautions, interval = list(_cautions(case, results)), results.settings[min(search["tried"])].levels[0]
+        headline = f"{goal} needs {words.amount(search['key'], case.number(value))}."
+        text = _certainty(case)
+    cautions = list(_cautions(case, results))
+    interval = results.settings[min(search["tried"])].levels[0]
     if _is_liberal(case, interval):
         headline = (
             f"{headline[:-1]}, but do not plan on that: {case.solution.false_positives:.1%} of fits are "
@@ -120,7 +126,8 @@ def _answer(case: Case, results: StudyResults) -> Finding:
             f"does not rise steadily with {words.of_key(search['key'])}, so the search has no answer to "
             "trust."
         )
-        text, cautions = "", [contradiction, *cautions]
+        text = ""
+        cautions = [contradiction, *cautions]
     headline = f"With {case.name}, {headline}" if case.name else headline[0].upper() + headline[1:]
     return Finding(
         "warn" if cautions or math.isnan(value) else "note", headline, " ".join([text, *cautions]).strip()
@@ -128,7 +135,7 @@ def _answer(case: Case, results: StudyResults) -> Finding:
 
 
 def _contradiction(case: Case) -> str:
-    """Where the fits lie furthest from the curve's band, if Monte Carlo error cannot explain it."""
+    """Say where the fits lie furthest from the curve's band, if Monte Carlo error cannot explain it."""
     points, curve = case.points.dropna(subset="estimate"), case.curve.dropna().sort_values("value")
     if points.empty or curve.empty:
         return ""
@@ -136,23 +143,26 @@ def _contradiction(case: Case) -> str:
         np.interp(points["value"], curve["value"], curve[name]) for name in ("lower", "estimate", "upper")
     )
     seen, count = points["estimate"].to_numpy(float), points["n"].to_numpy(int)
-    if is_power := case.search["measure"] == "power":
+    is_power = case.search["measure"] == "power"
+    if is_power:
         hits = np.rint(seen * count)
-        tails = np.minimum(
+        p_values = np.minimum(
             bdtr(hits, count, np.minimum(lower, 0.95)), bdtrc(hits - 1, count, np.maximum(upper, 0.05))
         )
         falling = case.search["span"]["from_high"] or curve["estimate"].iloc[-1] < curve["estimate"].iloc[0]
         order = np.argsort(points["value"].to_numpy())[:: -1 if falling else 1]
-        if _falls_at_the_end(hits[order], count[order]):  # a curve that is made to rise can hide that
-            tails[order[-1]] = 0
+        if _falls_at_the_end(hits[order], count[order]):  # A curve that is made to rise can hide that.
+            p_values[order[-1]] = 0
     else:
         gaps = np.maximum(0.9 * lower - seen, seen - 1.1 * upper)
-        tails = np.nan_to_num(
+        p_values = np.nan_to_num(
             stdtr(count - 1, -gaps / np.maximum(points["mcse"].to_numpy(float), 1e-12)), nan=1
         )
-    if tails[k := tails.argmin()] > _CONTRADICTS:
+    k = p_values.argmin()
+    if p_values[k] > _CONTRADICTS:
         return ""
-    show, value = percent if is_power else significant, setting(points["value"].iloc[k])
+    show = percent if is_power else significant
+    value = setting(points["value"].iloc[k])
     found = (
         f"{hits[k]:.0f} of {count[k]:,} fits were significant"
         if is_power
@@ -167,9 +177,10 @@ def _contradiction(case: Case) -> str:
 
 
 def _falls_at_the_end(hits: np.ndarray, fits: np.ndarray) -> bool:
-    """Whether some run of points has clearly more power than all that follow it."""
+    """Say whether some run of points has clearly more power than all that follow it."""
     for start, split in combinations(range(len(hits)), 2):
-        (first, n), (second, m) = ((hits[at].sum(), fits[at].sum()) for at in np.s_[start:split, split:])
+        first, n = hits[start:split].sum(), fits[start:split].sum()
+        second, m = hits[split:].sum(), fits[split:].sum()
         pooled = (first + second) / (n + m)
         if first / n - second / m > _CLEAR_FALL * math.sqrt(pooled * (1 - pooled) * (1 / n + 1 / m)):
             return True
@@ -177,7 +188,7 @@ def _falls_at_the_end(hits: np.ndarray, fits: np.ndarray) -> bool:
 
 
 def false_positives(case: Case, interval: float) -> str:
-    """A sentence, if the search has a `null_check`."""
+    """Return a sentence on the false-positive rate, if the search has a `null_check`."""
     share, mcse = (
         getattr(case.solution, name, math.nan) for name in ("false_positives", "false_positives_mcse")
     )
@@ -192,14 +203,17 @@ def false_positives(case: Case, interval: float) -> str:
 
 
 def _is_liberal(case: Case, interval: float) -> bool:
-    """Whether the false positives lie clearly, and by a fifth or more, above their nominal rate."""
-    share, nominal = getattr(case.solution, "false_positives", math.nan), 1 - interval
+    """Say whether the false positives lie clearly, and by a fifth or more, above their nominal rate."""
+    share = getattr(case.solution, "false_positives", math.nan)
+    nominal = 1 - interval
     error = math.sqrt(nominal * interval / null_fits(case.search["budget"]))
     return share > nominal + max(nominal / 5, 2.33 * error)
 
 
 def _certainty(case: Case) -> str:
-    fits, curve = counted(case.solution.fits, "fit"), case.curve
+    """Return the sentences that say how sure an answer is."""
+    fits = counted(case.solution.fits, "fit")
+    curve = case.curve
     text = f"The 95% Monte Carlo interval is {case.interval}, from {fits}."
     if case.solution.lower == case.solution.upper:
         text = f"After {fits}, Monte Carlo error leaves no doubt of that."
@@ -212,10 +226,12 @@ def _certainty(case: Case) -> str:
 
 
 def _nearest(case: Case) -> str:
-    is_power, curve = case.search["measure"] == "power", case.curve.dropna(subset="estimate")
+    """Return the sentences on the best value of a search in which none met the target."""
+    is_power = case.search["measure"] == "power"
+    curve = case.curve.dropna(subset="estimate")
     if curve.empty or (case.points["failed"].sum() == case.solution.fits):
         return "No fit gave a result for it: fits.csv has the reasons."
-    # Of equally good values, the one at which the search looked hardest.
+    # Of equally good values, the one with most fits is taken.
     tried = curve.merge(case.points[["value", "n"]], how="left").sort_values("n", ascending=False)
     best = tried.loc[tried["estimate"].idxmax() if is_power else tried["estimate"].idxmin()]
     show = percent if is_power else significant
@@ -231,6 +247,7 @@ def _nearest(case: Case) -> str:
 
 
 def _cautions(case: Case, results: StudyResults) -> Iterator[str]:
+    """Yield a sentence if many fits failed, and one if the method's intervals cover too seldom."""
     failed, fits = case.points["failed"].sum(), case.solution.fits
     if fits / 100 < failed < fits:
         how = "count as finding no effect" if case.search["measure"] == "power" else "are left out"
@@ -244,7 +261,8 @@ def _cautions(case: Case, results: StudyResults) -> Iterator[str]:
     ]
     rows = rows[rows["n"] >= NEAR * rows["n"].max()]
     if count := rows["n"].sum():
-        coverage, nominal = rows["estimate"] @ rows["n"] / count, results.settings[min(tried)].levels[0]
+        coverage = rows["estimate"] @ rows["n"] / count
+        nominal = results.settings[min(tried)].levels[0]
         if nominal - coverage > max(_LEAST_SHORTFALL, 1.5 * Z * math.sqrt(nominal * (1 - nominal) / count)):
             yield (
                 f"Do not plan on this: only {percent(coverage)} of the method's {stated(nominal)} intervals "

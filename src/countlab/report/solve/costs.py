@@ -1,4 +1,4 @@
-"""The cheapest of a grid's designs, and those that Monte Carlo error cannot tell from it."""
+"""These functions find the cheapest of a grid's designs, and those within Monte Carlo error of it."""
 
 import numpy as np
 import pandas as pd
@@ -12,24 +12,27 @@ from countlab.study.results import StudyResults
 
 
 def rivals(results: StudyResults) -> dict[str, pd.DataFrame]:
-    """By what they share, the designs that differ only in their sizes, and so compete on cost."""
+    """Return tables of the designs that differ only in size, and so compete on cost, by what they share."""
     if "cost" not in results.solutions:
         return {}
-    grid, rows = grid_of(results), []
+    grid = grid_of(results)
     sizes = [
         key
         for key in grid.keys
         if key.startswith("design.") and not key.startswith(("design.keep", "design.correlation"))
     ]
     sizes = [key for key in sizes if words.is_count(key)] or sizes
-    others, several = (
-        [key for key in grid.keys if key not in sizes],
-        results.solutions["method"].nunique() > 1,
-    )
-    for case in cases(results) if sizes else ():
-        row, values = case.solution, grid.values(case.solution.scenario, sizes)
+    if not sizes:
+        return {}
+    others = [key for key in grid.keys if key not in sizes]
+    several = results.solutions["method"].nunique() > 1
+    rows = []
+    for case in cases(results):
+        row = case.solution
+        values = grid.values(row.scenario, sizes)
         parts = [*map(words.amount, sizes, values), words.amount(case.search["key"], case.number(row.value))]
-        shared = ", ".join(filter(None, [grid.label(row.scenario, others), f"“{row.method}”" * several]))
+        method = f"“{row.method}”" if several else ""
+        shared = ", ".join(filter(None, [grid.label(row.scenario, others), method]))
         found = {
             "shared": shared,
             "axis": " and ".join(map(words.of_key, sizes)),
@@ -44,24 +47,27 @@ def rivals(results: StudyResults) -> dict[str, pd.DataFrame]:
 
 
 def _ranked(table: pd.DataFrame) -> pd.DataFrame:
+    """Mark the `best` design, and those that are `close` to it within Monte Carlo error."""
     best = table.loc[table["cost"].idxmin()]
-    below, above = (
-        (table["cost"] - table["cost_lower"]).fillna(np.inf) / Z,
-        (best["cost_upper"] - best["cost"]) / Z,
-    )
+    own_error = (table["cost"] - table["cost_lower"]).fillna(np.inf) / Z
+    best_error = (best["cost_upper"] - best["cost"]) / Z
     return table.assign(
-        best=table.index == best.name, close=table["cost"] - best["cost"] <= Z * np.hypot(below, above)
+        best=table.index == best.name,
+        close=table["cost"] - best["cost"] <= Z * np.hypot(own_error, best_error),
     )
 
 
 def cheapest(results: StudyResults) -> list[Finding]:
+    """Return a finding that names the cheapest design among each set of rivals."""
     found = []
     for shared, table in rivals(results).items():
-        best, close = table[table["best"]].iloc[0], table[table["close"] & ~table["best"]].sort_values("cost")
-        ends = f" ({money(best['cost_lower'])} to {money(best['cost_upper'])})" * bool(
-            best["cost_lower"] < best["cost_upper"] < np.inf
-        )
-        headline = f"he cheapest design has {best['design']}, and costs {money(best['cost'])}{ends}."
+        best = table[table["best"]].iloc[0]
+        close = table[table["close"] & ~table["best"]].sort_values("cost")
+        cost = money(best["cost"])
+        if best["cost_lower"] < best["cost_upper"] < np.inf:
+            cost += f" ({money(best['cost_lower'])} to {money(best['cost_upper'])})"
+        start = f"With {shared}, the" if shared else "The"
+        headline = f"{start} cheapest design has {best['design']}, and costs {cost}."
         text = "Every other design that meets the target costs more, beyond Monte Carlo error."
         if len(close):
             others = "; ".join(f"{row.design} ({money(row.cost)})" for row in close.head(6).itertuples())
@@ -71,9 +77,7 @@ def cheapest(results: StudyResults) -> list[Finding]:
             )
         if unmet := int(table["cost"].isna().sum()):
             text += f" For {unmet} of the {len(table)} designs, no size in the range meets the target."
-        found.append(
-            Finding("note", f"With {shared}, t{headline}" if shared else f"T{headline}", text, size=np.inf)
-        )
+        found.append(Finding("note", headline, text, size=np.inf))
     return found
 
 

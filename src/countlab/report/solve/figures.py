@@ -1,4 +1,4 @@
-"""The figure of a search: power or width against the key that it varies."""
+"""The figure of a search shows power or width against the key that it varies."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +13,7 @@ from countlab.report.solve.answers import Case
 
 @style.drawing
 def curves(panels: Mapping[str, Sequence[Case]]) -> Figure:
-    """A panel for each scenario of the grid, and a colour for each method."""
+    """Draw a panel for each scenario of the grid, with a colour for each method."""
     figure, axes = style.panels(len(panels), columns=2 if len(panels) <= 4 else 3, height=2.15)
     every = [case for cases in panels.values() for case in cases]
     methods = list(dict.fromkeys(case.solution.method for case in every))
@@ -29,7 +29,9 @@ def curves(panels: Mapping[str, Sequence[Case]]) -> Figure:
 
 
 def _draw(panel: Axes, case: Case, index: int, most_fits: int) -> None:
-    colour, curve, points, found = style.colour(index), case.curve, case.points, case.solution
+    """Draw one search's curve, its band, the points tried and the answer."""
+    colour = style.colour(index)
+    curve, points, found = case.curve, case.points, case.solution
     panel.fill_between(curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.13, linewidth=0)
     panel.plot(curve["value"], curve["estimate"], color=colour)
     areas = 4 + 36 * points["n"] / most_fits
@@ -43,6 +45,7 @@ def _draw(panel: Axes, case: Case, index: int, most_fits: int) -> None:
 
 
 def _frame(panel: Axes, case: Case) -> None:
+    """Draw the target, and set up a panel's axes."""
     search, span = case.search, case.search["span"]
     panel.axhline(search["target"], color=style.GREY, linewidth=0.7, linestyle="--")
     if search["measure"] == "power":

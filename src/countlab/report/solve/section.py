@@ -1,4 +1,4 @@
-"""The section on what `solve` found."""
+"""This section reports what `solve` found."""
 
 import math
 from collections import defaultdict
@@ -20,10 +20,12 @@ _MOST_PANELS, _MOST_PARAGRAPHS = 12, 6
 
 
 def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
-    """The answers in words, and a section that starts with the curve. Both are empty without `solve`."""
+    """Return the answers in words, and a section that starts with the curve. Both may be empty."""
     if not view.results.searches:
         return [], Section("The search", [])
-    found, findings, grid = cases(view.results), answers(view.results), grid_of(view.results)
+    found = cases(view.results)
+    findings = answers(view.results)
+    grid = grid_of(view.results)
     panels = defaultdict(list)
     for case in found:
         panels[grid.label(case.solution.scenario)].append(case)
@@ -50,8 +52,11 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
             1, folder.picture("costs", costs(tables, next(iter(tables.values()))["axis"].iloc[0]), caption)
         )
         chosen = [found[rows["best"].idxmax()] for rows in tables.values()]
-    paragraphs = [(case.name, text) for case in chosen[:_MOST_PARAGRAPHS] if (text := paragraph(view, case))]
-    passages = {"For the protocol" + f", with {name}" * bool(name): text for name, text in paragraphs}
+    passages = {}
+    for case in chosen[:_MOST_PARAGRAPHS]:
+        if text := paragraph(view, case):
+            title = f"For the protocol, with {case.name}" if case.name else "For the protocol"
+            passages[title] = text
     blocks[1:1] = [Passage(*each) for each in passages.items()]
     folder.text("protocol.txt", "".join(f"{title}: {text}\n" for title, text in passages.items()))
     if len(findings) > _MOST_FINDINGS:
@@ -61,9 +66,11 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
 
 
 def _together(found: list[Case], findings: list[Finding]) -> Finding:
+    """Sum up the findings of many searches in one."""
     met = [case for case in found if not math.isnan(case.solution.value)]
     met.sort(key=lambda case: case.solution.value)
-    key, doubts = words.of_key(found[0].search["key"]), sum(each.tone == "warn" for each in findings)
+    key = words.of_key(found[0].search["key"])
+    doubts = sum(each.tone == "warn" for each in findings)
     headline = f"Nothing in the range of {key} meets the target."
     if met:
         least, most = (case.number(case.solution.value) for case in (met[0], met[-1]))
@@ -78,17 +85,20 @@ def _together(found: list[Case], findings: list[Finding]) -> Finding:
 
 def _table(found: list[Case], view: StudyView) -> TextTable:
     grid = grid_of(view.results)
-    labels, rows = [*map(grid.name, grid.keys), "method", "target"], []
+    labels = [*map(grid.name, grid.keys), "method", "target"]
+    rows = []
     for case in found:
         row = case.solution
         answer = (
             ["none in the range", ""] if math.isnan(row.value) else [case.number(row.value), case.interval]
         )
         target = words.in_text(f"{case.target} for {row.parameter}")
-        rows.append([*grid.values(row.scenario), row.method, target, *answer, f"{row.fits:,}"])
+        cells = [*grid.values(row.scenario), row.method, target, *answer, f"{row.fits:,}"]
         if hasattr(row, "false_positives"):
-            rows[-1].append(with_error(100 * row.false_positives, 100 * row.false_positives_mcse))
-        rows[-1] += [money(row.cost)] if hasattr(row, "cost") else []
+            cells.append(with_error(100 * row.false_positives, 100 * row.false_positives_mcse))
+        if hasattr(row, "cost"):
+            cells.append(money(row.cost))
+        rows.append(cells)
     further = {"false_positives": "false positives, %", "cost": "cost"}
     columns = [*labels, words.of_key(found[0].search["key"]), "95% Monte Carlo interval", "fits"]
     columns += [title for name, title in further.items() if name in view.results.solutions]
