@@ -47,7 +47,7 @@ class EstimatedFit(Fit):
     def _notes(self) -> list[str]:
         fit = self._estimated
         found = verdicts.figures(fit), verdicts.convergence_problem(fit), verdicts.singularity(fit)
-        return [*filter(None, (*found, verdicts.few_groups(fit))), *residual_notice(self._fitted)]
+        return [*filter(None, (*found, verdicts.too_few_groups(fit))), *residual_notice(self._fitted)]
 
     @property
     def loglik(self) -> float:

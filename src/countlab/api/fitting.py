@@ -45,6 +45,8 @@ def fit(
     test: str | None = None,
     df: str | float | None = None,
     resamples: int | None = None,
+    ci: str | None = None,
+    quadrature: int | None = None,
     group: str | None = None,
     subgroup: str | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -81,6 +83,10 @@ def fit(
         weights: The column that says how often each row occurred. For a share, it holds the trials.
         test, df, resamples: The defaults of `Fit.tests`. `df` also sets the coefficients' intervals, but for
             a posterior's.
+        ci: For `ml`, the intervals: `wald`, `profile`, or by default `auto`, which takes the profile
+            likelihood where Wald's intervals fail.
+        quadrature: For `ml` with one group term of one coefficient, the nodes of adaptive quadrature. 1 is
+            Laplace's method, which suits any model. Default: as the design needs.
         group, subgroup: For a model that takes no group terms, the columns of its groups and subgroups.
         priors: Changes to the model's default priors.
         sampler: Default: the model's first.
@@ -105,7 +111,7 @@ def fit(
     if refused:
         raise TypeError(f"fit() got an unexpected keyword argument '{next(iter(refused))}'")
     chosen = get_estimator(estimator)
-    analysis = chosen.analysis(test=test, df=df, resamples=resamples)
+    analysis = chosen.analysis(test=test, df=df, resamples=resamples, ci=ci, quadrature=quadrature)
     found = chosen.model_for(find_model(model))
     if chosen.samples:
         sampler = found.sampler_name(sampler)
@@ -203,7 +209,6 @@ def _estimated(
     from countlab.fits.estimated import Estimated
 
     estimated = Estimated.fit(analysis, model, data, recipe, seed)
-    estimated.inference.df  # noqa: B018  A rule that leaves no degrees of freedom is refused now.
     result = EstimatedFit(estimated)
     if check and not result.converged:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=3)

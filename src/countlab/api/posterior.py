@@ -12,8 +12,9 @@ import pandas as pd
 
 from countlab.api.result import ROW_DIMS, Fit
 from countlab.errors import InputError
+from countlab.estimators.degrees import check_df, degrees_of_freedom
 from countlab.estimators.options import Analysis
-from countlab.estimators.terms import TermTest, degrees_of_freedom, fixed_terms
+from countlab.estimators.terms import TermTest, fixed_terms
 from countlab.fits import prediction
 from countlab.fits import summary as fit_summary
 from countlab.fits.covariates import has_columns
@@ -96,7 +97,8 @@ class PosteriorFit(Fit):
         if not has_columns(fitted):
             raise InputError("This trace lacks the table's columns, as in format 1. Fit the model again.")
         terms = fixed_terms(fitted.coding, fitted.data.design)
-        df = degrees_of_freedom(analysis.df, fitted.data.design, terms)
+        check_df(analysis.df, fitted.data.design, terms)
+        df = degrees_of_freedom(analysis.df or "none", fitted.data.design, terms).coefficients
         return posterior_tests(fitted.model, fitted.draws.posterior, df, terms)
 
     def probability(self, statement: str) -> float:

@@ -26,12 +26,18 @@ def fit(
         str | None, Option(metavar="COL", help="How often each row occurred, or a share's trials.")
     ] = None,
     test: Annotated[
-        str | None, Option(metavar="NAME", help="Print each term's test: wald, lrt or bootstrap.")
+        str | None, Option(metavar="NAME", help="Print each term's test: auto, wald, lrt or bootstrap.")
     ] = None,
     df: Annotated[
         str | None, Option(metavar="RULE", help="none, residual, between_within or a number.")
     ] = None,
     resamples: Annotated[int | None, Option(metavar="N", help="For the bootstrap. Default: 999.")] = None,
+    ci: Annotated[
+        str | None, Option(metavar="NAME", help="The intervals of ml: auto, wald or profile.")
+    ] = None,
+    quadrature: Annotated[
+        int | None, Option(metavar="N", help="Nodes for ml, where 1 is Laplace's method. Default: as needed.")
+    ] = None,
     group: Annotated[str | None, Option(metavar="COL", help="Groups, if the formula names none.")] = None,
     subgroup: Annotated[str | None, Option(metavar="COL", help="The column of subgroups.")] = None,
     sampler: Annotated[str | None, Option(metavar="S", help="Default: the model's first.")] = None,
@@ -107,6 +113,8 @@ def fit(
         test=test,
         df=df and (to_number(df, ".") or df),
         resamples=resamples,
+        ci=ci,
+        quadrature=quadrature,
         group=group,
         subgroup=subgroup,
         priors=priors,

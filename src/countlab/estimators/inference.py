@@ -1,5 +1,6 @@
 """From a solution to errors, intervals and tests. One fit and a study's replicates both come this way."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,12 +9,22 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Design, Floats
+from countlab.errors import ConvergenceWarning
+from countlab.estimators.degrees import Degrees, degrees_of_freedom
 from countlab.estimators.options import Analysis
 from countlab.estimators.points import Points
+from countlab.estimators.profile import Profile
 from countlab.estimators.ratio import bootstrap_p_value, ratio_statistic
-from countlab.estimators.solution import Estimates, Solution
-from countlab.estimators.terms import TermColumns, TermTest, degrees_of_freedom
-from countlab.estimators.wald import factor_of_coefficients, referred_to_f, wald_points, wald_statistic
+from countlab.estimators.significance import critical_value, p_value_of
+from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates, Solution
+from countlab.estimators.terms import TermColumns, TermTest
+from countlab.estimators.wald import (
+    factor_of_coefficients,
+    referred_to_f,
+    wald_fails,
+    wald_points,
+    wald_statistic,
+)
 
 TermsByPart = Mapping[str, Mapping[str, TermColumns]]
 """The fixed terms by name, for the prefix of each part of the model."""
@@ -29,55 +40,100 @@ class Inference:
     estimates: Estimates
     solution: Callable[[], Solution]
     """A saved fit has only its estimates, and fits its data again if this is called."""
+    saved_df: Floats | None = None
 
     @cached_property
     def df(self) -> Floats:
-        """The degrees of freedom of each scalar's interval."""
-        if self.analysis.df == "none":
+        """The degrees of freedom of each scalar. They are NaN where the design leaves none."""
+        rule, parts = self.analysis.df, self.design.parts
+        if self.saved_df is not None:
+            return self.saved_df
+        if rule is None or rule == "none":
             return np.full(len(self.estimates.kinds), np.inf)
-        found = []
-        for name, value in self.estimates.values.items():
-            prefix = name.removesuffix("b")
-            if name.endswith("b") and prefix in self.design.parts:
-                found.append(self._coefficient_df(prefix))
-            else:
-                found.append(np.full(np.size(value), np.inf))
-        return np.concatenate(found)
+        by_part = {
+            prefix: degrees_of_freedom(rule, part, self.terms[prefix]) for prefix, part in parts.items()
+        }
+        found = {}
+        for prefix, degrees in by_part.items():
+            found[f"{prefix}b"] = degrees.coefficients
+            if degrees.varying:
+                found[f"{prefix}sigma"] = np.concatenate(degrees.varying)
+            if f"{prefix}rho" in self.estimates.values:
+                found[f"{prefix}rho"] = _df_of_correlations(parts[prefix], degrees)
+        return np.concatenate([found.get(name, [by_part[""].residual]) for name in self.estimates.values])
 
-    def _coefficient_df(self, prefix: str) -> Floats:
-        return degrees_of_freedom(self.analysis.df, self.design.parts[prefix], self.terms[prefix])
+    @cached_property
+    def profiled(self) -> list[int]:
+        """These scalars have profile-likelihood intervals, and the rest have Wald's."""
+        if self.analysis.ci == "wald" or self.estimates.stalled:
+            return []
+        if self.analysis.ci == "profile":
+            return list(range(len(self.df)))
+        return wald_fails(self.estimates, self.df)
 
     def points(self, intervals: Sequence[float]) -> Points:
         """Return each scalar's estimate, standard error, intervals and p-value."""
-        return wald_points(self.estimates, intervals, self.df)
+        points = wald_points(self.estimates, intervals, self.df)
+        tested = (REAL, SD, CORRELATION) if self.analysis.ci == "profile" else (REAL,)
+        for k in self.profiled:
+            if np.isnan(self.df[k]):
+                continue
+            profile = Profile(self.solution(), k)
+            critical = critical_value(np.array(intervals), self.df[k])
+            points.lower[:, k], points.upper[:, k] = profile.intervals(critical.tolist())
+            if self.estimates.kinds[k] in tested:
+                points.p_value[k] = p_value_of(profile.statistic_at_zero(), 1, self.df[k])
+        return points
 
     def tests(self, terms: Mapping[str, TermColumns], rng: Callable[[], Generator]) -> dict[str, TermTest]:
         """Test some terms of the count part. Only the bootstrap asks for random numbers."""
-        if not terms:
-            return {}
-        df = self._coefficient_df("")
-        return {label: self._test(term, df, rng) for label, term in terms.items()}
+        return {label: self._test(label, term, rng) for label, term in terms.items()}
 
-    def _test(self, term: TermColumns, df: Floats, rng: Callable[[], Generator]) -> TermTest:
-        estimates, test = self.estimates, self.analysis.test
-        if test == "wald":
+    def test_of(self, term: TermColumns) -> str:
+        """Name the test that a term gets. Wald's says nothing of a term with an infinite estimate."""
+        if self.analysis.test != "auto":
+            return self.analysis.test
+        estimates = self.estimates
+        return (
+            "lrt"
+            if not estimates.converged and estimates.diverges[term.own + term.containing].any()
+            else "wald"
+        )
+
+    def _test(self, label: str, term: TermColumns, rng: Callable[[], Generator]) -> TermTest:
+        estimates, test = self.estimates, self.test_of(term)
+        if test == "wald" or not term.is_testable:
             statistic = wald_statistic(estimates.values["b"], factor_of_coefficients(estimates), term)
-            return referred_to_f(statistic, term, df)
+            return referred_to_f(statistic, term, self.df)
         solution = self.solution()
         assert solution.refit
         statistic = ratio_statistic(solution.refit, term) / solution.scale
+        if np.isnan(statistic):
+            message = f"There is no p-value for {label}, since a fit that its test needs did not converge."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if test == "lrt" or np.isnan(statistic):
-            return referred_to_f(statistic, term, df)
+            return referred_to_f(statistic, term, self.df)
         p_value = bootstrap_p_value(solution, term, statistic, self.analysis.resamples, rng())
         return TermTest(len(term.own), np.nan, statistic, p_value)
 
     @property
     def usable_covariance_factor(self) -> Floats:
         """The estimates' covariance factor, with NaN for each scalar that has no standard error."""
-        estimates = self.estimates
-        return np.where(estimates.diverges | estimates.at_boundary, np.nan, estimates.covariance_factor)
+        estimates, factor = self.estimates, self.estimates.covariance_factor
+        if not len(factor):  # Every estimate is infinite.
+            factor = np.zeros((1, len(estimates.kinds)))
+        return np.where(estimates.diverges | estimates.at_boundary, np.nan, factor)
 
 
 def infer(solution: Solution, analysis: Analysis, design: Design, terms: TermsByPart) -> Inference:
     """Apply an analysis to a solution."""
     return Inference(analysis, design, terms, solution.estimates, lambda: solution)
+
+
+def _df_of_correlations(part: Design, degrees: Degrees) -> Floats:
+    """A correlation has the least degrees of freedom among its term's sds."""
+    found = []
+    for term, of_sds in zip(part.terms, degrees.varying, strict=True):
+        size = len(term.coefs)
+        found += [of_sds.min()] * (1 if term.serial else size * (size - 1) // 2)
+    return np.array(found)

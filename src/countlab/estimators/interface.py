@@ -1,10 +1,10 @@
 """What countlab needs to know of an estimator. No other file asks for one by its name."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from countlab.data import CountData
+from countlab.data import CountData, Design
 from countlab.errors import InputError
 from countlab.estimators.options import OPTIONS, Analysis
 from countlab.estimators.solution import Estimates, Solution
@@ -19,7 +19,6 @@ class Estimator:
 
     name: str
     title: str
-    """The words that end the sentence "The model was fitted by ..."."""
     fit: Callable[[Model, CountData, Analysis], Solution] | None
     """It is given a model that is bound to the data's design. The posterior has samplers instead."""
     models: tuple[str, ...] = ()
@@ -32,6 +31,8 @@ class Estimator:
     options: tuple[str, ...] = ("test", "df", "resamples")
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """Its defaults for the options, where they differ from those of `Analysis`."""
+    adapt: Callable[[Analysis, Model, Design, Callable[[], CountData]], Analysis] | None = None
+    """It settles the options that follow the design. The last argument gives a typical data set."""
     tests: tuple[str, ...] = ("wald",)
     """`lrt` needs a solution that can `refit`, and `bootstrap` one that can also `resample`."""
     ratio_test: str = "likelihood-ratio test"
@@ -56,12 +57,20 @@ class Estimator:
             if name not in self.options:
                 raise InputError(f"{name} does not apply to the estimator '{self.name}'. Leave it out.")
         analysis = Analysis(self.name, **{**self.defaults, **chosen})
+        if analysis.test == "auto" and "auto" not in self.tests:
+            return replace(analysis, test="wald")
         if analysis.test not in self.tests:
             raise InputError(
                 f"The estimator '{self.name}' has no test '{analysis.test}'. Use "
                 f"{' or '.join(map(repr, self.tests))}, or the estimator 'ml'."
             )
         return analysis
+
+    def adapted(
+        self, analysis: Analysis, model: Model, design: Design, example: Callable[[], CountData]
+    ) -> Analysis:
+        """Return the analysis that a design gets. A study asks once for each scenario and method."""
+        return self.adapt(analysis, model, design, example) if self.adapt else analysis
 
     def changed(self, analysis: Analysis, **given: Any) -> Analysis:
         """Return one of this estimator's analyses with the given options, but for those that are None."""
@@ -96,12 +105,29 @@ class Estimator:
         """Name an analysis's test, as in "Wald test with residual degrees of freedom"."""
         if analysis.test == "bootstrap":
             return f"parametric bootstrap test with {analysis.resamples:,} resamples"
-        return _with_df("Wald test" if analysis.test == "wald" else self.ratio_test, analysis)
+        return _with_df(self.ratio_test if analysis.test == "lrt" else "Wald test", analysis) + (
+            " (or the likelihood-ratio test, if an estimate is infinite)" if analysis.test == "auto" else ""
+        )
 
     def describe_intervals(self, analysis: Analysis) -> str:
-        return _with_df("Wald intervals", analysis)
+        name = _with_df(
+            "profile-likelihood intervals" if analysis.ci == "profile" else "Wald intervals", analysis
+        )
+        return (
+            f"{name} (or profile-likelihood intervals, where Wald's fail)" if analysis.ci == "auto" else name
+        )
+
+    def describe_fit(self, analysis: Analysis) -> str:
+        """Return the words that end the sentence "The model was fitted by ..."."""
+        if analysis.quadrature is None:
+            return self.title
+        if analysis.quadrature == 1:
+            return f"{self.title}, with Laplace's approximation"
+        return f"{self.title}, with adaptive Gauss-Hermite quadrature on {analysis.quadrature} nodes"
 
 
 def _with_df(name: str, analysis: Analysis) -> str:
+    if analysis.df is None or analysis.df == "none":
+        return name
     df = analysis.df.replace("_", "-") if isinstance(analysis.df, str) else f"{analysis.df:g}"
-    return name if df == "none" else f"{name} with {df} degrees of freedom"
+    return f"{name} with {df} degrees of freedom"

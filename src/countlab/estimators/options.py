@@ -9,7 +9,9 @@ from countlab.errors import InputError, suggest
 from countlab.models.checks import whole_number
 
 POSTERIOR = "posterior"
-TESTS = ("wald", "lrt", "bootstrap")
+INTERVALS = ("auto", "wald", "profile")
+MOST_NODES = 100
+TESTS = ("auto", "wald", "lrt", "bootstrap")
 DF_RULES = ("none", "residual", "between_within")
 _MOST_RESAMPLES = 10**6
 
@@ -18,6 +20,19 @@ def _check_test(test: Any) -> str:
     if test not in TESTS:
         raise InputError(f"There is no test {test!r}. {suggest(test, TESTS)}")
     return test
+
+
+def _check_ci(ci: Any) -> str:
+    if ci not in INTERVALS:
+        raise InputError(f"ci cannot be {ci!r}. {suggest(ci, INTERVALS)}")
+    return ci
+
+
+def _check_quadrature(nodes: Any) -> int:
+    count = whole_number("quadrature", nodes, 1)
+    if count > MOST_NODES:
+        raise InputError(f"quadrature is {count:,}, and the limit is {MOST_NODES} nodes.")
+    return count
 
 
 def _check_df(df: Any) -> str | float:
@@ -46,9 +61,12 @@ class Analysis:
 
     estimator: str = POSTERIOR
     test: str = option("wald", _check_test, after_fit=True)
-    df: str | float = option("none", _check_df, after_fit=True)
-    """A rule for the denominator's degrees of freedom, or their number."""
+    df: str | float | None = option("none", _check_df, after_fit=True)
+    """A rule for the denominator's degrees of freedom, or their number. None leaves it to the design."""
     resamples: int = option(999, _check_resamples, after_fit=True)
+    ci: str = option("wald", _check_ci, after_fit=True)
+    quadrature: int | None = option(None, _check_quadrature)
+    """The nodes for each group effect, where 1 is Laplace's method. A model with no group terms has None."""
 
     @property
     def options(self) -> dict[str, Any]:

@@ -8,15 +8,17 @@ from countlab.data import Floats
 
 def critical_value(interval: Floats | float, df: Floats | float) -> Floats:
     """Return the two-sided critical value of Student's t, or of the normal where df is infinite."""
-    if not np.count_nonzero(np.isfinite(df)):
+    if np.isinf(df).all():
         return special.ndtri((1 + interval) / 2) + np.zeros(np.shape(df))
     return special.stdtrit(np.minimum(df, 1e300), (1 + interval) / 2)
 
 
 def p_value_of(statistic: Floats | float, columns: int, df: Floats | float) -> Floats:
     """Refer a statistic to chi-square where df is infinite, and otherwise its mean for a column to F."""
-    finite = np.isfinite(df)
+    finite = ~np.isinf(df)
     if not np.count_nonzero(finite):
         return special.chdtrc(columns, statistic)
+    if np.count_nonzero(finite) == finite.size:
+        return special.fdtrc(columns, df, statistic / columns)
     by_f = special.fdtrc(columns, np.where(finite, df, 1), statistic / columns)
     return np.where(finite, by_f, special.chdtrc(columns, statistic))

@@ -74,6 +74,13 @@ class Estimates:
     def scalars(self) -> Floats:
         return np.concatenate(list(self.values.values()), axis=None)
 
+    @property
+    def diverging_path(self) -> Floats:
+        """These rows are where the search stopped, and two even steps towards any infinite estimates."""
+        directions = self.diverging_directions
+        onwards = directions.T @ np.linalg.lstsq(directions.T, self.scalars * self.diverges)[0]
+        return self.scalars + np.outer([0, 0.5, 1], onwards)
+
     def by_parameter(self, table: Floats) -> Values:
         """Split a table that has a column for each scalar. Each parameter's array keeps the rows."""
         found, start = {}, 0

@@ -5,15 +5,40 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from countlab.data import Floats, Ints, Values
+from countlab.data import DISPERSION, Floats, Ints, Values
 from countlab.estimators.points import Points
 from countlab.estimators.significance import critical_value, p_value_of
-from countlab.estimators.solution import CORRELATION, REAL, Estimates
+from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates
 from countlab.estimators.terms import TermColumns, TermTest
 from countlab.kernels.jit import entry
 from countlab.models.interface import Model
 
 _DIVERGING_SD = 1e5
+# Wald's interval for a scale needs its estimate to lie this many standard errors from 0.
+_CLEAR_SD, _CLEAR_DISPERSION = 1.0, 4.0
+_FEW_DF = 20  # With fewer, an sd's likelihood is too skewed for Wald's interval.
+_WIDE_ERROR = 0.5  # On the scale of a log dispersion or of Fisher's z, a larger error reaches a boundary.
+
+
+def wald_fails(estimates: Estimates, df: Floats) -> list[int]:
+    """Return the scalars whose likelihood is too far from normal for Wald's interval."""
+    owners = [name for name, value in estimates.values.items() for _ in range(value.size)]
+    columns = estimates.kinds, estimates.scalars, estimates.standard_errors, estimates.at_boundary, df
+    found = []
+    for k, (kind, value, se, at_boundary, degrees) in enumerate(
+        zip(*(each.tolist() for each in columns), strict=True)
+    ):
+        if kind == REAL:
+            holds = not estimates.diverges[k] and (owners[k] != f"{DISPERSION}b" or se < _WIDE_ERROR)
+        elif kind == CORRELATION:
+            holds = degrees >= _FEW_DF and se < _WIDE_ERROR * (1 - value**2)
+        elif kind == SD:
+            holds = degrees >= _FEW_DF and value > _CLEAR_SD * se
+        else:
+            holds = value ** (1 / kind) > _CLEAR_DISPERSION * se
+        if at_boundary or not holds:
+            found.append(k)
+    return found
 
 
 def wald_points(estimates: Estimates, intervals: Sequence[float], df: Floats) -> Points:
@@ -44,7 +69,7 @@ def _fill_intervals(
     for k in range(len(kinds)):
         value, error, power = estimate[k], se[k], float(kinds[k])
         if diverges[k]:
-            se[k] = math.inf
+            estimate[k], se[k] = math.copysign(math.inf, value), math.inf
         elif at_boundary[k]:
             se[k] = math.nan
         statistic[k] = (value / se[k]) ** 2 if kinds[k] == REAL and se[k] < math.inf else math.nan
@@ -87,6 +112,8 @@ def factor_of_coefficients(estimates: Estimates) -> Floats:
 
 def referred_to_f(statistic: float, term: TermColumns, df: Floats) -> TermTest:
     """Finish a term's test. `df` has the denominator's degrees of freedom for each coefficient."""
+    if not term.is_testable:
+        return TermTest(0, np.nan, np.nan, np.nan)
     columns, denominator = len(term.own), float(df[term.own[0]])
     p_value = float(p_value_of(statistic, columns, denominator))
     return TermTest(columns, denominator if denominator < np.inf else np.nan, statistic, p_value)

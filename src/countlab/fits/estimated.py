@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache, cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countlab.data import CountData
+from countlab.data import CountData, Floats
 from countlab.errors import InputError
+from countlab.estimators.degrees import check_df
 from countlab.estimators.inference import Inference, infer
 from countlab.estimators.interface import Estimator
 from countlab.estimators.options import Analysis
 from countlab.estimators.points import POINT_FIELDS
 from countlab.estimators.registry import get_estimator
 from countlab.estimators.significance import critical_value
-from countlab.estimators.solution import Estimates, NormalApproximation
+from countlab.estimators.solution import REAL, Estimates, NormalApproximation
 from countlab.estimators.terms import TermTest, terms_by_part
 from countlab.fits.fitted import describe_data, our_model
 from countlab.fits.labels import scalar_names
@@ -59,12 +60,21 @@ class Estimated:
     coding: Recipe
     seed: int
     inference: Inference
+    _tables: dict[float, Floats] = field(default_factory=dict)
+    """This keeps the summary for each interval level, since a profile takes many refits."""
 
     @classmethod
     def fit(cls, analysis: Analysis, model: Model, data: CountData, recipe: Recipe, seed: int) -> Estimated:
-        solution = get_estimator(analysis.estimator).solve(model, data, analysis)
-        inference = infer(solution, analysis, data.design, terms_by_part(recipe, data.design))
-        return cls(model, data, recipe, seed, inference)
+        estimator, terms = get_estimator(analysis.estimator), terms_by_part(recipe, data.design)
+        check_df(analysis.df, data.design, terms[""])
+        analysis = estimator.adapted(analysis, model, data.design, lambda: data)
+        return cls(
+            model,
+            data,
+            recipe,
+            seed,
+            infer(estimator.solve(model, data, analysis), analysis, data.design, terms),
+        )
 
     @property
     def analysis(self) -> Analysis:
@@ -99,7 +109,9 @@ class Estimated:
         import pandas as pd
 
         rows, columns = _index(tuple(self.labels), "parameter").view(), _index(POINT_FIELDS).view()
-        table = pd.DataFrame(self.inference.points([interval]).stacked().T, rows, columns, copy=False)
+        if interval not in self._tables:
+            self._tables[interval] = self.inference.points([interval]).stacked().T
+        table = pd.DataFrame(self._tables[interval].copy(), rows, columns, copy=False)
         frames = [
             table.loc[self.names(each)] if each.level == "population" else self._effects(each, interval)
             for each in parameters
@@ -129,7 +141,11 @@ class Estimated:
 
     def tests(self, analysis: Analysis, seed: int) -> dict[str, TermTest]:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31 + 1,)))
-        return replace(self.inference, analysis=analysis).tests(self.inference.terms[""], lambda: rng)
+        inference, terms = self.inference, self.inference.terms[""]
+        if analysis.df != self.analysis.df:
+            check_df(analysis.df, self.data.design, terms)
+            inference = replace(inference, saved_df=None)
+        return replace(inference, analysis=analysis).tests(terms, lambda: rng)
 
     def to_tree(self) -> xr.DataTree:
         import xarray as xr
@@ -138,6 +154,7 @@ class Estimated:
         values = self._modes | estimates.values
         arrays = {stored: (dims, getattr(estimates, name)) for name, (stored, dims) in _STORED_ARRAYS.items()}
         arrays |= {str(name): (("parameter",), column.to_numpy()) for name, column in self.summary().items()}
+        arrays["df"] = ("parameter",), self.inference.df
         attrs = standard_attrs(model=self.model.name, priors={}, sampler="none", seed=self.seed)
         attrs |= {"estimator": self.analysis.estimator, "analysis": to_json(asdict(self.analysis))}
         # Adding 0 turns a boolean into a number, which netCDF can store.
@@ -162,14 +179,23 @@ class Estimated:
         fields |= {name: tree["summary"][stored].values for name, (stored, _) in _STORED_ARRAYS.items()}
         values = {p.name: tree["estimates"][p.name].values for p in bound.parameters if p.level != "lower"}
         solve_again = cache(lambda: estimator.solve(bound, data, analysis))
+        estimates, summary = Estimates(values, **fields), tree["summary"]
+        df = summary["df"].values if "df" in summary else _df_of_format_3(summary, estimates)
         inference = Inference(
-            analysis,
-            data.design,
-            terms_by_part(recipe, data.design),
-            Estimates(values, **fields),
-            solve_again,
+            analysis, data.design, terms_by_part(recipe, data.design), estimates, solve_again, df
         )
-        return cls(bound, data, recipe, int(attrs["seed"]), inference)
+        table = np.column_stack([summary[name].values for name in POINT_FIELDS])
+        return cls(bound, data, recipe, int(attrs["seed"]), inference, {0.95: table})
+
+
+def _df_of_format_3(summary: xr.DataTree, estimates: Estimates) -> Floats:
+    """Format 3 does not store the degrees of freedom, so they are recovered from its 95% intervals."""
+    from scipy.special import ndtri, stdtridf
+
+    with np.errstate(invalid="ignore"):
+        critical = (summary["upper"].values - summary["estimate"].values) / summary["se"].values
+        by_t = (estimates.kinds == REAL) & (critical > ndtri(0.975) + 1e-9)
+    return np.where(by_t, stdtridf(0.975, critical).round(5), np.inf)
 
 
 def _stored_model(name: str, given: Model | None) -> Model:

@@ -4,16 +4,12 @@ from itertools import compress
 
 import numpy as np
 
-from countlab.errors import InputError
 from countlab.estimators.solution import CORRELATION, SD, Estimates
-from countlab.estimators.terms import degrees_of_freedom
 from countlab.fits.estimated import Estimated
 from countlab.fits.labels import first_few, parameter_of
 from countlab.fits.separation import extreme_level
 from countlab.models.mixed.family import family_of
 from countlab.models.structure import has_trials
-
-_FEW_DF = 30  # below which a z test at 5% rejects over 6% of the time
 
 
 def problem_of(estimates: Estimates, labels: list[str]) -> str | None:
@@ -66,20 +62,13 @@ def singularity(fit: Estimated) -> str | None:
     )
 
 
-def few_groups(fit: Estimated) -> str | None:
-    """Warn of z tests that rest on few groups."""
-    terms, design = fit.inference.terms[""], fit.data.design
-    if fit.analysis.df != "none" or fit.analysis.test == "bootstrap" or not design.terms:
-        return None
-    try:
-        df = degrees_of_freedom("between_within", design, terms)
-    except InputError:
-        return "There are no more groups than coefficients that compare them, so their tests mean little."
-    if not (names := [name for name, term in terms.items() if df[term.own[0]] < _FEW_DF]):
+def too_few_groups(fit: Estimated) -> str | None:
+    """Say which scalars have no interval and no test, for want of degrees of freedom."""
+    if not (names := list(compress(fit.labels, np.isnan(fit.inference.df)))):
         return None
     return (
-        f"The z test of {first_few(names)} rests on few groups, so its p-value is too small and its interval "
-        "too narrow. Use df='between_within' (--df between_within), or test='bootstrap'."
+        f"There is no interval or test for {first_few(names)}: the groups are no more than the coefficients "
+        "that compare them."
     )
 
 

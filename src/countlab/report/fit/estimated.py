@@ -26,8 +26,8 @@ class EstimatedPage(FitPage):
             found = [Finding("good", "The fit has converged.", verdicts.figures(self.fit))]
         if text := verdicts.singularity(self.fit):
             found.append(Finding("note", "An estimate lies on its boundary.", text))
-        if text := verdicts.few_groups(self.fit):
-            found.append(Finding("warn", "There are few groups for a z test.", text))
+        if text := verdicts.too_few_groups(self.fit):
+            found.append(Finding("warn", "There are too few groups.", text))
         return [*found]
 
     def _estimates(self) -> list[Block]:

@@ -49,7 +49,7 @@ def fit_cost(model: Model, design: Design, mcmc: Mcmc | None, compiled: bool, ba
 def estimate_cost(model: Model, design: Design, analysis: Analysis, tests: int, batch: int | None) -> Cost:
     scalars = sum(prod(each.shape(design)) for each in model.parameters if each.level == "population")
     one = _SECONDS_PER_SEARCH + design.rows * (scalars + 10) * _SECONDS_PER_ROW * (1 + 4 * len(design.terms))
-    refits = {"wald": 0, "lrt": 1, "bootstrap": 2 * analysis.resamples}[analysis.test] * tests
+    refits = {"lrt": 1, "bootstrap": 2 * analysis.resamples}.get(analysis.test, 0) * tests
     held = 8 * (scalars * _SUMMARIES_PER_SCALAR + design.rows * (len(design.coefs) + 2))
     seconds = _SECONDS_PER_FIT / 4 + one * (1 + refits)
     # Methods can share their fits only if they share their batches.

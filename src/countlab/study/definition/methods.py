@@ -5,11 +5,12 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from countlab.data import Design
+from countlab.data import CountData, Design
 from countlab.errors import CountlabWarning, InputError, suggest
-from countlab.estimators.options import OPTIONS
+from countlab.estimators.degrees import check_df
+from countlab.estimators.options import OPTIONS, Analysis
 from countlab.estimators.registry import get_estimator
-from countlab.estimators.terms import degrees_of_freedom, fixed_terms
+from countlab.estimators.terms import fixed_terms
 from countlab.fits.limits import check_stored
 from countlab.formula.recipe import Recipe
 from countlab.measures.quantities import find_label
@@ -104,6 +105,7 @@ def resolve_method(
 
     model, design = (fitted or true).model, (fitted or true).design
     spec = settings.function or fields["model"]
+    analysis = _adapted(analysis, model, design, source, coder, where)
     may_draw = get_estimator(analysis.estimator).samples  # A function counts, since it may return draws.
     if may_draw:
         mcmc = None
@@ -157,6 +159,21 @@ def _own_formulas(
     return formulas, coder
 
 
+def _adapted(
+    analysis: Analysis, model: Model, design: Design, source: Source, coder: Coder | None, where: str
+) -> Analysis:
+    """Settle the options that follow the design, once for all of a scenario's data sets."""
+
+    def first_data_set() -> CountData:
+        data, _ = source.draw(0)
+        return coder.recoded(data) if coder else data
+
+    try:
+        return get_estimator(analysis.estimator).adapted(analysis, model, design, first_data_set)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
 def _sampling(
     model: Model, design: Design, study: Study, settings: MethodSettings, where: str
 ) -> dict[str, Any]:
@@ -169,17 +186,17 @@ def _sampling(
 
 
 def check_terms(
-    names: list[str], recipe: Recipe | None, design: Design, where: str, df: str | float = "none"
+    names: list[str], recipe: Recipe | None, design: Design, where: str, df: str | float | None = None
 ) -> None:
     """Refuse a test of what is no fixed term, and a rule that leaves no degrees of freedom."""
-    if not names and df == "none":
+    if not names and df in (None, "none"):
         return
     terms = fixed_terms(recipe, design) if recipe and design.columns else {}
     for name in names:
         if find_label(name, list(terms)) is None:
             raise InputError(f"tests: '{name}' is not a fixed term of {where}. {suggest(name, terms)}")
     try:
-        degrees_of_freedom(df, design, terms)
+        check_df(df, design, terms)
     except InputError as error:
         raise InputError(f"In {where}, {error}") from None
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from countlab.estimators.options import OPTIONS, POSTERIOR, TESTS, Analysis
+from countlab.estimators.options import INTERVALS, OPTIONS, POSTERIOR, TESTS, Analysis
 from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
@@ -36,9 +36,14 @@ class MethodSettings(Keys):
     estimator: Annotated[str, one_of(ESTIMATORS)] = POSTERIOR
     """How the model is fitted."""
     test: Annotated[str, one_of(TESTS)] | None = None
-    """How it tests the terms in the study's `tests`. Default: `wald`."""
+    """How it tests the terms in the study's `tests`. Default: `auto`."""
     df: Literal["none", "residual", "between_within"] | Positive | None = None
-    """The denominator's degrees of freedom. Default: `residual` for `quasi` and `linear`, and else `none`."""
+    """The denominator's degrees of freedom. Default: `between_within` for `ml` with group terms, `residual`
+    for `quasi` and `linear`, and else `none`."""
+    ci: Annotated[str, one_of(INTERVALS)] | None = None
+    """The intervals of `ml`. Default: `auto`, which takes the profile likelihood where Wald's fail."""
+    quadrature: Count | None = None
+    """The nodes of adaptive quadrature for `ml`, where 1 is Laplace's method. Default: as needed."""
     resamples: Count | None = None
     """How many data sets the bootstrap test simulates. Default: 999."""
     model: str | None = None

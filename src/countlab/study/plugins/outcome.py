@@ -40,6 +40,8 @@ class Outcome:
     """Some `points` have rows (error, ...) here, whose products add up to their covariance."""
     df: dict[str, Floats] | None = None
     """The same points have their degrees of freedom here, with a first axis of one."""
+    diverging_path: dict[str, Floats] | None = None
+    """If some points are infinite, this has three finite rows at even steps on the way there."""
     facts: dict[str, float] = field(default_factory=dict)
     """This holds any of `loglik`, `aic` and `singular`."""
     problem: str = ""

@@ -117,7 +117,8 @@ class Recorder:
         )
         levels = self.runner.method.stored_levels if self.runner.model else self.scenario.levels[:1]
         factor, df = _on_truth(matching, outcome.covariance_factor), _on_truth(matching, outcome.df)
-        return estimand_points(of_estimates, matched, factor, df, levels)
+        path = _on_truth(matching, outcome.diverging_path)
+        return estimand_points(of_estimates, matched, factor, df, path, levels)
 
     def _wald_tests(self, matching: Matching, outcome: Outcome, matched: Values) -> dict[str, float]:
         """Test each term for which a function gave draws, or estimates with a covariance."""

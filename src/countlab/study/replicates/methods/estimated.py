@@ -44,15 +44,18 @@ class EstimatedMethod(ModelRunner):
         facts = {"loglik": estimates.loglik, "aic": estimates.aic}
         if self.estimator.can_be_singular:
             facts["singular"] = estimates.singular
-        factor, df = None, None
+        factor, df, path = None, None, None
         if self.setting.scenario.estimands:  # Their errors need these.
             factor = estimates.by_parameter(inference.usable_covariance_factor)
             df = estimates.by_parameter(inference.df[None])
+            if not estimates.converged:
+                path = estimates.by_parameter(estimates.diverging_path)
         return Outcome(
             points=points,
             tests={label: test.p_value for label, test in tests.items()},
             covariance_factor=factor,
             df=df,
+            diverging_path=path,
             facts=facts,
             problem=self._problem(estimates),
             # Each method is charged what it would cost alone.
@@ -68,7 +71,7 @@ class EstimatedMethod(ModelRunner):
         return str(problem_of(estimates, labels))
 
     def warm_up(self, data: CountData) -> None:
-        self.estimator.solve(self.model, self.allowed(data), self.method.analysis).estimates  # noqa: B018
+        self.run(0, self.allowed(data), {})
 
     def trace(self, data: CountData, outcome: Outcome) -> "xr.DataTree | None":
         if not outcome.points:

@@ -1,0 +1,97 @@
+"""Profile-likelihood intervals, for any solution that can be fitted again."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from countlab.estimators.solution import CORRELATION, REAL, Refitted, Solution
+
+_TOLERANCE = 2e-4  # At an end, the root of the statistic is within this share of the critical value.
+_MOST_REFITS = 40
+_FARTHEST = 60.0
+"""An end counts as infinite if the statistic is still too small this many first steps from the estimate."""
+
+
+class Profile:
+    """The likelihood along one scalar, with all the others at their best.
+
+    The search works in a coordinate in which the root of the likelihood-ratio statistic is nearly straight:
+    a coefficient or an sd itself, a dispersion's scale, or the arcsine of a correlation.
+    """
+
+    def __init__(self, solution: Solution, scalar: int):
+        assert solution.refit
+        estimates = solution.estimates
+        self._refit, self._scale, self._scalar = solution.refit, solution.scale, scalar
+        self._best = solution.refit({}, None)
+        self._kind = kind = int(estimates.kinds[scalar])
+        value, se = float(estimates.scalars[scalar]), float(estimates.standard_errors[scalar])
+        if kind == REAL:
+            self._estimate, self._bounds = value, (-math.inf, math.inf)
+            unit = float(np.linalg.norm(estimates.diverging_directions[:, scalar]))
+            self._step = max(se, unit) if unit or not estimates.at_boundary[scalar] else 1.0
+        elif kind == CORRELATION:
+            self._estimate, self._bounds = math.asin(value), (-math.pi / 2, math.pi / 2)
+            self._step = min(se, 0.4) if se > 0.01 else 0.4
+        else:
+            self._estimate, self._bounds = abs(value) ** (1 / kind), (0.0, math.inf)
+            self._step = se if se > 0 else self._estimate + 0.1
+
+    def _value_at(self, coordinate: float) -> float:
+        if self._kind == REAL:
+            return coordinate
+        if self._kind == CORRELATION:
+            return math.sin(coordinate)
+        return math.inf if coordinate == 0 and self._kind < 0 else coordinate**self._kind
+
+    def _root_statistic(self, coordinate: float, near: Refitted | None) -> tuple[float, Refitted]:
+        found = self._refit({self._scalar: self._value_at(coordinate)}, near)
+        statistic = 2 * (self._best.objective - found.objective) / self._scale
+        return math.sqrt(max(statistic, 0.0)), found
+
+    def statistic_at_zero(self) -> float:
+        """Return the likelihood-ratio statistic for a value of 0, or NaN if that fit does not converge."""
+        root, found = self._root_statistic(0.0, None)
+        return root**2 if found.converged else math.nan
+
+    def intervals(self, critical_values: Sequence[float]) -> tuple[list[float], list[float]]:
+        """Return the lower and the upper ends at which the root of the statistic reaches each value."""
+        below = [self._value_at(self._end(-1, each)) for each in critical_values]
+        above = [self._value_at(self._end(1, each)) for each in critical_values]
+        return (above, below) if self._kind < 0 else (below, above)
+
+    def _end(self, side: int, critical: float) -> float:
+        """Step out until the end is bracketed, and then close in by secants. It is NaN if the refits fail."""
+        bound = self._bounds[side > 0]
+        to_bound = abs(bound - self._estimate)
+        inside, inside_root, near = 0.0, 0.0, self._best
+        outside, outside_is_known = math.inf, False
+        last, last_root = 0.0, 0.0
+        distance = min(critical * self._step, to_bound)
+        if not distance > 0:
+            return bound if to_bound == 0 else math.nan
+        farthest = _FARTHEST * max(distance, abs(self._estimate) * (self._kind != REAL))
+        for _ in range(_MOST_REFITS):
+            root, found = self._root_statistic(self._estimate + side * distance, near)
+            if not found.converged:  # Try again nearer to the estimate.
+                outside, outside_is_known, root = distance, False, math.nan
+            elif abs(root - critical) < _TOLERANCE * critical:
+                return self._estimate + side * distance
+            elif root > critical:
+                outside, outside_is_known = distance, True
+            elif distance >= min(to_bound, farthest):
+                return bound
+            else:
+                inside, inside_root, near = distance, root, found
+            if outside - inside < 1e-5 * outside:
+                return self._estimate + side * inside if outside_is_known else math.nan
+
+            slope = (root - last_root) / (distance - last)
+            secant = distance + (critical - root) / slope if slope > 0 else math.inf
+            last, last_root = (distance, root) if found.converged else (inside, inside_root)
+            if math.isinf(outside):
+                distance = min(secant, 3 * distance, to_bound)
+            else:
+                distance = secant if inside < secant < outside else (inside + outside) / 2
+        return math.nan
