@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from math import isfinite, isnan
 from typing import TYPE_CHECKING
 
-from countlab.data import Floats
+from countlab.data import Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.estimators.points import Points
 
@@ -15,6 +15,26 @@ if TYPE_CHECKING:  # keeps numba out of the worker process
 TRIAL_REPLICATES = 10
 IGNORED = "countlab ignores"
 """This is how the warning of a returned key that means nothing here begins."""
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """This describes the model that a function fitted, from which its true values are worked out."""
+
+    distribution: str
+    """This is our name for it where we have one, and otherwise R's."""
+    link: str
+    """This is the link of the count part, by R's name."""
+    form: str
+    """This is "", "truncated_", "zero_inflated_" or "hurdle_"."""
+    design: Design
+    """Its `coefs` are the labels that stand inside the returned `b[...]`."""
+    terms: dict[str, list[str]]
+    """By the prefix of a part, this names each column's term, and has "" for the intercept."""
+    rows: Ints | None
+    """These are the positions of the fitted rows in the data that the function got, if they are known."""
+    y: Floats
+    """This is the response as it was fitted, which for a binomial is the successes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +68,10 @@ class Outcome:
     """This says why a fit that gave `points` counts as unconverged."""
     versions: dict[str, str] = field(default_factory=dict)
     """These are the versions of R and its packages."""
+    fitted: FittedModel | None = None
+    """This describes the model, if a function returned a fit."""
+    divergences: int = 0
+    """This counts the draws that a function's sampler flagged as divergent."""
 
     @property
     def values(self) -> dict[str, Floats]:
