@@ -114,8 +114,8 @@ def test_aic_sees_a_term_of_whole_sites_and_loo_says_that_it_cannot(command):
     assert table["difference"].to_dict() == {"food": 0, "without": fits["without"].aic - fits["food"].aic}
     assert command("compare", "without.nc", "food.nc")[1].split("\n")[1].startswith("food")
     posteriors = {k: countlab.fit("negbinomial", TABLE, f, seed=1, draws=300) for k, f in formulas.items()}
-    with pytest.warns(countlab.CountlabWarning, match=r"food\[T.much\].*constant within the levels of site"):
-        assert countlab.compare(posteriors)["elpd"].is_monotonic_decreasing
+    with pytest.raises(countlab.InputError, match=r"food\[T.much\].*constant within the levels of site"):
+        countlab.compare(posteriors)
     with pytest.raises(countlab.InputError, match="different estimators"):
         countlab.compare([fits["food"], posteriors["food"]])
     with pytest.raises(countlab.InputError, match="192 and 191 rows"):

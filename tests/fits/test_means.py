@@ -185,3 +185,13 @@ def test_means_over_dates_are_dates():
         "poisson", {"y": [1, 2, 3, 4], "day": ["2021-05-01", "2021-05-05"] * 2}, "y ~ day", seed=1
     )
     assert found.means("day", at=["2021-05-03"])["day"].item() == pd.Timestamp("2021-05-03")
+
+
+@pytest.mark.parametrize("unit", [1, 365])
+def test_a_hurdles_rates_are_its_counts_over_the_exposure_in_any_unit(unit):
+    table = pd.read_csv(DATA / "faults" / "hurdle_rate.csv")
+    table["days"] /= unit
+    fit = countlab.fit("hurdle_poisson", table, "y ~ arm + offset(log(days))", zero="~ arm", estimator="ml")
+    observed = (table.y / table.days).groupby(table.arm).mean()
+    np.testing.assert_allclose(fit.means("arm", rate=True)["mean"], observed, rtol=1e-5)
+    assert fit.contrasts("arm", rate=True)["ratio"].item() == pytest.approx(3, rel=1e-5)

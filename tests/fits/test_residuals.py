@@ -100,3 +100,14 @@ def test_zeros_that_depend_on_effort_get_the_advice_that_clears_the_alarm():
         zero="~ log(effort)",
     )
     assert not mended.residual_checks()["alarm"].any()
+
+
+@pytest.mark.parametrize("estimator", ["ml", "posterior"])
+def test_the_verdict_is_the_same_in_each_run_and_after_saving(estimator, tmp_path):
+    first, *others = (
+        countlab.fit("poisson", DATA / "faults" / "borderline.csv", "y ~ x", estimator=estimator, seed=seed)
+        for seed in (None, None, 5)
+    )
+    first.save(tmp_path / "fit.nc")
+    for other in (*others, countlab.load(tmp_path / "fit.nc")):
+        assert other.residual_checks().equals(first.residual_checks())

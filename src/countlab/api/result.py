@@ -27,7 +27,7 @@ from countlab.fits.fitted import Fitted
 from countlab.fits.means import expected_means
 from countlab.fits.posterior import Posterior
 from countlab.fits.predictive_checks import predictive_checks
-from countlab.fits.residuals import fitted_values, quantile_residuals
+from countlab.fits.residuals import Residuals, fitted_values, quantile_residuals
 from countlab.fits.trees import labelled
 from countlab.io.atomic import write_text
 from countlab.io.netcdf import write_netcdf
@@ -144,7 +144,8 @@ class Fit(ABC):
         """A row for each fixed term of the count part, tested after all that do not contain it.
 
         Args:
-            test: `wald`, `lrt` or `bootstrap`. This and the next two default to the fit's own.
+            test: `auto`, `wald`, `lrt` or `bootstrap`. `auto` is Wald's test, but the likelihood ratio for a
+                term with an infinite estimate. This and the next two default to the fit's own.
             df: The denominator's degrees of freedom: `none`, `residual`, `between_within` or a number.
             resamples: How many data sets the bootstrap simulates.
             seed: For the bootstrap. Default: the fit's.
@@ -176,7 +177,7 @@ class Fit(ABC):
 
         Args:
             by: A column, or a list of them. The rows of each of their levels are averaged apart.
-            rate: Leave the offset out, which gives rates for one unit of exposure.
+            rate: Divide each row's expected count by its exposure, which gives rates for one unit of it.
         """
         check_interval(interval)
         return expected_means(self._fitted, column, at, by, rate).table(interval)
@@ -205,16 +206,22 @@ class Fit(ABC):
 
     def residuals(self, *, seed: int | None = None) -> pd.DataFrame:
         """Each row's `fitted` mean count, and a `residual` that is uniform on 0 to 1 under a right model."""
-        residual = quantile_residuals(self._fitted, self._seed(seed)).residual
+        residual = self._residuals(seed).residual
         return pd.DataFrame(
             {"fitted": fitted_values(self._fitted), "residual": residual}, self._fitted.data.design.index
         )
 
     def residual_checks(self, *, seed: int | None = None) -> pd.DataFrame:
-        """A row for each test of the `residuals`: whether it raises an alarm, and what to try next."""
+        """Tabulate the tests of the `residuals`: whether each raises an alarm, and what to try next.
+
+        Without a `seed`, the random numbers follow from the data, so the verdict is the same in each run.
+        """
         from countlab.fits.residual_checks import residual_checks  # SciPy is slow to import
 
-        return residual_checks(self._fitted, quantile_residuals(self._fitted, self._seed(seed)))
+        return residual_checks(self._fitted, self._residuals(seed))
+
+    def _residuals(self, seed: int | None) -> Residuals:
+        return quantile_residuals(self._fitted, None if seed is None else choose_seed(seed))
 
     def predictive_checks(self, *, prior: bool = False) -> pd.DataFrame:
         """The data's share of zeros, dispersion and maximum against those of data drawn from the fit.
@@ -262,6 +269,7 @@ class Fit(ABC):
         """For each row of `data` (default: the fitted rows), the mean count and an interval for a new count.
 
         A group that the fit has not seen, or that is not named, gets its effects from the fitted population.
+        A new time in a fitted `ar1` series goes on from that series' own effects.
         With `groups="typical"` every group effect is 0 instead. The columns `mean`, `mean_lower` and
         `mean_upper` describe the mean count, and `median`, `lower` and `upper` a new count. A column such as
         `new_site` says whether the row's level is new. `seed` defaults to the fit's.

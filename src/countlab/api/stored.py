@@ -39,15 +39,19 @@ def load(path: str | Path, *, model: str | Model | None = None) -> Fit:
     return result
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, by: str | None = None) -> pd.DataFrame:
     """Rank fits of the same counts, best first: by AIC, or for posteriors by leave-one-out cross-validation.
 
     `difference` is how far each lies behind the best. A posterior's `doubtful_rows` counts the rows whose
-    Pareto k is above 0.7, for which the approximation is poor.
+    Pareto k is above 0.7, for which the approximation is poor. Fits that cannot be ranked fairly are refused.
 
     Args:
         fits: The fits by name, or a list of them.
+        by: With `row`, posteriors are ranked even if they differ in a term that is constant within groups.
+            The ranking then says only which of them best predicts a new row of a known group.
     """
+    if by not in (None, "row"):
+        raise InputError(f"by must be 'row' or be left out, not be {by!r}.")
     named: dict[Any, Any] = {}
     if isinstance(fits, Mapping):
         named = dict(fits)
@@ -70,7 +74,11 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     data = {name: (estimated[name] if estimated else fit._fitted).data for name, fit in found.items()}
     comparison.check_same_data(data)
     if estimated:
+        if by:
+            raise InputError("by='row' is for posteriors. AIC ranks these fits, and it leaves out no rows.")
         rows = len(next(iter(data.values())).y)
         return comparison.by_aic({name: each.estimates for name, each in estimated.items()}, rows)
+    if by is None:
+        comparison.check_rows_can_tell({name: fit._fitted for name, fit in found.items()})
     traces = {name: fit.to_arviz(log_likelihood=True) for name, fit in found.items()}
-    return comparison.by_loo(traces, {name: each.design for name, each in data.items()})
+    return comparison.by_loo(traces)

@@ -51,7 +51,7 @@ class Assessment:
         self.checks = predictive_checks(fitted) if usable and fitted.data.y.dtype.kind != "f" else None
 
         self.covariates = covariates(fitted)
-        self.residuals = quantile_residuals(fitted, fitted.seed) if usable else None
+        self.residuals = quantile_residuals(fitted) if usable else None
         self.residual_checks = residual_checks(fitted, self.residuals) if self.residuals else None
 
         self.means: dict[str, pd.DataFrame] = {}

@@ -1,22 +1,43 @@
-"""Several fits of the same counts, ranked by AIC or by leave-one-out cross-validation."""
+"""Several fits of the same counts are ranked by AIC, or by leave-one-out cross-validation (LOO)."""
 
 import warnings
-from collections.abc import Mapping
-from itertools import combinations
-from typing import Any
+from collections.abc import Iterator, Mapping
+from itertools import combinations, permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from countlab.data import CountData, Design
-from countlab.errors import CountlabWarning, InputError
+from countlab.data import CountData, Design, Floats, Ints
+from countlab.errors import InputError
 from countlab.estimators.solution import Estimates
+from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
+from countlab.fits.trees import row_labels
+from countlab.formula.planning import all_vary
 
-_WORST_K = 0.7  # Pareto's, past which a row's importance weights cannot be trusted
+_WORST_K = 0.7  # Past this Pareto k, a row's importance weights cannot be trusted.
+_TOLERANCE = 1e-8  # A column of length 1 lies in a span if less than this is left of it.
+
+
+class _Loo(NamedTuple):
+    """These are one fit's results for each row. The `penalty` is how much leaving the row out costs it."""
+
+    elpd: Floats
+    penalty: Floats
+    doubtful: Floats
+
+
+class _Grouping(NamedTuple):
+    """A grouping gives each row's level, and the columns whose coefficients vary between the levels."""
+
+    name: str
+    level: Ints
+    varying: Floats
 
 
 def check_same_data(data: Mapping[str, CountData]) -> None:
+    """Refuse fits that are not of the same counts in the same rows."""
     (first, one), *others = data.items()
     for name, other in others:
         if len(one.y) != len(other.y):
@@ -25,24 +46,28 @@ def check_same_data(data: Mapping[str, CountData]) -> None:
             )
         elif not np.array_equal(one.y, other.y):
             fault = "are of different counts, or of rows in another order."
-        elif any(
-            _differ(getattr(one.design, key), getattr(other.design, key)) for key in ("index", "trials")
-        ):
+        elif not _same_rows(one.design, other.design):
             fault = "are of different rows."
         else:
             continue
         raise InputError(f"The fits '{first}' and '{name}' cannot be compared: they {fault}")
 
 
-def _differ(first: Any, second: Any) -> bool:
-    given = [list(map(str, np.asarray(each))) for each in (first, second) if each is not None]
-    return len(given) == 2 and given[0] != given[1]
+def _same_rows(one: Design, other: Design) -> bool:
+    """Say whether the trials agree, and the rows' labels in the form in which a saved fit keeps them."""
+    if one.trials is not None and other.trials is not None and not np.array_equal(one.trials, other.trials):
+        return False
+    if one.index is None or other.index is None:
+        return True
+    return pd.Index(row_labels(one)).equals(pd.Index(row_labels(other)))
 
 
 def by_aic(estimates: Mapping[str, Estimates], rows: int) -> pd.DataFrame:
-    if doubtful := [name for name, each in estimates.items() if each.stalled]:
-        _warn(
-            f"{first_few(doubtful)} did not reach a maximum of the likelihood, so its AIC cannot be trusted."
+    """Rank maximum-likelihood fits of so many `rows`."""
+    if stalled := [f"'{name}'" for name, each in estimates.items() if each.stalled]:
+        raise InputError(
+            f"The search did not reach a maximum of the likelihood for {first_few(stalled)}, and without one "
+            "there is no AIC to rank. Simplify that model, leave it out, or compare posteriors."
         )
     table = pd.DataFrame(
         [(each.loglik, each.parameter_count, each.aic) for each in estimates.values()],
@@ -51,54 +76,132 @@ def by_aic(estimates: Mapping[str, Estimates], rows: int) -> pd.DataFrame:
     )
     table["bic"] = table["df"] * np.log(rows) - 2 * table["loglik"]
     table["difference"] = table["aic"] - table["aic"].min()
-    table["weight"] = (support := np.exp(-table["difference"] / 2)) / support.sum()
+    support = np.exp(-table["difference"] / 2)
+    table["weight"] = support / support.sum()
     return table.sort_values("aic", kind="stable").rename_axis("fit")
 
 
-def by_loo(traces: Mapping[str, Any], designs: Mapping[str, Design]) -> pd.DataFrame:
+def by_loo(traces: Mapping[str, Any]) -> pd.DataFrame:
     """Rank posteriors, given their traces as ArviZ takes them, with the log likelihood."""
+    found = {name: _loo(trace) for name, trace in traces.items()}
+    ranked = dict(sorted(found.items(), key=lambda item: -item[1].elpd.sum()))
+    _check_doubtful_rows(ranked)
+    best = next(iter(ranked.values())).elpd
+    rows = [
+        (loo.elpd.sum(), _se(loo.elpd), (best - loo.elpd).sum(), _se(best - loo.elpd), loo.doubtful.sum())
+        for loo in ranked.values()
+    ]
+    columns = ["elpd", "se", "difference", "difference_se", "doubtful_rows"]
+    return pd.DataFrame(rows, pd.Index(list(ranked), name="fit"), columns)
+
+
+def _loo(trace: Any) -> _Loo:
     import arviz
+    from scipy.special import logsumexp
 
-    rows, doubtful = {}, {}
-    for name, trace in traces.items():
-        with warnings.catch_warnings(action="ignore"):
-            found: Any = arviz.loo(trace, pointwise=True)
-        rows[name] = np.asarray(found.elpd_i if hasattr(found, "elpd_i") else found.loo_i)
-        doubtful[name] = int((np.asarray(found.pareto_k) > _WORST_K).sum())
-    pointwise = pd.DataFrame(rows)
-    behind = -pointwise.sub(pointwise[pointwise.sum().idxmax()], axis=0)
-    sqrt_rows = len(pointwise) ** 0.5
-    columns = {"elpd": pointwise.sum(), "se": sqrt_rows * pointwise.std(), "difference": behind.sum().abs()}
-    table = pd.DataFrame(
-        columns | {"difference_se": sqrt_rows * behind.std(), "doubtful_rows": pd.Series(doubtful)}
-    )
-    if hidden := _constant_within_groups(designs):
-        _warn(
-            f"The fits differ in {first_few(list(hidden))}, which is constant within the levels of "
-            f"{next(iter(hidden.values()))}. Leaving out one row at a time can hardly see such a term, "
-            "since the group effects take it up. Judge it by fit.tests(), or by AIC with estimator='ml'."
-        )
-    return table.sort_values("elpd", ascending=False, kind="stable").rename_axis("fit")
+    # Unless it is told the scale, ArviZ 0.x takes it from the user's settings.
+    options: dict[str, Any] = {"scale": "log"} if arviz.__version__.startswith("0.") else {}
+    with warnings.catch_warnings(action="ignore"):
+        found: Any = arviz.loo(trace, pointwise=True, **options)
+    elpd = np.asarray(found.elpd_i if hasattr(found, "elpd_i") else found.loo_i)
+    draws = trace["log_likelihood"]["y"].values.reshape(-1, len(elpd))
+    within_sample = logsumexp(draws, axis=0) - np.log(len(draws))
+    return _Loo(elpd, within_sample - elpd, np.asarray(found.pareto_k) > _WORST_K)
 
 
-def _constant_within_groups(designs: Mapping[str, Design]) -> dict[str, str]:
-    """Return the columns that only some fits have, with another fit's grouping in which they are constant."""
-    found: dict[str, str] = {}
-    for pair in combinations(designs.values(), 2):
-        for larger, smaller in (pair, pair[::-1]):
-            groupings = {term.factor: term.index for term in smaller.terms if len(term.levels) < smaller.rows}
-            for factor, index in (
-                groupings | ({} if smaller.group is None else {"the group": smaller.group})
-            ).items():
-                first = np.unique(index, return_index=True)[1]
-                constant = (larger.X[first[index]] == larger.X).all(axis=0)
-                found |= {
-                    name: factor
-                    for name, is_so in zip(larger.coefs, constant, strict=True)
-                    if is_so and name not in smaller.coefs
-                }
-    return found
+def _se(pointwise: Floats) -> float:
+    """Return the standard error of a sum over rows."""
+    return float(np.sqrt(len(pointwise)) * np.std(pointwise, ddof=1))
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, CountlabWarning, stacklevel=4)
+def _check_doubtful_rows(ranked: Mapping[str, _Loo]) -> None:
+    """Refuse a ranking that the doubtful rows could reverse, if they matter more than its standard error.
+
+    Importance sampling flatters such a row, so its true penalty is allowed to be three times the estimate.
+    """
+    for (name, ahead), (other, behind) in combinations(ranked.items(), 2):
+        lead = ahead.elpd - behind.elpd
+        possible_error = 2 * ahead.penalty[ahead.doubtful].sum()
+        if lead.any() and possible_error > max(lead.sum(), _se(lead)):
+            raise InputError(
+                f"Leave-one-out cross-validation cannot rank '{name}' and '{other}'. It cannot estimate "
+                f"{ahead.doubtful.sum():,} of the {len(lead):,} rows under '{name}' (Pareto k is over "
+                f"{_WORST_K}), and that could reverse the order. Fit with more draws, or compare by AIC with "
+                "estimator='ml'."
+            )
+
+
+def check_rows_can_tell(fits: Mapping[str, Fitted]) -> None:
+    """Refuse fits that differ in a term which the group effects of one of them can take up."""
+    for (name, fitted), (other_name, other) in permutations(fits.items(), 2):
+        for prefix, part in fitted.data.design.parts.items():
+            if prefix not in other.data.design.parts:
+                continue
+            for grouping in _groupings(fitted, part):
+                if absorbed := _absorbed_columns(part, other.data.design.parts[prefix], grouping):
+                    raise InputError(
+                        f"The fit '{name}' lacks {first_few(absorbed)} of '{other_name}', but its effects of "
+                        f"{grouping.name} can take that up, as they do any term that is constant within the "
+                        f"levels of {grouping.name}. Leaving out one row at a time can hardly see such a "
+                        "term. Judge it by fit.tests(), or by AIC with estimator='ml'. To rank how well the "
+                        "fits predict a new row of a known group, pass by='row' (--by row)."
+                    )
+
+
+def _groupings(fitted: Fitted, part: Design) -> Iterator[_Grouping]:
+    """Yield the groupings of a part that keep their effects while one row is left out."""
+    for term in part.terms:
+        if term.serial:
+            yield _Grouping(term.serial.by, term.serial.series[term.index], term.Z)
+        if len(term.levels) < part.rows:
+            yield _Grouping(term.factor, term.index, term.Z)
+    for tier, column in fitted.coding.grouping.items():
+        varying = part.X if all_vary(fitted.model) else np.ones((part.rows, 1))
+        yield _Grouping(column, getattr(part, tier), varying)
+
+
+def _absorbed_columns(part: Design, other: Design, grouping: _Grouping) -> list[str]:
+    """Name the columns of `other` that `part` lacks, if its effects can stand in for any blend of them.
+
+    It goes by what the columns span, so their names and coding do not matter.
+    """
+    names = np.array([*other.coefs, "the offset"])
+    own = _unit_columns(part.X)
+    others = _unit_columns(np.column_stack([other.X, other.offset - part.offset]))
+    added = _beyond(own, others)
+    added_within = _beyond(_within(grouping, own), _within(grouping, others))
+    if _basis(added_within).shape[1] == _basis(added).shape[1]:
+        return []
+    lacking = np.linalg.norm(added, axis=0) > _TOLERANCE
+    absorbed = lacking & (np.linalg.norm(added_within, axis=0) <= _TOLERANCE)
+    return names[absorbed if absorbed.any() else lacking].tolist()
+
+
+def _unit_columns(columns: Floats) -> Floats:
+    lengths = np.linalg.norm(columns, axis=0)
+    return columns / np.where(lengths > 0, lengths, 1)
+
+
+def _basis(columns: Floats) -> Floats:
+    """Return an orthonormal basis of the columns' span."""
+    vectors, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, singular_values > _TOLERANCE]
+
+
+def _beyond(span: Floats, columns: Floats) -> Floats:
+    """Return the columns' residuals from their regression on those of `span`."""
+    basis = _basis(span)
+    return columns - basis @ (basis.T @ columns)
+
+
+def _within(grouping: _Grouping, columns: Floats) -> Floats:
+    """Return the columns' residuals from a regression, in each level, on the columns that vary."""
+    level, count = grouping.level, grouping.varying.shape[1]
+    left = np.column_stack([_unit_columns(grouping.varying), columns])
+    for k in range(count):
+        direction = left[:, k].copy()
+        squares = np.bincount(level, direction**2)
+        squares[squares < _TOLERANCE**3] = np.inf
+        for column in left.T[k + 1 :]:
+            column -= direction * (np.bincount(level, direction * column) / squares)[level]
+    return left[:, count:]

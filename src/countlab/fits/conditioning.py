@@ -9,18 +9,24 @@ from numpy.random import Generator
 from countlab.data import Design, Floats, Ints, Values
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
+from countlab.fits.serial import Neighbours, fitted_series
 from countlab.models.interface import Parameter
 from countlab.models.mixed.predictors import placed_terms
 
-Effects = Literal["fitted", "pooled", "typical"]
-"""A prediction keeps these effects: all that were fitted, only those that several rows share, or none."""
+Effects = Literal["fitted", "pooled", "left_out", "typical"]
+"""This says which fitted effects a prediction keeps: `fitted` keeps all, and `typical` none.
+
+`pooled` keeps those that several rows share, and those of `ar1` terms. `left_out` differs from it in that an
+`ar1` effect of a single row is known only through its neighbours in time.
+"""
 
 
 class Conditioning:
     """This says which fitted effects the predictions for a design's rows are conditional on.
 
     The other effects are unknown: those of new groups, those that are not kept, and all those along `obs`.
-    The methods take the draws of `fitted.with_effects`.
+    An unknown effect in a fitted `ar1` series is tied to its `neighbours`. The methods take the draws
+    of `fitted.with_effects`.
     """
 
     def __init__(
@@ -34,15 +40,28 @@ class Conditioning:
         if self.typical and not self.integrates:
             raise InputError(f"Model '{self.model.name}' has no typical group, since it gives no `centres`.")
         self.positions = _positions(fitted.data.design, design)
+        self.neighbours: list[tuple[slice, Neighbours]] = []
         for prefix, part in design.parts.items():
-            for placed in placed_terms(part):
+            for number, placed in enumerate(placed_terms(part)):
                 term = placed.term
                 positions = self.positions[f"{prefix}effect"][placed.u]
-                if prefix + term.labels[0] in without:
+                has_one_row = np.bincount(term.index, minlength=len(term.levels)) == 1
+                if self.typical or prefix + term.labels[0] in without:
                     positions[:] = -1
-                elif effects == "pooled" and not term.serial:
-                    has_one_row = np.bincount(term.index, minlength=len(term.levels)) == 1
-                    positions[np.tile(has_one_row, len(term.coefs))] = -1
+                elif not term.serial:
+                    if effects != "fitted":
+                        positions[np.tile(has_one_row, len(term.coefs))] = -1
+                elif effects == "left_out":
+                    positions[has_one_row] = -1
+                    tied = Neighbours.among_themselves(prefix, placed, np.flatnonzero(has_one_row))
+                    self.neighbours.append((placed.u, tied))
+                elif (positions < 0).any():
+                    series = fitted_series(fitted.coding, prefix, fitted.data.design, design, number)
+                    levels = np.flatnonzero((positions < 0) & (series >= 0))
+                    if len(levels):
+                        known = list(placed_terms(fitted.data.design.parts[prefix]))[number]
+                        tied = Neighbours.of_new_levels(prefix, known, term, levels, series[levels])
+                        self.neighbours.append((placed.u, tied))
         for tier in self.positions.keys() & set(without):
             self.positions[tier][:] = -1
         if self.typical:
@@ -92,15 +111,25 @@ class Conditioning:
         return values
 
     def drawn(self, draw: Values, rng: Generator) -> Values:
-        """Return the draw with each unknown effect drawn from its population."""
-        return self.model.draw_effects(self.known(draw, None if self.typical else rng), self.design, rng)
+        """Return the draw with each unknown effect drawn from its population, or given its neighbours."""
+        values = self.known(draw, None if self.typical else rng)
+        for effects, tied in self.neighbours:
+            values[f"{tied.prefix}u"][effects][tied.levels] = tied.draw(draw, rng)
+        return self.model.draw_effects(values, self.design, rng)
+
+    def design_at(self, draw: Values) -> Design:
+        """Return the design with which a model integrates out the unknown effects, given their neighbours."""
+        design = self.design
+        for _, tied in self.neighbours:
+            design = tied.absorbed(design, draw)
+        return design
 
     def expected(self, draw: Values, rng: Generator) -> Floats:
         """Return each row's mean count. Unknown effects are integrated out if possible, or else drawn."""
         if self.model.expected_counts is None:
             return np.asarray(self.model.draw_counts(self.drawn(draw, rng), self.design, rng), dtype=float)
         return self.model.expected_counts(
-            self.known(draw) if self.integrates else self.drawn(draw, rng), self.design
+            self.known(draw) if self.integrates else self.drawn(draw, rng), self.design_at(draw)
         )
 
     def _stand_in(

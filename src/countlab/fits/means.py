@@ -129,11 +129,17 @@ def expected_means(
             take_rows(with_value(columns, name, value), rows) for value in values[first : first + step]
         ]
         design = recipe.code(_stacked(settings))
-        if rate:
+        exposure = np.ones(design.rows)
+        if rate and predictors_of(model)[0].link == "log":
+            # A truncated count's mean is not proportional to its exposure, so each row keeps its own.
+            exposure = np.exp(design.offset)
+        elif rate:
             design = replace(design, offset=np.zeros(design.rows))
         conditioning = Conditioning(fitted, design, without=_groups_that_read(fitted, name))
         cell = (member * len(settings) + np.arange(len(settings))[:, None]).ravel()
-        shares = np.where(inestimable_rows(fitted, design), np.nan, np.tile(weights, len(settings)))
+        shares = np.where(
+            inestimable_rows(fitted, design), np.nan, np.tile(weights, len(settings)) / exposure
+        )
         if design.trials is not None:
             shares = shares / np.maximum(design.trials, 1)
         means = [

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import Design, Floats
+from countlab.data import CountData, Design, Floats
 from countlab.errors import InputError
 from countlab.fits.conditioning import Conditioning, Effects
 from countlab.fits.empty_cells import inestimable_rows
@@ -93,16 +93,17 @@ def pointwise_log_likelihood(fitted: Posterior) -> Floats:
     if model.log_likelihood is None:
         raise InputError(f"Model '{model.name}' has no log likelihood.")
     found = np.empty(_row_draws_shape(fitted, design, "The log likelihood", 1))
-    conditioning = Conditioning(fitted, design, "pooled")
-    if any((conditioning.positions[model.parameter(name).dims[0]] >= 0).any() for name in fitted.thinned):
+    conditioning = Conditioning(fitted, design, "left_out")
+    needed = {f"{tied.prefix}effect" for _, tied in conditioning.neighbours}
+    needed |= {dim for dim, positions in conditioning.positions.items() if (positions >= 0).any()}
+    if any(model.parameter(name).dims[0] in needed for name in fitted.thinned):
         raise InputError(
             f"The log likelihood needs every draw of {' and '.join(fitted.thinned)}, and this trace has one "
             f"in {fitted.every:,}. Fit again with log_likelihood=True (--log-likelihood)."
         )
     for where, draw in zip(np.ndindex(found.shape[:2]), fitted.each_draw(), strict=True):
-        found[where] = model.log_likelihood(
-            conditioning.known(draw) if takes_terms(model) else draw, fitted.data
-        )
+        values = conditioning.known(draw) if takes_terms(model) else draw
+        found[where] = model.log_likelihood(values, CountData(fitted.data.y, conditioning.design_at(draw)))
     return found
 
 

@@ -84,9 +84,7 @@ def residual_notice(fitted: Fitted) -> list[str]:
     has_code = fitted.built_in or fitted.model.samplers or not isinstance(fitted, Posterior)
     if not (fitted.is_finite and has_code):
         return []
-    advice = [
-        text for text in residual_checks(fitted, quantile_residuals(fitted, fitted.seed))["advice"] if text
-    ]
+    advice = [text for text in residual_checks(fitted, quantile_residuals(fitted))["advice"] if text]
     return [f"The model fails a residual check. {text}" for text in advice[:1]]
 
 

@@ -1,10 +1,11 @@
 """The residuals are those of Dunn and Smyth, "Randomized quantile residuals" (1996).
 
-They are taken at one posterior draw. Under a right model that makes them independent and uniform however few
+They are taken at one plausible draw. Under a right model that makes them independent and uniform however few
 rows a group has (Johnson, "Bayesian model assessment using pivotal quantities", 2007). Averaged over the
 posterior, they would crowd towards a half.
 """
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from countlab.data import Floats
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
+from countlab.fits.plausible_draw import plausible_draw
 from countlab.fits.posterior import Posterior
 from countlab.fits.prediction import mean_or_median
 
@@ -30,15 +32,16 @@ class Residuals:
     """This is the probability of a zero, or of a one in a truncated model."""
 
 
-def quantile_residuals(fitted: Fitted, seed: int) -> Residuals:
-    """Return each count's quantile among those simulated for its row, with ties broken at random."""
-    fitted = fitted.with_effects
+def quantile_residuals(fitted: Fitted, seed: int | None = None) -> Residuals:
+    """Return each count's quantile among those simulated for its row, with ties broken at random.
+
+    The fit's own seed plays no part, so that each run on the same data gets the same verdict.
+    """
     model, y, design = fitted.model, fitted.data.y, fitted.data.design
-    # The stream is its own, since the seed that simulated the data must not give those counts again.
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31,)))
-    chains, length = fitted.draw_shape
-    position = rng.integers(chains) * length + rng.integers(length)
-    draw = {name: draws[position] for name, draws in fitted.pooled_draws.items()}
+    # The stream depends on the counts, since one unlucky stream would raise alarms in many data sets.
+    checksum = zlib.crc32(y.astype("<f8").tobytes())
+    rng = np.random.default_rng(np.random.SeedSequence(seed or 0, spawn_key=(2**31, checksum)))
+    draw = plausible_draw(fitted, rng)
     conditioning = Conditioning(fitted, design, "pooled")
     count = min(_SIMULATIONS, affordable_draws(design.rows))
     below, tied, least, total, squares = np.zeros((5, design.rows))
