@@ -10,7 +10,9 @@ from scipy.linalg.lapack import dgeqrf, dgesv, dtrtri  # NumPy's checks would co
 
 from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Values
 from countlab.estimators.laplace.gradient import LARGEST_RHO
-from countlab.estimators.laplace.workspace import Packed, pack
+from countlab.estimators.laplace.quadrature import with_quadrature
+from countlab.estimators.laplace.workspace import NO_QUADRATURE, Packed, pack
+from countlab.estimators.nodes import MOST_NODES, can_use_quadrature
 from countlab.estimators.skeleton import skeleton_of
 from countlab.kernels.lanes import padded
 from countlab.models.mixed.family import Family
@@ -79,13 +81,17 @@ class Problem:
 
     theta has `size` entries, of which the first `coefs` are standardised fixed coefficients. `fixed` gives
     each part's place among those, and `to_b` the matrix that turns them into the part's own coefficients.
+    With one node the group effects are integrated out by Laplace's method, and with more by quadrature.
     """
 
-    def __init__(self, family: Family, data: CountData):
+    def __init__(self, family: Family, data: CountData, nodes: int = 1):
+        if not 1 <= nodes <= MOST_NODES or (nodes > 1 and not can_use_quadrature(data.design)):
+            raise ValueError(f"This model cannot have {nodes} nodes.")
+        self.nodes = nodes
         self.family, self.design, self.count = family, data.design, len(data.y)
         parts = {k: part for k, part in fitted_parts(data.design).items() if k != ZERO or family.form.zero}
         varies = ZERO in parts and bool(parts[ZERO].terms)
-        self.aligned = varies or (ZERO in parts and self.count >= 2 * TILE_ROWS)
+        self.aligned = varies or (ZERO in parts and (nodes > 1 or self.count >= 2 * TILE_ROWS))
         """This says whether the zero part has the count part's rows."""
         self.skeleton = skeleton_of(parts, joint=varies and not family.form.truncated)
         self.pattern = self.skeleton.groups.pattern
@@ -135,7 +141,7 @@ class Problem:
         """Replace the counts, as a bootstrap does. Each row stands for `weight` rows."""
         self.y, self._weight = y, weight
         vars(self).pop("thinned", None)
-        if self._slots is not None and self.packed.tiles == 1:
+        if self._slots is not None and self.packed.tiles == 1 and self.nodes == 1:
             total = self.count_rows.total
             total[:] = np.bincount(self._slots, y, len(total))
             self.likelihood: Likelihood = self.likelihood._replace(tally=tally_of(y))
@@ -150,7 +156,7 @@ class Problem:
             for rows in self.likelihood.parts:
                 rows.copies[:], rows.total[:] = weight * rows.copies, weight * rows.total
         tiles = 1
-        if self.aligned or ZERO not in self.parts:
+        if self.nodes == 1 and (self.aligned or ZERO not in self.parts):
             tiles = max(len(self.count_rows.total) // TILE_ROWS, 1)
         self.packed = pack(
             self.likelihood,
@@ -161,6 +167,8 @@ class Problem:
             scale_floor=self._scale_floor,
             coarseness=self._coarseness,
         )
+        if self.nodes > 1:
+            self.packed = with_quadrature(self.packed, self.nodes, self.family.distribution.pools_counts)
 
     @property
     def count_rows(self) -> Rows:
@@ -180,6 +188,13 @@ class Problem:
         few.parts = {prefix: part.take(rows) for prefix, part in self.parts.items()}
         few.take(self.y[rows], self._weight * _THINNING)
         return few
+
+    def without_quadrature(self) -> "Problem":
+        """Return the problem under Laplace's method, which gives a cheap start. The two share arrays."""
+        laplace = copy(self)
+        laplace.nodes = 1
+        laplace.packed = self.packed._replace(quadrature=NO_QUADRATURE)
+        return laplace
 
     def starting_theta(self, start: Start) -> Floats:
         """Return a starting point, whose coefficients are least squares on each row's own predictor."""

@@ -51,6 +51,9 @@ def maximise(problem: Problem, space: Floats | None = None, near: Optimum | None
     if near is None and problem.thinned:
         near = maximise(problem.thinned, space)
         v = near.v
+    elif near is None and problem.nodes > 1:
+        near = _from_start(problem.without_quadrature(), space, _FIRST_START)
+        v = near.v
     if near and near.is_regular and _is_inside(problem, near):
         best = maximise_from(problem, near.theta, near.axes, near.curvatures, v)
     else:

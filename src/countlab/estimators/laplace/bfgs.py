@@ -103,7 +103,9 @@ def run_bfgs(
     `modes` with v.
     """
     step, done = points.step, 0
-    tolerance = _TOO_ROUGH if steps else EXACT
+    # Rough modes save time far from the optimum. Under quadrature they would save too little.
+    may_be_rough = steps > 0 and not len(work.quadrature.nodes)
+    tolerance = _TOO_ROUGH if may_be_rough else EXACT
     value = _evaluate_here(work, points, tolerance, -math.inf)
     is_smooth = True
     while math.isfinite(value):
@@ -120,7 +122,7 @@ def run_bfgs(
         if not (done < steps and slope > _AT_OPTIMUM):
             break
         wanted = EXACT
-        if is_smooth:
+        if may_be_rough and is_smooth:
             wanted = max(EXACT, min(_ROUGH * slope * min(slope, 1.0), _TOO_ROUGH))
         for backtracks in range(_MOST_BACKTRACKS):
             rise = _try_step(work, points, size, step, wanted, is_smooth and not backtracks) - value

@@ -1,4 +1,4 @@
-"""This evaluates Laplace's log likelihood and its gradient, in the unconstrained parameters theta.
+"""This evaluates the marginal log likelihood and its gradient, in the unconstrained parameters theta.
 
 theta holds the standardised fixed coefficients, the entries of C (with asin(rho) after the sd of a serial
 term), and the asinh of the dispersion's scale. None of them is bounded, so an sd of 0 is an ordinary point.
@@ -7,7 +7,7 @@ term), and the asinh of the dispersion's scale. None of them is bounded, so an s
 import math
 
 from countlab.data import Floats
-from countlab.estimators.laplace import modes
+from countlab.estimators.laplace import modes, quadrature
 from countlab.estimators.laplace.modes import add_scaled, fill
 from countlab.estimators.laplace.tiles import Tile, tile_of
 from countlab.estimators.laplace.workspace import (
@@ -95,14 +95,14 @@ def _largest_size(vector: Floats) -> float:
 
 
 @kernel
-def _set_determinant_scores(work: Workspace, tile: Tile) -> None:
-    """Set EFFECTIVE to the scores that -log det Q / 2 has through W.
+def _add_determinant_scores(work: Workspace, tile: Tile) -> None:
+    """Add to EFFECTIVE the scores that -log det Q / 2 has through W.
 
     They are second differences of the rows' scores, along each column of the leverages' Cholesky factor.
+    A negative leverage counts as 0.
     """
     H, direction = lanes(work.leverages), raw(lanes(work.direction))
     blocks = tile.Z.shape[1] // WIDTH
-    fill(tile.rows[EFFECTIVE], 0.0)
     for part in range(work.parts):
         fill(work.direction, 0.0)
         for block in range(blocks):
@@ -134,6 +134,28 @@ def _add_difference(work: Workspace, tile: Tile, step: float, second: bool) -> N
 
 
 @kernel
+def _negate(vector: Floats) -> None:
+    for k in range(vector.size):
+        raw(vector)[k] = -raw(vector)[k]
+
+
+@kernel
+def _weigh_determinant(work: Workspace, tile: Tile) -> None:
+    """Weigh each row's leverage and score in Z C as quadrature asks, and add the negative leverages' scores.
+
+    Those have no square root, so they are differenced with their signs reversed.
+    """
+    weights = work.quadrature.determinant_weights
+    for row in range(len(weights)):
+        work.scaled_scores[0, row] *= weights[row]
+        work.leverages[2 * work.part[0], row] *= -weights[row]
+    _add_determinant_scores(work, tile)
+    _negate(tile.rows[EFFECTIVE])
+    for k in range(len(work.leverages)):
+        _negate(work.leverages[k])
+
+
+@kernel
 def _find_shift_of_mode(work: Workspace) -> float:
     """Set the determinant's scores, and leave psi in STEP.
 
@@ -145,8 +167,11 @@ def _find_shift_of_mode(work: Workspace) -> float:
     for k in range(work.tiles):
         tile = tile_of(work.first, k)
         _set_leverages(work, tile)
+        fill(tile.rows[EFFECTIVE], 0.0)
+        if len(work.quadrature.nodes):
+            _weigh_determinant(work, tile)
         _add_entry_scores(work, tile)
-        _set_determinant_scores(work, tile)
+        _add_determinant_scores(work, tile)
         modes.add_to_effects(work, tile, tile.rows[EFFECTIVE], spare)
     correction = dot(spare, 0, work.effects[STEP], 0, len(spare) // WIDTH)
     add_scaled(spare, 1.0, work.effects[GRADIENT], spare)
@@ -213,6 +238,7 @@ def evaluate(work: Workspace, theta: Floats, gradient: Floats, tolerance: float,
     """
     fixed = len(theta) - len(work.entries) - (1 if work.power else 0)
     has_terms = len(work.part) > 0
+    has_nodes = len(work.quadrature.nodes) > 0
     _set_parameters(work, theta, fixed)
     if follows and has_terms:
         modes.follow_mode(work)
@@ -223,7 +249,12 @@ def evaluate(work: Workspace, theta: Floats, gradient: Floats, tolerance: float,
         gradient[k] = 0.0
     if has_terms:
         fill(work.entry_scores, 0.0)
+        if has_nodes:
+            value += quadrature.integrate(work, theta[fixed])
         value += _find_shift_of_mode(work)
+        if has_nodes:
+            effective = work.first.rows[EFFECTIVE]
+            add_scaled(effective, 1.0, work.quadrature.excess_scores, effective)
     dispersion_score = 0.0
     for k in range(work.tiles):
         tile = tile_of(work.first, k)

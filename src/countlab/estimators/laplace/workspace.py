@@ -44,6 +44,36 @@ class Groups(NamedTuple):
     entries: Ints  # Each parameter of the group terms has this row and column in C, or -1 for a serial rho.
 
 
+class Quadrature(NamedTuple):
+    """This holds a Gauss-Hermite rule and each group's rows. Under Laplace's method it has no nodes."""
+
+    nodes: Floats  # These are the positive ones. The negative ones mirror them.
+    weights: Floats
+    central_weight: float  # It is 0 if the number of nodes is even.
+    pools_counts: bool
+    slots: Ints  # These are the rows' slots, group after group, with -1 for padding.
+    bounds: Ints  # Group g's slots run from entry 2 g to entry 2 g + 2. Any inflated zeros end at 2 g + 1.
+    copies: Floats  # Each group stands for so many that have the same rows.
+    excess_scores: Floats  # Each slot's mean score over the nodes exceeds that at the mode by this.
+    determinant_weights: Floats  # Each row's -log det Q / 2 counts so much in the gradient. Laplace's is 1.
+    scratch: Floats
+
+
+_NO_FLOATS, _NO_INTS = np.empty(0), np.empty(0, np.int64)
+NO_QUADRATURE = Quadrature(
+    _NO_FLOATS,
+    _NO_FLOATS,
+    1.0,
+    False,
+    _NO_INTS,
+    _NO_INTS,
+    _NO_FLOATS,
+    _NO_FLOATS,
+    _NO_FLOATS,
+    np.empty((0, 0)),
+)
+
+
 class Packed(NamedTuple):
     """This is what Python hands over. Its arrays of rows are the first tile's, which the others follow."""
 
@@ -59,6 +89,7 @@ class Packed(NamedTuple):
     power: int  # The dispersion is this power of its scale. It is 0 without a dispersion.
     scale_floor: float  # This is added to the square of that scale, so that its limit can be evaluated.
     coarseness: float  # Finite differences are widened by this, since rounding grows with the counts.
+    quadrature: Quadrature = NO_QUADRATURE
 
 
 class Workspace(NamedTuple):
@@ -75,6 +106,7 @@ class Workspace(NamedTuple):
     power: int
     scale_floor: float
     coarseness: float
+    quadrature: Quadrature
     factor: Factor
     natural: Floats  # Each parameter of the group terms has 1 or its serial rho. The dispersion comes last.
     entry_scores: Floats  # These are the scores in the entries of C.
@@ -176,6 +208,7 @@ def unpack(packed: Packed) -> Workspace:
         packed.power,
         packed.scale_floor,
         packed.coarseness,
+        packed.quadrature,
         factor,
         natural=by_entry[0][: len(groups.entries) + 1],
         entry_scores=by_entry[1],
