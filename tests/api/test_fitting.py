@@ -166,3 +166,10 @@ def test_a_formula_models_slopes_do_not_depend_on_the_unit_of_its_exposure():
 def test_quasipoisson_is_led_to_the_estimator():
     with pytest.raises(countlab.InputError, match="estimator='quasi'"):
         countlab.fit("quasipoisson", {"y": [1]}, "y ~ 1", seed=1)
+
+
+def test_without_a_seed_the_checks_of_a_maximum_likelihood_fit_repeat():
+    first, second = (
+        countlab.fit("poisson", DATA / "faults" / "borderline.csv", "y ~ x", estimator="ml") for _ in range(2)
+    )
+    pd.testing.assert_frame_equal(first.residual_checks(), second.residual_checks())

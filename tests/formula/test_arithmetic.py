@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 import countlab
 from countlab import InputError
+from countlab.formula.arithmetic import evaluate
 from countlab.formula.columns import ModelFrame
+from countlab.formula.syntax import parse
 from countlab.study.sources.expressions import DesignExpression
 
 COLUMNS = {"a": 2.0, "b": -0.5}
@@ -121,3 +123,20 @@ def test_rs_spellings_are_read(right, columns, expected):
         "poisson", {"y": [1, 2, 3, 4], "t": [1, 2, 3, 4]} | columns, f"y ~ {right}", seed=1, estimator="ml"
     )
     np.testing.assert_allclose(found.trace["constant_data/X"][:, -1], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "in_r"),
+    [
+        ("floor(log(1000, 10))", 3),
+        ("ceiling(log(2^29, base=2))", 29),
+        ("ifelse(log(-1) > 0, 1, 2)", math.nan),
+        ("!log(-1)", math.nan),
+        ("log(-1) > 0 & TRUE", math.nan),
+        ("log(-1) > 0 & FALSE", 0),
+        ("log(-1) > 0 | TRUE", 1),
+        ("log(-1) > 0 | FALSE", math.nan),
+    ],
+)
+def test_logarithms_and_missing_conditions_are_as_in_r(text, in_r):
+    np.testing.assert_equal(evaluate(parse(text), lambda node: None), in_r)

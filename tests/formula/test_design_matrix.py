@@ -17,14 +17,10 @@ ROWS = pd.read_csv(FOLDER / "rows.csv")
 R = dict(list(pd.read_csv(FOLDER / "matrices.csv", dtype=str).groupby("formula")))
 # The differences that the manual lists, each with the formula that gives R's model.
 DIFFERENT = {
-    "flag:x": "C(flag):x",
-    "flag / x": "C(flag) / x",
-    "0 + flag": "0 + C(flag)",
-    "I(x > 0):z": "z + I(x > 0):z",
     "1 * a": "1",
     "1 / a + x": "x",
-    "x:z + x:a": "x:z + x:I(a == 'field') + x:I(a == 'wood')",
-    "a:x + a:b": "a:x + I(a == 'bog'):I(b == 's') + I(a == 'field'):I(b == 's') + I(a == 'wood'):I(b == 's')",
+    "x:z + x:a": "x:z + I(x * (a == 'field')) + I(x * (a == 'wood'))",
+    "a:x + a:b": "a:x + a:I(1 * (b == 's'))",
 }
 SAME_MODEL = {"0 + x + x:a"}
 

@@ -168,8 +168,7 @@ def test_bad_input_is_named(formula, frame, message):
 
 def test_covariates_as_people_record_them_are_not_collinear():
     frame = FRAME.assign(year=2020 + FRAME.k, z=FRAME.x + 0.01 * FRAME.z, tiny=1e-12 * FRAME["day length"])
-    with pytest.warns(CountlabWarning, match=r"center\(year\)"):
-        assert len(build("y ~ year + I(year^2) + x + z + tiny", frame).design.coefs) == 6
+    assert len(build("y ~ year + I(year^2) + x + z + tiny", frame).design.coefs) == 6
 
 
 def test_dropped_rows_are_named_and_unused_columns_ignored():
@@ -179,9 +178,10 @@ def test_dropped_rows_are_named_and_unused_columns_ignored():
 
 
 @pytest.mark.parametrize("label", ["N", "n ", "n.", "\N{FULLWIDTH LATIN SMALL LETTER N}"])
-def test_labels_that_look_alike_stay_apart_with_a_warning(label):
-    with pytest.warns(CountlabWarning, match=f"'n' and '{label}'"):
-        assert build("y ~ x", with_cell("site", label)).design.groups == ("n", label, "s", "e")
+def test_labels_that_look_alike_stay_apart_only_as_typed(label):
+    with pytest.raises(InputError, match=f"'n' and '{label}'.*row 4.*as_typed"):
+        build("y ~ x", with_cell("site", label))
+    assert build("y ~ x", with_cell("site", label), as_typed=True).design.groups == ("n", label, "s", "e")
 
 
 PIECES = ["x", "f", "1", "0", "2", "site", "log(", "C(", "offset(", "I(", "'bog'", "`", *"()+-*/:^|~,=<."]

@@ -124,7 +124,7 @@ def test_rows_that_name_no_group_are_in_a_new_one():
     assert read("n ~ x", "poisson_glmm", group="site")[1].apply({"x": [0, 1]}).groups == ("(new)",)
     with pytest.warns(CountlabWarning, match="empty in row 1"):
         assert recipe.apply({"x": [0, 0], "site": ["A", None]}).terms[0].levels == ("A", "(new)")
-    with pytest.warns(CountlabWarning, match="Should 'sites' be it"):
+    with pytest.raises(InputError, match=r"no column 'site' .* but there is 'sites'"):
         recipe.apply({"x": [0], "sites": ["A"]})
     with pytest.raises(InputError, match="no column 'year'"):
         read("n ~ year + (1 | year)")[1].apply({"x": [0]})
@@ -154,28 +154,55 @@ def test_aliased_columns_are_dropped_with_a_notice_and_stay_dropped():
     assert (len(data.design.coefs), recipe.dropped) == (5, ["habitat[T.wood]:site[T.C]"])
 
 
-@pytest.mark.parametrize("terms", ["flag:x", "flag/x", "0 + flag", "(0 + flag | site)"])
-def test_true_and_false_without_a_coefficient_for_false_get_a_warning(terms):
-    for frame in (FRAME, FRAME.assign(flag=np.where(FRAME.flag, "TRUE", "FALSE"))):
-        with pytest.warns(CountlabWarning, match=r"no coefficient for FALSE.*C\(flag\)"):
-            read(f"n ~ {terms}", frame=frame)
-    assert read("n ~ flag * x")[0].design.coefs == ("Intercept", "flag", "x", "flag:x")
-
-
 @pytest.mark.parametrize(
-    "terms", ["(year | site)", "year * x", "year + I(year^2)", "poly(year, 2, raw=TRUE)", "I(year * x)"]
+    ("terms", "coefs"),
+    [
+        ("0 + flag", ("flag[FALSE]", "flag[TRUE]")),
+        ("flag/x", ("Intercept", "flag", "flag[FALSE]:x", "flag[TRUE]:x")),
+        ("flag * x", ("Intercept", "flag", "x", "flag:x")),
+        ("0 + I(!flag)", ("I(!flag)[FALSE]", "I(!flag)[TRUE]")),
+    ],
 )
-def test_a_covariate_far_from_zero_is_pointed_to_center(terms):
-    with pytest.warns(CountlabWarning, match=r"Write center\(year\)"):
-        read(f"n ~ {terms}", frame=FRAME.assign(year=FRAME.year - 1000))
-    read(f"n ~ {terms.replace('year', 'center(year)')}")
-    read("n ~ poly(year, 2) + plot * x + (1 | year)")
+def test_false_has_a_coefficient_unless_another_term_stands_in_for_it(terms, coefs):
+    for frame in (FRAME, FRAME.assign(flag=np.where(FRAME.flag, "TRUE", "false"))):
+        data, recipe = read(f"n ~ {terms}", frame=frame)
+        assert data.design.coefs == coefs
+        np.testing.assert_array_equal(recipe.apply(FRAME.astype({"flag": int})).X, data.design.X)
+        assert read(recipe.formula, frame=to_frame(data, named=True))[0].design.coefs == coefs
+    assert read("n ~ (0 + flag | site)")[0].design.terms[0].coefs == ("flag[FALSE]", "flag[TRUE]")
 
 
-def test_a_model_whose_slopes_all_vary_is_pointed_to_center_too():
-    with pytest.warns(CountlabWarning, match=r"varies by group.*center\(year\)"):
-        read("n ~ year", "zip_nested", group="site", subgroup="plot")
-    read("n ~ year", "poisson_glmm", group="site")
+def test_a_stored_recipe_without_logicals_keeps_its_one_column():
+    stored = Recipe("n ~ flag:x + I(x > 0):year", {}, {"": {"dropped": {}, "units": {}}})
+    assert stored.apply(FRAME).coefs == ("Intercept", "flag:x", "I(x > 0):year")
+
+
+def test_a_column_that_the_fit_knew_is_no_misspelt_grouping():
+    frame = FRAME.assign(size=1.0)
+    recipe = read("n ~ x + (1 | site)", frame=frame)[1]
+    assert recipe.apply(frame.drop(columns="site")).terms[0].levels == ("(new)",)
+    with pytest.raises(InputError, match="there is 'Site ID'"):
+        recipe.apply(frame.rename(columns={"site": "Site ID"}))
+
+
+def test_a_new_group_that_looks_like_a_fitted_one_is_refused():
+    data, recipe = read("n ~ (1 | site)")
+    with pytest.raises(InputError, match="has 'a', where the fit had 'A'"):
+        recipe.apply({"site": ["a"]}, data.design.columns)
+
+
+@pytest.mark.parametrize("terms", ["(1 | year)", "C(year)"])
+def test_a_level_with_a_decimal_comma_is_the_fitted_level(terms, tmp_path):
+    data, recipe = read(f"n ~ x + {terms}", frame=FRAME.assign(year=np.tile([2018, 2019], 24)))
+    (tmp_path / "new.csv").write_text("x;year\n0,5;2019,0\n")
+    expected = recipe.apply({"x": [0.5], "year": [2019]}, data.design.columns)
+    assert_same(recipe.apply(tmp_path / "new.csv", data.design.columns), expected)
+
+
+@pytest.mark.parametrize("terms", ["x - offset(x)", "- (offset(x) + year)", "offset(x) - offset(x)"])
+def test_a_subtracted_offset_is_refused(terms):
+    with pytest.raises(InputError, match="offset cannot be taken out"):
+        read(f"n ~ {terms}")
 
 
 def test_new_rows_have_dates_only_if_the_fitted_ones_had():

@@ -213,7 +213,7 @@ def test_long_identifiers_stay_apart():
     for source in ("ids.parquet", table, table.to_pydict()):
         with pytest.warns(CountlabWarning, match="Dropped 1"):
             assert read(source, "(1 | id)", drop_missing=True).terms[0].levels == expected
-    with pytest.warns(CountlabWarning, match="may have merged"):
+    with pytest.raises(InputError, match="may have merged"):
         read(table.to_pandas().dropna(), "(1 | id)")
 
 

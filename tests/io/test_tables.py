@@ -39,7 +39,8 @@ def changed(column, change):
 
 
 def read(source, **options):
-    return read_data(source, "count ~ water depth", model=get_model("ztp"), group="site", **options)[0]
+    options = {"group": "site", "as_typed": True, **options}
+    return read_data(source, "count ~ water depth", model=get_model("ztp"), **options)[0]
 
 
 def assert_clean(data):
@@ -203,10 +204,11 @@ def test_other_programs_files_keep_their_labels_and_missing_codes(name):
     assert means["mean"].tolist() == pytest.approx([1.5, 3.5, 5.5])
 
 
-def test_rs_na_is_a_label_with_a_warning_unless_it_is_named():
+def test_rs_na_is_refused_until_it_is_declared():
     arguments = "poisson", DATA / "faults" / "written_by_r.csv", "y ~ 1 + (1 | site)"
-    with pytest.warns(CountlabWarning, match="--missing NA"):
-        assert len(countlab.fit(*arguments, seed=1).effects()) == 7
+    with pytest.raises(InputError, match="--missing=NA"):
+        countlab.fit(*arguments, seed=1)
+    assert len(countlab.fit(*arguments, seed=1, as_typed=True).effects()) == 7
     with pytest.warns(CountlabWarning, match="Dropped"):
         found = countlab.fit(*arguments, seed=1, missing="NA", drop_missing=True)
     assert len(found.effects()) == 6

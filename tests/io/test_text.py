@@ -24,8 +24,8 @@ def test_an_accent_in_the_last_row_of_a_long_file_counts():
         assert decode(text.encode("cp1252"), "f") == text
 
 
-def test_a_file_of_two_encodings_shows_a_spoilt_word():
-    with pytest.warns(CountlabWarning, match="'ZÃ¼rich' on line 1"):
+def test_a_file_of_two_encodings_is_refused():
+    with pytest.raises(InputError, match="mixes encodings: line 1 is in UTF-8"):
         decode("Zürich\n".encode() + "Zürich\n".encode("cp1252"), "f")
 
 

@@ -1,4 +1,4 @@
-"""`countlab.fit`."""
+"""`countlab.fit` reads a table and fits a model to it."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -28,6 +28,7 @@ from countlab.models.interface import Model
 from countlab.models.sampling import Mcmc, sample
 from countlab.system import available_cores
 
+_FIXED_SEED = 1
 MAX_CHAINS = 1000
 MAX_ROW_VALUES = 32 * 10**6
 """Effects of rows are left out, and those of a formula thinned, if their draws would be more numbers."""
@@ -68,6 +69,7 @@ def fit(
     decimal: str | None = None,
     sheet: str | None = None,
     missing: Any = None,
+    as_typed: bool = False,
     **refused: Any,
 ) -> Fit:
     """Fit a model to one data set.
@@ -92,7 +94,8 @@ def fit(
         sampler: Default: the model's first.
         chains, draws, warmup, thin: Each chain makes `warmup` steps (default: the sampler's own), then
             keeps `draws` draws, one every `thin` steps.
-        seed: The same seed gives the same draws. Default: a fresh one, which the trace records.
+        seed: The same seed gives the same draws. Default: for the posterior a fresh one, which the trace
+            records, and for other estimators a fixed one, so that their checks repeat.
         init: Starting values by parameter, for all chains, or a list with such a mapping for each.
         save_warmup: Keep the warm-up draws too.
         log_likelihood: Add each row's log likelihood to the trace, for ArviZ's `loo` and `compare`.
@@ -102,6 +105,8 @@ def fit(
         drop_missing: Leave out rows with a missing value in a column used, and warn which.
         encoding, delimiter, decimal, sheet: Settle how to read an ambiguous file.
         missing: A code, or a list of them, that stands for a missing value, such as `NA` or -999.
+        as_typed: Labels such as `NA`, labels that differ only in case, and numbers such as -999 are meant as
+            they stand. Without this, they are refused.
         refused: Other packages' arguments, such as `family`, get a message that says what to write.
 
     Raises:
@@ -124,7 +129,8 @@ def fit(
             log_likelihood=log_likelihood,
             save_warmup=save_warmup,
         )
-    mcmc, seed = Mcmc(chains, draws, warmup, thin), choose_seed(seed)
+    mcmc = Mcmc(chains, draws, warmup, thin)
+    seed = _FIXED_SEED if seed is None and not chosen.samples else choose_seed(seed)
     if chains > MAX_CHAINS:
         raise InputError(f"chains is {chains:,}, and the limit is {MAX_CHAINS:,}.")
     threads = available_cores() if threads is None else whole_number("threads", threads, 1)
@@ -143,6 +149,7 @@ def fit(
         decimal=decimal,
         sheet=sheet,
         missing=missing,
+        as_typed=as_typed,
     )
     found = found.bind(counts.design)
     chosen.check_formula(recipe)

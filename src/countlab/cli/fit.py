@@ -76,6 +76,9 @@ def fit(
     missing: Annotated[
         list[str] | None, Option(metavar="CODE", help="A code for a missing value, such as NA. Repeatable.")
     ] = None,
+    as_typed: Annotated[
+        bool, Option("--as-typed", help="Take labels such as NA and numbers such as -999 as they stand.")
+    ] = False,
     dispformula: _Refused = None,
     ziformula: _Refused = None,
 ) -> None:
@@ -133,6 +136,7 @@ def fit(
         decimal=decimal,
         sheet=sheet,
         missing=missing or None,
+        as_typed=as_typed,
     )
     if output:
         result.save(output)

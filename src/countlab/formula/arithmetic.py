@@ -9,6 +9,42 @@ import numpy as np
 from countlab.errors import InputError, suggest
 from countlab.formula.syntax import TRUTHS, Node
 
+
+def _unless_missing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a comparison or negation that gives a missing value where an argument is missing."""
+
+    def apply(*values: Any) -> Any:
+        return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, function(*values))
+
+    return apply
+
+
+def _and(left: Any, right: Any) -> Any:
+    """Return false if either side is false, even if the other is missing."""
+    return np.where((left == 0) | (right == 0), 0.0, np.abs(np.sign(left) * np.sign(right)))
+
+
+def _or(left: Any, right: Any) -> Any:
+    """Return true if either side is true, even if the other is missing."""
+    return np.where((np.abs(left) > 0) | (np.abs(right) > 0), 1.0, np.abs(left) + np.abs(right))
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    """Return the logarithm, which is exact for powers of the bases 2 and 10."""
+    if base is None:
+        return np.log(x)
+    return np.where(base == 10, np.log10(x), np.where(base == 2, np.log2(x), np.log(x) / np.log(base)))
+
+
+_COMPARISONS = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+}
+LOGICAL_OPERATORS = (*_COMPARISONS, "&", "&&", "|", "||", "!")
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -17,19 +53,18 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "^": np.power,
     "%%": np.mod,
     "%/%": np.floor_divide,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    **dict.fromkeys(("&", "&&"), np.logical_and),
-    **dict.fromkeys(("|", "||"), np.logical_or),
+    **{operator: _unless_missing(function) for operator, function in _COMPARISONS.items()},
+    **dict.fromkeys(("&", "&&"), _and),
+    **dict.fromkeys(("|", "||"), _or),
 }
-_UNARY_OPERATORS: dict[str, Callable[..., Any]] = {"-": np.negative, "+": np.positive, "!": np.logical_not}
+_UNARY_OPERATORS: dict[str, Callable[..., Any]] = {
+    "-": np.negative,
+    "+": np.positive,
+    "!": _unless_missing(np.logical_not),
+}
 _NUMPY = ("log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
-    "log": (lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base), ("x", "base")),
+    "log": (_log, ("x", "base")),
     **{name: (getattr(np, name), ("x",)) for name in _NUMPY},
     "ceiling": (np.ceil, ("x",)),
     "round": (lambda x, digits=0: np.rint(x * 10.0**digits) / 10.0**digits, ("x", "digits")),

@@ -15,11 +15,19 @@ Columns = Mapping[str, Column]
 
 NEW = "(new)"
 """This is the label of a group that new rows leave unnamed."""
+LOGICAL = ["FALSE", "TRUE"]
+"""A column of true and false is held as 0 and 1, with these for its labels."""
 
 
 def labels_key(name: str) -> str:
     """Return the key of a numeric column's labels, where they are not just its numbers: dates, or 007."""
     return f"C({name})"
+
+
+def is_logical(columns: Columns, name: str) -> bool:
+    """Return whether a column of numbers stands for true and false."""
+    labels = columns.get(labels_key(name))
+    return isinstance(labels, Categories) and all(level.upper() in LOGICAL for level in labels.levels)
 
 
 def as_categories(column: Column) -> Categories:

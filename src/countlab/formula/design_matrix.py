@@ -9,7 +9,7 @@ import numpy as np
 
 from countlab.data import DISPERSION, MAX_COEFFICIENTS, Categories, Design, Floats, intercept_columns
 from countlab.errors import InputError
-from countlab.formula.columns import Column
+from countlab.formula.columns import LOGICAL, Column
 from countlab.formula.expressions import Evaluator
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.terms import Term, term_label
@@ -60,8 +60,9 @@ def build_matrix(terms: Sequence[Term], evaluator: Evaluator, intercept: str = I
             # As in R: a category loses its first level where the term without it is already there.
             margin = frozenset(term) - {factor}
             value = evaluator.factor(factor)
-            contrasts.append(_contrasts(factor.label, value, drop_first=margin in spanned))
-            if isinstance(value, Categories):
+            is_logical = evaluator.is_logical(factor)
+            contrasts.append(_contrasts(factor.label, value, is_logical, drop_first=margin in spanned))
+            if is_logical or isinstance(value, Categories):
                 spanned.add(margin)
         count = math.prod(map(len, contrasts))
         if len(columns) + count > MAX_COEFFICIENTS:
@@ -81,12 +82,15 @@ def build_matrix(terms: Sequence[Term], evaluator: Evaluator, intercept: str = I
     return Matrix(X, names, tuple(sources))
 
 
-def _contrasts(label: str, value: Column, drop_first: bool) -> list[_Contrast]:
+def _contrasts(label: str, value: Column, is_logical: bool, drop_first: bool) -> list[_Contrast]:
     """Return a factor's columns. With `drop_first`, categories get treatment contrasts."""
     if isinstance(value, Categories):
         prefix = "T." if drop_first else ""
         every = [_Contrast(f"{label}[{prefix}{level}]", value, k) for k, level in enumerate(value.levels)]
         return every[1:] if drop_first else every
+    if is_logical and not drop_first:
+        false, true = LOGICAL
+        return [_Contrast(f"{label}[{false}]", 1 - value), _Contrast(f"{label}[{true}]", value)]
     if value.ndim == 2:
         return [_Contrast(f"{label}[{k}]", column) for k, column in enumerate(value.T, 1)]
     return [_Contrast(label, value)]

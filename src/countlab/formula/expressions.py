@@ -8,7 +8,7 @@ import numpy as np
 from countlab.data import Categories, Floats
 from countlab.errors import InputError, suggest
 from countlab.formula import arithmetic, bases
-from countlab.formula.columns import Column, ModelFrame
+from countlab.formula.columns import Column, ModelFrame, is_logical
 from countlab.formula.refusals import refuse_call
 from countlab.formula.syntax import Node
 from countlab.io.cells import to_number
@@ -19,6 +19,9 @@ _BEYOND_ARITHMETIC = ("offset", *bases.SCALINGS, *bases.MATRICES, *CATEGORICAL)
 FUNCTIONS = (*arithmetic.FUNCTIONS, *_BEYOND_ARITHMETIC)
 PI = "pi"
 """This name means the number, unless the data have a column of that name."""
+WHOLE = ""
+"""This key of `learned` holds what belongs to no one factor, such as each part's `dropped` columns and the
+`units` of dates and times. Format 1 lacks it."""
 
 
 def check_functions(node: Node) -> None:
@@ -71,6 +74,15 @@ def uses(node: Node) -> Iterator[tuple[str, bool]]:
             yield from uses(arg)
 
 
+def gives_logicals(node: Node, rows: ModelFrame) -> bool:
+    """Return whether a factor's values are true and false, as those of `flag` and `I(x > 0)` are."""
+    if node.kind == "name":
+        return rows.has(node.value) and is_logical(rows.columns, rows.key(node.value))
+    if node.kind == "brackets" or (node.kind, node.value) == ("call", "I"):
+        return gives_logicals(node.args[0], rows)
+    return node.kind in ("operator", "sign") and node.value in arithmetic.LOGICAL_OPERATORS
+
+
 class Evaluator:
     """An evaluator works out the factors of a formula on some rows.
 
@@ -81,6 +93,10 @@ class Evaluator:
     def __init__(self, rows: ModelFrame, learned: dict[str, Any], frozen: bool):
         self.rows, self.learned, self.frozen = rows, learned, frozen
         self._values: dict[Node, Column] = {}
+
+    def is_logical(self, node: Node) -> bool:
+        """Return whether a factor was true or false in the fitted rows."""
+        return node.label in self.learned.get(WHOLE, {}).get("logicals", ())
 
     def factor(self, node: Node) -> Column:
         """Return a factor's categories or numbers, or for a polynomial or a spline its matrix."""

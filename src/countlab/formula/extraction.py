@@ -1,9 +1,8 @@
 """Take from a user's table the columns that formulas read, and deal with missing values."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -11,19 +10,21 @@ import pandas as pd
 
 from countlab.data import Categories, Floats
 from countlab.errors import CountlabWarning, InputError
-from countlab.formula.columns import NEW, Column, Columns, ModelFrame, Needs, as_categories, labels_key
+from countlab.formula.columns import LOGICAL, Column, ModelFrame, Needs, labels_key
 from countlab.formula.expressions import PI
-from countlab.io.cells import to_number
+from countlab.formula.suspects import check_labels, check_numbers
 from countlab.io.columns import TableReader
-from countlab.io.labels import as_text
+from countlab.io.labels import as_text, fold
 from countlab.io.tables import Source, read_table
 
 
 def read_rows(
-    source: Source, needs: Needs, counts: list[str], drop_missing: bool, options: Mapping[str, Any]
+    table: TableReader, needs: Needs, counts: list[str], drop_missing: bool, declared: Collection[str] = ()
 ) -> tuple[TableReader, ModelFrame]:
-    """Return the complete rows of a table that is to be fitted. The `counts` columns stay in the table."""
-    table = _open(source, [*counts, *needs.names], options)
+    """Return the complete rows of a table that is to be fitted. The `counts` columns stay in the table.
+
+    The levels of the `declared` columns are written in a study file.
+    """
     if PI in needs.numbers and not table.has(PI):
         needs = Needs(*([name for name in names if name != PI] for names in needs))
     numbers = list(needs.numbers)
@@ -41,8 +42,14 @@ def read_rows(
     remedy = None if drop_missing else "Fill them in, or pass --drop-missing (drop_missing in Python)."
     outcomes = [name for name in counts if is_outcome(table, name)]
     numeric_counts = [name for name in counts if name not in outcomes]
-    table = _complete_rows(table, numeric_counts + numbers, labels + outcomes, remedy)
-    columns = _columns(table, needs.names, numbers, labels)
+    table = complete_rows(table, numeric_counts + numbers, labels + outcomes, remedy)
+    columns = take_columns(table, needs.names, numbers, labels)
+    if not table.as_typed:
+        text_counts = [name for name in counts if table.is_text(name)]
+        _refuse_suspects(table, needs, numbers, labels + text_counts, declared)
+    for name in needs.either + needs.numbers:
+        if name not in labels and table.is_logical(name):
+            columns[labels_key(name)] = Categories(table.numbers(name).astype(np.int64), LOGICAL)
     # Labels that are plain numbers stay numbers, which another formula may take them for.
     for name, column in columns.items():
         plain = isinstance(column, Categories) and name in needs.names and name not in needs.either
@@ -51,54 +58,28 @@ def read_rows(
     return table, ModelFrame(columns, table.rows, table.describe, table.units)
 
 
+def _refuse_suspects(
+    table: TableReader, needs: Needs, numbers: list[str], labels: list[str], declared: Collection[str]
+) -> None:
+    """Refuse what seems to be a missing value or a slip, in any column whose levels are not declared."""
+    for name in dict.fromkeys(numbers + labels):
+        if fold(name) in map(fold, declared) or table.is_declared(name):
+            continue
+        if name in labels:
+            check_labels(table, name)
+        if name in numbers and name not in table.units:
+            check_numbers(table, name, are_labels=name not in needs.numbers + needs.either)
+
+
 def is_outcome(table: TableReader, name: str) -> bool:
     """Return whether a column has two labels, such as "dead" and "alive"."""
     return table.is_text(name) and len(set(table.labels(name)[0][~table.blank(name)].tolist())) == 2
 
 
-def read_new_rows(
-    source: Source,
-    needs: Needs,
-    verbatim: bool,
-    options: Mapping[str, Any],
-    fitted: Columns,
-    trials: list[str],
-) -> ModelFrame:
-    """Return rows to predict for. A row that names no group is in a new one. `trials` may be absent."""
-    table = _open(source, needs.names + trials, options, verbatim)
-    if all(map(table.has, trials)):
-        needs = needs._replace(numbers=needs.numbers + trials)
-    _complete_rows(table, list(needs.numbers), list(needs.labels), "Fill them in or remove those rows.")
-    covariates = [*needs.numbers, *needs.labels]
-    columns = _columns(table, covariates, list(needs.numbers), [*needs.labels, *needs.groups])
-    columns |= {name: _groups(table, name, covariates) for name in needs.groups if name not in columns}
-    for name in fitted.keys() & set(needs.groups):
-        key = name if isinstance(columns[name], Categories) else labels_key(name)
-        if key in columns:
-            columns[key] = _in_known_spelling(
-                as_categories(columns[key]), ModelFrame(fitted).categories(name).levels
-            )
-    return ModelFrame(columns, table.rows, table.describe, table.units)
-
-
-def _in_known_spelling(column: Categories, known: list[str]) -> Categories:
-    """Return the column with 1.0 relabelled as 1, if that number has just one `known` label."""
-    by_number: dict[float | None, list[str]] = {}
-    for label in known:
-        by_number.setdefault(to_number(label, "."), []).append(label)
-    spelling: dict[float | None, str] = {
-        number: same[0]
-        for number, same in by_number.items()
-        if number is not None and len(same) == 1 and abs(number) < 2**53
-    }
-    labels = [spelling.get(to_number(label, "."), label) for label in column.levels]
-    position = {label: k for k, label in enumerate(dict.fromkeys(labels))}
-    return Categories(np.array([position[label] for label in labels])[column.codes], list(position))
-
-
-def _open(
+def open_table(
     source: Source, wanted: list[str], options: Mapping[str, Any], verbatim: bool = False
 ) -> TableReader:
+    """Return a reader of a table that has rows. The `options` are those of `read_table`."""
     frame = read_table(source, wanted, **options)
     index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(frame))
     table = TableReader(frame, verbatim, index)
@@ -107,21 +88,7 @@ def _open(
     return table
 
 
-def _groups(table: TableReader, name: str, covariates: list[str]) -> Categories:
-    """Return each new row's group, which is a new one where the cell is empty or the column is absent."""
-    if not table.has(name):
-        for near in get_close_matches(name, set(table.names) - set(covariates), n=1, cutoff=0.75):
-            message = f"There is no column '{name}', so the rows are in a new group. Should '{near}' be it?"
-            warnings.warn(message, CountlabWarning, stacklevel=2)
-        return Categories(np.zeros(table.rows, dtype=np.int64), [NEW])
-    codes, labels = table.labels(name)
-    if (blank := table.blank(name)).any():
-        message = f"'{name}' is empty in {table.describe(blank)}, which is taken for a new group."
-        warnings.warn(message, CountlabWarning, stacklevel=2)
-    return Categories(np.where(blank, len(labels), codes), [*labels, NEW] if blank.any() else labels)
-
-
-def _columns(
+def take_columns(
     table: TableReader, names: list[str], numbers: list[str], labels: list[str]
 ) -> dict[str, Column]:
     """Return the named columns. One that is read both as numbers and as labels may get two entries."""
@@ -144,7 +111,7 @@ def _as_numbers(column: Any) -> Floats | None:
     return None
 
 
-def _complete_rows(
+def complete_rows(
     table: TableReader, numbers: list[str], labels: list[str], remedy: str | None
 ) -> TableReader:
     """Return the table without the rows that lack a value. With a `remedy`, such rows are an error."""

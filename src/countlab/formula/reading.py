@@ -9,10 +9,11 @@ import numpy as np
 
 from countlab.data import MAX_COUNT, MAX_ROWS, Categories, CountData, Design, Floats, Ints, take_rows
 from countlab.errors import InputError
-from countlab.formula.cautions import warn_of_design, warn_of_table
+from countlab.formula.cautions import warn_of_design, warn_of_units
 from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import check_estimable, is_plainly_estimable
-from countlab.formula.extraction import is_outcome, read_rows
+from countlab.formula.extraction import is_outcome, open_table, read_rows
+from countlab.formula.new_rows import similar_names
 from countlab.formula.recipe import Recipe, numbers_of, plan_recipe, whole_numbers
 from countlab.formula.response import TRIALS, with_left_side
 from countlab.formula.syntax import Node
@@ -73,9 +74,9 @@ def _read(
 ) -> tuple[TableReader, ModelFrame]:
     needs = recipe.needs(options.get("also", ()))
     reading = {key: options.get(key) for key in READ_OPTIONS}
-    return read_rows(
-        source, needs, counts + weight_columns(recipe), options.get("drop_missing", False), reading
-    )
+    counts = counts + weight_columns(recipe)
+    table = open_table(source, counts + needs.names, reading)
+    return read_rows(table, needs, counts, options.get("drop_missing", False))
 
 
 def _checked_design(
@@ -86,9 +87,11 @@ def _checked_design(
     if design.dispersion or not all(map(is_plainly_estimable, design.parts.values())):
         design, learned = recipe.learn(rows, model)
         check_estimable(design)
-    warn_of_table(learned, design, table)
-    warn_of_design(learned, design, model)
-    return design, learned
+    warn_of_units(table.units)
+    warn_of_design(design)
+    unused = [name for name in table.names if not rows.has(name)]
+    near_groupings = [near for name in recipe.groupings for near in similar_names(name, unused)]
+    return design, learned.noting(as_typed=table.as_typed, unused=near_groupings)
 
 
 def weight_columns(recipe: Recipe) -> list[str]:

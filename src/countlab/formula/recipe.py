@@ -14,13 +14,13 @@ from countlab.errors import CountlabWarning, InputError
 from countlab.formula import arithmetic
 from countlab.formula.columns import Columns, ModelFrame, Needs
 from countlab.formula.design_matrix import aliased, build_matrix
-from countlab.formula.expressions import CATEGORICAL, PI, Evaluator, uses
+from countlab.formula.expressions import CATEGORICAL, PI, WHOLE, Evaluator, gives_logicals, uses
 from countlab.formula.frames import INTERCEPT, column_names
 from countlab.formula.group_terms import check_groups, group_terms, tiers
 from countlab.formula.planning import plan_formulas
 from countlab.formula.response import Response, left_side, with_left_side
 from countlab.formula.syntax import Node, parse, quote, split_at_bar
-from countlab.formula.terms import Formula, Term, read_formula
+from countlab.formula.terms import Formula, Term, read_formula, refuse_subtracted_offset
 from countlab.io.labels import fold
 from countlab.io.netcdf import to_json
 from countlab.models.interface import Model
@@ -30,10 +30,6 @@ if TYPE_CHECKING:
     from countlab.io.tables import Source
 
 MAX_OFFSET = 100
-
-_WHOLE = ""
-"""This key of `learned` holds what belongs to no one factor, such as each part's `dropped` columns and the
-`units` of dates and times. Format 1 lacks it."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +79,7 @@ class Recipe:
     @property
     def is_format1(self) -> bool:
         """Return whether its formula and labels are to be read as they were for a format 1 trace."""
-        return _WHOLE not in self.learned
+        return WHOLE not in self.learned
 
     @cached_property
     def parts(self) -> dict[str, Formula]:
@@ -121,7 +117,12 @@ class Recipe:
 
     def _noted(self, key: str) -> dict[str, Any]:
         """Return one entry of what was learned about the design as a whole."""
-        return self.learned.get(_WHOLE, {}).get(key, {})
+        return self.learned.get(WHOLE, {}).get(key, {})
+
+    def noting(self, **notes: Any) -> "Recipe":
+        """Return the recipe with more notes on the design as a whole. Empty ones are left out."""
+        kept = {key: note for key, note in notes.items() if note}
+        return replace(self, learned=self.learned | {WHOLE: self.learned[WHOLE] | kept})
 
     def levels(self, column: str) -> list[str] | None:
         """Return a column's levels with the baseline first, if some term takes it as categories."""
@@ -182,11 +183,13 @@ class Recipe:
             noted["constants"] = {PI: np.pi}
         if has_trials(model):
             noted["trials"] = True
-        recipe = replace(self, learned={_WHOLE: noted, **self.centres})
+        if logicals := [factor.label for factor in self._factors() if gives_logicals(factor, rows)]:
+            noted["logicals"] = list(dict.fromkeys(logicals))
+        recipe = replace(self, learned={WHOLE: noted, **self.centres})
         evaluator = Evaluator(rows, recipe.learned, frozen=False)
         for prefix, part in recipe.parts.items():
             if drop_aliased and (dropped := aliased(build_matrix(part.terms, evaluator))):
-                recipe.learned[_WHOLE]["dropped"][prefix] = dropped
+                recipe.learned[WHOLE]["dropped"][prefix] = dropped
                 where = f"{prefix[:-1]} part" if prefix else "model"
                 warnings.warn(
                     f"Dropped {', '.join(map(repr, dropped))} from the {where}: "
@@ -212,14 +215,15 @@ class Recipe:
 
     def with_aliased(self) -> "Recipe":
         """Return the recipe that keeps the columns which this one drops."""
-        return replace(self, learned=self.learned | {_WHOLE: self.learned[_WHOLE] | {"dropped": {}}})
+        return replace(self, learned=self.learned | {WHOLE: self.learned[WHOLE] | {"dropped": {}}})
 
     def apply(self, source: "Source", fitted: Columns | None = None, **read_options: Any) -> Design:
         """Return the design of a table's rows. Rows that lack a grouping column are in a new group.
 
         A group's number may be spelt in another way than in the `fitted` columns.
         """
-        from countlab.formula.extraction import read_new_rows  # needs pandas, which most jobs do without
+        # This needs pandas, which most jobs do without.
+        from countlab.formula.new_rows import FittedTable, read_new_rows
 
         needs = self.needs(trials=False)
         for name in needs.either:
@@ -227,9 +231,14 @@ class Recipe:
                 needs.labels.append(name)
             else:
                 needs.numbers.append(name)
-        rows = read_new_rows(
-            source, needs, self.is_format1, read_options, fitted or {}, self.left.trial_columns
+        known = FittedTable(
+            columns=fitted or {},
+            trials=self.left.trial_columns,
+            unused=[*self.left.value.names, *self._noted("unused")],
+            as_typed=bool(self._noted("as_typed")),
+            verbatim=self.is_format1,
         )
+        rows = read_new_rows(source, needs, read_options, known)
         for name, unit in rows.units.items():
             before = self.unit(name) or "plain numbers"
             if unit != before:
@@ -312,7 +321,9 @@ def plan_recipe(
         operator = "+" if left and parse(left).is_operator("|") else "|"
         formula = with_left_side(formula, f"{left} {operator} weights({quote(weights)})")
     formula, grouping, further = plan_formulas(formula, further, model, group=group, subgroup=subgroup)
-    recipe = Recipe(formula, grouping, {_WHOLE: {}}, further)
+    recipe = Recipe(formula, grouping, {WHOLE: {}}, further)
     if fold(recipe.response) in map(fold, recipe.groupings) or recipe.response in recipe.covariates:
         raise InputError(f"'{recipe.response}' holds the counts, so it cannot also be a covariate or group.")
+    for text in (formula, *further.values()):
+        refuse_subtracted_offset(text)
     return recipe

@@ -105,6 +105,17 @@ def read_formula(text: str, format1: bool = False) -> Formula:
     return Formula(read_response(left), tuple(terms), tuple(offsets), tuple(bars), tuple(repeated))
 
 
+def refuse_subtracted_offset(text: str) -> None:
+    """Refuse `- offset(z)`, which R adds all the same."""
+    _, right = parse(text).args
+    for node, adding in _leaves(right, True):
+        if not adding and (node.kind, node.value) == ("call", "offset"):
+            raise InputError(
+                f"An offset cannot be taken out with '-'. Delete '- {node.label}', or write "
+                f"'+ offset(-({node.args[0].label}))' to subtract its values."
+            )
+
+
 def no_response(text: str) -> InputError:
     return InputError(
         f"The formula '{text}' must start with the column of counts and '~', as in 'y ~ x1' or 'y ~ 1'."

@@ -1,8 +1,6 @@
 """Find a table's columns by name, and read each as numbers or as labels."""
 
 import re
-import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from countlab.data import Categories, Floats, Ints
-from countlab.errors import CountlabWarning, InputError, suggest
+from countlab.errors import InputError, suggest
 from countlab.io.cells import (
     DAYS,
     MISSING,
@@ -48,6 +46,8 @@ class TableReader:
         """This gives the unit of each column of dates or times that was read as numbers."""
         self.rows = len(frame)
         self.source: str = frame.attrs.get("source", "the data")
+        self.as_typed = bool(frame.attrs.get("as_typed"))
+        """This says that labels such as NA and numbers such as -999 are meant as they stand."""
         self._guarded = frame.attrs.get("guarded") and not verbatim
         self._headers = frame.columns.tolist()
         self.names = [unguarded(name) if self._guarded else str(name) for name in self._headers]
@@ -120,24 +120,21 @@ class TableReader:
     def labels(self, name: str) -> tuple[Ints, list[str]]:
         """Return what `cells` does, but strip the padding unless it alone tells two labels apart."""
         codes, cells = self.cells(name)
+        stripped = [cell.strip() for cell in cells]
+        present = [label for label in stripped if label]
+        return codes, stripped if len(set(present)) == len(present) else cells
+
+    def are_long_floats(self, name: str) -> Mask:
+        """Say for each row whether it holds a float so large that neighbouring whole numbers round to it."""
         column = self.column(name)
-        if column.dtype.kind == "f" and column.abs().max() > 2**53:
-            message = f"Column '{name}' holds labels too long for floats, so some may have merged. Use text."
-            warnings.warn(message, CountlabWarning, stacklevel=2)
-        alike: dict[str, list[str]] = {}
-        for cell in cells:
-            letters = "".join(unicodedata.normalize("NFKC", cell).casefold().split())
-            alike.setdefault(letters.rstrip("."), []).append(cell)
-        if len(alike) == len(cells):
-            return codes, [cell.strip() for cell in cells]
-        clashes = [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]
-        warnings.warn(
-            f"Column '{name}' has labels that differ only in case, spaces or a last full stop: "
-            f"{'; '.join(clashes[:5])}. They are kept apart. If they mean the same, correct them.",
-            CountlabWarning,
-            stacklevel=2,
+        if column.dtype.kind == "f":
+            bits = 24 if column.dtype.itemsize == 4 else 53
+            return np.abs(self.numbers(name)) >= 2**bits
+        if column.dtype != object:
+            return np.zeros(self.rows, dtype=bool)
+        return np.array(
+            [isinstance(cell, float | NumberCell) and abs(float(cell)) >= 2**53 for cell in column.tolist()]
         )
-        return codes, cells
 
     def categories(self, name: str) -> Categories:
         """Return the labels in the order that a categorical declares, or else sorted."""
@@ -185,7 +182,7 @@ class TableReader:
         if column.dtype.kind in "biuf":
             return column.dtype.kind == "b"
         _, cells = self.cells(name)
-        return {cell.strip().lower() for cell in cells} <= {"true", "false"}
+        return all(cell.strip().lower() in ("true", "false") for cell in cells)
 
     def numbers(self, name: str) -> Floats:
         """Return the column as floats, with NaN where a value is missing."""

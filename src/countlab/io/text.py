@@ -69,6 +69,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None, remedy: str = "gi
         raise InputError(f"{name} is not a text file, or is damaged: it holds zero bytes.")
     text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
     if not encoding and chosen == "cp1252":
+        _refuse_mixed_encodings(raw, name, remedy)
         _warn_of_code_page(text, name, remedy)
     return text
 
@@ -81,6 +82,16 @@ def _detect_encoding(raw: bytes) -> str | None:
     # The only accent may be in the last row, so the whole file is examined.
     found = chardet.detect(content, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False)
     return found["encoding"]
+
+
+def _refuse_mixed_encodings(raw: bytes, name: str, remedy: str) -> None:
+    """Refuse a file that is not UTF-8 but has a line that is, since one label could be read in two ways."""
+    for number, line in enumerate(raw.splitlines(), 1):
+        if not line.isascii() and line.decode(errors="ignore").encode() == line:
+            raise InputError(
+                f"{name} mixes encodings: line {number} is in UTF-8, and others are not. Correct its "
+                f"accents, or {remedy}."
+            )
 
 
 def _warn_of_code_page(text: str, name: str, remedy: str) -> None:

@@ -61,7 +61,7 @@ def _key_named(name: str, method: MethodSettings, study: Study, folder: Path) ->
 def of_source(scenario: Scenario, source: Source, folder: Path) -> Iterator[str]:
     """Check a scenario's design, and the priors or the fit from which a calibration study draws."""
     if scenario.design and source.plan.recipe:
-        warn_of_design(source.plan.recipe, source.layout)
+        warn_of_design(source.layout)
     if scenario.is_calibration:
         yield from _of_calibration(scenario, source, folder)
 

@@ -37,8 +37,9 @@ class TableSettings(Keys):
     """The column that says how often each row occurred."""
     drop_missing: bool = False
     """Leave out rows with a missing value in a column used."""
-    read: dict[str, str | list[str]] = Field(default_factory=dict)
-    """Options that settle an ambiguous file, such as `encoding` or `sheet`, and its `missing` codes."""
+    read: dict[str, str | bool | list[str]] = Field(default_factory=dict)
+    """Options that settle an ambiguous file, such as `encoding` or `sheet`, and its `missing` codes.
+    `as_typed: true` says that labels such as NA and numbers such as -999 are meant as they stand."""
 
 
 class DesignSettings(TableSettings):
