@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from countlab.errors import InputError
+
 # NumPy's annotations lose the dtype in most operations, so these two only tell the reader.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
@@ -119,7 +121,8 @@ class Design:
     a model without that level. Every label has at least one row. A subgroup lies in one group.
 
     A formula model has `terms` in their place, and may have designs for its `zero` part and its
-    `dispersion`. A binomial has `trials`.
+    `dispersion`. A binomial has `trials`. Under least squares, a row's variance is inversely proportional to
+    any `weights`.
     `columns` holds what the formulas read, and `response` names the counts, both as the table had them.
     `index` has each row's label in a data frame, or its position in a file.
     """
@@ -139,6 +142,7 @@ class Design:
     index: Any = None
     dispersion: "Design | None" = None
     trials: Ints | None = None
+    weights: Floats | None = None
 
     @property
     def parts(self) -> dict[str, "Design"]:
@@ -195,9 +199,8 @@ class Design:
 
     def take(self, rows: Ints) -> "Design":
         """Return the design of some rows. It keeps all the labels."""
-        arrays = {
-            name: getattr(self, name) for name in ("X", "offset", "group", "subgroup", "index", "trials")
-        }
+        names = ("X", "offset", "group", "subgroup", "index", "trials", "weights")
+        arrays = {name: getattr(self, name) for name in names}
         taken: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
         taken |= {prefix.removesuffix("_"): part.take(rows) for prefix, part in self.parts.items() if prefix}
         terms = tuple(replace(term, index=term.index[rows], Z=term.Z[rows]) for term in self.terms)
@@ -218,6 +221,21 @@ class CountData:
 
     y: Ints
     design: Design
+
+    def observed(self) -> "CountData":
+        """Return the data set without the rows that have no trials or no weight, and so observe nothing."""
+        sizes = self.design.trials if self.design.weights is None else self.design.weights
+        if sizes is None:
+            return self
+        is_observed = sizes != 0
+        if self.design.weights is None:  # Successes without trials are an error, which must not be hidden.
+            is_observed |= self.y != 0
+        if is_observed.all():
+            return self
+        if not is_observed.any():
+            raise InputError("No row has any trials.")
+        rows = np.flatnonzero(is_observed)
+        return CountData(self.y[rows], self.design.take(rows))
 
 
 @dataclass(frozen=True, eq=False)

@@ -121,3 +121,5 @@ class Needs(NamedTuple):
     groups: list[str]
     names: list[str]
     """This lists all of the columns, in the formulas' order."""
+    times: list[str]
+    """These are the times of `ar1` terms, whose order matters."""

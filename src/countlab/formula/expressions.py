@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import Categories, Floats
+from countlab.data import Categories, Floats, Ints
 from countlab.errors import InputError, suggest
 from countlab.formula import arithmetic, bases
 from countlab.formula.columns import Column, ModelFrame, is_logical
@@ -154,7 +154,7 @@ class Evaluator:
         """Return a factor's categories in the learned order, and refuse a level that is not among them."""
         codes, labels = self.rows.categories(node.names[0])
         if node.label not in self.learned:
-            self.learned[node.label] = {"levels": _levels(node, labels)}
+            self.learned[node.label] = {"levels": _levels(node, self._estimable(codes, labels))}
         levels = self.learned[node.label]["levels"]
         if labels == levels:
             return Categories(codes, levels)
@@ -167,6 +167,13 @@ class Evaluator:
                 f"a level that the fit never saw. {suggest(labels[k], levels)}"
             )
         return Categories(found[codes], levels)
+
+    def _estimable(self, codes: Ints, labels: list[str]) -> list[str]:
+        """Return a column's labels, less those that only mark gaps in the times of an `ar1` term."""
+        steps = self.learned.get(WHOLE, {}).get("steps", {})
+        if any(each.get("levels") == labels for each in steps.values()):
+            return [labels[k] for k in np.unique(codes)]
+        return labels
 
 
 def _levels(node: Node, labels: list[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Take from a user's table the columns that formulas read, and deal with missing values."""
 
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -13,6 +14,8 @@ from countlab.errors import CountlabWarning, InputError
 from countlab.formula.columns import LOGICAL, Column, ModelFrame, Needs, labels_key
 from countlab.formula.expressions import PI
 from countlab.formula.suspects import check_labels, check_numbers
+from countlab.formula.syntax import quote
+from countlab.io.cells import to_number
 from countlab.io.columns import TableReader
 from countlab.io.labels import as_text, fold
 from countlab.io.tables import Source, read_table
@@ -38,6 +41,7 @@ def read_rows(
         if table.is_text(name):
             labels.append(name)
         else:
+            _refuse_partly_labelled(table, name)
             numbers.append(name)
     remedy = None if drop_missing else "Fill them in, or pass --drop-missing (drop_missing in Python)."
     outcomes = [name for name in counts if is_outcome(table, name)]
@@ -47,6 +51,9 @@ def read_rows(
     if not table.as_typed:
         text_counts = [name for name in counts if table.is_text(name)]
         _refuse_suspects(table, needs, numbers, labels + text_counts, declared)
+    for name in needs.times:
+        if isinstance(times := columns[name], Categories) and fold(name) not in map(fold, declared):
+            columns[name] = _in_time_order(table, name, times)
     for name in needs.either + needs.numbers:
         if name not in labels and table.is_logical(name):
             columns[labels_key(name)] = Categories(table.numbers(name).astype(np.int64), LOGICAL)
@@ -69,6 +76,47 @@ def _refuse_suspects(
             check_labels(table, name)
         if name in numbers and name not in table.units:
             check_numbers(table, name, are_labels=name not in needs.numbers + needs.either)
+
+
+def _refuse_partly_labelled(table: TableReader, name: str) -> None:
+    """Refuse a covariate whose file labels only some values, since it could be categories or numbers."""
+    for label, code in table.value_labels(name).items():
+        if (rows := table.numbers(name) == to_number(code, ".")).any():
+            raise InputError(
+                f"Column '{name}' has labels for only some values, such as '{label}' for {code} in "
+                f"{table.describe(rows)}. Write C({quote(name)}) for categories or I({quote(name)}) for "
+                f"numbers, or pass --missing={code} if that stands for a missing value."
+            )
+
+
+def _in_time_order(table: TableReader, name: str, times: Categories) -> Categories:
+    """Return labels of times with every declared level, so that one without rows is a gap.
+
+    Labels that are merely sorted are refused, unless that is surely their order in time.
+    """
+    is_declared = table.is_declared(name)
+    levels = table.declared_levels(name) if is_declared else times.levels
+    is_ordered = is_declared and (
+        table.column(name).cat.ordered or levels != sorted(levels, key=str.casefold)
+    )
+    if not (is_ordered or len(levels) <= 2 or _are_consecutive(levels) or (is_declared and table.as_typed)):
+        raise InputError(
+            f"The times of ar1 are labels with no declared order: sorted, column '{name}' would run "
+            f"{', '.join(levels[:3])} and so on. Give the times as numbers or dates, or as an ordered factor."
+        )
+    position = {level.strip(): k for k, level in enumerate(levels)}
+    return Categories(np.array([position[level.strip()] for level in times.levels])[times.codes], levels)
+
+
+def _are_consecutive(labels: list[str]) -> bool:
+    """Return whether labels count up evenly, as `week 1`, `week 2` and `week 3` or A, B and C do."""
+    if all(len(label) == 1 for label in labels):
+        return set(np.diff([ord(label) for label in labels])) == {1}
+    found = [re.fullmatch(r"(.*?)(\d{1,18})(\D*)", label) for label in labels]
+    numbered = [each for each in found if each]
+    if len(numbered) < len(labels) or len({each.group(1, 3) for each in numbered}) > 1:
+        return False
+    return len(set(np.diff([int(each[2]) for each in numbered]))) == 1
 
 
 def is_outcome(table: TableReader, name: str) -> bool:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import Categories, Design, GroupTerm, Ints, Serial
+from countlab.data import Design, GroupTerm, Ints, Serial
 from countlab.errors import InputError
 from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import build_matrix
 from countlab.formula.expressions import Evaluator
 from countlab.formula.terms import Bar, Formula, term_label
+from countlab.formula.times import count_steps
 from countlab.models.interface import Model
 
 MAX_TERMS = 20
@@ -37,21 +38,15 @@ def group_terms(bars: Sequence[Bar], evaluator: Evaluator) -> tuple[GroupTerm, .
 
 
 def _serial(bar: Bar, evaluator: Evaluator, rows: Ints) -> Serial:
-    """Return the series and the time of each level of an `ar1` term, given one of each level's `rows`.
+    """Return the series and the time of each level of an `ar1` term, given one of each level's `rows`."""
+    times = count_steps(bar, evaluator)
+    return Serial(":".join(bar.by[:-1]), series_of(bar, evaluator.rows)[rows], times[rows])
 
-    Numbers are times, and labels are steps in their order.
-    """
-    assert bar.time
-    times = evaluator.factor(bar.time)
-    if isinstance(times, Categories):
-        times = times.codes
-    elif (invalid := (times != np.rint(times)) | (np.abs(times) > 2**53)).any():
-        raise InputError(
-            f"The times of {bar.label} must be whole steps, but '{bar.by[-1]}' is {times[invalid][0]:g} in "
-            f"{evaluator.rows.describe(invalid)}. Count them in a smaller unit."
-        )
-    series, _ = combine(evaluator.rows, bar.by[:-1], ":")
-    return Serial(":".join(bar.by[:-1]), series[rows], times[rows].astype(np.int64))
+
+def series_of(bar: Bar, rows: ModelFrame) -> Ints:
+    """Return each row's series in an `ar1` term."""
+    series, _ = combine(rows, bar.by[:-1], ":")
+    return series
 
 
 def tiers(rows: ModelFrame, grouping: Mapping[str, str]) -> dict[str, Any]:

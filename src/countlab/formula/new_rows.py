@@ -22,8 +22,8 @@ class FittedTable(NamedTuple):
     """This is what a fit remembers of its table, and of how that was read."""
 
     columns: Columns
-    trials: list[str]
-    """These columns give the trials. New rows may lack them."""
+    sizes: list[str]
+    """These columns give the trials, or the weights of least squares. New rows may lack them."""
     unused: list[str]
     """The table had these columns too, so they are no misspellings of a grouping."""
     as_typed: bool
@@ -34,13 +34,13 @@ def read_new_rows(
     source: Source, needs: Needs, options: Mapping[str, Any], fitted: FittedTable
 ) -> ModelFrame:
     """Return rows to predict for. A row that names no group is in a new one."""
-    table = open_table(source, needs.names + fitted.trials, options, fitted.verbatim)
-    if all(map(table.has, fitted.trials)):
-        needs = needs._replace(numbers=needs.numbers + fitted.trials)
+    table = open_table(source, needs.names + fitted.sizes, options, fitted.verbatim)
+    if all(map(table.has, fitted.sizes)):
+        needs = needs._replace(numbers=needs.numbers + fitted.sizes)
     complete_rows(table, needs.numbers, needs.labels, "Fill them in or remove those rows.")
     covariates = needs.numbers + needs.labels
     columns = take_columns(table, covariates, needs.numbers, needs.labels + needs.groups)
-    recognised = set(map(fold, needs.names + fitted.trials + fitted.unused))
+    recognised = set(map(fold, needs.names + fitted.sizes + fitted.unused))
     others = [name for name in table.names if fold(name) not in recognised]
     columns |= {name: _groups(table, name, others) for name in needs.groups if name not in columns}
     for name in dict.fromkeys(needs.groups + needs.labels):

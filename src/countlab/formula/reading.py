@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import MAX_COUNT, MAX_ROWS, Categories, CountData, Design, Floats, Ints, take_rows
+from countlab.data import MAX_COUNT, MAX_ROWS, CountData, Design, Floats, Ints, take_rows
 from countlab.errors import InputError
+from countlab.formula.arithmetic import evaluate
 from countlab.formula.cautions import warn_of_design, warn_of_units
 from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import check_estimable, is_plainly_estimable
 from countlab.formula.extraction import is_outcome, open_table, read_rows
 from countlab.formula.new_rows import similar_names
 from countlab.formula.recipe import Recipe, numbers_of, plan_recipe, whole_numbers
-from countlab.formula.response import TRIALS, with_left_side
+from countlab.formula.response import TRIALS, Response, with_left_side
 from countlab.formula.syntax import Node
 from countlab.formula.terms import no_response, read_formula
 from countlab.io.columns import TableReader
@@ -36,14 +37,13 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
     table, rows = _read(source, recipe, recipe.left.value.names, options)
     if has_trials(model):
         recipe, rows = _with_shares_counted(recipe, table, rows)
+        recipe = recipe.noting(outcomes=_outcomes(recipe, table))
     y = _response(recipe, table, rows, model)
-    if y.dtype.kind == "f":  # least squares keeps the counts behind its left side, to plan a study from
-        rows = ModelFrame(
-            {**rows.columns, **_numeric_frame(table, recipe.left.value).columns},
-            rows.count,
-            rows.describe,
-            rows.units,
-        )
+    if y.dtype.kind == "f":  # Least squares keeps the counts behind its left side, to plan a study from.
+        rows = _with_columns_of(recipe.left.value, table, rows)
+        if recipe.left.weights and _weights_are_precisions(recipe.left, table):
+            recipe = recipe.noting(precisions=True)
+            rows = _with_columns_of(recipe.left.weights, table, rows)
     kept, rows = weighted(recipe, table, rows)
     y = y[kept]
     index = None if table.index is None else table.index[kept]
@@ -74,8 +74,9 @@ def _read(
 ) -> tuple[TableReader, ModelFrame]:
     needs = recipe.needs(options.get("also", ()))
     reading = {key: options.get(key) for key in READ_OPTIONS}
+    left = recipe.left if counts else recipe.left._replace(trials=None)
     counts = counts + weight_columns(recipe)
-    table = open_table(source, counts + needs.names, reading)
+    table = observed_rows(open_table(source, counts + needs.names, reading), left)
     return read_rows(table, needs, counts, options.get("drop_missing", False))
 
 
@@ -94,24 +95,51 @@ def _checked_design(
     return design, learned.noting(as_typed=table.as_typed, unused=near_groupings)
 
 
+def observed_rows(table: TableReader, left: Response) -> TableReader:
+    """Return the table without its rows of weight 0 or without trials, whatever else they hold or lack."""
+
+    def values_of(node: Node) -> Floats:
+        return evaluate(node, lambda each: table.numbers(each.value) if each.kind == "name" else None)
+
+    empty = np.zeros(table.rows, dtype=bool)
+    if left.weights:
+        empty |= values_of(left.weights) == 0
+    if left.trials:  # Successes without trials are refused later.
+        empty |= (values_of(left.trials) == 0) & (np.nan_to_num(values_of(left.value)) == 0)
+    if empty.all():
+        raise InputError(f"Every row of {table.source} has no trials or a weight of 0.")
+    return table.without(empty) if empty.any() else table
+
+
+def _weights_are_precisions(left: Response, table: TableReader) -> bool:
+    """Return whether least squares should weight the rows, rather than repeat them.
+
+    A table of frequencies holds counts. The weight of a share or a rate says how much it rests on.
+    """
+    if left.trials:
+        return False
+    columns = _numeric_frame(table, left.value)
+    values = numbers_of(left.value, columns)
+    is_share = left.value.is_operator("/") and values.min() >= 0 and values.max() <= 1
+    has_fractions = any((table.numbers(name) % 1).any() for name in left.value.names)
+    return bool(left.weights_are_sizes or is_share or has_fractions)
+
+
 def weight_columns(recipe: Recipe) -> list[str]:
+    """Return the names of the columns that the weights read."""
     return recipe.left.weights.names if recipe.left.weights else []
 
 
 def weighted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Ints | slice, ModelFrame]:
     """Return where each row comes from, and the rows, each repeated as often as its weight says."""
     node = recipe.left.weights
-    if not node:
+    if not node or recipe.has_precisions:
         return slice(None), rows
     times = whole_numbers(node, _numeric_frame(table, node), "weights")
     if not 0 < times.sum() <= MAX_ROWS:
         raise InputError(f"The weights '{node.label}' add up to {times.sum():,} rows, not 1 to {MAX_ROWS:,}.")
     kept = np.repeat(np.arange(table.rows), times)
     columns = take_rows(rows.columns, kept)
-    for name, column in columns.items():
-        if isinstance(column, Categories):  # a level may have had no weight
-            seen, codes = np.unique(column.codes, return_inverse=True)
-            columns[name] = Categories(codes, [column.levels[k] for k in seen])
 
     def describe(mask: Floats) -> str:
         return table.describe(np.bincount(kept[mask], minlength=table.rows) > 0)
@@ -124,10 +152,24 @@ def _numeric_frame(table: TableReader, node: Node) -> ModelFrame:
     return ModelFrame({name: table.numbers(name) for name in node.names}, table.rows, table.describe)
 
 
+def _with_columns_of(node: Node, table: TableReader, rows: ModelFrame) -> ModelFrame:
+    """Return the rows with the columns that an expression reads too."""
+    columns = {**rows.columns, **_numeric_frame(table, node).columns}
+    return ModelFrame(columns, rows.count, rows.describe, rows.units)
+
+
+def _outcomes(recipe: Recipe, table: TableReader) -> list[str]:
+    """Return the labels of a failure and of a success, or nothing if the response is not of two labels."""
+    value, trials, _ = recipe.left
+    if value.kind != "name" or trials or not is_outcome(table, value.value):
+        return []
+    return table.categories(value.value).levels
+
+
 def _with_shares_counted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Recipe, ModelFrame]:
     """Rewrite a share as successes in trials. The weights are the trials if a share lies within 0 to 1."""
     value, trials, weights = recipe.left
-    if trials or (value.kind == "name" and is_outcome(table, value.value)):
+    if trials or _outcomes(recipe, table):
         return recipe, rows
     shares = numbers_of(value, _numeric_frame(table, value))
     between = (shares > 0) & (shares < 1)
@@ -148,8 +190,7 @@ def _with_shares_counted(recipe: Recipe, table: TableReader, rows: ModelFrame) -
         )
     share, size = (each.source if each.kind == "name" else f"({each.source})" for each in (value, weights))
     formula = with_left_side(recipe.formula, f"round({share} * {size}) | trials({weights.source})")
-    columns = {**rows.columns, **_numeric_frame(table, weights).columns}
-    return replace(recipe, formula=formula), ModelFrame(columns, rows.count, rows.describe, rows.units)
+    return replace(recipe, formula=formula), _with_columns_of(weights, table, rows)
 
 
 def _rounding_error(shares: Floats) -> float:
@@ -163,12 +204,17 @@ def _rounding_error(shares: Floats) -> float:
 def _response(recipe: Recipe, table: TableReader, rows: ModelFrame, model: Model) -> Floats:
     """Return the checked counts, or for least squares the value of the formula's left side."""
     value, trials, _ = recipe.left
-    if has_trials(model) and value.kind == "name" and not trials and is_outcome(table, value.value):
+    if recipe.success is not None:
         y = table.categories(value.value).codes
     else:
         y = numbers_of(value, _numeric_frame(table, value))
     if predictors_of(model)[0].link == "identity":
-        return np.array(y) if trials is None else y / np.maximum(whole_numbers(trials, rows, "trials"), 1)
+        if trials is None:
+            return np.array(y)
+        sizes = whole_numbers(trials, rows, "trials")
+        if not sizes.all():
+            raise InputError(f"'{value.label}' has successes in {table.describe(sizes == 0)}, but no trials.")
+        return y / sizes
     y = _counts(y, table, value.label, model)
     if has_trials(model):
         sizes = numbers_of(trials, rows) if trials else np.ones(len(y))

@@ -16,15 +16,16 @@ from countlab.formula.columns import Columns, ModelFrame, Needs
 from countlab.formula.design_matrix import aliased, build_matrix
 from countlab.formula.expressions import CATEGORICAL, PI, WHOLE, Evaluator, gives_logicals, uses
 from countlab.formula.frames import INTERCEPT, column_names
-from countlab.formula.group_terms import check_groups, group_terms, tiers
+from countlab.formula.group_terms import check_groups, group_terms, series_of, tiers
 from countlab.formula.planning import plan_formulas
 from countlab.formula.response import Response, left_side, with_left_side
 from countlab.formula.syntax import Node, parse, quote, split_at_bar
-from countlab.formula.terms import Formula, Term, read_formula, refuse_subtracted_offset
+from countlab.formula.terms import Bar, Formula, Term, read_formula, refuse_subtracted_offset
+from countlab.formula.times import learn_steps
 from countlab.io.labels import fold
 from countlab.io.netcdf import to_json
 from countlab.models.interface import Model
-from countlab.models.structure import has_trials
+from countlab.models.structure import has_trials, predictors_of
 
 if TYPE_CHECKING:
     from countlab.io.tables import Source
@@ -112,8 +113,24 @@ class Recipe:
         """Return the aliased columns of all parts, which have no coefficient."""
         return [name for names in self._noted("dropped").values() for name in names]
 
+    @property
+    def success(self) -> str | None:
+        """Return the label that counts as a success, if the response is a column of two labels."""
+        if not self._noted("outcomes"):
+            return None
+        _, success = self._noted("outcomes")
+        return success
+
+    @property
+    def has_precisions(self) -> bool:
+        """Return whether its weights are those of weighted least squares, and not frequencies."""
+        return bool(self._noted("precisions"))
+
     def _factors(self) -> list[Node]:
         return [factor for part in self.parts.values() for factor in part.factors]
+
+    def _serial_bars(self) -> list[Bar]:
+        return [bar for part in self.parts.values() for bar in part.bars if bar.time]
 
     def _noted(self, key: str) -> dict[str, Any]:
         """Return one entry of what was learned about the design as a whole."""
@@ -139,8 +156,10 @@ class Recipe:
         ]
         others = [read_formula(text) for text in texts]
         groups = self.groupings + [name for other in others for bar in other.bars for name in bar.by]
-        needs = Needs(numbers=[], labels=[], either=[], groups=groups, names=[])
-        for factor in (factor for part in (*self.parts.values(), *others) for factor in part.factors):
+        parts = (*self.parts.values(), *others)
+        times = [bar.time.value for part in parts for bar in part.bars if bar.time]
+        needs = Needs(numbers=[], labels=[], either=[], groups=groups, names=[], times=times)
+        for factor in (factor for part in parts for factor in part.factors):
             for name, as_labels in uses(factor):
                 if name in self._noted("constants"):
                     continue
@@ -178,7 +197,11 @@ class Recipe:
 
         Any `centres` that it has already are kept, and the rows give the others.
         """
-        noted: dict[str, Any] = {"dropped": {}, "units": rows.units}
+        noted: dict[str, Any] = self.learned.get(WHOLE, {}) | {"dropped": {}, "units": rows.units}
+        if self.left.weights_are_sizes and predictors_of(model)[0].link == "identity":
+            noted["precisions"] = True
+        if steps := {bar.label: learn_steps(bar, rows, series_of(bar, rows)) for bar in self._serial_bars()}:
+            noted["steps"] = steps
         if PI in self.needs().numbers and not rows.has(PI):
             noted["constants"] = {PI: np.pi}
         if has_trials(model):
@@ -233,7 +256,7 @@ class Recipe:
                 needs.numbers.append(name)
         known = FittedTable(
             columns=fitted or {},
-            trials=self.left.trial_columns,
+            sizes=self.left.trial_columns + self._precision_columns(),
             unused=[*self.left.value.names, *self._noted("unused")],
             as_typed=bool(self._noted("as_typed")),
             verbatim=self.is_format1,
@@ -245,6 +268,9 @@ class Recipe:
                 raise InputError(f"Column '{name}' holds {unit}, but the fit had {before}. Give it those.")
         return self._design(Evaluator(rows, self.learned, frozen=True))
 
+    def _precision_columns(self) -> list[str]:
+        return self.left.weights.names if self.left.weights and self.has_precisions else []
+
     def _design(self, evaluator: Evaluator, terms: Mapping[str, Any] = {}) -> Design:
         rows = evaluator.rows
         fields = tiers(rows, self.grouping) | {
@@ -255,6 +281,12 @@ class Recipe:
             fields["trials"] = whole_numbers(
                 self.left.trials if known else Node("number", "1"), rows, "trials"
             )
+        if self.left.weights and self.has_precisions and all(map(rows.has, self._precision_columns())):
+            fields["weights"] = numbers_of(self.left.weights, rows)
+            if (negative := fields["weights"] < 0).any():
+                raise InputError(
+                    f"The weights '{self.left.weights.label}' are negative in {rows.describe(negative)}."
+                )
         return self._part(
             "", evaluator, terms.get(""), columns=rows.columns, response=self.response, **fields
         )

@@ -26,6 +26,11 @@ class Response(NamedTuple):
         return self.trials.names if self.trials else []
 
     @property
+    def weights_are_sizes(self) -> bool:
+        """Return whether the value is worked out from its weights, as `s / n` is from the weights `n`."""
+        return bool(self.weights and not self.trials and set(self.weights.names) & set(self.value.names))
+
+    @property
     def can_be_drawn(self) -> bool:
         """Return whether it names a column that new counts could fill, with the trials as they are."""
         return self.value.kind == "name" and self.value.value not in self.trial_columns

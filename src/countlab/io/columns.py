@@ -73,6 +73,10 @@ class TableReader:
                     f"{row}. Open the file in a spreadsheet, recalculate it and save it."
                 )
             column = self.frame[self._headers[found[0]]]
+            if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.name.startswith("dictionary"):
+                from countlab.io.parquet import from_arrow_column
+
+                column = from_arrow_column(column)
             codes = self.frame.attrs.get("missing")
             self._columns[name] = _without_codes(column, codes) if codes else column
         return self._columns[name]
@@ -141,12 +145,18 @@ class TableReader:
         codes, labels = self.labels(name)
         levels = in_order(labels, self.frame.attrs.get("decimal") or ".")
         if self.is_declared(name):
-            declared = {
-                self._text(level).strip(): k for k, level in enumerate(self.column(name).cat.categories)
-            }
+            declared = {level: k for k, level in enumerate(self.declared_levels(name))}
             levels.sort(key=lambda level: declared.get(level.strip(), 0))
         position = {level: k for k, level in enumerate(levels)}
         return Categories(np.array([position[label] for label in labels])[codes], levels)
+
+    def declared_levels(self, name: str) -> list[str]:
+        """Return all of a categorical column's levels in their order, whether or not they have rows."""
+        return [self._text(level).strip() for level in self.column(name).cat.categories]
+
+    def value_labels(self, name: str) -> dict[str, str]:
+        """Return the code of each value label that a file of Stata, SPSS or R gives the column."""
+        return self.frame.attrs.get("codes", {}).get(self.column(name).name, {})
 
     def is_whole(self, name: str) -> bool:
         """Say whether the column has an integer type, and floats would keep all its values apart."""
@@ -207,7 +217,7 @@ class TableReader:
             text = np.array([not isinstance(cell, _NUMBERS) for cell in objects], dtype=bool)
             values[~text] = [float(cell) for cell in objects[~text]]
         used, index = np.unique(codes[text], return_inverse=True)
-        coded = self.frame.attrs.get("codes", {}).get(column.name, {})  # A value label stands for its code.
+        coded = self.value_labels(name)  # A value label stands for its code.
         written = [coded.get(cells[k], cells[k]) for k in used.tolist()]
         read = self._times(name, written) if np.isnan(values[~text]).all() else None
         read = read or self._plain_numbers(name, written)
@@ -283,6 +293,8 @@ def _without_codes(column: pd.Series, codes: Sequence[str]) -> pd.Series:
     """Replace each of the user's own missing codes with a missing value, however a number is spelt."""
     parsed = [to_number(code, ".") for code in codes]
     numbers = {number for number in parsed if number is not None and not np.isnan(number)}
+    # A file may hold -99.9 in single precision.
+    numbers |= {float(np.float32(number)) for number in numbers if abs(number) < 2**24}
 
     def is_code(text: str) -> bool:
         return text in codes or to_number(text, ".") in numbers or to_number(text, ",") in numbers

@@ -12,6 +12,8 @@ from countlab.data import Categories, Design, GroupTerm, Serial
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """This maps a variable's name to its dimensions and values."""
 _GROUPINGS = ("group", "subgroup")
+_OPTIONAL = {"group": "group_index", "subgroup": "subgroup_index", "trials": "trials", "weights": "weights"}
+"""This gives the stored name of each field that has a value for every row, or else is None."""
 
 
 def design_variables(design: Design) -> Variables:
@@ -29,7 +31,7 @@ def row_variables(design: Design) -> Variables:
             found[f"{prefix}Z"] = ("obs", f"{prefix}term"), _side_by_side([term.Z for term in part.terms])
             indices = _side_by_side([term.index[:, None] for term in part.terms])
             found[f"{prefix}level_index"] = ("obs", f"{prefix}group_term"), indices
-    for name, key in (("group", "group_index"), ("subgroup", "subgroup_index"), ("trials", "trials")):
+    for name, key in _OPTIONAL.items():
         if getattr(design, name) is not None:
             found[key] = ("obs",), getattr(design, name)
     if design.columns:
@@ -64,9 +66,8 @@ def label_variables(design: Design) -> Variables:
 
 def read_design(arrays: Mapping[Any, np.ndarray]) -> Design:
     """Rebuild a design from the arrays of its variables."""
-    fields: dict[str, Any] = {name: arrays.get(f"{name}_index") for name in _GROUPINGS}
+    fields: dict[str, Any] = {name: arrays.get(key) for name, key in _OPTIONAL.items()}
     fields |= {f"{name}s": tuple(map(str, arrays.get(name, ()))) for name in _GROUPINGS}
-    fields["trials"] = arrays.get("trials")
     columns = {}
     for k, (name, levels) in enumerate(map(_column_from_json, arrays.get("column", ()))):
         values = arrays["columns"][:, k]

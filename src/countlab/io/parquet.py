@@ -43,6 +43,12 @@ def from_arrow(source: object) -> pd.DataFrame:
     return frame
 
 
+def from_arrow_column(column: pd.Series) -> pd.Series:
+    """Turn a pandas column that holds an Arrow dictionary into a categorical, with its levels in order."""
+    converted = from_arrow(pyarrow.table({"values": pyarrow.array(column)}))["values"]
+    return converted.set_axis(column.index).rename(column.name)
+
+
 def _order(field: pyarrow.Field, values: list[object]) -> list[object]:
     """Return a dictionary's values in their declared order, or else sorted.
 

@@ -1,10 +1,10 @@
 """Read the data files of Stata, SPSS and R, with their value labels and missing codes."""
 
-import io
 import re
 import tempfile
 import warnings
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import pandas as pd
 
 from countlab.errors import InputError, suggest
 from countlab.io.labels import as_text, fold
+from countlab.io.r_frames import read_r_frames
 
 _SIGNATURES = {
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\0",
@@ -37,25 +38,53 @@ def read_program_file(
             "pip install 'countlab[readers]'."
         ) from None
     try:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # rdata warns of classes that it reads as plain vectors.
+        with warnings.catch_warnings(action="ignore"):  # rdata warns of classes that it takes for vectors.
             if program == "R":
-                return _choose_frame(_read_r(library, raw), path, wanted, sheet)
-            with tempfile.NamedTemporaryFile() as copy:  # The library takes only a path.
-                copy.write(raw)
-                copy.flush()
-                read = library.read_sav if program == "SPSS" else library.read_dta
-                frame, metadata = read(copy.name)
+                frame = _choose_frame(read_r_frames(library, raw), path, wanted, sheet)
+            else:
+                frame = _read_stata_or_spss(library.read_sav if program == "SPSS" else library.read_dta, raw)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Neither library has one class for its errors.
+        if program == "R":
+            raise InputError(
+                f"{path} is damaged, or holds an object of R that cannot be read, such as a fitted model. "
+                'Save the data frame alone, with saveRDS(frame, "data.rds").'
+            ) from error
         raise InputError(f"{path} is a data file of {program} that cannot be read: {error}") from None
     frame.attrs["codes"] = {}
-    for name, labels in metadata.variable_value_labels.items():
-        frame[name] = _labelled(frame[name], labels)
-        frame.attrs["codes"][name] = {label: as_text(code) for code, label in labels.items()}
+    for name, labels in frame.attrs.pop("value_labels").items():
+        distinct = _distinct_labels(labels)
+        frame[name] = _labelled(frame[name], distinct)
+        frame.attrs["codes"][name] = {label: as_text(code) for code, label in distinct.items()}
     return frame
+
+
+def _read_stata_or_spss(read: Callable[..., Any], raw: bytes) -> pd.DataFrame:
+    """Return the table that one of pyreadstat's functions reads, with its `value_labels` as an attribute."""
+    with tempfile.NamedTemporaryFile() as copy:  # The library takes only a path.
+        copy.write(raw)
+        copy.flush()
+        frame, metadata = read(copy.name)
+        # The library would make SPSS's durations into times of day, and so 30 hours into 6.
+        formats = metadata.original_variable_types
+        if durations := [name for name in frame if re.match("[DM]?TIME", formats.get(name) or "")]:
+            seconds, _ = read(copy.name, usecols=durations, disable_datetime_conversion=True)
+            for name in durations:
+                frame[name] = pd.to_timedelta(seconds[name], unit="s")
+    singles = [name for name, kind in metadata.readstat_variable_types.items() if kind == "float"]
+    frame = frame.astype({name: "float32" for name in singles if frame[name].dtype == float})
+    frame.attrs["value_labels"] = metadata.variable_value_labels
+    return frame
+
+
+def _distinct_labels(labels: Mapping[Any, str]) -> dict[Any, str]:
+    """Return the value labels, with its code added to each that several codes share."""
+    times = Counter(label.strip() for label in labels.values())
+    return {
+        code: label if times[label.strip()] == 1 else f"{label.strip()} ({as_text(code)})"
+        for code, label in labels.items()
+    }
 
 
 def _labelled(values: pd.Series, labels: Mapping[Any, str]) -> Any:
@@ -63,44 +92,16 @@ def _labelled(values: pd.Series, labels: Mapping[Any, str]) -> Any:
     present = sorted(set(values.dropna()) - {""})
     if not present or not all(value in labels for value in present):
         return values
-    return pd.Categorical(values.map(labels), list(dict.fromkeys(labels[value] for value in present)))
-
-
-def _read_r(rdata: Any, raw: bytes) -> dict[str, Any]:
-    """Return the objects of an .rda file by name, or the one object of an .rds file."""
-
-    def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
-        column = pd.Series(getattr(values, "values", values))
-        codes = attributes.get("labels")
-        low, high = attributes.get("na_range", (None, None))
-        column = column.mask(column.isin(attributes.get("na_values", ())))
-        if low is not None:
-            column = column.mask(column.between(low, high))
-        names = {}
-        if codes is not None:
-            labels = map(str, codes.coords[codes.dims[0]].values)
-            names = dict(zip(codes.values, labels, strict=True))
-        return pd.Series(_labelled(column, names)).array
-
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: pd.to_datetime(pd.Series(days, dtype=float), unit="D").array,
-        "POSIXct": lambda seconds, _: pd.to_datetime(pd.Series(seconds, dtype=float), unit="s").array,
-        "haven_labelled": labelled,
-    }
-    if raw.startswith(b"RD"):
-        objects = rdata.read_rda(io.BytesIO(raw), constructor_dict=classes)
-        return {str(name): each for name, each in objects.items()}
-    return {"": rdata.read_rds(io.BytesIO(raw), constructor_dict=classes)}
+    # A label without rows between two others is a gap, if these are times.
+    coded = [code for code in labels if isinstance(code, str) == isinstance(present[0], str)]
+    levels = sorted(code for code in coded if present[0] <= code <= present[-1])
+    return pd.Categorical(values.map(labels), [labels[code] for code in levels], ordered=True)
 
 
 def _choose_frame(
-    objects: dict[str, Any], path: Path, wanted: Collection[str], sheet: str | None
+    frames: dict[str, pd.DataFrame], path: Path, wanted: Collection[str], sheet: str | None
 ) -> pd.DataFrame:
     """Return the data frame that `sheet` names, or else the one with the most wanted columns."""
-    frames = {
-        name: each.rename(columns=str) for name, each in objects.items() if isinstance(each, pd.DataFrame)
-    }
     if not frames:
         raise InputError(f"{path} holds no data frame.")
     if sheet is not None and sheet not in frames:

@@ -54,7 +54,7 @@ def table_cells(
 ) -> TableCells:
     """Read the columns that a formula model's design needs from its table, and resize them."""
     from countlab.formula.extraction import open_table, read_rows
-    from countlab.formula.reading import weight_columns, weighted
+    from countlab.formula.reading import observed_rows, weight_columns, weighted
 
     factors = settings.factors or {}
     drawn = set(map(fold, settings.drawn))
@@ -77,6 +77,7 @@ def table_cells(
     listed = [name for name, levels in factors.items() if isinstance(levels, list)]
     try:
         table = open_table(source, weights + wanted.names, options)
+        table = observed_rows(table, recipe.left._replace(trials=None))
         table, rows = read_rows(table, wanted, weights, settings.drop_missing, declared=listed)
     except InputError as error:
         keys = dict.fromkeys(needs.names, "methods") | dict.fromkeys(recipe.needs().names, "formula") | named

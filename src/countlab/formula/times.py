@@ -1,0 +1,94 @@
+"""Count the times of an `ar1` term in steps, so that its fit does not depend on their unit."""
+
+from typing import Any
+
+import numpy as np
+
+from countlab.data import Categories, Ints, Serial
+from countlab.errors import InputError, suggest
+from countlab.formula.columns import ModelFrame
+from countlab.formula.expressions import WHOLE, Evaluator, find_level
+from countlab.formula.terms import Bar
+
+_UNITS_IN_A_DAY = (1, 86_400, 86_400_000)  # Dates come as days, seconds or milliseconds since 1970.
+_LAST_DAY = 10**6
+
+
+def learn_steps(bar: Bar, rows: ModelFrame, series: Ints) -> dict[str, Any]:
+    """Return how to count an `ar1` term's times: by their `levels`, or by a `step`.
+
+    The step is the longest that divides every gap within a series. It is in months if the times are dates
+    on one day of the month, and `per_day` then gives their unit.
+    """
+    name = bar.by[-1]
+    if rows.is_text(name):
+        return {"levels": rows.categories(name).levels}
+    times = _whole_times(bar, rows)
+    learned: dict[str, Any] = {}
+    for per_day in _UNITS_IN_A_DAY:
+        if len(np.unique(times)) > 2 and (months := _as_months(times, per_day)) is not None:
+            learned["per_day"] = per_day
+            times = months
+            break
+    _, gaps = Serial("", series, times).chained()
+    step = max(1, int(np.gcd.reduce(gaps)))
+    return learned | {"step": step, "remainders": np.unique(times % step).tolist()}
+
+
+def count_steps(bar: Bar, evaluator: Evaluator) -> Ints:
+    """Return each row's time in an `ar1` term, in the steps of the fitted rows."""
+    assert bar.time
+    rows = evaluator.rows
+    learned = evaluator.learned.get(WHOLE, {}).get("steps", {}).get(bar.label, {})
+    if "levels" in learned:
+        if not evaluator.frozen:
+            evaluator.factor(bar.time)  # This records that new rows have labels here too.
+        return _positions(bar.by[-1], rows, learned["levels"])
+    # An earlier release stored no steps: it counted numbers as they stood, and labels by their levels.
+    if isinstance(labelled := evaluator.factor(bar.time), Categories):
+        return labelled.codes
+    times = _whole_times(bar, rows)
+    counted = _as_months(times, learned["per_day"]) if "per_day" in learned else times
+    step = learned.get("step", 1)
+    if counted is None or not np.isin(counted % step, learned.get("remainders", [0])).all():
+        unit = " months" if "per_day" in learned else ""
+        raise InputError(
+            f"The times of {bar.label} were fitted in steps of {step:,}{unit}, and some of the new ones fall "
+            "between those steps."
+        )
+    return counted // step
+
+
+def _positions(name: str, rows: ModelFrame, levels: list[str]) -> Ints:
+    """Return the position of each row's label among the levels."""
+    codes, labels = rows.categories(name)
+    positions = np.array([find_level(label, levels) for label in labels])[codes]
+    if (unknown := positions < 0).any():
+        label = labels[codes[unknown][0]]
+        raise InputError(
+            f"'{name}' is '{label}' in {rows.describe(unknown)}, a level that the fit never saw. "
+            f"{suggest(label, levels)}"
+        )
+    return positions
+
+
+def _whole_times(bar: Bar, rows: ModelFrame) -> Ints:
+    times = rows.numbers(bar.by[-1])
+    if (invalid := (times != np.rint(times)) | (np.abs(times) > 2**53)).any():
+        raise InputError(
+            f"The times of {bar.label} must be whole steps, but '{bar.by[-1]}' is {times[invalid][0]:g} in "
+            f"{rows.describe(invalid)}. Count them in a smaller unit."
+        )
+    return times.astype(np.int64)
+
+
+def _as_months(times: Ints, per_day: int) -> Ints | None:
+    """Return the months of dates that all fall on one day of the month or on its last, or else None."""
+    days, within_day = np.divmod(times, per_day)
+    if np.ptp(within_day) or np.abs(days).max() > _LAST_DAY:
+        return None
+    for dates in (days.astype("datetime64[D]"), (days + 1).astype("datetime64[D]")):
+        months = dates.astype("datetime64[M]")
+        if not np.ptp(dates - months):
+            return months.astype(np.int64)
+    return None
