@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from countlab.errors import InputError
-
 # NumPy's annotations lose the dtype in most operations, so these two only tell the reader.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
@@ -230,10 +228,8 @@ class CountData:
         is_observed = sizes != 0
         if self.design.weights is None:  # Successes without trials are an error, which must not be hidden.
             is_observed |= self.y != 0
-        if is_observed.all():
+        if is_observed.all() or not is_observed.any():
             return self
-        if not is_observed.any():
-            raise InputError("No row has any trials.")
         rows = np.flatnonzero(is_observed)
         return CountData(self.y[rows], self.design.take(rows))
 

@@ -207,6 +207,12 @@ def test_a_dictionary_has_an_order_only_if_one_was_declared(tmp_path):
     assert levels(path, "h") == ["mid", "low", "high"]
 
 
+def test_a_dictionary_in_a_pandas_column_keeps_its_declared_order():
+    words = ["low", "mid", "high"]
+    encoded = pa.DictionaryArray.from_arrays([2, 0, 1], words, ordered=True)
+    assert levels(pa.table({"h": encoded}).to_pandas(types_mapper=pd.ArrowDtype), "h") == words
+
+
 def test_long_identifiers_stay_apart():
     table = pq.read_table(FAULTS / "ids.parquet")
     expected = tuple(dict.fromkeys(str(each) for each in table["id"].to_pylist() if each))

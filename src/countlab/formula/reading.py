@@ -41,9 +41,10 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
     y = _response(recipe, table, rows, model)
     if y.dtype.kind == "f":  # Least squares keeps the counts behind its left side, to plan a study from.
         rows = _with_columns_of(recipe.left.value, table, rows)
-        if recipe.left.weights and _weights_are_precisions(recipe.left, table):
+        weights = recipe.left.weights
+        if weights and _weights_are_precisions(recipe.left, table):
             recipe = recipe.noting(precisions=True)
-            rows = _with_columns_of(recipe.left.weights, table, rows)
+            rows = _with_columns_of(weights, table, rows)
     kept, rows = weighted(recipe, table, rows)
     y = y[kept]
     index = None if table.index is None else table.index[kept]

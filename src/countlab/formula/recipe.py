@@ -273,7 +273,7 @@ class Recipe:
 
     def _design(self, evaluator: Evaluator, terms: Mapping[str, Any] = {}) -> Design:
         rows = evaluator.rows
-        fields = tiers(rows, self.grouping) | {
+        fields: dict[str, Any] = tiers(rows, self.grouping) | {
             key: self._part(f"{key}_", evaluator, terms.get(f"{key}_")) for key in self.further
         }
         if self._noted("trials"):
@@ -282,8 +282,8 @@ class Recipe:
                 self.left.trials if known else Node("number", "1"), rows, "trials"
             )
         if self.left.weights and self.has_precisions and all(map(rows.has, self._precision_columns())):
-            fields["weights"] = numbers_of(self.left.weights, rows)
-            if (negative := fields["weights"] < 0).any():
+            fields["weights"] = weights = numbers_of(self.left.weights, rows)
+            if (negative := weights < 0).any():
                 raise InputError(
                     f"The weights '{self.left.weights.label}' are negative in {rows.describe(negative)}."
                 )

@@ -1,5 +1,6 @@
 """Count the times of an `ar1` term in steps, so that its fit does not depend on their unit."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,16 +19,16 @@ def learn_steps(bar: Bar, rows: ModelFrame, series: Ints) -> dict[str, Any]:
     """Return how to count an `ar1` term's times: by their `levels`, or by a `step`.
 
     The step is the longest that divides every gap within a series. It is in months if the times are dates
-    on one day of the month, and `per_day` then gives their unit.
+    on one day of the month, and `calendar` then has the arguments of `_as_months`.
     """
     name = bar.by[-1]
     if rows.is_text(name):
         return {"levels": rows.categories(name).levels}
     times = _whole_times(bar, rows)
     learned: dict[str, Any] = {}
-    for per_day in _UNITS_IN_A_DAY:
-        if len(np.unique(times)) > 2 and (months := _as_months(times, per_day)) is not None:
-            learned["per_day"] = per_day
+    for calendar in _calendars(times):
+        if (months := _as_months(times, **calendar)) is not None:
+            learned["calendar"] = calendar
             times = months
             break
     _, gaps = Serial("", series, times).chained()
@@ -48,10 +49,10 @@ def count_steps(bar: Bar, evaluator: Evaluator) -> Ints:
     if isinstance(labelled := evaluator.factor(bar.time), Categories):
         return labelled.codes
     times = _whole_times(bar, rows)
-    counted = _as_months(times, learned["per_day"]) if "per_day" in learned else times
+    counted = _as_months(times, **learned["calendar"]) if "calendar" in learned else times
     step = learned.get("step", 1)
     if counted is None or not np.isin(counted % step, learned.get("remainders", [0])).all():
-        unit = " months" if "per_day" in learned else ""
+        unit = " months" if "calendar" in learned else ""
         raise InputError(
             f"The times of {bar.label} were fitted in steps of {step:,}{unit}, and some of the new ones fall "
             "between those steps."
@@ -82,13 +83,22 @@ def _whole_times(bar: Bar, rows: ModelFrame) -> Ints:
     return times.astype(np.int64)
 
 
-def _as_months(times: Ints, per_day: int) -> Ints | None:
-    """Return the months of dates that all fall on one day of the month or on its last, or else None."""
-    days, within_day = np.divmod(times, per_day)
-    if np.ptp(within_day) or np.abs(days).max() > _LAST_DAY:
-        return None
-    for dates in (days.astype("datetime64[D]"), (days + 1).astype("datetime64[D]")):
-        months = dates.astype("datetime64[M]")
-        if not np.ptp(dates - months):
-            return months.astype(np.int64)
-    return None
+def _calendars(times: Ints) -> Iterator[dict[str, int]]:
+    """Yield the ways to take the times for monthly dates: on each month's last day, or on the first's day."""
+    if len(np.unique(times)) <= 2:
+        return
+    for per_day in _UNITS_IN_A_DAY:
+        if np.abs(times).max() < _LAST_DAY * per_day:
+            day, within_day = divmod(int(times[0]), per_day)
+            date = np.datetime64(day, "D")
+            days_into_month = int((date - date.astype("datetime64[M]")).astype(int))
+            for days in (-1, days_into_month):
+                yield {"per_day": per_day, "into_month": days * per_day + within_day}
+
+
+def _as_months(times: Ints, per_day: int, into_month: int) -> Ints | None:
+    """Return the months since 1970 of times that all lie just so far into a month, or else None."""
+    days, within_day = np.divmod(times - into_month, per_day)
+    dates = days.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    return None if within_day.any() or (dates != months).any() else months.astype(np.int64)
