@@ -10,14 +10,14 @@ from countlab.models.mixed.priors import (
     dispersion_basis,
     partial_shapes,
     sigma_means,
-    slope_sds,
+    slope_prior,
 )
 
 
-def fixed_coefs(api, whole, priors, prefix):
-    weights, mean, sd = coefficient_prior(priors, whole, prefix)
+def fixed_coefs(api, design, priors, prefix):
+    weights, mean, sd = coefficient_prior(priors, design, prefix)
     standardise = weights / sd[:, None]
-    basis = whitening(whole.X, standardise.T @ standardise)
+    basis = whitening(design.parts[prefix].X, standardise.T @ standardise)
     free = api.flat(f"{prefix}b_free", (len(sd),))
     api.factor(f"{prefix}b_prior", -(api.xp.dot(standardise @ basis, free) ** 2).sum() / 2)
     return api.keep(f"{prefix}b", np.linalg.solve(weights, mean) + api.xp.dot(basis, free))
@@ -74,7 +74,7 @@ def dispersion(api, name, rows, priors):
     typical = api.exponential("dispersion_scale", np.array(1 / priors["dispersion_mean"])) ** -2
     if not (whole := rows.data.design.dispersion):
         return api.keep(name, typical)
-    slopes = api.normal("dispersion_slopes", 0.0, sds := slope_sds(priors, whole), sds.shape)
+    slopes = api.normal("dispersion_slopes", 0.0, sds := slope_prior(priors, rows.data.design).sd, sds.shape)
     b = api.xp.dot(dispersion_basis(whole), api.xp.concatenate([api.xp.stack([api.xp.log(typical)]), slopes]))
     return api.xp.exp(api.xp.dot(rows.design.dispersion.X, api.keep("dispersion_b", b)))
 
@@ -95,7 +95,7 @@ def row_by_row(api, name, rows, priors, linear):
 
 def predictor(api, rows, priors, prefix, centred, used=slice(None)):
     """One part's parameters, and its linear predictor in the rows that are `used`."""
-    whole, part = rows.data.design.parts[prefix], rows.design.parts[prefix]
+    whole, part = rows.data.design, rows.design.parts[prefix]
     found = api.xp.dot(part.X[used], fixed_coefs(api, whole, priors, prefix)) + part.offset[used]
     if not part.terms:
         return found

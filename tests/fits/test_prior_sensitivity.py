@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import countlab
-from countlab.models.mixed.priors import spans
+from countlab.models.centring import spans
 
 QUICK = {"chains": 1, "draws": 5, "seed": 1, "check": False}
 

@@ -9,7 +9,9 @@ from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
 from countlab.fits.posterior import Posterior
+from countlab.models.centring import Centred
 from countlab.models.mixed import priors
+from countlab.models.mixed.origins import centred_part
 from countlab.models.mixed.predictors import predictor
 from countlab.models.structure import Predictor, predictor_of, role_of
 
@@ -63,26 +65,19 @@ def prior_statements(fitted: Posterior) -> list[PriorStatement]:
     """Return each population-level scalar's prior, in the covariates' own units."""
     if not fitted.family:
         return []
-    settings = fitted.priors
+    settings, design = fitted.priors, fitted.data.design
     found = []
     for each in fitted.family.predictors:
         prefix = each.prefix
         if prefix == DISPERSION:
             continue
-        part = fitted.data.design.parts[prefix]
-        found += _coefficient_priors(settings, part, each)
-        if part.terms:
-            means = priors.sigma_means(settings, part, prefix)
-            keys = priors.sigma_keys(settings, part, prefix)
-            for label, mean, key in zip(part.coords["term"], means, keys, strict=True):
-                found.append(_exponential_prior(f"{prefix}sigma[{label}]", mean, key))
-        key = f"{prefix}rho_shape"
-        for label in part.coords.get("pair", ()):
-            found.append(PriorStatement(f"{prefix}rho[{label}]", f"LKJ({settings[key]:g})", "", key))
+        found += _coefficient_priors(settings, design, each)
+        if design.parts[prefix].terms:
+            found += _group_priors(settings, design, prefix)
     if dispersion := fitted.family.distribution.dispersion:
         key = dispersion.prior_key
         setting = settings[key]
-        varying = fitted.data.design.dispersion
+        varying = design.dispersion
         name = f"{dispersion.name} at the mean row" if varying else dispersion.name
         if dispersion.lognormal:
             ends = f"{np.exp(-1.96 * setting):.3g} to {np.exp(1.96 * setting):.3g}"
@@ -92,13 +87,41 @@ def prior_statements(fitted: Posterior) -> list[PriorStatement]:
         else:
             found.append(_exponential_prior(name, setting, key, dispersion.scale))
         if varying:
-            for label, sd in zip(varying.coefs[1:], priors.slope_sds(settings, varying), strict=True):
-                meaning = f"a factor of at most {np.exp(min(1.96 * sd, 700)):.3g} for one unit"
-                found.append(
-                    PriorStatement(
-                        f"{DISPERSION}b[{label}]", f"Normal(0, sd {sd:.3g})", meaning, f"{DISPERSION}b_sd"
-                    )
-                )
+            found += _dispersion_slope_priors(settings, design)
+    return found
+
+
+def _at_origins(centred: Centred, applies: bool) -> str:
+    """Return the words that say at which values of the far covariates a prior holds, if that `applies`."""
+    if not applies:
+        return ""
+    return " at " + " and ".join(f"{name} = {origin:.6g}" for name, origin in centred.origins.items())
+
+
+def _group_priors(settings: Values, design: Design, prefix: str) -> list[PriorStatement]:
+    part = design.parts[prefix]
+    means = iter(priors.sigma_means(settings, design, prefix))
+    keys = iter(priors.sigma_keys(settings, part, prefix))
+    shape_key = f"{prefix}rho_shape"
+    sds, correlations = [], []
+    for term, centred in zip(part.terms, centred_part(settings, design, prefix).terms, strict=True):
+        for label, moved in zip(term.labels, centred.moved, strict=True):
+            statement = _exponential_prior(f"{prefix}sigma[{label}]", next(means), next(keys))
+            sds.append(statement._replace(prior=statement.prior + _at_origins(centred, moved)))
+        prior = f"LKJ({settings[shape_key]:g}){_at_origins(centred, centred.moved.any())}"
+        for label in term.coords["pair"]:
+            correlations.append(PriorStatement(f"{prefix}rho[{label}]", prior, "", shape_key))
+    return sds + correlations
+
+
+def _dispersion_slope_priors(settings: Values, design: Design) -> list[PriorStatement]:
+    centred = centred_part(settings, design, DISPERSION).fixed
+    labels, sds = design.parts[DISPERSION].coefs[1:], priors.slope_prior(settings, design).sd
+    found = []
+    for label, sd, moved in zip(labels, sds, centred.moved[1:], strict=True):
+        prior = f"Normal(0, sd {sd:.3g}){_at_origins(centred, moved)}"
+        meaning = f"a factor of at most {np.exp(min(1.96 * sd, 700)):.3g} for one unit"
+        found.append(PriorStatement(f"{DISPERSION}b[{label}]", prior, meaning, f"{DISPERSION}b_sd"))
     return found
 
 
@@ -109,12 +132,13 @@ def _exponential_prior(name: str, mean: float, key: str, scale: str = "") -> Pri
     return PriorStatement(name, prior, f"{scale} below {-np.log(0.05) * mean:.3g}".strip(), key)
 
 
-def _coefficient_priors(settings: Values, part: Design, of: Predictor) -> list[PriorStatement]:
+def _coefficient_priors(settings: Values, design: Design, of: Predictor) -> list[PriorStatement]:
     prefix, scale, found = of.prefix, of.scale, []
-    _, means, sds = priors.coefficient_prior(settings, part, prefix)
-    for label, mean, sd, key in zip(
-        part.coefs, means, sds, priors.coefficient_keys(settings, part, prefix), strict=True
-    ):
+    _, means, sds = priors.coefficient_prior(settings, design, prefix)
+    keys = priors.coefficient_keys(settings, design, prefix)
+    centred = centred_part(settings, design, prefix).fixed
+    labels = design.parts[prefix].coefs
+    for label, mean, sd, key, moved in zip(labels, means, sds, keys, centred.moved, strict=True):
         is_average_row = key.endswith("intercept_sd")
         if is_average_row:
             mean = settings[f"{prefix}intercept_mean"]
@@ -127,6 +151,7 @@ def _coefficient_priors(settings: Values, part: Design, of: Predictor) -> list[P
             prior += f" on the average row's log {scale}"
             meaning = f"{scale} {ends}, with any offset"
         else:
+            prior += _at_origins(centred, moved and not key.endswith("b_each"))
             meaning = f"{scale} {ends}" if label == "Intercept" else f"{scale} ratio {ends} for one unit"
         found.append(PriorStatement(f"{prefix}b[{label}]", prior, meaning, key))
     return found

@@ -187,3 +187,8 @@ def _describe(shape: tuple[int, ...]) -> str:
 def check_interval(interval: float) -> None:
     if not (isinstance(interval, float | np.floating) and 0 < interval < 1):
         raise InputError(f"interval must lie between 0 and 1, as 0.95 does, not be {interval!r}.")
+    if interval < 0.5:
+        raise InputError(
+            f"interval is the probability inside the interval, so {interval:g} would give a "
+            f"{100 * interval:g}% interval. For a test at {100 * interval:g}%, write {1 - interval:g}."
+        )

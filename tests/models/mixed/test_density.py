@@ -58,11 +58,11 @@ def test_the_gradient_is_that_of_the_density(name, formulas):
 def plain_log_posterior(model, data, priors, values):
     total = model.log_likelihood(values, data).sum()
     for prefix, part in data.design.parts.items():
-        weights, mean, sd = coefficient_prior(priors, part, prefix)
+        weights, mean, sd = coefficient_prior(priors, data.design, prefix)
         total += stats.norm.logpdf(weights @ values[f"{prefix}b"], mean, sd).sum()
         if part.terms:
             total += stats.expon.logpdf(
-                values[f"{prefix}sigma"], scale=sigma_means(priors, part, prefix)
+                values[f"{prefix}sigma"], scale=sigma_means(priors, data.design, prefix)
             ).sum()
         for placed in placed_terms(part):
             factor = placed.covariance_factor(values, prefix)

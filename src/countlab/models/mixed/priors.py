@@ -1,7 +1,6 @@
 """The priors of a formula model look at the covariates and offsets, and never at the counts."""
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.random import Generator
@@ -9,6 +8,7 @@ from numpy.random import Generator
 from countlab.data import DISPERSION, ZERO, Design, Floats, Ints, Values, intercept_columns
 from countlab.models.interface import Prior
 from countlab.models.mixed.distributions import Dispersion
+from countlab.models.mixed.origins import centred_part, centred_terms, from_centred, to_centred
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.structure import Predictor
 
@@ -63,43 +63,15 @@ def dispersion_setting(dispersion: Dispersion) -> Prior:
     )
 
 
-def spans(X: Floats) -> Floats:
-    """Return each column's span.
-
-    That is 1 if it is constant, its range if it has two values, and otherwise twice its sd.
-    """
-    low, high = X.min(axis=0), X.max(axis=0)
-    two_valued = ((low == X) | (high == X)).all(axis=0)
-    return np.where(low == high, 1.0, np.where(two_valued, high - low, 2 * X.std(axis=0)))
-
-
-class _Scales(NamedTuple):
-    """This holds all that the priors take from one part's rows."""
-
-    spans: Floats
-    means: Floats
-    intercepts: Ints
-    offset: float
-    term_spans: list[Floats]
-
-
-_SCALES: WeakKeyDictionary[Design, _Scales] = WeakKeyDictionary()  # Thousands of draws can share a design.
-
-
-def _scales(part: Design) -> _Scales:
-    if part not in _SCALES:
-        X, term_spans = part.X, [spans(term.Z) for term in part.terms]
-        _SCALES[part] = _Scales(
-            spans(X), X.mean(axis=0), intercept_columns(X), part.offset.mean(), term_spans
-        )
-    return _SCALES[part]
-
-
 def dispersion_basis(part: Design) -> Floats:
     """Return the matrix that gives `dispersion_b` from the log dispersion at the mean row and the slopes."""
-    scales, identity = _scales(part), np.eye(len(part.coefs))
-    constant = identity[scales.intercepts].sum(axis=0)
-    slopes = np.delete(identity - np.outer(constant, scales.means), scales.intercepts[0], axis=1)
+    return _basis(part.X.mean(axis=0), intercept_columns(part.X))
+
+
+def _basis(means: Floats, intercepts: Ints) -> Floats:
+    identity = np.eye(len(means))
+    constant = identity[intercepts].sum(axis=0)
+    slopes = np.delete(identity - np.outer(constant, means), intercepts[0], axis=1)
     return np.column_stack([constant, slopes])
 
 
@@ -111,11 +83,6 @@ def fitted_parts(design: Design) -> dict[str, Design]:
     return design.parts | {DISPERSION: Design(slopes, part.offset, part.coefs[1:])}
 
 
-def slope_sds(priors: Values, part: Design) -> Floats:
-    """Return the sds of the priors on the slopes of the log dispersion."""
-    return priors[f"{DISPERSION}b_sd"] / np.delete(_scales(part).spans, _scales(part).intercepts[0])
-
-
 class CoefficientPrior(NamedTuple):
     """Under this prior, the entries of `weights @ b` are independent normals."""
 
@@ -124,15 +91,29 @@ class CoefficientPrior(NamedTuple):
     sd: Floats
 
 
-def coefficient_prior(priors: Values, part: Design, prefix: str) -> CoefficientPrior:
-    size, scales = len(part.coefs), _scales(part)
-    weights = np.eye(size)
+def slope_prior(priors: Values, design: Design) -> CoefficientPrior:
+    """Return the prior on the slopes of the log dispersion."""
+    fixed, _, intercepts, _ = centred_part(priors, design, DISPERSION)
+    sd = priors[f"{DISPERSION}b_sd"] / np.delete(fixed.spans, intercepts[0])
+    weights = np.eye(len(sd))
+    if fixed.origins:
+        centred = fixed.weights @ dispersion_basis(design.parts[DISPERSION])
+        weights = np.linalg.solve(_basis(fixed.means, intercepts), centred)[1:, 1:]
+    return CoefficientPrior(weights, np.zeros(len(sd)), sd)
+
+
+def coefficient_prior(priors: Values, design: Design, prefix: str) -> CoefficientPrior:
+    """Return the prior on the fixed coefficients of the count part or the zero part."""
+    part = design.parts[prefix]
+    fixed, _, intercepts, offset = centred_part(priors, design, prefix)
+    size = len(part.coefs)
+    weights = fixed.weights.copy()
     mean = np.zeros(size)
-    sd = priors[f"{prefix}b_sd"] / scales.spans
-    intercepts, others = scales.intercepts, scales.means.copy()
+    sd = priors[f"{prefix}b_sd"] / fixed.spans
+    others = fixed.means.copy()
     others[intercepts] = 0
-    weights[intercepts] += others
-    mean[intercepts] = priors[f"{prefix}intercept_mean"] - scales.offset
+    weights[intercepts] += others @ fixed.weights
+    mean[intercepts] = priors[f"{prefix}intercept_mean"] - offset
     sd[intercepts] = priors[f"{prefix}intercept_sd"]
     for label, given in priors[f"{prefix}b_each"].items():
         k = part.coefs.index(label)
@@ -141,13 +122,13 @@ def coefficient_prior(priors: Values, part: Design, prefix: str) -> CoefficientP
     return CoefficientPrior(weights, mean, sd)
 
 
-def coefficient_keys(priors: Values, part: Design, prefix: str) -> list[str]:
+def coefficient_keys(priors: Values, design: Design, prefix: str) -> list[str]:
     """Return, for each coefficient, the key of the setting that gives its prior's sd."""
     keys = []
-    for k, label in enumerate(part.coefs):
+    for k, label in enumerate(design.parts[prefix].coefs):
         if label in priors[f"{prefix}b_each"]:
             keys.append(f"{prefix}b_each")
-        elif k in _scales(part).intercepts:
+        elif k in centred_part(priors, design, prefix).intercepts:
             keys.append(f"{prefix}intercept_sd")
         else:
             keys.append(f"{prefix}b_sd")
@@ -160,11 +141,12 @@ def sigma_keys(priors: Values, part: Design, prefix: str) -> list[str]:
     return [prefix + ("sigma_each" if label in each else "sigma_mean") for label in part.coords["term"]]
 
 
-def sigma_means(priors: Values, part: Design, prefix: str) -> Floats:
-    """Return the mean of each sd's exponential prior, in its own units."""
-    means = priors[f"{prefix}sigma_mean"] / np.concatenate(_scales(part).term_spans)
+def sigma_means(priors: Values, design: Design, prefix: str) -> Floats:
+    """Return the mean of each sd's exponential prior, in its own units and with far covariates centred."""
+    spans = [term.spans for term in centred_part(priors, design, prefix).terms]
+    means = priors[f"{prefix}sigma_mean"] / np.concatenate(spans)
     for label, given in priors[f"{prefix}sigma_each"].items():
-        means[part.coords["term"].index(label)] = given["mean"]
+        means[design.parts[prefix].coords["term"].index(label)] = given["mean"]
     return means
 
 
@@ -193,10 +175,10 @@ def _regressions(design: Design) -> list[tuple[str, Design]]:
 def draw_prior(dispersion: Dispersion | None, priors: Values, design: Design, rng: Generator) -> Values:
     values = {}
     for prefix, part in _regressions(design):
-        weights, mean, sd = coefficient_prior(priors, part, prefix)
+        weights, mean, sd = coefficient_prior(priors, design, prefix)
         values[f"{prefix}b"] = np.linalg.solve(weights, rng.normal(mean, sd))
         if part.terms:
-            values[f"{prefix}sigma"] = rng.exponential(sigma_means(priors, part, prefix))
+            values[f"{prefix}sigma"] = rng.exponential(sigma_means(priors, design, prefix))
         if sizes := [term.correlated for term in part.terms if term.correlated > 1]:
             pairs = [draw_correlations(size, priors[f"{prefix}rho_shape"], rng) for size in sizes]
             values[f"{prefix}rho"] = np.concatenate(pairs)
@@ -208,23 +190,26 @@ def draw_prior(dispersion: Dispersion | None, priors: Values, design: Design, rn
             else rng.exponential(setting) ** dispersion.power
         )
         if varying := design.dispersion:
-            slopes = rng.normal(0, slope_sds(priors, varying))
+            weights, mean, sd = slope_prior(priors, design)
+            slopes = np.linalg.solve(weights, rng.normal(mean, sd))
             values[f"{DISPERSION}b"] = dispersion_basis(varying) @ np.append(np.log(drawn), slopes)
         else:
             values[dispersion.name] = np.array(drawn)
-    return values
+    return from_centred(values, centred_terms(priors, design))
 
 
 def log_prior(
     dispersion: Dispersion | None, draws: Values, priors: Values, design: Design
 ) -> dict[str, Floats]:
+    """Return each prior's log density by its key, in the coordinates in which that prior is stated."""
+    draws = to_centred(draws, centred_terms(priors, design))
     terms: list[tuple[str, Floats]] = []
     for prefix, part in _regressions(design):
-        weights, mean, sd = coefficient_prior(priors, part, prefix)
+        weights, mean, sd = coefficient_prior(priors, design, prefix)
         normals = -np.square((draws[f"{prefix}b"] @ weights.T - mean) / sd) / 2
-        terms += zip(coefficient_keys(priors, part, prefix), normals.T, strict=True)
+        terms += zip(coefficient_keys(priors, design, prefix), normals.T, strict=True)
         if part.terms:
-            exponentials = -draws[f"{prefix}sigma"] / sigma_means(priors, part, prefix)
+            exponentials = -draws[f"{prefix}sigma"] / sigma_means(priors, design, prefix)
             terms += zip(sigma_keys(priors, part, prefix), exponentials.T, strict=True)
         key = f"{prefix}rho_shape"
         terms += [
@@ -235,9 +220,8 @@ def log_prior(
     if dispersion:
         if varying := design.dispersion:
             centred = np.linalg.solve(dispersion_basis(varying), draws[f"{DISPERSION}b"].T).T
-            terms.append(
-                (f"{DISPERSION}b_sd", -np.square(centred[:, 1:] / slope_sds(priors, varying)).sum(axis=1) / 2)
-            )
+            weights, _, sd = slope_prior(priors, design)
+            terms.append((f"{DISPERSION}b_sd", -np.square(centred[:, 1:] @ weights.T / sd).sum(axis=1) / 2))
         log_dispersion = centred[:, 0] if varying else np.log(draws[dispersion.name])
         setting = priors[dispersion.prior_key]
         if dispersion.lognormal:

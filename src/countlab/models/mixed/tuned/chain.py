@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import DISPERSION, ZERO, CountData, Floats, Values
+from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, Values
 from countlab.errors import InputError
 from countlab.kernels.lanes import pad
 from countlab.models.interface import Chain, Sampler
 from countlab.models.mixed.family import Family
-from countlab.models.mixed.priors import (
-    CoefficientPrior,
-    coefficient_prior,
-    dispersion_basis,
-    sigma_means,
-    slope_sds,
+from countlab.models.mixed.origins import (
+    CentredTerm,
+    centred_terms,
+    from_centred,
+    to_centred,
+    with_centred_terms,
 )
+from countlab.models.mixed.priors import coefficient_prior, dispersion_basis, sigma_means, slope_prior
 from countlab.models.mixed.scales import ScalePrior, choose_units
 from countlab.models.mixed.tuned import moves
 from countlab.models.mixed.tuned.density import Approximation
@@ -302,7 +303,41 @@ class _VaryingDispersionChain(TunedChain):
         super().place(values)
 
 
-def starter(problem: Problem, chain: Callable[..., Chain] = TunedChain) -> Callable[[Generator], Chain]:
+class _CentredChain(Chain):
+    """This chain samples group terms with their far covariates centred, and speaks the user's coding."""
+
+    def __init__(self, chain: TunedChain, terms: list[CentredTerm]):
+        self.chain, self.terms, self.moves = chain, terms, chain.moves
+        self.covariances = {term.prefix + name for term in terms for name in ("sigma", "rho")}
+        self.effects = {f"{term.prefix}u" for term in terms}
+
+    def advance(self, thin: int, draws: Mapping[str, Floats], acceptance: Floats) -> None:
+        places = self.chain.problem.places
+        names = self.covariances | self.effects.intersection(draws)
+        centred = {name: np.empty((len(acceptance), len(places[name]))) for name in names}
+        self.chain.advance(thin, {**draws, **centred}, acceptance)
+        for name, values in from_centred(centred, self.terms).items():
+            if name in draws:
+                draws[name][...] = values
+
+    def place(self, values: Values) -> None:
+        if not self.covariances.isdisjoint(values) or not self.effects.isdisjoint(values):
+            places = self.chain.problem.places
+            now = {name: self.chain.state.values[places[name]] for name in self.covariances | self.effects}
+            values = to_centred(from_centred(now, self.terms) | values, self.terms)
+        self.chain.place(values)
+
+    def adapt(self, draws: int, last: bool) -> None:
+        chain = self.chain
+        chain.adapt(draws, last)
+        self.sweeps_per_step = chain.sweeps_per_step
+        self.extra_sweeps = chain.extra_sweeps
+        self.may_stick = chain.may_stick
+
+
+def starter(
+    problem: Problem, chain: Callable[..., TunedChain] = TunedChain
+) -> Callable[[Generator], TunedChain]:
     """Do the set-up that a fit's chains share, and return the function that starts one."""
     quadratics = Quadratics(problem)
     first = approximate(problem, quadratics)
@@ -310,12 +345,25 @@ def starter(problem: Problem, chain: Callable[..., Chain] = TunedChain) -> Calla
 
 
 def _prepare(family: Family, data: CountData, priors: Values) -> Callable[[Generator], Chain]:
+    design = data.design
+    if not (terms := centred_terms(priors, design)):
+        return _prepare_centred(family, data, priors, design)
+    start = _prepare_centred(family, CountData(data.y, with_centred_terms(priors, design)), priors, design)
+    return lambda rng: _CentredChain(start(rng), terms)
+
+
+def _prepare_centred(
+    family: Family, data: CountData, priors: Values, design: Design
+) -> Callable[[Generator], TunedChain]:
+    """Prepare to sample data whose group terms are centred, under the priors of the user's `design`."""
     parts = {}
     prefixes = ("", ZERO) if family.form.zero else ("",)
     for prefix in prefixes:
-        part = data.design.parts[prefix]
-        sds = list(map(ScalePrior.exponential, sigma_means(priors, part, prefix))) if part.terms else []
-        parts[prefix] = PartPrior(coefficient_prior(priors, part, prefix), sds, priors[f"{prefix}rho_shape"])
+        means = sigma_means(priors, design, prefix) if design.parts[prefix].terms else ()
+        sds = list(map(ScalePrior.exponential, means))
+        parts[prefix] = PartPrior(
+            coefficient_prior(priors, design, prefix), sds, priors[f"{prefix}rho_shape"]
+        )
     if not (dispersion := family.distribution.dispersion):
         return starter(Problem(family, data, parts))
     setting = priors[dispersion.prior_key]
@@ -326,8 +374,7 @@ def _prepare(family: Family, data: CountData, priors: Values) -> Callable[[Gener
     )
     if not (varying := data.design.dispersion):
         return starter(Problem(family, data, parts, prior))
-    slope_sd = slope_sds(priors, varying)
-    parts[DISPERSION] = PartPrior(CoefficientPrior(np.eye(len(slope_sd)), 0 * slope_sd, slope_sd), [])
+    parts[DISPERSION] = PartPrior(slope_prior(priors, design), [])
     chain = partial(_VaryingDispersionChain, dispersion.name, dispersion_basis(varying))
     return starter(Problem(family, data, parts, prior), chain)
 
