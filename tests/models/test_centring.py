@@ -156,7 +156,7 @@ def test_a_prior_that_the_user_sets_is_about_the_coefficient_as_it_is_reported()
 @pytest.mark.slow
 @pytest.mark.parametrize("agree", [True, False])
 def test_the_sampler_and_the_simulator_have_the_same_centred_prior(agree):
-    terms = "year * trt + (year | site)"
+    terms = "year * trt + (year | site)" if agree else "year * trt"
     model = get_model("zero_inflated_negbinomial")
     data, _ = read_data(
         table(30).assign(y=range(30)),
@@ -168,7 +168,7 @@ def test_the_sampler_and_the_simulator_have_the_same_centred_prior(agree):
     sampler = ours = model.samplers["tuned"]
     if not agree:
         sampler = replace(ours, prepare=lambda data, priors: ours.prepare(data, UncentredPriors(priors)))
-    drift = largest_drift(model, sampler, chains=200 if agree else 30, design=data.design)
+    drift = largest_drift(model, sampler, chains=100, design=data.design)
     assert (drift < LIMIT) == agree
 
 

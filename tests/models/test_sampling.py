@@ -124,3 +124,16 @@ def test_the_collapsed_move_has_an_acceptance_only_where_it_is_on(name, on, monk
     if not on:
         assert np.isnan(stats.pop("acceptance_population")).all()
     np.testing.assert_allclose(overall, np.mean(list(stats.values()), axis=0), equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"chains": 100_000}, "mcmc.chains is 100,000"),
+        ({"thin": 10**6, "draws": 1}, "mcmc.thin is 1,000,000"),
+        ({"thin": 5000, "draws": 10**5}, "mcmc.thin is 5,000, so"),
+    ],
+)
+def test_a_run_that_would_hardly_end_is_refused_by_its_key(settings, message):
+    with pytest.raises(InputError, match=message):
+        Mcmc(**settings).check_limits("mcmc.")

@@ -108,7 +108,7 @@ def _group_priors(settings: Values, design: Design, prefix: str) -> list[PriorSt
         for label, moved in zip(term.labels, centred.moved, strict=True):
             statement = _exponential_prior(f"{prefix}sigma[{label}]", next(means), next(keys))
             sds.append(statement._replace(prior=statement.prior + _at_origins(centred, moved)))
-        prior = f"LKJ({settings[shape_key]:g}){_at_origins(centred, centred.moved.any())}"
+        prior = f"LKJ({settings[shape_key]:g}){_at_origins(centred, bool(centred.origins))}"
         for label in term.coords["pair"]:
             correlations.append(PriorStatement(f"{prefix}rho[{label}]", prior, "", shape_key))
     return sds + correlations

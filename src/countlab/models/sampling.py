@@ -12,11 +12,14 @@ import numpy as np
 
 from countlab.data import CountData, Floats, Values
 from countlab.diagnostics import summarise
+from countlab.errors import InputError
 from countlab.models.checks import check_starts, whole_number
 from countlab.models.interface import Chain, Model
 
 DIVERGING = "diverging"
 """Among a chain's `moves`, this counts the trajectories that diverged, and is no rate of acceptance."""
+
+MAX_CHAINS, MAX_THIN, MAX_STEPS = 1000, 10_000, 10**8
 
 _STAGE_ENDS = (0.15, 0.4, 1.0)  # A chain adapts after each of these shares of the warm-up.
 _LONGER = 3  # Chains that `may_stick` and mix poorly run this many times as long, at most twice.
@@ -42,6 +45,21 @@ class Mcmc:
         for name, least in (("chains", 1), ("draws", 1), ("warmup", 0), ("thin", 1)):
             if name != "warmup" or self.warmup is not None:
                 whole_number(name, getattr(self, name), least)
+
+    def check_limits(self, prefix: str = "") -> None:
+        """Refuse to start a run that would hardly end. `prefix` starts the key in the message.
+
+        A stored run is not held to these limits, so that it still opens.
+        """
+        for name, most in (("chains", MAX_CHAINS), ("thin", MAX_THIN)):
+            if (value := getattr(self, name)) > most:
+                raise InputError(f"{prefix}{name} is {value:,}, and the limit is {most:,}.")
+        steps = int(self.chains) * int(self.draws) * int(self.thin)
+        if self.thin > 1 and steps > MAX_STEPS:
+            raise InputError(
+                f"{prefix}thin is {self.thin:,}, so {self.chains:,} x {self.draws:,} draws would take {steps:,} "
+                f"steps, and the limit is {MAX_STEPS:,}. Lower thin."
+            )
 
 
 @dataclass(frozen=True, eq=False)
