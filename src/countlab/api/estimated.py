@@ -46,8 +46,15 @@ class EstimatedFit(Fit):
     @cached_property
     def _notes(self) -> list[str]:
         fit = self._estimated
-        found = verdicts.figures(fit), verdicts.convergence_problem(fit), verdicts.singularity(fit)
-        return [*filter(None, (*found, verdicts.too_few_groups(fit))), *residual_notice(self._fitted)]
+        found = [
+            verdicts.figures(fit),
+            verdicts.convergence_problem(fit),
+            verdicts.singularity(fit),
+            verdicts.too_few_groups(fit),
+            verdicts.poor_approximation(fit),
+            verdicts.intervals(fit),
+        ]
+        return [*filter(None, found), *residual_notice(self._fitted)]
 
     @property
     def loglik(self) -> float:

@@ -81,6 +81,8 @@ class Inference:
             profile = Profile(self.solution(), k)
             critical = critical_value(np.array(intervals), self.df[k])
             points.lower[:, k], points.upper[:, k] = profile.intervals(critical.tolist())
+            if self.estimates.kinds[k] == REAL and not np.isfinite(points.estimate[k]):
+                points.estimate[k] = _open_end(points.lower[0, k], points.upper[0, k])
             if self.estimates.kinds[k] in tested:
                 points.p_value[k] = p_value_of(profile.statistic_at_zero(), 1, self.df[k])
         return points
@@ -128,6 +130,13 @@ class Inference:
 def infer(solution: Solution, analysis: Analysis, design: Design, terms: TermsByPart) -> Inference:
     """Apply an analysis to a solution."""
     return Inference(analysis, design, terms, solution.estimates, lambda: solution)
+
+
+def _open_end(lower: float, upper: float) -> float:
+    """An infinite estimate lies at the open end of its interval. If both are open, it has no sign."""
+    if np.isinf(lower) == np.isinf(upper):
+        return np.nan
+    return lower if np.isinf(lower) else upper
 
 
 def _df_of_correlations(part: Design, degrees: Degrees) -> Floats:

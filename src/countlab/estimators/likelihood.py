@@ -3,19 +3,20 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import DISPERSION, ZERO, CountData, Floats, Ints
+from countlab.data import ZERO, CountData, Floats, Ints
 from countlab.errors import InputError
+from countlab.estimators.boundary import settle_dispersion
 from countlab.estimators.conditional import joint_approximation
 from countlab.estimators.laplace.optimiser import FLAT
 from countlab.estimators.problem import Problem
 from countlab.estimators.refitting import Refitter
-from countlab.estimators.search import Optimum
+from countlab.estimators.scalars import scalar_layout
+from countlab.estimators.search import Optimum, maximise
 from countlab.estimators.solution import (
     CORRELATION,
     REAL,
@@ -36,12 +37,12 @@ _STEP = 1e-6  # This finite difference is in standard errors.
 _SMALL_SCALE, _NEGLIGIBLE_LOSS = 0.02, 1e-7
 
 
-def maximum_likelihood(model: Model, data: CountData) -> "LikelihoodSolution":
+def maximum_likelihood(model: Model, data: CountData, nodes: int = 1) -> "LikelihoodSolution":
     family = family_of(model)
     assert family
-    problem = Problem(family, data)
-    refit = Refitter(problem)
-    optimum: Optimum = refit({}, None).optimum
+    problem = Problem(family, data, nodes)
+    optimum, at_limit = settle_dispersion(problem, maximise(problem))
+    refit = Refitter(problem, optimum)
     if not np.isfinite(optimum.value):
         raise InputError("The likelihood cannot be worked out for these data. Look for extreme values.")
     flat = np.count_nonzero(~(optimum.curvatures > FLAT))
@@ -57,15 +58,16 @@ def maximum_likelihood(model: Model, data: CountData) -> "LikelihoodSolution":
         resample=partial(_resample, refit, data),
         problem=problem,
         modes=optimum.v,
+        at_limit=at_limit,
     )
 
 
 def _polished(problem: Problem, optimum: Optimum, covariance_factor: Floats) -> Floats:
-    """Return theta after one more Newton step, with any scale that is all but 0 set to 0."""
+    """Return theta after one more Newton step, with any group term's entry that is all but 0 set to 0."""
     theta = optimum.theta.copy()
     if optimum.is_regular:
         theta += covariance_factor.T @ (covariance_factor @ optimum.gradient)
-    for k in problem.scales:
+    for k in problem.scales[: len(problem.skeleton.scales)]:
         if abs(theta[k]) <= _SMALL_SCALE:
             curvature = np.abs(optimum.curvatures) @ optimum.axes[:, k] ** 2
             if not theta[k] ** 2 * curvature / 2 > _NEGLIGIBLE_LOSS:
@@ -76,7 +78,7 @@ def _polished(problem: Problem, optimum: Optimum, covariance_factor: Floats) -> 
 def _resample(original: Refitter, data: CountData, null: Refitted, rng: Generator) -> Iterator[Refit]:
     """Each search in a simulated data set starts from the parameters that it was drawn with."""
     family, design = original.problem.family, data.design
-    problem, theta = Problem(family, data), null.optimum.theta
+    problem, theta = Problem(family, data, original.problem.nodes), null.optimum.theta
     truth = {name: each[0] for name, each in problem.population(theta[None]).items()}
     while True:
         problem.take(family.draw_counts(draw_effects(truth, design, rng), design, rng))
@@ -91,6 +93,8 @@ class LikelihoodSolution(Solution):
     problem: Problem
     modes: Floats
     """The conditional modes of the standardised group effects."""
+    at_limit: Floats | bool
+    """Whether the dispersion is at its limit, or which coefficients of its formula are."""
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -98,8 +102,7 @@ class LikelihoodSolution(Solution):
         problem, theta, errors = self.problem, self.theta, len(self.covariance_factor)
         steps = np.concatenate([np.zeros((1, len(theta))), self.covariance_factor, self.flat_directions])
         nearby = problem.population(theta + _STEP * steps)
-        power = problem.packed.power
-        layout = scalar_layout(tuple((name, each[0].size) for name, each in nearby.items()), power)
+        layout = scalar_layout(nearby, problem.packed.power)
         table = np.concatenate([nearby[name].reshape(len(steps), -1) for name in layout.places], axis=1)
         slopes = (table[1:] - table[0]) / _STEP
         for prefix in ("", ZERO):
@@ -108,11 +111,14 @@ class LikelihoodSolution(Solution):
                     steps[1:, problem.fixed[prefix]] @ problem.to_b[prefix].T
                 )
 
-        standard_errors, at_boundary = np.empty(len(layout.kinds)), np.empty(len(layout.kinds), dtype=bool)
-        at_limit = bool(power and theta[-1] == 0)
+        standard_errors, at_boundary = np.empty(len(layout.kinds)), np.zeros(len(layout.kinds), dtype=bool)
+        at_boundary[layout.of_dispersion] = self.at_limit
         _find_boundaries(
-            table, slopes, errors, layout.kinds, layout.of_dispersion, at_limit, standard_errors, at_boundary
+            table, slopes, errors, layout.kinds, layout.of_dispersion, standard_errors, at_boundary
         )
+        if self.at_limit is True and not problem.design.dispersion:
+            # At 0 the scale equals its entry of theta, though no finite difference would show that.
+            standard_errors[layout.of_dispersion] = np.linalg.norm(self.covariance_factor[:, -1]) or np.nan
         return Estimates(
             values={name: nearby[name][0] for name in layout.places},
             kinds=layout.kinds,
@@ -130,29 +136,6 @@ class LikelihoodSolution(Solution):
         return joint_approximation(self.problem, self.theta, self.covariance_factor, self.modes)
 
 
-class ScalarLayout(NamedTuple):
-    places: dict[str, slice]
-    """Where each parameter's scalars lie, in the order in which users see the parameters."""
-    kinds: Ints
-    of_dispersion: Floats
-    """Whether each scalar is a coefficient of a dispersion formula."""
-
-
-@lru_cache(16)
-def scalar_layout(sizes: tuple[tuple[str, int], ...], dispersion_power: int) -> ScalarLayout:
-    """Lay out parameters of these names and sizes. A lone dispersion follows the count part's."""
-    size, kind_of = dict(sizes), {"b": REAL, "sigma": SD, "rho": CORRELATION}
-    of_counts = [name for name in kind_of if name in size]
-    of_others = [prefix + name for prefix in (ZERO, DISPERSION) for name in kind_of if prefix + name in size]
-    dispersion = [name for name in size if name not in (*of_counts, *of_others)]
-    places, owners = {}, list[str]()
-    for name in (*of_counts, *dispersion, *of_others):
-        places[name] = slice(len(owners), len(owners) + size[name])
-        owners += [name] * size[name]
-    kinds = [kind_of.get(name.rpartition("_")[2], dispersion_power) for name in owners]
-    return ScalarLayout(places, np.array(kinds), np.array(owners) == f"{DISPERSION}b")
-
-
 @entry
 def _find_boundaries(
     table: Floats,
@@ -160,11 +143,10 @@ def _find_boundaries(
     errors: int,
     kinds: Ints,
     of_dispersion: Floats,
-    at_limit: bool,
     standard_errors: Floats,
     at_boundary: Floats,
 ) -> None:
-    """Fill the last two arguments, and clear the slopes that mean nothing.
+    """Fill in the standard errors, mark further boundaries, and clear the slopes that mean nothing.
 
     The first row of `table` has the estimates, and each other row has them after one step. `slopes` has
     their derivatives: first along so many independent `errors`, and then along the flat directions.
@@ -182,9 +164,8 @@ def _find_boundaries(
         undetermined = flat_slope > 0.01 * math.sqrt(variance) + 1e-9
         standard_errors[k] = math.nan if undetermined and kind != REAL else math.sqrt(variance)
         diverges = undetermined and kind == REAL and not of_dispersion[k]
-        at_boundary[k] = (
+        at_boundary[k] |= (
             (undetermined and not diverges)
-            or (at_limit and (abs(kind) == 2 or of_dispersion[k]))
             or (value == 0 and kind in (SD, CORRELATION))
             or (kind == CORRELATION and abs(value) > 1 - 1e-5)
         )

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from countlab.data import ZERO, CountData, Design, Floats, GroupTerm
+from countlab.estimators.options import MOST_NODES
 from countlab.models.mixed.family import Family
 
-MOST_NODES = 100
 _USUAL_NODES = 25
 _MANY_EMPTY = 0.4  # A large sd leaves over this share of the groups without information.
 # At these error indices, an estimate can be off by a tenth and by a fifth of its standard error.

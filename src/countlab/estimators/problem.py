@@ -12,7 +12,8 @@ from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm
 from countlab.estimators.laplace.gradient import LARGEST_RHO
 from countlab.estimators.laplace.quadrature import with_quadrature
 from countlab.estimators.laplace.workspace import NO_QUADRATURE, Packed, pack
-from countlab.estimators.nodes import MOST_NODES, can_use_quadrature
+from countlab.estimators.nodes import can_use_quadrature
+from countlab.estimators.options import MOST_NODES
 from countlab.estimators.skeleton import skeleton_of
 from countlab.kernels.lanes import padded
 from countlab.models.mixed.family import Family
@@ -82,14 +83,21 @@ class Problem:
     theta has `size` entries, of which the first `coefs` are standardised fixed coefficients. `fixed` gives
     each part's place among those, and `to_b` the matrix that turns them into the part's own coefficients.
     With one node the group effects are integrated out by Laplace's method, and with more by quadrature.
+    Other `parts` than the design's own give the same model in another theta, which only a search can use.
     """
 
-    def __init__(self, family: Family, data: CountData, nodes: int = 1):
+    def __init__(
+        self, family: Family, data: CountData, nodes: int = 1, parts: dict[str, Design] | None = None
+    ):
         if not 1 <= nodes <= MOST_NODES or (nodes > 1 and not can_use_quadrature(data.design)):
             raise ValueError(f"This model cannot have {nodes} nodes.")
         self.nodes = nodes
         self.family, self.design, self.count = family, data.design, len(data.y)
-        parts = {k: part for k, part in fitted_parts(data.design).items() if k != ZERO or family.form.zero}
+        parts = {
+            k: part
+            for k, part in (parts or fitted_parts(data.design)).items()
+            if k != ZERO or family.form.zero
+        }
         varies = ZERO in parts and bool(parts[ZERO].terms)
         self.aligned = varies or (ZERO in parts and (nodes > 1 or self.count >= 2 * TILE_ROWS))
         """This says whether the zero part has the count part's rows."""
@@ -248,13 +256,21 @@ class Problem:
                 lists.setdefault(f"{each.prefix}rho", []).append(pairs.clip(-1, 1))
         values |= {name: np.concatenate(each, axis=1) for name, each in lists.items()}
         if self.dispersion:
-            value = (np.sinh(theta[:, -1]) ** 2 + self._scale_floor) ** (self.dispersion.power / 2)
+            value = self.dispersion_at(theta)
             if part := self.design.dispersion:
                 standardised = np.column_stack([np.log(value), values[f"{DISPERSION}b"]])
                 values[f"{DISPERSION}b"] = standardised @ dispersion_basis(part).T
             else:
                 values[self.dispersion.name] = value
         return values
+
+    def dispersion_at(self, theta: Floats) -> Floats:
+        """Return the dispersion, or under a formula that of the mean row, for theta or for each row of it."""
+        return (np.sinh(theta[..., -1]) ** 2 + self._scale_floor) ** (self.packed.power / 2)
+
+    def entry_of_dispersion(self, value: float | Floats) -> float:
+        """Return the last entry of theta for this dispersion."""
+        return float(np.arcsinh(np.sqrt(max(value ** (2 / self.packed.power) - self._scale_floor, 0))))
 
     def effects(self, theta: Floats, v: Floats) -> Values:
         """Return the group effects u by name, for each row of theta and of v."""

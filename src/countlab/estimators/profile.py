@@ -27,10 +27,11 @@ class Profile:
         self._best = solution.refit({}, None)
         self._kind = kind = int(estimates.kinds[scalar])
         value, se = float(estimates.scalars[scalar]), float(estimates.standard_errors[scalar])
+        self._diverges = kind == REAL and bool(estimates.diverges[scalar] or estimates.at_boundary[scalar])
         if kind == REAL:
-            self._estimate, self._bounds = value, (-math.inf, math.inf)
-            unit = float(np.linalg.norm(estimates.diverging_directions[:, scalar]))
-            self._step = max(se, unit) if unit or not estimates.at_boundary[scalar] else 1.0
+            self._estimate, self._bounds, self._step = value, (-math.inf, math.inf), se
+            if self._diverges:  # Its step moves the linear predictor by about 1.
+                self._step = float(np.linalg.norm(estimates.diverging_directions[:, scalar])) or 1.0
         elif kind == CORRELATION:
             self._estimate, self._bounds = math.asin(value), (-math.pi / 2, math.pi / 2)
             self._step = min(se, 0.4) if se > 0.01 else 0.4
@@ -72,6 +73,11 @@ class Profile:
         if not distance > 0:
             return bound if to_bound == 0 else math.nan
         farthest = _FARTHEST * max(distance, abs(self._estimate) * (self._kind != REAL))
+        if self._diverges:
+            if side * self._estimate > 0:
+                return bound
+            distance = max(abs(self._estimate), self._step)
+            farthest = 2 * distance + 5 * self._step
         for _ in range(_MOST_REFITS):
             root, found = self._root_statistic(self._estimate + side * distance, near)
             if not found.converged:  # Try again nearer to the estimate.
@@ -91,7 +97,7 @@ class Profile:
             secant = distance + (critical - root) / slope if slope > 0 else math.inf
             last, last_root = (distance, root) if found.converged else (inside, inside_root)
             if math.isinf(outside):
-                distance = min(secant, 3 * distance, to_bound)
+                distance = min(secant, 3 * distance, to_bound, farthest)
             else:
                 distance = secant if inside < secant < outside else (inside + outside) / 2
         return math.nan

@@ -1,60 +1,128 @@
-"""The maximum of the likelihood while some coefficients are held at given values."""
+"""The maximum of the likelihood while some of the model's scalars are held at given values."""
+
+from functools import cached_property
 
 import numpy as np
 
 from countlab.data import Floats
+from countlab.estimators.boundary import at_the_limit
+from countlab.estimators.constraints import Constraint, constraint_of
+from countlab.estimators.laplace.optimiser import FLAT
 from countlab.estimators.problem import Problem
-from countlab.estimators.search import Optimum, maximise, maximise_from
+from countlab.estimators.scalars import ScalarLayout, scalar_layout
+from countlab.estimators.search import Optimum, is_better, maximise, maximise_from
 from countlab.estimators.solution import Held, Refit, Refitted
 
 
 class Refitter:
-    """A solution's `refit`. It remembers its fits, since the tests of several terms share some."""
+    """A solution's `refit`. It holds any one scalar, or any set of coefficients."""
 
-    def __init__(self, problem: Problem):
-        self.problem = problem
-        self._optima: dict[tuple[tuple[int, float], ...], Optimum] = {}
-        self._spaces: dict[tuple[int, ...], Floats] = {}
+    def __init__(self, problem: Problem, optimum: Optimum):
+        self.problem, self.optimum = problem, optimum
+        # The tests of several terms share some fits, and so do a bootstrap's data sets.
+        self._fresh_fits = {(): _refitted(optimum)}
+        self._constraints: dict[int, tuple[Constraint, Optimum]] = {}
+        self._spaces: dict[bytes, Floats] = {}
 
     def __call__(self, held: Held, near: Refitted | None = None) -> Refitted:
-        if near or any(held.values()):
-            return self._from(self.problem, held, near or self({}))
+        if near:
+            return self._fit(held, near)
         key = tuple(sorted(held.items()))
-        if key not in self._optima:
-            self._optima[key] = maximise(self.problem, self._space(held) if held else None)
-        return _refitted(self._optima[key])
+        if key not in self._fresh_fits:
+            self._fresh_fits[key] = self._fit(held, None)
+        return self._fresh_fits[key]
 
     def for_new_counts(self, problem: Problem, theta: Floats) -> Refit:
-        """Return a way to fit other counts of the same design, from theta and this fit's curvatures."""
+        """Return a way to fit other counts of this design, from theta and with some coefficients at 0."""
 
         def refit(held: Held, near: Refitted | None = None) -> Refitted:
+            space = self._space(self._equations(held)[0])
             if near:
-                return self._from(problem, held, near)
+                return _refitted(maximise_from(problem, near.optimum.theta, space))
             guide = self(held).optimum._replace(theta=theta)
-            return _refitted(maximise(problem, self._space(held) if held else None, guide))
+            return _refitted(_settled(problem, maximise(problem, space if held else None, guide), space))
 
         return refit
 
-    def _from(self, problem: Problem, held: Held, near: Refitted) -> Refitted:
-        rows, start = self._rows(held), near.optimum.theta
-        if held:
-            start = start + np.linalg.lstsq(rows, list(held.values()) - rows @ start)[0]
-        return _refitted(maximise_from(problem, start, self._space(held)))
+    @cached_property
+    def _layout(self) -> ScalarLayout:
+        return scalar_layout(self.problem.population(self.optimum.theta[None]), self.problem.packed.power)
 
-    def _rows(self, held: Held) -> Floats:
-        """Return the rows whose products with theta are the held coefficients."""
-        rows = np.zeros((len(held), self.problem.size))
-        rows[:, self.problem.fixed[""]] = self.problem.to_b[""][list(held)]
-        return rows
+    def _constraint(self, scalar: int) -> tuple[Constraint, Optimum]:
+        """Return a scalar's constraint, with the unconstrained optimum of the constraint's own problem."""
+        if scalar not in self._constraints:
+            found = constraint_of(self.problem, self.optimum.theta, *self._layout.locate(scalar))
+            optimum = self.optimum
+            if found.theta is not optimum.theta:
+                optimum = maximise_from(found.problem, found.theta, np.eye(len(found.theta)))
+                optimum = optimum._replace(theta=found.theta)
+            self._constraints[scalar] = found, optimum
+        return self._constraints[scalar]
 
-    def _space(self, held: Held) -> Floats:
-        """Return orthonormal rows that span the moves of theta which leave the held coefficients alone."""
-        key = tuple(held)
+    def _equations(self, held: Held) -> tuple[Floats, Floats]:
+        equations = [self._constraint(scalar)[0].equation(value) for scalar, value in held.items()]
+        rows = np.array([row for row, _ in equations]).reshape(len(held), self.problem.size)
+        return rows, np.array([target for _, target in equations])
+
+    def _space(self, rows: Floats) -> Floats:
+        """Return orthonormal rows that span the moves of theta which leave `rows @ theta` alone."""
+        key = rows.tobytes()
         if key not in self._spaces:
-            rows = self._rows(held)
             basis = np.linalg.qr((rows / np.linalg.norm(rows, axis=1)[:, None]).T, "complete").Q
             self._spaces[key] = basis.T[len(rows) :].copy()
         return self._spaces[key]
+
+    def _fit(self, held: Held, near: Refitted | None) -> Refitted:
+        if not held:
+            assert near
+            return _refitted(maximise_from(self.problem, near.optimum.theta, np.eye(self.problem.size)))
+        constraint, best = self._constraint(next(iter(held)))
+        problem, (rows, targets) = constraint.problem, self._equations(held)
+        space, found = self._space(rows), None
+        if near:
+            start = best if near.optimum is self.optimum else near.optimum
+            found = _settled(problem, _from_nearby(problem, best, start, rows, targets, space), space)
+        # Zero inflation and flat directions can hide a higher optimum from a nearby start.
+        form = problem.family.form
+        if not (found and found.converged) or (form.zero and not form.truncated and not found.is_regular):
+            origin = np.linalg.lstsq(rows, targets)[0] if targets.any() else None
+            fresh = _settled(problem, maximise(problem, space, origin=origin), space)
+            found = fresh if not found or is_better(fresh, found) else found
+        if constraint.holds_at:
+            return self._of_correlation(constraint, found, *next(iter(held.items())))
+        return _refitted(found)
+
+    def _of_correlation(self, constraint: Constraint, found: Optimum, scalar: int, value: float) -> Refitted:
+        """Any correlation fits at least as well as the model in which one of its two sds is 0."""
+        assert constraint.holds_at
+        sigma = self._layout.places[self._layout.locate(scalar)[0].replace("rho", "sigma")]
+        without = max(self({sigma.start + k: 0.0}).objective for k in constraint.sds)
+        if found.value > without and constraint.holds_at(found.theta, value):
+            return _refitted(found)
+        return Refitted(without, True, self.optimum)
+
+
+def _from_nearby(
+    problem: Problem, best: Optimum, start: Optimum, rows: Floats, targets: Floats, space: Floats
+) -> Optimum:
+    """Move from `start` to the constraint as the Hessian at the `best` fit foresees, and search there."""
+    curvatures = np.maximum(np.abs(best.curvatures), FLAT)
+    covariance = best.axes.T / curvatures @ best.axes + 1e-9 * np.eye(problem.size)
+    towards = covariance @ rows.T
+    theta = start.theta + towards @ np.linalg.solve(rows @ towards, targets - rows @ start.theta)
+    if not best.is_regular or len(best.axes) < problem.size:
+        return maximise_from(problem, theta, space, v=start.v)
+    within = best.axes @ space.T
+    values, vectors = np.linalg.eigh(within.T * curvatures @ within)
+    return maximise_from(problem, theta, vectors.T @ space, values, start.v)
+
+
+def _settled(problem: Problem, found: Optimum, space: Floats) -> Optimum:
+    """A search that has not converged may only have been upset by a dispersion at its limit."""
+    can_vary = problem.dispersion and np.linalg.norm(space[:, -1]) > 0.99 and not problem.design.dispersion
+    if found.converged or not can_vary or not np.isfinite(found.value):
+        return found
+    return at_the_limit(problem, found, space) or found
 
 
 def _refitted(optimum: Optimum) -> Refitted:

@@ -41,36 +41,43 @@ class Optimum(NamedTuple):
         return self.converged and (len(self.curvatures) == 0 or float(self.curvatures[0]) > FLAT)
 
 
-def maximise(problem: Problem, space: Floats | None = None, near: Optimum | None = None) -> Optimum:
+def maximise(
+    problem: Problem, space: Floats | None = None, near: Optimum | None = None, origin: Floats | None = None
+) -> Optimum:
     """Maximise the likelihood, within the span of the orthonormal rows of `space` if that is given.
 
-    `near` is a warm start: a fit of the same model to other counts. Further starts are tried where the
-    likelihood may have several maxima.
+    An `origin`, which is orthogonal to that space, moves it away from 0. `near` is a warm start: a fit of
+    the same model to other counts. Further starts are tried where the likelihood may have several maxima.
     """
     v = None
     if near is None and problem.thinned:
-        near = maximise(problem.thinned, space)
+        near = maximise(problem.thinned, space, origin=origin)
         v = near.v
     elif near is None and problem.nodes > 1:
-        near = _from_start(problem.without_quadrature(), space, _FIRST_START)
+        near = _from_start(problem.without_quadrature(), space, origin, _FIRST_START)
         v = near.v
     if near and near.is_regular and _is_inside(problem, near):
         best = maximise_from(problem, near.theta, near.axes, near.curvatures, v)
     else:
-        best = _from_start(problem, space, _FIRST_START)
+        best = _from_start(problem, space, origin, _FIRST_START)
     for start in _further_starts(problem, best):
-        found = _from_start(problem, space, start)
-        # Where a likelihood is not concave, Laplace's has poles. A true maximum beats them, however high.
-        if (found.converged, found.value - 1e-6) > (best.converged, best.value):
+        found = _from_start(problem, space, origin, start)
+        if is_better(found, best):
             best = found
     return best
 
 
-def _from_start(problem: Problem, space: Floats | None, start: Start) -> Optimum:
+def is_better(found: Optimum, best: Optimum) -> bool:
+    """Where a likelihood is not concave, Laplace's has poles. A true maximum beats them, however high."""
+    return (found.converged, found.value - 1e-6) > (best.converged, best.value)
+
+
+def _from_start(problem: Problem, space: Floats | None, origin: Floats | None, start: Start) -> Optimum:
     theta = problem.starting_theta(start)
     if space is None:
         return maximise_from(problem, theta, _identity(problem.size))
-    return maximise_from(problem, theta @ space.T @ space, space)
+    within = theta @ space.T @ space
+    return maximise_from(problem, within if origin is None else within + origin, space)
 
 
 def _is_inside(problem: Problem, optimum: Optimum) -> bool:

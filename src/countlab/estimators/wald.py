@@ -72,6 +72,8 @@ def _fill_intervals(
             estimate[k], se[k] = math.copysign(math.inf, value), math.inf
         elif at_boundary[k]:
             se[k] = math.nan
+            if kinds[k] == REAL:  # It is a coefficient of a dispersion at its limit.
+                estimate[k] = math.nan
         statistic[k] = (value / se[k]) ** 2 if kinds[k] == REAL and se[k] < math.inf else math.nan
         if kinds[k] == REAL:
             for row in range(len(ends)):

@@ -94,7 +94,10 @@ class Estimated:
 
     @property
     def description(self) -> str:
-        return f"{describe_data(self.model, self.coding, self.data.design)}; by {self.estimator.title}"
+        data, nodes = describe_data(self.model, self.coding, self.data.design), self.analysis.quadrature or 1
+        return (
+            f"{data}; by {self.estimator.describe_fit(self.analysis) if nodes > 1 else self.estimator.title}"
+        )
 
     def names(self, parameter: Parameter) -> list[str]:
         return scalar_names(parameter.name, parameter.dims, self.data.design.coords)

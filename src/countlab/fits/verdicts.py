@@ -4,12 +4,17 @@ from itertools import compress
 
 import numpy as np
 
+from countlab.data import DISPERSION, Categories
 from countlab.estimators.solution import CORRELATION, SD, Estimates
+from countlab.fits.covariates import covariates
 from countlab.fits.estimated import Estimated
 from countlab.fits.labels import first_few, parameter_of
 from countlab.fits.separation import extreme_level
+from countlab.formula.columns import as_categories
 from countlab.models.mixed.family import family_of
 from countlab.models.structure import has_trials
+
+_NEGLIGIBLE_SCALE = 0.01
 
 
 def problem_of(estimates: Estimates, labels: list[str]) -> str | None:
@@ -37,14 +42,20 @@ def convergence_problem(fit: Estimated) -> str | None:
         cause = "The covariates divide the successes from the failures, which is complete separation."
     else:
         cause = "The data bound it on one side at most."
+    if fit.analysis.ci == "wald":
+        remedy = "Wald's intervals and tests say nothing of it, but likelihood-ratio tests still hold."
+    else:
+        remedy = "Its interval and p-value come from the profile likelihood, and still hold."
     return (
-        f"The fit has not converged: {problem} {cause} The number shown is only where the search stopped. "
-        "Likelihood-ratio tests still hold. Merge levels, simplify the model, or use the posterior."
+        f"The likelihood has no finite maximum: {problem} {cause} {remedy} For a finite estimate, merge "
+        "levels, simplify the model, or use the posterior."
     )
 
 
 def singularity(fit: Estimated) -> str | None:
+    """Say which estimates lie on a boundary."""
     found, family, parts = fit.estimates, family_of(fit.model), []
+    dispersion = family.distribution.dispersion if family else None
     for k in np.flatnonzero(found.at_boundary):
         label, value = fit.labels[k], found.scalars[k]
         if np.isnan(found.standard_errors[k]):
@@ -52,14 +63,45 @@ def singularity(fit: Estimated) -> str | None:
         elif found.kinds[k] in (SD, CORRELATION):
             if value or found.kinds[k] == SD:
                 parts.append(f"{label} is {value:.0f}")
-        elif family and (dispersion := family.distribution.dispersion):
-            parts.append(f"{label} is at its limit, where the counts are {dispersion.limit} counts")
+        elif dispersion:
+            what = f"{dispersion.name}{_levels_at_limit(fit, dispersion.power)}"
+            parts.append(f"{what} is at its limit, where the counts are {dispersion.limit} counts")
     if not parts or found.stalled:
         return None
     return (
-        f"The fit is singular: {'; '.join(parts[:5])}. That is a result, and the coefficients have their "
-        "errors."
+        f"The fit is singular: {'; '.join(list(dict.fromkeys(parts))[:5])}. That is a result, and the "
+        "coefficients have their errors."
     )
+
+
+def _levels_at_limit(fit: Estimated, power: int) -> str:
+    """Name the rows whose dispersion is at its limit, unless that is all of them."""
+    part = fit.data.design.dispersion
+    if part is None:
+        return ""
+    log_scale = (part.X @ fit.estimates.values[f"{DISPERSION}b"] + part.offset) / power
+    at_limit = log_scale < np.log(_NEGLIGIBLE_SCALE)
+    if at_limit.all():
+        return ""
+    for name, column in covariates(fit).items():
+        if isinstance(column, Categories) or len(np.unique(column)) == 2:
+            codes, levels = as_categories(column)
+            if not set(codes[at_limit]) & set(codes[~at_limit]) and at_limit.any():
+                return (
+                    f" in level {first_few([repr(levels[k]) for k in np.unique(codes[at_limit])])} of {name}"
+                )
+    return " in some rows"
+
+
+def poor_approximation(fit: Estimated) -> str | None:
+    """Say if Laplace's method was used where the groups tell too little for it."""
+    from countlab.estimators.nodes import can_use_quadrature, laplace_is_poor
+
+    family = family_of(fit.model)
+    if not (family and fit.analysis.quadrature == 1 and laplace_is_poor(family, fit.data)):
+        return None
+    remedy = "Leave out `quadrature`" if can_use_quadrature(fit.data.design) else "Use the posterior"
+    return f"The groups tell so little that Laplace's method is poor, and biases the estimates. {remedy}."
 
 
 def too_few_groups(fit: Estimated) -> str | None:
@@ -70,6 +112,17 @@ def too_few_groups(fit: Estimated) -> str | None:
         f"There is no interval or test for {first_few(names)}: the groups are no more than the coefficients "
         "that compare them."
     )
+
+
+def intervals(fit: Estimated) -> str | None:
+    """Say which intervals are not Wald's, and whether the degrees of freedom follow the groups."""
+    inference, sentences = fit.inference, []
+    if profiled := [fit.labels[k] for k in inference.profiled if not np.isnan(inference.df[k])]:
+        which = "every scalar" if len(profiled) == len(fit.labels) > 1 else first_few(profiled)
+        sentences.append(f"The profile likelihood gives the interval of {which}.")
+    if fit.analysis.df == "between_within":
+        sentences.append("Intervals and p-values have between-within degrees of freedom.")
+    return " ".join(sentences) or None
 
 
 def figures(fit: Estimated) -> str:

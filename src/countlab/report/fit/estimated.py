@@ -28,7 +28,12 @@ class EstimatedPage(FitPage):
             found.append(Finding("note", "An estimate lies on its boundary.", text))
         if text := verdicts.too_few_groups(self.fit):
             found.append(Finding("warn", "There are too few groups.", text))
+        if text := verdicts.poor_approximation(self.fit):
+            found.append(Finding("warn", "The likelihood is only roughly approximated.", text))
         return [*found]
+
+    def _notes_on_estimates(self) -> list[str]:
+        return list(filter(None, [verdicts.intervals(self.fit)]))
 
     def _estimates(self) -> list[Block]:
         rows = [

@@ -1,0 +1,101 @@
+"""A model whose dispersion is at its limit is the simpler model, and has that model's errors.
+
+Near the limit, the likelihood's derivatives in the dispersion are mostly rounding error, and would spoil the
+whole Hessian. So the limit is told by the likelihood's values, and the search is repeated with it held fixed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from countlab.data import DISPERSION, Floats
+from countlab.estimators.laplace.optimiser import FLAT
+from countlab.estimators.problem import Problem
+from countlab.estimators.search import Optimum, maximise_from
+from countlab.models.mixed.priors import dispersion_basis
+
+_NEAR_LIMIT = 0.1  # Only a scale below this can be at its limit.
+_NEGLIGIBLE_LOSS = 1e-5  # This is in units of log likelihood.
+
+
+class Settled(NamedTuple):
+    optimum: Optimum
+    at_limit: Floats | bool
+    """Whether the dispersion is at its limit, or which coefficients of its formula are."""
+
+
+def settle_dispersion(problem: Problem, optimum: Optimum) -> Settled:
+    """Return the optimum at the dispersion's limit if that is as good, and otherwise the given one."""
+    if not problem.dispersion or not np.isfinite(optimum.value):
+        return Settled(optimum, False)
+    near = row_scales(problem, optimum.theta) < _NEAR_LIMIT
+    if near.all() and (simpler := at_the_limit(problem, optimum, np.eye(problem.size))):
+        return Settled(_with_limit_axis(problem, simpler), True)
+    if near.any() and problem.design.dispersion:
+        return _with_some_rows_at_limit(problem, optimum)
+    return Settled(optimum, False)
+
+
+def row_scales(problem: Problem, theta: Floats) -> Floats:
+    """Return the dispersion's scale, which is 0 at its limit. With a formula, each row has its own."""
+    part = problem.design.dispersion
+    if not part:
+        return np.abs(np.sinh(theta[-1:]))
+    b = problem.population(theta[None])[f"{DISPERSION}b"][0]
+    return np.exp(np.minimum((part.X @ b + part.offset) / problem.packed.power, 100))
+
+
+def at_the_limit(problem: Problem, optimum: Optimum, space: Floats) -> Optimum | None:
+    """Maximise within a space with every row at the limit, and return the result unless it is worse."""
+    held = [*range(problem.size)[problem.fixed.get(DISPERSION, slice(0))], problem.size - 1]
+    theta = optimum.theta.copy()
+    theta[held] = 0
+    simpler = maximise_from(problem, theta, null_space(space[:, held].T).T @ space, v=optimum.v)
+    is_as_good = simpler.value > optimum.value - _NEGLIGIBLE_LOSS
+    return simpler if is_as_good and (simpler.converged or not optimum.converged) else None
+
+
+def _value_at(problem: Problem, theta: Floats, v: Floats) -> float:
+    return maximise_from(problem, theta, np.empty((0, problem.size)), np.empty(0), v).value
+
+
+def _with_limit_axis(problem: Problem, simpler: Optimum) -> Optimum:
+    """Add the scale's axis, with the curvature that a step of noticeable loss shows."""
+    axis = np.eye(problem.size)[-1]
+    for step in np.geomspace(1e-4, 1.6384, 8):
+        loss = simpler.value - _value_at(problem, simpler.theta + step * axis, simpler.v)
+        if loss > 0.05:
+            break
+    curvatures = np.append(simpler.curvatures, 2 * loss / step**2)
+    order = np.argsort(curvatures)
+    return simpler._replace(axes=np.vstack([simpler.axes, axis])[order], curvatures=curvatures[order])
+
+
+def _with_some_rows_at_limit(problem: Problem, optimum: Optimum) -> Settled:
+    """Find the rows, such as one arm's, whose dispersion can go to its limit alone at no loss."""
+    part, at, to_b = problem.design.dispersion, problem.fixed[DISPERSION], problem.to_b[DISPERSION]
+    assert part
+    basis, scales, theta = dispersion_basis(part), row_scales(problem, optimum.theta), optimum.theta
+    X = part.X @ basis
+    X[:, 1:] = X[:, 1:] @ to_b  # Its columns are now those of the mean log dispersion, and of theta's slopes.
+    for largest in (_NEAR_LIMIT, 1e-2, 1e-3):
+        limited = scales < largest
+        loose = null_space(np.linalg.qr(X[~limited]).R) if not limited.all() else np.empty((len(basis), 0))
+        if not loose.size:
+            continue
+        # This step takes those rows' scales away from the limit by a fifth, and leaves the others alone.
+        step = (
+            loose @ np.linalg.lstsq(X[limited] @ loose, np.full(limited.sum(), 0.2 * problem.packed.power))[0]
+        )
+        moved = theta.copy()
+        moved[at] += step[1:]
+        moved[-1] = problem.entry_of_dispersion(problem.dispersion_at(theta) * np.exp(step[0]))
+        if _value_at(problem, moved, optimum.v) < optimum.value - FLAT / 10:
+            continue
+        held = np.zeros((problem.size, 1 + (still := null_space(np.linalg.qr(X[~limited, 1:]).R)).shape[1]))
+        held[-1, 0], held[at, 1:] = 1, still
+        found = maximise_from(problem, theta, null_space(held.T).T.copy(), v=optimum.v)
+        shifts = basis @ np.vstack([loose[:1], to_b @ loose[1:]])
+        return Settled(found, np.abs(shifts).max(axis=1) > 1e-8)
+    return Settled(optimum, False)

@@ -1,0 +1,42 @@
+"""The order and the kinds of a formula model's population-level scalars."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from countlab.data import DISPERSION, ZERO, Floats, Ints, Values
+from countlab.estimators.solution import CORRELATION, REAL, SD
+
+_KINDS = {"b": REAL, "sigma": SD, "rho": CORRELATION}
+
+
+class ScalarLayout(NamedTuple):
+    places: dict[str, slice]
+    """Where each parameter's scalars lie, in the order in which users see the parameters."""
+    kinds: Ints
+    of_dispersion: Floats
+    """Whether each scalar is the dispersion, or a coefficient of its formula."""
+
+    def locate(self, scalar: int) -> tuple[str, int]:
+        """Return a scalar's parameter, and its position within that."""
+        return next((name, scalar - at.start) for name, at in self.places.items() if scalar < at.stop)
+
+
+def scalar_layout(rows: Values, dispersion_power: int) -> ScalarLayout:
+    """Lay out some parameters, which are given with a first axis of rows."""
+    return _layout(tuple((name, each[0].size) for name, each in rows.items()), dispersion_power)
+
+
+@lru_cache(16)
+def _layout(sizes: tuple[tuple[str, int], ...], dispersion_power: int) -> ScalarLayout:
+    size = dict(sizes)
+    of_counts = [name for name in _KINDS if name in size]
+    of_others = [prefix + name for prefix in (ZERO, DISPERSION) for name in _KINDS if prefix + name in size]
+    dispersion = [name for name in size if name not in (*of_counts, *of_others)]
+    places, owners = {}, list[str]()
+    for name in (*of_counts, *dispersion, *of_others):
+        places[name] = slice(len(owners), len(owners) + size[name])
+        owners += [name] * size[name]
+    kinds = [_KINDS.get(name.rpartition("_")[2], dispersion_power) for name in owners]
+    return ScalarLayout(places, np.array(kinds), np.isin(owners, [*dispersion, f"{DISPERSION}b"]))
