@@ -11,6 +11,7 @@ from countlab.formula.reading import read_data
 from countlab.models.linear import LINEAR
 from countlab.models.registry import get_model
 from tests.references import DATA
+from tests.studies import run_here
 
 ZERO_TRIALS = pd.read_csv(DATA / "faults" / "zero_trials.csv")
 SHARES = pd.read_csv(DATA / "faults" / "share_weights.csv").assign(n=[20, 100, 60, 40, 100, 20])
@@ -54,6 +55,18 @@ def test_least_squares_weights_a_share_and_does_not_repeat_it(left):
 def test_least_squares_repeats_the_rows_of_a_table_of_frequencies():
     data, _ = read_data({"y": [0, 1, 2], "times": [5, 2, 1]}, "log(y + 1) ~ 1", model=LINEAR, weights="times")
     assert (data.design.rows, data.design.weights) == (8, None)
+
+
+@pytest.mark.parametrize("is_design", [False, True])
+def test_a_method_may_read_a_column_on_its_left_side_alone(is_design, tmp_path):
+    table = str(DATA / "faults" / "share_weights.csv")
+    settings = {"design": {"data": table}, "truth": {"b": [3, 0]}}
+    if not is_design:
+        values = {"y": [1, 4, 2, 6], "n": [2, 3, 4, 5], "arm": list("aabb")}
+        settings = {"data": {"values": values}, "design": None, "truth": None, "replicates": None}
+    methods = {"rates": {"estimator": "linear", "formula": "log((y + 1) / n) ~ arm"}}
+    study, _ = run_here(tmp_path, model="poisson", formula="y ~ arm", mcmc=None, methods=methods, **settings)
+    assert set(study.estimates["status"]) == {"ok"}
 
 
 def test_the_success_of_two_labels_is_recorded():

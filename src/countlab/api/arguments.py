@@ -1,4 +1,4 @@
-"""Checks of the arguments that several functions take."""
+"""Check the arguments that several functions take."""
 
 from pathlib import Path
 from secrets import randbits
@@ -10,6 +10,7 @@ from countlab.models.registry import get_model
 
 
 def find_model(model: str | Model) -> Model:
+    """Return the model that a name or `file.py:name` stands for, or the `Model` itself."""
     if isinstance(model, Model):
         return model
     if not isinstance(model, str):
@@ -22,5 +23,5 @@ def find_model(model: str | Model) -> Model:
 
 
 def choose_seed(seed: int | None) -> int:
-    """The seed, checked, or a fresh one that can be stored and used again."""
+    """Return the seed, checked, or a fresh one that can be stored and used again."""
     return randbits(31) if seed is None else whole_number("seed", seed, 0)

@@ -1,4 +1,4 @@
-"""`countlab.simulate`."""
+"""`countlab.simulate` draws one data set."""
 
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -26,7 +26,7 @@ def simulate(
     priors: Mapping[str, Any] | None = None,
     seed: int | None = None,
 ) -> tuple[pd.DataFrame, Values]:
-    """One data set, and the true value of every parameter, those of the groups included.
+    """Draw one data set, and return it with the true value of every parameter, those of the groups included.
 
     The arguments are as in a study file, and the data is that study's replicate 0.
     """

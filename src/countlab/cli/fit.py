@@ -1,4 +1,4 @@
-"""`countlab fit` and `countlab compare`."""
+"""These are the commands `countlab fit` and `countlab compare`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,7 @@ from countlab.cli.options import Priors, Seed, check_outputs, key_values
 from countlab.estimators.registry import ESTIMATORS, get_estimator
 
 _Refused = Annotated[str | None, Option(hidden=True)]
-"""Another package's argument, which gets a message that says what to write instead."""
+"""This is another package's argument, which gets a message that says what to write instead."""
 
 
 def fit(
@@ -156,10 +156,14 @@ def compare(
     traces: Annotated[
         list[Path], Argument(metavar="FIT.nc...", help="Fits of the same counts, as `fit -o` saves them.")
     ],
+    by: Annotated[
+        str | None,
+        Option(metavar="row", help="Leave out single rows, even where a term is constant within groups."),
+    ] = None,
 ) -> None:
     """Rank saved fits: by AIC, or for posteriors by leave-one-out cross-validation."""
     from countlab.api import stored
 
     distinct = len({path.stem for path in traces}) == len(traces)
     fits = {path.stem if distinct else str(path): stored.load(path) for path in traces}
-    print(stored.compare(fits).to_string(float_format="{:.2f}".format, index_names=False))
+    print(stored.compare(fits, by=by).to_string(float_format="{:.2f}".format, index_names=False))

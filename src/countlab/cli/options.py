@@ -1,4 +1,4 @@
-"""What several commands' options share."""
+"""Several commands share these options and checks."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +14,7 @@ Priors = Annotated[
 
 
 def key_values(option: str, pairs: list[str] | None) -> dict[str, Any]:
-    """Repeated KEY=VALUE options, each value written as in a study file."""
+    """Read repeated KEY=VALUE options, whose values are written as in a study file."""
     from countlab.io.yaml_file import parse_yaml
 
     found: dict[str, Any] = {}

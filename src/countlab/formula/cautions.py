@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
 
-import numpy as np
-
 from countlab.data import Design
 from countlab.errors import CountlabWarning
 from countlab.formula.group_terms import is_nested
@@ -31,17 +29,7 @@ def _warn(messages: Iterable[str]) -> None:
 
 
 def _unidentified_group_terms(part: Design) -> Iterator[str]:
-    """Yield a warning for each rho whose sign is unknown, and each pair of terms with the same groups."""
-    for term in part.terms:
-        if not term.serial:
-            continue
-        gaps = term.serial.chained()[1]
-        step = np.gcd.reduce(gaps)
-        if step % 2 == 0:
-            yield (
-                f"The times of {term.coefs[0]} all lie a multiple of {step} steps apart, so the sign of its "
-                f"rho cannot be estimated. Divide the times by {step}."
-            )
+    """Yield a warning for each pair of terms with the same groups."""
     for first, second in combinations(part.terms, 2):
         alike = len(first.levels) == len(second.levels) and set(first.coefs) & set(second.coefs)
         if alike and is_nested(first, second):

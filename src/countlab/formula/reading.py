@@ -139,7 +139,7 @@ def weighted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Ints
     times = whole_numbers(node, _numeric_frame(table, node), "weights")
     if not 0 < times.sum() <= MAX_ROWS:
         raise InputError(f"The weights '{node.label}' add up to {times.sum():,} rows, not 1 to {MAX_ROWS:,}.")
-    kept = np.repeat(np.arange(table.rows), times)
+    kept = np.repeat(np.arange(table.rows, dtype=np.int32), times)
     columns = take_rows(rows.columns, kept)
 
     def describe(mask: Floats) -> str:

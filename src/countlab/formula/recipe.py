@@ -173,6 +173,10 @@ class Recipe:
         sizes = []
         if trials:
             sizes = [name for part in (self.parts[""], *others) for name in part.left.trial_columns]
+        counts = set(self.left.value.names)
+        for other in others:  # Another formula may work its left side out from the counts and more columns.
+            if counts.intersection(other.left.value.names):
+                sizes += [name for name in other.left.value.names if name not in counts]
         needs.numbers.extend(sizes)
         needs.names.extend(groups + sizes)
         return needs
