@@ -17,6 +17,7 @@ from countlab.estimators.registry import get_estimator
 from countlab.fits.limits import check_stored
 from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import leading_lines
+from countlab.fits.prior_refusals import check_priors
 from countlab.fits.separation import separation_notice
 from countlab.fits.thinning import Storage
 from countlab.formula.reading import read_data
@@ -29,7 +30,6 @@ from countlab.models.sampling import Mcmc, sample
 from countlab.system import available_cores
 
 _FIXED_SEED = 1
-MAX_CHAINS = 1000
 MAX_ROW_VALUES = 32 * 10**6
 """Effects of rows are left out, and those of a formula thinned, if their draws would be more numbers."""
 
@@ -130,9 +130,8 @@ def fit(
             save_warmup=save_warmup,
         )
     mcmc = Mcmc(chains, draws, warmup, thin)
+    mcmc.check_limits()
     seed = _FIXED_SEED if seed is None and not chosen.samples else choose_seed(seed)
-    if chains > MAX_CHAINS:
-        raise InputError(f"chains is {chains:,}, and the limit is {MAX_CHAINS:,}.")
     threads = available_cores() if threads is None else whole_number("threads", threads, 1)
     counts, recipe = read_data(
         data,
@@ -155,6 +154,7 @@ def fit(
     chosen.check_formula(recipe)
     if sampler is None:
         return _estimated(analysis, found, counts, recipe, seed, check)
+    check_priors(found, counts.design, recipe, priors)
     resolved = resolve_priors(found, priors, len(counts.design.coefs))
     sweeps = found.samplers[sampler].warmup if warmup is None else warmup
     check_stored(int(chains) * int(sweeps), "The record of the warm-up", "Lower warmup.")

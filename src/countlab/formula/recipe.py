@@ -176,7 +176,7 @@ class Recipe:
         counts = set(self.left.value.names)
         for other in others:  # Another formula may work its left side out from the counts and more columns.
             if counts.intersection(other.left.value.names):
-                sizes += [name for name in other.left.value.names if name not in counts]
+                sizes += [name for name in other.left.value.names if name not in (*counts, PI)]
         needs.numbers.extend(sizes)
         needs.names.extend(groups + sizes)
         return needs
