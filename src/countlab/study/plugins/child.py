@@ -24,9 +24,6 @@ from countlab.study.plugins.pinned import pinning
 from countlab.study.plugins.returns import read_result
 from countlab.system import die_with_parent
 
-_MAX_MESSAGE = 300
-_MAX_WARNINGS = 10
-
 
 def serve(pipe: Connection) -> None:
     """Load the function that the first message names, then answer each data set with an `Outcome`."""
@@ -58,8 +55,8 @@ def _run(
         except BaseException as error:
             outcome = _failure(error)
     sys.stdout.flush()
-    messages = dict.fromkeys(_one_line(one.category, one.message) for one in caught)
-    return replace(outcome, warnings=tuple(messages)[:_MAX_WARNINGS], cpu_seconds=_cpu_seconds() - started)
+    messages = dict.fromkeys(_message(one.category, one.message) for one in caught)
+    return replace(outcome, warnings=tuple(messages), cpu_seconds=_cpu_seconds() - started)
 
 
 def _cpu_seconds() -> float:
@@ -75,11 +72,11 @@ def _failure(error: BaseException) -> Outcome:
     ]
     if isinstance(error, InputError) and not report.stack:
         return Outcome(error=str(error))
-    return Outcome(error=_one_line(type(error), error), traceback="".join(report.format()))
+    return Outcome(error=_message(type(error), error), traceback="".join(report.format()))
 
 
-def _one_line(kind: type, message: object) -> str:
-    return " ".join(f"{kind.__name__}: {message}".split()).removesuffix(":")[:_MAX_MESSAGE]
+def _message(kind: type, message: object) -> str:
+    return f"{kind.__name__}: {message}".strip().removesuffix(":")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,6 @@ from countlab.study.plugins.worker import Child, Worker
 from countlab.system import die_with_parent
 
 _NULL, _DOUBLES, _TEXTS, _LOGICALS, _LIST, _INTEGERS = range(6)
-_MAX_MESSAGE, _MAX_WARNINGS = 300, 10
 
 
 def encode(value: Any) -> bytes:
@@ -146,24 +145,20 @@ class RWorker(Worker):
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 outcome = (
-                    Outcome(error=_one_line("Error in R", answer["error"][0]))
+                    Outcome(error=f"Error in R: {answer['error'][0]}")
                     if "error" in answer
                     else _read(answer, data)
                 )
             except InputError as error:
                 outcome = Outcome(error=str(error))
-        messages = [_one_line("Warning in R", text) for text in answer["warnings"]]
+        messages = [f"Warning in R: {text}" for text in answer["warnings"]]
         messages += [f"{each.category.__name__}: {each.message}" for each in caught]
         return replace(
             outcome,
-            warnings=tuple(messages[:_MAX_WARNINGS]),
+            warnings=tuple(messages),
             cpu_seconds=answer["seconds"][0],
             versions=self.versions,
         )
-
-
-def _one_line(kind: str, text: str) -> str:
-    return " ".join(f"{kind}: {text}".split())[:_MAX_MESSAGE]
 
 
 def _read(answer: Mapping[str, Any], data: Any) -> Outcome:

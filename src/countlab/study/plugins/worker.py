@@ -7,12 +7,14 @@ import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Pipe
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from countlab.study.plugins.messages import one_line
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.plugins.pinned import pinned
 
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 _LOADING_SECONDS = 600.0  # Imports are not charged to the time limit, but may not hang either.
 _POLL_SECONDS = 0.2
+_MAX_WARNINGS = 10
 
 
 class Child(NamedTuple):
@@ -66,7 +69,12 @@ class Worker:
 
     def _answer(self, request: Any, limit: float | None, data: "pd.DataFrame | None") -> Outcome:
         answer = self._ask(request, limit)
-        return answer if isinstance(answer, Outcome) else self._outcome(answer, data)
+        outcome = answer if isinstance(answer, Outcome) else self._outcome(answer, data)
+        return replace(
+            outcome,
+            error=outcome.error and one_line(outcome.error, self.base),
+            warnings=tuple(one_line(each, self.base) for each in outcome.warnings[:_MAX_WARNINGS]),
+        )
 
     def _outcome(self, answer: Any, data: "pd.DataFrame | None") -> Outcome:
         """Turn the answer of a child that cannot send an `Outcome` into one."""
