@@ -72,6 +72,10 @@ class Outcome:
     """This describes the model, if a function returned a fit."""
     divergences: int = 0
     """This counts the draws that a function's sampler flagged as divergent."""
+    levels: Sequence[float] = ()
+    """These are the levels of the intervals in a function's `points`."""
+    files_read: dict[str, str] = field(default_factory=dict)
+    """This has a hash of each file that a function has read so far, by its path from the study."""
 
     @property
     def values(self) -> dict[str, Floats]:

@@ -20,32 +20,50 @@ _CHUNK_VALUES = 2**17
 def write_draws(
     file: Dataset, group_name: str, row: int, draws: Mapping[str, Floats], quantities: Mapping[str, Quantity]
 ) -> None:
-    """Add one replicate's draws to an open batch file. Rows that are never written read as NaN."""
+    """Add one replicate's draws to an open batch file. Rows that are never written read as NaN or false."""
     described = {name: quantities[name].coords if name in quantities else {} for name in draws}
+    dim_names = {dim: dim for dim in ("replicate", "chain", "draw")}
+    for dim in (dim for coords in described.values() for dim in coords):
+        dim_names.setdefault(dim, _free_name(dim, dim_names.values()))
+    existing = file.groups[group_name].variables.values() if group_name in file.groups else ()
+    variables = {variable.label: variable for variable in existing if variable.ndim > 2}
     for name in arviz_order({name: list(coords) for name, coords in described.items()}):
         array = draws[name]
         group = file.groups.get(group_name) or file.createGroup(group_name)
         coords: dict[str, Any] = {"chain": range(array.shape[0]), "draw": range(array.shape[1])}
         coords |= described[name]
         for dim, labels in {"replicate": file["replicate"], **coords}.items():
-            if _netcdf_name(dim) not in group.dimensions:
-                add_coordinate(group, _netcdf_name(dim), labels[:])
+            if dim_names[dim] not in group.dimensions:
+                add_coordinate(group, dim_names[dim], labels[:])
         if array.shape[:2] != (len(group.dimensions["chain"]), len(group.dimensions["draw"])):
             continue  # A user's function may vary its number of draws. Its summaries are still stored.
-        stored = _netcdf_name(name)
-        if name in group.dimensions:
-            stored += "_"
-        if stored not in group.variables:
+        if name not in variables:
+            # A name that netCDF allows as it stands keeps it, whichever comes first.
+            stored = _free_name(name, {*group.variables, *dim_names.values(), *draws.keys() - {name}})
             length = max(1, min(array.shape[1], _CHUNK_VALUES // array[0, 0].size))
             chunks = (1, array.shape[0] if array.size <= _CHUNK_VALUES else 1, length, *array.shape[2:])
-            dims = ("replicate", *map(_netcdf_name, coords))
-            variable = group.createVariable(stored, "f8", dims, fill_value=np.nan, chunksizes=chunks)
+            dims = ("replicate", *(dim_names[dim] for dim in coords))
+            if array.dtype == bool:  # netCDF has no booleans, and xarray knows them by this attribute.
+                variable = group.createVariable(stored, "i1", dims, fill_value=False, chunksizes=chunks)
+                variable.setncattr("dtype", "bool")
+                variable[:] = 0
+            else:
+                variable = group.createVariable(stored, "f8", dims, fill_value=np.nan, chunksizes=chunks)
             variable.label = name
             variable.set_var_chunk_cache(size=8 * _CHUNK_VALUES)
-        group.variables[stored][row] = array
+            variables[name] = variable
+        variables[name][row] = array
 
 
-def _netcdf_name(name: str) -> str:
+def _free_name(name: str, taken: Collection[str]) -> str:
+    """Return a name that netCDF allows, with as many underscores after it as make it a new one."""
+    free = netcdf_name(name)
+    while free in taken:
+        free += "_"
+    return free
+
+
+def netcdf_name(name: str) -> str:
     """Return the name with an underscore for each character that netCDF does not allow."""
     allowed = "".join(c if c.isprintable() and c != "/" else "_" for c in name).strip()
     return allowed if allowed[:1].isalnum() else f"_{allowed}"
@@ -92,9 +110,18 @@ def _read_groups(
             }
             for row in range(rows.start, rows.stop):
                 yield (
-                    {name: {v.label: v[row] for v in described} for name, described in stored.items()},
+                    {
+                        name: {v.label: _read_row(v, row) for v in described}
+                        for name, described in stored.items()
+                    },
                     quantities,
                 )
+
+
+def _read_row(variable: Variable, row: int) -> Floats:
+    """Read one replicate. Older files hold the flags of divergence as numbers, with NaN for a failed fit."""
+    is_flag = variable.group().name == "sample_stats" and variable.label == "diverging"
+    return variable[row] == 1 if is_flag else variable[row]
 
 
 def _describe(variable: Variable) -> Quantity:

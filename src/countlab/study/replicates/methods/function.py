@@ -1,5 +1,7 @@
 """A method that is a user's function, in Python or R."""
 
+from dataclasses import replace
+
 from countlab.data import CountData
 from countlab.diagnostics import compile_diagnostics
 from countlab.formula.frames import to_frame
@@ -18,6 +20,7 @@ class FunctionMethod(MethodRunner):
     def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
         frame = to_frame(data, takes_terms(self.setting.true_model))
         outcome = self._worker.run(frame, self.seed(replicate))
+        outcome = replace(outcome, levels=self.setting.scenario.levels[:1])
         return with_t_intervals(outcome, self.setting.scenario.levels[0])
 
     def warm_up(self, data: CountData) -> None:
