@@ -16,5 +16,5 @@ truth:
   alpha: 1.2
 tests: [treated]
 methods:
-  ml: {estimator: ml}
+  ml: {estimator: ml, df: none, test: wald, ci: wald, quadrature: 1}  # as glmmTMB analyses
   glmmTMB: {function: "glmmtmb.R:fit"}

@@ -39,7 +39,7 @@ def test_a_model_loads_from_a_file_and_again_after_an_edit(tmp_path, write):
         write("model.py", b"\xef\xbb\xbf" + MODEL.format(name).encode())
         assert load_model("model.py:MODEL", tmp_path).name == name
     assert load_model("model.py:MODEL", tmp_path) is load_model("model.py:MODEL", tmp_path)
-    assert (load_model("zip", tmp_path).name, fingerprint("zip", tmp_path)) == ("zip", "")
+    assert load_model("zip", tmp_path).name == "zip"
 
 
 def test_a_model_loads_from_an_entry_point(tmp_path, write):

@@ -25,6 +25,7 @@ STUDY = {
     "truth": {"b": [1, 0.3, 0, 0.2, 0, 0], "sigma": [0.5], "alpha": 3},
     "tests": ["kind"],
 }
+AS_IN_R = {"estimator": "ml", "df": "none", "test": "wald", "ci": "wald", "quadrature": 1}
 in_r = pytest.mark.r
 
 
@@ -59,10 +60,10 @@ def test_the_example_agrees_with_ml_replicate_by_replicate(tmp_path):
             {"estimator": "quasi", "model": "poisson"},
             1e-5,
         ),
-        ("MASS::glm.nb(y ~ kind * x, data)", {"estimator": "ml"}, 1e-3),
+        ("MASS::glm.nb(y ~ kind * x, data)", AS_IN_R, 1e-3),
         (
             "lme4::glmer(y ~ kind * x + (1 | site), data, poisson)",
-            {"estimator": "ml", "model": "poisson", "formula": STUDY["formula"]},
+            AS_IN_R | {"model": "poisson", "formula": STUDY["formula"]},
             1e-3,
         ),
     ],

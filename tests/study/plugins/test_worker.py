@@ -43,7 +43,7 @@ def test_each_fault_costs_one_replicate(tmp_path, capfd):
     assert [outcome.error for outcome in outcomes[:7]] == [
         None,
         "ValueError: no luck",
-        "The function returned NaN or an infinity for 'theta'.",
+        "The function returned NaN for 'theta'.",
         "It overran the time limit of 2 s.",
         "Its process crashed, with exit code 3.",
         "Its process crashed, killed by signal 9 (Killed).",

@@ -10,19 +10,18 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from importlib.util import source_from_cache
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from countlab.errors import InputError
 from countlab.study.plugins.code import load
-from countlab.study.plugins.outcome import Outcome
+from countlab.study.plugins.outcome import LOADING_SEED, Call, Outcome
 from countlab.study.plugins.pinned import pinning
 from countlab.study.plugins.returns import read_result
-from countlab.system import die_with_parent
 
 
 def serve(pipe: Connection) -> None:
@@ -30,6 +29,7 @@ def serve(pipe: Connection) -> None:
     spec, base, sources = pipe.recv()
     with pinning(sources):
         try:
+            _seed_global_generators(np.random.SeedSequence(LOADING_SEED))
             function = load(spec, base)
         except BaseException as error:
             pipe.send(_failure(error))
@@ -39,24 +39,53 @@ def serve(pipe: Connection) -> None:
             pipe.send(_run(function, *pipe.recv()))
 
 
-def _run(
-    function: Callable[..., Any], data: pd.DataFrame, seed: np.random.SeedSequence, options: dict[str, Any]
-) -> Outcome:
+def _run(function: Callable[..., Any], call: Call, options: dict[str, Any]) -> Outcome:
     """Call the function on one data set, and return its result or failure with its warnings and time."""
-    # Code that draws from the global generators is reproducible too.
-    state = seed.generate_state(16)
-    random.seed(state.tobytes())
-    np.random.seed(state)  # noqa: NPY002
+    _seed_global_generators(call.seed)
     started = _cpu_seconds()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", append=True)
         try:
-            outcome = read_result(function(data.copy(), np.random.default_rng(seed), **options), data)
+            outcome = _read(function(call.data.copy(), np.random.default_rng(call.seed), **options), call)
         except BaseException as error:
             outcome = _failure(error)
     sys.stdout.flush()
     messages = dict.fromkeys(_message(one.category, one.message) for one in caught)
     return replace(outcome, warnings=tuple(messages), cpu_seconds=_cpu_seconds() - started)
+
+
+def _read(result: Any, call: Call) -> Outcome:
+    if not hasattr(result, "_analysis"):
+        return read_result(result, call.data)
+    from countlab.study.plugins.our_fits import read_our_fit  # Other functions do without its imports.
+
+    return read_our_fit(result, call.data, call.levels, call.terms)
+
+
+def _seed_global_generators(seed: np.random.SeedSequence) -> None:
+    """Make code that draws from the global generators reproducible too."""
+    state = seed.generate_state(16)
+    random.seed(state.tobytes())
+    np.random.seed(state)  # noqa: NPY002
+
+
+def _log_files_read(log: str) -> None:
+    """From now on, add the path of each file that Python opens for reading to the log of a `Watch`."""
+    descriptor = os.open(log, os.O_WRONLY | os.O_APPEND)
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event != "open":
+            return
+        file, _, flags = arguments
+        if isinstance(file, int) or flags & os.O_WRONLY:
+            return
+        with suppress(OSError, ValueError):
+            path = os.fsdecode(Path(os.fsdecode(file)).absolute())
+            if path.endswith(".pyc"):  # An import that finds compiled code never opens its source.
+                path = source_from_cache(path)
+            os.write(descriptor, os.fsencode(path) + b"\0")
+
+    sys.addaudithook(hook)
 
 
 def _cpu_seconds() -> float:
@@ -82,6 +111,6 @@ def _message(kind: type, message: object) -> str:
 if __name__ == "__main__":
     faulthandler.enable()
     sys.dont_write_bytecode = True
-    die_with_parent()  # A function that hangs must not outlive a job that was killed.
+    _log_files_read(sys.argv[2])
     with suppress(EOFError, BrokenPipeError):
         serve(Connection(int(sys.argv[1])))

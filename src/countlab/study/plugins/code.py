@@ -5,6 +5,7 @@ import hashlib
 import re
 import sys
 import traceback
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, reduce
 from importlib import import_module
@@ -17,7 +18,7 @@ from typing import Any
 
 from countlab.errors import InputError, suggest
 from countlab.estimators.registry import ESTIMATORS
-from countlab.io.text import check_file
+from countlab.io.text import check_file, decode
 from countlab.models.interface import Model
 from countlab.models.registry import BUILT_IN, ENTRY_POINT_GROUP, FORMULA_MODELS, get_model, is_ours
 from countlab.study.identity import computing_fingerprint, digest
@@ -125,16 +126,20 @@ def is_r(spec: str) -> bool:
 
 
 def r_sources(spec: str, base: Path) -> dict[Path, bytes]:
-    """Read the file, and those that it names in source(), which lie relative to it."""
+    """Read the file, and those whose names it spells out in source(). Any others are watched as it runs."""
     check_file(path := base / Path(spec.rpartition(":")[0].strip()).expanduser())
     files = [path.resolve()]
     for file in files:
-        names = re.findall(
-            r"""\bsource\(\s*(?:file\s*=\s*)?["']([^"']+)""", read_source(file).decode(errors="replace")
-        )
+        with warnings.catch_warnings(action="ignore"):  # The check of the function reports its encoding.
+            text = r_text(file)
+        names = re.findall(r"""\bsource\(\s*(?:file\s*=\s*)?["']([^"']+)""", text)
         found = dict.fromkeys((files[0].parent / name).resolve() for name in names)
         files += [each for each in found if each not in files and each.is_file()]
     return {file: read_source(file) for file in files}
+
+
+def r_text(file: Path) -> str:
+    return decode(read_source(file), file.name, remedy="save it as UTF-8")
 
 
 def _split(spec: str) -> tuple[str, str]:

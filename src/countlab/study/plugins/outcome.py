@@ -1,20 +1,34 @@
 """What came of running any method on one data set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from math import isfinite, isnan
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from countlab.data import Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.estimators.points import Points
 
-if TYPE_CHECKING:  # keeps numba out of the worker process
+if TYPE_CHECKING:  # This keeps numba out of the worker process.
+    import pandas as pd
+
     from countlab.models.sampling import Draws
 
 TRIAL_REPLICATES = 10
+LOADING_SEED = 1_618_033_988
+"""A file is loaded under this seed, so that what it draws at its top level is the same in every process."""
 IGNORED = "countlab ignores"
 """This is how the warning of a returned key that means nothing here begins."""
+
+
+class Call(NamedTuple):
+    """This is one replicate's call to a function, with the interval levels and tests that the study wants."""
+
+    data: "pd.DataFrame"
+    seed: np.random.SeedSequence
+    levels: Sequence[float]
+    terms: Sequence[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +65,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     cpu_seconds: float = 0.0
     labels: dict[str, list[str]] = field(default_factory=dict)
-    """These are the text labels that came with the draws of a vector."""
+    """These are the text labels that came with the draws or estimates of a vector."""
     chains: "Draws | None" = None
     """This is all that one of our samplers gave."""
     tests: dict[str, float] = field(default_factory=dict)
@@ -87,16 +101,25 @@ class Outcome:
         return 2 if self.draws else 1
 
 
-def with_t_intervals(outcome: Outcome, interval: float) -> Outcome:
-    """A function's scalar that has degrees of freedom, and no interval of its own, gets Student's."""
-    for name, df in (outcome.df or {}).items():
-        point = Points.of_stack(outcome.values[name])
-        if isfinite(df[0]) and isnan(point.lower[0]):
+def at_levels(outcome: Outcome, levels: Sequence[float]) -> Outcome:
+    """Give a function's points a row for each interval level.
+
+    A single interval of its own is repeated. A scalar without one gets Student's, if it has degrees of freedom.
+    """
+    if outcome.points is None or outcome.levels:
+        return outcome
+    points = {}
+    for name, stack in outcome.points.items():
+        point = Points.of_stack(stack)
+        lower, upper = point.lower.repeat(len(levels), axis=0), point.upper.repeat(len(levels), axis=0)
+        [df] = (outcome.df or {}).get(name, [np.inf])
+        if np.isfinite(df) and np.isnan(lower).all():
             from scipy.special import stdtrit  # SciPy is slow to import.
 
-            margin = stdtrit(df[0], (1 + interval) / 2) * point.se
-            point.lower[0], point.upper[0] = point.estimate - margin, point.estimate + margin
-    return outcome
+            margin = stdtrit(df, (1 + np.array(levels)) / 2) * point.se
+            lower, upper = point.estimate - margin, point.estimate + margin
+        points[name] = point._replace(lower=lower, upper=upper).stacked()
+    return replace(outcome, points=points, levels=levels)
 
 
 def stop_if_hopeless(method: str, outcomes: Sequence[Outcome], replicates: int) -> None:

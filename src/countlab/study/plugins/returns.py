@@ -8,29 +8,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countlab.data import Floats
+from countlab.data import DISPERSION, ZERO, Floats
 from countlab.errors import CountlabWarning, InputError, suggest
 from countlab.estimators.points import POINT_FIELDS, Points
 from countlab.fits.labels import is_test
-from countlab.formula.frames import INTERCEPT
+from countlab.study.plugins.layouts import (
+    Labelled,
+    arrange_draws,
+    arrange_estimate,
+    is_labelled_vector,
+    refuse_repeats,
+    split_chains,
+    text_labels,
+    with_chain_and_draw,
+)
 from countlab.study.plugins.outcome import IGNORED, Outcome
 
 _FEWEST_DRAWS = 4
 _POINT_FORM = "{'name': {'estimate': ..., 'se': ...}}"
+_COEFFICIENTS = ("b", f"{ZERO}b", f"{DISPERSION}b")
+_DIVERGENCE_FLAGS = ("diverging", "divergent__")  # These are ArviZ's name and Stan's.
 
 
 def read_result(result: Any, data: pd.DataFrame) -> Outcome:
-    """Read a result. A form that we do not know raises `InputError`, as do NaN and infinite estimates."""
-    if hasattr(result, "_estimated"):  # This is our own Fit, by any estimator but the posterior.
-        return _from_fit(result)
-    named = dict(_by_name(result, data))
+    """Read a result. A form that we do not know raises `InputError`, as does an estimate that is NaN."""
+    named = {name: _as_fields(value) for name, value in _by_name(result).items()}
     tests = {
         str(name): _p_value(name, named.pop(name)) for name in list(named) if _is_test(name, named[name])
     }
-    covariance = named.pop("covariance") if isinstance(named.get("covariance"), pd.DataFrame) else None
+    flags = [_numbers(name, named.pop(name)) for name in _DIVERGENCE_FLAGS if name in named]
+    # Stan ends the names of its sampler's statistics with two underscores.
+    named = {str(name): value for name, value in named.items() if not str(name).endswith("__")}
+    covariance = named.pop("covariance") if _has_covariance(named) else None
     outcome = _estimates(named, data) if named or not tests else Outcome(points={})
     factor = None if covariance is None else _covariance_factor(covariance, outcome)
-    return replace(outcome, tests=tests, covariance_factor=factor)
+    divergences = np.count_nonzero(flags[0]) if flags else 0
+    return replace(outcome, tests=tests, covariance_factor=factor, divergences=int(divergences))
+
+
+def _as_fields(value: Any) -> Any:
+    """Turn a series such as R's `c(estimate = 1, se = 2)` into the mapping that it stands for."""
+    if isinstance(value, pd.Series) and value.index.isin(["estimate", "p_value"]).any():
+        refuse_repeats(value.index)
+        return value.to_dict()
+    return value
 
 
 def _is_test(name: Any, value: Any) -> bool:
@@ -54,141 +75,160 @@ def _ignore(keys: Iterable[Any], where: str) -> None:
         warnings.warn(message, CountlabWarning, stacklevel=1)
 
 
+def _has_covariance(named: Mapping[str, Any]) -> bool:
+    """Say whether the key `covariance` holds that of the estimates, and not a parameter of that name."""
+    covariance = named.get("covariance")
+    if isinstance(covariance, np.ndarray) and any(map(_is_point, named.values())):
+        raise InputError("The function's covariance needs the estimates' names as those of its columns.")
+    return isinstance(covariance, pd.DataFrame)
+
+
 def _covariance_factor(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, Floats] | None:
-    """Factorise a covariance, by the names of its columns. One that is not finite gives no errors."""
-    names, matrix = list(map(str, covariance.columns)), _numbers("covariance", covariance, finite=False)
-    scalars = [name for name, point in (outcome.points or {}).items() if point.ndim == 1]
-    if matrix.shape != (len(names),) * 2 or set(names) - set(scalars):
+    """Factorise a covariance, by its labels. An estimate without a finite variance gets no errors."""
+    refuse_repeats(covariance.columns)
+    if sorted(text_labels(covariance.index)) == sorted(text_labels(covariance.columns)) != []:
+        covariance = covariance.loc[covariance.columns]
+    names, matrix = list(map(str, covariance.columns)), _numbers("covariance", covariance, allow_nan=True)
+    points = outcome.points or {}
+    places = _places_of_scalars(outcome)
+    if matrix.shape != (len(names),) * 2 or set(names) - set(places):
         raise InputError(
             "The function's covariance must have a row and a column for some of the scalars that it "
             "estimates, by name."
         )
-    if not (np.isfinite(matrix).all() and (sds := np.sqrt(np.abs(np.diag(matrix)))).all()):
+    usable = np.flatnonzero(np.isfinite(np.diag(matrix)) & (np.diag(matrix) > 0))
+    matrix = matrix[np.ix_(usable, usable)]
+    if not (len(usable) and np.isfinite(matrix).all()):
         return None
+    sds = np.sqrt(np.diag(matrix))
     variances, axes = np.linalg.eigh(matrix / np.outer(sds, sds))
-    return dict(zip(names, sds[:, None] * axes * np.sqrt(np.maximum(variances, 0)), strict=True))
+    factor: dict[str, Floats] = {}
+    for k, errors in zip(usable, sds[:, None] * axes * np.sqrt(np.maximum(variances, 0)), strict=True):
+        name, index = places[names[k]]
+        factor.setdefault(name, np.full((len(usable), *points[name].shape[1:]), np.nan))[:, *index] = errors
+    return factor
 
 
-def _from_fit(fit: Any) -> Outcome:
-    inference, labels = fit._estimated.inference, fit._estimated.labels
-
-    def by_label(rows: Floats) -> dict[str, Floats]:
-        return dict(zip(labels, rows.T, strict=True))
-
-    return Outcome(
-        points=by_label(inference.points([0.95]).stacked()),
-        covariance_factor=by_label(inference.usable_covariance_factor),
-        df=by_label(inference.df[None]),
-        facts={"loglik": fit.loglik, "aic": fit.aic, "singular": fit.singular},
-        problem="" if fit.converged else fit.verdict,
-    )
+def _places_of_scalars(outcome: Outcome) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """Return the parameter and index that each name in a covariance could mean. `x` can stand for `b[x]`."""
+    places: dict[str, tuple[str, tuple[int, ...]]] = {}
+    for name in sorted(outcome.labels, key=lambda name: name == "b") if outcome.points else ():
+        for k, label in enumerate(outcome.labels[name]):
+            places[label] = places[f"{name}[{label}]"] = name, (k,)
+    return places | {name: (name, ()) for name, point in (outcome.points or {}).items() if point.ndim == 1}
 
 
-def _estimates(named: Mapping[Any, Any], data: pd.DataFrame) -> Outcome:
-    is_point = [isinstance(value, Mapping) or np.isscalar(value) for value in named.values()]
+def _is_point(value: Any) -> bool:
+    return isinstance(value, Mapping) or np.isscalar(value) or is_labelled_vector(value)
+
+
+def _estimates(named: Mapping[str, Any], data: pd.DataFrame) -> Outcome:
+    is_point = [_is_point(value) for value in named.values()]
     if not named:
         raise InputError("The function returned no parameters.")
-    if all(is_point):
-        return Outcome(points={str(name): _point(name, value) for name, value in named.items()})
-    if any(is_point):
+    if any(is_point) and not all(is_point):
         raise InputError("The function returned both draws and point estimates: return one kind.")
-    aligned = {str(name): _aligned(value, data) for name, value in named.items()}
-    draws = {name: _draws(name, value) for name, value in aligned.items()}
-    if len({array.shape[:2] for array in draws.values()}) > 1:
-        shapes = ", ".join(f"{name} {array.shape}" for name, array in draws.items())
+    read = _point if all(is_point) else _draws
+    found = {name: read(name, value, data) for name, value in named.items()}
+    values = {name: each.values for name, each in found.items()}
+    labels = {name: each.labels for name, each in found.items() if each.labels}
+    if all(is_point):
+        return Outcome(points=values, labels=labels, problem=_infinite_estimates(values))
+    if len({array.shape[:2] for array in values.values()}) > 1:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in values.items())
         raise InputError(f"Draws must be arrays of (chain, draw, ...) that agree in both, not {shapes}.")
-    return Outcome(draws=draws, labels={name: found for name in draws if (found := _labels(aligned[name]))})
+    return Outcome(draws=values, labels=labels)
 
 
-def _labels(value: Any) -> list[str]:
-    labels = list(value.indexes.get(value.dims[2], ())) if len(getattr(value, "dims", ())) == 3 else []
-    return labels if all(isinstance(label, str) for label in labels) else []
+def _infinite_estimates(points: Mapping[str, Floats]) -> str:
+    names = [name for name, stack in points.items() if np.isinf(Points.of_stack(stack).estimate).any()]
+    return f"The function's estimate of {', '.join(names)} is infinite." if names else ""
 
 
-def _by_name(result: Any, data: pd.DataFrame) -> Mapping[Any, Any]:
+def _by_name(result: Any) -> Mapping[Any, Any]:
+    """Return a result's parameters and tests by name, with any flags of divergence under `diverging`."""
     if isinstance(result, pd.DataFrame):
         return _from_frame(result)
     if isinstance(result, pd.Series):
+        refuse_repeats(result.index)
         return result.to_dict()
-    if hasattr(result, "get_samples"):  # NumPyro's or Pyro's MCMC
-        return result.get_samples(group_by_chain=True)
-    if hasattr(result, "posterior"):  # InferenceData or DataTree
-        return _by_name(result.posterior, data)
+    if hasattr(result, "get_samples"):  # This is NumPyro's or Pyro's MCMC.
+        extra_fields = result.get_extra_fields() if hasattr(result, "get_extra_fields") else {}
+        return {**result.get_samples(group_by_chain=True), **_divergence_flags(extra_fields)}
+    if hasattr(result, "posterior"):  # This is an InferenceData or a DataTree.
+        return {**_by_name(result.posterior), **_divergence_flags(getattr(result, "sample_stats", {}))}
     if hasattr(result, "data_vars"):
         return dict(result.data_vars)
-    if hasattr(result, "dims") and getattr(result, "name", None):
-        return {result.name: result}
-    if hasattr(getattr(result, "trace", None), "posterior"):  # our own Fit
-        return _by_name(result.trace, data)
+    if hasattr(result, "dims"):
+        return {result.name: result} if result.name else _from_array(result)
+    if hasattr(getattr(result, "trace", None), "posterior"):  # This is our own Fit.
+        return _by_name(result.trace)
     if isinstance(result, Mapping):
         if "posterior" not in result:
             return result
-        tests = {name: value for name, value in result.items() if _is_test(name, value)}
-        _ignore(result.keys() - {"posterior", *tests}, "beside the function's 'posterior'")
-        return {**_by_name(result["posterior"], data), **tests}
+        tests = {name: value for name, value in result.items() if _is_test(name, _as_fields(value))}
+        _ignore(result.keys() - {"posterior", "sample_stats", *tests}, "beside the function's 'posterior'")
+        return {**_by_name(result["posterior"]), **_divergence_flags(result.get("sample_stats", {})), **tests}
     raise InputError(
         f"The function returned {type(result).__name__}. Return {{'name': draws}}, an ArviZ trace, "
         f"{_POINT_FORM} or a data frame."
     )
 
 
+def _divergence_flags(statistics: Any) -> dict[str, Any]:
+    return {name: statistics[name] for name in _DIVERGENCE_FLAGS if name in statistics}
+
+
+def _from_array(array: Any) -> Mapping[Any, Any]:
+    """Read one array of all the draws, whose remaining axis names the parameters, as Stan's does."""
+    array = with_chain_and_draw(array)
+    names = text_labels(array.indexes.get(array.dims[-1], ())) if array.ndim == 3 else []
+    if not names:
+        raise InputError("The function returned an array that does not name its parameters.")
+    refuse_repeats(names)
+    return {name: array.values[..., k] for k, name in enumerate(names)}
+
+
 def _from_frame(frame: pd.DataFrame) -> Mapping[Any, Any]:
     """Read one row a parameter if there is a column `estimate`, and otherwise one row a draw."""
+    refuse_repeats(frame.columns)
     tests = "p_value" in frame and all(is_test(str(name)) for name in frame.get("parameter", frame.index))
     if "estimate" in frame or tests:
         rows = frame.set_index("parameter") if "parameter" in frame else frame
-        if rows.index.has_duplicates:
-            raise InputError(f"The function returned '{rows.index[rows.index.duplicated()][0]}' twice.")
+        refuse_repeats(rows.index)
         _ignore(rows.columns.difference(POINT_FIELDS), "in the function's data frame")
         return rows[rows.columns.intersection(POINT_FIELDS)].to_dict("index")
-    if "parameter" in frame or pd.api.types.is_string_dtype(frame.index):
+    if "parameter" in frame or not all(label.isdigit() for label in text_labels(frame.index)):
         raise InputError("A data frame of point estimates needs a column 'estimate'.")
-    chains = [part for _, part in frame.groupby("chain")] if "chain" in frame else [frame]
-    return {name: [part[name] for part in chains] for name in frame if name not in ("chain", "draw")}
+    chains = split_chains(frame)
+    return {name: [part[name].tolist() for part in chains] for name in chains[0]}
 
 
-def _aligned(value: Any, data: pd.DataFrame) -> Any:
-    """Put a labelled array's chain and draw first, and its groups and coefficients in the data's order."""
-    if not hasattr(value, "dims"):
-        return value
-    value = value.transpose(*(dim for dim in ("chain", "draw") if dim in value.dims), ...)
-    if "draw" in value.dims and "chain" not in value.dims:
-        value = value.expand_dims("chain")
-    orders = [[INTERCEPT, *(name for name in data if name not in ("y", "offset", "group", "subgroup"))]]
-    if "group" in data:
-        orders.append(list(data["group"].astype(str).unique()))
-    if "group" in data and "subgroup" in data:
-        orders.append(list((data["group"].astype(str) + "/" + data["subgroup"].astype(str)).unique()))
-    for dim in value.dims[2:]:
-        labels = [str(label) for label in value.indexes.get(dim, ())]
-        for order in orders:
-            if sorted(labels) == sorted(order):
-                value = value.isel({dim: pd.Index(labels).get_indexer(order)})
-                break
-    return value
-
-
-def _numbers(name: Any, value: Any, finite: bool = True) -> Floats:
+def _numbers(name: Any, value: Any, allow_nan: bool = False) -> Floats:
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"The function's '{name}' is not an array of numbers.") from None
-    if finite and not np.isfinite(array).all():
-        raise InputError(f"The function returned NaN or an infinity for '{name}'.")
+    if not allow_nan and np.isnan(array).any():
+        raise InputError(f"The function returned NaN for '{name}'.")
     return array
 
 
-def _draws(name: Any, value: Any) -> Floats:
-    array = np.atleast_2d(_numbers(name, value))
+def _draws(name: str, value: Any, data: pd.DataFrame) -> Labelled:
+    arranged = arrange_draws(name, value, data)
+    array = np.atleast_2d(_numbers(name, arranged.values))
+    if np.isinf(array).any():
+        raise InputError(f"The function returned an infinite draw of '{name}'.")
     if array.shape[1] < _FEWEST_DRAWS or not len(array):
         raise InputError(
             f"'{name}' has the shape {np.shape(value)}, which is too few draws for (chain, draw, ...). "
             f"Give point estimates as {_POINT_FORM}."
         )
-    return array
+    return Labelled(array, arranged.labels)
 
 
-def _point(name: Any, value: Any) -> Floats:
+def _point(name: str, value: Any, data: pd.DataFrame) -> Labelled:
+    """Return a point estimate as stacked `Points`, with each field in the order of the estimate's labels."""
     fields = value if isinstance(value, Mapping) else {"estimate": value}
     for key in fields:
         if key not in POINT_FIELDS:
@@ -197,13 +237,52 @@ def _point(name: Any, value: Any) -> Floats:
             )
     if "estimate" not in fields:
         raise InputError(f"The function's '{name}' has no 'estimate'.")
-    parts = [_numbers(name, fields.get(key, np.nan), finite=key == "estimate") for key in POINT_FIELDS]
+    arranged = _matched_fields(name, fields, data)
+    parts = [_numbers(name, arranged[key].values, allow_nan=key != "estimate") for key in POINT_FIELDS]
     if any(part.shape not in ((), parts[0].shape) for part in parts):
         raise InputError(f"The estimate, SE and interval ends of '{name}' must have one shape.")
-    point = np.array(np.broadcast_arrays(*parts))
-    named = Points.of_stack(point)
-    if (named.se < 0).any() or (named.lower > named.upper).any():
+    stack = np.array(np.broadcast_arrays(*parts))
+    point = Points.of_stack(stack)
+    if (point.se < 0).any() or (point.lower > point.upper).any():
         raise InputError(
             f"The function's '{name}' has a negative SE, or an interval that ends before it starts."
         )
-    return point
+    point.se[np.isinf(point.estimate)] = np.inf
+    return Labelled(stack, arranged["estimate"].labels)
+
+
+def _matched_fields(name: str, fields: Mapping[str, Any], data: pd.DataFrame) -> dict[str, Labelled]:
+    """Arrange each field of a point estimate. One without labels is in the order of the estimate as given."""
+    estimate = fields["estimate"]
+    given = text_labels(estimate.index) if isinstance(estimate, pd.Series) else []
+    is_vector = len(given) > 1 or (len(given) == 1 and name in _COEFFICIENTS)
+    refuse_repeats(given, name)
+    arranged = {}
+    for key in POINT_FIELDS:
+        field = fields.get(key, np.nan)
+        if isinstance(field, pd.Series) and len(field) == 1 and text_labels(field.index):
+            # R leaves stray names on single numbers, as quantile() does.
+            field = pd.Series([field.item()], given) if is_vector and len(given) == 1 else field.item()
+        elif isinstance(field, pd.Series) and is_vector and text_labels(field.index):
+            if not field.index.isin(given).all():
+                raise InputError(f"The {key} of '{name}' has labels that its estimate lacks.")
+            refuse_repeats(field.index, name)
+            field = field.reindex(given)
+        elif np.ndim(field) and np.shape(field) == np.shape(estimate):
+            field = _labelled_like(field, estimate)
+        arranged[key] = arrange_estimate(name, field, data)
+    return arranged
+
+
+def _labelled_like(field: Any, estimate: Any) -> Any:
+    """Give a field the axes and labels of its estimate, by its own labels where it has them."""
+    if hasattr(estimate, "dims"):
+        if hasattr(field, "dims"):
+            return field.reindex_like(estimate).transpose(*estimate.dims)
+        return estimate.copy(data=np.asarray(field))
+    if isinstance(estimate, pd.DataFrame):
+        return pd.DataFrame(field, estimate.index, estimate.columns)
+    if isinstance(estimate, pd.Series):
+        is_labelled = isinstance(field, pd.Series) and field.index.isin(estimate.index).all()
+        return pd.Series(field if is_labelled else np.asarray(field), estimate.index)
+    return np.asarray(field)

@@ -4,8 +4,9 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Pipe
@@ -15,8 +16,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from countlab.study.plugins.messages import one_line
-from countlab.study.plugins.outcome import Outcome
+from countlab.study.plugins.outcome import Call, Outcome
 from countlab.study.plugins.pinned import pinned
+from countlab.study.plugins.watching import Watch
+from countlab.system import CACHE_VARIABLE, cache_root
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,13 +27,16 @@ if TYPE_CHECKING:
 _LOADING_SECONDS = 600.0  # Imports are not charged to the time limit, but may not hang either.
 _POLL_SECONDS = 0.2
 _MAX_WARNINGS = 10
+# This waits for its input to close, as it does however the job ends, and then kills its own process group.
+_GUARD = ["/bin/sh", "-c", "read line; kill -s KILL 0"]
 
 
 class Child(NamedTuple):
-    """This is a running process, and the connection to it."""
+    """This is a running process, and the connection to it. Its `guard` leads their process group."""
 
     process: subprocess.Popen[bytes]
     pipe: Any
+    guard: subprocess.Popen[bytes]
 
 
 class Worker:
@@ -41,14 +47,23 @@ class Worker:
     ):
         self.spec, self.base, self.options, self.time_limit = spec, base, dict(options or {}), time_limit
         self._child: Child | None = None
+        self._scratch = tempfile.TemporaryDirectory(prefix="countlab-", ignore_cleanup_errors=True)
+        self._watch = Watch(base, Path(self._scratch.name))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stop()
+        self._scratch.cleanup()
 
-    def run(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> Outcome:
+    def run(
+        self,
+        data: "pd.DataFrame",
+        seed: np.random.SeedSequence,
+        levels: Sequence[float] = (0.95,),
+        terms: Sequence[str] = (),
+    ) -> Outcome:
         """Run the function on one data set. A fault of the user's code gives a failed outcome."""
         if self._child is not None and self._child.process.poll() is not None:
             self._stop()
@@ -58,44 +73,60 @@ class Worker:
             if loaded.error:
                 self._stop()
                 return loaded
-        return self._answer(self._request(data, seed), self.time_limit, data)
+        call = Call(data, seed, levels, terms)
+        return self._answer(self._request(call), self.time_limit, call)
 
     def _load_request(self) -> Any:
         """Return the first message to the child, which says what function to load."""
         return self.spec, self.base, pinned()
 
-    def _request(self, data: "pd.DataFrame", seed: np.random.SeedSequence) -> Any:
-        return data, seed, self.options
+    def _request(self, call: Call) -> Any:
+        return call, self.options
 
-    def _answer(self, request: Any, limit: float | None, data: "pd.DataFrame | None") -> Outcome:
+    def _answer(self, request: Any, limit: float | None, call: Call | None) -> Outcome:
+        started = time.time()
         answer = self._ask(request, limit)
-        outcome = answer if isinstance(answer, Outcome) else self._outcome(answer, data)
+        self._watch.update(started)
+        outcome = answer if isinstance(answer, Outcome) else self._outcome(answer, call)
         return replace(
             outcome,
             error=outcome.error and one_line(outcome.error, self.base),
             warnings=tuple(one_line(each, self.base) for each in outcome.warnings[:_MAX_WARNINGS]),
+            files_read=self._watch.hashes,
         )
 
-    def _outcome(self, answer: Any, data: "pd.DataFrame | None") -> Outcome:
+    def _outcome(self, answer: Any, call: Call | None) -> Outcome:
         """Turn the answer of a child that cannot send an `Outcome` into one."""
         raise NotImplementedError
 
     def _start(self) -> None:
         ours, theirs = Pipe()
         with theirs:
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "countlab.study.plugins.child", str(theirs.fileno())],
-                stdin=subprocess.DEVNULL,
-                stdout=2,  # Standard output is for results.
-                pass_fds=[theirs.fileno()],
-                process_group=0,  # Whatever it starts can then be stopped with it.
-            )
-        self._child = Child(process, ours)
+            descriptor = os.dup(theirs.fileno())
+        command = [sys.executable, "-P", "-m", "countlab.study.plugins.child", str(descriptor)]
+        self._launch(command, [descriptor], ours)
+
+    def _launch(self, command: list[str], descriptors: list[int], pipe: Any) -> None:
+        """Start the child, which takes over the `descriptors` and gets the watch's log as a last argument."""
+        guard = subprocess.Popen(_GUARD, stdin=subprocess.PIPE, process_group=0)
+        # Its temporary files are then known not to be the user's, and are removed even after a crash.
+        folders = {"TMPDIR": self._scratch.name, CACHE_VARIABLE: str(cache_root())}
+        process = subprocess.Popen(
+            [*command, str(self._watch.log)],
+            stdin=subprocess.DEVNULL,
+            stdout=2,  # Standard output is for results.
+            pass_fds=descriptors,
+            process_group=guard.pid,  # Whatever it starts can then be stopped with it.
+            env=os.environ | folders,
+        )
+        for descriptor in descriptors:
+            os.close(descriptor)
+        self._child = Child(process, pipe, guard)
 
     def _ask(self, request: Any, limit: float | None) -> Any:
         """Send a request and return the answer, or a failed `Outcome` if the child overruns or crashes."""
         assert self._child is not None
-        process, pipe = self._child
+        process, pipe, _ = self._child
         started = time.monotonic()
         with suppress(EOFError, OSError):
             pipe.send(request)
@@ -114,11 +145,12 @@ class Worker:
     def _stop(self) -> None:
         if self._child is None:
             return
-        process, pipe = self._child
+        process, pipe, guard = self._child
         self._child = None
         with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
+            os.killpg(guard.pid, signal.SIGKILL)
         process.wait()
+        guard.communicate()
         pipe.close()
 
 

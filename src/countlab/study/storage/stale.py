@@ -3,22 +3,27 @@
 import json
 from pathlib import Path
 
-from countlab.study.manifest import Method
+from countlab.study.manifest import Manifest
 from countlab.study.plugins.watching import have_changed
 from countlab.study.storage.batches import DamagedBatchError, batch_path, stored
-from countlab.study.storage.files import reading
 
 
-def remove_stale(results: Path, method: Method, study_folder: Path) -> None:
-    """Remove the batches that a function made from files that have since changed, with their traces."""
-    summaries = results / method.summaries
-    for batch in stored(summaries):
-        try:
-            with reading(batch_path(summaries, batch)) as file:
-                hashes = json.loads(file.__dict__.get("files_read", "{}"))
-        except DamagedBatchError:
-            continue  # Reading it for the tables reports that.
-        if have_changed(hashes, study_folder):
-            for traces in (results / "traces").glob(f"{summaries.name}-*"):
-                batch_path(traces, batch).unlink(missing_ok=True)
-            batch_path(summaries, batch).unlink()
+def remove_stale(study: Manifest, results: Path) -> None:
+    """Remove the batches that functions made from files that have since changed, with their traces."""
+    methods = [method for scenario in study.scenarios.values() for method in scenario.methods.values()]
+    for summaries in {results / method.summaries for method in methods if method.function}:
+        for batch in stored(summaries):
+            if have_changed(_files_read(batch_path(summaries, batch)), Path(study.folder)):
+                for traces in (results / "traces").glob(f"{summaries.name}-*"):
+                    batch_path(traces, batch).unlink(missing_ok=True)
+                batch_path(summaries, batch).unlink()
+
+
+def _files_read(path: Path) -> dict[str, str]:
+    from countlab.study.storage.files import reading  # The Snakefile of other studies does without netCDF.
+
+    try:
+        with reading(path) as file:
+            return dict(json.loads(file.__dict__.get("files_read", "{}")))
+    except DamagedBatchError:
+        return {}  # The rule that makes the tables reports the damage.

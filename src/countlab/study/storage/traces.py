@@ -24,7 +24,7 @@ def write_draws(
     described = {name: quantities[name].coords if name in quantities else {} for name in draws}
     dim_names = {dim: dim for dim in ("replicate", "chain", "draw")}
     for dim in (dim for coords in described.values() for dim in coords):
-        dim_names.setdefault(dim, _free_name(dim, dim_names.values()))
+        dim_names.setdefault(dim, free_name(dim, dim_names.values()))
     existing = file.groups[group_name].variables.values() if group_name in file.groups else ()
     variables = {variable.label: variable for variable in existing if variable.ndim > 2}
     for name in arviz_order({name: list(coords) for name, coords in described.items()}):
@@ -39,7 +39,7 @@ def write_draws(
             continue  # A user's function may vary its number of draws. Its summaries are still stored.
         if name not in variables:
             # A name that netCDF allows as it stands keeps it, whichever comes first.
-            stored = _free_name(name, {*group.variables, *dim_names.values(), *draws.keys() - {name}})
+            stored = free_name(name, {*group.variables, *dim_names.values(), *draws.keys() - {name}})
             length = max(1, min(array.shape[1], _CHUNK_VALUES // array[0, 0].size))
             chunks = (1, array.shape[0] if array.size <= _CHUNK_VALUES else 1, length, *array.shape[2:])
             dims = ("replicate", *(dim_names[dim] for dim in coords))
@@ -55,7 +55,7 @@ def write_draws(
         variables[name][row] = array
 
 
-def _free_name(name: str, taken: Collection[str]) -> str:
+def free_name(name: str, taken: Collection[str]) -> str:
     """Return a name that netCDF allows, with as many underscores after it as make it a new one."""
     free = netcdf_name(name)
     while free in taken:

@@ -1,14 +1,12 @@
 """A method that is a user's function, in Python or R."""
 
-from dataclasses import replace
-
 from countlab.data import CountData
 from countlab.diagnostics import compile_diagnostics
 from countlab.formula.frames import to_frame
 from countlab.models.structure import takes_terms
 from countlab.study.manifest import Method
 from countlab.study.plugins.functions import Workers
-from countlab.study.plugins.outcome import Outcome, with_t_intervals
+from countlab.study.plugins.outcome import Outcome, at_levels
 from countlab.study.replicates.methods.interface import MethodRunner, Setting, SharedFit
 
 
@@ -19,9 +17,9 @@ class FunctionMethod(MethodRunner):
 
     def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
         frame = to_frame(data, takes_terms(self.setting.true_model))
-        outcome = self._worker.run(frame, self.seed(replicate))
-        outcome = replace(outcome, levels=self.setting.scenario.levels[:1])
-        return with_t_intervals(outcome, self.setting.scenario.levels[0])
+        levels = self.setting.scenario.levels[:1]
+        outcome = self._worker.run(frame, self.seed(replicate), levels, self.setting.scenario.terms)
+        return at_levels(outcome, levels)
 
     def warm_up(self, data: CountData) -> None:
         compile_diagnostics()  # The function may return draws.

@@ -1,0 +1,83 @@
+"""Read a `countlab.Fit` that a user's function returns, as the built-in method would be read."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countlab.data import CountData, Floats
+from countlab.fits.labels import label_of_test, mentions
+from countlab.measures.quantities import find_label
+from countlab.models.interface import Model
+from countlab.models.registry import DISTRIBUTIONS
+from countlab.models.structure import predictors_of, takes_terms
+from countlab.study.plugins.outcome import FittedModel, Outcome
+from countlab.study.plugins.returns import read_result
+
+
+def read_our_fit(fit: Any, data: pd.DataFrame, levels: Sequence[float], terms: Sequence[str]) -> Outcome:
+    """Return a fit's outcome, with its own intervals at these `levels` and its own tests of these `terms`."""
+    if hasattr(fit, "_estimated"):
+        source, outcome = fit._estimated, _point_estimates(fit, levels)
+    else:
+        source, outcome = fit._fitted, read_result(fit, data)
+        if not takes_terms(source.model):
+            return outcome
+    tests = _own_tests(fit, terms, data) if terms else {}
+    return replace(outcome, tests=tests, fitted=_fitted_model(source.model, source.data))
+
+
+def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:
+    inference, labels = fit._estimated.inference, fit._estimated.labels
+
+    def by_label(rows: Floats) -> dict[str, Floats]:
+        return dict(zip(labels, rows.T, strict=True))
+
+    return Outcome(
+        points=by_label(inference.points(levels).stacked()),
+        levels=levels,
+        covariance_factor=by_label(inference.usable_covariance_factor),
+        df=by_label(inference.df[None]),
+        diverging_path=None if fit.converged else by_label(inference.estimates.diverging_path),
+        facts={"loglik": fit.loglik, "aic": fit.aic, "singular": fit.singular},
+        problem="" if fit.converged else fit.verdict,
+    )
+
+
+def _own_tests(fit: Any, terms: Sequence[str], data: pd.DataFrame) -> dict[str, float]:
+    """Return the fit's p-value for each of the study's terms that it has, in that coding or in another."""
+    p_values = fit.tests()["p_value"]
+    own, found = list(p_values.index), {}
+    for term in terms:
+        position = find_label(term, own)
+        recoded = [k for k, each in enumerate(own) if _columns(each, data) == _columns(term, data)]
+        if position is None and len(recoded) == 1 and _columns(term, data):
+            position = recoded[0]
+        if position is not None:
+            found[label_of_test(term)] = float(p_values.iloc[position])
+    return found
+
+
+def _columns(term: str, data: pd.DataFrame) -> set[str]:
+    """Return the columns of the data that a term reads. The names of functions are none."""
+    return {name for name in data if mentions(re.sub(r"[\w.]+\(", " ", term), name)}
+
+
+def _fitted_model(model: Model, data: CountData) -> FittedModel:
+    form, _, distribution = model.name.rpartition("_")
+    link = predictors_of(model)[0].link
+    if distribution not in DISTRIBUTIONS:
+        form, distribution = "", "gaussian" if link == "identity" else model.name
+    rows = np.arange(data.design.rows) if data.design.index is None else np.asarray(data.design.index)
+    return FittedModel(
+        distribution=distribution,
+        link=link,
+        form=f"{form}_" if form else "",
+        design=data.design,
+        terms={},
+        rows=rows if rows.dtype.kind == "i" else None,
+        y=data.y,
+    )
