@@ -15,7 +15,7 @@ install-extra = $(INSTALL) --constraint requirements.lock --editable ".[$(1)]" |
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: all install test lint lock schema calibrate reproduce benchmark benchmark-hard benchmark-scaling
-.PHONY: docs pages test-r test-slow test-wheel test-kills test-slurm
+.PHONY: docs pages error-rates test-r test-slow test-wheel test-kills test-slurm
 
 all: install
 	$(BIN)/countlab run --cores $(CORES)
@@ -84,6 +84,9 @@ reproduce: install
 	$(BIN)/countlab run $(REPRODUCTION) --cores $(CORES)
 	$(BIN)/python -m countlab.report.reproduction results reports
 
+error-rates: install
+	$(BIN)/python -m benchmarks.error_rates
+
 test-kills: install
 	$(BIN)/python -m tests.faults.kills 20
 
@@ -105,11 +108,12 @@ test-wheel: install
 
 benchmark: $(VENV)/extra-benchmark
 	$(BIN)/python -m benchmarks.likelihood
+	$(BIN)/python -m benchmarks.accurate
+	$(BIN)/python -m benchmarks.last_release
 	$(BIN)/python -m benchmarks.studies
 	$(BIN)/python -m benchmarks.growth
 	$(BIN)/python -m benchmarks.hard zinb --seconds 15
 	$(BIN)/python -m benchmarks.misses
-	$(BIN)/python -m benchmarks.row_effects
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.replicates
 

@@ -10,12 +10,13 @@ import countlab
 from benchmarks import glmmtmb
 from benchmarks.measure import print_header, print_row, timed
 from tests.awkward import awkward
+from tests.ml_references import AS_IN_GLMMTMB
 
 _GAP = 0.01  # of log likelihood
 
 
 def ours(arguments):
-    fit, seconds = timed(lambda: countlab.fit(**arguments, estimator="ml"))
+    fit, seconds = timed(lambda: countlab.fit(**arguments, **AS_IN_GLMMTMB))
     return {
         "loglik": fit.loglik,
         "converged": fit.converged,

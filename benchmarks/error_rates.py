@@ -36,6 +36,7 @@ class Edge:
     near_limit: bool = False
     slopes: bool = False
     binary: bool = False
+    form: str = ""
 
     def suits(self, distribution):
         if self.binary:
@@ -43,7 +44,7 @@ class Edge:
         return not self.near_limit or get_model(distribution).family.distribution.dispersion is not None
 
     def study(self, distribution):
-        model, tested = get_model(distribution), "treated:x" if self.slopes else "treated"
+        model, tested = get_model(self.form + distribution), "treated:x" if self.slopes else "treated"
         covariates = {
             "treated": {"distribution": "bernoulli", "per": "site", "balanced": True},
             "x": "normal",
@@ -62,9 +63,11 @@ class Edge:
             truth["sigma"] = [self.sd]
         if dispersion := model.family.distribution.dispersion:
             truth[dispersion.name] = (_NEAR_LIMITS if self.near_limit else _DISPERSIONS)[dispersion.name]
+        if model.family.form.zero:
+            truth["zero_b"] = [-1]
         design = {"factors": {"site": self.groups}, "observations": self.rows, "covariates": covariates}
         return {
-            "model": distribution,
+            "model": model.name,
             "formula": formula,
             "design": design,
             "truth": truth,
@@ -81,6 +84,9 @@ EDGES = {
     "Rare events": Edge(10, 10, intercept=-2.5),
     "Binary pairs": Edge(60, 2, sd=2, intercept=0, binary=True),
     "Varying slopes": Edge(8, 10, slopes=True),
+    "Zero inflation": Edge(8, 10, form="zero_inflated_"),
+    "A hurdle": Edge(8, 10, form="hurdle_"),
+    "Truncation": Edge(8, 10, form="truncated_"),
     "No groups, 20 rows": Edge(20, 1, sd=None),
     "No groups, dispersion near its limit": Edge(40, 1, sd=None, near_limit=True),
     "No groups, rare events": Edge(60, 1, sd=None, intercept=-2.5),
@@ -89,7 +95,7 @@ EDGES = {
 
 def takes(estimator, edge, distribution):
     try:
-        get_estimator(estimator).model_for(get_model(distribution))
+        get_estimator(estimator).model_for(get_model(edge.form + distribution))
     except InputError:
         return False
     return edge.suits(distribution) and (edge.sd is None or get_estimator(estimator).takes_group_terms)
@@ -101,8 +107,9 @@ def error_rates(edge, distribution, estimator, replicates, **options):
     A fit that gives no p-value rejects nothing. One that gives no interval is left out of that coverage.
     """
     keys = EDGES[edge].study(distribution) | {"methods": {"default": {"estimator": estimator, **options}}}
+    mcmc = {"chains": 2, "draws": 500} if get_estimator(estimator).samples else None
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        results, _ = run_here(folder, **keys, replicates=replicates, seed=1, mcmc=None, traces="none")
+        results, _ = run_here(folder, **keys, replicates=replicates, seed=1, mcmc=mcmc, traces="none")
         rows = results.estimates
     is_test = rows["parameter"].str.startswith("test[")
     found = {"false positives": ((rows["p_value"][is_test] < 0.05).mean(), replicates)}

@@ -21,7 +21,7 @@ from benchmarks.measure import (
     timed,
     use_one_core,
 )
-from tests.ml_references import ML_CASES, ml_arguments
+from tests.ml_references import AS_IN_GLMMTMB, ML_CASES, ml_arguments
 
 _GLMM_FAMILIES = {"poisson": "poisson", "negbinomial": "negativebinomial", "binomial": "binomial"}
 _SECONDS, _MOST_TURNS = 0.5, 15
@@ -36,7 +36,7 @@ def median_seconds(*functions):
 
 
 def summary_of(arguments):
-    return countlab.fit(**arguments, estimator="ml").summary()
+    return countlab.fit(**arguments, **AS_IN_GLMMTMB).summary()
 
 
 def glmm_fit(arguments):

@@ -4,6 +4,7 @@ import json
 
 from tests.references import DATA, SETTINGS, table
 
+AS_IN_GLMMTMB = {"estimator": "ml", "df": "none", "test": "wald", "ci": "wald", "quadrature": 1}
 ML_CASES = tuple(sorted(path.stem for path in (DATA / "reference" / "ml").glob("*.json")))
 
 

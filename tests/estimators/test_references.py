@@ -1,9 +1,12 @@
-"""Maximum likelihood against glmmTMB 1.1.14, within the gaps that its optimiser leaves."""
+"""Maximum likelihood against glmmTMB 1.1.14 and lme4 2.0.6, within the gaps that their optimisers leave."""
+
+import json
 
 import pytest
 
 import countlab
-from tests.ml_references import ML_CASES, ml_arguments, ml_reference
+from tests.ml_references import AS_IN_GLMMTMB, ML_CASES, ml_arguments, ml_reference
+from tests.references import DATA
 
 
 def unordered(label):
@@ -38,13 +41,35 @@ def test_the_fit_agrees(case):
         arguments = ml_arguments(case)
     except FileNotFoundError:
         pytest.skip("needs the outside data in ../shared")
-    fit = countlab.fit(**arguments, estimator="ml")
+    fit = countlab.fit(**arguments, **AS_IN_GLMMTMB)
     assert fit.converged
     assert list(differences(fit, ml_reference(case))) == []
 
 
 def test_another_distribution_does_not_agree():
-    fit = countlab.fit(**ml_arguments("equal_clinics") | {"model": "negbinomial1"}, estimator="ml")
+    fit = countlab.fit(**ml_arguments("equal_clinics") | {"model": "negbinomial1"}, **AS_IN_GLMMTMB)
     reference = ml_reference("equal_clinics")
     del reference["estimates"]["alpha"]
     assert "loglik" in differences(fit, reference)
+
+
+def gaps_from(case, **changes):
+    """Each figure's distance from R's, in standard errors."""
+    reference = json.loads((DATA / "reference" / "analyses" / f"{case}.json").read_text())
+    options = AS_IN_GLMMTMB | reference["options"] | changes
+    ours = countlab.fit(reference["model"], reference["data"], reference["formula"], **options).summary()
+    return [
+        abs(ours.at[label, column] - value) / ours.at[label, "se"]
+        for label, figures in reference["estimates"].items()
+        for column, value in figures.items()
+    ]
+
+
+@pytest.mark.parametrize("case", ["epil_profile", "epil_quadrature", "ohio_quadrature"])
+def test_profiles_and_quadrature_agree(case):
+    assert max(gaps_from(case)) < 0.02
+
+
+def test_walds_intervals_and_laplaces_method_do_not_agree_with_those():
+    assert max(gaps_from("epil_profile", ci="wald")) > 0.02
+    assert max(gaps_from("ohio_quadrature", quadrature=1)) > 0.02

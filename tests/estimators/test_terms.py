@@ -1,11 +1,20 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import countlab
+from countlab.estimators.inference import infer
+from countlab.estimators.options import Analysis
+from countlab.estimators.solution import Refitted, Solution
+from countlab.estimators.terms import TermColumns
+from tests.awkward import awkward
+from tests.references import DATA
 from tests.studies import run_here
 
+FAULTS = DATA / "faults"
 TREATED = {"distribution": "bernoulli", "per": "cluster", "balanced": True}
 RNG = np.random.default_rng(1)
 TABLE = pd.DataFrame({"site": np.repeat(range(10), 12), "kind": list("abc") * 40, "x": RNG.normal(size=120)})
@@ -18,7 +27,7 @@ def ml(formula, **options):
 
 
 def test_a_term_is_tested_after_all_that_do_not_contain_it():
-    found = ml("y ~ kind * x + (1 | site)").tests("lrt")
+    found = ml("y ~ kind * x + (1 | site)").tests("lrt", df="none")
     full, additive, only_x = (
         ml(f"y ~ {terms} + (1 | site)").loglik for terms in ("kind * x", "kind + x", "x")
     )
@@ -46,13 +55,6 @@ def test_the_denominators_degrees_of_freedom(groups, rule, expected):
     assert row["upper"] == pytest.approx(row["estimate"] + stats.t.ppf(0.975, expected[0]) * row["se"])
 
 
-def test_a_z_test_on_few_groups_is_pointed_out():
-    assert "df='between_within'" in str(ml("y ~ treated + (1 | site)"))
-    assert "few groups" not in str(ml("y ~ treated + (1 | site)", df="between_within")) + str(
-        ml("y ~ x + (1 | site)")
-    )
-
-
 def test_the_bootstrap_is_seeded_and_near_the_chi_square_where_data_are_ample():
     fit = ml("y ~ x + (1 | site)", seed=3)
     p_value, by_chi_square = (fit.tests(test)["p_value"].item() for test in ("bootstrap", "lrt"))
@@ -65,6 +67,52 @@ def test_least_squares_gives_scipys_analysis_of_variance():
     found = countlab.fit("poisson", TABLE, "log(y + 1) ~ kind", estimator="linear").tests().iloc[0]
     exact = stats.f_oneway(*(np.log1p(rows["y"]) for _, rows in TABLE.groupby("kind")))
     assert (found["statistic"] / 2, found["p_value"]) == pytest.approx(exact)
+
+
+def test_shares_with_their_sizes_get_weighted_least_squares():
+    fit = countlab.fit(
+        "binomial", FAULTS / "share_weights.csv", "share ~ arm", weights="n", estimator="linear"
+    )
+    table = pd.read_csv(FAULTS / "share_weights.csv")
+    means = table.groupby("arm").apply(lambda arm: np.average(arm["share"], weights=arm["n"]))
+    residuals = table["share"] - means[table["arm"]].to_numpy()
+    squares = table["n"] @ residuals**2
+    se = np.sqrt(squares / 4 * (1 / table.groupby("arm")["n"].sum()).sum())
+    assert fit.tests()["p_value"].item() == pytest.approx(2 * stats.t.sf(abs(np.ptp(means)) / se, 4))
+    assert fit.tests()["p_value"].item() == pytest.approx(0.46, abs=0.005)
+    assert fit.loglik == pytest.approx(
+        stats.norm.logpdf(residuals, 0, np.sqrt(squares / 6 / table["n"])).sum()
+    )
+
+
+def test_a_term_that_others_span_has_no_test():
+    table = pd.read_csv(FAULTS / "nested.csv")
+    first, last = min(table["pop"]), max(table["pop"])
+    for each in (table, table.replace({"pop": {first: last, last: first}})):
+        fit = countlab.fit("poisson", each, "y ~ species + pop", estimator="ml")
+        for test in ("lrt", "wald"):
+            row = fit.tests(test).loc["species"]
+            assert row["df"] == 0 and np.isnan(row["p_value"])
+
+
+def test_a_smaller_fit_that_does_not_converge_gives_no_p_value():
+    def refit(held, near=None):
+        return Refitted(-10.0 * len(held), converged=not held)
+
+    solution = Solution(theta=np.ones(2), covariance_factor=np.eye(2), parameter_count=2, refit=refit)
+    design = ml("y ~ x")._estimated.data.design
+    for test in ("lrt", "bootstrap"):
+        inference = infer(solution, Analysis("ml", test=test), design, {})
+        with pytest.warns(countlab.ConvergenceWarning, match="no p-value for x"):
+            assert np.isnan(inference.tests({"x": TermColumns([1], [])}, None)["x"].p_value)
+
+
+@pytest.mark.parametrize("number", [779, 1163])
+def test_an_awkward_smaller_fit_gives_no_false_p_value(number):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = countlab.fit(**awkward(number)[1], estimator="ml", df="none", quadrature=1)
+        p_value = fit.tests("lrt")["p_value"].item()
+    assert np.isnan(p_value) and any("no p-value" in str(each.message) for each in caught)
 
 
 def test_quasi_scales_the_errors_by_pearsons_statistic():
@@ -106,8 +154,8 @@ def test_with_eight_clusters_the_bootstrap_keeps_its_level_and_the_chi_square_do
         "truth": {"b": [0.6931, 0], "sigma": [0.25], "alpha": 1.2},
         "tests": ["treated"],
         "methods": {
-            "bootstrap": {"estimator": "ml", "test": "bootstrap", "resamples": 50},
-            "lrt": {"estimator": "ml", "test": "lrt"},
+            "bootstrap": {"estimator": "ml", "test": "bootstrap", "resamples": 50, "ci": "wald"},
+            "lrt": {"estimator": "ml", "test": "lrt", "df": "none", "ci": "wald"},
         },
     }
     p_values = run_here(tmp_path, **study, replicates=1500)[0].estimates.dropna(subset="p_value")

@@ -1,0 +1,30 @@
+"""The quick part of `python -m benchmarks.error_rates`."""
+
+import pytest
+
+from benchmarks.error_rates import EDGES, beyond_limits, error_rates, takes
+
+pytestmark = pytest.mark.slow
+_IN_TURN = ["poisson", "negbinomial", "binomial", "negbinomial1", "betabinomial"]
+
+
+def distribution_for(edge):
+    """The distributions take turns at the edges."""
+    suited = [each for each in _IN_TURN if takes("ml", EDGES[edge], each)]
+    return suited[list(EDGES).index(edge) % len(suited)]
+
+
+@pytest.mark.parametrize("edge", EDGES)
+def test_the_defaults_keep_their_error_rates(edge):
+    assert beyond_limits(error_rates(edge, distribution_for(edge), "ml", 300)).empty
+
+
+@pytest.mark.parametrize(
+    ("edge", "distribution", "options", "missed"),
+    [
+        ("4 groups", "poisson", {"df": "none"}, "false positives"),
+        ("No groups, dispersion near its limit", "negbinomial", {"ci": "wald"}, "alpha"),
+    ],
+)
+def test_a_poor_analysis_does_not(edge, distribution, options, missed):
+    assert missed in beyond_limits(error_rates(edge, distribution, "ml", 300, **options)).index

@@ -1,0 +1,96 @@
+"""Profile-likelihood intervals, against closed forms and against profiles that SciPy works out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import countlab
+from tests.references import DATA
+
+FAULTS = DATA / "faults"
+CUT_OFF = stats.chi2.ppf(0.95, 1)
+pytestmark = pytest.mark.filterwarnings("ignore::countlab.ConvergenceWarning")
+
+
+def deviance_of(loglik, start):
+    """Return the likelihood-ratio statistic for one held parameter, as a function."""
+
+    def best(function, x):
+        return -optimize.minimize(lambda x: -function(x), x, method="BFGS", options={"gtol": 1e-7}).fun
+
+    top = best(loglik, start)
+    return lambda k, value: 2 * (top - best(lambda x: loglik(np.insert(x, k, value)), np.delete(start, k)))
+
+
+def test_an_arm_of_zeros_gets_the_likelihood_ratio_and_one_finite_end():
+    table = pd.read_csv(FAULTS / "zero_arm.csv")
+    fit, total = countlab.fit("poisson", table, "y ~ arm", estimator="ml"), table["y"].sum()
+    row = fit.summary().iloc[1]
+    p_value = stats.chi2.sf(2 * total * np.log(2), 1)
+    assert [row["p_value"], fit.tests()["p_value"].item()] == pytest.approx([p_value] * 2, rel=1e-3)
+    assert p_value == pytest.approx(3e-8, abs=0.5e-8)
+    # Given their total, all the events fall in one arm with the chance 1 / (1 + ratio) ** total.
+    (finite,) = row[["lower", "upper"]][np.isfinite(row[["lower", "upper"]])]
+    assert abs(finite) == pytest.approx(-np.log(np.expm1(CUT_OFF / 2 / total)), abs=1e-3)
+    assert row["estimate"] == np.sign(finite) * np.inf
+    assert fit.tests("wald")["p_value"].item() > 0.99
+
+
+def test_a_dispersion_near_its_limit_is_profiled_unasked():
+    y = pd.read_csv(FAULTS / "poisson_like.csv")["y"]
+    row = countlab.fit("negbinomial", {"y": y}, "y ~ 1", estimator="ml").summary().loc["alpha"]
+    at_end = stats.nbinom.logpmf(y, row["lower"], row["lower"] / (row["lower"] + y.mean())).sum()
+    assert 2 * (stats.poisson.logpmf(y, y.mean()).sum() - at_end) == pytest.approx(CUT_OFF, abs=0.01)
+    assert (row["lower"], row["upper"]) == (pytest.approx(2.79, abs=0.005), np.inf)
+
+
+@pytest.mark.parametrize(("df", "cut_off"), [("none", CUT_OFF), (5, stats.f.ppf(0.95, 1, 5))])
+def test_each_scalar_of_a_mixed_model_ends_at_the_cut_off(df, cut_off):
+    rng = np.random.default_rng(3)
+    g, x = np.repeat(range(12), 6), rng.normal(size=72)
+    y = rng.negative_binomial(2, 2 / (2 + np.exp(1 + 0.4 * x + rng.normal(0, 0.9, 12)[g])))
+    nodes = np.linspace(-6, 6, 161)[:, None]
+
+    def loglik(values):
+        intercept, slope, sd, alpha = *values[:3], abs(values[3])
+        mean = np.exp(intercept + slope * x + sd * nodes)
+        by_group = stats.nbinom.logpmf(y, alpha, alpha / (alpha + mean)).reshape(-1, 12, 6).sum(axis=2)
+        return special.logsumexp(by_group - nodes**2 / 2, axis=0).sum()
+
+    options = {"estimator": "ml", "ci": "profile", "quadrature": 25, "df": df}
+    summary = countlab.fit("negbinomial", {"y": y, "x": x, "g": g}, "y ~ x + (1 | g)", **options).summary()
+    summary = summary.loc[["b[Intercept]", "b[x]", "sigma[1|g]", "alpha"]]
+    deviance = deviance_of(loglik, summary["estimate"].to_numpy())
+    for k, ends in enumerate(summary[["lower", "upper"]].to_numpy()):
+        assert [deviance(k, end) for end in ends] == pytest.approx([cut_off] * 2, abs=0.01)
+    reference = stats.chi2(1) if df == "none" else stats.f(1, df)
+    assert summary.at["b[x]", "p_value"] == pytest.approx(reference.sf(deviance(1, 0)), rel=1e-3)
+
+
+def test_a_zero_part_and_a_dispersion_formula_end_at_the_cut_off():
+    rng = np.random.default_rng(4)
+    x = np.repeat([0, 1], 150)
+    y = rng.negative_binomial(2 + 2 * x, (2 + 2 * x) / (10 + 2 * x)) * (rng.random(300) > 0.3)
+
+    def loglik(values):
+        mean, zero, alpha = np.exp(values[0]), special.expit(values[1]), np.exp(values[2] + values[3] * x)
+        return np.log(zero * (y == 0) + (1 - zero) * stats.nbinom.pmf(y, alpha, alpha / (alpha + mean))).sum()
+
+    summary = countlab.fit(
+        "zero_inflated_negbinomial", {"y": y, "x": x}, "y ~ 1", dispersion="~ x", estimator="ml", ci="profile"
+    ).summary()
+    deviance = deviance_of(loglik, summary["estimate"].to_numpy())
+    for k, ends in enumerate(summary[["lower", "upper"]].to_numpy()):
+        assert [deviance(k, end) for end in ends] == pytest.approx([CUT_OFF] * 2, abs=0.01)
+
+
+def test_correlated_slopes_have_the_same_profiles_in_either_order():
+    table = pd.read_csv(FAULTS / "slopes.csv").assign(one=1)
+    first, second = (
+        countlab.fit("poisson", table, f"y ~ t + ({terms} | site)", estimator="ml", ci="profile", df="none")
+        .summary()[["lower", "upper"]]
+        .to_numpy()
+        for terms in ("1 + t", "0 + t + one")
+    )
+    np.testing.assert_allclose(first, second[[0, 1, 3, 2, 4]], atol=2e-3)
