@@ -18,11 +18,11 @@ grid:
   truth.b[treated]: [0, -0.3567]
 tests: [treated]
 methods:
-  wald_z: {estimator: ml}
-  wald_t: {estimator: ml, df: between_within}
-  lrt: {estimator: ml, test: lrt}
-  lrt_f: {estimator: ml, test: lrt, df: between_within}
-  bootstrap: {estimator: ml, test: bootstrap, resamples: 199}
+  wald_z: {estimator: ml, df: none, ci: wald}
+  wald_t: {estimator: ml}
+  lrt: {estimator: ml, test: lrt, df: none, ci: wald}
+  lrt_f: {estimator: ml, test: lrt, ci: wald}
+  bootstrap: {estimator: ml, test: bootstrap, resamples: 199, ci: wald}
   posterior: {}
 mcmc: {chains: 2, draws: 500}
 traces: none

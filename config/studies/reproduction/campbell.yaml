@@ -23,8 +23,8 @@ exclude:  # the table has no figures for these
 
 tests: [x]
 methods:
-  poisson_wald: {estimator: ml, model: poisson}
-  negbinomial_wald: {estimator: ml, model: negbinomial}
+  poisson_wald: {estimator: ml, model: poisson, df: none, test: wald, ci: wald}
+  negbinomial_wald: {estimator: ml, model: negbinomial, df: none, test: wald, ci: wald}
 
 published:
   - source: Campbell (2021), Methods in Ecology and Evolution 12

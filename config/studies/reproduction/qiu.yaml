@@ -23,11 +23,11 @@ grid:
   truth.sigma[1|cluster]: [0.0266, 0.0836, 0.1898, 0.2738, 0.4041]  # ICCs of 0.001, 0.01, 0.05, 0.1 and 0.2
 
 tests: [treated]
-methods:
-  lrt_between_within: {estimator: ml, test: lrt, df: between_within}
-  lrt_residual: {estimator: ml, test: lrt, df: residual}
-  wald_between_within: {estimator: ml, test: wald, df: between_within}
-  wald_residual: {estimator: ml, test: wald, df: residual}
+methods:  # the paper uses lme4's glmer, with Laplace's method
+  lrt_between_within: {estimator: ml, test: lrt, df: between_within, ci: wald, quadrature: 1}
+  lrt_residual: {estimator: ml, test: lrt, df: residual, ci: wald, quadrature: 1}
+  wald_between_within: {estimator: ml, test: wald, df: between_within, ci: wald, quadrature: 1}
+  wald_residual: {estimator: ml, test: wald, df: residual, ci: wald, quadrature: 1}
 
 published:
   - source: Qiu, Cook and Bobb (2022), arXiv 2209.04364, Poisson model A

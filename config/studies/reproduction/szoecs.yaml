@@ -22,9 +22,9 @@ grid:
 tests: [C(group)]
 methods:
   linear: {function: "szoecs.py:log_anova"}
-  negbinomial_lrt: {estimator: ml, formula: y ~ C(group), test: lrt}
+  negbinomial_lrt: {estimator: ml, formula: y ~ C(group), test: lrt, df: none, ci: wald}
   quasi_f: {estimator: quasi, model: poisson, formula: y ~ C(group), test: lrt}
-  poisson_lrt: {estimator: ml, model: poisson, formula: y ~ C(group), test: lrt}
+  poisson_lrt: {estimator: ml, model: poisson, formula: y ~ C(group), test: lrt, df: none, ci: wald}
   kruskal: {function: "szoecs.py:kruskal"}
 
 published:

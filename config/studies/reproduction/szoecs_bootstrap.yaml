@@ -17,8 +17,8 @@ grid:
 
 tests: [C(group)]
 methods:
-  negbinomial_lrt: {estimator: ml, formula: y ~ C(group), test: lrt}
-  negbinomial_bootstrap: {estimator: ml, formula: y ~ C(group), test: bootstrap, resamples: 500}
+  negbinomial_lrt: {estimator: ml, formula: y ~ C(group), test: lrt, df: none, ci: wald}
+  negbinomial_bootstrap: {estimator: ml, formula: y ~ C(group), test: bootstrap, resamples: 500, ci: wald}
 
 published:
   - source: Szöcs and Schäfer (2015), the bootstrap

@@ -12,7 +12,11 @@ from countlab.models.linear import LINEAR, linear_model
 
 
 def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
-    X, y = data.design.X, data.y - data.design.offset
+    design = data.design
+    X, y, log_weights = design.X, data.y - design.offset, 0.0
+    if design.weights is not None:
+        X, y = X * np.sqrt(design.weights[:, None]), y * np.sqrt(design.weights)
+        log_weights = np.log(design.weights).sum()
     rows, coefs = X.shape
     Q, R = np.linalg.qr(X)
     projected = Q.T @ y
@@ -35,7 +39,7 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     return Solution(
         theta=inverse @ projected,
         covariance_factor=inverse.T * variance**0.5,
-        loglik=-rows / 2 * (np.log(2 * np.pi * squares / rows) + 1),
+        loglik=(log_weights - rows * (np.log(2 * np.pi * squares / rows) + 1)) / 2,
         parameter_count=coefs + 1,
         scale=variance,
         cluster_scores=cluster_scores,
