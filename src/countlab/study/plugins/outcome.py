@@ -104,7 +104,7 @@ class Outcome:
 def at_levels(outcome: Outcome, levels: Sequence[float]) -> Outcome:
     """Give a function's points a row for each interval level.
 
-    A single interval of its own is repeated. A scalar without one gets Student's, if it has degrees of freedom.
+    Its own single interval is repeated. A scalar with degrees of freedom and no interval gets Student's.
     """
     if outcome.points is None or outcome.levels:
         return outcome
