@@ -1,5 +1,6 @@
-"""One replicate's data and full trace, made again from the study file."""
+"""One replicate's data and full trace are made again from the study file."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from countlab.study.replicates.batch_jobs import fit_attrs
 from countlab.study.replicates.fitting import Fitter
 from countlab.study.sources.source import open_source
 from countlab.study.storage.summaries import Record
+from countlab.study.storage.traces import netcdf_name
 
 
 def replay(
@@ -53,7 +55,10 @@ def _plain_tree(fitter: Fitter, data: CountData, record: Record) -> xr.DataTree:
     """Return the data as a function is given it, with whatever came of it."""
     frame = to_frame(data, takes_terms(fitter.runner.setting.true_model))
     dim = "row" if "obs" in frame else "obs"
-    observed = {str(name).replace("/", "_"): (dim, column.to_numpy()) for name, column in frame.items()}
+    stored = _stored_names(list(map(str, frame)))
+    observed = {
+        stored[str(name)]: (dim, column.to_numpy(), {"label": name}) for name, column in frame.items()
+    }
     tree = xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=fit_attrs(fitter)), "observed_data": xr.Dataset(observed)}
     )
@@ -66,19 +71,30 @@ def _plain_tree(fitter: Fitter, data: CountData, record: Record) -> xr.DataTree:
 
 
 def _dataset(values: dict, fitter: Fitter, leading: dict) -> xr.Dataset:
-    arrays = {}
+    arrays, stored = {}, _stored_names(values)
     for name in arviz_order({name: list(fitter.recorder.quantities[name].coords) for name in values}):
         coords = {
             dim: list(labels)
             for dim, labels in (leading | dict(fitter.recorder.quantities[name].coords)).items()
         }
-        arrays[name.replace("/", "_")] = xr.DataArray(values[name], coords, list(coords))
+        arrays[stored[name]] = xr.DataArray(values[name], coords, list(coords), attrs={"label": name})
     return xr.Dataset(arrays)
+
+
+def _stored_names(names: Collection[str]) -> dict[str, str]:
+    """Give each name one of its own that netCDF allows. A name that it allows already is kept."""
+    stored: dict[str, str] = {}
+    for name in names:
+        free = netcdf_name(name)
+        while free != name and (free in names or free in stored.values()):
+            free += "_"
+        stored[name] = free
+    return stored
 
 
 def differs_from_stored(
     study: Manifest, results: Path, scenario_id: str | None, method_name: str | None
 ) -> bool:
-    """Whether the study has results, and they lack the fits that its file now describes."""
+    """Return whether the study has results, and they lack the fits that its file now describes."""
     folder = study.scenario(scenario_id).method(method_name).summaries
     return (results / SETTINGS_FILE).exists() and folder not in (results / SETTINGS_FILE).read_text("utf-8")
