@@ -5,12 +5,11 @@ import pandas as pd
 import pytest
 
 import countlab
-from countlab import CountlabWarning
 from countlab.io.netcdf import write_netcdf
 from countlab.study.definition.resolve import read_study
 from countlab.study.replicates.replay import replay
 from tests.formula_studies import TREATED, TRIAL, trial
-from tests.studies import GROUPED, estimates, run_here, write_study
+from tests.studies import GROUPED, estimates, run_here
 
 OFFSET = "offset(log(days))"
 FUNCTIONS = """
@@ -18,7 +17,7 @@ import numpy as np, xarray as xr
 
 def points(data, rng):
     assert list(data) == ["y", "site", "plot", "year", "treated", "days"]
-    return {"b[year:treated]": {"estimate": 1, "se": 1}, "b[days]": {"estimate": 2, "se": 1}}
+    return {"b[year:treated]": {"estimate": 1, "se": 1}, "b[plot]": {"estimate": 2, "se": 1}}
 
 def labelled(data, rng):
     coefs = ["year", "Intercept", "treated", "days"]
@@ -74,7 +73,7 @@ def test_each_estimate_keeps_its_own_label(compared):
     means = compared.estimates.groupby(["parameter", "method"])["mean"].mean()
     np.testing.assert_allclose(means["count"], means["count"]["right"], rtol=0.2)
     assert means["b[year]"]["labelled"] == pytest.approx(1, abs=0.01)
-    assert (means["b[treated:year]"]["points"], truths(compared, "points")["b[days]"]) == (1, 0)
+    assert (means["b[treated:year]"]["points"], truths(compared, "points")["b[plot]"]) == (1, 0)
 
 
 def test_effects_are_pooled_by_term_and_an_sd_of_0_has_no_coverage(compared):
@@ -131,28 +130,10 @@ def test_a_single_arm_fails_with_the_reason_whatever_the_batches(tmp_path):
     assert estimates(tmp_path / "a") == estimates(tmp_path / "b")
 
 
-def test_a_recoded_term_gets_a_warning_since_it_is_not_truly_0(tmp_path):
-    study = trial(methods={"m": {"formula": "y ~ center(year)"}})
-    with pytest.warns(CountlabWarning, match=r"methods\.m: .*no 'center\(year\)'.*only recodes"):
-        read_study(write_study(tmp_path, **study))
-    study["methods"]["m"]["parameters"] = {"b[center(year)]": "b[year]", "b[Intercept]": None}
+def test_a_method_s_parameters_override_what_its_columns_span(tmp_path):
+    renames = {"b[center(year)]": "b[year]", "b[Intercept]": None}
+    study = trial(methods={"m": {"formula": "y ~ center(year)", "parameters": renames}})
     assert truths(run_here(tmp_path, **study)[0], "m") == {"b[year]": 0.05, "b[Intercept]": None, "alpha": 5}
-
-
-def test_a_term_that_may_stand_in_for_an_offset_gets_a_warning(tmp_path, recwarn):
-    covariates = {"quality": {"distribution": "normal", "per": "site"}}
-    study = {
-        "model": "poisson",
-        "formula": "y ~ offset(quality)",
-        "design": {"factors": {"site": 10, "plot": 5}, "covariates": covariates},
-        "truth": {"b": {"Intercept": 1}},
-        "methods": {"m": {"formula": "y ~ (1 | site)"}},
-    }
-    with pytest.warns(CountlabWarning, match=r"methods\.m: .*no sigma\[1\|site\].*offset"):
-        read_study(write_study(tmp_path, **study))
-    study["methods"]["m"]["parameters"] = {"sigma": None}
-    read_study(write_study(tmp_path, **study))
-    assert not recwarn
 
 
 def test_real_data_is_fitted_with_each_method_s_formulas(tmp_path):

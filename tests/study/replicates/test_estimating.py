@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import countlab
+from countlab.estimators.ratio import ratio_statistic
 from countlab.formula.frames import to_frame
 from countlab.io.yaml_file import read_yaml
 from countlab.study.definition.resolve import read_study
@@ -13,6 +15,7 @@ from tests.formula_studies import TREATED
 from tests.studies import estimates, run_here, write_study
 
 REPRODUCTION = ROOT / "config" / "studies" / "reproduction"
+FAULTS = ROOT / "tests" / "data" / "faults"
 FORMULA = "y ~ treated + (1 | site)"
 STUDY = {
     "model": "negbinomial",
@@ -84,6 +87,8 @@ def test_replay_gives_the_fit_again(study, command):
     ("changes", "message"),
     [
         ({"tests": ["treatd"]}, "'treatd' is not a fixed term.*Did you mean 'treated'"),
+        ({"methods": {"a": {"estimator": "reml"}}}, "cannot be .reml.. Choose from"),
+        ({"methods": {"a": {"estimator": "mle"}}}, "Did you mean .ml."),
         ({"methods": {"a": {"test": "lrt"}}}, "methods.a: The estimator 'posterior' has no test 'lrt'"),
         ({"methods": {"a": {"estimator": "quasi", "model": "poisson"}}}, "takes no group terms"),
         ({"methods": {"a": {"estimator": "ml", "priors": {"b_sd": 1}}}}, "methods.a.priors does not apply"),
@@ -105,3 +110,35 @@ def test_a_published_table_agrees_with_the_right_study_and_not_with_a_planted_fa
     for df, verdict in (("residual", "agrees"), (3, "differs")):
         methods = {"wald_residual": {"estimator": "ml", "df": df}}
         assert run_here(tmp_path, **study | {"methods": methods})[0].published["verdict"].item() == verdict
+
+
+def test_an_estimand_of_one_coefficient_is_covered_when_the_coefficient_is(tmp_path):
+    study = read_yaml(FAULTS / "occupancy.yaml") | {"grid": None, "replicates": 20}
+    table = run_here(tmp_path, **study)[0].estimates.set_index(["parameter", "replicate"])
+    psi, logit = table.loc["psi"], table.loc["zero_b[Intercept]"]
+    assert np.isinf(logit["lower"]).any()
+    np.testing.assert_allclose(psi[["lower", "upper"]], expit(-logit[["upper", "lower"]]), atol=1e-9)
+    assert psi["lower"].count() == psi["mean"].count()
+
+
+def test_estimands_with_like_names_keep_their_own_intervals(tmp_path):
+    results, _ = run_here(tmp_path, **read_yaml(FAULTS / "like_names.yaml"))
+    table = results.estimates.set_index("parameter")[["lower", "upper"]]
+    np.testing.assert_allclose(table.loc["t/c"], np.exp(table.loc["b[x]"]), rtol=1e-3)
+    assert (table.loc["t_c", "lower"].to_numpy() > table.loc["t/c", "upper"].to_numpy()).all()
+
+
+def test_a_smaller_fit_that_does_not_converge_gives_no_p_value(tmp_path, monkeypatch):
+    def with_stalled_smaller_fit(refit, term):
+        def stalled(fixed, start):
+            found = refit(fixed, start)
+            return found._replace(converged=False) if fixed else found
+
+        return ratio_statistic(stalled, term)
+
+    monkeypatch.setattr("countlab.estimators.inference.ratio_statistic", with_stalled_smaller_fit)
+    methods = {name: STUDY["methods"][name] for name in ("wald", "lrt", "boot")}
+    results, _ = run_here(tmp_path, **STUDY | {"methods": methods, "replicates": 2})
+    p_values = results.estimates.query("parameter == 'test[treated]'").groupby("method")["p_value"]
+    assert p_values.count().to_dict() == {"wald": 2, "lrt": 0, "boot": 0}
+    assert results.fits.query("method != 'wald'")["warnings"].str.contains("no p-value").all()

@@ -2,7 +2,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from countlab.io.yaml_file import read_yaml
 from countlab.study.replicates.fitting import Fitter
+from tests.conftest import ROOT
 from tests.studies import GROUPED, batch_files, estimates, run_here
 
 RATIO, SPREAD = {"ratio": "exp(mu_beta[x1])"}, {"spread": "max(beta) - min(beta)"}
@@ -55,3 +57,15 @@ def test_a_truncated_trace_is_not_reused(tmp_path, fits):
     fits.clear()
     run_here(tmp_path, batch_size=3, estimands={"mean": "theta * phi"})
     assert fits == [0, 1, 2]
+
+
+def test_the_traces_serve_a_study_that_has_tests(tmp_path, fits):
+    study = read_yaml(ROOT / "tests" / "data" / "faults" / "tested.yaml") | {"replicates": 3}
+    study["methods"]["shifted"] = {"formula": "y ~ trt + offset(trt) + (1 | site)"}
+    run_here(tmp_path / "fresh", **study)
+    run_here(tmp_path / "changed", **study | {"estimands": None})
+    fits.clear()
+    changed, _ = run_here(tmp_path / "changed", **study)
+    assert not fits
+    assert estimates(tmp_path / "changed") == estimates(tmp_path / "fresh")
+    assert changed.estimates.query("parameter == 'test[trt]'")["p_value"].count() == 6

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from countlab.data import Design
 from countlab.diagnostics import summarise
 from countlab.errors import CountlabWarning, InputError
 from countlab.estimators.registry import ESTIMATORS, get_estimator
@@ -17,7 +16,6 @@ from countlab.models.registry import is_ours
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
-from countlab.study.replicates.matching import Matching
 from countlab.study.sources.saved_fit import open_fit, open_posterior
 from countlab.study.sources.source import Source
 
@@ -81,31 +79,6 @@ def _of_calibration(scenario: Scenario, source: Source, folder: Path) -> Iterato
             f"{scenario.replicates:,} replicates, so a right sampler could fail. Fit again with more draws, "
             "or lower `replicates`."
         )
-
-
-def of_recoding(where: str, matching: Matching, true_design: Design, design: Design) -> Iterator[str]:
-    """`design` is the method's, for the rows of `true_design`."""
-    for prefix, part in design.parts.items():
-        absent = [
-            f"{name}[{matching.quantities[name].labels[k]}]"
-            for name in (f"{prefix}b", f"{prefix}sigma")
-            for k in matching.truly_zero.get(name, ())
-        ]
-        if absent and np.ptp(true_design.parts[prefix].offset - part.offset) > 0:
-            yield (
-                f"{where}: the study's formula has no {absent[0]}, so its true value counts as 0. But it may "
-                f"stand in for the offset that this method leaves out. If so, under {where}.parameters, map "
-                "it to the estimand that it estimates, or to null."
-            )
-        for k in matching.truly_zero.get(f"{prefix}b", ()):
-            label = matching.quantities[f"{prefix}b"].labels[k]
-            column, X = part.X[:, part.coefs.index(label)], true_design.parts[prefix].X
-            if np.abs(column - X @ np.linalg.lstsq(X, column)[0]).max() < 1e-8 * np.abs(column).max():
-                yield (
-                    f"{where}: the study's formula has no '{label}', so its true value counts as 0. But it "
-                    f"only recodes that formula's terms. Under {where}.parameters, map '{prefix}b[{label}]' "
-                    "to the scalar or estimand that it estimates, or to null."
-                )
 
 
 def of_saved_fit(study: Study, folder: Path) -> list[str]:

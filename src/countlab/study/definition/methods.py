@@ -1,4 +1,4 @@
-"""From a study's `methods` block to checked methods, each with folders named after what shapes its fits."""
+"""A study's methods are checked here, and each gets folders that are named after what shapes its fits."""
 
 import warnings
 from dataclasses import asdict, replace
@@ -12,21 +12,20 @@ from countlab.estimators.options import OPTIONS, Analysis
 from countlab.estimators.registry import get_estimator
 from countlab.estimators.terms import fixed_terms
 from countlab.fits.limits import check_stored
+from countlab.fits.prior_refusals import check_priors
 from countlab.formula.recipe import Recipe
 from countlab.measures.quantities import find_label
 from countlab.models.checks import check_starts, resolve_priors
 from countlab.models.interface import Model
 from countlab.models.registry import is_ours
 from countlab.models.sampling import Mcmc
-from countlab.models.structure import takes_terms
-from countlab.study.definition import cautions
 from countlab.study.definition.costs import count_scalars, estimate_cost, fit_cost
 from countlab.study.identity import digest, plain, safe_name
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import ESTIMANDS_MARK, FORMULA_KEYS, STANDARD_INTERVALS, Method, Scenario
 from countlab.study.plugins.code import code_fingerprint, load_model
 from countlab.study.plugins.functions import check_function
-from countlab.study.replicates.matching import BoundModel, check_renames, match_model
+from countlab.study.replicates.matching import BoundModel, check_renames
 from countlab.study.replicates.reuse import derivable
 from countlab.study.sources.analysis import method_coder, method_formulas
 from countlab.study.sources.coding import Coder
@@ -98,10 +97,6 @@ def resolve_method(
         is_true_model = fields["model"] == study.model and not coder
         fitted = BoundModel(source.model if is_true_model else unbound.bind(design), design)
     check_renames(settings.parameters, true, fitted, f"{where}.parameters")
-    if fitted and coder and takes_terms(true.model) and scenario.truth is not None:
-        matching = match_model(true, fitted, settings.parameters)
-        recoded = coder.code(source.layout.columns)
-        cautions.warn(cautions.of_recoding(where, matching, source.layout, recoded))
 
     model, design = (fitted or true).model, (fitted or true).design
     spec = settings.function or fields["model"]
@@ -110,7 +105,8 @@ def resolve_method(
     if may_draw:
         mcmc = None
         if fitted:
-            fields |= _sampling(model, design, study, settings, where)
+            recipe = coder.recipe if coder else source.plan.recipe
+            fields |= _sampling(model, design, recipe, study, settings, where)
             mcmc = Mcmc(**fields["mcmc"])
         intervals = _stored_intervals(scenario, model)
         cost = fit_cost(model, design, mcmc, is_ours(spec), study.batch_size)
@@ -119,7 +115,7 @@ def resolve_method(
         cost = estimate_cost(model, design, analysis, len(scenario.terms), study.batch_size)
 
     from_traces = {}
-    if fitted and may_draw and not scenario.terms:
+    if fitted and may_draw:
         from_traces = derivable(scenario, true.model, model, settings.parameters, source.layout)
     needing_fits = {key: text for key, text in scenario.estimands.items() if key not in from_traces}
     # The columns that some methods add to a table mean nothing to one that fits the scenario's design.
@@ -132,9 +128,7 @@ def resolve_method(
         **fields,
         analysis=analysis,
         stored_levels=intervals,
-        without_mean=[
-            each.name for each in model.parameters if fitted and not getattr(each, "has_mean", True)
-        ],
+        without_mean=[each.name for each in model.parameters if not getattr(each, "has_mean", True)],
         summaries=f"summaries/{stem}",
         traces=f"traces/{stem}-{scenario.traces}" if may_draw and scenario.traces != "none" else None,
         cost=cost,
@@ -175,12 +169,12 @@ def _adapted(
 
 
 def _sampling(
-    model: Model, design: Design, study: Study, settings: MethodSettings, where: str
+    model: Model, design: Design, recipe: Recipe | None, study: Study, settings: MethodSettings, where: str
 ) -> dict[str, Any]:
     """Return the checked settings of a method that samples."""
     sampler = _check_sampler(model, design, settings, where)
     mcmc = _mcmc(model, sampler, study, settings, design, where)
-    priors = _priors(model, study, settings, design, where)
+    priors = _priors(model, study, settings, design, recipe, where)
     check_starts(model, settings.init, mcmc.chains, design, f"{where}.init")
     return {"sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
 
@@ -225,18 +219,27 @@ def _mcmc(
     model: Model, sampler: str, study: Study, settings: MethodSettings, design: Design, where: str
 ) -> Mcmc:
     mcmc = Mcmc(**study.mcmc.model_dump() | settings.mcmc.model_dump(exclude_unset=True))
+    mcmc.check_limits(f"{where}: mcmc.")
     warmup = model.samplers[sampler].warmup if mcmc.warmup is None else mcmc.warmup
     kept = mcmc.chains * (mcmc.draws + warmup * settings.save_warmup) * count_scalars(model, design)
     check_stored(kept, f"The draws of one fit of {where}", "Lower mcmc.draws, and raise mcmc.thin.")
     return replace(mcmc, warmup=warmup)
 
 
-def _priors(model: Model, study: Study, settings: MethodSettings, design: Design, where: str) -> Any:
+def _priors(
+    model: Model, study: Study, settings: MethodSettings, design: Design, recipe: Recipe | None, where: str
+) -> Any:
+    """Return a method's checked priors: its own, over those of the study that its model knows."""
     given = study.priors_of(model)
-    for prior in model.priors:  # the study may set a label that this method's formula lacks
+    for prior in model.priors:  # The study may set a label that this method's formula lacks.
         if prior.kind == "each" and isinstance(given.get(prior.key), dict):
             given[prior.key] = {
                 label: each for label, each in given[prior.key].items() if label in prior.labels
             }
     given |= settings.priors
-    return plain(resolve_priors(model, given, len(design.coefs), f"{where}.priors"))
+    resolved = resolve_priors(model, given, len(design.coefs), f"{where}.priors")
+    try:
+        check_priors(model, design, recipe, given)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return plain(resolved)

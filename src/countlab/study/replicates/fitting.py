@@ -79,7 +79,7 @@ class Fitter(ExitStack):
         if isinstance(data, Undrawn):
             return Record({}, reason=data.reason)
         truth = self.recorder.true_values(values, data.design)
-        record = self.recorder.begin(truth)
+        record = self.recorder.begin(truth, data.design)
         if values and overflows(data):
             return replace(record, reason=OVERFLOW_REASON)
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -103,7 +103,7 @@ class Fitter(ExitStack):
         record.outcome = self.runner.run(replicate, analysed, shared.fits)
         if record.outcome.error:
             raise InputError(record.outcome.error)
-        matched = self.recorder.complete(record, truth, data.design, analysed.design)
+        matched = self.recorder.complete(record, truth, data, analysed.design)
         if record.outcome.draws and self.scenario.is_calibration:
             record.ranks = self._rank(replicate, data, analysed, truth, matched)
 
@@ -130,7 +130,8 @@ class Fitter(ExitStack):
 
         def rerun(factor: int) -> Values:
             outcome = runner.run_longer(replicate, analysed, factor)
-            _, matched = recorder.estimates(recorder.matching, outcome, data.design, analysed.design)
+            matching = recorder.matching_of_model(data.design)
+            _, matched = recorder.estimates(matching, outcome, data.design, analysed.design)
             return matched
 
         return rank_fit(runner.setting.true_model, data, truth, matched, rng, rerun)

@@ -1,4 +1,4 @@
-"""A batch of fits with other estimands, made from the stored traces of the same fits."""
+"""A batch of fits with other estimands is made from the stored traces of the same fits."""
 
 import math
 import time
@@ -11,7 +11,7 @@ import numpy as np
 
 from countlab.data import Design
 from countlab.diagnostics import summarise
-from countlab.fits.labels import UNMATCHED_SUFFIX
+from countlab.fits.labels import UNMATCHED_SUFFIX, is_test, parameter_of
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Model
 from countlab.study.manifest import ESTIMANDS_MARK, Scenario
@@ -44,24 +44,22 @@ def derivable(
 def reuse_batch(
     results: Path, fitter: Fitter, replicates: range, attrs: dict[str, Any], on_fit: Callable[[Record], None]
 ) -> bool:
-    """Write the files that fitting would, if an earlier run kept these fits. Returns whether one did."""
+    """Write the files that fitting would, if an earlier run kept these fits. Return whether one did."""
     scenario, method = fitter.scenario, fitter.method
-    if scenario.terms:
-        return False
     if not (method.samples and method.traces and (earlier := _earlier_folders(results, fitter, replicates))):
         return False
     started, (old_summaries, old_traces) = time.process_time(), earlier
     layout = next(read_data(results / scenario.data, replicates))[0].design
     fitter.prepare(layout)
     model, true_model = fitter.runner.model, fitter.runner.setting.true_model
-    matching = fitter.recorder.matching
     assert model
     estimands = derivable(scenario, true_model, model, method.parameters, layout)
     quantities = {name: Quantity.of_estimand(name) for name in estimands}
-    lasting = {*matching.true, *(parameter.name for parameter in model.parameters)} - set(estimands)
+    names = {*fitter.recorder.matching.true, *(parameter.name for parameter in model.parameters)}
+    lasting = names - estimands.keys()
 
     def lasts(label: str) -> bool:
-        return label.partition("[")[0].removesuffix(UNMATCHED_SUFFIX) in lasting
+        return parameter_of(label).removesuffix(UNMATCHED_SUFFIX) in lasting
 
     old, new = read_summaries(old_summaries, replicates, math.inf), SummaryWriter(method.stored_levels)
     with create(results / method.traces, replicates, attrs) as file, np.errstate(all="ignore"):
@@ -70,7 +68,7 @@ def reuse_batch(
             posterior = next(copied)
             record = Record(derive(estimands, values, data.design, true_model), old.fits["status"][row])
             if record.status != "failed":
-                posterior = matching.on_truth(posterior, 2)
+                posterior = fitter.recorder.matching_of_model(data.design).on_truth(posterior, 2)
                 record.estimates = derive(estimands, posterior, data.design, true_model, 2, model)
             if record.estimates:
                 draws = np.stack(list(record.estimates.values()), axis=-1)
@@ -79,6 +77,7 @@ def reuse_batch(
             new.add(record)
             on_fit(record)
     summaries = old.select([lasts(scalar.label) for scalar in old.scalars]).beside(new.summaries(quantities))
+    summaries = summaries.beside(old.select([is_test(scalar.label) for scalar in old.scalars]))
     seconds = cpu_seconds(old_summaries, replicates) + time.process_time() - started
     write_summaries(results / method.summaries, replicates, summaries, attrs | {"cpu_seconds": seconds})
     return True

@@ -67,7 +67,10 @@ class Coder:
         if self.recipe.response not in ("", data.design.response):
             y = numbers_of(left.value, rows) if self.is_linear else whole_numbers(left.value, rows, "counts")
         if self.is_linear:
-            y = y / (np.maximum(numbers_of(left.trials, rows), 1) if left.trials else 1.0)
+            sizes = numbers_of(left.trials, rows) if left.trials else 1.0
+            y = y / np.maximum(sizes, 1)
+            if not np.all(sizes):  # A row without trials is no observation.
+                design = replace(design, weights=np.sign(sizes))
         elif design.trials is not None and left.trials:
             design = replace(design, trials=whole_numbers(left.trials, rows, "trials"))
         return CountData(y, design)

@@ -16,7 +16,7 @@ def tested_columns(plan: "DesignPlan", label: str) -> list[int] | None:
     """Return the generating formula's columns for a term and all that contain it, or None if it is no term.
 
     A term that only a method's formula has, such as `C(period)`, stands for any that read its columns, or
-    that are worked out from them alone.
+    that are worked out from them alone. It has None too if its columns act only as groups or in an offset.
     """
     recipe, layout = plan.recipe, plan.layout
     try:
@@ -32,9 +32,12 @@ def tested_columns(plan: "DesignPlan", label: str) -> list[int] | None:
         {source for name in _reads(each) for source in plan.columns.sources(name)} if plan.columns else set()
         for each in sources
     ]
-    return [
+    columns = [
         k for k, each in enumerate(sources) if _reads(term) <= _reads(each) or _reads(term) == derived_from[k]
     ]
+    formula = recipe.parts[""]
+    with_other_effects = _reads(formula.offsets) | {name for bar in formula.bars for name in bar.by}
+    return None if not columns and _reads(term) <= with_other_effects else columns
 
 
 def _reads(term: Term) -> set[str]:

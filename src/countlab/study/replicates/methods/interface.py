@@ -130,6 +130,10 @@ class ModelRunner(MethodRunner):
         is_true_model = not self.coder and model is load_model(setting.scenario.model, setting.folder)
         self.model = setting.true_model if is_true_model else model.bind(self.layout)
 
+    def analysed(self, data: CountData) -> CountData:
+        """Return the data set with the method's design, less any rows that are no observation."""
+        return super().analysed(data).observed()
+
     def check_counts(self, data: CountData) -> None:
         least, trials = self.model.min_count, data.design.trials
         if data.y.dtype.kind != "f" and data.y.min() < least:
