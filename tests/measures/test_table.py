@@ -26,7 +26,9 @@ def test_gives_the_whole_misim_table(shared):
     for name, published in MISIM.items():
         rows = table[table.measure == name].sort_values("method")
         np.testing.assert_allclose(rows[["estimate", "mcse"]].to_numpy().ravel(), published, rtol=1e-6)
-    assert set(table.n) == {1000}
+    of_significant_fits = table.measure.isin(["wrong_sign", "exaggeration"])
+    assert set(table.n[~of_significant_fits]) == {1000}
+    assert set(table.n[of_significant_fits]) == {946, 963, 969}
 
 
 @pytest.fixture
@@ -61,7 +63,7 @@ def test_our_own_table_needs_no_keywords():
 def test_each_parameter_can_have_its_own_test():
     ends = {"lower": [0.2, 0.5, 0.9, 1.1], "upper": [0.8, 0.9, 1.4, 2], "mean": [0.5, 0.7, 1.1, 1.5]}
     frame = pd.concat(pd.DataFrame(ends).assign(parameter=name) for name in ("slope", "ratio", "drop", "sd"))
-    tests = {"against": {"ratio": 1, "drop": 1, "sd": None}, "side": {"drop": "below"}}
+    tests = {"against": {"slope": 0, "ratio": 1, "drop": 1, "sd": None}, "side": {"drop": "below"}}
     table = countlab.performance(frame, truth=0.8, **tests).query("measure == 'power'")
     assert dict(zip(table.parameter, table.estimate, strict=True)) == {"slope": 1, "ratio": 0.75, "drop": 0.5}
 
@@ -98,6 +100,7 @@ def test_errors_of_skewed_estimates_are_near_their_real_spread():
         ({"against": "one"}, "against must be a number"),
         ({"against": {"ratio": 1}}, "no parameter 'ratio'"),
         ({"interval": 95}, "between 0 and 1"),
+        ({"interval": 0.05}, "For a test at 5%, write 0.95"),
         ({"se": "text"}, "'n/a' in row 2"),
     ],
 )
@@ -106,3 +109,63 @@ def test_mistakes_are_named(outside, options, message):
         countlab.performance(
             outside.assign(text=["1", "n/a", "1", "1"]), **{"truth": 1, "estimate": "b", **options}
         )
+
+
+def test_a_test_that_cannot_fail_is_not_measured():
+    rng = np.random.default_rng(2)
+    ratio, variance = rng.lognormal(0, 0.5, 500), rng.chisquare(19, 500) / 19
+    columns = {
+        "ratio": (1, ratio, ratio * rng.uniform(0.45, 0.55, 500)),
+        "variance": (1, variance, variance * (2 / 19) ** 0.5),
+        "slope": (0.3, rng.normal(0.3, 0.1, 500), 0.1),
+        "decline": (-5, rng.normal(-5, 0.1, 500), 0.1),
+    }
+    frame = pd.concat(
+        pd.DataFrame({"parameter": name, "truth": truth, "mean": mean, "sd": sd})
+        for name, (truth, mean, sd) in columns.items()
+    )
+
+    def tested(table, **options):
+        rows = countlab.performance(table, **options).query("measure in ('power', 'exaggeration')")
+        return set(rows.iloc[:, 0])
+
+    assert (
+        tested(frame)
+        == tested(frame.rename(columns={"parameter": "term"}), by="term")
+        == {"slope", "decline"}
+    )
+    assert tested(frame, against={"ratio": 1}) == {"slope", "decline", "ratio"}
+    assert tested(frame, against=0) == set(columns)
+
+
+def test_infinite_ends_count_for_coverage_and_power_and_leave_no_width():
+    ends = {"lower": [-np.inf, -np.inf, -3, -1], "upper": [-2.5, 0.5, -1, 1]}
+    frame = pd.DataFrame({"mean": [-np.inf, -np.inf, -2, 0], "sd": [np.inf, np.inf, 1, 1], **ends})
+    found = countlab.performance(frame, truth=-2).set_index("measure")
+    expected = {"median_bias": -np.inf, "coverage": 0.5, "power": 0.5, "wrong_sign": 0}
+    assert found.estimate.to_dict() == expected | {"infinite": 0.5, "unbounded": 0.5}
+    # The estimates may be finite while an interval is not, or be the finite limit of an infinite one.
+    finite = countlab.performance(frame.assign(mean=-3, sd=1), truth=-2)
+    assert "bias" in set(finite.measure) and "width" not in set(finite.measure)
+    assert "bias" not in set(countlab.performance(frame.assign(mean=0), truth=-2).measure)
+
+
+def test_an_estimate_without_a_sign_counts_and_a_missing_interval_does_not():
+    rows = [
+        (np.nan, np.inf, -np.inf, np.inf),
+        (np.nan, np.nan, -np.inf, np.inf),
+        (1, 1, np.nan, np.nan),
+        (4, 1, 2, 6),
+        (3, 1, 0.5, np.inf),
+        (np.nan, np.nan, np.nan, np.nan),
+    ]
+    frame = pd.DataFrame(rows, columns=["mean", "sd", "lower", "upper"])
+    found = countlab.performance(frame, truth=1, against=0).set_index("measure")
+    expected = {"median_bias": (2, 3), "infinite": (2 / 5, 5), "coverage": (3 / 4, 4), "power": (2 / 4, 4)}
+    assert {name: (found.estimate[name], found.n[name]) for name in expected} == expected
+
+
+def test_the_wrong_sign_counts_only_significant_fits():
+    frame = pd.DataFrame({"mean": [3, 3, -3] + [0] * 7, "sd": 1})
+    found = countlab.performance(frame, truth=1).set_index("measure")
+    assert found.n[["power", "wrong_sign", "exaggeration"]].tolist() == [10, 3, 3]

@@ -15,11 +15,13 @@ from countlab.measures.monte_carlo import (
     standard_error,
     variance,
 )
+from countlab.measures.performance import is_infinite
 
 COMPARISONS = {
     "bias_difference": "Difference in bias",
     "rmse_difference": "Difference in RMSE",
     "coverage_difference": "Difference in coverage",
+    "width_ratio": "Ratio of interval widths",
     "precision_gain": "Gain in precision, %",
     "cpu_difference": "Difference in CPU seconds",
     "cpu_ratio": "Ratio of CPU time",
@@ -60,34 +62,47 @@ def compare(
 def _contributions(fits: pd.DataFrame) -> dict[str, Floats]:
     """Return what each completed replicate adds to a comparison."""
     truth, mean, lower, upper = (fits[name].to_numpy(float) for name in ("truth", "mean", "lower", "upper"))
+    sd = fits["sd"].to_numpy(float) if "sd" in fits else np.full(len(fits), np.nan)
+    infinite = is_infinite(mean, sd, lower, upper)
+    with np.errstate(invalid="ignore"):
+        width = upper - lower
     terms = {
         "replicate": fits["replicate"].to_numpy(),
-        "error": mean - truth,
+        "error": np.where(infinite, np.inf, mean - truth),
+        "width": width,
         "covered": np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower <= truth) & (truth <= upper)),
     }
     if "cpu_seconds" in fits:
         terms["cpu"] = fits["cpu_seconds"].to_numpy(float)
-    return {name: values[np.isfinite(terms["error"])] for name, values in terms.items()}
+    completed = np.isfinite(truth) & (~np.isnan(mean) | infinite)
+    return {name: values[completed] for name, values in terms.items()}
 
 
 def _paired_measures(
     method: dict[str, Floats], reference: dict[str, Floats], normal_theory: bool
 ) -> list[Measure]:
-    """Return the comparisons of two methods, on the replicates that they share."""
+    """Return the comparisons of two methods, on the replicates that they share.
+
+    Infinite estimates have no moments to compare, and unbounded intervals have no mean width.
+    """
     _, ours, theirs = np.intersect1d(method["replicate"], reference["replicate"], return_indices=True)
     if len(ours) < 2:
         return []
     both = {name: np.array([method[name][ours], reference[name][theirs]]) for name in method}
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        found = [
-            _difference("bias_difference", both["error"]),
-            _rmse_difference(both["error"]),
-            _difference("coverage_difference", both["covered"]),
-            _precision_gain(both["error"], normal_theory),
-        ]
+        found = [_difference("coverage_difference", both["covered"])]
+        if np.isfinite(both["error"]).all():
+            found += [
+                _difference("bias_difference", both["error"]),
+                _rmse_difference(both["error"]),
+                _precision_gain(both["error"], normal_theory),
+            ]
+        widths = both["width"][:, ~np.isnan(both["width"]).any(axis=0)]
+        if widths.size and np.isfinite(widths).all():
+            found.append(ratio_of("width_ratio", *widths))
         if "cpu" in both:
             found += [_difference("cpu_difference", both["cpu"]), ratio_of("cpu_ratio", *both["cpu"])]
-    return [row for row in found if row.n]
+    return sorted((row for row in found if row.n), key=lambda row: list(COMPARISONS).index(row.measure))
 
 
 def _difference(name: str, pair: Floats) -> Measure:

@@ -38,17 +38,29 @@ MEASURES = {
     "converged": "Share converged",
     "singular": "Share singular",
 }
-SHARES = ("coverage", "bias_eliminated_coverage", "power", "wrong_sign", "converged", "singular")
+CAVEATS = {
+    "infinite": "Infinite estimates",
+    "wild": "Wild estimates",
+    "unbounded": "Unbounded intervals",
+}
+"""These shares say why another measure is missing or unsteady. Each has a row only where it is above 0."""
+SHARES = ("coverage", "bias_eliminated_coverage", "power", "wrong_sign", "converged", "singular", *CAVEATS)
+WILD_DISTANCE = 20
+"""A wild estimate lies more than this many typical errors from the median."""
+_QUARTILES_IN_SDS = 1.349
+_ORDER = [*MEASURES, *CAVEATS]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Estimates are arrays of (replicate,), or of (replicate, unit) to pool units.
 
-    A NaN `mean` marks a failed fit.
+    A NaN `mean` marks a failed fit, unless `is_infinite` takes it for an infinite estimate without a sign.
+    An interval with a NaN end is missing, and one with an infinite end is not.
 
     `converged` and `singular` have one entry a replicate, and are None for a method that does not say.
-    Estimates that can be infinite have no mean, and are measured `by_median`.
+    Estimates that can be infinite have no mean. They are measured by their median if any is infinite, or
+    if `by_median` says that one could have been.
     """
 
     truth: ArrayLike
@@ -62,8 +74,10 @@ class Estimates:
 
 
 def normal_interval(estimate: Floats, se: Floats, interval: float) -> tuple[Floats, Floats]:
+    """Return the ends of Wald's intervals. An infinite standard error gives the whole line."""
     margin = NormalDist().inv_cdf((1 + interval) / 2) * se
-    return estimate - margin, estimate + margin
+    centre = np.where(np.isinf(se) & np.isinf(estimate), 0, estimate)
+    return centre - margin, centre + margin
 
 
 def can_cover(truth: Floats, lower: Floats, null: Null) -> Floats:
@@ -81,34 +95,70 @@ def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool 
     columns = np.array(np.broadcast_arrays(*given), dtype=float)
     if columns.ndim != 3:  # There is one unit a replicate.
         columns = columns[..., None]
-    truth_and_mean = columns[:2]
-    usable = ~np.isnan(truth_and_mean) if estimates.by_median else np.isfinite(truth_and_mean)
-    completed = usable.all(axis=(0, 2))
+    all_truths, all_means = columns[:2]
+    all_infinite = is_infinite(*columns[1:])
+    completed = (np.isfinite(all_truths) & (~np.isnan(all_means) | all_infinite)).all(axis=1)
     if not completed.any():
         return [Measure(name, np.nan, np.nan, 0) for name in ("bias", "rmse", "coverage")]
     truth, mean, sd, lower, upper = columns[:, completed]
+    error = mean - truth
+    infinite = all_infinite[completed]
+    has_moments = not (estimates.by_median or infinite.any())
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        if estimates.by_median:
-            found = [_median_bias((mean - truth).ravel())]
+        if has_moments:
+            found = [*_accuracy(error, truth), *_standard_errors(error, sd, normal_theory)]
+            found += _caveat("wild", _is_wild(error, sd))
         else:
-            found = [*_accuracy(mean - truth, truth), *_standard_errors(mean - truth, sd, normal_theory)]
+            found = [_median_bias(error), *_caveat("infinite", infinite)]
+
         has_interval = ~(np.isnan(lower) | np.isnan(upper)).any(axis=1)
         if has_interval.any():
-            bounded = has_interval & np.isfinite(upper - lower).all(axis=1)
-            if bounded.any() and not estimates.by_median:
-                found.append(mean_of("width", (upper - lower)[bounded]))
-            found += significance(
+            unbounded = (np.isinf(lower) | np.isinf(upper))[has_interval]
+            found += _caveat("unbounded", unbounded)
+            if has_moments and not unbounded.any():
+                found.append(mean_of("width", (upper - lower)[has_interval]))
+            tested = significance(
                 truth[has_interval], mean[has_interval], lower[has_interval], upper[has_interval], null
             )
+            found += [row for row in tested if has_moments or row.measure != "exaggeration"]
+
         judged = has_interval & can_cover(truth, lower, null).all(axis=1)
-        if judged.any() and estimates.by_median:
-            found.append(share_of("coverage", ((lower <= truth) & (truth <= upper))[judged]))
+        if judged.any() and has_moments:
+            found += _coverage(error, lower - truth, upper - truth, judged, normal_theory)
         elif judged.any():
-            found += _coverage(mean - truth, lower - truth, upper - truth, judged, normal_theory)
+            found.append(share_of("coverage", ((lower <= truth) & (truth <= upper))[judged]))
     for name in ("converged", "singular"):
         if (marks := getattr(estimates, name)) is not None:
             found.append(share_of(name, np.asarray(marks)[completed, None]))
-    return sorted(found, key=lambda row: list(MEASURES).index(row.measure))
+    return sorted(found, key=lambda row: _ORDER.index(row.measure))
+
+
+def is_infinite(mean: Floats, sd: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Return which estimates are infinite, or are a function of one that is and so have an infinite `sd`.
+
+    Where the data bound a parameter on neither side, its estimate has no sign, and is NaN.
+    """
+    return np.isinf(mean) | np.isinf(sd) | (np.isnan(mean) & np.isneginf(lower) & np.isposinf(upper))
+
+
+def _caveat(name: str, marks: Floats) -> list[Measure]:
+    """Return the share of estimates that are marked, unless none is."""
+    return [share_of(name, marks)] if marks.any() else []
+
+
+def _is_wild(error: Floats, sd: Floats) -> Floats:
+    """Return which estimates lie far from the rest, if together they make most of the variance.
+
+    Pooled units differ in precision, so none of them counts as wild.
+    """
+    _, units = error.shape
+    first, median, third = np.quantile(error, [0.25, 0.5, 0.75])
+    # Most estimates of an sd can be exactly 0, so the quartiles alone could make every other one wild.
+    stated = np.median(sd[sd > 0]) if (sd > 0).any() else 0
+    typical = max((third - first) / _QUARTILES_IN_SDS, abs(median), stated)
+    squares = (error - median) ** 2
+    far = squares > (WILD_DISTANCE * typical) ** 2
+    return far & (units == 1 and typical > 0 and 2 * squares[far].sum() >= squares.sum())
 
 
 def measure_test(p_values: Floats, interval: float) -> Measure:
@@ -126,7 +176,10 @@ def rejects(p_values: Floats, interval: float) -> Floats:
 
 def _median_bias(error: Floats) -> Measure:
     """Return the median error. Its own error comes from the order statistics of its 95% interval."""
-    half_width = min(0.5, Z / 2 / len(error) ** 0.5)
+    error = error[~np.isnan(error).any(axis=1)]  # An estimate without a sign has no place in the order.
+    if not len(error):
+        return Measure("median_bias", np.nan, np.nan, 0)
+    half_width = min(0.5, Z / 2 / len(error) ** 0.5)  # Pooled units count as one replicate.
     low, middle, high = np.quantile(error, [0.5 - half_width, 0.5, 0.5 + half_width], method="inverted_cdf")
     return Measure("median_bias", float(middle), float((high - low) / (2 * Z)), len(error))
 

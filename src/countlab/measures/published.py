@@ -1,51 +1,112 @@
 """Judge whether a paper's simulation results and ours differ by more than both Monte Carlo errors."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from countlab.measures.performance import SHARES
+from countlab.measures.monte_carlo import share_interval
+from countlab.measures.performance import CAVEATS, SHARES
 
 FALSE_ALARM = 0.01
 """This bounds the chance that any figure of a right study is said to differ."""
-_KEYS = ["scenario", "method", "parameter", "measure"]
+_CELL = ["scenario", "method", "parameter"]
+_KEYS = [*_CELL, "measure"]
+_OF_SIGNIFICANT_FITS = ("wrong_sign", "exaggeration")
+_SIZES = ("empirical_se", "mse", "rmse", "model_se", "width", "exaggeration")
+_UNMOVED_BY_WILD_FITS = (*(name for name in SHARES if name != "bias_eliminated_coverage"), "median_bias")
+_FEWEST_FITS = 20
+_WIDEST_SHARE_INTERVAL = 0.3
+_LARGEST_RELATIVE_ERROR = 0.25
 
 
 def judge(figures: Sequence[Mapping[str, Any]], performance: pd.DataFrame) -> pd.DataFrame:
     """Return each published figure beside ours, with a verdict.
 
-    A figure that the study could not measure differs, and has no estimate.
+    The verdict is `agrees`, `differs`, `inconclusive` or `not measured`, and the last two have a `reason`.
+    A figure that comes with a `reason` is of a case that the study did not run.
     """
     given = pd.DataFrame(figures).rename(
         columns={"value": "published", "n": "published_n", "mcse": "published_mcse"}
     )
+    given["reason"] = given["reason"].fillna("") if "reason" in given else ""
     table = given.merge(performance[[*_KEYS, "estimate", "mcse", "n"]], on=_KEYS, how="left")
-    numbers = table.drop(columns=[*_KEYS, "source"]).astype(float)
-    z, p_value = np.transpose(
-        [
-            _z_and_p_value(row, measure)
-            for row, measure in zip(numbers.itertuples(), table["measure"], strict=True)
-        ]
-    )
-    verdict = np.where(p_value >= FALSE_ALARM / len(table), "agrees", "differs")
-    columns = [*_KEYS, "published", "estimate", "z", "verdict", "mcse", "source"]
-    return table.assign(z=z, verdict=verdict)[columns]
+    table.loc[table["reason"] != "", ["estimate", "mcse", "n"]] = np.nan
+    table = table.join(_context(performance), on=_CELL)
+    numeric = ["published", "published_n", "published_mcse", "tolerance", "rounding"]
+    table[numeric] = table[numeric].astype(float)
+    # The paper's n counts all of its fits, and these measures rest on the significant ones.
+    table.loc[table["measure"].isin(_OF_SIGNIFICANT_FITS), "published_n"] *= table["power"]
+    verdicts = pd.DataFrame([_verdict(row, FALSE_ALARM / len(table)) for row in table.itertuples()])
+    columns = [*_KEYS, "published", "estimate", "z", "verdict", "mcse", "source", "reason"]
+    return table.drop(columns="reason").join(verdicts)[columns]
 
 
-def _z_and_p_value(row: Any, measure: str) -> tuple[float, float]:
+class _Verdict(NamedTuple):
+    verdict: str
+    z: float = np.nan
+    reason: str = ""
+
+
+def _context(performance: pd.DataFrame) -> pd.DataFrame:
+    """Return each parameter's caveats, its power, and the relative error of its empirical SE."""
+    wide = performance.pivot(index=_CELL, columns="measure", values=["estimate", "mcse"])
+    wanted = [*CAVEATS, "power", "empirical_se"]
+    estimates, errors = (wide[name].reindex(columns=wanted) for name in ("estimate", "mcse"))
+    return estimates.assign(unsteadiness=errors["empirical_se"] / estimates["empirical_se"])
+
+
+def _verdict(row: Any, threshold: float) -> _Verdict:
+    """Judge one figure. It differs if its p-value is under the threshold."""
+    if np.isnan(row.estimate):
+        return _Verdict("not measured", reason=row.reason or _why_missing(row))
+    if row.measure not in SHARES and not np.isfinite(row.estimate + row.mcse):
+        return _Verdict("inconclusive", reason="Our figure has no finite Monte Carlo error.")
+    if row.wild > 0 and row.measure not in _UNMOVED_BY_WILD_FITS:
+        return _Verdict("inconclusive", reason="A few wild estimates make most of our figure and its error.")
+    z, p_value = _z_and_p_value(row)
+    if p_value < threshold:
+        return _Verdict("differs", z)
+    if _is_too_rough(row):
+        return _Verdict("inconclusive", z, "Our Monte Carlo error is too large to tell.")
+    return _Verdict("agrees", z)
+
+
+def _why_missing(row: Any) -> str:
+    """Say why the study has no figure of its own."""
+    if row.infinite > 0:
+        return "Some of our estimates are infinite, so they have no moments."
+    if row.unbounded > 0 and row.measure == "width":
+        return "Some of our intervals have an infinite end."
+    return "Our fits do not give this measure."
+
+
+def _is_too_rough(row: Any) -> bool:
+    """Say whether our figure is so imprecise that it would agree with very different ones too."""
+    if row.n < _FEWEST_FITS:
+        return True
+    if row.measure in SHARES:
+        lower, upper = share_interval(row.estimate, row.mcse, row.n)
+        return bool(upper - lower > _WIDEST_SHARE_INTERVAL)
+    if row.measure in _SIZES:
+        return row.mcse > _LARGEST_RELATIVE_ERROR * (abs(row.published) + row.rounding)
+    if row.measure == "model_se_error":
+        return row.mcse > _LARGEST_RELATIVE_ERROR * (100 + row.published)
+    # The error of a bias is only as well known as the empirical SE.
+    return row.unsteadiness > _LARGEST_RELATIVE_ERROR
+
+
+def _z_and_p_value(row: Any) -> tuple[float, float]:
     """Return z for the difference between our figure and the published one, and a p-value.
 
     For the p-value, the published figure first moves towards ours by its rounding and its tolerance.
     """
     difference = row.estimate - row.published
-    if np.isnan(difference) or not row.n:
-        return np.nan, np.nan
     allowance = row.rounding + np.nan_to_num(row.tolerance)
     nearest = row.published + np.clip(difference, -allowance, allowance)
-    if measure in SHARES:
+    if row.measure in SHARES:
         their_n = _published_trials(row)
         pooled = (row.estimate * row.n + row.published * their_n) / (row.n + their_n)
         error = np.sqrt(pooled * (1 - pooled) * (1 / row.n + 1 / their_n))

@@ -48,7 +48,7 @@ def _effect(truth: ArrayLike, null: Null) -> Floats:
 def significance(truth: Floats, mean: Floats, lower: Floats, upper: Floats, null: Null) -> Iterator[Measure]:
     """Yield the power, the share of wrong signs and the exaggeration, from (replicate, unit) arrays.
 
-    The last two need a real effect, and two significant fits.
+    The last two need a real effect, and two significant fits. Their `n` counts only those fits.
     """
     if np.isnan(null.against):
         return
@@ -62,7 +62,6 @@ def significance(truth: Floats, mean: Floats, lower: Floats, upper: Floats, null
     def total(values: Floats) -> Floats:
         return np.where(detected, values, 0).sum(axis=1)[detected.any(axis=1)]
 
-    sign = ratio_of("wrong_sign", total((lower > null.against) != (effect > 0)), total(detected), ddof=0)
+    yield ratio_of("wrong_sign", total((lower > null.against) != (effect > 0)), total(detected), ddof=0)
     # A ratio of means: where the truth varies and can be near the null, a mean of ratios has no limit.
-    size = ratio_of("exaggeration", total(np.abs(mean - null.against)), total(np.abs(effect)))
-    yield from (each._replace(n=len(truth)) for each in (sign, size))
+    yield ratio_of("exaggeration", total(np.abs(mean - null.against)), total(np.abs(effect)))

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
-from typing import Any, cast
+from statistics import NormalDist
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,16 @@ from countlab.errors import InputError, suggest
 from countlab.fits.labels import is_test
 from countlab.measures.comparisons import compare, groups
 from countlab.measures.monte_carlo import Measure
-from countlab.measures.performance import Estimates, measure, measure_test, normal_interval
+from countlab.measures.performance import (
+    Estimates,
+    measure,
+    measure_test,
+    normal_interval,
+)
 from countlab.measures.significance import SIDES, Null
 from countlab.models.checks import check_interval
 
+_BEYOND_CHANCE = 0.001
 _OUR_GROUPS = ("scenario", "parameter")
 _OUR_COLUMNS = {"estimate": "mean", "se": "sd"} | {
     name: name for name in ("truth", "lower", "upper", "method", "replicate")
@@ -35,11 +42,11 @@ def performance(
     interval: float = 0.95,
     reference: str | None = None,
     never_zero: Collection[str] = (),
-    against: float | Mapping[str, float | None] | None = 0.0,
+    against: float | Mapping[str, float | None] | Literal["auto"] | None = "auto",
     side: str | Mapping[str, str] = "both",
     normal_theory: bool = False,
 ) -> pd.DataFrame:
-    """Each measure of each method, with its Monte Carlo standard error, from one row an estimate.
+    """Return each measure of each method, with its Monte Carlo standard error, from one row an estimate.
 
     The keywords up to `replicate` name columns, and their defaults fit `estimates.csv`. `truth` may
     also be a number. Without interval ends, normal intervals of level `interval` are made from `se`.
@@ -49,20 +56,31 @@ def performance(
 
     Power is the share of intervals that lie wholly to one `side` ("above", "below" or "both") of the
     value `against`. Each is one setting for all parameters, or a mapping by parameter. None means no
-    test, as does a name in `never_zero`. `normal_theory` gives the Monte Carlo errors of Morris, White
+    test, as does a name in `never_zero`. "auto" tests against 0, unless the estimates look like those of
+    a ratio or a variance, which cannot be 0. `normal_theory` gives the Monte Carlo errors of Morris, White
     and Crowther, which are too small for skewed estimates.
     """
     names = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "replicate": replicate}
     table = standardise(frame, truth=truth, method=method, by=by, interval=interval, **names)
     by = _grouping(frame, by)
-    nulls = _nulls(list(table["parameter"].unique()), against, side, never_zero)
+    labels = list(table["parameter"].unique())
+    values = _by_parameter("against", against, labels)
+    sides = _by_parameter("side", side, labels)
+    # Without a column `parameter`, any two groups may hold different quantities.
+    signed = pd.Series(False, table.index)
+    for _, fits in groups(table, ["parameter"] if "parameter" in frame else by):
+        signed[fits.index] = _can_be_negative(fits)
     rows = []
     for key, fits in groups(table, [*by, "method"]):
         label = fits["parameter"].iloc[0]
         if is_test(str(label)) and "p_value" in fits:
             found = [measure_test(fits["p_value"].to_numpy(float), interval)]
         else:
-            found = measure(as_estimates(fits), nulls.get(label, Null()), normal_theory)
+            value = values.get(label, "auto")
+            if value == "auto":
+                value = 0.0 if signed[fits.index].all() else None
+            null = _null(value, sides.get(label, "both"), label in never_zero)
+            found = measure(as_estimates(fits), null, normal_theory)
         rows += [(*key, *row) for row in found]
     result = pd.DataFrame(rows, columns=[*by, "method", *Measure._fields])
     if reference is None:
@@ -83,19 +101,26 @@ def performance(
     return pd.concat([part for _, part in groups(joined, [*by, "method"])], ignore_index=True)
 
 
-def _nulls(parameters: list[Any], against: Any, side: Any, never_zero: Collection[str]) -> dict[Any, Null]:
-    """Return each parameter's null hypothesis, from the keywords of `performance`."""
-    values = dict.fromkeys(parameters, 0.0) | _by_parameter("against", against, parameters)
-    sides = dict.fromkeys(parameters, "both") | _by_parameter("side", side, parameters)
-    nulls = {}
-    for name, value in values.items():
-        if not (value is None or isinstance(value, Real)):
-            raise InputError(f"against must be a number, or None for no test, and not {value!r}.")
-        if sides[name] not in SIDES:
-            raise InputError(f"side cannot be {sides[name]!r}. {suggest(str(sides[name]), SIDES)}")
-        untested = value is None or (value == 0 and name in never_zero)
-        nulls[name] = Null(np.nan if untested else cast(float, value), sides[name])
-    return nulls
+def _can_be_negative(fits: pd.DataFrame) -> bool:
+    """Say whether the table shows that a quantity can be negative, so that a test against 0 can fail."""
+    if (fits[["truth", "mean"]] < 0).any(axis=None):
+        return True
+    if not (fits["lower"] < 0).any():
+        return False
+    # Normal intervals of a ratio can reach below 0. But if its estimates were normal, so would some of them.
+    z = (fits["mean"] / fits["sd"]).median()
+    return bool(np.isnan(z) or NormalDist().cdf(z) ** fits["mean"].count() > _BEYOND_CHANCE)
+
+
+def _null(against: Any, side: Any, never_zero: bool) -> Null:
+    """Return one parameter's checked null hypothesis."""
+    if not (against is None or isinstance(against, Real)):
+        raise InputError(f"against must be a number, or None for no test, and not {against!r}.")
+    if side not in SIDES:
+        raise InputError(f"side cannot be {side!r}. {suggest(str(side), SIDES)}")
+    if against is None or (against == 0 and never_zero):
+        return Null(np.nan, side)
+    return Null(float(against), side)
 
 
 def _by_parameter(keyword: str, given: Any, parameters: list[Any]) -> dict[Any, Any]:
@@ -114,7 +139,7 @@ def as_estimates(fits: pd.DataFrame) -> Estimates:
     if diagnosed or ("status" in fits and (fits["status"] == "unconverged").any()):
         converged = (fits["status"] == "ok").to_numpy(bool)
     truth, mean, sd, lower, upper = fits[["truth", "mean", "sd", "lower", "upper"]].to_numpy(float).T
-    return Estimates(truth, mean, sd, lower, upper, converged, by_median=bool(np.isinf(mean).any()))
+    return Estimates(truth, mean, sd, lower, upper, converged)
 
 
 def standardise(
@@ -143,7 +168,7 @@ def standardise(
     if names["lower"] not in frame and names["upper"] not in frame:
         table["lower"], table["upper"] = normal_interval(table["mean"], table["sd"], interval)
     if "status" in table:
-        table.loc[table["status"] == "failed", "mean"] = np.nan
+        table.loc[table["status"] == "failed", ["mean", "sd", "lower", "upper"]] = np.nan
     if not {"ok", "unconverged"} & set(table.get("status", ())):  # It is absent, or in other words.
         table = table.assign(status=np.where(table["mean"].isna(), "failed", "ok"), rhat_rank=np.nan)
     keys = [*by, "method"]

@@ -1,4 +1,4 @@
-"""A finished study, read from its folder of results."""
+"""Read a finished study from its folder of results."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from countlab.io.atomic import damaged, expand_home
 from countlab.io.csv_file import read_csv
 from countlab.io.netcdf import check_format
 from countlab.models.interface import Parameter, Prior
-from countlab.study.keys.settings import Study
+from countlab.study.keys.settings import STORED, Study
 from countlab.study.manifest import (
     OPTIONAL_TABLES,
     PROVENANCE_FILE,
@@ -52,7 +52,7 @@ _TEXT = (
 
 @dataclass(frozen=True)
 class ModelDescription:
-    """What a study recorded of a model. Each sampler has a `description`, and is `exact` or not."""
+    """This is what a study recorded of a model. Each sampler has a `description`, and is `exact` or not."""
 
     name: str
     description: str
@@ -64,6 +64,8 @@ class ModelDescription:
 
 
 def _table(name: str, description: str) -> Any:
+    """Return a property that reads one table of the results on first use."""
+
     def read(self: StudyResults) -> pd.DataFrame:
         path = self.folder / f"{name}.csv"
         if not damaged(self.folder, [path.name]):
@@ -86,19 +88,19 @@ class StudyResults:
     name: str
     kind: Literal["recovery", "calibration", "data"]
     factors: list[str]
-    """The dotted keys that vary between scenarios."""
+    """These are the dotted keys that vary between scenarios."""
     settings: dict[str, Scenario]
-    """Each scenario's resolved settings, and those of its methods, by the scenario's ID."""
+    """This holds each scenario's resolved settings, and those of its methods, by the scenario's ID."""
 
     searches: dict[str, dict[str, Any]]
-    """What `solve` looked for, by the `scenario` of `solutions`. `tried` names its own scenarios."""
+    """This says what `solve` sought, by the `scenario` of `solutions`. `tried` names its own scenarios."""
     cautions: list[str]
-    """The study file's warnings, and any check that was failed by the fit behind its truth."""
+    """These are the study file's warnings, and any check that its truth's fit failed."""
 
     estimates = _table("estimates", "One row for each fit and population-level parameter.")
     performance = _table("performance", "Each measure with its Monte Carlo error; lower levels are pooled.")
     performance_common = _table(
-        "performance_common", "The same, on the replicates that all methods completed."
+        "performance_common", "Each measure on the replicates that all methods completed."
     )
     comparisons = _table("comparisons", "Each method against another, on the same replicates.")
     coverage_curve = _table("coverage_curve", "Coverage at each of several interval levels.")
@@ -127,46 +129,48 @@ class StudyResults:
 
     @cached_property
     def study(self) -> Study:
-        """The study file, with its defaults."""
-        return Study.model_validate(self._manifest.study)
+        """This is the study file, with its defaults."""
+        return Study.model_validate(self._manifest.study, context=STORED)
 
     @cached_property
     def scenarios(self) -> pd.DataFrame:
-        """Each scenario's ID and its values of the `factors`, in the study file's order."""
+        """This lists each scenario's ID and its values of the `factors`, in the study file's order."""
         rows = [{"scenario": id_} | factor_cells(self._manifest, each) for id_, each in self.settings.items()]
         return pd.DataFrame(rows)
 
     @cached_property
     def models(self) -> dict[str, ModelDescription]:
-        """Every model that generates or fits, by the name that the settings use for it."""
+        """This holds every model that generates or fits, by the name that the settings use for it."""
         return {spec: _description(fields) for spec, fields in self._manifest.models.items()}
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
-        """Package versions, CPU seconds, and the number of fits with each status."""
+        """This holds the package versions, CPU seconds, and the number of fits with each status."""
         return json.loads((self.folder / PROVENANCE_FILE).read_text(encoding="utf-8"))
 
     def data(self, scenario: str | None = None, replicate: int = 0) -> tuple[CountData, Values]:
-        """One replicate's data set and its true values. A study's only scenario need not be named."""
+        """Return one replicate's data set and its true values. A study's only scenario need not be named."""
         chosen = self._manifest.scenario(scenario)
         return next(read_data(self.folder / chosen.data, chosen.select(replicate)))
 
     def summaries(
         self, scenario: str | None = None, method: str | None = None, replicate: int | None = None
     ) -> pd.DataFrame:
-        """Like `estimates`, with the lower levels too, for one replicate or all."""
+        """Return the rows of `estimates` and those of the lower levels, for one replicate or all."""
         chosen, fitted = self._choose(scenario, method)
         replicates = chosen.select(replicate)
-        return as_rows(load_summaries(self.folder, chosen, fitted, replicates, math.inf), replicates, True)
+        by_tails = self._manifest.format_version <= 3
+        summaries = load_summaries(self.folder, chosen, fitted, replicates, math.inf, by_tails)
+        return as_rows(summaries, replicates, lower_levels=True)
 
     def traces(
         self, scenario: str | None = None, method: str | None = None, replicate: int | None = None
     ) -> xr.DataTree:
-        """The stored draws of one replicate in ArviZ's schema, or of all along a `replicate` dimension.
+        """Return one replicate's stored draws in ArviZ's schema, or all along a `replicate` dimension.
 
         A failed fit's draws are NaN. The tree has no groups for a method that gives no draws.
         """
-        import xarray as xr  # slow to import, and the tables do without
+        import xarray as xr  # It is slow to import, and the tables do without it.
 
         chosen, fitted = self._choose(scenario, method)
         if fitted.estimates:
@@ -202,7 +206,7 @@ def _description(fields: dict[str, Any]) -> ModelDescription:
 
 
 def load_study(folder: str | Path) -> StudyResults:
-    """A finished study, given its folder `results/<study>`. This runs none of the study's own code."""
+    """Open a finished study, given its folder `results/<study>`. This runs none of the study's own code."""
     folder = expand_home(folder)
     path = folder / SETTINGS_FILE
     if not path.is_file():

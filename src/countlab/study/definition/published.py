@@ -1,7 +1,7 @@
 """Each row of a paper's table of simulation results is matched to one of the study's scenarios."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,27 @@ from countlab.io.cells import to_number
 from countlab.measures.performance import MEASURES, SHARES
 from countlab.measures.quantities import find_label
 from countlab.study.identity import canonical
+from countlab.study.keys import grid
 from countlab.study.keys.settings import Study
 from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import load_model
 
 _TEXTS, _NUMBERS = ("method", "parameter", "measure"), ("value", "n", "mcse", "tolerance")
+_SETTINGS = ("model", "formula", "zero", "dispersion", "design", "truth", "priors", "mcmc", "interval")
+"""A column may name any key under these, whether or not the study varies it."""
+_NEEDING_MOMENTS = (
+    "bias",
+    "relative_bias",
+    "empirical_se",
+    "mse",
+    "rmse",
+    "model_se",
+    "model_se_error",
+    "bias_eliminated_coverage",
+    "width",
+    "exaggeration",
+)
+_NEEDING_A_TEST = ("power", "wrong_sign", "exaggeration")
 
 
 def read_tables(study: Study, scenarios: Mapping[str, Scenario], folder: Path) -> list[dict[str, Any]]:
@@ -28,7 +44,7 @@ def read_tables(study: Study, scenarios: Mapping[str, Scenario], folder: Path) -
         try:
             if study.solve or study.kind != "recovery":
                 raise InputError("It needs a study with a known truth, and without `solve`.")
-            found = _read(folder / Path(source.table).expanduser(), source.method, scenarios, folder)
+            found = _read(folder / Path(source.table).expanduser(), source.method, study, scenarios, folder)
         except InputError as error:
             raise InputError(f"published[{index}].table: {error}") from None
         figures += [each | {"source": source.source} for each in found]
@@ -36,7 +52,7 @@ def read_tables(study: Study, scenarios: Mapping[str, Scenario], folder: Path) -
 
 
 def _read(
-    path: Path, method: str | None, scenarios: Mapping[str, Scenario], folder: Path
+    path: Path, method: str | None, study: Study, scenarios: Mapping[str, Scenario], folder: Path
 ) -> list[dict[str, Any]]:
     from countlab.io.columns import TableReader  # these need pandas, which most studies are read without
     from countlab.io.tables import read_table
@@ -47,13 +63,13 @@ def _read(
         table.column(name)
     if not (table.has("n") or table.has("mcse")):
         raise InputError(f"{path.name} needs a column `n` with the paper's replicates, or `mcse`.")
-    columns = {
-        key: name
-        for key in first.values
-        for name in (key.rpartition(".")[2], key)  # The last step will do, but the whole key wins.
-        if table.has(name) and name not in (*_TEXTS, *_NUMBERS)
-    }
-    texts = {name: _cells(table, name) for name in (*_TEXTS, "value", *columns.values()) if table.has(name)}
+    headers = [name for name in map(str, table.frame.columns) if name not in (*_TEXTS, *_NUMBERS)]
+    columns = _columns_of(first.values, headers)
+    spare = [name for name in headers if name not in columns.values()]
+    document = study.model_dump(include=set(_SETTINGS))
+    texts = {name: _cells(table, name) for name in (*_TEXTS, "value", *headers) if table.has(name)}
+    fixed = {id_: _fixed_settings(document, each, spare) for id_, each in scenarios.items()} if spare else {}
+    seen: dict[tuple[str, ...], dict[str, str]] = {}
     numbers = {name: table.numbers(name) for name in _NUMBERS if table.has(name)}
     figures: list[dict[str, Any]] = []
     for row in range(table.rows):
@@ -67,6 +83,10 @@ def _read(
                 scenario, given.get("method") or method, given["parameter"], given["measure"], folder
             )
             _check_numbers(figure, named["measure"])
+            figure["reason"] = _other_settings(given, fixed.get(scenario.id, {}))
+            if not figure["reason"]:
+                _check_measured(scenario, named, folder)
+                _check_repeat(given, seen.setdefault(tuple(named.values()), given), spare)
         except InputError as error:
             raise InputError(
                 f"In {table.describe(table.frame.index == table.frame.index[row])}, {error}"
@@ -77,6 +97,51 @@ def _read(
     for figure in figures:  # A spreadsheet drops trailing zeros, so the finest rounding counts.
         figure["rounding"] = min(each["rounding"] for each in figures if each["measure"] == figure["measure"])
     return figures
+
+
+def _columns_of(keys: Iterable[str], headers: list[str]) -> dict[str, str]:
+    """Return the column of each key that has one. The key's last step will do, but the whole key wins."""
+    return {key: name for key in keys for name in (key.rpartition(".")[2], key) if name in headers}
+
+
+def _fixed_settings(document: Mapping[str, Any], scenario: Scenario, headers: list[str]) -> dict[str, Any]:
+    """Return the scenario's value for each column that names a key which the study does not vary."""
+    settings = dict(_flattened(grid.apply(document, scenario.values)))
+    settings |= grid.scenario_truths(scenario)
+    settings["interval"] = scenario.levels[0]
+    # A last step that several keys share, such as `sd`, names none of them.
+    found: dict[str, list[Any]] = {}
+    for key, name in _columns_of(settings, headers).items():
+        found.setdefault(name, []).append(settings[key])
+    return {name: values[0] for name, values in found.items() if name in settings or len(values) == 1}
+
+
+def _flattened(block: Mapping[str, Any], start: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each value within nested mappings, with its dotted key."""
+    for key, value in block.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{start}{key}.")
+        elif value is not None:
+            yield f"{start}{key}", value
+
+
+def _other_settings(given: Mapping[str, str], fixed: Mapping[str, Any]) -> str:
+    """Say in which fixed settings a row is not of this study, or return "" if there are none."""
+    return " ".join(
+        f"{name} is {given[name]} there, and {canonical(value)} here."
+        for name, value in fixed.items()
+        if given[name] and not _is_same(given[name], value)
+    )
+
+
+def _check_repeat(given: Mapping[str, str], earlier: Mapping[str, str], spare: list[str]) -> None:
+    """Refuse a second row for one of our figures, if a column that names no key sets the two apart."""
+    for name in spare:
+        if given[name] != earlier[name]:
+            raise InputError(
+                f"the figure differs from an earlier one in the column '{name}', which is no key of the "
+                "study. Name the column after its key, or keep only the rows that the study repeats."
+            )
 
 
 def _cells(table: Any, name: str) -> list[str]:
@@ -115,6 +180,11 @@ def _is_same(text: str, value: Any) -> bool:
 
 def _named(scenario: Scenario, method: str | None, label: str, measure: str, folder: Path) -> dict[str, str]:
     """Return the scenario, method, parameter and measure of one figure, as the study spells them."""
+    if not method and len(scenario.methods) > 1:
+        raise InputError(
+            f"no method is named, and the study has {', '.join(scenario.methods)}. Fill in a column "
+            "`method`, or give the entry a `method`."
+        )
     method = method or next(iter(scenario.methods))
     if method not in scenario.methods:
         raise InputError(f"there is no method '{method}'. {suggest(method, scenario.methods)}")
@@ -136,6 +206,31 @@ def _named(scenario: Scenario, method: str | None, label: str, measure: str, fol
         "parameter": label if at is None else known[at],
         "measure": measure,
     }
+
+
+def _check_measured(scenario: Scenario, named: Mapping[str, str], folder: Path) -> None:
+    """Refuse a figure that no run of the study could measure."""
+    method, label, measure = scenario.methods[named["method"]], named["parameter"], named["measure"]
+    if is_test(label):
+        problem = "" if measure == "power" else "A test has only a `power`."
+    elif method.samples and measure in ("median_bias", "singular"):
+        problem = "That is a measure of point estimates, and the method samples."
+    elif method.estimates and label in method.without_mean and measure in _NEEDING_MOMENTS:
+        problem = "Its estimates can be infinite, so it has a `median_bias` and no moments."
+    elif measure in _NEEDING_A_TEST and not _has_test(scenario, label, folder):
+        problem = "It has no test. An estimand gets one from `against`."
+    else:
+        problem = ""
+    if problem:
+        raise InputError(f"the study does not measure the {measure} of {label}. {problem}")
+
+
+def _has_test(scenario: Scenario, label: str, folder: Path) -> bool:
+    """Say whether a scalar may have a test. An sd has none, and nor has an estimand without a null value."""
+    if label in scenario.estimands:
+        return not math.isnan(scenario.tests.get(label, {}).get("against", math.nan))
+    parameters = load_model(scenario.model, folder).parameters
+    return not any(each.name == parameter_of(label) and each.support == "positive" for each in parameters)
 
 
 def _check_numbers(figure: Mapping[str, Any], measure: str) -> None:

@@ -12,6 +12,7 @@ from countlab.errors import InputError, suggest
 from countlab.study.identity import canonical, plain, safe_name
 from countlab.study.keys.checking import intended_key
 from countlab.study.keys.settings import Study
+from countlab.study.manifest import Scenario
 
 ONLY_SCENARIO = "base"
 MAX_SCENARIOS = 100_000
@@ -105,6 +106,17 @@ def look_up(document: Any, key: str) -> Any:
         except (InputError, KeyError):
             return None
     return document
+
+
+def scenario_truths(scenario: Scenario) -> dict[str, Any]:
+    """Return a resolved scenario's true values, under each dotted key that could name one."""
+    truth = scenario.truth if isinstance(scenario.truth, dict) else {}
+    found = {f"truth.{name}": value for name, value in truth.items()}
+    for name, labels in scenario.labels.items():
+        if isinstance(truth.get(name), list):
+            for label, value in zip(labels, truth[name], strict=False):
+                found[f"truth.{name}[{label}]"] = found[f"truth.{name}.{label}"] = value
+    return found
 
 
 def check_start(key: str, study: Study, where: str) -> None:

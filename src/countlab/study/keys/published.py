@@ -17,7 +17,7 @@ class Published(Keys):
     source: str
     """Who published it, and where."""
     method: str | None = None
-    """The method to compare it with. Default: the first."""
+    """The method to compare it with. Default: the first for `values`, and a table's column `method`."""
     ess: Positive | None = None
     """The effective sample size of the published run. Default: its figures have no Monte Carlo error."""
     tolerance: Positive | None = None

@@ -2,19 +2,23 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from countlab.estimators.options import INTERVALS, OPTIONS, POSTERIOR, TESTS, Analysis
 from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
 from countlab.measures.quantities import Side
+from countlab.models.checks import check_interval
 from countlab.models.interface import Model
 from countlab.study.keys.checking import Count, Keys, Number, Positive, Share, Whole, one_of
 from countlab.study.keys.design import DesignSettings, TableSettings
 from countlab.study.keys.published import Published
 from countlab.study.keys.solve import Solve
 from countlab.study.manifest import is_calibration
+
+STORED = "stored"
+"""In this context of validation, a study is one that has already run, and must open whatever it asked for."""
 
 
 class McmcSettings(Keys):
@@ -154,9 +158,9 @@ class Study(TableSettings):
     mcmc: McmcSettings = McmcSettings()
     """The length of the chains, for the methods that sample."""
     interval: Share | Annotated[list[Share], Field(min_length=1)] = 0.95
-    """The level of the equal-tailed intervals. Of several, the first is the one in the tables."""
+    """The level of the intervals. Of several, the first is the one in the tables, and is at least 0.5."""
     estimate: Literal["mean", "median"] = "mean"
-    """Which summary of a posterior is measured. Whatever has no posterior mean is measured by its median."""
+    """Which summary of a posterior is measured. Where the prior leaves no mean, it is the median."""
     cautions: list[str] = Field(default_factory=list)
     """Warnings to show with the results. `countlab init --from` writes one if the pilot fails a check."""
     traces: Literal["population", "all", "none"] = "population"
@@ -178,6 +182,13 @@ class Study(TableSettings):
         if not isinstance(methods, dict):
             return methods
         return {name: {} if method is None else method for name, method in methods.items()}
+
+    @field_validator("interval")
+    @classmethod
+    def _check_interval(cls, interval: float | list[float], info: ValidationInfo) -> float | list[float]:
+        if info.context != STORED:
+            check_interval(interval[0] if isinstance(interval, list) else interval)
+        return interval
 
     def priors_of(self, model: Model) -> dict[str, Any]:
         """The study's prior settings that a model knows."""

@@ -1,5 +1,6 @@
-"""A method's stored summaries at the interval levels that the study asks for, and as rows of a table."""
+"""Load a method's summaries at the interval levels that the study asks for, and lay them out as rows."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -20,12 +21,18 @@ from countlab.study.storage.traces import read_draws
 
 
 def load_summaries(
-    results: Path, scenario: Scenario, method: Method, replicates: range, units: float = 0
+    results: Path,
+    scenario: Scenario,
+    method: Method,
+    replicates: range,
+    units: float = 0,
+    by_tails: bool = False,
 ) -> Summaries:
-    """The stored summaries, at the scenario's levels.
+    """Return the stored summaries, at the scenario's levels.
 
     A level that the fits did not store comes from the traces, or else by interpolation. A point
     estimate's own interval is taken to have the first level. Any other is normal, from its standard error.
+    With `by_tails`, a fit whose draws have long tails gives its median, as in results of formats 1 to 3.
     """
     stored = read_summaries(results / method.summaries, replicates, units, scenario.tests)
     positions = [
@@ -39,40 +46,55 @@ def load_summaries(
         further = _interpolate(stored, intervals)
         _fill_from_traces(further, results / method.traces, replicates, stored.scalars, intervals)
         ends["lower"][lacking], ends["upper"][lacking] = further
-    if method.function and (points := stored.fits["points"].astype(bool)).any():
+    points = stored.fits["points"].astype(bool)
+    if method.function and points.any():
         estimate, se = stored.values["mean"][points], stored.values["sd"][points]
         normal = np.array([normal_interval(estimate, se, each) for each in scenario.levels])
         for k, end in enumerate(ENDS):
             own = stored.values[end][0, points]
             normal[0, k] = np.where(np.isnan(own), normal[0, k], own)
             ends[end][:, points] = normal[:, k]
-    return replace(
-        stored, intervals=scenario.levels, values=stored.values | ends | _estimates(stored, scenario, method)
-    )
+    values = stored.values | ends | _posterior_estimates(stored, scenario, method, by_tails)
+    return replace(stored, intervals=scenario.levels, values=values)
 
 
-def _estimates(stored: Summaries, scenario: Scenario, method: Method) -> dict[str, Floats]:
-    """The median in place of the mean, where the study asks for it or a posterior has no mean and no sd."""
+def _lacks_mean(method: Method, label: str, estimands: Mapping[str, str]) -> bool:
+    """Say whether the prior leaves a posterior no mean, for a parameter or for an estimand that uses one."""
+    if label in estimands:
+        names = re.findall(r"\w+", re.sub(r"\[.*?\]", "", estimands[label]))
+    else:
+        names = [parameter_of(label).removesuffix(UNMATCHED_SUFFIX)]
+    return any(name in method.without_mean for name in names)
+
+
+def _posterior_estimates(
+    stored: Summaries, scenario: Scenario, method: Method, by_tails: bool
+) -> dict[str, Floats]:
+    """Return the columns `mean` and `sd`, with medians and no sds where those are what is reported."""
     values = stored.values
-    if not (sampled := ~np.isnan(values["median"])).any():
+    sampled = ~np.isnan(values["median"])
+    if not sampled.any():
         return {}
-    main = stored.intervals.index(0.95)
-    names = [parameter_of(scalar.label).removesuffix(UNMATCHED_SUFFIX) for scalar in stored.scalars]
-    lacking = lacks_moments(values["sd"], values["lower"][main], values["upper"][main])
-    lacking = sampled & (lacking | np.isin(names, method.without_mean))
-    by_median = sampled if scenario.estimate == "median" else lacking
+    labels = [scalar.label for scalar in stored.scalars]
+    if by_tails:
+        main = stored.intervals.index(0.95)
+        long_tailed = lacks_moments(values["sd"], values["lower"][main], values["upper"][main])
+        without_mean = sampled & (long_tailed | [_lacks_mean(method, label, {}) for label in labels])
+    else:
+        without_mean = sampled & [_lacks_mean(method, label, scenario.estimands) for label in labels]
+    by_median = sampled if scenario.estimate == "median" else without_mean
     return {
         "mean": np.where(by_median, values["median"], values["mean"]),
-        "sd": np.where(lacking, np.nan, values["sd"]),
+        "sd": np.where(without_mean, np.nan, values["sd"]),
     }
 
 
 def _interpolate(stored: Summaries, intervals: list[float]) -> Floats:
-    """The (end, level, replicate, scalar) of a monotone cubic through the stored quantiles.
+    """Return (end, level, replicate, scalar) ends, from a monotone cubic through the stored quantiles.
 
     Against normal scores, a posterior's quantiles lie close to a straight line.
     """
-    from scipy.interpolate import PchipInterpolator  # slow to import, and the usual levels do without
+    from scipy.interpolate import PchipInterpolator  # It is slow to import, and seldom needed.
     from scipy.special import ndtri
 
     known, wanted = (ndtri((1 + np.array(each)) / 2) for each in (stored.intervals, intervals))
@@ -90,7 +112,7 @@ def _fill_from_traces(
     ends: Floats, folder: Path, replicates: range, scalars: list[Scalar], intervals: list[float]
 ) -> None:
     """Put in the exact ends of every scalar whose draws are stored."""
-    from countlab.diagnostics import summarise  # needs numba, which the usual levels do without
+    from countlab.diagnostics import summarise  # This needs numba, which the usual levels do without.
 
     for row, draws in enumerate(read_draws(folder, replicates)):
         kept = {k: draws[s.label] for k, s in enumerate(scalars) if s.label in draws}
@@ -101,7 +123,7 @@ def _fill_from_traces(
 
 
 def as_rows(summaries: Summaries, replicates: range, lower_levels: bool = False) -> pd.DataFrame:
-    """One row for each replicate and scalar, sorted, with the intervals of the main level."""
+    """Return one row for each replicate and scalar, sorted, with the intervals of the main level."""
     scalars = summaries.scalars
     columns = [k for k, scalar in enumerate(scalars) if lower_levels or not scalar.pool]
     if not lower_levels:
@@ -121,7 +143,7 @@ def as_rows(summaries: Summaries, replicates: range, lower_levels: bool = False)
 def label(
     frame: pd.DataFrame, study: Manifest, scenario: Scenario, method: str | None = None
 ) -> pd.DataFrame:
-    """The frame with the scenario, the values of the grid's keys and the method in front."""
+    """Return the frame with the scenario, the values of the grid's keys and the method in front."""
     front = {"scenario": scenario.id, **factor_cells(study, scenario)}
     if method is not None:
         front["method"] = method
@@ -129,7 +151,7 @@ def label(
 
 
 def factor_cells(study: Manifest, scenario: Scenario) -> dict[str, Any]:
-    """The scenario's value of each of the grid's keys. A list or a mapping becomes JSON."""
+    """Return the scenario's value of each of the grid's keys. A list or a mapping becomes JSON."""
     values = {key: scenario.values[key] for key in study.factors}
     return {
         key: canonical(value) if isinstance(value, list | dict) else value for key, value in values.items()
@@ -137,7 +159,7 @@ def factor_cells(study: Manifest, scenario: Scenario) -> dict[str, Any]:
 
 
 def first_estimates(results: Path, scenarios: Mapping[str, Scenario], most: int) -> pd.DataFrame:
-    """The rows of `estimates.csv` for the first replicates, without the grid's keys."""
+    """Return the rows of `estimates.csv` for the first replicates, without the grid's keys."""
     frames = []
     for scenario in scenarios.values():
         replicates = range(min(most, scenario.replicates))

@@ -1,4 +1,4 @@
-"""Batches of summaries: every scalar's estimates and diagnostics, and how each fit went."""
+"""Store batches of summaries: every scalar's estimates and diagnostics, and how each fit went."""
 
 import json
 from collections import Counter, defaultdict
@@ -34,21 +34,21 @@ STATISTICS = (
 )
 _OF_FIT = ("status", "reason", "warnings", "cpu_seconds", "points")
 _SWEEPS = ("sweeps_per_draw", "warmup_sweeps")
-"""The real ones, averaged over the chains. Format 1 lacks them."""
+"""These count the sweeps that a sampler really made, averaged over its chains. Format 1 lacks them."""
 FACTS = ("loglik", "aic", "singular")
 _OF_RANK = ("position", "draws")
 
 
 @dataclass(eq=False)
 class Record:
-    """What is kept of one fit. `statistics` runs over the scalars of `estimates`, in their order."""
+    """This is what is kept of one fit. `statistics` runs over the scalars of `estimates`, in their order."""
 
     truth: Values
     status: str = "failed"
     reason: str = ""
     warnings: tuple[str, ...] = ()
     estimates: dict[str, Floats] = field(default_factory=dict)
-    """Draws (chain, draw, ...) or, with `points`, as an `Outcome` has them."""
+    """These are (chain, draw, ...) arrays or, with `points`, stacks as an `Outcome` has them."""
     tests: dict[str, float] = field(default_factory=dict)
     statistics: dict[str, Floats] = field(default_factory=dict)
     ranks: dict[str, Any] = field(default_factory=dict)
@@ -72,10 +72,10 @@ class Summaries:
     values: dict[str, Floats]
     fits: dict[str, np.ndarray]
     ranks: Sequence[Mapping[str, Any]] = ()
-    """Each fit's, on their way to a file. `read_ranks` reads them back."""
+    """Each fit's ranks are held here only until they are written. `read_ranks` reads them back."""
 
     def select(self, kept: ArrayLike) -> "Summaries":
-        """With only the scalars that are marked true."""
+        """Return the summaries of only the scalars that are marked true."""
         kept = np.asarray(kept, dtype=bool)
         if kept.all():
             return self
@@ -83,13 +83,13 @@ class Summaries:
         return replace(self, scalars=list(compress(self.scalars, kept)), values=values)
 
     def beside(self, other: "Summaries") -> "Summaries":
-        """With further scalars of the same fits."""
+        """Return these summaries joined with those of further scalars of the same fits."""
         values = {name: np.concatenate([each, other.values[name]], -1) for name, each in self.values.items()}
         return replace(self, scalars=self.scalars + other.scalars, values=values)
 
 
 class SummaryWriter:
-    """Collects one batch's records, without their draws."""
+    """This collects one batch's records, without their draws."""
 
     def __init__(self, intervals: Sequence[float]):
         self.intervals = intervals
@@ -98,6 +98,7 @@ class SummaryWriter:
         self.ranks: list[dict[str, Any]] = []
 
     def add(self, record: Record) -> None:
+        """Keep one fit's summaries and facts as the next row."""
         row = len(self.fits)
         described = {name: getattr(record, name) for name in _OF_FIT}
         chains = record.outcome.chains
@@ -122,7 +123,7 @@ class SummaryWriter:
         self.ranks.append(record.ranks)
 
     def summaries(self, quantities: Mapping[str, Quantity]) -> Summaries:
-        """Lower-level scalars that no fit estimated are left out."""
+        """Return the batch's summaries, less the lower-level scalars that no fit estimated."""
         scalars: list[Scalar] = []
         columns = {}
         for name, quantity in quantities.items():
@@ -134,10 +135,8 @@ class SummaryWriter:
         for row, names, statistics in self.parts:
             alike[names, tuple(statistics)].append((row, statistics))
         for (names, keys), parts in alike.items():
-            rows, where = (
-                np.array([[row] for row, _ in parts]),
-                np.concatenate([columns[name] for name in names]),
-            )
+            rows = np.array([[row] for row, _ in parts])
+            where = np.concatenate([columns[name] for name in names])
             for key in keys:
                 values[key][..., rows, where] = np.stack(
                     [statistics[key] for _, statistics in parts], axis=-2
@@ -149,6 +148,7 @@ class SummaryWriter:
 
 
 def write_summaries(folder: Path, replicates: range, summaries: Summaries, attrs: Mapping[str, Any]) -> None:
+    """Write one batch's file. An array that is all NaN is left out."""
     scalars, ranks = summaries.scalars, summaries.ranks
     with create(folder, replicates, attrs) as file:
         add_coordinate(file, "parameter", [scalar.label for scalar in scalars])
@@ -173,7 +173,7 @@ def write_summaries(folder: Path, replicates: range, summaries: Summaries, attrs
 def read_summaries(
     folder: Path, replicates: range, units: float = 0, tests: Mapping[str, Mapping[str, Any]] | None = None
 ) -> Summaries:
-    """The population-level scalars, and the first `units` of each pool.
+    """Read the population-level scalars, and the first `units` of each pool.
 
     A scalar that no fit estimated is left out, unless no fit estimated any. `tests` are the scenario's:
     they can change without a new fit, so no file of fits holds them.
@@ -192,27 +192,38 @@ def read_summaries(
             }
             intervals = file["level"][:].tolist()
         seen: Counter[str] = Counter()
-        wanted = [not each.pool or seen.update([each.pool]) or seen[each.pool] <= units for each in scalars]
+        wanted = []
+        for scalar in scalars:
+            seen[scalar.pool] += 1
+            wanted.append(not scalar.pool or seen[scalar.pool] <= units)
         parts.append(Summaries(scalars, intervals, values, fits).select(wanted))
 
     scalars = list({scalar.label: scalar for part in parts for scalar in part.scalars}.values())
     column = {scalar.label: k for k, scalar in enumerate(scalars)}
-    joined, start = _blank(len(intervals), len(replicates), len(column)), 0
+    joined = _blank(len(intervals), len(replicates), len(column))
+    start = 0
     for part in parts:
-        stop, columns = start + len(part.fits["status"]), [column[each.label] for each in part.scalars]
+        stop = start + len(part.fits["status"])
+        columns = [column[each.label] for each in part.scalars]
         for name, array in part.values.items():
             joined[name][..., start:stop, columns] = array
         start = stop
-    estimated = ~(np.isnan(joined["mean"]) & np.isnan(joined["p_value"])).all(axis=0)
-    true = ~np.isnan(joined["truth"]).all(axis=0)
+    estimated = ~np.isnan([joined["mean"], joined["sd"], joined["p_value"]]).all(axis=(0, 1))
+    has_truth = ~np.isnan(joined["truth"]).all(axis=0)
     population = np.array([not scalar.pool for scalar in scalars], dtype=bool)
-    kept = estimated if (estimated & population).any() else estimated | population & (true | ~true.any())
+    if (estimated & population).any():
+        kept = estimated
+    elif has_truth.any():
+        kept = estimated | (population & has_truth)
+    else:
+        kept = estimated | population
     kept |= np.array([is_test(scalar.label) for scalar in scalars], dtype=bool)
     fits = {name: np.concatenate([part.fits[name] for part in parts]) for name in parts[0].fits}
     return Summaries(scalars, intervals, joined, fits).select(kept)
 
 
 def _read_scalars(file: Dataset, tests: Mapping[str, Mapping[str, Any]]) -> list[Scalar]:
+    """Return a file's scalars, each with the test that the scenario now gives it."""
     format_1 = "can_be_zero" in file.variables
     against = np.where(file["can_be_zero"][:], 0, np.nan) if format_1 else file["against"][:]
     scalars = map(Scalar, file["parameter"][:].tolist(), file["pool"][:].tolist(), against.tolist())
@@ -220,7 +231,7 @@ def _read_scalars(file: Dataset, tests: Mapping[str, Mapping[str, Any]]) -> list
 
 
 def read_ranks(folder: Path, replicates: range) -> dict[str, np.ndarray]:
-    """The columns of a table with one row for each quantity ranked in each replicate."""
+    """Return the columns of a table with one row for each quantity ranked in each replicate."""
     found: dict[str, list[np.ndarray]] = {name: [] for name in ("replicate", "parameter", *_OF_RANK)}
     for path, rows in locate(folder, replicates):
         with reading(path) as file:
@@ -234,6 +245,7 @@ def read_ranks(folder: Path, replicates: range) -> dict[str, np.ndarray]:
 
 
 def _blank(intervals: int, replicates: int, scalars: int) -> dict[str, Floats]:
+    """Return the `values` of summaries that are all NaN."""
     shape = (replicates, scalars)
     return {
         name: np.full((intervals, *shape) if name in ENDS else shape, np.nan)
@@ -242,4 +254,5 @@ def _blank(intervals: int, replicates: int, scalars: int) -> dict[str, Floats]:
 
 
 def _storable(text: str) -> str:
+    """Return the text without the characters that netCDF cannot store."""
     return text.encode(errors="replace").decode().replace("\0", " ")

@@ -1,4 +1,4 @@
-"""Everything that is measured within one scenario."""
+"""Work out everything that is measured within one scenario."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -8,24 +8,27 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from countlab.fits.labels import is_test
+from countlab.data import Floats
+from countlab.fits.labels import is_test, parameter_of
 from countlab.measures.comparisons import compare
 from countlab.measures.monte_carlo import Measure
 from countlab.measures.performance import Estimates, can_cover, measure, measure_test
+from countlab.measures.quantities import Scalar
 from countlab.measures.significance import Null
 from countlab.measures.stopping import next_size, targets_met
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.storage.summaries import ENDS, Summaries
 
-_POOLED_UNITS = 200  # more units of a pool would add memory, and hardly any precision
+_POOLED_UNITS = 200  # More units of a pool would add memory, and hardly any precision.
+_NEAR_BOUNDARY = 1e-4  # Other programs stop just short of a boundary. This is lme4's tolerance.
 _COLUMNS = ["method", "parameter", *Measure._fields]
 
 
 def measure_scenario(
     study: Manifest, results: Path, scenario: Scenario
 ) -> tuple[dict[str, pd.DataFrame], Counter[str]]:
-    """The scenario's rows of each table, by the table's name, and how many fits have each status."""
+    """Return the scenario's rows of each table, by the table's name, and how many fits have each status."""
     by_method = _load(results, scenario, _POOLED_UNITS)
     statuses = Counter(status for summaries in by_method.values() for status in summaries.fits["status"])
     tables = {"performance": _performance(scenario, by_method)}
@@ -40,7 +43,7 @@ def measure_scenario(
 
 
 def grown_size(results: Path, scenario: Scenario) -> int:
-    """The replicates that a scenario should have after another round."""
+    """Return the replicates that a scenario should have after another round."""
     if not scenario.target:
         return scenario.replicates
     performance = population_measures(results, scenario)
@@ -48,11 +51,12 @@ def grown_size(results: Path, scenario: Scenario) -> int:
 
 
 def population_measures(results: Path, scenario: Scenario) -> pd.DataFrame:
-    """The rows of `performance.csv` that a target applies to."""
+    """Return the rows of `performance.csv` that a target applies to."""
     return _performance(scenario, _load(results, scenario, 0), pooled=False)
 
 
 def _load(results: Path, scenario: Scenario, units: int) -> dict[str, Summaries]:
+    """Return each method's summaries, with at most `units` scalars of each pool."""
     replicates = range(scenario.replicates)
     return {
         name: load_summaries(results, scenario, m, replicates, units) for name, m in scenario.methods.items()
@@ -62,9 +66,12 @@ def _load(results: Path, scenario: Scenario, units: int) -> dict[str, Summaries]
 def _further_tables(
     study: Manifest, scenario: Scenario, by_method: dict[str, Summaries], performance: pd.DataFrame
 ) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the name and the rows of each table that only some simulation studies call for."""
     replicates = range(scenario.replicates)
     wanted = [name for name, method in scenario.methods.items() if len(by_method) > 1 or method.samples]
-    rows = {name: as_rows(_coverable(by_method[name], scenario.methods[name]), replicates) for name in wanted}
+    rows = {
+        name: as_rows(_comparable(by_method[name], scenario.methods[name]), replicates) for name in wanted
+    }
     if len(by_method) > 1:
         timed = [
             frame.assign(method=name, cpu_seconds=by_method[name].fits["cpu_seconds"][frame["replicate"]])
@@ -93,16 +100,17 @@ def _further_tables(
         )
         yield "coverage_curve", coverage[["method", "parameter", "level", "estimate", "mcse", "n"]]
     if study.kind == "recovery":
-        low = performance.query("measure == 'coverage'")
-        suspects = set(low["method"][low["estimate"] < scenario.levels[0]])
+        coverage = performance.query("measure == 'coverage'")
+        suspects = set(coverage["method"][coverage["estimate"] < scenario.levels[0]])
         suspected = {name: rows[name] for name in sorted(suspects) if scenario.methods[name].samples}
-        if suspected and (pulls := list(_prior_pulls(study, scenario, suspected))):
+        pulls = list(_prior_pulls(study, scenario, suspected)) if suspected else []
+        if pulls:
             yield "prior_pull", pd.concat(pulls)
 
 
-def _coverable(summaries: Summaries, method: Method) -> Summaries:
-    """Without the intervals that have no coverage, the tests, and the estimates that have no mean."""
-    unmeasured = method.without_mean if method.estimates else []
+def _comparable(summaries: Summaries, method: Method) -> Summaries:
+    """Leave out the tests, the estimates that have no mean, and the intervals that have no coverage."""
+    unmeasured = _without_mean(summaries, method)
     summaries = summaries.select(
         [not (is_test(each.label) or each.label in unmeasured) for each in summaries.scalars]
     )
@@ -116,6 +124,7 @@ def _coverable(summaries: Summaries, method: Method) -> Summaries:
 def _prior_pulls(
     study: Manifest, scenario: Scenario, rows: dict[str, pd.DataFrame]
 ) -> Iterator[pd.DataFrame]:
+    """Yield, for each method in `rows`, how far its priors explain its bias."""
     # These load the models and numba, which the other tables do without.
     from countlab.measures.prior_pull import prior_pull
     from countlab.models.checks import resolve_priors
@@ -137,40 +146,67 @@ def _prior_pulls(
 def _performance(
     scenario: Scenario,
     by_method: dict[str, Summaries],
-    interval: int = 0,
+    level: int = 0,
     replicates: np.ndarray | slice = slice(None),
     pooled: bool = True,
 ) -> pd.DataFrame:
-    """The measures of each parameter with a true value, at one of the scenario's levels."""
+    """Return the measures of each parameter that has a true value. `level` indexes the scenario's levels."""
     rows = []
-    for method, summaries in by_method.items():
-        values = {
-            name: array[interval] if array.ndim == 3 else array for name, array in summaries.values.items()
-        }
-        has_chains = not summaries.fits["points"][summaries.fits["status"] != "failed"].any()
-        settings, singular = scenario.methods[method], summaries.fits["singular"][replicates]
-        says = has_chains or settings.model or (summaries.fits["status"] == "unconverged").any()
-        converged = (summaries.fits["status"] == "ok")[replicates] if says else None
-        members = defaultdict(list)
-        for k, scalar in enumerate(summaries.scalars):
-            if is_test(scalar.label):
-                rows.append(
-                    (
-                        method,
-                        scalar.label,
-                        *measure_test(values["p_value"][replicates, k], scenario.levels[interval]),
-                    )
-                )
-            elif (pooled or not scalar.pool) and not np.isnan(values["truth"][:, k]).all():
-                members[scalar.pool or scalar.label].append(k)
-        for name, columns in members.items():
-            given = {key: values[key][:, columns][replicates] for key in ("truth", "mean", "sd", *ENDS)}
-            first = summaries.scalars[columns[0]]
-            by_median = settings.estimates and (
-                name in settings.without_mean or np.isinf(given["mean"]).any()
-            )
-            marks = None if np.isnan(singular).all() else singular == 1
-            estimates = Estimates(**given, converged=converged, singular=marks, by_median=bool(by_median))
-            found = measure(estimates, Null(first.against, first.side))
-            rows += [(method, name, *row) for row in found]
-    return pd.DataFrame(sorted(rows, key=lambda row: row[:3]), columns=_COLUMNS)
+    for name, summaries in by_method.items():
+        found = _method_measures(scenario, scenario.methods[name], summaries, level, replicates, pooled)
+        rows += [(name, parameter, *row) for parameter, row in found]
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    return table.sort_values(["method", "parameter", "measure"], ignore_index=True)
+
+
+def _method_measures(
+    scenario: Scenario,
+    method: Method,
+    summaries: Summaries,
+    level: int,
+    replicates: np.ndarray | slice,
+    pooled: bool,
+) -> Iterator[tuple[str, Measure]]:
+    """Yield each measure of one method, with the label of its scalar, pool or test."""
+    values = {name: array[level] if name in ENDS else array for name, array in summaries.values.items()}
+    columns_by_label = defaultdict(list)
+    for k, scalar in enumerate(summaries.scalars):
+        if is_test(scalar.label):
+            yield scalar.label, measure_test(values["p_value"][replicates, k], scenario.levels[level])
+        elif (pooled or not scalar.pool) and not np.isnan(values["truth"][:, k]).all():
+            columns_by_label[scalar.pool or scalar.label].append(k)
+
+    status, singular = summaries.fits["status"], summaries.fits["singular"][replicates]
+    reports_convergence = method.model or not _gives_points(summaries) or (status == "unconverged").any()
+    converged = (status == "ok")[replicates] if reports_convergence else None
+    without_mean = _without_mean(summaries, method)
+    for name, columns in columns_by_label.items():
+        given = {key: values[key][:, columns][replicates] for key in ("truth", "mean", "sd", *ENDS)}
+        first = summaries.scalars[columns[0]]
+        marks = None
+        if not np.isnan(singular).all():
+            marks = singular == 1
+            if not first.pool and name not in scenario.estimands:
+                marks &= _may_be_singular(first, given["mean"].ravel())
+        estimates = Estimates(**given, converged=converged, singular=marks, by_median=name in without_mean)
+        for row in measure(estimates, Null(first.against, first.side)):
+            yield name, row
+
+
+def _gives_points(summaries: Summaries) -> bool:
+    """Say whether a method's fits are point estimates, as opposed to draws."""
+    return bool(summaries.fits["points"][summaries.fits["status"] != "failed"].any())
+
+
+def _without_mean(summaries: Summaries, method: Method) -> list[str]:
+    """Name the parameters whose point estimates can be infinite, and so have no mean."""
+    return method.without_mean if _gives_points(summaries) else []
+
+
+def _may_be_singular(scalar: Scalar, estimates: Floats) -> Floats:
+    """Return which estimates lie on the scalar's own boundary. One that has none shares its fit's verdict."""
+    if parameter_of(scalar.label).endswith("rho"):
+        return np.abs(estimates) > 1 - _NEAR_BOUNDARY
+    if np.isnan(scalar.against):  # It is an sd or a dispersion.
+        return (estimates < _NEAR_BOUNDARY) | (estimates > 1 / _NEAR_BOUNDARY)
+    return np.ones(len(estimates), dtype=bool)
