@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from countlab.report.numbers import listed, percent, significant, to_error, with_error
+from countlab.report.numbers import listed, percent, quoted, significant, to_error, with_error
 
 
 @pytest.mark.parametrize(
@@ -44,3 +44,12 @@ def test_a_share_short_of_all_never_reads_as_all():
 def test_digits_and_lists():
     assert [significant(value) for value in (0.0012345, 999.9, 12345)] == ["0.00123", "1000", "12300"]
     assert [listed("a"), listed("ab"), listed("abcde", most=3)] == ["a", "a and b", "a, b and 3 more"]
+
+
+def test_a_table_rounds_a_share_no_more_than_a_finding_does():
+    for share in (1 / 3, 0.625):
+        assert with_error(100 * share, 9.7, is_percent=True) == f"{percent(share)[:-1]} (10)"
+
+
+def test_a_message_loses_its_backticks_and_a_formula_keeps_them():
+    assert quoted("Try `df: none` for y ~ `a b`.") == "Try “df: none” for y ~ `a b`."

@@ -53,7 +53,7 @@ def test_a_precise_point_is_clear_of_the_top_of_an_axis_from_zero():
 
 @pytest.mark.parametrize("measure", ["coverage", "power"])
 def test_a_shares_interval_stays_within_0_and_1(measure):
-    (panel,) = countlab.plot_performance(table({"n": [1, 2]}, 8), measure, by="n", **COLUMNS).axes
+    (panel,) = countlab.plot_performance(table({"n": [1, 2]}, 8), measure, by="n", against=0, **COLUMNS).axes
     ends = np.concatenate([bars.lines[2][0].get_segments() for bars in panel.containers])[..., 1]
     assert ends.min() >= 0 and ends.max() <= 1 and (np.ptp(ends, axis=1) > 0.2).all()
 
@@ -81,3 +81,21 @@ def test_many_scenarios_give_a_nested_loop():
 def test_mistakes_are_named(draw, message):
     with pytest.raises(countlab.InputError, match=message):
         draw(table({}))
+
+
+def test_every_figure_draws_intervals_with_an_infinite_end():
+    frame = pd.DataFrame({"truth": 0.0, "mean": [-np.inf] * 3 + [1.0], "sd": [np.inf] * 3 + [1.0]})
+    frame = frame.assign(lower=[-np.inf] * 3 + [-1], upper=[-1, 1, np.inf, 3])
+    (panel,) = countlab.plot_intervals(frame).axes
+    ends = np.array(panel.collections[0].get_segments())
+    assert ends.shape == (4, 2, 2) and np.isfinite(ends).all()
+    assert panel.get_title().endswith("75% covered")
+    for figure in (countlab.plot_estimates(frame), countlab.plot_performance(frame, "median_bias")):
+        assert style.as_png(figure).startswith(b"\x89PNG")
+
+
+def test_a_large_grid_is_summarised_by_each_key():
+    frame = table({"a": range(6), "c": range(5), "d": range(5)}, replicates=3)
+    by_a, _, _ = countlab.plot_performance(frame, "bias", by=["a", "c", "d"], **COLUMNS).axes
+    biases = frame.query("how == '_new'").groupby(["a", "c", "d"])["b"].mean() - 0.5
+    np.testing.assert_allclose(by_a.lines[0].get_ydata(), biases.groupby("a").median())

@@ -57,7 +57,7 @@ class Hypotheses:
         """Return a row for each method, parameter and scenario, with its `share` of significant fits.
 
         The truth may be `null`, and that share then has a `nominal` value. `low` marks poor coverage, and
-        `declared` an estimand.
+        `declared` an estimand. Of a scenario's `fits`, the share rests on the `n` that gave a test.
         """
         rows = performance.set_index(_KEYS)
         tests = rows[rows["measure"].isin(REJECTIONS)].rename(columns={"estimate": "share"})
@@ -75,6 +75,8 @@ class Hypotheses:
         return tests.assign(
             null=tests["measure"] == FALSE_POSITIVES,
             declared=[label in self.study.estimands or is_test(label) for _, label in cells],
+            fits=[self.settings[scenario].replicates for scenario, _ in cells],
+            stream=[self.settings[scenario].stream for scenario, _ in cells],
             against=[null.against for null in nulls],
             nominal=[(1 - self.study.levels[0]) / (1 if null.side == "both" else 2) for null in nulls],
             truth=[truth.mean() if len(truth) else np.nan for truth in truths],

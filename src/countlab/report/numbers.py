@@ -1,6 +1,7 @@
 """These functions format numbers and lists for a reader."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from numbers import Real
@@ -20,25 +21,28 @@ def significant(value: float, digits: int = 3) -> str:
     return _fixed(value, _decimals(value, digits))
 
 
-def to_error(value: float, error: float) -> tuple[str, str]:
+def to_error(value: float, error: float, is_percent: bool = False) -> tuple[str, str]:
     """Return an estimate and its standard error, both rounded at the error's last useful digit.
 
-    That is its first digit, or its second where the first is 1 and rounding would change it much.
+    That is its first digit, or its second where the first is 1 and rounding would change it much. A
+    percentage keeps its whole points, as it does in a finding.
     """
     if not (math.isfinite(value) and math.isfinite(error)):
         return significant(value), MISSING
     if error <= 1e-12 * abs(value):
         return significant(value), "0"
     decimals = _decimals(error, 2 if f"{error:.1e}".startswith("1") else 1)
+    if is_percent:
+        decimals = max(decimals, 0)
     if not -6 <= decimals <= 8:
         digits = 1 if value == 0 else max(1, decimals + 1 + math.floor(math.log10(abs(value))))
         return f"{value:.{digits - 1}e}", f"{error:.0e}"
     return _fixed(value, decimals), _fixed(error, decimals)
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float, is_percent: bool = False) -> str:
     """Return an estimate with its standard error in brackets, such as `0.017 (0.005)`."""
-    estimate, spread = to_error(value, error)
+    estimate, spread = to_error(value, error, is_percent)
     return estimate if spread == MISSING else f"{estimate} ({spread})"
 
 
@@ -103,6 +107,12 @@ def few(details: Iterable[str], most: int = 8) -> tuple[str, ...]:
     return (
         (*lines[:most], f"The tables have {len(lines) - most} more.") if len(lines) > most else tuple(lines)
     )
+
+
+def quoted(message: str) -> str:
+    """Return a message for the terminal as a page shows it, with quotation marks in place of backticks."""
+    # Backticks after a bracket or an operator are a formula's own, around a column's name.
+    return re.sub(r"(?<!\S)(?<![~+*|] )`([^`]+)`", r"“\1”", message)
 
 
 def _decimals(value: float, digits: int) -> int:

@@ -29,11 +29,13 @@ class Finding:
     _: KW_ONLY
     size: float = 0
     folded: bool = False
+    method: str = ""
+    """This is the method that the headline names, if it names one."""
 
     def of(self, method: str) -> "Finding":
         """Return the finding with its headline made a sentence that names the method, unless that is ""."""
         start = f"With “{method}”, {self.headline[0]}" if method else self.headline[0].upper()
-        return replace(self, headline=start + self.headline[1:])
+        return replace(self, headline=start + self.headline[1:], method=method)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from countlab.errors import InputError, suggest
-from countlab.measures.performance import MEASURES
+from countlab.measures.performance import MEASURES, is_infinite
 from countlab.measures.table import performance, standardise
 from countlab.report.figures.grid import measure_across_scenarios
 from countlab.report.figures.replicates import estimates_against_truth, zip_plots
@@ -34,7 +34,8 @@ def plot_performance(
     rows = rows[rows["measure"] == measure].dropna(subset="estimate")
     if rows.empty:
         raise InputError(
-            f"The table lacks what '{measure}' needs: standard errors, intervals, a test or a fixed truth."
+            f"The table lacks what '{measure}' needs: standard errors, intervals, a fixed truth, finite "
+            "estimates, or a value to test `against`."
         )
     targets = dict.fromkeys(("bias", "relative_bias", "model_se_error"), 0.0)
     targets |= {"coverage": interval, "bias_eliminated_coverage": interval, "power": POWER, "exaggeration": 1}
@@ -64,7 +65,10 @@ def plot_intervals(frame: pd.DataFrame, *, interval: float = 0.95, **columns: An
 
 def _prepare(frame: pd.DataFrame, interval: float, columns: dict[str, Any]) -> tuple[pd.DataFrame, Scenarios]:
     """Return a user's table with our column names, and its scenarios."""
-    table = standardise(frame, interval=interval, **columns).dropna(subset=["mean", "truth"])
+    table = standardise(frame, interval=interval, **columns).dropna(subset="truth")
+    table = table[
+        table["mean"].notna() | is_infinite(*table[["mean", "sd", "lower", "upper"]].to_numpy(float).T)
+    ]
     if table.empty:
         raise InputError("No row of the table has both an estimate and a true value.")
     if table["parameter"].nunique() > _MOST_PARAMETERS:

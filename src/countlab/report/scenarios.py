@@ -8,6 +8,10 @@ import pandas as pd
 from countlab.report import words
 from countlab.report.numbers import setting
 
+MANY_CASES = 12
+"""Of more cases than this, a finding gives the usual one before the worst."""
+_LARGE_GRID = 120
+
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
@@ -42,6 +46,11 @@ class Scenarios:
     @property
     def keys(self) -> list[str]:
         return list(self.factors.columns)
+
+    @property
+    def is_large(self) -> bool:
+        """Say whether the scenarios are too many to show one by one, and can be summarised by each key."""
+        return len(self) > _LARGE_GRID and len(self.keys) > 1
 
     def name(self, key: str) -> str:
         return words.of_key(key)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from countlab.report import words
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted
-from countlab.report.page import Block, Finding, Section, opening
+from countlab.report.page import Block, Finding, Picture, Section, opening
 from countlab.report.sections import (
     ademp,
     calibration,
@@ -53,13 +53,14 @@ def _write(view: StudyView, folder: Folder) -> None:
     if len(view.results.published):
         verdicts, section = published.simulation_tables(view, folder)
         findings += [replace(each, size=_PUBLISHED_SIZE) for each in verdicts]
-        # The comparison's picture opens the page, and the usual one gets a section of its own.
-        at_a_glance = Section("The study at a glance", [*picture])
-        sections = [Section(section.title, section.blocks[1:]), at_a_glance, *sections]
-        picture = section.blocks[:1]
+        if isinstance(section.blocks[0], Picture):
+            # The comparison's picture opens the page, and the usual one gets a section of its own.
+            sections.insert(0, Section("The study at a glance", [*picture]))
+            picture, section = section.blocks[:1], Section(section.title, section.blocks[1:])
+        sections.insert(0, section)
     findings += [*_targets(view), *methods.findings(view), *convergence.singular_findings(view.fits)]
     lead = _lead(view)
-    status = status_finding(view.fits)
+    status = status_finding(view.fits, view.infinite_note)
     if status.tone == "good" and kind != "data":  # A tick would read as a verdict on the study.
         lead += f" {status.headline}"
     else:
@@ -71,7 +72,11 @@ def _write(view: StudyView, folder: Folder) -> None:
 def _recovery(view: StudyView, folder: Folder) -> _Parts:
     answers, search = solutions(view, folder)
     pictures: list[Block] = [*search.blocks[:1], *overview.recovery(view, folder)]
-    performance = recovery.performance(view, folder)
+    coverage = recovery.coverage(view, folder)
+    if view.scenarios.is_large and not view.study.solve:
+        # The heat map has only the worst scenarios of a large grid, so the usual ones come before it.
+        pictures, coverage = [*coverage, *pictures], []
+    performance = recovery.performance(view, folder, coverage)
     sections = [
         Section(search.title, search.blocks[1:]),
         power.power(view, folder),
@@ -81,12 +86,14 @@ def _recovery(view: StudyView, folder: Folder) -> _Parts:
         convergence.convergence(view, folder),
         recovery.tables(view, folder),
     ]
-    return _Parts(pictures[:1], answers + recovery.findings(view) + power.findings(view), sections)
+    measured = [view.qualified(each) for each in (*recovery.findings(view), *power.findings(view))]
+    return _Parts(pictures[:1], answers + measured, sections)
 
 
 def _single(view: StudyView, folder: Folder) -> _Parts:
     sections = [convergence.convergence(view, folder), recovery.tables(view, folder)]
-    return _Parts(recovery.estimates(view, folder).blocks, recovery.findings(view), sections)
+    findings = [view.qualified(each) for each in recovery.findings(view)]
+    return _Parts(recovery.estimates(view, folder).blocks, findings, sections)
 
 
 def _calibration(view: StudyView, folder: Folder) -> _Parts:
@@ -118,6 +125,6 @@ def _lead(view: StudyView) -> str:
     if view.study.kind == "data":
         return f"{name}{'observed' if name else 'Observed'} counts, fitted as {model} with {methods}."
     return (
-        f"{name}{counted(view.replicates.sum(), 'data set')} from {model} "
+        f"{name}{counted(view.data_sets, 'data set')} from {model} "
         f"in {counted(len(view.scenarios), 'scenario')}, each fitted with {methods}."
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from countlab.measures.comparisons import COMPARISONS
 from countlab.measures.monte_carlo import share_interval
-from countlab.measures.performance import MEASURES
+from countlab.measures.performance import CAVEATS, MEASURES
 from countlab.measures.performance import SHARES as _SHARES
 from countlab.report.numbers import MISSING, percent_range, to_error, with_error
 from countlab.report.page import TextTable
@@ -16,7 +16,7 @@ from countlab.report.scenarios import Scenarios
 FALSE_POSITIVES = "false_positives"
 """A report calls `power` by this name where the truth is null."""
 REJECTIONS = ("power", FALSE_POSITIVES)
-NAMES = MEASURES | {FALSE_POSITIVES: "False-positive rate"}
+NAMES = MEASURES | CAVEATS | {FALSE_POSITIVES: "False-positive rate"}
 SHARES = (*_SHARES, FALSE_POSITIVES, "coverage_difference")
 """These measures are stored as proportions and shown as percentages."""
 
@@ -54,7 +54,8 @@ def measures_table(
 ) -> tuple[TextTable, pd.DataFrame]:
     """Return a row for each parameter, scenario and value of `labels`, with a column for each measure.
 
-    The frame holds the same figures, with each error in a column of its own.
+    A figure that rests on fewer fits than the others in its row says how many. The frame holds the same
+    figures, with each error and each such count in a column of its own.
     """
     rows = rows[rows["measure"].isin(list(measures))].dropna(subset="estimate")
     present = [measure for measure in measures if (rows["measure"] == measure).any()]
@@ -65,24 +66,31 @@ def measures_table(
         key = _RowKey(parameter, scenario, tuple(others))
         scale = 100 if measure in SHARES else 1
         cells.setdefault(key, {})[measure] = _Figure(scale * estimate, scale * mcse, size)
-        sizes.setdefault(key, int(size))
+        sizes[key] = max(sizes.get(key, 0), int(size))
 
     parameters = {name: place for place, name in enumerate(rows["parameter"].unique())}
     places = {scenario: place for place, scenario in enumerate(scenarios.ids)}
     settings = {scenario: scenarios.values(scenario) for scenario in places}
+    partial = [
+        measure
+        for measure in present
+        if any(row[measure].fits < sizes[key] for key, row in cells.items() if measure in row)
+    ]
     text, plain = [], []
     for key in sorted(cells, key=lambda key: (parameters[key.parameter], places[key.scenario])):
         names = [str(key.parameter), *settings[key.scenario], *map(str, key.labels)]
         shown, parts = [], []
         for measure in present:
             if figure := cells[key].get(measure):
-                shown.append(_cell(measure, *figure))
-                parts += [*to_error(figure.estimate, figure.mcse)]
+                fewer = f", n = {figure.fits}" if figure.fits < sizes[key] else ""
+                shown.append(_cell(measure, *figure) + fewer)
+                parts += [*to_error(figure.estimate, figure.mcse, measure in SHARES)]
             else:
                 shown.append("")
                 parts += ["", ""]
         text.append([*names, *shown, str(sizes[key])])
-        plain.append([*names, *("" if part == MISSING else part for part in parts), sizes[key]])
+        counts = [cells[key][measure].fits if measure in cells[key] else "" for measure in partial]
+        plain.append([*names, *("" if part == MISSING else part for part in parts), sizes[key], *counts])
 
     heads = ["Parameter", *map(scenarios.name, scenarios.keys), *(label.capitalize() for label in labels)]
     table = TextTable(
@@ -90,11 +98,12 @@ def measures_table(
     )
     stems = [f"{name}_percent" if name in SHARES else name for name in present]
     columns = [column for stem in stems for column in (stem, f"{stem}_mcse")]
-    return table, pd.DataFrame(plain, columns=["parameter", *scenarios.keys, *labels, *columns, "n"])
+    columns += ["n", *(f"{measure}_n" for measure in partial)]
+    return table, pd.DataFrame(plain, columns=["parameter", *scenarios.keys, *labels, *columns])
 
 
 def _cell(measure: str, estimate: float, mcse: float, count: int) -> str:
     """Return a figure with its error. A share of none or all has an error of 0, so it gets its interval."""
     if measure not in (*_SHARES, FALSE_POSITIVES) or estimate not in (0, 100):
-        return with_error(estimate, mcse)
+        return with_error(estimate, mcse, measure in SHARES)
     return f"{estimate:.0f} ({percent_range(share_interval(estimate / 100, 0, count)).replace('%', '')})"

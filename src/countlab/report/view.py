@@ -1,34 +1,41 @@
-"""A finished study as its report sees it: what to call things, and which of them to draw."""
+"""This is a finished study as its report sees it: what to call things, and which of them to draw."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countlab.data import Floats, Ints
-from countlab.fits.labels import index_of, is_test, mirrors, parameter_of, without_mirrors
+from countlab.fits.labels import UNMATCHED_SUFFIX, index_of, is_test, mirrors, parameter_of, without_mirrors
 from countlab.formula.frames import INTERCEPT
+from countlab.measures.performance import is_infinite
 from countlab.models.interface import Parameter
-from countlab.report.findings.verdicts import judge
+from countlab.report.findings.verdicts import FEW_FITS, judge
 from countlab.report.hypotheses import Hypotheses
+from countlab.report.numbers import percent
+from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
 from countlab.report.tables import REJECTIONS
-from countlab.study.manifest import Method
+from countlab.study.keys.grid import look_up, scenario_truths
+from countlab.study.manifest import Method, Scenario
 from countlab.study.results import ModelDescription, StudyResults
 from countlab.study.solve.span import NEAR
 from countlab.study.storage.estimates import first_estimates
 from countlab.study.storage.traces import read_draws
 
 _MOST_DRAWN = 9
-_MOST_DRAWN_IN_LOOPS = 6  # a nested-loop plot gives each parameter the page's whole width
+_MOST_DRAWN_IN_LOOPS = 6  # A nested-loop plot gives each parameter the page's whole width.
 _MANY_SCENARIOS = 24
-_MOST_SHOWN, _FEWEST_SHOWN = 40_000, 100  # fits in all, and of one method in one scenario
+_MOST_SHOWN = 40_000  # The figures of single fits draw at most so many in all.
+_FEWEST_SHOWN = 100  # But they draw at least so many of each method in each scenario.
 
 
 @dataclass(frozen=True)
 class MethodView:
-    """A method as its first scenario has it. `model` is None for a user's function."""
+    """This is a method as its first scenario has it. `model` is None for a user's function."""
 
     settings: Method
     model: ModelDescription | None
@@ -43,15 +50,21 @@ class MethodView:
 
 
 class StudyView:
+    """This holds a study's tables in the report's order, and what its sections need to know of them."""
+
     def __init__(self, results: StudyResults):
         self.results, self.study = results, results.study
         self.title, self.interval = self.study.title or results.name, self.study.levels[0]
         stored = results.settings.values()
         self.first = next(iter(stored))
-        values = pd.DataFrame([{**each.values, "scenario": each.id} for each in stored], dtype=object)
-        # The study file's order of keys, which the stored settings do not keep.
-        self.scenarios = Scenarios.of(values, list(dict.fromkeys([*self.study.grid, *results.factors])))
+        # The keys are in the study file's order, which the stored settings do not keep.
+        keys = list(dict.fromkeys([*self.study.grid, *results.factors]))
+        values = [{key: self._value(each, key) for key in keys} | {"scenario": each.id} for each in stored]
+        self.scenarios = Scenarios.of(pd.DataFrame(values, dtype=object), keys)
         self.replicates = pd.Series({each.id: each.replicates for each in stored})
+        self.streams = {each.id: each.stream for each in stored}
+        """Scenarios that have the same stream, as those of a grid over priors do, share their data sets."""
+        self.data_sets = int(self.replicates.groupby(self.streams).max().sum())
         self.model = results.models[self.first.model]
         self.parameters = self._parameters()
         self.is_single = self.study.kind == "recovery" and self.replicates.max() == 1
@@ -64,15 +77,26 @@ class StudyView:
         shown = first_estimates(results.folder, results.settings, most) if self.is_cut else results.estimates
         self.hypotheses = Hypotheses(results, shown, self.parameters)
         self.estimates = self._sorted(shown[~shown["parameter"].map(is_test).astype(bool)])
-        """Those of the first replicates, where a study has more than a figure can show."""
+        """These are of the first replicates only, where a study has more than a figure can show."""
+        self.estimates["infinite"] = is_infinite(
+            *self.estimates[["mean", "sd", "lower", "upper"]].to_numpy(float).T
+        )
         self.performance = self.hypotheses.with_false_positives(self._sorted(results.performance))
         self.fits, self.comparisons = self._sorted(results.fits), self._sorted(results.comparisons)
         self.calibration = self._sorted(results.calibration)
         self.coverage_curve = self._sorted(results.coverage_curve)
         self.common = self.hypotheses.with_false_positives(self._sorted(results.performance_common))
 
+    def _value(self, scenario: Scenario, key: str) -> Any:
+        """Return a scenario's value of a key, which is the one that it inherits if it sets none."""
+        if scenario.values.get(key) is not None:
+            return scenario.values[key]
+        if key.startswith("truth."):
+            return scenario_truths(scenario).get(key)
+        return look_up(self.study.model_dump(include={key.partition(".")[0]}), key)
+
     def _parameters(self) -> dict[str, Parameter]:
-        """A formula model lists all that any formula could give it, of which the study has only some."""
+        """Return the study's parameters. A formula model lists all that any formula could give it."""
         named = {parameter.name: parameter for parameter in self.model.parameters}
         if not self.first.formula:
             return named
@@ -83,7 +107,7 @@ class StudyView:
         return {name: each for name, each in named.items() if not each.dims or name in labelled | measured}
 
     def _sorted(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With the methods in the study file's order, and each distinct parameter in the model's."""
+        """Sort the methods in the study file's order, and each distinct parameter in the model's."""
         orders = {"method": list(self.methods)}
         if "parameter" in table:
             orders["parameter"] = without_mirrors(self.in_order(table["parameter"]))
@@ -95,13 +119,54 @@ class StudyView:
 
     @cached_property
     def verdicts(self) -> pd.DataFrame:
-        return judge(
-            self.near(self.performance[~self.performance["parameter"].map(is_test).astype(bool)]),
-            self.interval,
+        """These judge each parameter's coverage and bias, in each scenario and under each method."""
+        measured = self.performance[~self.performance["parameter"].map(is_test).astype(bool)]
+        return judge(self.near(measured), self.interval, self.streams, self.replicates.to_dict())
+
+    @cached_property
+    def unconverged(self) -> pd.Series:
+        """This is the share of unconverged fits, for each method that has enough of them to matter.
+
+        A fit with an infinite estimate is not counted, since its tests and intervals hold.
+        """
+        rows = self.near(self.estimates[self.estimates["status"] != "failed"])
+        rows = rows.assign(stalled=rows["status"] == "unconverged")
+        fits = rows.groupby(["method", "scenario", "replicate"], sort=False)[["stalled", "infinite"]].any()
+        stalled = fits["stalled"] & ~fits["infinite"]
+        shares = stalled.groupby("method", sort=False).mean()
+        worst = stalled.groupby(["method", "scenario"]).mean().groupby("method").max()
+        return shares[(shares >= FEW_FITS) | (worst[shares.index] >= 0.5)]
+
+    def qualified(self, finding: Finding, methods: Iterable[str] = ()) -> Finding:
+        """Make a finding say first if it rests on unconverged fits, in which case it gets no tick.
+
+        It rests on these `methods`, or else on the one that it names, or else on the study's only one.
+        """
+        sentences = []
+        for name in list(methods) or [finding.method or next(iter(self.methods))]:
+            if name in self.unconverged:
+                whose = f" of “{name}”" if len(self.methods) > 1 else ""
+                sentences.append(f"{percent(self.unconverged[name])} of the fits{whose} did not converge.")
+        if not sentences:
+            return finding
+        tone = "unsure" if finding.tone == "good" else finding.tone
+        return replace(finding, tone=tone, headline=" ".join([*sentences, finding.headline]))
+
+    @property
+    def infinite_note(self) -> list[str]:
+        """This holds a sentence on the status of fits with an infinite estimate, if there are any."""
+        among_unconverged = self.estimates["infinite"][self.estimates["status"] == "unconverged"].any()
+        return ["A fit with an infinite estimate counts as unconverged."] if among_unconverged else []
+
+    def has_group_terms(self, method: str) -> bool:
+        """Say whether the model that a method fits has a group term in any of its parts."""
+        labels = self.estimates.loc[self.estimates["method"] == method].dropna(subset="mean")["parameter"]
+        return any(
+            parameter_of(label).removesuffix(UNMATCHED_SUFFIX).endswith("sigma") for label in labels.unique()
         )
 
     def near(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Without the values that a search passed by: they have few fits, and will not be run."""
+        """Leave out the values that a search passed by: they have few fits, and will not be run."""
         far = []
         for search in self.results.searches.values():
             fits = self.replicates[list(search["tried"])]
@@ -110,23 +175,25 @@ class StudyView:
 
     @cached_property
     def by_median(self) -> list[str]:
-        """The scalars whose posterior has no mean, in some fits or in all."""
-        rows = self.estimates
-        return self.in_order(rows["parameter"][rows["median"].notna() & rows["sd"].isna()])
+        """These scalars have no posterior mean, so all of a method's fits give their median."""
+        rows = self.estimates.dropna(subset="median")
+        sds = rows.groupby(["parameter", "method"], as_index=False)["sd"].count()
+        return self.in_order(sds["parameter"][sds["sd"] == 0])
 
     @property
     def row_labels(self) -> tuple[str, ...]:
+        """A table's rows are named by these columns, besides the parameter and the scenario."""
         return ("method",) if len(self.methods) > 1 else ()
 
     @cached_property
     def population(self) -> list[str]:
-        """The population-level scalars and the estimands, in the model's order."""
+        """These are the population-level scalars and the estimands, in the model's order."""
         rows = self.estimates if self.study.kind == "data" else self.estimates.dropna(subset="truth")
         return self.in_order(rows["parameter"])
 
     @cached_property
     def drawn(self) -> list[str]:
-        """Those that the figures have room for, the estimands among them."""
+        """These are the population-level scalars that the figures show, the estimands among them."""
         # A covariance matrix grows with the square of the coefficients, so its entries give way first.
         # Then each parameter takes its turn, so that a factor of many levels does not crowd out the sds.
         labels = pd.Series(self.population, dtype=object)
@@ -138,17 +205,19 @@ class StudyView:
 
     @property
     def room(self) -> int:
-        """For so many panels in a figure."""
+        """A figure has at most so many panels."""
         return _MOST_DRAWN_IN_LOOPS if len(self.scenarios) > _MANY_SCENARIOS else _MOST_DRAWN
 
     @property
     def cut_note(self) -> list[str]:
+        """This holds a sentence on the parameters that the figures leave out, if there are any."""
         total = len(self.population)
         note = f"The figures show {len(self.drawn)} of {total:,} parameters. The tables have them all."
         return [note] if total > len(self.drawn) else []
 
     @cached_property
     def pooled(self) -> list[str]:
+        """These are the lower-level parameters, each of which is measured over its units together."""
         return [
             each
             for each in self.in_order(self.performance["parameter"])
@@ -165,24 +234,20 @@ class StudyView:
 
     @cached_property
     def effects(self) -> list[str]:
-        """What a researcher would test: the estimands with a test and the slopes, or else the intercept."""
+        """A researcher would test these: the study's terms and estimands, the slopes, or the intercept."""
         tested = set(self.performance["parameter"][self.performance["measure"].isin(REJECTIONS)])
-        if terms := [
-            label
-            for label in self.in_order(self.performance["parameter"])
-            if is_test(label) and label in tested
-        ]:
+        labels = self.in_order(self.performance["parameter"])
+        terms = [label for label in labels if is_test(label) and label in tested]
+        if terms:
             solved = [search["parameter"] for search in self.results.searches.values()]
-            return list(
-                dict.fromkeys(
-                    [*terms, *(label for label in (*self.study.estimands, *solved) if label in tested)]
-                )
-            )
+            others = [label for label in (*self.study.estimands, *solved) if label in tested]
+            return list(dict.fromkeys([*terms, *others]))
         wanted = [label for label in (*self.study.estimands, *self.slopes) if label in tested]
         return wanted or [label for label in self.coefs[:1] if label in tested]
 
     @cached_property
     def tests(self) -> pd.DataFrame:
+        """These are the rows of `Hypotheses.tests` for the `effects`."""
         rows = self.near(self.performance[self.performance["parameter"].isin(self.effects)])
         return self.hypotheses.tests(rows, self.verdicts)
 
@@ -190,23 +255,23 @@ class StudyView:
         return self.fits[self.fits["method"] == method]
 
     def parameter(self, label: str) -> Parameter:
-        """The model's parameter that a scalar belongs to, or a blank one."""
+        """Return the model's parameter that a scalar belongs to, or a blank one."""
         return self.parameters.get(parameter_of(label), Parameter(label))
 
     def generates(self, label: str) -> bool:
-        """False for what only a method's formula has, and is therefore truly 0."""
+        """Say whether the true model has a scalar, as opposed to a method's formula alone."""
         if not self.first.formula or not self.parameter(label).dims:
             return True
         known = (each.labels.get(parameter_of(label), ()) for each in self.results.settings.values())
         return any(", ".join(index_of(label)) in labels for labels in known)
 
     def gloss(self, label: str) -> str:
-        """What a whole parameter means, in brackets."""
+        """Return what a whole parameter means, in brackets."""
         description = "[" not in label and self.parameter(label).description
         return f" ({description})" if description else ""
 
     def draws(self, scenario: str, method: str, replicate: int) -> dict[str, Floats]:
-        """The stored (chain, draw) array of each scalar, or none."""
+        """Return the stored (chain, draw) array of each scalar, or none."""
         folder = self.results.settings[scenario].methods[method].traces
         if folder is None:
             return {}
@@ -214,17 +279,18 @@ class StudyView:
         return {label: values for label, values in stored.items() if np.isfinite(values).any()}
 
     def acceptance(self, scenario: str, method: str, replicate: int, move: str) -> Floats | None:
-        """The acceptance rates of the move named after a parameter, or else of all moves."""
+        """Return the acceptance rates of the move named after a parameter, or else of all moves."""
         stats = self.results.traces(scenario, method, replicate).children.get("sample_stats")
         names = [name for name in (f"acceptance_{move}", "acceptance_rate") if stats and name in stats]
         return np.asarray(stats[names[0]]) if stats and names else None
 
     @property
     def counts(self) -> Ints:
-        """The observed counts of a study of real data."""
+        """These are the observed counts of a study of real data."""
         return self.results.data(self.first.id)[0].y
 
     def in_order(self, labels: pd.Series) -> list[str]:
+        """Return the distinct labels in the order of the model's parameters and coefficients."""
         names = list(self.parameters)
         known = {name: {label: k for k, label in enumerate(each)} for name, each in self.first.labels.items()}
         known[""] = {coef: k for k, coef in enumerate(self.first.coefs)}
@@ -232,15 +298,15 @@ class StudyView:
         def place(label: str) -> tuple[int, list[int]]:
             name, parts = parameter_of(label), index_of(label)
             coefs = known.get(name, known[""])
-            whole = ", ".join(parts)  # a coefficient's name may hold a comma
+            whole = ", ".join(parts)  # A coefficient's name may hold a comma.
             within = [coefs.get(part, len(coefs)) for part in ([whole] if whole in coefs else parts)]
             return names.index(name) if name in names else len(names), within
 
         return sorted(labels.unique(), key=place)
 
     def _dispensability(self, label: str) -> int:
-        """0 for a vector's entry, 1 on a matrix's diagonal and 2 off it, as for a correlation."""
+        """Return 0 for a vector's entry, 1 on a matrix's diagonal and 2 off it, as for a correlation."""
         support = self.parameter(label).support
         if support == "covariance":
             return 1 if label in mirrors(label) else 2
-        return 2 * (support == "correlation")
+        return 2 if support == "correlation" else 0

@@ -3,7 +3,12 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from countlab.report.findings.power import false_positive_findings, power_finding, sample_size_finding
+from countlab.report.findings.power import (
+    false_positive_findings,
+    power_finding,
+    sample_size_finding,
+    unmeasured_findings,
+)
 from countlab.report.scenarios import Scenarios
 
 
@@ -21,6 +26,7 @@ def z_tests(effect, key="design.groups", sizes=(10, 20, 40), **changes):
     plain = {"method": "m", "parameter": "slope", "n": 10_000, "against": 0, "nominal": 0.05}
     flags = dict.fromkeys(("low", "varies", "declared"), False) | {"wrong_sign": 0, "exaggeration": 1}
     rows = pd.DataFrame(columns | plain | flags | changes)
+    rows = rows.assign(stream=rows["scenario"], fits=changes.get("fits", rows["n"]))
     return rows.assign(mcse=np.sqrt(rows["share"] * (1 - rows["share"]) / rows["n"])), Scenarios.of(
         rows, [key]
     )
@@ -81,3 +87,23 @@ def test_low_power_comes_with_its_exaggeration():
     found = power_finding(*z_tests(0.1, sizes=[25], n=100, exaggeration=4.8, wrong_sign=0.09), False)
     assert found.headline == "Power is 8% (4% to 15%) for slope."
     assert "4.8 times too large on average and have the wrong sign in 9%" in found.details[0]
+
+
+def test_a_rate_that_leaves_out_many_fits_says_how_many():
+    some = {"sizes": [25], "n": 60, "fits": 100}
+    (false_positives,) = false_positive_findings(*z_tests(0, **some), False)
+    for found in (power_finding(*z_tests(0.5, **some), False), false_positives):
+        assert "rests on 60 of 100 fits" in found.headline
+    assert "rests on as few as 60 of 100 fits" in answer(0.7, n=60, fits=100).headline
+    assert "rests on" not in answer(0.7, n=99, fits=100).headline
+    (found,) = unmeasured_findings(*z_tests(0.5, **some | {"n": 0}), False)
+    assert found.headline == "No fit gives slope, so that is not measured."
+
+
+def test_the_usual_case_of_a_grid_comes_first():
+    effects = [*np.linspace(0.1, 0.3, 14), 0.7]
+    rows = pd.concat(z_tests(effect)[0].assign(effect=effect) for effect in effects).reset_index(drop=True)
+    rows["scenario"] = rows.index.astype(str)
+    found = sample_size_finding(rows, Scenarios.of(rows, ["design.groups", "effect"]), 0.95)
+    assert found.headline.startswith("In 14 of 15 cases, even 40 groups give less than 80% power")
+    assert found.details[0].startswith("The groups that the median case needs, by effect: over 40 at 0.1,")

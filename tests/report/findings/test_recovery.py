@@ -8,6 +8,7 @@ from countlab.report.findings.recovery import recovery_findings
 from countlab.report.findings.verdicts import judge
 from countlab.report.page import Finding, opening
 from countlab.report.scenarios import Scenarios
+from countlab.report.tables import measures_table
 
 
 def findings(rng, bias=0.0, sd=1.0, replicates=200):
@@ -114,3 +115,38 @@ def test_the_five_largest_findings_open_a_report():
     *shown, rest = opening(given)
     assert [each.headline for each in shown] == list("24153") and all(each.folded for each in shown)
     assert [each.headline for each in rest.findings] == list("06")
+
+
+def rows_of(measures, scenarios=("s",)):
+    rows = [
+        ("m", scenario, "beta", name, *figures)
+        for scenario in scenarios
+        for name, figures in measures.items()
+    ]
+    return pd.DataFrame(rows, columns=["method", "scenario", "parameter", "measure", "estimate", "mcse", "n"])
+
+
+def test_a_coverage_that_leaves_out_many_fits_earns_no_tick_and_says_how_many():
+    table = rows_of({"bias": (0, 0.04, 500), "empirical_se": (1, 0.1, 500), "coverage": (0.95, 0.014, 259)})
+    scenarios = Scenarios.of(table, [])
+    (found,) = recovery_findings(judge(table, 0.95), scenarios, 0.95, "", {})
+    assert found.tone == "unsure" and "rests on 259 of 500 fits" in found.details[0]
+    shown, exported = measures_table(table, scenarios, {"bias": "Bias", "coverage": "Coverage"}, "")
+    assert shown.rows[0][-2:] == ["95.0 (1.4), n = 259", "500"]
+    assert exported[["n", "coverage_n"]].to_numpy().tolist() == [[500, 259]]
+
+
+def test_a_wild_estimate_does_not_pass_for_recovery():
+    frame = pd.DataFrame(
+        {"scenario": "s", "parameter": "b", "mean": [1e9, *norm.ppf(np.arange(1, 400) / 400)]}
+    )
+    cells = judge(performance(frame.assign(sd=1.0), truth=0), 0.95)
+    (found,) = recovery_findings(cells, Scenarios.of(frame, []), 0.95, "", {})
+    assert "wild estimates" in found.headline and found.details == ("b: 1 of 400 fits.",)
+
+
+def test_scenarios_that_share_their_data_add_no_evidence_of_low_coverage():
+    measures = {"bias": (0, 0.1, 100), "empirical_se": (1, 0.1, 100), "coverage": (0.9, 0.03, 100)}
+    table = rows_of(measures, "abcd")
+    assert judge(table, 0.95)["low_overall"].all()
+    assert not judge(table, 0.95, dict.fromkeys("abcd", "one stream"))["low_overall"].any()

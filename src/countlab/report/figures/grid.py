@@ -1,5 +1,6 @@
 """These figures show a performance measure across the scenarios, with error bars."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +35,8 @@ def measure_across_scenarios(
 ) -> Figure:
     """Draw a panel for each parameter of one measure's `rows`, with 95% Monte Carlo intervals.
 
-    `reference` gets a line, and `along` is the key for the x axis.
+    `reference` gets a line, and `along` is the key for the x axis. A large grid gets a panel for each
+    parameter and key instead.
     """
     share = measure in SHARES
     rows = _with_interval(rows, share)
@@ -43,7 +45,9 @@ def measure_across_scenarios(
     others = [key for key in scenarios.keys if key != along]
     lines = len({scenarios.label(scenario, others) for scenario in scenarios.ids})
     ticks = scenarios.factors[along].nunique() if along else 1
-    if (lines > 1 and lines * len(methods) > _MOST_LINES) or ticks > _MOST_TICKS:
+    if scenarios.is_large:
+        figure, axes, handles = _by_each_key(rows, scenarios, methods)
+    elif (lines > 1 and lines * len(methods) > _MOST_LINES) or ticks > _MOST_TICKS:
         figure, axes, handles = _nested_loop(rows, scenarios, methods)
     else:
         figure, axes, handles = _lines(rows, scenarios, methods, along, others)
@@ -67,6 +71,7 @@ def measure_across_scenarios(
 
 
 def _with_interval(rows: pd.DataFrame, share: bool) -> pd.DataFrame:
+    rows = rows.replace({"estimate": [np.inf, -np.inf], "mcse": np.inf}, np.nan)
     estimate, mcse = rows["estimate"], rows["mcse"].fillna(0)
     if share:
         lower, upper = share_interval(estimate, mcse, rows["n"])
@@ -125,6 +130,34 @@ def _lines(
     if along:
         figure.supxlabel(style.literal(scenarios.name(along), 80))
     return _Plot(figure, axes, {name: handles[index, name] for index, name in sorted(handles)})
+
+
+def _by_each_key(rows: pd.DataFrame, scenarios: Scenarios, methods: list[str]) -> _Plot:
+    """Draw the median and the spread of the scenarios at each value of each key."""
+    parameters = list(rows["parameter"].unique())
+    figure = style.new_figure(1.35 * len(parameters) + 0.75)
+    panels = figure.subplots(len(parameters), len(scenarios.keys), sharex="col", sharey="row", squeeze=False)
+    handles = {}
+    for key, column in zip(scenarios.keys, panels.T, strict=True):
+        factor = scenarios.factors[key].cat
+        placed = rows.assign(x=rows["scenario"].map(factor.codes))
+        for (parameter, method), own in placed.groupby(["parameter", "method"], sort=False):
+            panel, k = column[parameters.index(parameter)], methods.index(method)
+            spread = own.groupby("x")["estimate"].quantile([0, 0.25, 0.5, 0.75, 1]).unstack()
+            least, first, median, third, most = spread.to_numpy().T
+            x = spread.index.to_numpy() + 0.5 * (k - (len(methods) - 1) / 2) / len(methods)
+            colour = style.colour(k)
+            panel.vlines(x, least, most, color=colour, lw=0.5, alpha=0.6)
+            panel.vlines(x, first, third, color=colour, lw=2.2, alpha=0.6)
+            (handles[str(method)],) = panel.plot(x, median, color=colour, marker=style.marker(k), ms=3)
+        ticks = range(0, len(factor.categories), math.ceil(len(factor.categories) * len(scenarios.keys) / 24))
+        letters = max(6, 100 // len(scenarios.keys) // len(ticks))
+        column[-1].set_xticks(ticks, [style.literal(factor.categories[k], letters, 3) for k in ticks])
+        column[-1].set_xlim(-0.5, len(factor.categories) - 0.5)
+        column[-1].set_xlabel(style.literal(scenarios.name(key), 100 // len(scenarios.keys)))
+    for parameter, panel in zip(parameters, panels[:, 0], strict=True):
+        panel.set_title(style.literal(parameter, 90, 1), loc="left", pad=3)
+    return _Plot(figure, list(panels.flat), handles)
 
 
 def _nested_loop(rows: pd.DataFrame, scenarios: Scenarios, methods: list[str]) -> _Plot:

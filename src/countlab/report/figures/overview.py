@@ -42,7 +42,7 @@ class Scale:
     def paint(self, values: Floats) -> Floats:
         """Return each value's colour. A value on a bound counts as off."""
         values = np.round(values, 6)
-        below = values < self.bounds[list(self.colours).index(style.FINE)]
+        below = values <= self.bounds[list(self.colours).index(style.FINE) - 1]
         bins = np.where(below, *(np.searchsorted(self.bounds, values, side) for side in ("left", "right")))
         return to_rgba_array(list(self.colours))[bins]
 
@@ -145,7 +145,8 @@ class _Sheet:
         starts = widths.cumsum() - widths
         values = list(column.cat.categories)
         fits = all(
-            0.85 * _LETTER_WIDTH * len(value) <= width for (value, _), width in zip(runs, widths, strict=True)
+            0.85 * _LETTER_WIDTH * (len(value) + 1) <= width
+            for (value, _), width in zip(runs, widths, strict=True)
         )
         darkening = 0.0 if fits else 0.65
         shades = [0.9 - darkening * values.index(value) / max(1, len(values) - 1) for value, _ in runs]

@@ -24,7 +24,8 @@ def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, inter
     methods = list(estimates["method"].unique())
     by_parameter = estimates.dropna(subset=["mean", "truth"]).groupby("parameter", sort=False)
     figure, axes = style.panels(by_parameter.ngroups)
-    for panel, (parameter, rows) in zip(axes, by_parameter, strict=True):
+    for panel, (parameter, given) in zip(axes, by_parameter, strict=True):
+        rows = _within_panel(panel, given, ["mean", "lower", "upper"] if intervals else ["mean"])
         if rows.groupby("scenario")["truth"].nunique().max() > 1:
             _scatter(panel, rows, methods, intervals)
         elif len(scenarios) <= _MOST_BOXES:
@@ -41,6 +42,18 @@ def estimates_against_truth(estimates: pd.DataFrame, scenarios: Scenarios, inter
     figure.supylabel("Estimate")
     style.method_legend(figure, methods, lambda k: {"lw": 4})
     return figure
+
+
+def _within_panel(panel: Axes, rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Return the rows with any infinite value in these columns moved to the panel's edge."""
+    values = rows[[*columns, "truth"]].to_numpy(float)
+    if not np.isinf(values).any():
+        return rows
+    finite = values[np.isfinite(values)]
+    margin = 0.1 * np.ptp(finite) or 1
+    low, high = finite.min() - margin, finite.max() + margin
+    panel.set_ylim(low, high)
+    return rows.assign(**{name: rows[name].clip(low, high) for name in columns})
 
 
 def _scatter(panel: Axes, rows: pd.DataFrame, methods: list[str], intervals: bool) -> None:
@@ -121,13 +134,18 @@ def _zip(panel: Axes, rows: pd.DataFrame, interval: float) -> float:
     # The error as a share of the interval's arm on that side orders skewed intervals as |z| does normal ones.
     with np.errstate(divide="ignore", invalid="ignore"):
         relative_error = np.abs(centre / np.where(centre > 0, centre - lower, upper - centre))
+        reaches = np.fmin(centre - lower, upper - centre) + np.abs(centre)
     order = np.lexsort((relative_error, ~covers))
     shown = _spaced(len(order), _MOST_INTERVALS)
     picked = order[shown]
-    # A few endless intervals must not squeeze the others into a line.
-    limit = 6 * np.median(np.fmin(centre - lower, upper - centre) + np.abs(centre))
-    if 0 < limit < np.inf:
+    # Endless or very long intervals run to the panel's edge, and must not squeeze the others into a line.
+    if not np.isfinite(reaches).any():
+        reaches = np.fmin(np.abs(lower), np.abs(upper))
+    reaches = reaches[np.isfinite(reaches) & (reaches > 0)]
+    limit = 6 * np.median(reaches) if len(reaches) else 1
+    if max(-lower.min(), upper.max()) > limit:
         lower, upper = np.clip(lower, -limit, limit), np.clip(upper, -limit, limit)
+        panel.margins(x=0)
     panel.hlines(
         100 * (shown + 0.5) / len(order),
         lower[picked],

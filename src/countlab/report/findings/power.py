@@ -1,12 +1,22 @@
 """These findings give power, false-positive rates, and the size in a grid that is enough."""
 
+from statistics import median_high
+
 import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtri
 
 from countlab.fits.labels import is_test
 from countlab.measures.monte_carlo import share_interval
-from countlab.report.findings.verdicts import FALSE_ALARM, GRAVE_SHORTFALL, RULED_OUT, SHORTFALL, is_large
+from countlab.report.findings.verdicts import (
+    FALSE_ALARM,
+    FEW_FITS,
+    GRAVE_SHORTFALL,
+    RULED_OUT,
+    SHORTFALL,
+    data_set_weights,
+    is_large,
+)
 from countlab.report.numbers import (
     counted,
     few,
@@ -19,7 +29,7 @@ from countlab.report.numbers import (
     with_interval,
 )
 from countlab.report.page import Finding
-from countlab.report.scenarios import Scenarios
+from countlab.report.scenarios import MANY_CASES, Scenarios
 from countlab.report.words import FACTORS, is_count, of_key
 
 POWER = 0.8
@@ -63,12 +73,33 @@ def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> F
         text += " In brackets is its 95% Monte Carlo interval."
     finding = Finding(
         "note",
-        f"power{averaged} is {listed(ranges, 3)}.",
+        f"power{averaged} is {listed(ranges, 3)}.{_left_out(main)}",
         text,
         few(details),
         size=ANSWER,
     )
     return finding.of(main["method"].iloc[0] if several else "")
+
+
+def _left_out(tests: pd.DataFrame) -> str:
+    """Return a sentence on the fits that gave no test, if they are enough to matter."""
+    used = tests["n"] / tests["fits"]
+    if used.min() >= 1 - FEW_FITS:
+        return ""
+    worst = tests.iloc[used.argmin()]
+    as_few = "as few as " if len(tests) > 1 else ""
+    return f" That rests on {as_few}{worst['n']:,.0f} of {worst['fits']:,} fits, as the rest give no test."
+
+
+def unmeasured_findings(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> list[Finding]:
+    """Return a finding for each method that gives some test in none of a scenario's fits."""
+    found = []
+    for method, rows in tests[tests["n"] == 0].groupby("method", sort=False):
+        count = rows["scenario"].nunique()
+        where = f" in {count:,} scenarios" if count > 1 else scenarios.at(rows["scenario"].iloc[0])
+        headline = f"no fit gives {listed(rows['parameter'].unique(), 3)}{where}, so that is not measured."
+        found.append(Finding("unsure", headline, size=SHORTFALL).of(method if several else ""))
+    return found
 
 
 def caveats(test: pd.Series) -> str:
@@ -102,7 +133,9 @@ def _false_positives(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:
         for row in rows.itertuples()
     )
     named = high if len(high) else rows
-    count = rows["n"].sum()
+    weights = data_set_weights(rows["n"], [rows["parameter"], rows["stream"]])
+    count = (weights * rows["n"]).sum()
+    average = (weights * hits).sum() / count
     names = named["parameter"].unique()
     effects = listed(names) if len(names) <= 3 else f"{len(names)} effects"
     if len(rows) == 1:
@@ -110,24 +143,29 @@ def _false_positives(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:
     elif len(high):
         rate = f"up to {percent(high['share'].max())}"
     else:  # The highest of many rates that may all be right would show only their noise.
-        rate = f"{percent(hits.sum() / count)} on average"
+        rate = f"{percent(average)} on average"
     headline = (
         f"the false-positive rate for {effects} is {rate}, where "
         f"{listed(map(stated, named['nominal'].unique()))} is nominal."
     )
+    left_out = _left_out(rows)
     text = "This is how often a fit is significant though the truth is null."
     if len(high):
         size = high["excess"].max()
-        return Finding("bad" if size >= GRAVE_SHORTFALL else "warn", headline, text, details, size=size)
-    _, upper = share_interval(hits.sum() / count, 0, count)
+        return Finding(
+            "bad" if size >= GRAVE_SHORTFALL else "warn", headline + left_out, text, details, size=size
+        )
+    _, upper = share_interval(average, 0, count)
     if is_large(excess).any() or upper > rows["nominal"].max() + RULED_OUT:
         headline += " More replicates would tell if they differ."
-        return Finding("unsure", headline, text, details, size=ANSWER)
-    return Finding("note", headline, text, details, size=ANSWER)
+        return Finding("unsure", headline + left_out, text, details, size=ANSWER)
+    return Finding("note", headline + left_out, text, details, size=ANSWER)
 
 
 def _share(rows: pd.DataFrame) -> str:
-    """Return one share with its interval, or the range of several."""
+    """Return one share with its interval, the range of several, or the median and the range of many."""
+    if len(rows) > MANY_CASES:
+        return f"typically {percent(rows['share'].median())} (and {percent_range(rows['share'])} over all)"
     shares = rows[["share", "mcse", "n"]]
     return percent_range(rows["share"]) if len(rows) > 1 else with_interval(*shares.iloc[0])
 
@@ -169,7 +207,7 @@ def sample_size_finding(
         return None
     main = trusted(tests)
     who = main["method"].iloc[0]
-    details, needs = [], []
+    details, needs, cases = [], [], []
     close = False
     ordered = tests.sort_values("method", key=lambda names: names != who, kind="stable")
     for (method, parameter, rest), rows in ordered.groupby(["method", "parameter", "rest"], sort=False):
@@ -180,21 +218,40 @@ def sample_size_finding(
         lower, upper = share_interval(row["share"], row["mcse"], row["n"])
         if method == who and parameter in set(main["parameter"]):
             needs.append(int(row["size"]) if len(enough) else None)
+            cases.append(row["scenario"])
             close |= bool(lower < POWER < upper)
         case = ", ".join(filter(None, [method if several else "", rest]))
         details.append(
             _answer(row, case, units(key)) + ("" if len(enough) else _extrapolation(rows, interval))
         )
-    headline = _headline(needs, int(main["size"].max()), units(key), listed(main["parameter"].unique(), 3))
+    largest = int(main["size"].max())
+    headline = _headline(needs, largest, units(key), listed(main["parameter"].unique(), 3))
+    if len(needs) > MANY_CASES and others:
+        details[:0] = _needs_by_key(needs, scenarios.factors.loc[cases, others], largest, units(key))
     if main["low"].any():
         headline += " But its intervals or its test cannot be trusted."
     elif close:
         headline += " Monte Carlo error could change that."
+    headline += _left_out(main)
     text = (
         "The sizes are those of the grid, and the key “solve” would search between them. Brackets hold 95% "
         "Monte Carlo intervals."
     )
     return Finding("note", headline, text, few(details, 12), size=ANSWER).of(who if several else "")
+
+
+def _needs_by_key(needs: list[int | None], factors: pd.DataFrame, largest: int, unit: str) -> list[str]:
+    """Return a sentence for each key, on the size that the median case needs at each of its values."""
+    sizes = pd.Series([np.inf if need is None else need for need in needs], factors.index)
+    sentences = []
+    for key, values in factors.items():
+        medians = sizes.groupby(values.array, observed=True).agg(median_high)
+        parts = [
+            f"{size:.0f} at {value}" if size < np.inf else f"over {largest} at {value}"
+            for value, size in medians.items()
+        ]
+        sentences.append(f"The {unit} that the median case needs, by {of_key(key)}: {listed(parts, 12)}.")
+    return sentences
 
 
 def _answer(test: pd.Series, case: str, unit: str) -> str:
@@ -232,10 +289,16 @@ def _extrapolation(rows: pd.DataFrame, interval: float) -> str:
 
 
 def _headline(needs: list[int | None], largest: int, unit: str, effects: str) -> str:
+    """Say which sizes are enough, the usual case first. A need of None is beyond the `largest` size."""
     met = sorted(need for need in needs if need is not None)
     if not met:
         return f"even {largest} {unit} give less than {stated(POWER)} power for {effects}."
     sizes = f"{met[0]}" if met[0] == met[-1] else f"{met[0]} to {met[-1]}"
+    if 2 * len(met) < len(needs):
+        return (
+            f"in {len(needs) - len(met)} of {len(needs)} cases, even {largest} {unit} give less than "
+            f"{stated(POWER)} power for {effects}. In the rest, {sizes} are enough."
+        )
     headline = f"{sizes} {unit} are enough for {stated(POWER)} power for {effects}"
     if len(met) < len(needs):
         headline += f", but in {len(needs) - len(met)} of {len(needs)} cases even {largest} are not"

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from countlab.measures.performance import WILD_DISTANCE
 from countlab.report.findings.verdicts import (
     GRAVE_BIAS,
     GRAVE_SHORTFALL,
@@ -24,7 +25,7 @@ from countlab.report.numbers import (
     with_interval,
 )
 from countlab.report.page import Finding
-from countlab.report.scenarios import Scenarios
+from countlab.report.scenarios import MANY_CASES, Scenarios
 
 _MOST_NAMES = 3
 
@@ -36,10 +37,12 @@ def recovery_findings(
     who: str,
     causes: Mapping[str, str],
     searched: bool = False,
+    has_prior: bool = False,
 ) -> list[Finding]:
     """Return the findings on one method's cells. `who` starts each headline; `causes` explains low coverage.
 
-    The cause under the key "" holds for the method as a whole. A parameter is in its gravest finding only.
+    The cause under the key "" holds for the method as a whole. A parameter is in its gravest finding only,
+    but one whose measures rest on too little is always named, and never counts as recovered.
     Where a size was `searched` for, the scenarios far from it have few fits, and can only show a fault.
     """
     remaining = cells[~cells["boundary"]].sort_values("loss", ascending=False, kind="stable")
@@ -57,6 +60,15 @@ def recovery_findings(
         found.append(_low_coverage(low, scenarios, nominal, causes))
     if len(biased := take(remaining["biased"])):
         found.append(_biased(biased, scenarios, nominal))
+    judged = cells[~cells["boundary"]]
+    for flags, describe in (
+        (judged["infinite"] > 0, _infinite),
+        (judged["wild"] > 0, _wild),
+        (judged["partial"], _partial),
+    ):
+        if flags.any():
+            found.append(describe(judged[flags], scenarios))
+            take(flags[remaining.index])
     if searched and remaining["enough"].any():
         remaining = remaining[remaining["enough"]]
     if len(unsure := take(~remaining["sound"])):
@@ -65,10 +77,11 @@ def recovery_findings(
         found.append(_recovered(remaining.sort_index(), nominal, total))
     if len(high := cells[cells["high"]]):
         headline = f"intervals for {_names(high)} cover more often than {stated(nominal)}."
-        text = (
-            f"Coverage reaches {percent(high['coverage'].max())}, so they are on the safe side. Weak data, "
-            "or a prior that is centred near the true value, have this effect."
-        )
+        text = f"Coverage reaches {percent(high['coverage'].max())}, so they are on the safe side. "
+        if has_prior:
+            text += "Weak data, or a prior that is centred near the true value, have this effect."
+        else:
+            text += "Weak data have this effect."
         found.append(Finding("note", headline, text))
     if len(boundary := cells[cells["boundary"]]):
         text = "Every estimate and interval of a positive quantity lies above 0. The tables say by how much."
@@ -95,9 +108,13 @@ def _low_coverage(
         _low_detail(part, scenarios) + causes.get(part["parameter"].iloc[0], "")
         for part in _by_parameter(cells)
     ]
+    where = ""
+    if len(scenarios) > MANY_CASES and cells["low"].any():
+        where = f" in {cells.loc[cells['low'], 'scenario'].nunique():,} of {len(scenarios):,} scenarios"
     return Finding(
         "bad" if nominal - least >= GRAVE_SHORTFALL else "warn",
-        f"{stated(nominal)} intervals cover too seldom for {_names(cells)}: as little as {percent(least)}.",
+        f"{stated(nominal)} intervals cover too seldom for {_names(cells)}{where}: "
+        f"as little as {percent(least)}.",
         f"The shortfall is more than Monte Carlo error explains.{causes.get('', '')}",
         few(details),
         size=nominal - least,
@@ -111,6 +128,8 @@ def _low_detail(cells: pd.DataFrame, scenarios: Scenarios) -> str:
         text = f"low in {cells['low'].sum()} of {len(cells)} scenarios, down to {text}"
     elif len(cells) > 1:
         text = f"{percent(worst['overall'])} over all scenarios, down to {text}"
+    if len(cells) > MANY_CASES:
+        text = f"{percent(cells['coverage'].median())} in the median scenario, and {text}"
     text = f"{worst['parameter']}: {text}."
     if worst["biased"]:
         return f"{text} The estimates there are {_bias(worst)}."
@@ -124,9 +143,75 @@ def _coverage(cell: pd.Series, scenarios: Scenarios) -> str:
 
 
 def _bias(cell: pd.Series) -> str:
+    side = "high" if cell["bias"] > 0 else "low"
+    which = " in the median" if cell["by_median"] else ""
     return (
-        f"too {'high' if cell['bias'] > 0 else 'low'} by {with_error(abs(cell['bias']), cell['bias_mcse'])}, "
+        f"too {side}{which} by {with_error(abs(cell['bias']), cell['bias_mcse'])}, "
         f"which is {significant(abs(cell['shift']), 2)} empirical standard errors"
+    )
+
+
+def _infinite(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
+    """Return the finding for parameters that have infinite estimates, or are functions of such."""
+    details = []
+    for part in _by_parameter(cells):
+        worst = part.loc[part["infinite"].idxmax()]
+        where = scenarios.at(worst["scenario"])
+        text = (
+            f"{worst['parameter']}: {percent(worst['infinite'])} of the fits{where}. "
+            f"The median bias is {with_error(worst['bias'], worst['bias_mcse'])}"
+        )
+        if worst["bias_n"] < worst["completed"]:
+            text += f" in the {worst['bias_n']:,.0f} whose estimate has a sign"
+        if worst["coverage_n"] > 0:
+            text += f", and the coverage {with_interval(*worst[['coverage', 'coverage_mcse', 'coverage_n']])}"
+        details.append(f"{text}.")
+    up_to = "up to " if len(scenarios) > 1 or cells["infinite"].nunique() > 1 else ""
+    return Finding(
+        "warn",
+        f"{up_to}{percent(cells['infinite'].max())} of the fits have an infinite estimate, so there is no "
+        f"bias or RMSE for {_names(cells)}.",
+        "Their median bias is given instead. Coverage and power count such fits with the rest.",
+        few(details),
+        size=SHORTFALL,
+    )
+
+
+def _wild(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
+    """Return the finding for parameters whose moments are mostly those of a few estimates."""
+    details = []
+    for part in _by_parameter(cells):
+        worst = part.loc[part["wild"].idxmax()]
+        count = round(worst["wild"] * worst["wild_n"])
+        where = scenarios.at(worst["scenario"])
+        details.append(f"{worst['parameter']}: {count:,} of {worst['wild_n']:,.0f} fits{where}.")
+    return Finding(
+        "warn",
+        f"a few wild estimates leave the bias and RMSE of {_names(cells)} inconclusive.",
+        f"They lie over {WILD_DISTANCE} typical errors from the rest, and make most of the variance.",
+        few(details),
+        size=SHORTFALL,
+    )
+
+
+def _partial(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
+    """Return the finding for parameters that many fits give no estimate or no interval of."""
+    cells = cells.assign(share=cells["used"] / cells["fits"]).sort_values("share", kind="stable")
+    details = []
+    for part in _by_parameter(cells):
+        worst = part.iloc[0]
+        what = "its coverage rests" if worst["used"] < worst["completed"] else "its measures rest"
+        details.append(
+            f"{worst['parameter']}: {what} on {worst['used']:,.0f} of {worst['fits']:,.0f} "
+            f"fits{scenarios.at(worst['scenario'])}."
+        )
+    return Finding(
+        "unsure",
+        f"recovery of {_names(cells)} is inconclusive, since up to {percent(1 - cells['share'].min())} of "
+        "the fits give no estimate or no interval.",
+        "The fits that remain need not be like the others.",
+        few(details),
+        size=SHORTFALL,
     )
 
 

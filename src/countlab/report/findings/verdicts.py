@@ -1,5 +1,7 @@
 """Verdicts say how far coverage and bias are off, and whether Monte Carlo error explains it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -7,6 +9,7 @@ from scipy.special import bdtr, bdtrc, ndtr, ndtri, stdtr
 
 from countlab.data import Floats
 from countlab.measures.monte_carlo import effective_trials, share_interval
+from countlab.measures.performance import CAVEATS
 from countlab.report.numbers import stated
 
 FALSE_ALARM = 0.05
@@ -17,6 +20,9 @@ NOTABLE_BIAS, GRAVE_BIAS = 0.5, 1
 """These are in empirical standard errors. The first costs a 95% interval about as much as `SHORTFALL`."""
 _LARGEST_MCSE = 0.025  # A scenario's coverage can earn a tick only if its Monte Carlo error is at most this.
 RULED_OUT = 0.05  # A tick rules out this shortfall, over all scenarios together.
+FEW_FITS = 0.05
+"""The measures barely notice a smaller share of fits that are left out or unconverged."""
+_MEDIAN_ERROR_RATIO = (np.pi / 2) ** 0.5  # A normal sample's median has so many times the error of its mean.
 _ROUNDING = 1e-9
 
 RULE = (
@@ -29,29 +35,42 @@ RULE = (
 )
 
 
-def judge(performance: pd.DataFrame, nominal: float) -> pd.DataFrame:
+def judge(
+    performance: pd.DataFrame,
+    nominal: float,
+    streams: Mapping[str, str] | None = None,
+    replicates: Mapping[str, int] | None = None,
+) -> pd.DataFrame:
     """Return a row for each method, parameter and scenario that has a completed fit.
 
     `shortfall` and `shift` say how far coverage and bias are off, and `coverage_clear` and `bias_clear` that
-    chance does not explain it. `low` and `biased` are both clear and large, and `sound` earns a tick.
+    chance does not explain it. `low` and `biased` are both clear and large, and `sound` earns a tick. A
+    `partial` row leaves out many of the `fits`, which are the scenario's `replicates` if those are given.
+    Scenarios of one stream share their data sets.
     """
-    measures = ["bias", "empirical_se", "coverage", "model_se_error", "width"]
+    measures = ["bias", "median_bias", "empirical_se", "coverage", "model_se_error", "width", *CAVEATS]
     indexed = performance.set_index(["method", "parameter", "scenario"])
     cells = pd.DataFrame(index=indexed.index.unique())
     for measure in measures:
         rows = indexed.loc[indexed["measure"] == measure, ["estimate", "mcse", "n"]]
         cells[[measure, f"{measure}_mcse", f"{measure}_n"]] = rows.reindex(cells.index)
-    cells = cells[cells["bias_n"] > 0].astype(float).reset_index()
+    cells = _with_medians(cells.astype(float))
+    cells["completed"] = np.fmax(cells["bias_n"], cells["infinite_n"])
+    cells = cells[cells["completed"] > 0].reset_index()
+    most_completed = cells.groupby(["method", "scenario"])["completed"].transform("max")
+    cells["fits"] = cells["scenario"].map(replicates) if replicates else most_completed
+    cells["used"] = np.fmin(cells["completed"], cells["coverage_n"])
+    cells["partial"] = cells["used"] < (1 - FEW_FITS) * cells["fits"]
 
     # A true sd of 0 has intervals and no coverage. Every estimate lies above it, so its bias is no fault.
-    cells["boundary"] = cells["width"].notna() & cells["coverage"].isna()
-    cells["shift"] = (cells["bias"] / cells["empirical_se"]).mask(cells["boundary"])
+    cells["boundary"] = (cells["width"].notna() | cells["unbounded"].notna()) & cells["coverage"].isna()
+    cells["shift"] = (cells["bias"] / cells["empirical_se"]).mask(cells["boundary"] | (cells["wild"] > 0))
     cells["shortfall"] = nominal - cells["coverage"]
     by_method = cells.groupby("method")["parameter"]
     corrected_level = FALSE_ALARM / 2 / (by_method.transform("size") + by_method.transform("nunique"))
     one_sided_p = stdtr(cells["bias_n"] - 1, -cells["bias"].abs() / cells["bias_mcse"])
     testable = (cells["bias_n"] >= LEAST_REPLICATES) | (cells["shift"].abs() > 2 * GRAVE_BIAS)
-    cells["bias_clear"] = (one_sided_p < corrected_level) & testable & ~cells["boundary"]
+    cells["bias_clear"] = (one_sided_p < corrected_level) & testable & cells["shift"].notna()
     cells["biased"] = cells["bias_clear"] & (cells["shift"].abs() > NOTABLE_BIAS)
 
     effective = effective_trials(cells["coverage"], cells["coverage_mcse"], cells["coverage_n"])
@@ -63,8 +82,10 @@ def judge(performance: pd.DataFrame, nominal: float) -> pd.DataFrame:
     cells["low"] = few & is_large(cells["shortfall"])
     cells["high"] = many & is_large(-cells["shortfall"])
     parameter = [cells["method"], cells["parameter"]]
-    hits, trials = (column.groupby(parameter).transform("sum") for column in (hits, trials))
+    weights = data_set_weights(trials, [*parameter, cells["scenario"].map(streams or str)])
+    hits, trials = ((weights * column).groupby(parameter).transform("sum") for column in (hits, trials))
     cells["overall"] = hits / trials
+    hits, trials = hits.round().astype(int), trials.round().astype(int)
     cells["low_overall"] = (bdtr(hits, trials, nominal) < corrected_level) & is_large(
         nominal - cells["overall"]
     )
@@ -76,6 +97,25 @@ def judge(performance: pd.DataFrame, nominal: float) -> pd.DataFrame:
     cells["sound"] = cells["enough"] & ~cells["suspect"] & ~doubtful
     cells["loss"] = np.fmax(cells["shortfall"], coverage_lost(cells["shift"], nominal))
     return cells
+
+
+def _with_medians(cells: pd.DataFrame) -> pd.DataFrame:
+    """Let the median bias stand in for the bias of estimates that have no mean, and mark them `by_median`."""
+    cells = cells.assign(by_median=cells["median_bias_n"].notna())
+    for suffix in ("", "_mcse", "_n"):
+        cells[f"bias{suffix}"] = cells[f"bias{suffix}"].fillna(cells[f"median_bias{suffix}"])
+    spread = cells["median_bias_mcse"] * np.sqrt(cells["median_bias_n"]) / _MEDIAN_ERROR_RATIO
+    cells["empirical_se"] = cells["empirical_se"].fillna(spread.where(spread.between(0, np.inf, "neither")))
+    return cells
+
+
+def data_set_weights(counts: pd.Series, sharing: list[pd.Series]) -> pd.Series:
+    """Return weights under which a data set counts once, though several rows rest on it.
+
+    Rows that agree in all of `sharing` have their first `counts` data sets in common.
+    """
+    groups = counts.groupby(sharing)
+    return (groups.transform("max") / groups.transform("sum")).fillna(0)
 
 
 def is_large(gap: pd.Series) -> pd.Series:

@@ -1,11 +1,14 @@
-"""The study's design under Morris, White and Crowther's (2019) five headings, and as a paragraph."""
+"""Describe the study's design under Morris, White and Crowther's (2019) headings, and in a paragraph."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from countlab.diagnostics import RULE as CONVERGENCE_RULE
+from countlab.estimators.options import Analysis
 from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import parameter_of
 from countlab.report import design as outlines
@@ -27,6 +30,7 @@ _AIMS = {
 
 
 def design(view: StudyView, folder: Folder) -> Section:
+    """Return the section on the study's design."""
     kind = view.study.kind
     parts = {"Aims": view.study.aims or _AIMS[kind].format(view.model.name)}
     if kind == "data":
@@ -53,6 +57,7 @@ def design(view: StudyView, folder: Folder) -> Section:
 
 
 def _paragraph(view: StudyView, parts: Mapping[str, str]) -> str:
+    """Return the paragraph on methods, given the text under each heading."""
     version = view.results.provenance["versions"]["countlab"]
     what = "The analysis" if view.study.kind == "data" else "The simulation study"
     failed, unconverged = ((view.fits["status"] == status).sum() for status in ("failed", "unconverged"))
@@ -60,15 +65,13 @@ def _paragraph(view: StudyView, parts: Mapping[str, str]) -> str:
         f"Of {counted(len(view.fits), 'fit')}, {unconverged:,} did not converge and {failed:,} failed. "
         "Unconverged fits were kept, and failed ones left out."
     )
-    return " ".join(
-        [
-            f"{what} was run with countlab {version} (seed {view.study.seed}).",
-            *list(parts.values())[1:],
-            *[CONVERGENCE_RULE.replace(" is ", " counted as ", 1).replace(" has ", " had ", 1)]
-            * _has_draws(view),
-            outcome if failed or unconverged else "No fit failed or was unconverged.",
-        ]
-    )
+    sentences = [f"{what} was run with countlab {version} (seed {view.study.seed})."]
+    sentences += [text for heading, text in parts.items() if heading != "Aims"]
+    if _has_draws(view):
+        sentences.append(CONVERGENCE_RULE.replace(" is ", " counted as ", 1).replace(" has ", " had ", 1))
+    sentences.append(outcome if failed or unconverged else "No fit failed or was unconverged.")
+    sentences += [note.replace(" counts ", " counted ") for note in view.infinite_note]
+    return " ".join(sentences)
 
 
 def _has_draws(view: StudyView) -> bool:
@@ -76,34 +79,37 @@ def _has_draws(view: StudyView) -> bool:
 
 
 def _picture(view: StudyView, folder: Folder) -> list[Block]:
-    """Of the scenario with most replicates, which in a search lies near the answer."""
+    """Draw the design of the scenario with most replicates, which in a search lies near the answer."""
     tried = [point for search in view.results.searches.values() for point in search["tried"]]
     scenario = view.results.settings[(view.replicates[tried] if tried else view.replicates).idxmax()]
     if not (scenario.formula and scenario.design):
         return []
-    if not (
-        found := outlines.outline_of(
-            scenario, view.results.data(scenario.id)[0].design, view.results.searches
-        )
-    ):
+    data, _ = view.results.data(scenario.id)
+    found = outlines.outline_of(scenario, data.design, view.results.searches)
+    if not found:
         return []
     caption = f"The design of one simulated data set{view.scenarios.at(scenario.id)}."
-    caption += " White cells are not seen." * bool(found.time and (found.rows == 0).any())
-    caption += " Darker ones have more rows." * bool(np.ptp(found.rows[found.rows > 0]))
+    if found.time and (found.rows == 0).any():
+        caption += " White cells are not seen."
+    if np.ptp(found.rows[found.rows > 0]):
+        caption += " Darker ones have more rows."
     return [folder.picture("design", designs.design(found, *outlines.names_of(found)), caption)]
 
 
 def _estimands(view: StudyView) -> str:
-    listing: dict[bool, list[str]] = {True: [], False: []}
+    population, lower = [], []
     for name, parameter in view.parameters.items():
-        listing[parameter.level == "population"].append(name + view.gloss(name))
-    text = f"The estimands were {listed(listing[True], ALL)}"
+        if parameter.level == "population":
+            population.append(name + view.gloss(name))
+        else:
+            lower.append(name + view.gloss(name))
+    text = f"The estimands were {listed(population, ALL)}"
     if view.first.estimands:
         derived = [f"{name} = {formula}" for name, formula in view.first.estimands.items()]
         text += f", and the derived {listed(derived, ALL)}"
-    return f"{text}." + (
-        f" We also assessed {listed(listing[False], ALL)}, pooled over units." if listing[False] else ""
-    )
+    if lower:
+        text += f". We also assessed {listed(lower, ALL)}, pooled over units"
+    return f"{text}."
 
 
 def _methods(view: StudyView) -> str:
@@ -112,51 +118,74 @@ def _methods(view: StudyView) -> str:
     varied = [key for key in view.scenarios.keys if key.startswith(("methods", "mcmc", "model"))]
     if varied:
         described.append(
-            f"These are the first scenario's settings: {listed(map(view.scenarios.name, varied))} varied."
+            f"Since {listed(map(view.scenarios.name, varied))} varied, a setting that is given once is the "
+            "first scenario's."
         )
-    medians = view.by_median if view.study.estimate == "mean" else []
-    but = f" (the median for {listed(medians, ALL)}, where there was no mean)" * bool(medians)
-    estimate = (
-        f"From draws, we took the posterior {view.study.estimate}{but} and the equal-tailed "
-        f"{stated(view.interval)} interval."
-    )
-    return " ".join([*same, *described, *[estimate] * _has_draws(view)])
+    if _has_draws(view):
+        summary = view.study.estimate
+        if summary == "mean" and view.by_median:
+            summary += f" (the median for {listed(view.by_median, ALL)}, as a dispersion had no mean)"
+        described.append(
+            f"From draws, we took the posterior {summary} and the equal-tailed "
+            f"{stated(view.interval)} interval."
+        )
+    return " ".join([*same, *described])
 
 
 def _method(view: StudyView, name: str, method: MethodView) -> str:
+    """Return the sentences that describe one method."""
     settings = method.settings
     if method.model is None:
         options = f" with the options {setting(settings.options)}" if settings.options else ""
         return f"Method “{name}” was the function {settings.function}{options}."
     who = f"Method “{name}”" if len(view.methods) > 1 else "We"
     what = f", with {formulas(settings)}," if settings.formula else ""
-    analysis, estimator = settings.analysis, get_estimator(settings.analysis.estimator)
-    tested = f" Terms were tested by the {estimator.describe_test(analysis)}." if view.first.terms else ""
+    estimator = get_estimator(settings.analysis.estimator)
+    tested = (
+        f" Terms were tested by the {_as_used(view, name, estimator.describe_test)}."
+        if view.first.terms
+        else ""
+    )
     if settings.estimates:
         model = f"a {estimator.own_model.name} model" if estimator.own_model else method.model.name
-        has_group_terms = "|" in (settings.formula or view.first.formula or "").partition("~")[2]
-        how = ", with Laplace's approximation" if estimator.takes_group_terms and has_group_terms else ""
         return (
-            f"{who} fitted {model}{what} by {estimator.title}{how}, and gave "
-            f"{stated(view.interval)} {estimator.describe_intervals(analysis)}.{tested}"
+            f"{who} fitted {model}{what} by {_as_used(view, name, estimator.describe_fit)}, and gave "
+            f"{stated(view.interval)} {_as_used(view, name, estimator.describe_intervals)}.{tested}"
         )
     mcmc, how = settings.mcmc, method.model.samplers[method.sampler]["description"]
     thinned = f" (thinned by {mcmc['thin']})" if mcmc["thin"] > 1 else ""
     sampler = f"{method.sampler} sampler" + (f" ({how})" if how else "")
     fitted = {parameter.name for parameter in method.model.parameters}
-    if view.first.formula or settings.formula:  # it has only the parameters that its formula gives it
+    if view.first.formula or settings.formula:  # It has only the parameters that its formula gives it.
         estimated = view.estimates[view.estimates["method"] == name].dropna(subset="mean")
         fitted = set(map(parameter_of, estimated["parameter"].unique())) or fitted
     given = priors(view, lambda scenario: scenario.methods.get(name, settings).priors, method.model, fitted)
+    under = f", under the prior settings {given}" if given else ""
     return (
         f"{who} fitted {method.model.name}{what} by the {sampler}, keeping "
         f"{counted(mcmc['chains'], 'chain')} of {counted(mcmc['draws'], 'draw')}{thinned}"
-        f"{_sweeps(view, name, mcmc)}{f', under the prior settings {given}' * bool(given)}.{tested}"
+        f"{_sweeps(view, name, mcmc)}{under}.{tested}"
     )
 
 
+def _as_used(view: StudyView, name: str, describe: Callable[[Analysis], str]) -> str:
+    """Describe one side of a method's analysis. Each scenario's design settles its own defaults."""
+    first = view.methods[name].settings.analysis
+    analyses = [
+        each.methods[name].analysis for each in view.results.settings.values() if name in each.methods
+    ]
+    analyses = [each for each in analyses if each.estimator == first.estimator]
+    if all(each.quadrature is None for each in analyses) and view.has_group_terms(name):
+        # Results of formats 1 to 3 name no quadrature, and were made by Laplace's method.
+        analyses = [replace(each, quadrature=1) for each in analyses]
+    counts = Counter(map(describe, analyses))
+    if len(counts) == 1:
+        return next(iter(counts))
+    return " or ".join(f"{words} (in {counted(count, 'scenario')})" for words, count in counts.items())
+
+
 def _sweeps(view: StudyView, name: str, mcmc: Mapping[str, Any]) -> str:
-    """A sampler can make several sweeps a step. Results in format 1 do not say how many."""
+    """Describe the warm-up in sweeps, of which a step can make several. Format 1 has only the steps."""
     fits = view.fits_of(name).reindex(columns=["sweeps_per_draw", "warmup_sweeps"]).dropna()
     if fits.empty:
         return f" after {counted(mcmc['warmup'], 'warm-up step')}"
@@ -186,7 +215,11 @@ def _measures(view: StudyView) -> str:
         text += " Where the truth was null, the share of such fits is a false-positive rate."
     if view.tests["exaggeration"].notna().any():
         text += " For real effects we measured their errors of sign and size (Gelman and Carlin 2014)."
-    return text + " Methods were compared in pairs on the same replicates." * (len(view.methods) > 1)
+    if (view.performance["measure"] == "median_bias").any():
+        text += " Estimates that could be infinite were measured by their median bias, and had no moments."
+    if len(view.methods) > 1:
+        text += " Methods were compared in pairs on the same replicates."
+    return text
 
 
 def _scenarios(view: StudyView) -> TextTable:

@@ -1,16 +1,17 @@
-"""Whether the fits can be trusted: their diagnostics, traces, failures, warnings and precision."""
+"""This section says whether the fits can be trusted: their diagnostics, failures and precision."""
 
 import re
 import shlex
+from collections.abc import Sequence
 
 import pandas as pd
 
 from countlab.diagnostics import RULE
 from countlab.measures.performance import MEASURES
 from countlab.report.figures import chains, replicates
-from countlab.report.findings.verdicts import SHORTFALL
+from countlab.report.findings.verdicts import FEW_FITS, SHORTFALL
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, from_to, percent, percent_range, significant
+from countlab.report.numbers import counted, from_to, percent, percent_range, quoted, significant
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.scenarios import Scenarios
 from countlab.report.view import StudyView
@@ -18,11 +19,11 @@ from countlab.report.view import StudyView
 _TRACE_ROWS = 4
 _TRACE_FIGURES = 3
 _LONGEST_MESSAGE = 400
-_FEW = 0.05  # a share of troubled fits below which the measures barely notice them
 _LONGEST_REASON = 300
 
 
 def convergence(view: StudyView, folder: Folder) -> Section:
+    """Return the diagnostics and traces of the methods that sample, and every fit's messages."""
     blocks: list[Block] = []
     rows = view.estimates.dropna(subset=["rhat_rank", "rhat_chunked"])
     if len(rows):
@@ -36,7 +37,7 @@ def convergence(view: StudyView, folder: Folder) -> Section:
 
 
 def _traces(view: StudyView, folder: Folder, rows: pd.DataFrame) -> list[Block]:
-    """Each sampler's or function's first fit, and the unconverged fit with the largest R-hat."""
+    """Draw each sampler's or function's first fit, and the unconverged fit with the largest R-hat."""
     if view.study.traces == "none":
         return ["The study keeps no traces. “countlab replay” rebuilds those of any replicate."]
     makers = {name: each.settings.function or each.sampler for name, each in view.methods.items()}
@@ -51,7 +52,7 @@ def _traces(view: StudyView, folder: Folder, rows: pd.DataFrame) -> list[Block]:
     for number, (fit, why) in enumerate(chosen, 1):
         scenario, method, replicate = fit["scenario"], fit["method"], int(fit["replicate"])
         draws = view.draws(scenario, method, replicate)
-        labels = [fit["parameter"]] * bool(why) + view.drawn
+        labels = [fit["parameter"], *view.drawn] if why else view.drawn
         shown = {label: draws[label] for label in labels if label in draws}
         shown = dict(list(shown.items())[:_TRACE_ROWS])
         if shown:
@@ -70,7 +71,7 @@ def _traces(view: StudyView, folder: Folder, rows: pd.DataFrame) -> list[Block]:
 
 
 def messages(view: StudyView, folder: Folder) -> list[Block]:
-    """Failures, reasons for not converging and warnings, each grouped by message."""
+    """Return a table of failures, reasons for not converging and warnings, grouped by message."""
     fits = view.fits
     troubles = fits[fits["status"] != "ok"].assign(message=fits["reason"])
     warned = fits.dropna(subset="warnings")
@@ -84,16 +85,14 @@ def messages(view: StudyView, folder: Folder) -> list[Block]:
         text: re.sub(r"\d+(\.\d+)?(e[-+]?\d+)?", "#", str(text)) for text in notes["message"].unique()
     }
     notes["pattern"] = notes["message"].map(patterns)
-    groups = sorted(
-        notes.groupby(["method", "status", "pattern"]), key=lambda pair: (pair[0][1], -len(pair[1]))
-    )
+    groups = [same for _, same in notes.groupby(["method", "status", "pattern"])]
     rows = []
-    for (method, status, _), same in groups:
+    for same in sorted(groups, key=lambda same: (same["status"].iloc[0], -len(same))):
         first = same.iloc[0]
-        example = shlex.join(
-            ["--scenario", first["scenario"], "--method", method, "--replicate", str(first["replicate"])]
-        )
-        rows.append([method, status, str(first["message"])[:_LONGEST_MESSAGE], example, f"{len(same):,}"])
+        method, replicate = first["method"], str(int(first["replicate"]))
+        example = shlex.join(["--scenario", first["scenario"], "--method", method, "--replicate", replicate])
+        message = quoted(str(first["message"])[:_LONGEST_MESSAGE])
+        rows.append([method, first["status"], message, example, f"{len(same):,}"])
     caption = "Failures and warnings by message. “countlab replay” rebuilds a fit from the arguments given"
     table = TextTable(
         caption, ["Method", "Kind", "Message", "First met", "Fits"], rows, 4, folded=len(rows) > 12
@@ -101,24 +100,21 @@ def messages(view: StudyView, folder: Folder) -> list[Block]:
     return [folder.table("messages", table)]
 
 
-def status_finding(fits: pd.DataFrame) -> Finding:
+def status_finding(fits: pd.DataFrame, notes: Sequence[str] = ()) -> Finding:
+    """Return the finding on how many fits failed or did not converge. `notes` are about the latter."""
     failed, unconverged = (int((fits["status"] == status).sum()) for status in ("failed", "unconverged"))
     if not failed and not unconverged:
         every = {1: "The fit", 2: "Both fits"}.get(len(fits), f"All {len(fits):,} fits")
         return Finding("good", f"{every} finished without a failure or a sign of poor convergence.")
-    headline = (
-        f"Of {counted(len(fits), 'fit')}, {f'{failed:,}' if failed else 'none'} failed "
-        f"and {f'{unconverged:,}' if unconverged else 'none'} ended unconverged."
-    )
-    mixing = fits["reason"][fits["status"] == "unconverged"].astype(str).str.contains("mixing|chain").any()
-    text = [
-        *(["Failed fits are left out of the results; their data sets are never redrawn."] if failed else []),
-        *(
-            ["Unconverged fits stay in the results." + " Longer chains may mend them." * bool(mixing)]
-            if unconverged
-            else []
-        ),
-    ]
+    failures, stalls = (f"{count:,}" if count else "none" for count in (failed, unconverged))
+    headline = f"Of {counted(len(fits), 'fit')}, {failures} failed and {stalls} ended unconverged."
+    text = []
+    if failed:
+        text.append("Failed fits are left out of the results; their data sets are never redrawn.")
+    if unconverged:
+        text += [*notes, "Unconverged fits stay in the results."]
+    if fits["reason"][fits["status"] == "unconverged"].astype(str).str.contains("mixing|chain").any():
+        text.append("Longer chains may mend them.")
     counts = pd.crosstab(fits["method"], fits["status"]).reindex(
         columns=["ok", "unconverged", "failed"], fill_value=0
     )
@@ -131,41 +127,34 @@ def status_finding(fits: pd.DataFrame) -> Finding:
     lost = (counts["failed"] / counts.sum(axis=1)).max()
     if failed:
         reason = fits.loc[fits["status"] == "failed", "reason"].astype(str).value_counts().index[0]
-        text.append(f"The commonest reason: {reason[:_LONGEST_REASON]}")
-    mild = lost < SHORTFALL and troubled.max() < _FEW
-    tone: Tone = "note" if mild else "bad" if lost > _FEW else "warn"
-    size = 0 if mild else troubled.max()
-    return Finding(tone, headline, " ".join(text), tuple(details) * (len(counts) > 1), size=size)
+        text.append(f"The commonest reason: {quoted(reason[:_LONGEST_REASON])}")
+    shown = tuple(details) if len(counts) > 1 else ()
+    if lost < SHORTFALL and troubled.max() < FEW_FITS:
+        return Finding("note", headline, " ".join(text), shown)
+    tone: Tone = "bad" if lost > FEW_FITS else "warn"
+    return Finding(tone, headline, " ".join(text), shown, size=troubled.max())
 
 
 def singular_findings(fits: pd.DataFrame) -> list[Finding]:
-    shares = (
-        fits.dropna(subset="singular")
-        .astype({"singular": float})
-        .groupby("method", sort=False)["singular"]
-        .mean()
-        if "singular" in fits
-        else pd.Series()
-    )
-    if not len(shares := shares[shares > 0]):
+    """Return the finding on fits that have an estimate on its boundary, if there are any."""
+    if "singular" not in fits:  # Results in format 1 do not say.
+        return []
+    known = fits.dropna(subset="singular").astype({"singular": float})
+    shares = known.groupby("method", sort=False)["singular"].mean()
+    shares = shares[shares > 0]
+    if shares.empty:
         return []
     details = tuple(f"{method}: {percent(share)} of its fits." for method, share in shares.items())
+    headline = f"{percent_range(shares)} of the fits by maximum likelihood are singular."
     text = (
         "An sd is estimated as 0, a correlation as 1 in size, or a dispersion at its limit. Such fits have "
-        "converged, and stay in the results."
+        "converged, and stay in the results. The tables give each of these parameters its own share."
     )
-    return [
-        Finding(
-            "note",
-            f"{percent_range(shares)} of the fits by maximum likelihood are singular.",
-            text,
-            details * (len(details) > 1),
-        )
-    ]
+    return [Finding("note", headline, text, details if len(details) > 1 else ())]
 
 
 def targets_finding(targets: pd.DataFrame, scenarios: Scenarios, sizes: pd.Series) -> Finding:
-    """`sizes` gives each scenario's replicates."""
+    """Say whether the target of precision was met. `sizes` gives each scenario's replicates."""
     wanted = targets.drop_duplicates("measure")
     text = "The Monte Carlo standard error was to be at most " + " and ".join(
         f"{row.target:g} for {MEASURES[row.measure].lower()}" for row in wanted.itertuples()

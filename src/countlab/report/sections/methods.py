@@ -1,4 +1,4 @@
-"""How the methods compare in pairs, what they cost, and what they have no estimate of."""
+"""This section says how the methods compare in pairs, what they cost, and what they do not estimate."""
 
 import pandas as pd
 from scipy.special import stdtr
@@ -6,7 +6,7 @@ from scipy.special import stdtr
 from countlab.fits.labels import UNMATCHED_SUFFIX
 from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES
 from countlab.report.folder import Folder
-from countlab.report.numbers import listed, significant
+from countlab.report.numbers import listed, quoted, significant
 from countlab.report.page import Finding, Section, TextTable
 from countlab.report.tables import COMPARISON_TITLES, measures_table
 from countlab.report.view import StudyView
@@ -15,11 +15,16 @@ _DIRECTIONS = {
     "bias_difference": ("Lower estimates", "Higher estimates"),
     "rmse_difference": ("Smaller RMSE", "Larger RMSE"),
     "coverage_difference": ("Lower coverage", "Higher coverage"),
+    "width_ratio": ("Narrower intervals", "Wider intervals"),
 }
+_NOUNS = dict(zip(_DIRECTIONS, ("bias", "RMSE", "coverage", "width"), strict=True))
+_UNITS = {"coverage_difference": (100, " points"), "width_ratio": (100, "%")}
+_NOTABLE_WIDTH = 0.05  # Paired widths are so precise that even a trifling difference is clear.
 _MOST_PAIRS = 6
 
 
 def findings(view: StudyView) -> list[Finding]:
+    """Return the findings on the methods themselves, and on how they compare."""
     found = [
         Finding(
             "warn",
@@ -32,43 +37,46 @@ def findings(view: StudyView) -> list[Finding]:
         if not method.exact
     ]
     found += [
-        Finding("warn", "This study comes with a caution.", text, size=1) for text in view.results.cautions
+        Finding("warn", "This study comes with a caution.", quoted(text), size=1)
+        for text in view.results.cautions
     ]
-    if names := view.by_median:
-        text = "A posterior with so long a tail has no mean or sd, so its median is the estimate."
-        found.append(
-            Finding(
-                "note",
-                f"{listed(names)} {'is' if len(names) == 1 else 'are'} measured by the posterior median.",
-                text,
-            )
+    if view.by_median and view.study.estimate == "mean":
+        verb = "is" if len(view.by_median) == 1 else "are"
+        headline = f"{listed(view.by_median)} {verb} measured by the posterior median."
+        text = (
+            "The prior leaves a dispersion's posterior no mean or sd. So in every fit the median is the "
+            "estimate of it, and of any estimand that uses it."
         )
+        found.append(Finding("note", headline, text))
     if view.study.kind == "recovery":
         found += _counterparts(view)
         if len(view.comparisons):
-            found += comparison_findings(view.comparisons, view.fits.groupby("method")["cpu_seconds"].mean())
+            found += _paired_findings(view)
     return found
 
 
 def _counterparts(view: StudyView) -> list[Finding]:
-    """What a method estimates that has no true value, and the reverse."""
-    estimated = view.estimates.dropna(subset="mean")
+    """Say what each method estimates that has no true value, and the reverse."""
+    estimated = view.estimates[view.estimates["mean"].notna() | view.estimates["infinite"]]
     found = []
     for name, rows in estimated.groupby("method", sort=False):
         compared = set(rows.dropna(subset="truth")["parameter"])
         missing = [label for label in view.population if label not in compared and view.generates(label)]
-        spare = [label for label in rows["parameter"].unique() if label not in compared]
-        parts = [
-            *([f"gives no estimate of {listed(missing)}"] if missing else []),
-            *(
-                [
-                    f"estimates {listed(label.replace(UNMATCHED_SUFFIX, '') for label in spare)}, with no "
-                    f"counterpart in {view.model.name}"
-                ]
-                if spare
-                else []
-            ),
+        spare = [
+            label.replace(UNMATCHED_SUFFIX, "")
+            for label in rows["parameter"].unique()
+            if label not in compared
         ]
+        namesakes = [label for label in spare if label in missing]
+        missing = [label for label in missing if label not in namesakes]
+        spare = [label for label in spare if label not in namesakes]
+        parts = []
+        if missing:
+            parts.append(f"gives no estimate of {listed(missing)}")
+        if namesakes:
+            parts.append(f"means something else by {listed(namesakes)} than the data's model does")
+        if spare:
+            parts.append(f"estimates {listed(spare)}, with no counterpart in {view.model.name}")
         if parts:
             text = "Nothing is compared there. A method's “parameters” key maps names that mean the same."
             found.append(Finding("note", f"“{name}” {', and '.join(parts)}.", text))
@@ -76,6 +84,7 @@ def _counterparts(view: StudyView) -> list[Finding]:
 
 
 def comparisons(view: StudyView, folder: Folder) -> Section:
+    """Return the tables of the methods' costs and of their paired differences."""
     if not len(view.comparisons):
         return Section("", [])
     seconds = view.fits.groupby("method", sort=False)["cpu_seconds"]
@@ -99,30 +108,56 @@ def comparisons(view: StudyView, folder: Folder) -> Section:
     )
 
 
-def comparison_findings(comparisons: pd.DataFrame, cpu: pd.Series) -> list[Finding]:
-    """A finding for each method against the first. `cpu` is each method's mean CPU seconds a fit."""
-    tested = comparisons[
-        comparisons["measure"].isin(list(_DIRECTIONS)) & (comparisons["n"] >= LEAST_REPLICATES)
-    ]
-    pairs = list(tested.groupby(["method", "reference"], sort=False))
-    pairs = [pair for pair in pairs if pair[0][1] == pairs[0][0][1]][:_MOST_PAIRS]
-    return [_pair(rows, method, reference, cpu) for (method, reference), rows in pairs]
+def _paired_findings(view: StudyView) -> list[Finding]:
+    """Return a finding for each method against the first."""
+    compared = view.comparisons
+    tested = compared[compared["measure"].isin(list(_DIRECTIONS)) & (compared["n"] >= LEAST_REPLICATES)]
+    if tested.empty:
+        return []
+    reference = tested["reference"].iloc[0]
+    by_method = tested[tested["reference"] == reference].groupby("method", sort=False)
+    found = []
+    for method, rows in list(by_method)[:_MOST_PAIRS]:
+        pair = (method, reference)
+        converged = not view.unconverged.index.isin(pair).any()
+        found.append(view.qualified(paired_finding(rows, *pair, _cost(view, *pair), converged), pair))
+    return found
 
 
-def _pair(rows: pd.DataFrame, method: str, reference: str, cpu: pd.Series) -> Finding:
-    p_values = 2 * stdtr(rows["n"] - 1, -rows["estimate"].abs() / rows["mcse"])
-    clear = rows[p_values < FALSE_ALARM / len(rows)]
-    cost = f"A fit costs {significant(cpu[method], 2)} CPU seconds against {significant(cpu[reference], 2)}."
+def _cost(view: StudyView, method: str, reference: str) -> str:
+    """Compare two methods' CPU time for a fit and, if both sample, for an effective draw."""
+    cpu = view.fits.groupby("method")["cpu_seconds"].mean()
+    text = f"A fit costs {significant(cpu[method], 2)} CPU seconds against {significant(cpu[reference], 2)}."
+    least_ess = view.estimates.groupby(["method", "scenario", "replicate"])["ess_bulk"].min()
+    per_draw = (cpu / least_ess.groupby("method").mean()).dropna()
+    if method in per_draw and per_draw.get(reference, 0) > 0:
+        ratio = significant(per_draw[method] / per_draw[reference], 2)
+        text += f" An effective draw of the slowest parameter costs {ratio} times as much."
+    return text
+
+
+def paired_finding(rows: pd.DataFrame, method: str, reference: str, cost: str, converged: bool) -> Finding:
+    """Say in what a method differs from its reference. Only fits that `converged` can be said to agree."""
+    is_ratio = rows["measure"] == "width_ratio"
+    rows = rows.assign(gap=rows["estimate"].mask(is_ratio, rows["estimate"] - 1))
+    p_values = 2 * stdtr(rows["n"] - 1, -rows["gap"].abs() / rows["mcse"])
+    clear = rows[(p_values < FALSE_ALARM / len(rows)) & (~is_ratio | (rows["gap"].abs() > _NOTABLE_WIDTH))]
+    if clear.empty and not converged:
+        headline = f"The comparison of “{method}” with “{reference}” is inconclusive."
+        return Finding("unsure", headline, cost)
     if clear.empty:
         headline = f"“{method}” and “{reference}” agree within paired Monte Carlo error."
-        return Finding("note", headline, f"Neither bias, RMSE nor coverage differs clearly. {cost}")
+        compared = listed((noun for measure, noun in _NOUNS.items() if measure in set(rows["measure"])))
+        return Finding(
+            "note", headline, f"They do not differ clearly in {compared.replace(' and ', ' or ')}. {cost}"
+        )
     details = []
     for measure, words in _DIRECTIONS.items():
+        scale, unit = _UNITS.get(measure, (1, ""))
         for word, sign in zip(words, (-1, 1), strict=True):
-            subset = clear[(clear["measure"] == measure) & (sign * clear["estimate"] > 0)]
+            subset = clear[(clear["measure"] == measure) & (sign * clear["gap"] > 0)]
             if len(subset):
-                scale, unit = (100, " points") if measure == "coverage_difference" else (1, "")
-                largest = significant(scale * subset["estimate"].abs().max(), 2)
+                largest = significant(scale * subset["gap"].abs().max(), 2)
                 details.append(
                     f"{word} for {listed(subset['parameter'].unique())}, by up to {largest}{unit}."
                 )

@@ -15,6 +15,7 @@ from countlab.report.view import StudyView
 
 _MOST = {"method": 6, "scenario": 120}
 _MOST_ROWS, _FEWEST_ROWS, _ROWS_IN_ALL = 20, 5, 48
+_WORST_OF_A_LARGE_GRID = 8
 _TOO_NARROW = ("#7F2704", "#D95F0E", "#FDBE85")
 _TOO_WIDE = ("#C6DBEF", "#6BAED6")
 _SHIFTED = ("#01554E", "#35978F", "#A8DDD5", FINE, "#D5BFE0", "#9970AB", "#5C1F6B")
@@ -26,6 +27,8 @@ def recovery(view: StudyView, folder: Folder) -> list[Picture]:
     bounds = [round(nominal + 100 * gap, 6) for gap in gaps]
     legend = f"Coverage of {stated(view.interval)} intervals, %"
     colours = (*_TOO_NARROW, FINE, _TOO_WIDE[0])
+    if bounds[-1] >= 100:  # No coverage can be that much too high.
+        bounds, colours = bounds[:-1], colours[:-1]
     scales = [
         Scale("percent", "coverage_clear", "Coverage, %", legend, bounds, colours, ".0f"),
         _bias_scale("Bias, in empirical standard errors", NOTABLE_BIAS),
@@ -34,6 +37,10 @@ def recovery(view: StudyView, folder: Folder) -> list[Picture]:
     caption = "How far coverage and bias are off. A dot marks what Monte Carlo error cannot explain."
     if cells["boundary"].any():
         caption += " A true sd of 0 is left blank."
+    if (cells["by_median"] & cells["shift"].notna()).any():
+        caption += " Estimates that can be infinite have their median bias."
+    if (cells["wild"] > 0).any():
+        caption += " A bias that rests on a few wild estimates is left blank."
     return _picture(view, folder, cells, scales, caption)
 
 
@@ -85,6 +92,8 @@ def _picture(
     else:
         stacked = methods
     limits = _MOST | {"parameter": np.clip(_ROWS_IN_ALL // stacked, _FEWEST_ROWS, _MOST_ROWS)}
+    if view.scenarios.among(cells).is_large:
+        limits["scenario"] = _WORST_OF_A_LARGE_GRID
     cut = []
     for column, most in limits.items():
         worst = cells.groupby(column, sort=False)["loss"].max()

@@ -10,6 +10,7 @@ from countlab.report.findings.power import (
     sample_size_finding,
     size_key,
     units,
+    unmeasured_findings,
 )
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, stated
@@ -24,11 +25,13 @@ _SIDES = {"both": "above or below", "above": "above", "below": "below"}
 
 def findings(view: StudyView) -> list[Finding]:
     several = len(view.methods) > 1
-    found = false_positive_findings(view.tests, view.scenarios, several)
+    tests = view.tests[view.tests["n"] > 0]
+    found = false_positive_findings(tests, view.scenarios, several)
+    found += unmeasured_findings(view.tests, view.scenarios, several)
     if view.study.solve:  # The search's own answer is the better one.
         return found
-    answer = sample_size_finding(view.tests, view.scenarios, view.interval, several)
-    answer = answer or power_finding(view.tests, view.scenarios, several)
+    answer = sample_size_finding(tests, view.scenarios, view.interval, several)
+    answer = answer or power_finding(tests, view.scenarios, several)
     return [answer, *found] if answer else found
 
 

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from countlab.data import Floats
 from countlab.errors import suggest
 from countlab.fits.labels import parameter_of
@@ -12,9 +15,9 @@ from countlab.measures.published import FALSE_ALARM
 from countlab.measures.statistics import STATISTICS
 from countlab.report.figures.designs import beside_published
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, listed, setting, significant, stated, to_error, with_error
+from countlab.report.numbers import counted, listed, setting, significant, stated, to_error
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
-from countlab.report.tables import SHARES, TITLES
+from countlab.report.tables import NAMES, SHARES
 from countlab.report.view import StudyView
 from countlab.study.keys.published import Published
 
@@ -23,7 +26,7 @@ RULE = (
     "published run's error where it is known, and its rounding. Our errors come from resampling blocks of "
     "the chains."
 )
-TONES: dict[str, Tone] = {"agrees": "good", "differs": "bad", "not compared": "warn"}
+TONES: dict[str, Tone] = {"agrees": "good", "differs": "bad", "inconclusive": "warn", "not measured": "warn"}
 COLUMNS = ["Parameter", "Statistic", "Published", "Ours", "Our MC error", "Allowed gap", "Verdict"]
 
 
@@ -82,7 +85,7 @@ def row_for(
 ) -> list[str]:
     """Return a row's cells from the published figure to the verdict."""
     if draws is None:
-        return [setting(figure), "", "", "", "not compared"]
+        return [setting(figure), "", "", "", "not measured"]
     found = agreement(draws, statistic, figure, source.ess, source.tolerance)
     ours, error = to_error(found.ours.mean(), found.mcse)
     printed = f"{found.published[0]:.10g}"
@@ -114,42 +117,42 @@ def _finding(source: Published, rows: list[_Row], problems: list[str]) -> Findin
 def simulation_tables(
     view: StudyView, folder: Folder, name: str = "published"
 ) -> tuple[list[Finding], Section]:
-    """Return a verdict on each published simulation, and a section that starts with the picture."""
+    """Return a verdict on each published simulation, and a section that starts with any picture."""
     table = view.results.published
+    reasons = table["reason"].fillna("") if "reason" in table else [""] * len(table)
     scenarios = view.scenarios
     findings, rows, details = [], [], []
-    for row in table.itertuples():
-        scale = 100 if row.measure in SHARES else 1
-        theirs = f"{scale * row.published:.6g}"
-        ours = with_error(scale * row.estimate, scale * row.mcse)
+    for row, reason in zip(table.itertuples(), reasons, strict=True):
+        is_share = row.measure in SHARES
+        scale, unit = (100, "%") if is_share else (1, "")
+        theirs = f"{scale * row.published:.6g}{unit}"
+        estimate, error = to_error(scale * row.estimate, scale * row.mcse, is_share)
+        ours = "" if np.isnan(row.estimate) else f"{estimate}{unit} ({error})"
         rows.append(
             [
                 *scenarios.values(row.scenario),
                 row.method,
                 row.parameter,
-                TITLES[row.measure],
+                NAMES[row.measure],
                 theirs,
                 ours,
-                significant(row.z, 2),
+                "" if np.isnan(row.z) else significant(row.z, 2),
                 row.verdict,
+                *([reason] if any(reasons) else []),
             ]
         )
+        here = f" and {ours} here" if ours else ""
         details.append(
             f"{row.method}, {row.measure} of {row.parameter}{scenarios.at(row.scenario)}: {theirs} "
-            f"there and {ours} here."
+            f"there{here}. {reason}".strip()
         )
     for source, own in table.assign(detail=details).groupby("source", sort=False):
-        off = own[own["verdict"] != "agrees"]
-        count = f"{len(own) - len(off):,} of" if len(off) else "all"
         notes = " ".join(each.note for each in view.study.published if each.source == source and each.note)
-        headline = (
-            f"{source}: {count} {counted(len(own), 'figure')} agree with ours, within Monte Carlo error."
-        )
-        findings.append(Finding("bad" if len(off) else "good", headline, notes, tuple(off["detail"][:10])))
+        findings.append(view.qualified(_simulation_finding(source, own, notes), own["method"].unique()))
     heads = [*map(scenarios.name, scenarios.keys), "Method", "Parameter", "Measure"]
     shown = TextTable(
         "Each published figure beside ours",
-        [*heads, "Published", "Ours", "z", "Verdict"],
+        [*heads, "Published", "Ours", "z", "Verdict", *(["Reason"] if any(reasons) else [])],
         rows,
         len(heads),
         TONES,
@@ -164,9 +167,21 @@ def simulation_tables(
         "large for chance, once its rounding and any stated tolerance are allowed for. A right study has "
         f"such a figure at most {stated(FALSE_ALARM)} of the time."
     )
-    blocks: list[Block] = [
-        folder.picture(name, beside_published(table), caption),
-        rule,
-        folder.table(name, shown, table),
-    ]
+    blocks: list[Block] = [rule, folder.table(name, shown, table)]
+    compared = table[table["verdict"].isin(["agrees", "differs"])].dropna(subset="estimate")
+    if len(compared):
+        blocks.insert(0, folder.picture(name, beside_published(compared), caption))
     return findings, Section("Beside the published figures", blocks)
+
+
+def _simulation_finding(source: str, rows: pd.DataFrame, notes: str) -> Finding:
+    """Count one source's figures by their verdict."""
+    counts = rows["verdict"].value_counts()
+    others = rows[rows["verdict"] != "agrees"].sort_values("verdict", kind="stable")
+    agreed = f"{counts.get('agrees', 0):,} of" if len(others) else "all"
+    headline = f"{source}: {agreed} {counted(len(rows), 'figure')} agree with ours, within Monte Carlo error."
+    for verdict in ("inconclusive", "not measured"):
+        if verdict in counts:
+            headline += f" {counts[verdict]:,} {'is' if counts[verdict] == 1 else 'are'} {verdict}."
+    tone: Tone = "unsure" if len(others) else "good"
+    return Finding("bad" if "differs" in counts else tone, headline, notes, tuple(others["detail"][:10]))

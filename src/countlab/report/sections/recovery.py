@@ -1,8 +1,10 @@
-"""The findings, figures and tables of a study with a fixed truth."""
+"""These are the findings, figures and tables of a study with a fixed truth."""
 
 import numpy as np
 import pandas as pd
 
+from countlab.estimators.registry import get_estimator
+from countlab.measures.performance import CAVEATS
 from countlab.report.figures import grid, replicates
 from countlab.report.findings.recovery import recovery_findings
 from countlab.report.folder import Folder
@@ -13,6 +15,10 @@ from countlab.report.tables import FALSE_POSITIVES, TITLES, measures_table
 from countlab.report.view import StudyView
 
 _BARS = "Bars and bands are 95% Monte Carlo intervals."
+_BY_KEY = (
+    "Each point is the median of the scenarios with that value of a key. The thick bar holds half of them, "
+    "and the thin one all."
+)
 _ZIP_COLUMNS, _ZIP_ROWS = 6, 4
 _MAIN = (
     "bias",
@@ -24,20 +30,28 @@ _MAIN = (
     FALSE_POSITIVES,
     "converged",
     "singular",
+    *CAVEATS,
 )
 
 
 def findings(view: StudyView) -> list[Finding]:
+    """Return each method's findings on bias and coverage."""
     found = []
     for name, cells in view.verdicts.groupby("method", sort=False):
-        who = name if len(view.methods) > 1 else ""
-        causes, searched = _causes(view, name, cells), view.study.solve is not None
-        found += recovery_findings(cells, view.scenarios, view.interval, who, causes, searched)
+        found += recovery_findings(
+            cells,
+            view.scenarios,
+            view.interval,
+            who=name if len(view.methods) > 1 else "",
+            causes=_causes(view, name, cells),
+            searched=view.study.solve is not None,
+            has_prior=bool(view.methods[name].sampler),
+        )
     return found
 
 
 def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
-    """Why a method's coverage may be low: for each parameter, and under "" for all."""
+    """Say why a method's coverage may be low: for each parameter, and under "" for all."""
     method = view.methods[name]
     causes = {}
     if not method.exact:
@@ -49,11 +63,9 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
         )
     elif method.settings.formula:
         fitted = formulas(method.settings)
-        causes[""] = f" The method fits {fitted}, which is not how the data were made."
+        causes[""] = f" The method fits {fitted}, which is not the formula that made the data."
     elif method.settings.estimates:
-        causes[""] = (
-            " Wald's intervals hold only in large samples. With few groups, try `df: between_within`."
-        )
+        causes[""] = _advice_on_intervals(view, name)
     elif method.model:
         causes[""] = " At a fixed truth, even an exact sampler need not reach the nominal level."
     pulls = view.results.prior_pull
@@ -63,24 +75,50 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
         for pull in pulls.merge(worst[["scenario", "parameter"]]).itertuples():
             side = "below" if pull.prior_quantile < 0.5 else "above"
             mass = min(pull.prior_quantile, 1 - pull.prior_quantile)
+            share = "under 1%" if mass < 0.01 else f"{mass:.0%}"
             causes[pull.parameter] = (
-                f" The prior is the likely cause: {'under 1%' if mass < 0.01 else f'{mass:.0%}'} of it lies "
-                f"{side} the true value. It is set by {listed(pull.prior_keys.split(', '))}."
+                f" The prior is the likely cause: {share} of it lies {side} the true value. "
+                f"It is set by {listed(pull.prior_keys.split(', '))}."
             )
     return causes
 
 
-def performance(view: StudyView, folder: Folder) -> Section:
-    rows = view.near(view.performance[view.performance["parameter"].isin(view.drawn)])
-    captions = {
-        "bias": "Bias: the mean of the estimate minus the true value.",
-        "rmse": "The root mean squared error of the estimate.",
-        "coverage": f"The share of {stated(view.interval)} intervals that hold the true value.",
-    }
-    blocks: list[Block] = list(view.cut_note)
-    aims = {"bias": 0, "coverage": view.interval}
-    for measure, caption in captions.items():
-        blocks += measure_picture(view, folder, rows, measure, caption, aims.get(measure))
+def _advice_on_intervals(view: StudyView, name: str) -> str:
+    """Name what an estimator's method does not use yet, and could bring its coverage up."""
+    analysis = view.methods[name].settings.analysis
+    options = get_estimator(analysis.estimator).options
+    untried = []
+    if view.has_group_terms(name) and analysis.df in ("none", "residual"):
+        untried.append("“df: between_within”")
+    if "ci" in options and analysis.ci != "profile":
+        untried.append("“ci: profile”")
+    # A prior keeps every estimate finite.
+    if not untried or view.estimates["infinite"][view.estimates["method"] == name].any():
+        untried.append("“estimator: posterior”")
+    return f" Such intervals hold exactly only in large samples. Try {', '.join(untried)} or a larger design."
+
+
+def coverage(view: StudyView, folder: Folder) -> list[Block]:
+    """Return the picture of the population-level parameters' coverage, if they have any."""
+    caption = f"The share of {stated(view.interval)} intervals that hold the true value."
+    return measure_picture(view, folder, _drawn_measures(view), "coverage", caption, view.interval)
+
+
+def _drawn_measures(view: StudyView) -> pd.DataFrame:
+    return view.near(view.performance[view.performance["parameter"].isin(view.drawn)])
+
+
+def performance(view: StudyView, folder: Folder, coverage: list[Block]) -> Section:
+    """Return the pictures of the measures, with the given one of `coverage` in its place."""
+    rows = _drawn_measures(view)
+    blocks: list[Block] = [
+        *view.cut_note,
+        *measure_picture(
+            view, folder, rows, "bias", "Bias: the mean of the estimate minus the true value.", 0
+        ),
+        *measure_picture(view, folder, rows, "rmse", "The root mean squared error of the estimate.", None),
+        *coverage,
+    ]
     pooled = view.near(view.performance[view.performance["parameter"].isin(view.pooled[: view.room])])
     caption = "Coverage of the lower-level parameters, each pooled over its units."
     blocks += measure_picture(
@@ -107,41 +145,24 @@ def measure_picture(
     name: str = "",
     along: str | None = None,
 ) -> list[Block]:
-    """One measure across the scenarios, if `rows` have it."""
+    """Return the picture of one measure across the scenarios, if `rows` have it."""
     rows = rows[rows["measure"] == measure].dropna(subset="estimate")
     if rows.empty:
         return []
-    figure = grid.measure_across_scenarios(
-        rows, view.scenarios.among(rows) if view.study.solve else view.scenarios, measure, reference, along
-    )
-    return [folder.picture(name or measure, figure, f"{caption} {_BARS}")]
+    scenarios = view.scenarios.among(rows) if view.study.solve else view.scenarios
+    figure = grid.measure_across_scenarios(rows, scenarios, measure, reference, along)
+    return [folder.picture(name or measure, figure, f"{caption} {_BY_KEY if scenarios.is_large else _BARS}")]
 
 
 def estimates(view: StudyView, folder: Folder) -> Section:
-    rows = view.near(
-        view.estimates[view.estimates["parameter"].isin(view.drawn)].dropna(subset=["mean", "truth"])
-    )
-    unbounded = [
-        label
-        for each in view.methods.values()
-        if each.settings.estimates
-        for label in each.settings.without_mean
-    ]
-    rows = rows[~rows["parameter"].isin(unbounded) & np.isfinite(rows["mean"])].replace(
-        [np.inf, -np.inf], np.nan
-    )
-    if rows.empty:
-        return Section("", [])
-    caption = "Estimates against the truth, which is in black. "
-    if view.study.kind == "calibration":
-        caption += "A Bayesian estimate is drawn towards its prior, so the cloud is flatter than the line."
-    elif view.is_single:
-        caption += f"Each line is a {stated(view.interval)} interval."
-    elif rows.groupby(["parameter", "scenario"])["truth"].nunique().min() == 1:
-        caption += "A box holds the middle half of the replicates, and its whiskers the middle 95%."
-    caption += " These are each scenario's first replicates." * view.is_cut
-    figure = replicates.estimates_against_truth(rows, view.scenarios.among(rows), view.is_single)
-    blocks: list[Block] = [folder.picture("estimates", figure, caption)]
+    """Return the pictures of the single estimates and of their intervals."""
+    drawn = view.estimates[view.estimates["parameter"].isin(view.drawn)]
+    rows = view.near(drawn[drawn["mean"].notna() | drawn["infinite"]])
+    rows = rows[np.isfinite(rows["truth"])]
+    # The estimates of a dispersion that has an infinite limit would squeeze the boxes into a line.
+    without_mean = {label for each in view.methods.values() for label in each.settings.without_mean}
+    boxed = rows[~(rows["parameter"].isin(without_mean) & rows["median"].isna())].dropna(subset="mean")
+    blocks = _against_truth(view, folder, boxed) if len(boxed) else []
     rows = rows[rows["parameter"].isin(view.drawn[:_ZIP_COLUMNS])].dropna(subset=["lower", "upper"])
     if len(rows) and view.study.kind == "recovery" and not view.is_single:
         rows, choice = _zip_rows(rows)
@@ -149,14 +170,30 @@ def estimates(view: StudyView, folder: Folder) -> Section:
             f"Zip plots{choice}. Each line is one replicate's interval, ranked by how near it comes to "
             "missing. With right coverage, the misses start at the dashed line and fall on both sides."
         )
-        blocks.append(
-            folder.picture("zip", replicates.zip_plots(rows, view.scenarios, view.interval), caption)
-        )
+        figure = replicates.zip_plots(rows, view.scenarios, view.interval)
+        blocks.append(folder.picture("zip", figure, caption))
     return Section("Estimates and intervals", blocks)
 
 
+def _against_truth(view: StudyView, folder: Folder, rows: pd.DataFrame) -> list[Block]:
+    """Return the picture of estimates against their true values."""
+    caption = "Estimates against the truth, which is in black. "
+    if view.study.kind == "calibration":
+        caption += "A Bayesian estimate is drawn towards its prior, so the cloud is flatter than the line."
+    elif view.is_single:
+        caption += f"Each line is a {stated(view.interval)} interval."
+    elif rows.groupby(["parameter", "scenario"])["truth"].nunique().min() == 1:
+        caption += "A box holds the middle half of the replicates, and its whiskers the middle 95%."
+    if view.is_cut:
+        caption += " These are each scenario's first replicates."
+    if np.isinf(rows["mean"]).any():
+        caption += " An infinite estimate lies at the edge of its panel."
+    figure = replicates.estimates_against_truth(rows, view.scenarios.among(rows), view.is_single)
+    return [folder.picture("estimates", figure, caption)]
+
+
 def _zip_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """The scenarios of lowest and, if there is room, highest coverage, and a phrase that says so."""
+    """Return the scenarios of lowest and, if they fit, highest coverage, and a phrase that says so."""
     methods = rows["method"].unique()[:_ZIP_ROWS]
     rows = rows[rows["method"].isin(methods)]
     covered = rows["truth"].between(rows["lower"], rows["upper"]).groupby(rows["scenario"]).mean()
@@ -170,6 +207,7 @@ def _zip_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
 
 def tables(view: StudyView, folder: Folder) -> Section:
+    """Return the tables of every measure."""
     main = {measure: TITLES[measure] for measure in _MAIN}
     more = {measure: title for measure, title in TITLES.items() if measure not in _MAIN}
     is_population = ~view.performance["parameter"].isin(view.pooled)
@@ -183,7 +221,8 @@ def tables(view: StudyView, folder: Folder) -> Section:
     ]
     blocks: list[Block] = [
         "Monte Carlo standard errors are in brackets, and each figure is rounded to what its error supports. "
-        "A share of 0% or 100% has its 95% interval there instead. n counts the replicates behind a row."
+        "A share of 0% or 100% has its 95% interval there instead. n counts the replicates behind a row, and "
+        "stands beside any figure that rests on fewer."
     ]
     for suffix, rows, measures, caption in wanted:
         if len(rows):

@@ -1,0 +1,160 @@
+"""A study's measures and findings say what they rest on."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+import countlab
+from countlab.report.folder import Folder
+from countlab.report.sections import ademp, convergence, methods, recovery
+from countlab.report.view import StudyView
+from tests.studies import run_here
+
+POISSON = {
+    "model": "poisson",
+    "formula": "y ~ x",
+    "replicates": 100,
+    "design": {"observations": 30, "covariates": {"x": "normal"}},
+    "truth": {"b": [0, 0.2]},
+    "mcmc": None,
+    "methods": {"ml": {"estimator": "ml"}},
+}
+
+
+def view_of(folder, **study):
+    return StudyView(run_here(folder, **study)[0])
+
+
+def measured(view, parameter):
+    return view.results.performance.query("parameter == @parameter").set_index("measure")
+
+
+def test_a_tests_level_is_refused_as_the_main_interval_but_a_stored_study_opens(tmp_path):
+    for mistake in ({"interval": 0.05}, {"interval": [0.1, 0.95]}, {"grid": {"interval": [0.95, 0.05]}}):
+        with pytest.raises(countlab.InputError, match=r"For a test at \d+%, write 0\.9"):
+            run_here(tmp_path, **POISSON | mistake)
+    results, _ = run_here(tmp_path, **POISSON | {"replicates": 2, "interval": [0.95, 0.2]})
+    settings = json.loads((results.folder / "settings.json").read_text())
+    settings["study"]["interval"] = 0.05
+    (results.folder / "settings.json").write_text(json.dumps(settings))
+    assert countlab.load_study(results.folder).study.levels == [0.05]
+
+
+def test_infinite_estimates_have_a_median_bias_and_their_share_is_reported(tmp_path):
+    arm = {"distribution": "bernoulli", "p": 0.1, "balanced": True}
+    changes = {"design": {"observations": 200, "covariates": {"x": arm}}, "truth": {"b": [-2, 0]}}
+    view = view_of(tmp_path, **POISSON | changes, estimands={"inverse": "exp(-b[x])", "ratio": "exp(b[x])"})
+    data_sets = [view.results.data(replicate=k)[0] for k in range(100)]
+    empty = np.mean([not data.y[data.design.X[:, 1] == 1].any() for data in data_sets])
+    for parameter in ("b[x]", "inverse", "ratio"):
+        found = measured(view, parameter)
+        assert found.estimate["infinite"] == pytest.approx(empty) and empty > 0
+        assert found.n["median_bias"] == found.n["coverage"] == 100
+        assert not {"bias", "rmse", "width", "exaggeration"} & set(found.index)
+    findings = [view.qualified(each) for each in recovery.findings(view)]
+    assert any(each.headline.startswith(f"{empty:.0%} of the fits have an infinite") for each in findings)
+    assert all(
+        "b[x]" not in each.headline and "All" not in each.headline for each in findings if each.tone == "good"
+    )
+
+
+def test_each_sd_has_its_own_share_of_singular_fits(tmp_path):
+    changes = {
+        "formula": "y ~ 1 + (1 | a) + (1 | c)",
+        "replicates": 30,
+        "design": {"factors": {"a": 8, "c": 8}},
+        "truth": {"b": [2], "sigma": {"1|a": 1, "1|c": 0.01}},
+    }
+    view = view_of(tmp_path, **POISSON | changes)
+    assert measured(view, "sigma[1|a]").estimate["singular"] == 0
+    assert measured(view, "sigma[1|c]").estimate["singular"] == view.fits["singular"].mean() > 0.2
+
+
+def test_a_bar_before_the_zero_part_is_no_group_term(tmp_path):
+    changes = {"model": "zero_inflated_poisson", "replicates": 2, "truth": {"b": [2, 0], "zero_b": [-1, 0]}}
+    view = view_of(tmp_path, **POISSON | changes | {"formula": "y ~ x | x"})
+    assert "Laplace" not in repr(ademp.design(view, Folder(tmp_path / "report")))
+    assert "between_within" not in recovery._advice_on_intervals(view, "ml")
+
+
+def test_the_paragraph_names_the_analysis_that_each_scenario_got(tmp_path):
+    changes = {
+        "formula": "y ~ x + (1 | g)",
+        "replicates": 1,
+        "design": {"factors": {"g": 60}, "observations": 2, "covariates": {"x": "normal"}},
+        "truth": {"b": [0, 0.2], "sigma": 1},
+        "grid": {"truth.b[Intercept]": [-2, 5, 6]},
+        "tests": ["x"],
+        "methods": {"ml": {"estimator": "ml", "ci": "profile", "test": "lrt"}},
+    }
+    text = ademp._methods(view_of(tmp_path, **POISSON | changes))
+    assert re.search(r"quadrature on \d+ nodes \(in 1 scenario\) or .* Laplace's .* \(in 2 scenarios\)", text)
+    assert "profile-likelihood intervals with between-within degrees" in text
+    assert "likelihood-ratio test with between-within degrees" in text and "Wald" not in text
+
+
+def test_power_rises_with_an_effect_that_empties_an_arm(tmp_path):
+    changes = {
+        "formula": "y ~ treated",
+        "design": {"factors": {"treated": [0, 1]}, "observations": 10},
+        "truth": {"b": [0.7, -4]},
+        "tests": ["treated"],
+        "methods": {"ml": {"estimator": "ml"}, "wald": {"estimator": "ml", "test": "wald", "ci": "wald"}},
+    }
+    view = view_of(tmp_path, **POISSON | changes)
+    power = view.results.performance.query("measure == 'power'").set_index(["method", "parameter"]).estimate
+    assert power["ml", "test[treated]"] == power["ml", "b[treated]"] == 1
+    assert power["wald", "test[treated]"] < 0.5 and power["wald", "b[treated]"] < 0.5
+    assert view.unconverged.empty and view.infinite_note
+
+
+def test_a_data_set_that_scenarios_share_counts_once(tmp_path):
+    view = view_of(tmp_path, **POISSON | {"replicates": 10, "grid": {"interval": [0.9, 0.95]}})
+    assert view.data_sets == 10
+    view = view_of(tmp_path, **POISSON | {"replicates": 10, "scenarios": [{}, {"truth.b[x]": 0.5}]})
+    assert view.data_sets == 20
+    assert view.scenarios.factors["truth.b[x]"].tolist() == ["0.2", "0.5"]
+
+
+@pytest.fixture(scope="module")
+def short_chains(tmp_path_factory):
+    changes = {
+        "model": "negbinomial",
+        "replicates": 20,
+        "truth": {"b": [0, 0.2], "alpha": 3},
+        "estimands": {"long_tailed": "exp(9 * b[x])", "size": "2 * alpha"},
+        "methods": {"long": {}, "short": {"mcmc": {"chains": 2, "draws": 15}}},
+    }
+    return view_of(tmp_path_factory.mktemp("chains"), **POISSON | changes)
+
+
+def test_a_posterior_has_one_summary_in_all_replicates(short_chains):
+    rows = short_chains.results.estimates
+    by_median = (rows["mean"] == rows["median"]).groupby(rows["parameter"]).mean()
+    assert by_median.to_dict() == {"alpha": 1, "b[Intercept]": 0, "b[x]": 0, "long_tailed": 0, "size": 1}
+    assert short_chains.by_median == ["alpha", "size"]
+
+
+def test_results_of_format_3_keep_the_medians_of_their_long_tailed_fits(short_chains, tmp_path):
+    folder = shutil.copytree(short_chains.results.folder, tmp_path / "old")
+    settings = json.loads((folder / "settings.json").read_text())
+    (folder / "settings.json").write_text(json.dumps(settings | {"format_version": 3}))
+    rows = countlab.load_study(folder).summaries(method="long")
+    by_median = (rows["mean"] == rows["median"]).groupby(rows["parameter"]).mean()
+    assert 0 < by_median["long_tailed"] < 1 and by_median["b[x]"] == 0
+
+
+def test_unconverged_fits_agree_with_nothing_and_their_findings_say_so_first(short_chains):
+    (paired,) = [each for each in methods.findings(short_chains) if "“long”" in each.headline]
+    own = [short_chains.qualified(each) for each in recovery.findings(short_chains) if each.method == "short"]
+    assert own and "agree" not in paired.headline and "An effective draw" in paired.text
+    for finding in [paired, *own]:
+        assert finding.headline.startswith("100% of the fits of “short” did not converge.")
+
+
+def test_a_hint_gives_a_whole_replicate(short_chains, tmp_path):
+    (table,) = convergence.messages(short_chains, Folder(tmp_path))
+    assert all(example.split()[-1].isdigit() for *_, example, _ in table.rows)
