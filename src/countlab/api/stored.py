@@ -17,15 +17,20 @@ from countlab.estimators.options import Analysis
 from countlab.fits import comparison
 from countlab.fits.estimated import Estimated
 from countlab.fits.posterior import Posterior
+from countlab.fits.trees import in_fitted_order
 from countlab.io.netcdf import read_netcdf
 from countlab.models.interface import Model
 
 
 def load(path: str | Path, *, model: str | Model | None = None) -> Fit:
-    """Open a saved fit. A model of your own must be given again before the fit can predict."""
+    """Open a saved fit. A model of your own must be given again before the fit can predict.
+
+    The file is read by its labels, so xarray may have sorted or transposed it, or cut out chains or draws.
+    """
     tree = read_netcdf(path)
     found = None if model is None else find_model(model)
     try:
+        tree = in_fitted_order(tree)
         if "estimator" in tree.attrs:
             result: Fit = EstimatedFit(Estimated.from_tree(tree, found))
         else:

@@ -87,6 +87,12 @@ class Fitted(ABC):
         return ours is not None and ours.draw_counts == self.model.draw_counts
 
     @property
+    def is_binary(self) -> bool:
+        """Say whether each row is a single trial, and so a 0 or a 1."""
+        trials = self.data.design.trials
+        return trials is not None and bool(trials.max() <= 1)
+
+    @property
     def family(self) -> Family | None:
         return family_of(self.model)
 

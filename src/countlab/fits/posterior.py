@@ -126,17 +126,18 @@ class Posterior(Fitted):
 
     @classmethod
     def from_tree(cls, tree: xr.DataTree, model: Model | None = None) -> Posterior:
-        """Read a trace. A tree that is not one fit's trace raises KeyError."""
+        """Read a trace that is `in_fitted_order`. A tree that is not one fit's trace raises KeyError."""
+        attrs, data = tree.attrs, data_of(tree)
+        model = _model_of(tree, model)
+        dims = {parameter.name: parameter.dims for parameter in model.parameters}
 
         def arrays(group: str) -> Values:
-            return (
-                {str(name): each.values for name, each in tree[group].data_vars.items()}
-                if group in tree
-                else {}
-            )
+            variables = tree.children[group].data_vars if group in tree else {}
+            return {name: each.transpose(..., *dims.get(name, ())).values for name, each in variables.items()}
 
-        attrs, data, thinned = tree.attrs, data_of(tree), arrays("thinned_posterior")
-        mcmc = Mcmc(**{key: int(attrs[key]) for key in asdict(Mcmc())})
+        sizes = tree["posterior"].sizes
+        mcmc = Mcmc(sizes["chain"], sizes["draw"], int(attrs["warmup"]), int(attrs["thin"]))
+        thinned = arrays("thinned_posterior")
         priors = json.loads(attrs["priors"])
         sweeps: dict[str, Any] = {key: tuple(json.loads(attrs.get(key, "[]"))) for key in _SWEEPS}
         draws = Draws(
@@ -149,7 +150,7 @@ class Posterior(Fitted):
             **sweeps,
         )
         return cls(
-            model=_model_of(tree, model),
+            model=model,
             data=data,
             seed=int(attrs["seed"]),
             recipe=Recipe.from_attrs(attrs, data.design),
@@ -158,8 +159,22 @@ class Posterior(Fitted):
             },
             draws=draws,
             thinned=thinned,
-            every=int(tree["thinned_posterior"].attrs["every"]) if thinned else 1,
+            every=_thinning_of(tree) if thinned else 1,
         )
+
+
+def _thinning_of(tree: xr.DataTree) -> int:
+    """Return how many of the posterior's draws there are for each draw of the thinned parameters."""
+    posterior, thinned = tree["posterior"], tree["thinned_posterior"]
+    every = int(thinned.attrs["every"])
+    if not (
+        posterior["draw"][::every].equals(thinned["draw"]) and posterior["chain"].equals(thinned["chain"])
+    ):
+        raise InputError(
+            f"The trace was cut so that thinned_posterior no longer holds one in {every:,} of the "
+            "posterior's draws, starting with the first. Cut both groups alike, from a draw that both have."
+        )
+    return every
 
 
 def _model_of(tree: xr.DataTree, given: Model | None) -> Model:

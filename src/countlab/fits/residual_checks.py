@@ -49,16 +49,20 @@ def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
     curves = {
         f"trend in {name}": _curve(fitted, residuals, name, each) for name, each in covariates(fitted).items()
     }
-    checks = {**curves, "zeros": _zeros(fitted, residuals), "spread": _spread(fitted, residuals)}
-    if fitted.model.min_count or fitted.data.y.dtype.kind == "f":
-        del checks["zeros"]
+    checks = dict(curves)
+    # The mean of a 0 or a 1 fixes its whole distribution, so only the mean can be wrong.
+    if not fitted.is_binary:
+        if not fitted.model.min_count and fitted.data.y.dtype.kind != "f":
+            checks["zeros"] = _zeros(fitted, residuals)
+        checks["spread"] = _spread(fitted, residuals)
     checks |= _serial_checks(fitted, residuals)
     if fitted.model.expected_counts and np.ptp(residuals.mean):
         text = (
             "The residuals drift with the fitted values. An interaction, a curve or an offset may be missing."
         )
         checks["trend in fitted values"] = _Check(*_trend(fitted, residuals, residuals.mean), text)
-    checks["uniformity"] = _uniformity(fitted, residuals)
+    if not fitted.is_binary:
+        checks["uniformity"] = _uniformity(fitted, residuals)
 
     alarms = {
         name for name, check in checks.items() if check.matters and check.p_value * len(checks) < FALSE_ALARMS
@@ -76,7 +80,8 @@ def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
         (check.p_value, name in alarms, check.advice if name in alarms - explained else "")
         for name, check in checks.items()
     ]
-    return pd.DataFrame(rows, pd.Index(list(checks), name="check"), ["p_value", "alarm", "advice"])
+    table = pd.DataFrame(rows, pd.Index(list(checks), name="check"), ["p_value", "alarm", "advice"])
+    return table.astype({"p_value": float, "alarm": bool})
 
 
 def residual_notice(fitted: Fitted) -> list[str]:
@@ -257,6 +262,8 @@ def _next_model(fitted: Fitted, pattern: Pattern) -> str:
     if fitted.data.y.dtype.kind == "f":
         return "Try a model of the counts themselves, such as 'negbinomial'."
     bounded = has_trials(fitted.model)
+    if not bounded and not fitted.model.min_count and fitted.data.y.max() == 1:
+        return "Every count is 0 or 1. If no more is possible, try the model 'binomial'."
     if bounded:
         other = f"{form}betabinomial"
     elif counts == "negbinomial":

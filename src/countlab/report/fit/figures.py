@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from countlab.data import Categories, Floats
-from countlab.fits.predictive_checks import PredictiveChecks
+from countlab.fits.predictive_checks import BinaryChecks, CountChecks, PredictiveChecks
 from countlab.fits.prior_sensitivity import PriorComparison
 from countlab.fits.residuals import Residuals
 from countlab.formula.columns import Column, as_categories
@@ -67,7 +67,7 @@ def _prior_curve(comparison: PriorComparison) -> tuple[Floats, Floats]:
 
 
 @style.drawing
-def rootogram(checks: PredictiveChecks) -> Figure:
+def rootogram(checks: CountChecks) -> Figure:
     """Kleiber and Zeileis's hanging rootogram (2016), with the replicates' spread around zero."""
     observed, replicated = np.sqrt(checks.frequencies[0]), checks.frequencies[1:]
     expected = np.sqrt(replicated.mean(axis=0))
@@ -91,7 +91,23 @@ def rootogram(checks: PredictiveChecks) -> Figure:
 
 
 @style.drawing
+def calibration(checks: BinaryChecks) -> Figure:
+    """Draw each bin's share of successes against its fitted probability, with the replicates' spread."""
+    observed, replicated = checks.shares[0], checks.shares[1:]
+    expected = replicated.mean(axis=0)
+    figure = style.new_figure(2.9)
+    panel = figure.subplots()
+    panel.axline((expected[0], expected[0]), slope=1, color=style.GREY, ls="--", lw=0.7)
+    spread = panel.vlines(expected, *np.quantile(replicated, [0.025, 0.975], axis=0), style.colour(5), lw=3)
+    (points,) = panel.plot(expected, observed, "o", color=style.INK, ms=4)
+    panel.set(xlabel="Fitted probability of a success", ylabel="Share of successes")
+    style.legend(figure, {"Observed": points, "95% of data drawn from the fit": spread})
+    return figure
+
+
+@style.drawing
 def statistics(checks: PredictiveChecks) -> Figure:
+    """Draw a histogram of each statistic in the replicates, with a line at the data's value."""
     figure, axes = style.panels(len(checks.names), height=1.6)
     for panel, name, values in zip(axes, checks.names, checks.statistics.T, strict=True):
         replicated = np.minimum(values[1:], max(np.quantile(values[1:], 0.99), values[0]))
@@ -102,7 +118,7 @@ def statistics(checks: PredictiveChecks) -> Figure:
         edges = np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
         bars = panel.stairs(np.histogram(replicated, edges)[0], edges, fill=True, color=style.colour(5))
         line = panel.axvline(values[0], color=style.INK, lw=1.4)
-        panel.set_xlabel(name.capitalize())
+        panel.set_xlabel(style.literal(name[0].upper() + name[1:], 36))
         panel.set_yticks([])
         panel.spines["left"].set_visible(False)
     style.legend(figure, {"Data drawn from the fit": bars, "Observed": line})

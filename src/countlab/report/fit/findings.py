@@ -28,7 +28,7 @@ def posterior_findings(fitted: Posterior, summary: pd.DataFrame, prior: PriorAss
 
 
 def checks_findings(found: Assessment) -> Iterator[Finding]:
-    if found.residual_checks is not None:
+    if found.residual_checks is not None and len(found.residual_checks):
         yield _residuals(found.residual_checks)
     if found.checks:
         yield _predictive_checks(found.checks.table())

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from countlab.fits.assessment import MOST_COVARIATES, Assessment
 from countlab.fits.labels import parameter_of
+from countlab.fits.predictive_checks import BinaryChecks
 from countlab.fits.summary import rate_ratios
 from countlab.formula.frames import INTERCEPT
 from countlab.models.structure import means_of, predictors_of
@@ -39,7 +40,11 @@ class FitPage(ABC):
         found = self.found
         made: dict[str, Figure] = {}
         if found.checks:
-            made |= {"rootogram": figures.rootogram(found.checks), "checks": figures.statistics(found.checks)}
+            if isinstance(found.checks, BinaryChecks):
+                made["calibration"] = figures.calibration(found.checks)
+            else:
+                made["rootogram"] = figures.rootogram(found.checks)
+            made["checks"] = figures.statistics(found.checks)
             for group in (group for group in found.groups if group.panels):
                 shown_panels = islice(group.panels.items(), _MAX_EFFECTS)
                 panels = {title: rows.rename(columns={"estimate": "median"}) for title, rows in shown_panels}
@@ -148,7 +153,10 @@ class FitPage(ABC):
             "parameters gives its row. Under a right model they follow the diagonal, and their quartiles "
             "(orange) keep to the dashed lines."
         )
-        return [*self._picture("residuals", caption), tables.residual_checks(self.found.residual_checks)]
+        blocks = self._picture("residuals", caption)
+        if len(self.found.residual_checks):
+            blocks.append(tables.residual_checks(self.found.residual_checks))
+        return blocks
 
     def _predictive_checks(self) -> list[Block]:
         if not self.found.checks:
@@ -157,10 +165,15 @@ class FitPage(ABC):
             "Hanging rootogram. Each bar is an observed frequency, hung from the expected one. Where a bar "
             "ends below the band, the fit gives that count too seldom; where it ends above, too often."
         )
+        binned = (
+            "Calibration. The rows are binned by their fitted probability, averaged over any group effects. "
+            "Where a point lies above its bar, the fit gives those rows too few successes."
+        )
         return [
             tables.predictive_checks(self.found.checks),
             *self._picture("checks", "The observed value should lie among those drawn from the fit."),
             *self._picture("rootogram", hanging),
+            *self._picture("calibration", binned),
         ]
 
     def _groups(self) -> list[Block]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from countlab.fits.predictive_checks import DOUBTFUL, FAILS, PredictiveChecks
+from countlab.fits.predictive_checks import DOUBTFUL, FAILS, BinaryChecks, PredictiveChecks
 from countlab.fits.prior_sensitivity import THRESHOLD
 from countlab.fits.residual_checks import FALSE_ALARMS
 from countlab.report.numbers import setting, significant, with_error
@@ -63,10 +63,13 @@ def predictive_checks(checks: PredictiveChecks, source: str = "fit") -> TextTabl
         ]
         for name, row in checks.table().iterrows()
     ]
+    if isinstance(checks, BinaryChecks):
+        how = "with the same covariates, and any group effects drawn afresh."
+    else:
+        how = "with the same groups and covariates. Dispersion is the variance over the mean."
     caption = (
-        f"The data against {len(checks.statistics) - 1:,} data sets drawn from the {source}, with the same "
-        f"groups and covariates. Dispersion is the variance over the mean. A check is doubtful at a "
-        f"two-sided p below {DOUBTFUL}, and fails below {FAILS}."
+        f"The data against {len(checks.statistics) - 1:,} data sets drawn from the {source}, {how} A check "
+        f"is doubtful at a two-sided p below {DOUBTFUL}, and fails below {FAILS}."
     )
     columns = ["Statistic", "Observed", "Median", "2.5%", "97.5%", "p", "Verdict"]
     return TextTable(caption, columns, rows, tones={"pass": "good", "doubtful": "warn", "fail": "bad"})
