@@ -1,12 +1,10 @@
-from dataclasses import replace
-
 import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
 
 import countlab
-from countlab.fits.comparison import by_aic, check_rows_can_tell
+from countlab.fits.comparison import check_rows_can_tell
 from tests.references import DATA
 
 GROUPS = pd.read_csv(DATA / "faults" / "loo_groups.csv")
@@ -66,10 +64,24 @@ def test_loo_of_a_series_agrees_with_refits_and_doubtful_rows_give_no_ranking():
         countlab.compare(fits)
 
 
-def test_a_search_that_reached_no_maximum_is_not_ranked():
-    found = countlab.fit("poisson", GROUPS, "y ~ t", estimator="ml")._estimated.estimates
+def test_a_search_that_reached_no_maximum_is_not_ranked(tmp_path):
+    first, second = (countlab.fit("poisson", GROUPS, each, estimator="ml") for each in ("y ~ t", "y ~ x"))
+    second.trace.attrs["stalled"] = 1
+    second.save(tmp_path / "stalled.nc")
     with pytest.raises(countlab.InputError, match="maximum of the likelihood for 'second'"):
-        by_aic({"first": found, "second": replace(found, stalled=True)}, len(GROUPS))
+        countlab.compare({"first": first, "second": countlab.load(tmp_path / "stalled.nc")})
+
+
+def test_laplaces_method_is_not_ranked_against_quadrature():
+    def fit(formula, **options):
+        pairs = DATA / "faults" / "binary_pairs.csv"
+        return countlab.fit("binomial", pairs, formula, estimator="ml", **options)
+
+    accurate = fit("y ~ x + (1 | g)", quadrature=25)
+    with pytest.raises(countlab.InputError, match="'1' is by Laplace's method.*quadrature=25"):
+        countlab.compare([accurate, fit("y ~ x + (1 | g)", quadrature=1)])
+    table = countlab.compare([accurate, fit("y ~ x + (1 | g)", quadrature=60), fit("y ~ x")])
+    assert table["difference"]["1"] < 0.01 < table["difference"]["2"]
 
 
 @pytest.mark.parametrize(

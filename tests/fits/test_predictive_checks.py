@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import countlab
 from countlab.fits.predictive_checks import predictive_checks
+from tests.references import DATA
 
 
 def fit(counts):
@@ -28,3 +30,21 @@ def test_the_rootogram_counts_every_row_in_few_bins(rate):
     assert len(checks.edges) <= 61
     assert checks.frequencies[0].tolist() == np.histogram(counts, [*checks.edges, np.inf])[0].tolist()
     assert set(checks.frequencies.sum(axis=1)) == {50}
+
+
+def test_binary_rows_have_checks_and_a_picture_of_their_own():
+    def binary(table):
+        return countlab.fit("binomial", table, "y ~ x + (1 | g)", estimator="ml", seed=1, check=False)
+
+    table = pd.read_csv(DATA / "faults" / "binary_pairs.csv")
+    right = binary(table)
+    checks = right.predictive_checks()
+    alike = (table.groupby("g").y.nunique() == 1).mean()
+    assert checks["observed"].to_dict() == pytest.approx(
+        {"share of successes": table.y.mean(), "share of g with one outcome": alike}
+    )
+    assert set(checks["verdict"]) == {"pass"}
+    assert sorted(predictive_checks(right._fitted).shares[0]) == sorted(table.groupby("x").y.mean())
+    assert {"calibration", "rootogram"} & set(right.figures()) == {"calibration"}
+    one_winner = binary(table.assign(y=(table.g + table.x) % 2))
+    assert one_winner.predictive_checks()["verdict"].tolist() == ["pass", "fail"]

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import countlab
+from countlab.fits.residual_checks import FALSE_ALARMS
 from countlab.models.registry import get_model
 from tests.references import DATA
 
@@ -111,3 +112,30 @@ def test_the_verdict_is_the_same_in_each_run_and_after_saving(estimator, tmp_pat
     first.save(tmp_path / "fit.nc")
     for other in (*others, countlab.load(tmp_path / "fit.nc")):
         assert other.residual_checks().equals(first.residual_checks())
+
+
+def binary_pairs(seed, curve=0.0, sd=4.0, groups=150):
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(groups), 2), rng.normal(size=2 * groups)
+    log_odds = 0.5 * x + curve * (x**2 - 1) + rng.normal(0, sd, groups)[g]
+    table = {"g": g, "x": x, "y": (rng.logistic(size=len(g)) < log_odds).astype(int)}
+    return countlab.fit("binomial", table, "y ~ x + (1 | g)", estimator="ml", check=False)
+
+
+def test_binary_rows_are_checked_for_trends_alone():
+    checks = binary_pairs(1, curve=1.5, sd=1, groups=300).residual_checks()
+    assert list(checks.index) == ["trend in x", "trend in fitted values"]
+    assert "poly(x, 2)" in checks.loc["trend in x", "advice"]
+    fit = countlab.fit("binomial", DATA / "faults" / "binary_pairs.csv", "y ~ x + (1 | g)", estimator="ml")
+    assert "fails a residual check" not in str(fit)
+
+
+def test_a_count_model_of_zeros_and_ones_is_sent_to_the_binomial():
+    y = (np.random.default_rng(1).random(300) < 0.8).astype(int)
+    assert "try the model 'binomial'" in str(countlab.fit("poisson", {"y": y}, "y ~ 1", estimator="ml"))
+
+
+@pytest.mark.parametrize("count", [12, pytest.param(150, marks=pytest.mark.slow)])
+def test_a_right_binary_model_with_a_large_sd_keeps_the_rate_of_false_alarms(count):
+    alarms = sum(binary_pairs(seed).residual_checks()["alarm"].any() for seed in range(count))
+    assert alarms <= stats.binom.ppf(0.999, count, FALSE_ALARMS)

@@ -81,8 +81,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, by: str | None = None) -
     if estimated:
         if by:
             raise InputError("by='row' is for posteriors. AIC ranks these fits, and it leaves out no rows.")
-        rows = len(next(iter(data.values())).y)
-        return comparison.by_aic({name: each.estimates for name, each in estimated.items()}, rows)
+        return comparison.by_aic(estimated)
     if by is None:
         comparison.check_rows_can_tell({name: fit._fitted for name, fit in found.items()})
     traces = {name: fit.to_arviz(log_likelihood=True) for name, fit in found.items()}

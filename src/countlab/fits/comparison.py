@@ -10,7 +10,7 @@ import pandas as pd
 
 from countlab.data import CountData, Design, Floats, Ints
 from countlab.errors import InputError
-from countlab.estimators.solution import Estimates
+from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
 from countlab.fits.trees import row_labels
@@ -62,8 +62,11 @@ def _same_rows(one: Design, other: Design) -> bool:
     return pd.Index(row_labels(one)).equals(pd.Index(row_labels(other)))
 
 
-def by_aic(estimates: Mapping[str, Estimates], rows: int) -> pd.DataFrame:
-    """Rank maximum-likelihood fits of so many `rows`."""
+def by_aic(fits: Mapping[str, Estimated]) -> pd.DataFrame:
+    """Rank maximum-likelihood fits."""
+    _check_integration(fits)
+    estimates = {name: fit.estimates for name, fit in fits.items()}
+    rows = next(iter(fits.values())).data.design.rows
     if stalled := [f"'{name}'" for name, each in estimates.items() if each.stalled]:
         raise InputError(
             f"The search did not reach a maximum of the likelihood for {first_few(stalled)}, and without one "
@@ -79,6 +82,24 @@ def by_aic(estimates: Mapping[str, Estimates], rows: int) -> pd.DataFrame:
     support = np.exp(-table["difference"] / 2)
     table["weight"] = support / support.sum()
     return table.sort_values("aic", kind="stable").rename_axis("fit")
+
+
+def _check_integration(fits: Mapping[str, Estimated]) -> None:
+    """Refuse to rank Laplace's method against quadrature. A fit without group terms needs neither."""
+    nodes = {
+        name: fit.analysis.quadrature or 1
+        for name, fit in fits.items()
+        if any(part.terms for part in fit.data.design.parts.values())
+    }
+    by_laplace = [name for name, count in nodes.items() if count == 1]
+    by_quadrature = [name for name, count in nodes.items() if count > 1]
+    if by_laplace and by_quadrature:
+        raise InputError(
+            f"The likelihood of '{by_laplace[0]}' is by Laplace's method, and that of '{by_quadrature[0]}' by "
+            "quadrature, so the error of Laplace's method would count as a difference between the models. "
+            f"Fit both with quadrature={nodes[by_quadrature[0]]} if each has one group term of one "
+            "coefficient. Otherwise compare their posteriors, or give both quadrature=1."
+        )
 
 
 def by_loo(traces: Mapping[str, Any]) -> pd.DataFrame:
