@@ -78,9 +78,11 @@ def test_laplaces_method_is_not_ranked_against_quadrature():
         return countlab.fit("binomial", pairs, formula, estimator="ml", **options)
 
     accurate = fit("y ~ x + (1 | g)", quadrature=25)
-    with pytest.raises(countlab.InputError, match="'1' is by Laplace's method.*quadrature=25"):
-        countlab.compare([accurate, fit("y ~ x + (1 | g)", quadrature=1)])
-    table = countlab.compare([accurate, fit("y ~ x + (1 | g)", quadrature=60), fit("y ~ x")])
+    with pytest.raises(countlab.InputError, match="'1' allow only Laplace's method"):
+        countlab.compare([accurate, fit("y ~ x + (x | g)", check=False)])
+    rough = fit("y ~ x + (1 | g)", quadrature=1, check=False)
+    assert abs(rough.aic - accurate.aic) > 2
+    table = countlab.compare([accurate, rough, fit("y ~ x")])
     assert table["difference"]["1"] < 0.01 < table["difference"]["2"]
 
 

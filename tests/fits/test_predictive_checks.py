@@ -33,8 +33,8 @@ def test_the_rootogram_counts_every_row_in_few_bins(rate):
 
 
 def test_binary_rows_have_checks_and_a_picture_of_their_own():
-    def binary(table):
-        return countlab.fit("binomial", table, "y ~ x + (1 | g)", estimator="ml", seed=1, check=False)
+    def binary(table, **options):
+        return countlab.fit("binomial", table, "y ~ x + (1 | g)", estimator="ml", check=False, **options)
 
     table = pd.read_csv(DATA / "faults" / "binary_pairs.csv")
     right = binary(table)
@@ -46,5 +46,6 @@ def test_binary_rows_have_checks_and_a_picture_of_their_own():
     assert set(checks["verdict"]) == {"pass"}
     assert sorted(predictive_checks(right._fitted).shares[0]) == sorted(table.groupby("x").y.mean())
     assert {"calibration", "rootogram"} & set(right.figures()) == {"calibration"}
+    assert "the model may yet be right" in binary(table, quadrature=1).report()
     one_winner = binary(table.assign(y=(table.g + table.x) % 2))
     assert one_winner.predictive_checks()["verdict"].tolist() == ["pass", "fail"]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import combinations, permutations
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from countlab.data import CountData, Design, Floats, Ints
 from countlab.errors import InputError
+from countlab.estimators.nodes import can_use_quadrature
 from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
@@ -64,8 +66,7 @@ def _same_rows(one: Design, other: Design) -> bool:
 
 def by_aic(fits: Mapping[str, Estimated]) -> pd.DataFrame:
     """Rank maximum-likelihood fits."""
-    _check_integration(fits)
-    estimates = {name: fit.estimates for name, fit in fits.items()}
+    estimates = {name: fit.estimates for name, fit in _integrated_alike(fits).items()}
     rows = next(iter(fits.values())).data.design.rows
     if stalled := [f"'{name}'" for name, each in estimates.items() if each.stalled]:
         raise InputError(
@@ -84,22 +85,27 @@ def by_aic(fits: Mapping[str, Estimated]) -> pd.DataFrame:
     return table.sort_values("aic", kind="stable").rename_axis("fit")
 
 
-def _check_integration(fits: Mapping[str, Estimated]) -> None:
-    """Refuse to rank Laplace's method against quadrature. A fit without group terms needs neither."""
-    nodes = {
-        name: fit.analysis.quadrature or 1
-        for name, fit in fits.items()
-        if any(part.terms for part in fit.data.design.parts.values())
-    }
-    by_laplace = [name for name, count in nodes.items() if count == 1]
-    by_quadrature = [name for name, count in nodes.items() if count > 1]
-    if by_laplace and by_quadrature:
-        raise InputError(
-            f"The likelihood of '{by_laplace[0]}' is by Laplace's method, and that of '{by_quadrature[0]}' by "
-            "quadrature, so the error of Laplace's method would count as a difference between the models. "
-            f"Fit both with quadrature={nodes[by_quadrature[0]]} if each has one group term of one "
-            "coefficient. Otherwise compare their posteriors, or give both quadrature=1."
-        )
+def _integrated_alike(fits: Mapping[str, Estimated]) -> dict[str, Estimated]:
+    """Return the fits, with any by Laplace's method made again by quadrature if another fit used that.
+
+    Otherwise the error of Laplace's method would count as a difference between the models.
+    """
+    nodes = {name: fit.analysis.quadrature or 1 for name, fit in fits.items()}
+    finest = max(nodes, key=lambda name: nodes[name])
+    alike = dict(fits)
+    for name, fit in fits.items():
+        design = fit.data.design
+        if nodes[finest] == 1 or nodes[name] > 1 or not any(part.terms for part in design.parts.values()):
+            continue
+        if not can_use_quadrature(design):
+            raise InputError(
+                f"The likelihood of '{finest}' is by quadrature, and the group terms of '{name}' allow only "
+                "Laplace's method, whose error would count as a difference between the models. Compare their "
+                "posteriors, or fit both with quadrature=1 if Laplace's method is accurate enough."
+            )
+        analysis = replace(fit.analysis, quadrature=nodes[finest])
+        alike[name] = Estimated.fit(analysis, fit.model, fit.data, fit.coding, fit.seed)
+    return alike
 
 
 def by_loo(traces: Mapping[str, Any]) -> pd.DataFrame:

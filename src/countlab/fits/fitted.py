@@ -131,6 +131,7 @@ class Fitted(ABC):
 
 
 def describe_data(model: Model, recipe: Recipe, design: Design) -> str:
+    """Name the model, its formulas and the size of its data, for the first line of a fit and of its page."""
     units = "".join(
         f" in {design.sizes[grouping]:,} {grouping}s ({column})"
         for grouping, column in reversed(recipe.grouping.items())
@@ -138,7 +139,8 @@ def describe_data(model: Model, recipe: Recipe, design: Design) -> str:
     factors = {term.factor: len(term.levels) for part in design.parts.values() for term in part.terms}
     units += "".join(f", {count:,} levels of {factor}" for factor, count in factors.items())
     further = "".join(f", {name} {text}" for name, text in recipe.further.items())
-    return f"{model.name}, {recipe.formula}{further}; {design.rows:,} rows{units}"
+    success = "" if recipe.success is None else f"; a success is '{recipe.success}'"
+    return f"{model.name}, {recipe.formula}{further}{success}; {design.rows:,} rows{units}"
 
 
 def our_model(name: str) -> Model | None:

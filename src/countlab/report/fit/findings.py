@@ -1,10 +1,13 @@
-"""Whether to trust a fit, in words."""
+"""These findings say in words whether to trust a fit."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
+from countlab.estimators.nodes import laplace_is_poor
+from countlab.fits.approximation import Approximated
 from countlab.fits.assessment import Assessment, PriorAssessment
+from countlab.fits.fitted import Fitted
 from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import leading_lines, quiet_line
 from countlab.fits.separation import separation_notice
@@ -31,7 +34,7 @@ def checks_findings(found: Assessment) -> Iterator[Finding]:
     if found.residual_checks is not None and len(found.residual_checks):
         yield _residuals(found.residual_checks)
     if found.checks:
-        yield _predictive_checks(found.checks.table())
+        yield _predictive_checks(found.checks.table(), _rests_on_poor_laplace(found.fitted))
 
 
 def _priors(prior: PriorAssessment) -> Iterator[Finding]:
@@ -51,13 +54,25 @@ def _residuals(checks: pd.DataFrame) -> Finding:
     return Finding("bad", "The residuals show a pattern.", first + then, tuple(others[:5]))
 
 
-def _predictive_checks(table: pd.DataFrame) -> Finding:
+def _rests_on_poor_laplace(fitted: Fitted) -> bool:
+    if not (isinstance(fitted, Approximated) and fitted.family):
+        return False
+    return fitted.source.analysis.quadrature == 1 and laplace_is_poor(fitted.family, fitted.data)
+
+
+def _predictive_checks(table: pd.DataFrame, poor_laplace: bool) -> Finding:
     details = tuple(
         f"The {name} is {number(row['observed'])}, where the fit expects "
         f"{number(row['lower'])} to {number(row['upper'])}."
         for name, row in table[table["verdict"] != "pass"].iterrows()
     )
-    if (table["verdict"] == "fail").any():
+    fails = (table["verdict"] == "fail").any()
+    if fails and poor_laplace:
+        text = (
+            "Laplace's method is poor for these groups, so the model may yet be right. Check its posterior."
+        )
+        return Finding("bad", "The estimates fail their predictive checks.", text, details)
+    if fails:
         text = "It does not give data like these, so its intervals may mislead. Try another model."
         return Finding("bad", "The model fails its predictive checks.", text, details)
     if details:
