@@ -17,6 +17,7 @@ from countlab.fits.trees import data_groups, data_of, labelled
 from countlab.formula.recipe import Recipe
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.models.interface import Model, Parameter
+from countlab.models.mixed.origins import UncentredPriors
 from countlab.models.registry import BUILT_IN, get_model, is_ours, model_names
 from countlab.models.sampling import Draws, Mcmc
 
@@ -102,6 +103,7 @@ class Posterior(Fitted):
             **asdict(self.draws.mcmc),
             **{key: to_json(getattr(self.draws, key)) for key in _SWEEPS if getattr(self.draws, key)},
             "built_in": int(self.built_in),
+            "centred_priors": int(not isinstance(self.priors, UncentredPriors)),
             **self.coding.attrs,
             "inference_library": "countlab",
         }
@@ -133,12 +135,16 @@ class Posterior(Fitted):
 
         def arrays(group: str) -> Values:
             variables = tree.children[group].data_vars if group in tree else {}
-            return {name: each.transpose(..., *dims.get(name, ())).values for name, each in variables.items()}
+            named = {str(name): each for name, each in variables.items()}
+            return {name: each.transpose(..., *dims.get(name, ())).values for name, each in named.items()}
 
         sizes = tree["posterior"].sizes
         mcmc = Mcmc(sizes["chain"], sizes["draw"], int(attrs["warmup"]), int(attrs["thin"]))
         thinned = arrays("thinned_posterior")
-        priors = json.loads(attrs["priors"])
+        settings = json.loads(attrs["priors"])
+        priors = {key: np.array(each) if isinstance(each, list) else each for key, each in settings.items()}
+        if not attrs.get("centred_priors"):
+            priors = UncentredPriors(priors)
         sweeps: dict[str, Any] = {key: tuple(json.loads(attrs.get(key, "[]"))) for key in _SWEEPS}
         draws = Draws(
             arrays("posterior"),
@@ -154,9 +160,7 @@ class Posterior(Fitted):
             data=data,
             seed=int(attrs["seed"]),
             recipe=Recipe.from_attrs(attrs, data.design),
-            priors={
-                key: np.array(value) if isinstance(value, list) else value for key, value in priors.items()
-            },
+            priors=priors,
             draws=draws,
             thinned=thinned,
             every=_thinning_of(tree) if thinned else 1,
@@ -165,7 +169,7 @@ class Posterior(Fitted):
 
 def _thinning_of(tree: xr.DataTree) -> int:
     """Return how many of the posterior's draws there are for each draw of the thinned parameters."""
-    posterior, thinned = tree["posterior"], tree["thinned_posterior"]
+    posterior, thinned = tree.children["posterior"].dataset, tree.children["thinned_posterior"].dataset
     every = int(thinned.attrs["every"])
     if not (
         posterior["draw"][::every].equals(thinned["draw"]) and posterior["chain"].equals(thinned["chain"])

@@ -78,7 +78,7 @@ def in_fitted_order(tree: xr.DataTree) -> xr.DataTree:
 
 def by_label(dataset: xr.Dataset, labels: Mapping[str, Any]) -> xr.Dataset:
     """Return a group with its dimensions in the usual order, and its entries in the order of `labels`."""
-    for dim in dataset.coords.keys() & {"chain", "draw", *labels}:
+    for dim in {"chain", "draw", *labels}.intersection(dataset.coords):
         if dim not in dataset.dims:  # A selection of one entry drops its dimension.
             if dim in labels:
                 raise InputError(f"The trace has lost its dimension '{dim}'. {_CUTS}")
