@@ -25,7 +25,9 @@ def frame():
 @pytest.fixture(scope="module")
 def fit(frame):
     formula = "y ~ center(x) + offset(log(effort))"
-    return countlab.fit("ztp", frame, formula, group="site", draws=400, seed=1, log_likelihood=True)
+    return countlab.fit(
+        "ztp", frame, formula, group="site", draws=400, seed=1, log_likelihood=True, as_typed=True
+    )
 
 
 def rates(fit, frame, rows):
