@@ -195,3 +195,29 @@ def test_a_hurdles_rates_are_its_counts_over_the_exposure_in_any_unit(unit):
     observed = (table.y / table.days).groupby(table.arm).mean()
     np.testing.assert_allclose(fit.means("arm", rate=True)["mean"], observed, rtol=1e-5)
     assert fit.contrasts("arm", rate=True)["ratio"].item() == pytest.approx(3, rel=1e-5)
+
+
+def test_the_shares_of_binary_pairs_by_ml_are_the_datas_own():
+    table = pd.read_csv(DATA / "faults" / "binary_pairs.csv")
+    fit = countlab.fit("binomial", table, "y ~ x + (1 | g)", estimator="ml", check=False)
+    means, shares = fit.means("x"), table.groupby("x").y.mean().to_numpy()
+    np.testing.assert_allclose(means["mean"], shares, rtol=1e-3)
+    # The pairs are independent, so each share has a binomial error.
+    se = np.sqrt(shares * (1 - shares) / 150)
+    np.testing.assert_allclose(means["upper"] - means["lower"], 2 * 1.96 * se, rtol=0.05)
+    assert fit.means("g")["mean"].std() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "formula", "options"),
+    [
+        ("six_groups", "poisson", "y ~ t + (1 | g)", {}),
+        ("dispersion_formula", "negbinomial", "y ~ arm", {"dispersion": "~ arm"}),
+    ],
+)
+def test_a_contrast_by_ml_has_its_coefficients_interval(name, model, formula, options, tmp_path):
+    fit = countlab.fit(model, DATA / "faults" / f"{name}.csv", formula, estimator="ml", **options)
+    fit.save(tmp_path / "fit.nc")
+    for each in (fit, countlab.load(tmp_path / "fit.nc")):
+        ratio = each.contrasts(formula.split()[2])[["ratio", "ratio_lower", "ratio_upper"]]
+        np.testing.assert_allclose(ratio.iloc[0], fit.rate_ratios().iloc[1], rtol=1e-4)

@@ -10,10 +10,13 @@ import pandas as pd
 
 from countlab.data import Categories, Floats, Ints, take_rows
 from countlab.errors import InputError, suggest
+from countlab.estimators.nodes import default_nodes, laplace_is_poor
+from countlab.fits.approximation import Approximated
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.covariates import column_of, has_columns
 from countlab.fits.empty_cells import inestimable_rows
-from countlab.fits.fitted import Fitted
+from countlab.fits.fitted import Fitted, Scale
+from countlab.fits.infinite import WithInfiniteEstimates, points_for_intervals
 from countlab.fits.labels import mentions
 from countlab.fits.limits import check_stored
 from countlab.formula.columns import Column, Columns, ModelFrame, with_value
@@ -44,8 +47,12 @@ class Means:
     strata: pd.DataFrame
     draws: Floats
 
+    @property
+    def _link(self) -> Scale:
+        return predictors_of(self.fitted.model)[0].link
+
     def table(self, interval: float = 0.95) -> pd.DataFrame:
-        found = self.fitted.centre_and_ends(self.draws, interval, predictors_of(self.fitted.model)[0].link)
+        found = self.fitted.centre_and_ends(self.draws, interval, self._link)
         return self._frame([self.values], ["mean", "lower", "upper"], found)
 
     def contrasts(
@@ -66,7 +73,10 @@ class Means:
             for k in range(references):
                 reference, others = self.draws[..., [k]], self.draws[..., k + 1 :]
                 ratios = others / reference
-                numbers = [summary(ratios, scale="log"), summary(others - reference)]
+                if isinstance(self.fitted, WithInfiniteEstimates):
+                    numbers = [self.fitted.contrasts(reference, others, interval, self._link)]
+                else:
+                    numbers = [summary(ratios, scale="log"), summary(others - reference)]
                 if below is not None:
                     numbers.append(np.heaviside(below - ratios, 0).mean(axis=0)[None])
                 found.append(np.vstack(numbers))
@@ -115,7 +125,7 @@ def expected_means(
     name = find_column(recipe, column)
     columns = fitted.data.design.columns
     values = _values(name, column_of(fitted, name), at, recipe.unit(name))
-    fitted = fitted.for_intervals(name)
+    fitted = points_for_intervals(fitted, name)
     stratum, strata = _strata(fitted, by, name)
     rows, counts = _distinct_rows(with_value(columns, name, values[0]))
     member = stratum[rows]
@@ -123,6 +133,7 @@ def expected_means(
     most_draws = max(_LEAST_DRAWS, budget // (len(rows) * len(values)))
     step = max(1, _ROWS_AT_ONCE // len(rows))
     rng = np.random.default_rng(fitted.seed)
+    averaged = [*_groups_that_read(fitted, name), *_groups_with_poor_modes(fitted, [name, *strata])]
     found = []
     for first in range(0, len(values), step):
         settings = [
@@ -135,7 +146,7 @@ def expected_means(
             exposure = np.exp(design.offset)
         elif rate:
             design = replace(design, offset=np.zeros(design.rows))
-        conditioning = Conditioning(fitted, design, without=_groups_that_read(fitted, name))
+        conditioning = Conditioning(fitted, design, without=averaged)
         cell = (member * len(settings) + np.arange(len(settings))[:, None]).ravel()
         shares = np.where(
             inestimable_rows(fitted, design), np.nan, np.tile(weights, len(settings)) / exposure
@@ -165,6 +176,28 @@ def _groups_that_read(fitted: Fitted, name: str) -> list[str]:
         for prefix, part in fitted.data.design.parts.items()
         for term in part.terms
         if any(mentions(label, name) for label in (term.factor, *term.coefs))
+    ]
+
+
+def has_poor_modes(fitted: Fitted) -> bool:
+    """Say whether the fit has only the modes of its group effects, and the groups tell too little for that.
+
+    The modes are then shrunk so far that the counts at them fall short of the data's own average.
+    """
+    if not (isinstance(fitted, Approximated) and (family := fitted.family)):
+        return False
+    return default_nodes(family, fitted.data) > 1 or laplace_is_poor(family, fitted.data)
+
+
+def _groups_with_poor_modes(fitted: Fitted, columns: list[Any]) -> list[str]:
+    """Return the group terms to average over for want of good modes, unless `columns` name their levels."""
+    if not has_poor_modes(fitted):
+        return []
+    return [
+        f"{prefix}{term.labels[0]}"
+        for prefix, part in fitted.data.design.parts.items()
+        for term in part.terms
+        if not any(mentions(term.factor, name) for name in columns)
     ]
 
 

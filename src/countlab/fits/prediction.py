@@ -10,6 +10,7 @@ from countlab.errors import InputError
 from countlab.fits.conditioning import Conditioning, Effects
 from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
+from countlab.fits.infinite import WithInfiniteEstimates, points_for_intervals
 from countlab.fits.limits import check_stored
 from countlab.fits.posterior import Posterior
 from countlab.models.structure import predictors_of, takes_terms
@@ -64,12 +65,18 @@ def prediction_columns(
             over_groups = [block[:, in_new_group].mean(axis=0) for block in blocks]
         columns["mean"][in_new_group] = np.median(over_groups, axis=0)
     if not isinstance(fitted, Posterior):
-        approximation = fitted.for_intervals()
+        approximation = points_for_intervals(fitted)
         expected = np.array([conditioning.expected(draw, rng) for draw in approximation.each_draw()])
         size = 1 if design.trials is None else np.maximum(design.trials, 1)
         link = predictors_of(fitted.model)[0].link
         estimate, lower, upper = size * approximation.centre_and_ends(expected / size, interval, link)
         known = ~in_new_group
+        if isinstance(approximation, WithInfiniteEstimates):
+            # The draws hold an infinite coefficient at its limit, so their intervals would be too narrow.
+            unsettled = approximation.rests_on_infinity(expected / size, link)
+            for end in ("mean_lower", "mean_upper", "lower", "upper"):
+                columns[end] = np.where(unsettled, np.nan, columns[end])
+            columns["median"] = np.where(np.isnan(estimate), np.nan, columns["median"])
         columns["mean"] = estimate
         columns["mean_lower"][known] = lower[known]
         columns["mean_upper"][known] = upper[known]

@@ -7,7 +7,7 @@ from countlab.fits.assessment import Assessment
 from countlab.fits.estimated import Estimated
 from countlab.report.fit import tables
 from countlab.report.fit.page import FitPage
-from countlab.report.numbers import significant
+from countlab.report.numbers import MISSING, significant
 from countlab.report.page import Block, Finding, TextTable
 
 
@@ -21,7 +21,10 @@ class EstimatedPage(FitPage):
 
     def _findings(self) -> list[Block]:
         if problem := verdicts.convergence_problem(self.fit):
-            found = [Finding("bad", "Some estimates cannot be trusted.", problem)]
+            if self.fit.estimates.stalled:
+                found = [Finding("bad", "The estimates cannot be trusted.", problem)]
+            else:
+                found = [Finding("warn", "Some estimates are infinite.", problem)]
         else:
             found = [Finding("good", "The fit has converged.", verdicts.figures(self.fit))]
         if text := verdicts.singularity(self.fit):
@@ -34,6 +37,15 @@ class EstimatedPage(FitPage):
 
     def _notes_on_estimates(self) -> list[str]:
         return list(filter(None, [verdicts.intervals(self.fit)]))
+
+    def _means(self) -> list[Block]:
+        blocks = super()._means()
+        if blocks and self.fit.estimates.diverges.any():
+            blocks.append(
+                "A mean or ratio that an infinite estimate takes to its limit has a profile-likelihood "
+                f"interval, where one can be found. A table has {MISSING} for what the fit cannot give."
+            )
+        return blocks
 
     def _estimates(self) -> list[Block]:
         rows = [

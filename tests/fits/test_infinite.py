@@ -1,0 +1,117 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import countlab
+from tests.references import DATA
+
+ZERO_ARM = pd.read_csv(DATA / "faults" / "zero_arm.csv")
+DROP = stats.chi2.ppf(0.95, 1) / 2
+ENDS = ["lower", "upper"]
+
+
+def by_ml(model, table, formula, **options):
+    return countlab.fit(model, table, formula, estimator="ml", check=False, **options)
+
+
+def numbers(table, kind):
+    return table[[kind, f"{kind}_lower", f"{kind}_upper"]].to_numpy()
+
+
+@pytest.fixture(scope="module")
+def arms():
+    """The arms a and d have only zeros."""
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(
+        {"arm": np.repeat(list("abcd"), 20), "x": rng.normal(size=80), "g": np.arange(80) % 5}
+    )
+    rate = 4 * np.exp(0.3 * table.x + rng.normal(0, 0.5, 5)[table.g])
+    return table.assign(y=rng.poisson(rate) * table.arm.isin(["b", "c"]))
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_an_arm_of_zeros_has_the_intervals_of_its_likelihood(saved, tmp_path):
+    fit = by_ml("poisson", ZERO_ARM, "y ~ arm")
+    if saved:
+        fit.save(tmp_path / "fit.nc")
+        fit = countlab.load(tmp_path / "fit.nc")
+    # Four zeros have the log likelihood -4 * mean. Given the total, each count is in arm a with the
+    # probability 1 / (1 + ratio).
+    mean, ratio = [0, 0, DROP / 4], [0, 0, np.expm1(DROP / ZERO_ARM.y.sum())]
+    np.testing.assert_allclose(fit.means("arm").iloc[1, 1:].astype(float), mean, rtol=1e-3)
+    np.testing.assert_allclose(fit.rate_ratios().iloc[1], ratio, rtol=1e-3)
+    contrasts = fit.contrasts("arm")
+    np.testing.assert_allclose(numbers(contrasts, "ratio")[0], ratio, rtol=1e-3)
+    difference, lower, upper = numbers(contrasts, "difference")[0]
+    assert lower < difference == pytest.approx(-5.5)
+    assert difference < upper < 0
+    predicted = fit.predict({"arm": ["a", "b"]})
+    np.testing.assert_allclose(numbers(predicted, "mean")[1], mean, rtol=1e-3)
+    assert predicted[ENDS].isna().to_numpy().tolist() == [[False, False], [True, True]]
+    page = fit.report()
+    assert "0.480" in page
+    assert "Some estimates are infinite" in page
+
+
+@pytest.mark.parametrize("formula", ["y ~ arm + x", "y ~ arm + (1 | g)"])
+def test_ratios_to_a_baseline_of_zeros_are_those_of_the_coefficients(arms, formula):
+    fit = by_ml("poisson", arms, formula)
+    contrasts = fit.contrasts("arm")
+    ratios = numbers(contrasts, "ratio")
+    np.testing.assert_allclose(ratios[:2], fit.rate_ratios().iloc[1:3], rtol=2e-3)
+    assert np.isnan(ratios[2]).all()
+    _, lower, upper = numbers(contrasts, "difference")[2]
+    assert np.isnan(lower) or lower < -0.05 < 0.05 < upper
+    if "|" not in formula:
+        others = by_ml("poisson", arms[arms.arm.isin(["b", "c"])], formula)
+        np.testing.assert_allclose(ratios[3], others.rate_ratios().iloc[1], rtol=1e-3)
+
+
+def test_a_row_of_an_arm_of_zeros_has_the_profile_of_its_own_mean(arms):
+    table = arms[arms.arm.isin(["a", "b"])]
+
+    def least_deviance(log_mean):
+        def deviance(b):
+            rate = np.exp(np.where(table.arm == "a", log_mean + b[1] * (table.x - 2), b[0] + b[1] * table.x))
+            return -stats.poisson.logpmf(table.y, rate).sum()
+
+        return optimize.minimize(deviance, [1.0, 0.0]).fun
+
+    best = least_deviance(-30)
+    upper = np.exp(optimize.brentq(lambda each: least_deviance(each) - best - DROP, -5, 0))
+    predicted = by_ml("poisson", table, "y ~ arm + x").predict({"arm": ["a"], "x": [2]})
+    np.testing.assert_allclose(numbers(predicted, "mean")[0], [0, 0, upper], rtol=2e-3)
+
+
+def test_no_successes_against_no_failures_leave_some_doubt():
+    fit = by_ml("binomial", ZERO_ARM.assign(y=(ZERO_ARM.y > 0) * 1), "y ~ arm")
+    least = np.exp(-DROP / 4)
+    np.testing.assert_allclose(fit.means("arm")[ENDS], [[least, 1], [0, 1 - least]], rtol=1e-3)
+    difference = numbers(fit.contrasts("arm"), "difference")[0]
+    np.testing.assert_allclose(difference, [-1, -1, -1 + np.sqrt(2) * (1 - least)], rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [("poisson", {"ci": "wald"}), ("hurdle_poisson", {"zero": "~ arm"})]
+)
+def test_without_a_profile_an_arm_of_zeros_has_no_interval(arms, model, options):
+    fit = by_ml(model, arms, "y ~ arm", **options)
+    means, contrasts = fit.means("arm"), fit.contrasts("arm")
+    np.testing.assert_allclose(means["mean"], arms.groupby("arm").y.mean(), rtol=1e-4)
+    assert means["upper"].isna().tolist() == [True, False, False, True]
+    for end in ("ratio_lower", "difference_upper"):
+        assert contrasts[end].notna().tolist() == [False, False, False, True, False, False]
+
+
+def test_complete_separation_gives_no_finite_ratio_and_no_certain_count(arms):
+    fit = by_ml("binomial", arms.assign(y=(arms.x > 0) * 1, year=arms.x + 2000), "y ~ year")
+    assert fit.contrasts("year", [1998, 2002])["ratio"].tolist() == [np.inf]
+    assert fit.predict()[ENDS].isna().all(axis=None)
+
+
+def test_a_zero_part_that_vanishes_leaves_the_simpler_models_intervals(arms):
+    table = arms.assign(y=arms.y + (arms.index > 0))
+    inflated, plain = (by_ml(model, table, "y ~ arm") for model in ("zero_inflated_poisson", "poisson"))
+    assert not inflated.converged
+    pd.testing.assert_frame_equal(inflated.contrasts("arm"), plain.contrasts("arm"), rtol=1e-3, atol=1e-3)
