@@ -30,8 +30,8 @@ def load_summaries(
 ) -> Summaries:
     """Return the stored summaries, at the scenario's levels.
 
-    A level that the fits did not store comes from the traces, or else by interpolation. A point
-    estimate's own interval is taken to have the first level. Any other is normal, from its standard error.
+    A level that the fits did not store comes from the traces, or else by interpolation. If a
+    function gives a point estimate just one interval, that has the first level, and the others are normal.
     With `by_tails`, a fit whose draws have long tails gives its median, as in results of formats 1 to 3.
     """
     stored = read_summaries(results / method.summaries, replicates, units, scenario.tests)
@@ -50,10 +50,12 @@ def load_summaries(
     if method.function and points.any():
         estimate, se = stored.values["mean"][points], stored.values["sd"][points]
         normal = np.array([normal_interval(estimate, se, each) for each in scenario.levels])
+        first, last = (np.array([stored.values[end][level, points] for end in ENDS]) for level in (0, -1))
+        has_each_level = ((first != last) & ~np.isnan(first)).any(axis=0)
         for k, end in enumerate(ENDS):
             own = stored.values[end][0, points]
             normal[0, k] = np.where(np.isnan(own), normal[0, k], own)
-            ends[end][:, points] = normal[:, k]
+            ends[end][:, points] = np.where(has_each_level, ends[end][:, points], normal[:, k])
     values = stored.values | ends | _posterior_estimates(stored, scenario, method, by_tails)
     return replace(stored, intervals=scenario.levels, values=values)
 
