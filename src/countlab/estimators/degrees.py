@@ -12,6 +12,7 @@ import numpy as np
 from countlab.data import Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.estimators.terms import TermColumns
+from countlab.kernels.jit import entry
 
 _VANISHES = 1e-18  # A column's sum of squares is rounding error once it has shrunk by this factor.
 _SINGULAR = 1e-12  # An eigenvalue of a correlation matrix counts as 0 below this.
@@ -88,23 +89,16 @@ def _between(X: Floats, grouping: _Grouping) -> tuple[Floats, float, dict[str, f
     a slope of their own, as `treated:time` does beside `(time | site)`, counts against that slope.
     """
     index, slopes = grouping.index, grouping.slopes
-    sizes = np.bincount(index)
-    levels = np.count_nonzero(sizes)
+    levels = np.count_nonzero(np.bincount(index))
     found = np.full(X.shape[1], np.inf)
     if levels == 1:
         return found, np.inf, {}
-
-    def centred(column: Floats) -> Floats:
-        return column - (np.bincount(index, column) / np.maximum(sizes, 1))[index]
-
-    within, squares = np.array([centred(column) for column in X.T]), np.einsum("ij,ij->j", X, X)
-    constant, absorbed = _absorbed(within, squares)
+    ones = np.ones(len(X))
+    constant, absorbed = _absorbed(np.array([ones, *X.T]), 1, index)
     found[absorbed] = levels - constant
 
     def count_against(columns: list[Floats]) -> float:
-        count, absorbed = _absorbed(
-            _without_slopes(within, [centred(z) for z in columns], columns, index), squares
-        )
+        count, absorbed = _absorbed(np.array([ones, *columns, *X.T]), 1 + len(columns), index)
         df = levels - np.ceil((count - constant) / len(columns))
         found[absorbed & np.isinf(found)] = df
         return df
@@ -115,30 +109,31 @@ def _between(X: Floats, grouping: _Grouping) -> tuple[Floats, float, dict[str, f
     return found, levels - constant, of_slopes
 
 
-def _without_slopes(within: Floats, centred: list[Floats], raw: list[Floats], index: Ints) -> Floats:
-    """Return what is left of each row of `within` after a regression on some columns in each level."""
-    rest = np.vstack([*centred, within])
-    for column in raw:
-        z, rest = rest[0], rest[1:]
-        squares = np.bincount(index, z * z)
-        squares[squares <= _VANISHES * np.bincount(index, column * column)] = np.inf
-        rest = np.array([each - z * (np.bincount(index, z * each) / squares)[index] for each in rest])
-    return rest
+@entry
+def _absorbed(columns: Floats, varying: int, index: Ints) -> tuple[int, Floats]:
+    """Regress the other `columns` on the first few, whose coefficients are `varying` by level.
 
-
-def _absorbed(residuals: Floats, squares: Floats) -> tuple[int, Floats]:
-    """Count the independent combinations of some columns that have no residual, and mark the columns in them.
-
-    `residuals` has a row for each column, and `squares` has the columns' own sums of squares.
+    Return how many independent combinations of them have no residual, and mark the columns in those. This is
+    Gram and Schmidt's method within each level, and it overwrites the columns.
     """
-    gram = residuals @ residuals.T
-    absorbed = gram.diagonal() <= _VANISHES * squares
-    count = np.count_nonzero(absorbed)
-    if len(absorbed) - count > 1:
-        others = np.flatnonzero(~absorbed)
-        norms = np.sqrt(gram.diagonal()[others])
-        values, vectors = np.linalg.eigh(gram[others][:, others] / np.outer(norms, norms))
-        null = vectors[:, values < _SINGULAR]
-        absorbed[others] = np.square(null).sum(axis=1) > 1e-10
-        count += null.shape[1]
-    return int(count), absorbed
+    count, levels = len(columns), index.max() + 1
+    before = np.zeros((count, levels))
+    for k in range(count):
+        for row, level in enumerate(index):
+            before[k, level] += columns[k, row] ** 2
+    for j in range(varying):
+        products = np.zeros((count, levels))
+        for k in range(j, count):
+            for row, level in enumerate(index):
+                products[k, level] += columns[j, row] * columns[k, row]
+            for row, level in enumerate(index):
+                if k > j and products[j, level] > _VANISHES * before[j, level]:
+                    columns[k, row] -= columns[j, row] * (products[k, level] / products[j, level])
+
+    residuals = columns[varying:]
+    for k in range(len(residuals)):
+        squares = np.square(residuals[k]).sum()
+        residuals[k] *= 1 / np.sqrt(squares) if squares > _VANISHES * before[varying + k].sum() else 0.0
+    values, vectors = np.linalg.eigh(residuals @ residuals.T)
+    null = np.count_nonzero(values < _SINGULAR)
+    return null, np.square(vectors[:, :null]).sum(axis=1) > 1e-10

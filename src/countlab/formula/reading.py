@@ -85,15 +85,16 @@ def _checked_design(
     recipe: Recipe, model: Model, table: TableReader, rows: ModelFrame
 ) -> tuple[Design, Recipe]:
     """Return the design and the recipe that the rows give, after all refusals and warnings."""
+    unused = [name for name in table.names if not rows.has(name)]
+    near_groupings = [near for name in recipe.groupings for near in similar_names(name, unused)]
+    recipe = recipe.noting(as_typed=table.as_typed, unused=near_groupings)
     design, learned = recipe.learn(rows, model, drop_aliased=False)
     if design.dispersion or not all(map(is_plainly_estimable, design.parts.values())):
         design, learned = recipe.learn(rows, model)
         check_estimable(design)
     warn_of_units(table.units)
     warn_of_design(design)
-    unused = [name for name in table.names if not rows.has(name)]
-    near_groupings = [near for name in recipe.groupings for near in similar_names(name, unused)]
-    return design, learned.noting(as_typed=table.as_typed, unused=near_groupings)
+    return design, learned
 
 
 def observed_rows(table: TableReader, left: Response) -> TableReader:

@@ -13,7 +13,7 @@ from countlab.data import MAX_COUNT, Design, Floats, Ints, take_rows
 from countlab.errors import CountlabWarning, InputError
 from countlab.formula import arithmetic
 from countlab.formula.columns import Columns, ModelFrame, Needs
-from countlab.formula.design_matrix import aliased, build_matrix
+from countlab.formula.design_matrix import Matrix, aliased, build_matrix
 from countlab.formula.expressions import CATEGORICAL, PI, WHOLE, Evaluator, gives_logicals, uses
 from countlab.formula.frames import INTERCEPT, column_names
 from countlab.formula.group_terms import check_groups, group_terms, series_of, tiers
@@ -236,9 +236,20 @@ class Recipe:
 
     def terms_of_columns(self, design: Design, prefix: str) -> list[Term]:
         """Return the term that each of a part's fixed columns comes from."""
-        rows = ModelFrame(take_rows(design.columns, np.arange(1)), 1)
-        _, names, terms = build_matrix(self.parts[prefix].terms, Evaluator(rows, self.learned, frozen=True))
-        return [terms[names.index(name)] for name in design.parts[prefix].coefs]
+        if prefix not in self._terms_by_column:
+            rows = ModelFrame(take_rows(design.columns, np.arange(1)), 1)
+            self._matrix(prefix, Evaluator(rows, self.learned, frozen=True))
+        return [self._terms_by_column[prefix][name] for name in design.parts[prefix].coefs]
+
+    @cached_property
+    def _terms_by_column(self) -> dict[str, dict[str, Term]]:
+        """Each part gets its entry when its matrix is first built."""
+        return {}
+
+    def _matrix(self, prefix: str, evaluator: Evaluator) -> Matrix:
+        matrix = build_matrix(self.parts[prefix].terms, evaluator)
+        self._terms_by_column[prefix] = dict(zip(matrix.names, matrix.terms, strict=True))
+        return matrix
 
     def with_aliased(self) -> "Recipe":
         """Return the recipe that keeps the columns which this one drops."""
@@ -299,7 +310,7 @@ class Recipe:
         """Return the design of one predictor. Any group `terms` that are given are not made again."""
         formula = self.parts[prefix]
         rows = evaluator.rows
-        X, coefs, _ = build_matrix(formula.terms, evaluator)
+        X, coefs, _ = self._matrix(prefix, evaluator)
         if dropped := self._noted("dropped").get(prefix):
             X = X.compress([name not in dropped for name in coefs], axis=1)
             coefs = tuple(name for name in coefs if name not in dropped)

@@ -6,6 +6,7 @@ A table that has any is refused, unless the user says with `as_typed` that they 
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +26,7 @@ _FAR = 2  # A code is far from the other values if the gap is this many times th
 _AS_TYPED = "pass --as-typed (as_typed=True in Python, and `read: {as_typed: true}` in a study file)"
 
 
+@lru_cache(4096)
 def plain_spelling(label: str) -> str:
     """Return a label without its case, its spaces and any last full stop."""
     return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
@@ -43,7 +45,7 @@ def missing_labels(labels: Sequence[str]) -> list[str]:
     found = [label for label in labels if label.strip().lower() in _MISSING_LABELS]
     if any(label.strip() == "+" for label in labels):
         found = [label for label in found if label.strip() not in "-\u2013"]
-    negative = [label for label in labels if re.match(r"-\d", label)]
+    negative = [label for label in labels if label[:1] == "-" and label[1:2].isdigit()]
     if all(label != "-9" and _MISSING_CODE.fullmatch(label.removesuffix(".0")) for label in negative):
         found += negative
     return found
@@ -68,7 +70,7 @@ def missing_codes(values: Floats) -> list[float]:
 
 
 def _is_code(value: float) -> bool:
-    return _MISSING_CODE.fullmatch(_written(value)) is not None
+    return abs(value) >= 9 and _MISSING_CODE.fullmatch(_written(value)) is not None
 
 
 def _written(value: float) -> str:
@@ -107,7 +109,8 @@ def check_precision(table: "TableReader", name: str) -> None:
     """Refuse labels that were held as floats, and are so long that different ones may have become equal."""
     codes, labels = table.labels(name)
     rounded = table.are_long_floats(name)
-    rounded |= np.array([_FLOAT_NOTATION.fullmatch(label) is not None for label in labels])[codes]
+    if in_notation := [k for k, label in enumerate(labels) if _FLOAT_NOTATION.fullmatch(label)]:
+        rounded |= np.isin(codes, in_notation)
     if rounded.any():
         raise InputError(
             f"Column '{name}' has labels that are too long for floats, such as {labels[codes[rounded][0]]}, "
