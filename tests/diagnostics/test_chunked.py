@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 from countlab.diagnostics import gelman_rubin
 from countlab.errors import InputError
@@ -46,3 +47,21 @@ def test_one_bad_chain_gives_nan_for_its_scalar_alone(autoregression, bad):
 def test_bad_input_is_refused(arguments):
     with pytest.raises(InputError):
         gelman_rubin(*arguments)
+
+
+@pytest.mark.parametrize(
+    "order", [("replicate", "chain", "draw"), ("draw", "replicate", "chain"), ("chain", "replicate", "draw")]
+)
+def test_named_dimensions_are_read_by_name(autoregression, order):
+    draws = autoregression(0.5, (4, 100, 30))
+    labelled = xr.DataArray(draws, dims=("chain", "draw", "replicate")).transpose(*order)
+    np.testing.assert_array_equal(gelman_rubin(labelled).rhat, gelman_rubin(draws).rhat)
+    np.testing.assert_array_equal(gelman_rubin(labelled.isel(chain=0)).rhat, gelman_rubin(draws[:1]).rhat)
+
+
+def test_labelled_values_that_are_not_one_variables_draws_are_refused():
+    means = xr.DataArray(np.ones((30, 4)), dims=("replicate", "chain"))
+    with pytest.raises(InputError, match="a dimension named 'draw', and has 'replicate', 'chain'"):
+        gelman_rubin(means)
+    with pytest.raises(InputError, match="one variable"):
+        gelman_rubin(xr.Dataset({"b": means}))

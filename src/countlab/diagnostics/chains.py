@@ -1,6 +1,7 @@
 """Lay draws out as (scalar, chain, draw), and say for which scalars the diagnostics are defined."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,7 +14,12 @@ _BLOCK_VALUES = 65_536  # A block and its copies stay in the processor's cache.
 
 
 def as_draws(draws: ArrayLike) -> Floats:
-    """Return the draws as a checked array of (chain, draw, ...). A vector counts as one chain."""
+    """Return the draws as a checked array of (chain, draw, ...). A vector counts as one chain.
+
+    Dimensions that have names, as xarray's do, are read by name. The others keep their order.
+    """
+    if dims := getattr(draws, "dims", None):
+        draws = _by_name(draws, tuple(dims))
     try:
         array = np.asarray(draws, dtype=float)
     except (TypeError, ValueError):
@@ -23,6 +29,19 @@ def as_draws(draws: ArrayLike) -> Floats:
     if array.ndim < 2 or 0 in array.shape[:2]:
         raise InputError(f"draws must have the shape (chain, draw, ...), not {array.shape}.")
     return array
+
+
+def _by_name(draws: Any, dims: tuple[str, ...]) -> Floats:
+    """Return the values of a labelled array as (chain, draw, ...). Without `chain`, they are one chain."""
+    if not hasattr(draws, "dtype"):
+        raise InputError("draws must be one variable, such as trace.posterior['b'], and not a data set.")
+    if "draw" not in dims:
+        if "chain" in dims[1:] or "replicate" in dims:
+            raise InputError(f"draws needs a dimension named 'draw', and has {', '.join(map(repr, dims))}.")
+        return draws.values  # Names of the user's own are read by position.
+    if "chain" not in dims:
+        draws = draws.expand_dims("chain")
+    return draws.transpose("chain", "draw", ...).values
 
 
 def blocks(draws: Floats) -> Iterator[tuple[slice, Floats]]:

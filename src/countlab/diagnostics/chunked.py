@@ -28,6 +28,7 @@ class GelmanRubin:
 def gelman_rubin(draws: ArrayLike, chunks: int = 2, as_printed: bool = False) -> GelmanRubin:
     """Cut each chain of `draws` (chain, draw, ...) into chunks, and compare the chunks.
 
+    A labelled array may have `chain` and `draw` anywhere among its dimensions.
     `as_printed` repeats the error of Graham's `GRchunk`, which takes means and variances from the
     whole chains and so cannot see a drift. A constant or non-finite chain gives NaN.
     """
