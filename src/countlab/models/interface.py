@@ -3,15 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import ZERO, CountData, Design, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, Ints, Values
 from countlab.errors import InputError, suggest
 
 Support = Literal["real", "positive", "probability", "covariance", "correlation"]
+Level = Literal["population", "shared", "lower"]
+PriorKind = Literal["positive", "real", "vector", "covariance", "wishart_dof", "each"]
+_DIMS = (
+    *("coef2", "group", "subgroup", "obs", f"{DISPERSION}coef"),
+    *(prefix + dim for prefix in ("", ZERO) for dim in ("coef", "term", "pair", "effect")),
+)
+
+
+def _check_choice(owner: str, key: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{owner} cannot have the {key} {value!r}. {suggest(value, choices)}")
 
 
 @dataclass(frozen=True)
@@ -28,10 +39,17 @@ class Parameter:
     name: str
     dims: tuple[str, ...] = ()
     support: Support = "real"
-    level: Literal["population", "shared", "lower"] = "population"
+    level: Level = "population"
     description: str = ""
     log_rate: bool = False
     """This says whether its exponential is a rate or a rate ratio."""
+
+    def __post_init__(self) -> None:
+        owner = f"Parameter '{self.name}'"
+        if isinstance(self.dims, str):
+            raise InputError(f"{owner} needs a tuple of dims, such as ({self.dims!r},).")
+        _check_choice(owner, "support", self.support, get_args(Support))
+        _check_choice(owner, "level", self.level, get_args(Level))
 
     def shape(self, design: Design) -> tuple[int, ...]:
         sizes = design.sizes
@@ -50,11 +68,14 @@ class Prior:
     key: str
     default: float | None
     description: str = ""
-    kind: Literal["positive", "real", "vector", "covariance", "wishart_dof", "each"] = "positive"
+    kind: PriorKind = "positive"
     parameters: tuple[str, ...] = ()
     _: KW_ONLY
     labels: tuple[str, ...] = ()
     fields: Mapping[str, Support] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        _check_choice(f"Prior '{self.key}'", "kind", self.kind, get_args(PriorKind))
 
 
 class Chain(ABC):
@@ -177,6 +198,11 @@ class Model:
     Such a model's `log_likelihood` and `expected_counts` integrate out any effect that is NaN.
     """
 
+    def __post_init__(self) -> None:
+        for parameter in self.parameters:
+            for dim in parameter.dims:
+                _check_choice(f"Parameter '{parameter.name}' of model '{self.name}'", "dimension", dim, _DIMS)
+
     def bind(self, design: Design) -> "Model":
         """Return the model as it is for this design. Any that is not a formula model stays the same."""
         return self.for_design(design) if self.for_design else self
@@ -205,12 +231,26 @@ class Model:
             raise InputError(f"Model '{self.name}' has no sampler '{name}'. {suggest(name, self.samplers)}")
         return name or next(iter(self.samplers))
 
+    def at_full_shape(self, truth: Values, design: Design) -> Values:
+        """Return the `population` and `shared` parameters at full shape, given a truth or a prior draw.
+
+        A truth has been checked already, so any fault is that of `draw_prior`.
+        """
+        values = {}
+        for parameter in self.parameters:
+            if parameter.level == "lower":
+                continue
+            name, shape = parameter.name, parameter.shape(design)
+            try:
+                values[name] = np.full(shape, truth[name], float)
+            except (KeyError, IndexError, TypeError, ValueError):
+                raise InputError(
+                    f"The draw_prior of model '{self.name}' must return a mapping in which '{name}' holds "
+                    f"{f'numbers of the shape {shape}' if shape else 'one number'}."
+                ) from None
+        return values
+
     def simulate(self, truth: Values, design: Design, rng: Generator) -> tuple[CountData, Values]:
         """Return a data set and the value of every parameter, given a checked truth or a prior draw."""
-        values = {
-            parameter.name: np.full(parameter.shape(design), truth[parameter.name], float)
-            for parameter in self.parameters
-            if parameter.level != "lower"
-        }
-        values = self.draw_effects(values, design, rng)
+        values = self.draw_effects(self.at_full_shape(truth, design), design, rng)
         return CountData(np.asarray(self.draw_counts(values, design, rng)), design), values

@@ -17,7 +17,7 @@ def population_draws(
         return {}
     # The priors of a formula model look at all rows.
     small = design if takes_terms(model) else _one_unit(design)
-    draws = [model.draw_prior(priors, small, rng) for _ in range(count)]
+    draws = [model.at_full_shape(model.draw_prior(priors, small, rng), small) for _ in range(count)]
     names = (parameter.name for parameter in model.parameters if parameter.level == "population")
     return {name: np.array([draw[name] for draw in draws]) for name in names}
 
