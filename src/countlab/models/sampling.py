@@ -57,8 +57,8 @@ class Mcmc:
         steps = int(self.chains) * int(self.draws) * int(self.thin)
         if self.thin > 1 and steps > MAX_STEPS:
             raise InputError(
-                f"{prefix}thin is {self.thin:,}, so {self.chains:,} x {self.draws:,} draws would take {steps:,} "
-                f"steps, and the limit is {MAX_STEPS:,}. Lower thin."
+                f"{prefix}thin is {self.thin:,}, so {self.chains:,} x {self.draws:,} draws would take "
+                f"{steps:,} steps, and the limit is {MAX_STEPS:,}. Lower thin."
             )
 
 
