@@ -2,6 +2,9 @@
 
 from functools import partial
 
+import numpy as np
+from numpy.random import Generator
+
 from countlab.data import Design, Floats, Values
 from countlab.models.interface import Model
 from countlab.models.structure import DeclaredParameter, Predictor
@@ -16,12 +19,16 @@ def _mean(values: Values, design: Design) -> Floats:
     return design.X @ values["b"] + design.offset
 
 
+def _draw(sd: float, values: Values, design: Design, rng: Generator) -> Floats:
+    return rng.normal(_mean(values, design), sd if design.weights is None else sd / np.sqrt(design.weights))
+
+
 def linear_model(sd: float = 1.0, design: Design | None = None) -> Model:
     """Return the linear model with this residual sd. It is the same for every design."""
     return Model(
         "linear",
         (_B,),
-        lambda values, design, rng: rng.normal(_mean(values, design), sd),
+        partial(_draw, sd),
         expected_counts=_mean,
         description="Linear regression",
         for_design=partial(linear_model, sd),
