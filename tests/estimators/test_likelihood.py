@@ -173,10 +173,7 @@ def test_tiles_of_rows_give_the_fit_of_the_whole(name, formula, zero, dispersion
     assert solution.problem.packed.tiles > 10
     assert solution.estimates.loglik == pytest.approx(whole.loglik, abs=1e-6)
     np.testing.assert_allclose(solution.estimates.scalars, whole.scalars, rtol=1e-4, atol=1e-5)
-    steady = whole.kinds != 2 if name.endswith("compois") else ...  # the order of its rows moves nu's by 0.2%
-    np.testing.assert_allclose(
-        solution.estimates.standard_errors[steady], whole.standard_errors[steady], rtol=1e-3
-    )
+    np.testing.assert_allclose(solution.estimates.standard_errors, whole.standard_errors, rtol=1e-3)
 
 
 def test_a_bootstraps_other_counts_give_the_fit_of_a_new_problem():

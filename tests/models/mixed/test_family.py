@@ -1,9 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
 
+import countlab
 from countlab.data import CountData, Design, GroupTerm
 from countlab.models.registry import FORMULA_MODELS, get_model
+from tests.references import DATA
 
 MEANS = [1e-8, 1e-3, 0.4, 7.0, 3000.0, 1e6]
 CHANCE, TRIALS = 0.3, 1000
@@ -94,7 +97,7 @@ def compois_by_brute_force(mean, nu):
     return logs(optimize.brentq(lambda rate: float(np.exp(logs(rate)) @ y / mean - 1), *ends, xtol=1e-15))
 
 
-@pytest.mark.parametrize("nu", [0.01, 0.3, 1, 2.5, 20])
+@pytest.mark.parametrize("nu", [1e-4, 0.01, 0.045, 0.06, 0.3, 1, 2.5, 20])
 @pytest.mark.parametrize("mean", [0.01, 0.7, 3, 45.5, 1000])
 def test_compois_has_its_mean_and_its_constant_to_nine_digits(mean, nu):
     exact = compois_by_brute_force(mean, nu)
@@ -157,3 +160,17 @@ def test_unknown_effects_are_integrated_out(name):
     exact = integrate.simpson(means * weights, x=scores) * (1 - chance * name.startswith(("zero", "hurdle")))
     model, values, design = setting(name, 1, 3.0, sds=sds)
     assert model.expected_counts(values, design)[0] == pytest.approx(exact, rel=1e-5)
+
+
+def test_compois_fits_large_counts_that_vary_widely():
+    frame = pd.read_csv(DATA / "faults" / "large_counts.csv")
+    fit = countlab.fit("compois", frame, "y ~ 1", estimator="ml", check=False)
+    log_mean, nu = fit.summary()["estimate"]
+    # The family is exponential in y and log(y!), so at the maximum their means are those of the data.
+    assert np.exp(log_mean) == pytest.approx(frame["y"].mean(), rel=1e-6)
+    y = np.arange(200_000)
+    probabilities = np.exp(log_pmf("compois", y, np.exp(log_mean), nu))
+    assert probabilities.sum() == pytest.approx(1, abs=1e-9)
+    assert probabilities @ special.gammaln(y + 1) == pytest.approx(
+        special.gammaln(frame["y"] + 1).mean(), rel=1e-6
+    )

@@ -28,7 +28,7 @@ def test_the_default_run_converges(case):
 def test_degenerate_counts_give_finite_draws(name, counts):
     truth = get_model(name).example_truth | {"rho": 0}
     model, data, priors = Case(name, SLOPES, 18, {"site": 3}, truth).build()
-    most = np.full_like(data.y, 1000 if name.endswith("compois") else 10**9)  # its sums grow with the mean
+    most = np.full_like(data.y, 10**9)
     most = most if data.design.trials is None else data.design.trials
     y = most.copy() if counts == "all the most" else np.full_like(data.y, model.min_count)
     y[0] = most[0] if counts == "one outlier" else y[0]

@@ -4,6 +4,7 @@ See Huang, "Mean-parametrized Conway-Maxwell-Poisson regression models for dispe
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,19 @@ from numpy.random import Generator
 
 from countlab.data import MAX_COUNT, Floats, Ints
 from countlab.kernels.elementary import exp, log_gamma
-from countlab.kernels.jit import entry, kernel
-from countlab.kernels.lanes import WIDTH, lane_sum, lanes, repeat, where
+from countlab.kernels.jit import entry, inlined, kernel
+from countlab.kernels.lanes import WIDTH, Lanes, lane_sum, lanes, repeat, where
 from countlab.models.mixed.distributions import Dispersion, Distribution, Given
 from countlab.models.mixed.rows import COUNTS, OCCURRENCES, Dispersions, Rows, Terms
 from countlab.models.shared.counts import rates
 
 _LANE_NUMBERS = np.arange(float(WIDTH))
-_MOST_BLOCKS, _MOST_STEPS = 20_000, 80
+_MOST_BLOCKS, _MOST_STEPS = 100, 80
 _REACH = 9.5  # No term counts that lies more than this many sds below the mode.
+_CLEAR = 7  # A peak is clear of 0 if its mode is this many sds away.
+_SINGLE_TERMS = 32  # A series that starts at 0 takes this many terms one by one, and then spreads them out.
+_TERMS_PER_FOLD = 12  # It ends up with this many terms for each factor of e in y.
+_ONSET = 3.6  # exp(u - exp(-u)) is lost in rounding where u is below minus this.
 
 
 class _Moments(NamedTuple):
@@ -33,11 +38,11 @@ class _Moments(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    """Each row has its log rate, the log of its normalising sum and, if one was drawn, its count."""
+    """Each row has its nu, its log rate and the log of its normalising sum."""
 
+    nu: Floats
     log_rate: Floats
     log_sum: Floats
-    y: Floats
 
 
 @kernel
@@ -47,32 +52,62 @@ def _mode_and_sd(log_rate: float, nu: float) -> tuple[float, float]:
     return mode, math.sqrt((mode + 1) / nu)
 
 
+def _series_from_zero() -> tuple[Floats, Floats, Floats]:
+    """Return y(t), its derivative and log(y!) at whole t. y is t at first, and then grows exponentially.
+
+    The terms are smooth past the first few. So by Poisson's summation formula, their sum over whole y is
+    that of f(y(t)) y'(t) over whole t.
+    """
+    t = np.arange(float(WIDTH * _MOST_BLOCKS))
+    u = (t - _SINGLE_TERMS) / _TERMS_PER_FOLD - _ONSET
+    added = np.where(t < _SINGLE_TERMS, 0, np.exp(u - np.exp(-u)))
+    y = t + added
+    return y, 1 + added * (1 + np.exp(-u)) / _TERMS_PER_FOLD, np.array([math.lgamma(each + 1) for each in y])
+
+
+_Y, _Y_DERIVATIVES, _LOG_FACTORIALS = _series_from_zero()
+
+
+@inlined
+def _last(values: Lanes) -> float:
+    return lane_sum(where(lanes(_LANE_NUMBERS)[0] > WIDTH - 2, values, 0.0))
+
+
 @kernel
 def _moments(log_rate: float, nu: float) -> _Moments:
-    """Return the moments, by summing the series from below its mode. A series that is too long gives NaN.
+    """Return the moments, from at most a few hundred terms. A series that is too long gives NaN.
 
-    A wide peak that is clear of 0 is smooth, so three terms to an sd give its sums to full precision.
+    A peak that is clear of 0 is smooth, so three terms to an sd give its sums to full precision.
     """
     mode, sd = _mode_and_sd(log_rate, nu)
-    stride = max(np.floor(sd / 3), 1.0) if mode > 14 * sd else 1.0
-    first = -min(mode, stride * np.ceil(_REACH * sd / stride))
+    is_clear = mode > _CLEAR * sd
+    stride = max(np.floor(sd / 3), 1.0) if is_clear else 1.0
+    first = -stride * min(np.floor(mode / stride), np.ceil(_REACH * sd / stride))
+    # Where the mode is among the terms, its weight of 1 is kept apart, lest it swamp the rest.
+    has_mode = is_clear or mode < _SINGLE_TERMS
     at_mode = math.lgamma(mode + 1)
     rest = by_y = by_square = by_log = by_both = repeat(0.0)
     most_blocks = _MOST_BLOCKS if mode < 1e14 else 0
     for block in range(most_blocks):
-        away = first + stride * (lanes(_LANE_NUMBERS)[0] + WIDTH * block)
-        logs = log_gamma(away + (mode + 1)) - at_mode
-        weight = where(away * away > 0.0, exp(away * log_rate - nu * logs), 0.0)
+        if is_clear:
+            away, width = first + stride * (lanes(_LANE_NUMBERS)[0] + WIDTH * block), repeat(1.0)
+            logs = log_gamma(away + (mode + 1)) - at_mode
+        else:
+            away, width = lanes(_Y)[block] - mode, lanes(_Y_DERIVATIVES)[block]
+            logs = lanes(_LOG_FACTORIALS)[block] - at_mode
+        weight = width * exp(away * log_rate - nu * logs)
+        if has_mode:
+            weight = where(away * away > 0.0, weight, 0.0)
         rest = rest + weight
         by_y = by_y + weight * away
         by_log = by_log + weight * logs
         by_square = by_square + weight * away * away
         by_both = by_both + weight * away * logs
-        last = lane_sum(where(lanes(_LANE_NUMBERS)[0] > WIDTH - 2, weight, 0.0))
-        if first + stride * WIDTH * (block + 1) > 2 * stride and last <= 1e-19 * lane_sum(rest):
-            total = 1 + lane_sum(rest)
+        if _last(weight) <= 1e-19 * lane_sum(rest) and _last(away) > stride:
+            excess = lane_sum(rest) if has_mode else lane_sum(rest) - 1
+            total = 1 + excess
             y, log = lane_sum(by_y) / total, lane_sum(by_log) / total
-            log_sum = mode * log_rate - nu * at_mode + math.log1p(lane_sum(rest)) + math.log(stride)
+            log_sum = mode * log_rate - nu * at_mode + math.log1p(excess) + math.log(stride)
             variance = lane_sum(by_square) / total - y * y
             covariance = lane_sum(by_both) / total - y * log
             return _Moments(log_sum, mode + y, variance, at_mode + log, covariance)
@@ -102,49 +137,87 @@ def _solve(m: float, nu: float) -> tuple[float, _Moments]:
 
 
 @entry
-def _fill_rows(means: Floats, nus: Floats, uniforms: Floats, least: int, found: _Solved) -> None:
-    """Fill each row's log rate and log sum. With `uniforms`, draw its count by inversion from `least` on."""
+def _fill_rows(means: Floats, found: _Solved) -> None:
+    """Fill each row's log rate and log sum, given its mean and its nu."""
     log_rate = log_sum = 0.0
     for row in range(len(means)):
-        nu = nus[row]
-        if row == 0 or means[row] != means[row - 1] or nu != nus[row - 1]:
-            log_rate, moments = _solve(means[row], nu)
+        if row == 0 or means[row] != means[row - 1] or found.nu[row] != found.nu[row - 1]:
+            log_rate, moments = _solve(means[row], found.nu[row])
             log_sum = moments.log_sum
         found.log_rate[row] = log_rate
         found.log_sum[row] = log_sum
-        found.y[row] = 2 * MAX_COUNT
-        if len(uniforms) and means[row] < 2 * MAX_COUNT and math.isfinite(log_sum):
-            mode, sd = _mode_and_sd(log_rate, nu)
-            y = max(least, np.floor(mode - _REACH * sd))
-            left = uniforms[row]
-            left *= -math.expm1(-log_sum) if least else 1.0
-            log_term = y * log_rate - nu * math.lgamma(y + 1) - log_sum
-            left -= math.exp(log_term)
-            while left > 0 and (y <= mode or log_term > -60):
-                y += 1
-                log_term += log_rate - nu * math.log(y)
-                left -= math.exp(log_term)
-            found.y[row] = y
 
 
-def _solve_rows(log_mean: Floats, given: Given, rng: Generator | None = None, least: int = 0) -> _Solved:
+def _solve_rows(log_mean: Floats, given: Given) -> _Solved:
     means, nus = (np.array(each, float) for each in np.broadcast_arrays(rates(log_mean), given.dispersion))
-    found = np.empty((3, means.size))
-    uniforms = rng.random(means.size) if rng else np.empty(0)
-    _fill_rows(means.ravel(), nus.ravel(), uniforms, least, _Solved(*found))
-    return _Solved(*found.reshape(3, *means.shape))
+    found = np.empty((3, *means.shape))
+    found[0] = nus
+    _fill_rows(means.ravel(), _Solved(*found.reshape(3, -1)))
+    return _Solved(*found)
+
+
+@entry
+def _fill_draws(rows: _Solved, least: int, y: Floats, rng: Generator) -> None:
+    """Draw each row's count from `least` on, in about five tries however large it is.
+
+    This is the rejection method of Devroye, "A simple generator for discrete log-concave distributions"
+    (1987).
+    """
+    for row in range(len(y)):
+        nu, log_rate, log_sum = rows.nu[row], rows.log_rate[row], rows.log_sum[row]
+        mode = max(least, _mode_and_sd(log_rate, nu)[0])
+        at_mode = math.lgamma(mode + 1)
+        peak = math.exp(mode * log_rate - nu * at_mode - log_sum)
+        if least:
+            peak /= -math.expm1(-log_sum)
+        y[row] = 2 * MAX_COUNT
+        if not (mode < 2 * MAX_COUNT and 0 < peak < 2):
+            continue
+        flat = 1 + peak / 2  # The envelope is flat this far, in units of 1 / peak, and then exponential.
+        while True:
+            distance = rng.random() * (flat + 1)
+            if distance > flat:
+                distance = flat + rng.standard_exponential()
+            away = np.rint(distance / peak) * (1 if rng.random() < 0.5 else -1)
+            if mode + away < least:
+                continue
+            log_ratio = away * log_rate - nu * (math.lgamma(mode + away + 1) - at_mode)
+            if min(0.0, flat - distance) - rng.standard_exponential() <= log_ratio:
+                y[row] = mode + away
+                break
+
+
+def _draw(least: int, log_mean: Floats, given: Given, rng: Generator) -> Ints:
+    solved = _solve_rows(log_mean, given)
+    y = np.empty(solved.nu.shape)
+    _fill_draws(_Solved(*map(np.ravel, solved)), least, y.reshape(-1), rng)
+    return y.astype(np.int64)
 
 
 def log_pmf(y: Ints, log_mean: Floats, given: Given) -> Floats:
     from scipy.special import gammaln  # SciPy is slow to import, and sampling does not need it.
 
-    log_rate, log_sum, _ = _solve_rows(log_mean, given)
+    _, log_rate, log_sum = _solve_rows(log_mean, given)
     return np.where(np.isnan(log_sum), -1e300, y * log_rate - given.dispersion * gammaln(y + 1) - log_sum)
+
+
+@inlined
+def _add_score(nus: Dispersions, row: int, score: float, lost: float) -> float:
+    """Add to the score of a row's nu, and return what rounding has `lost` so far, as in Kahan's summation.
+
+    The rows' large terms nearly cancel, and standard errors come from differences of what is left.
+    """
+    if nus.stride:
+        nus.score[row] += score
+        return 0.0
+    before = nus.score[0]
+    nus.score[0] = before + (score + lost)
+    return (score + lost) - (nus.score[0] - before)
 
 
 @entry
 def evaluate(rows: Rows, terms: Terms, nus: Dispersions, tally: Floats) -> float:
-    value = 0.0
+    value = lost = 0.0
     for row in range(len(rows.total)):
         m = math.exp(terms.predictor[row])
         nu = nus.value[row * nus.stride]
@@ -154,12 +227,12 @@ def evaluate(rows: Rows, terms: Terms, nus: Dispersions, tally: Floats) -> float
         terms.zero_score[row] = -m * (m / variance)
         terms.zero_dispersion_score[row] = nu * (mean_log - m * covariance / variance)
         terms.score[row] = total * m / variance
-        nus.score[row * nus.stride] += nu * total * covariance / variance
+        lost = _add_score(nus, row, nu * total * covariance / variance, lost)
         value += total * log_rate
     for k in range(tally.shape[1]):
         logs = tally[OCCURRENCES, k] * math.lgamma(tally[COUNTS, k] + 1)
         nu = nus.value[k * nus.stride]
-        nus.score[k * nus.stride] -= nu * logs
+        lost = _add_score(nus, k, -nu * logs, lost)
         value += (1 - nu) * logs
     return value
 
@@ -172,6 +245,6 @@ DISTRIBUTION = Distribution(
     evaluate,
     log_pmf,
     log_zero=lambda log_mean, given: -np.nan_to_num(_solve_rows(log_mean, given).log_sum, nan=1e300),
-    draw=lambda log_mean, given, rng: _solve_rows(log_mean, given, rng).y.astype(np.int64),
-    draw_positive=lambda log_mean, given, rng: _solve_rows(log_mean, given, rng, 1).y.astype(np.int64),
+    draw=partial(_draw, 0),
+    draw_positive=partial(_draw, 1),
 )
