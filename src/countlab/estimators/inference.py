@@ -69,7 +69,7 @@ class Inference:
             return []
         if self.analysis.ci == "profile":
             return list(range(len(self.df)))
-        return wald_fails(self.estimates, self.df)
+        return wald_fails(self.estimates, self.design, self.df)
 
     def points(self, intervals: Sequence[float]) -> Points:
         """Return each scalar's estimate, standard error, intervals and p-value."""

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
-from countlab.data import DISPERSION, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, Design, Floats, Ints, Values
 from countlab.estimators.points import Points
 from countlab.estimators.significance import critical_value, p_value_of
 from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates
@@ -20,16 +21,17 @@ _FEW_DF = 20  # With fewer, an sd's likelihood is too skewed for Wald's interval
 _WIDE_ERROR = 0.5  # On the scale of a log dispersion or of Fisher's z, a larger error reaches a boundary.
 
 
-def wald_fails(estimates: Estimates, df: Floats) -> list[int]:
+def wald_fails(estimates: Estimates, design: Design, df: Floats) -> list[int]:
     """Return the scalars whose likelihood is too far from normal for Wald's interval."""
     owners = [name for name, value in estimates.values.items() for _ in range(value.size)]
+    doubtful = _doubtful_coefficients(estimates, design, owners)
     columns = estimates.kinds, estimates.scalars, estimates.standard_errors, estimates.at_boundary, df
     found = []
     for k, (kind, value, se, at_boundary, degrees) in enumerate(
         zip(*(each.tolist() for each in columns), strict=True)
     ):
         if kind == REAL:
-            holds = not estimates.diverges[k] and (owners[k] != f"{DISPERSION}b" or se < _WIDE_ERROR)
+            holds = not (estimates.diverges[k] or owners[k] in doubtful)
         elif kind == CORRELATION:
             holds = degrees >= _FEW_DF and se < _WIDE_ERROR * (1 - value**2)
         elif kind == SD:
@@ -38,6 +40,20 @@ def wald_fails(estimates: Estimates, df: Floats) -> list[int]:
             holds = value ** (1 / kind) > _CLEAR_DISPERSION * se
         if at_boundary or not holds:
             found.append(k)
+    return found
+
+
+def _doubtful_coefficients(estimates: Estimates, design: Design, owners: list[str]) -> set[str]:
+    """Name the parts in which no coefficient can have Wald's interval, however the columns are coded."""
+    found = set()
+    # The errors of the counts' coefficients would take it as certain that there are no extra zeros.
+    if not estimates.converged and f"{ZERO}b" in compress(owners, estimates.diverges):
+        found.add("b")
+    if design.dispersion:
+        own = np.array(owners) == f"{DISPERSION}b"
+        variances = np.square(design.dispersion.X @ estimates.covariance_factor[:, own].T).sum(axis=1)
+        if variances.max() > _WIDE_ERROR**2 or estimates.at_boundary[own].any():
+            found.add(f"{DISPERSION}b")
     return found
 
 

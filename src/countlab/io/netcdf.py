@@ -22,7 +22,7 @@ from countlab.version import VERSION
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 NETCDF_LOCK = threading.RLock()
 """Hold this while a file is open, since netCDF4 is not thread-safe, and crashes."""
 
