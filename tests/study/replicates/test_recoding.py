@@ -383,3 +383,38 @@ def test_r_s_other_models_have_the_truths_of_the_built_in_ones(tmp_path):
     }.items():
         assert found[name].to_dict() == truth_of(tmp_path, study, method)
     assert found["hurdle", "zero_b[Intercept]"] is found["serial", "sigma[ar1(t)|g]"] is None
+
+
+@pytest.mark.parametrize(
+    ("formula", "interaction", "slope"),
+    [("y ~ year + w", 0.1, 0.3), ("y ~ center(year) + w", 0.1, None), ("y ~ center(year) + w", 0, 0.3)],
+)
+def test_a_recoded_column_of_an_omitted_interaction_leaves_no_truth(tmp_path, formula, interaction, slope):
+    study = fault("centred") | {"formula": "y ~ year * w", "truth": {"b": [1, 0.2, 0.3, interaction]}}
+    study["design"]["covariates"] = {"w": "normal"}
+    assert truth_of(tmp_path, study, ml(formula))["b[w]"] == slope
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+@pytest.mark.parametrize(
+    ("left", "slope"), [("cbind(y, n - y)", 1), ("cbind(n - y, y)", None), ("I(y > 0)", None)]
+)
+def test_the_odds_of_another_event_have_no_truth(tmp_path, left, slope, is_function):
+    study = {
+        "model": "binomial",
+        "formula": "cbind(y, n - y) ~ x",
+        "design": {"observations": 40, "covariates": {"x": "normal", "n": {"value": 3}}},
+        "truth": {"b": [-0.5, 1]},
+    }
+
+    def function(data):
+        return countlab.fit("binomial", data, f"{left} ~ x", estimator="ml", check=False)
+
+    assert truth_of(tmp_path, study, function if is_function else ml(f"{left} ~ x"))["b[x]"] == slope
+
+
+def test_a_binary_fit_to_the_failures_has_no_truth(tmp_path):
+    def function(data):
+        return countlab.fit("binomial", data.assign(y=1 - data["y"]), "y ~ x", estimator="ml", check=False)
+
+    assert truth_of(tmp_path, fault("groups_fixed"), function)["b[x]"] is None

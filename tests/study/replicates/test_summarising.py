@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from countlab.models.interface import Parameter
+from countlab.models.sampling import sample
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates.summarising import summarise_draws
 from countlab.study.storage.summaries import Record
+from tests.studies import run_here
 
 SHAPE = (4, 250)
 LATENT = Parameter("z", ("group",), "probability", "lower")
@@ -26,6 +28,24 @@ def test_divergences_make_a_fit_unconverged_and_are_counted():
     assert record_of(draws).status == "ok"
     record = record_of(draws, divergences=3)
     assert (record.status, record.reason) == ("unconverged", "3 of its 1,000 draws diverged.")
+
+
+def test_divergences_count_alike_for_our_samplers_and_for_functions(tmp_path, monkeypatch):
+    def with_divergences(*arguments, **options):
+        chains = sample(*arguments, **options)
+        chains.stats["diverging"][0, :3] = True
+        return chains
+
+    monkeypatch.setattr("countlab.study.replicates.methods.sampled.sample", with_divergences)
+    (tmp_path / "mine.py").write_text(
+        "import numpy as np\n"
+        "def fit(data, rng):\n"
+        "    flags = {'diverging': np.arange(400).reshape(2, 200) < 3}\n"
+        "    return {'posterior': {'theta': rng.normal(3, 0.1, (2, 200))}, 'sample_stats': flags}\n"
+    )
+    fits = run_here(tmp_path, replicates=1, methods={"ours": {}, "mine": {"function": "mine.py:fit"}})[0].fits
+    assert fits["status"].tolist() == ["unconverged"] * 2
+    assert fits["reason"].str.startswith("3 of its 400 draws diverged.").all()
 
 
 @pytest.mark.parametrize("probabilities", [(1, 0, 0.5, 0.002, 0.98), (1, 1)])

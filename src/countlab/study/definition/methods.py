@@ -108,7 +108,10 @@ def resolve_method(
             recipe = coder.recipe if coder else source.plan.recipe
             fields |= _sampling(model, design, recipe, study, settings, where)
             mcmc = Mcmc(**fields["mcmc"])
-        intervals = _stored_intervals(scenario, model)
+        # A function may give intervals of its own, which no trace could give later.
+        intervals = (
+            _stored_intervals(scenario, model) if fitted else sorted({*STANDARD_INTERVALS, *scenario.levels})
+        )
         cost = fit_cost(model, design, mcmc, is_ours(spec), study.batch_size)
     else:
         intervals = scenario.levels
@@ -196,7 +199,7 @@ def check_terms(
 
 
 def _stored_intervals(scenario: Scenario, model: Model) -> list[float]:
-    """A level is stored only where it could not be had later, so that changing it refits nothing."""
+    """Return the interval levels to store. Any that the traces can give is left out, to spare a refit."""
     if scenario.traces == "none":
         return sorted({*STANDARD_INTERVALS, *scenario.levels})
     # Parameters without stored draws have their ends interpolated, which reaches no further than the widest.

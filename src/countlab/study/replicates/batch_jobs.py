@@ -78,7 +78,7 @@ def _fit_together(
     started, in_workers, failures = time.process_time(), 0.0, 0
     # Jobs start in any order, so each looks out for a broken function in its own first fits.
     opening = min(TRIAL_REPLICATES, len(replicates)) if method.function and not first.has_begun else 0
-    data_sets = list(read_data(results / scenario.data, replicates))  # quicker than in turn with the fits
+    data_sets = list(read_data(results / scenario.data, replicates))  # This is quicker than one by one.
     with create(results / method.traces, replicates, attrs) if method.traces else nullcontext() as traces:
         for row, (data, values) in enumerate(data_sets):
             shared = SharedWork()
@@ -92,7 +92,8 @@ def _fit_together(
                 _keep_draws(traces, row, record, first)
             if method.function:
                 in_workers += record.cpu_seconds
-                attrs |= {"versions": to_json(record.outcome.versions)} if record.outcome.versions else {}
+                noted = {"versions": record.outcome.versions, "files_read": record.outcome.files_read}
+                attrs |= {name: to_json(value) for name, value in noted.items() if value}
             if row < opening:
                 failures += record.status == "failed"
                 if failures == opening:

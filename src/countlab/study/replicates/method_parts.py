@@ -19,6 +19,7 @@ from countlab.study.plugins.outcome import FittedModel
 from countlab.study.replicates.column_names import split_label, term_of
 from countlab.study.replicates.matching import FormulaScalar
 from countlab.study.replicates.recoding import Part, sds_of
+from countlab.study.sources.coding import Coder
 
 
 class MethodParts(NamedTuple):
@@ -30,9 +31,11 @@ class MethodParts(NamedTuple):
     """These are the prefixes of the predictors that mean the same in the generating model."""
 
 
-def parts_of_model(true_model: Model, true: Design, model: Model, design: Design) -> MethodParts:
-    """Describe a method that fits one of our models to its own design."""
-    shared = _shared(true_model, predictors_of(model))
+def parts_of_model(true_model: Model, true: Design, model: Model, coder: Coder) -> MethodParts:
+    """Describe a method that fits one of our models with a formula of its own."""
+    design = coder.code(true.columns)
+    has_true_response = coder.recipe.response in ("", true.response)
+    shared = _shared(true_model, predictors_of(model)) if has_true_response else []
     parts = [
         Part(prefix, part, list(map(term_of, part.coefs)), has_offset=prefix in shared)
         for prefix, part in design.parts.items()
@@ -46,6 +49,8 @@ def parts_of_function(
     """Describe the model that a function fitted. Without its rows, the labels of its `scalars` must do."""
     true = data.design
     shared = _shared(true_model, _predictors(fitted) if fitted else predictors_of(true_model))
+    if fitted and _counts_another_event(fitted, data):
+        shared = []
     if fitted is None or not _has_our_rows(fitted, data):
         prefixes = dict.fromkeys(each.prefix for each in scalars if not each.has_namesake)
         return MethodParts(true, [_part_by_labels(prefix, true, scalars) for prefix in prefixes], shared)
@@ -78,12 +83,19 @@ def _predictors(fitted: FittedModel) -> list[Predictor]:
     return [count, *others] if fitted.link == count.link else others
 
 
+def _counts_another_event(fitted: FittedModel, data: CountData) -> bool:
+    """Return whether a fit to as many rows as the data has takes something else for a success."""
+    if data.design.trials is None or len(fitted.y) != len(data.y):
+        return False
+    return not np.allclose(np.sort(fitted.y), np.sort(data.y))
+
+
 def _has_our_rows(fitted: FittedModel, data: CountData) -> bool:
     """Return whether the fitted rows are those that they claim to be. Sums of rows, for one, are not."""
     rows = fitted.rows
     if rows is None or not len(rows) or len(rows) != fitted.design.rows:
         return False
-    return rows.min() >= 0 and rows.max() < len(data.y) and np.array_equal(data.y[rows], fitted.y)
+    return rows.min() >= 0 and rows.max() < len(data.y) and np.allclose(data.y[rows], fitted.y, rtol=1e-12)
 
 
 def _part_by_labels(prefix: str, true: Design, scalars: Sequence[FormulaScalar]) -> Part:

@@ -75,6 +75,7 @@ class Recoding:
         self._relate_columns()
         self._relate_groups()
         self._find_stand_ins()
+        self._find_unknown()
 
     def _relate_columns(self) -> None:
         """Write the true columns in the method's, and the method's in the true terms that they span."""
@@ -132,18 +133,35 @@ class Recoding:
                     if labels[k] not in self._renamed:
                         first = size if j >= first_true_sd else 0
                         self._takes_up[first:, j] |= self._marginal_to(self._terms[k])[first:]
+        for j in self._omitted_with_recoded_columns():
+            self._takes_up[:size, j] |= self._marginal_to(self._true_term(j))[:size]
         if self.is_extra.any():
             for j, sd in enumerate(self._true_sds):
                 absorbing = self._columns_that_absorb(sd)
                 self._takes_up[:size, first_true_sd + j] |= absorbing
                 if absorbing.any():
                     self._takes_up[size:, first_true_sd + j] |= self._sd_weights[:, j] != 0
-        self._is_unknown = np.zeros(len(is_extra), dtype=bool)
+
+    def _find_unknown(self) -> None:
+        """Mark the effects whose meaning is not known, since their columns are collinear or unreadable."""
+        size = self._size
+        self._is_unknown = np.zeros(len(self._terms), dtype=bool)
         self._is_unknown[:size] = not self._fit.is_unique
         for term in self.part.unreadable_terms:
             self._is_unknown[:size] |= self._marginal_to(term)[:size]
         for term in self.part.unreadable_sds:
             self._is_unknown[size:] |= self._marginal_to(term)[size:]
+
+    def _omitted_with_recoded_columns(self) -> list[int]:
+        """Return the omitted true coefficients that read a column which the method recodes.
+
+        Without `x:z`, the coefficient of `z` is its effect at a value of `x` that depends on the coding.
+        """
+        copies = _identities(self._reverse.weights.T, ~self.is_extra)
+        recoded = [self._terms[k] for k in np.flatnonzero(~self.is_extra).tolist() if k not in copies]
+        names = {name for term in recoded for name in self._names.read_by(term)}
+        omitted = np.flatnonzero(~self._is_included[:-1]).tolist()
+        return [j for j in omitted if names & self._names.read_by(self._true_term(j))]
 
     def _true_term(self, j: int) -> Term:
         if j == self._true_size:

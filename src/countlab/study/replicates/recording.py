@@ -113,8 +113,7 @@ class Recorder:
 
     def _recoded(self, design: Design) -> RecodedMatching:
         assert self.runner.model and self.runner.coder
-        own_design = self.runner.coder.code(design.columns)
-        parts = parts_of_model(self.true.model, design, self.runner.model, own_design)
+        parts = parts_of_model(self.true.model, design, self.runner.model, self.runner.coder)
         return RecodedMatching(self.matching, self.true.model, self._names, parts)
 
     def _matching_of_function(self, outcome: Outcome, data: CountData) -> RecodedMatching:

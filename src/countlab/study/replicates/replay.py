@@ -16,7 +16,7 @@ from countlab.study.replicates.batch_jobs import fit_attrs
 from countlab.study.replicates.fitting import Fitter
 from countlab.study.sources.source import open_source
 from countlab.study.storage.summaries import Record
-from countlab.study.storage.traces import netcdf_name
+from countlab.study.storage.traces import free_name
 
 
 def replay(
@@ -85,10 +85,7 @@ def _stored_names(names: Collection[str]) -> dict[str, str]:
     """Give each name one of its own that netCDF allows. A name that it allows already is kept."""
     stored: dict[str, str] = {}
     for name in names:
-        free = netcdf_name(name)
-        while free != name and (free in names or free in stored.values()):
-            free += "_"
-        stored[name] = free
+        stored[name] = free_name(name, {*names, *stored.values()} - {name})
     return stored
 
 

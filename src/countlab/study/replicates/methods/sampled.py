@@ -10,7 +10,7 @@ from countlab.data import CountData
 from countlab.diagnostics import compile_diagnostics
 from countlab.estimators.degrees import degrees_of_freedom
 from countlab.models.checks import resolve_priors
-from countlab.models.sampling import Mcmc, sample
+from countlab.models.sampling import DIVERGING, Mcmc, sample
 from countlab.study.manifest import Method
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates.methods.interface import ModelRunner, Setting, SharedFit
@@ -55,7 +55,9 @@ class SampledMethod(ModelRunner):
             init=method.init,
             save_warmup=method.save_warmup,
         )
-        outcome = Outcome(chains.posterior, chains=chains, cpu_seconds=time.process_time() - started)
+        divergences = int(np.count_nonzero(chains.stats[DIVERGING]))
+        seconds = time.process_time() - started
+        outcome = Outcome(chains.posterior, chains=chains, divergences=divergences, cpu_seconds=seconds)
         for name, draws in chains.posterior.items():
             if not np.isfinite(draws).all():
                 return replace(outcome, error=f"The sampler gave draws of {name} that are not finite.")
