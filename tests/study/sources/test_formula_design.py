@@ -8,7 +8,7 @@ from countlab.study.definition.resolve import read_study
 from countlab.study.solve.searches import size_step
 from countlab.study.sources.source import open_source
 from tests.formula_studies import TREATED, TRIAL, trial
-from tests.studies import TINY, write_study
+from tests.studies import GROUPED, TINY, write_study
 
 
 def simulate(seed=1, **changes):
@@ -60,7 +60,8 @@ def test_balanced_shares_are_as_near_as_whole_numbers_allow_and_in_random_order(
 def test_the_sizes_that_can_be_balanced(tmp_path, treated, key, step):
     covariates = TRIAL["design"]["covariates"] | {"treated": treated}
     study = read_study(write_study(tmp_path, **trial(design={"covariates": covariates})))
-    assert size_step(study.scenario(None), f"design.factors.{key}", tmp_path) == step
+    scenario = study.scenario(None)
+    assert size_step(scenario, open_source(scenario, tmp_path), f"design.factors.{key}") == step
 
 
 def test_a_drawn_grouping_keeps_its_labels_in_every_replicate(tmp_path):
@@ -134,3 +135,29 @@ def test_too_many_groups_are_refused_before_any_row_is_made(monkeypatch):
         countlab.simulate(
             "poisson", {"factors": {"site": 1_000_001}}, {"b": [1], "sigma": [1]}, formula="y ~ (1 | site)"
         )
+
+
+@pytest.mark.parametrize(
+    ("p", "treated"), [(0.6667, 2000), (0.67, 2000), ("2/3", 2000), ("0.5", 1500), (0.43, 1290)]
+)
+def test_a_balanced_share_may_be_a_rounded_fraction_or_an_expression(p, treated):
+    design = {
+        "observations": "3 * 1000",
+        "covariates": {"x": {"distribution": "bernoulli", "p": p, "balanced": True}},
+    }
+    frame, truth = countlab.simulate("poisson", design, {"b": ["log(2)", "-1/4"]}, formula="y ~ x", seed=1)
+    assert (len(frame), frame["x"].sum()) == (3000, treated)
+    np.testing.assert_allclose(truth["b"], [np.log(2), -0.25])
+
+
+@pytest.mark.parametrize(
+    ("changes", "key"),
+    [
+        ({"batch_size": 5000, "design": {"groups": 40, "observations": 1000}}, "batch_size"),
+        ({"design": {"groups": 10**7, "observations": 20}}, "design.groups"),
+        ({"design": {"groups": 10**6, "observations": 100}}, "design.observations"),
+    ],
+)
+def test_a_size_that_is_too_large_is_refused_by_its_key(tmp_path, changes, key):
+    with pytest.raises(InputError, match=key):
+        read_study(write_study(tmp_path, **GROUPED | changes))

@@ -1,5 +1,6 @@
 """A mapping of keys is checked against its pydantic class, with one plain message for a mistake."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
@@ -8,6 +9,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from pydantic_core import ErrorDetails, PydanticKnownError
 
 from countlab.errors import InputError, suggest
+from countlab.formula import arithmetic
+from countlab.formula.expressions import PI
+from countlab.formula.syntax import parse
 
 
 class Keys(BaseModel):
@@ -22,17 +26,38 @@ class Keys(BaseModel):
     )
 
 
-def _not_boolean(value: Any) -> Any:
+def evaluate_constant(value: Any) -> Any:
+    """Return the number that a text such as "2/3" or "log(0.7)" stands for, and any other value as it is."""
+    if not isinstance(value, str):
+        return value
+    try:
+        tree = parse(value, "expression")
+        if set(tree.names) - {PI}:
+            return value
+        return float(arithmetic.evaluate(tree, lambda node: math.pi if node.kind == "name" else None))
+    except InputError:
+        return value
+
+
+def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"must be a number, not {str(value).lower()}")
-    return value
+    return evaluate_constant(value)
 
 
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(_not_boolean)]
-Share = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_not_boolean)]
-Whole = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
-Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+def _whole_number(value: Any) -> Any:
+    number = _number(value)
+    is_whole = isinstance(value, str) and isinstance(number, float) and number.is_integer()
+    if is_whole:
+        return int(value if value.isdecimal() else number)  # A long seed has more digits than a float.
+    return number
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
+Share = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_number)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole_number)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_whole_number)]
 
 
 def one_of(names: Collection[str]) -> Any:

@@ -1,10 +1,11 @@
 """A simulated design draws its covariates and its offset from these distributions."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, Strict, model_validator
 
-from countlab.study.keys.checking import Keys, Number, Positive
+from countlab.study.keys.checking import Keys, Number, Positive, evaluate_constant
 
 Expression = Annotated[str, Strict()]
 NUMBERS = {
@@ -22,7 +23,9 @@ NUMBERS = {
 }
 """These are the names of each distribution's parameters."""
 _KEYS = NUMBERS | {"categorical": ("levels", "shares")}
+_NUMERIC = {"levels", *(key for keys in NUMBERS.values() for key in keys)}
 _MAX_LEVELS = 1000
+_MOST_PARTS = 10
 _SHARE_TOLERANCE = 0.005  # This lets 0.33 stand for a third.
 ROWS = ("observation",)
 """This is the unit of a covariate that is drawn for each row."""
@@ -80,8 +83,13 @@ class Covariate(Keys):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_name(cls, given: Any) -> Any:
-        return {"distribution": given} if isinstance(given, str) else given or {}
+    def _spell_out(cls, given: Any) -> Any:
+        """Turn a bare name into a mapping, and each expression of constants into its number."""
+        if isinstance(given, str):
+            return {"distribution": given}
+        if not isinstance(given, Mapping):
+            return given or {}
+        return {key: evaluate_constant(each) if key in _NUMERIC else each for key, each in given.items()}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -107,7 +115,7 @@ class Covariate(Keys):
         if self.within and not self.balanced:
             raise ValueError("'within' goes with `balanced: true`")
         if self.balanced and self.expressions:
-            raise ValueError("'balanced' needs a number for p, and not an expression")
+            raise ValueError("'balanced' needs a number for p, and not an expression that reads a column")
         if len(set(self.categories)) < len(self.categories):
             raise ValueError("levels names a category twice")
         if self.shares is not None and len(self.shares) != len(self.categories):
@@ -141,9 +149,11 @@ class Covariate(Keys):
     def chances(self) -> list[float]:
         """Return the probability of each of the `outcomes`."""
         if self.distribution == "bernoulli":
-            return [1 - float(self.p), float(self.p)]
-        shares = self.shares or [1.0] * len(self.categories)
-        return [share / sum(shares) for share in shares]
+            chances = [1 - float(self.p), float(self.p)]
+        else:
+            shares = self.shares or [1.0] * len(self.categories)
+            chances = [share / sum(shares) for share in shares]
+        return _as_fractions(chances) if self.balanced else chances
 
     @property
     def fewest_units(self) -> int:
@@ -166,3 +176,19 @@ class Covariate(Keys):
         if self.distribution == "categorical":
             return [f"{name}[T.{level}]" for level in self.categories[1:]]
         return [name]
+
+
+def _as_fractions(chances: list[float]) -> list[float]:
+    """Return the simple fractions that some chances stand for, as 0.667 does for 2/3, or else the chances.
+
+    A fraction must be written to three decimals, but thirds may have two.
+    """
+    for parts in range(2, _MOST_PARTS + 1):
+        counts = [round(parts * chance) for chance in chances]
+        fractions = [count / parts for count in counts]
+        pairs = list(zip(fractions, chances, strict=True))
+        is_near = all(abs(fraction - chance) < 0.0007 for fraction, chance in pairs)
+        is_thirds = parts == 3 and all(round(fraction, 2) == round(chance, 9) for fraction, chance in pairs)
+        if min(counts) > 0 and sum(counts) == parts and (is_near or is_thirds):
+            return fractions
+    return chances

@@ -281,7 +281,7 @@ def repeated(parents: int, sizes: int | list[int], key: str, parent: str) -> Int
             f"design.{key} must be one number or a list of {parents}, one for each {parent}, "
             f"not of {len(sizes)}."
         )
-    check_rows(sum(sizes) if isinstance(sizes, list) else sizes * parents)
+    check_rows(sum(sizes) if isinstance(sizes, list) else sizes * parents, f"design.{key}")
     return np.repeat(np.arange(parents), sizes)
 
 

@@ -158,7 +158,7 @@ def plan_columns(
     recipe = _recipe(model, settings, formulas)
     _check_effects(recipe, factors)
     if settings.data is None:
-        cells = _crossed(factors)
+        cells = _crossed(factors, settings.observations)
         shaping = list(factors)
         arms: list[Balance] = []
     else:
@@ -274,11 +274,13 @@ def _check_effects(recipe: Recipe, factors: Mapping[str, Any]) -> None:
         )
 
 
-def _crossed(factors: Mapping[str, Any]) -> dict[str, Column]:
+def _crossed(factors: Mapping[str, Any], observations: Any) -> dict[str, Column]:
     """Return a cell for each combination of the factors, with the last factor changing fastest."""
     sizes = [each if isinstance(each, int) else len(each) for each in factors.values()]
     count = prod(sizes)
-    check_rows(count)
+    check_rows(count, "design.factors")
+    if factors and isinstance(observations, int):
+        check_rows(count * observations, "design.observations, in all of design.factors,")
     cells: dict[str, Column] = {}
     for k, (name, levels) in enumerate(factors.items()):
         cells |= take_rows({name: as_column(levels)}, np.arange(count) // prod(sizes[k + 1 :]) % sizes[k])
@@ -335,7 +337,7 @@ def _nested(model: Model, settings: DesignSettings) -> dict[str, Categories]:
     count = settings.groups or (len(per_group) if isinstance(per_group, list) else None)
     if count is None:
         raise InputError(f"design.groups is missing: model '{model.name}' needs it.")
-    check_rows(count)
+    _check_tiers(count, settings)
     groups = [str(k + 1) for k in range(count)]
     if "subgroup" not in model.levels:
         return {"group": Categories(np.arange(count), groups)}
@@ -345,6 +347,19 @@ def _nested(model: Model, settings: DesignSettings) -> dict[str, Categories]:
     within = np.arange(len(parent)) - np.searchsorted(parent, parent)
     subgroups = [f"{groups[of]}/{k + 1}" for of, k in zip(parent, within, strict=True)]
     return {"group": Categories(parent, groups), "subgroup": Categories(np.arange(len(parent)), subgroups)}
+
+
+def _check_tiers(groups: int, settings: DesignSettings) -> None:
+    """Refuse a design with too many groups, subgroups or rows, before any is made."""
+
+    def total(parents: int, sizes: Any) -> int:
+        return sum(sizes) if isinstance(sizes, list) else parents * (sizes or 1)
+
+    subgroups = total(groups, settings.subgroups)
+    for tier, count in (("groups", groups), ("subgroups", subgroups)):
+        if count > MAX_EFFECTS:
+            raise InputError(f"design.{tier} gives {count:,} {tier}, and the limit is {MAX_EFFECTS:,}.")
+    check_rows(total(subgroups, settings.observations), "design.observations, in all of design.groups,")
 
 
 def _covariates(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> dict[str, Covariate]:

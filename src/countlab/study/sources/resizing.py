@@ -16,16 +16,18 @@ from countlab.formula.group_terms import combine
 from countlab.io.labels import unguarded
 
 _FEW_VALUES = 10
+_MANY_LEVELS = 1000  # With more levels, balancing the traits that have many values would take too long.
 _MOST_ARMS = 4  # A table of 7 and 6 clinics keeps its shares only at multiples of 13, which is too coarse.
 
 
 def traits_of(level: Ints, columns: Iterable[Column]) -> list[Ints]:
     """Return each level's value in every column that is constant within levels and sorts them into kinds."""
     count = level.max() + 1
+    most_values = _FEW_VALUES if count > _MANY_LEVELS else max(count // 2, _FEW_VALUES)
     traits = []
     for column in columns:
         trait = per_level(level, as_categories(column).codes)
-        if trait is not None and 1 < len(set(trait)) <= min(count - 1, max(count // 2, _FEW_VALUES)):
+        if trait is not None and 1 < len(set(trait)) <= min(count - 1, most_values):
             traits.append(trait)
     return traits
 
@@ -86,7 +88,7 @@ def resize(
     elif wanted == len(labels):
         return dict(columns)
     else:
-        check_rows(len(level) * wanted // len(labels))
+        check_rows(len(level) * wanted // len(labels), f"design.factors.{name}")
         sizes = np.bincount(level)
         chosen = np.arange(wanted) % len(labels) if in_sequence else choose_levels(sizes, traits, wanted)
     rows, place = rows_of(level, chosen)

@@ -17,7 +17,7 @@ from countlab.models.interface import Model, Parameter
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.structure import takes_terms
 from countlab.study.identity import digest_arrays
-from countlab.study.keys.checking import check_keys
+from countlab.study.keys.checking import check_keys, evaluate_constant
 from countlab.study.keys.covariates import Covariate
 from countlab.study.sources.distributions import check_numbers, from_normal
 
@@ -152,11 +152,11 @@ def _fill(
 
 
 def _leaves(value: Any, key: str) -> Any:
-    """Return a value with each mapping in it checked, and turned into a distribution."""
+    """Return a value with each expression in it worked out, and each mapping turned into a distribution."""
     if isinstance(value, list | tuple):
         return [_leaves(entry, f"{key}[{k}]") for k, entry in enumerate(value)]
     if not isinstance(value, Mapping):
-        return value
+        return evaluate_constant(value)
     if "distribution" not in value:
         raise InputError(
             f"{key} must be a number, or a distribution such as {{distribution: normal, mean: 1}}."
