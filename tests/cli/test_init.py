@@ -68,7 +68,8 @@ def test_awkward_names_survive_the_study_file(command):
     }
     table["f"] = rng.permutation(table["f"])
     formula = "n ~ y + group + `=cmd: #x` + f"
-    fit = countlab.fit("ztp", table | columns, formula, group="s\nseed: 2", priors={"S0": 1e-1}, seed=1)
+    options = {"group": "s\nseed: 2", "priors": {"S0": 1e-1}, "as_typed": True}
+    fit = countlab.fit("ztp", table | columns, formula, seed=1, **options)
     fit.save("trace.nc")
     assert command("init", "--from", "trace.nc")[0] == 0
     study, design = planned(Path("study.yaml"))
@@ -134,24 +135,78 @@ def source_at(path, **values):
     return open_source(scenario, Path(path).absolute().parent)
 
 
-def test_a_failed_check_follows_a_pilot_into_its_study(command):
-    _, printed, _ = command(
-        "fit",
-        "poisson",
-        DATA / "faults" / "overdispersed.csv",
-        "--formula",
-        "y ~ treated + (1 | site)",
-        "-o",
-        "fit.nc",
-        "--seed",
-        1,
-    )
-    told = command("init", "--from", "fit.nc")[2]
-    for text in (printed, told, Path("study.yaml").read_text(), *read_study("study.yaml").cautions):
-        assert "negbinomial" in text
-    assert "residual" not in str(
-        countlab.fit("negbinomial", DATA / "faults" / "overdispersed.csv", "y ~ treated + (1 | site)", seed=1)
-    )
+def test_a_pilot_that_fails_a_check_is_refused_unless_the_user_insists(command):
+    pilot = DATA / "faults" / "overdispersed_pilot.csv"
+    countlab.fit("poisson", pilot, "y ~ arm", estimator="ml", seed=1).save("fit.nc")
+    code, _, told = command("init", "--from", "fit.nc")
+    assert code == 2 and "'negbinomial'" in told and "--ignore-checks" in told
+    assert not list(Path().glob("study*"))
+    code, _, told = command("init", "--from", "fit.nc", "--ignore-checks")
+    (caution,) = read_study("study.yaml").cautions
+    assert code == 0 and "negbinomial" in told and "negbinomial" in caution
+
+    drawn = read_yaml("study.yaml") | {"truth": {"draws": "fit.nc"}}
+    assert resolve_document("study", drawn, Path.cwd()).cautions == [caution]
+    with pytest.raises(countlab.InputError, match=r"truth\.draws: .*'negbinomial'.*cautions"):
+        resolve_document("study", drawn | {"cautions": []}, Path.cwd())
+    mended = {"cautions": [], "model": "negbinomial", "truth": {"draws": "fit.nc", "alpha": 1}}
+    assert resolve_document("study", drawn | mended, Path.cwd()).cautions == []
+
+
+def test_a_pilot_without_groups_is_sized_in_rows(command):
+    pilot = pd.read_csv(DATA / "faults" / "overdispersed_pilot.csv")
+    countlab.fit("negbinomial", pilot, "y ~ arm", estimator="ml", seed=1).save("fit.nc")
+    assert command("init", "--from", "fit.nc")[0] == 0
+    study = read_yaml("study.yaml")
+    assert study["methods"] == {"ml": {"estimator": "ml"}}
+    assert study["solve"]["vary"] == "design.factors.row" and study["solve"]["between"][1] > 1020
+    for rows in (14, 1022):
+        data, _ = source_at("study.yaml", **{"design.factors.row": rows}).draw(0)
+        assert data.design.X.sum(axis=0).tolist() == [rows, rows / 2]
+
+
+@pytest.mark.filterwarnings("ignore::countlab.CountlabWarning")
+@pytest.mark.parametrize(
+    ("model", "formula", "options", "columns"),
+    [
+        ("binomial", "cbind(y, missed) ~ x + (1 | id)", {"estimator": "ml"}, {"x", "id", "trials"}),
+        ("poisson", "y ~ x + (1 | id)", {"estimator": "ml", "df": "none"}, {"x", "id"}),
+        ("ztp", "y ~ x", {"group": "id", "draws": 100}, {"x", "group"}),
+    ],
+)
+def test_a_study_from_a_pilot_holds_no_outcome_identifier_or_path(command, model, formula, options, columns):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"id": [f"NHS-{k // 6}07" for k in range(48)], "x": rng.normal(size=48)})
+    table["y"] = 1 + rng.binomial(8, 0.4, 48)
+    table["missed"] = 10 - table["y"]
+    table.to_csv("patients.csv", index=False)
+    countlab.fit(model, Path("patients.csv").absolute(), formula, seed=1, **options).save("fit.nc")
+    assert command("init", "--from", Path("fit.nc").absolute(), "--ignore-checks")[0] == 0
+    assert set(pd.read_csv("study.design.csv")) == columns
+    written = Path("study.yaml").read_text() + Path("study.design.csv").read_text()
+    assert "NHS" not in written and str(Path.cwd()) not in written
+    assert source_at("study.yaml").layout.rows == 48
+
+
+@pytest.mark.parametrize(
+    ("model", "file", "formula", "options"),
+    [
+        ("poisson", "code999.csv", "y ~ temp", {"estimator": "ml", "as_typed": True}),
+        ("poisson", "flag.csv", "y ~ 0 + flag", {"estimator": "ml", "test": "lrt"}),
+        ("binomial", "share_weights.csv", "s / n ~ arm", {"estimator": "linear", "weights": "n"}),
+    ],
+)
+def test_a_study_reads_and_analyses_its_rows_as_the_pilot_did(command, model, file, formula, options):
+    table = pd.read_csv(DATA / "faults" / file)
+    if "share" in table:
+        table["s"] = np.rint(table["share"] * table["n"])
+    pilot = countlab.fit(model, table, formula, seed=1, **options)
+    pilot.save("fit.nc")
+    assert command("init", "--from", "fit.nc", "--ignore-checks")[0] == 0
+    (method,) = next(iter(read_study("study.yaml").scenarios.values())).methods.values()
+    assert (method.analysis.test == "lrt") == ("test" in options)
+    assert ("weights(n)" in str(method.formula)) == ("weights" in options)
+    np.testing.assert_array_equal(source_at("study.yaml").layout.X, pilot.trace["constant_data/X"])
 
 
 NAMES = st.sampled_from(["x", "+N", "=x", "site.id", "a b", "2nd", "größe", "on", "#", "x: y", "-"])
@@ -197,7 +252,7 @@ def test_the_study_from_any_pilot_predicts_as_its_fit_does(command, names, term,
             **zero,
         )
         pilot.save("fit.nc")
-        assert command("init", "--from", "fit.nc", "-o", "study.yaml")[0] == 0
+        assert command("init", "--from", "fit.nc", "--ignore-checks", "-o", "study.yaml")[0] == 0
         (search,) = read_study("study.yaml").searches.values()
         assert search["key"] == f"design.factors.{site}"
         for size in (6, 60):

@@ -1,4 +1,4 @@
-"""`countlab init`."""
+"""The command `countlab init` writes a study file to start from."""
 
 import os
 import shlex
@@ -36,11 +36,16 @@ def init(
     replicates: Annotated[
         int | None, Option(metavar="N", min=1, help="Data sets in each scenario: 100, or 1,000 to solve.")
     ] = None,
+    ignore_checks: Annotated[
+        bool, Option("--ignore-checks", help="Plan on this pilot, though its fit fails a check.")
+    ] = False,
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="STUDY.yaml", help=f"Default: {_DEFAULT_FILE}.")
     ] = None,
 ) -> None:
     """Write a study file to start from."""
+    if ignore_checks and trace is None:
+        raise InputError("--ignore-checks goes with --from, which names the fit that is checked.")
     path = output or _DEFAULT_FILE
     table_path = path.parent / f"{path.stem}.design.csv"
     check_outputs(trace, path, table_path if trace else None)
@@ -51,6 +56,7 @@ def init(
     from countlab.io.atomic import write_text
     from countlab.io.csv_file import write_csv
     from countlab.study.definition import starter
+    from countlab.study.definition.pilot_study import study_of_fit
 
     if trace:
         fit = load(trace, model=model)
@@ -62,7 +68,7 @@ def init(
                 "Say where it is: countlab init FILE.py:NAME --from TRACE.nc"
             )
         reference = _seen_from(path.parent, model or fitted.model.name)
-        text, table, notices = starter.study_of_fit(fitted, reference, table_path.name, replicates)
+        text, table, notices = study_of_fit(fitted, reference, table_path.name, replicates, ignore_checks)
         if table is not None:
             write_csv(table, table_path)
         for notice in notices:
@@ -83,12 +89,12 @@ def _model_or_design(name: str) -> "Model":
     try:
         return find_model(name)
     except InputError as error:
-        raise InputError(
-            f"{error}{f' The designs are: {_DESIGNS}.' * str(error).startswith('There is no model')}"
-        ) from None
+        if str(error).startswith("There is no model"):
+            raise InputError(f"{error} The designs are: {_DESIGNS}.") from None
+        raise
 
 
 def _seen_from(folder: Path, model: str) -> str:
-    """A study file names a model's file relative to itself."""
+    """Return a model's name as a study file in `folder` must write it, with any path made relative."""
     file, _, name = model.rpartition(":")
     return f"{os.path.relpath(file, folder)}:{name}" if file.endswith(".py") else model

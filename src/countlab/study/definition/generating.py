@@ -1,5 +1,6 @@
-"""From a pilot's fit to one that data can be simulated from."""
+"""These functions turn a pilot's fit into one that data can be simulated from."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -15,21 +16,29 @@ from countlab.formula.columns import ModelFrame
 from countlab.formula.recipe import Recipe, whole_numbers
 from countlab.formula.response import with_left_side
 from countlab.formula.syntax import Node, quote
+from countlab.io.labels import fold
 from countlab.models.registry import built_in_model
 
 
 def generating_fit(pilot: Approximated) -> tuple[Approximated, dict[str, dict[str, Any]]]:
     """Return a fit to simulate from, and the study's one method, which analyses as the pilot did.
 
+    The method has only those options that differ from the defaults for the pilot's design.
     An estimator that fits no distribution of counts has its data made by an overdispersed model.
     """
     source, estimator = pilot.source, pilot.source.estimator
-    defaults = estimator.analysis().options
-    changed = {key: value for key, value in source.analysis.options.items() if value != defaults[key]}
+    usual = estimator.adapted(estimator.analysis(), source.model, source.data.design, lambda: source.data)
+    options = source.analysis.options
+    changed = {
+        name: options[name] for name in estimator.options if options[name] not in (usual.options[name], None)
+    }
     method = {"estimator": estimator.name, **changed}
     if estimator.own_model:
         left = source.coding.left
-        method["formula"] = with_left_side(source.coding.formula, _left_side(left.value.source, left.trials))
+        own_left = _left_side(left.value.source, left.trials)
+        if left.weights and source.coding.has_precisions:
+            own_left += f" {'+' if left.trials else '|'} weights({left.weights.source})"
+        method["formula"] = with_left_side(source.coding.formula, own_left)
         data, recipe = _counts_of_linear(source, Node("name", left.value.names[0]))
         return approximate(_overdispersed("negbinomial", data, recipe, source.seed)), {estimator.name: method}
     if np.isnan(source.estimates.loglik):
@@ -76,6 +85,7 @@ def _counts_of_linear(source: Estimated, counts: Node) -> tuple[CountData, Recip
         design,
         response=counts.value,
         columns=columns,
+        weights=None,
         trials=whole_numbers(trials, rows, "trials") if trials else None,
     )
     return CountData(y, design), replace(
@@ -96,12 +106,10 @@ def with_drawable_left_side(fitted: Fitted) -> Fitted:
     left, trials = recipe.left, recipe.left.trials
     if left.can_be_drawn and not left.weights:
         return fitted
-    response, columns = (
-        left.value.value if left.value.kind == "name" else _unused("successes", design.columns),
-        dict(design.columns),
-    )
+    columns = dict(design.columns)
+    response = left.value.value if left.value.kind == "name" else unused_name("successes", columns)
     if trials and set(left.value.names) & set(trials.names) and left.value.kind == "name":
-        trials = Node("name", _unused("trials", columns))
+        trials = Node("name", unused_name("trials", columns))
         columns = {name: each for name, each in columns.items() if name != response} | {
             trials.value: np.asarray(design.trials, dtype=float)
         }
@@ -110,5 +118,6 @@ def with_drawable_left_side(fitted: Fitted) -> Fitted:
     return replace(fitted, data=data, recipe=replace(recipe, formula=formula))
 
 
-def _unused(name: str, columns: Any) -> str:
-    return _unused(name + "2", columns) if name in columns else name
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """Return the name, lengthened until a formula cannot take it for one of the others."""
+    return unused_name(name + "2", taken) if fold(name) in map(fold, taken) else name

@@ -1,7 +1,8 @@
 """A pilot's fit suggests a question: how many levels of which factor detect which coefficient?"""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from countlab.formula.columns import ModelFrame
 from countlab.formula.design_matrix import check_estimable
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.recipe import Recipe
+from countlab.study.definition.generating import unused_name
+from countlab.study.definition.pilot_table import row_labels
 from countlab.study.sources.resizing import levels_of, per_level, resize, traits_of
 
 _POWER, _ERRORS_FOR_POWER = 0.8, 2.8  # An effect of 2.8 standard errors has a power of 80%.
@@ -20,30 +23,47 @@ _MARGIN = 4  # The range reaches this many times the size that the pilot's own p
 _MOST_TRIED = 40
 
 
-def question(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the sizes for the study's `design`, and its `solve` block."""
+class Question(NamedTuple):
+    """This asks how many levels of `factor` detect the coefficient of a `column`.
+
+    `factors` and `solve` are blocks of the study file. If the pilot has no groups, `row_labels` are the
+    factor, and the pilot's table must be given them.
+    """
+
+    factor: str
+    column: int
+    factors: dict[str, Any]
+    solve: dict[str, Any]
+    row_labels: Categories | None
+
+
+def question(fitted: Fitted) -> Question:
     design, recipe = fitted.data.design, fitted.coding
     column = _coefficient(design)
     label = design.coefs[column]
     draws = fitted.pooled_draws["b"][..., column]
     factor = _main_factor(design, recipe, column)
-    size = len(levels_of(design.columns, factor).levels) if factor else 1
+    labels = None
+    most_levels = _MOST_LEVELS if factor else _MOST_ROWS
+    if factor is None:
+        factor = unused_name("row", [*design.columns, design.response])
+        labels = row_labels(design.rows)
+        design = replace(design, columns={**design.columns, factor: labels})
+    size = len(levels_of(design.columns, factor).levels)
     target: dict[str, float] = {"power": _POWER}
     growth = (_ERRORS_FOR_POWER * draws.std() / max(abs(np.median(draws)), 1e-300)) ** 2
     if label == INTERCEPT:  # There is no effect to test, so ask for an interval half as wide.
         width = np.ptp(np.quantile(draws, [0.025, 0.975]))
         target = {"width": float(f"{width / 2:.2g}")}
         growth = 4
-    most = max(2 * size, min(_MOST_LEVELS, _MOST_ROWS * size // design.rows))
+    most = max(2 * size, min(most_levels, _MOST_ROWS * size // design.rows))
     high = max(2 * size, math.ceil(min(_MARGIN * growth * size, most)))
     solve = {
-        "vary": f"design.factors.{factor}" if factor else "design.observations",
-        "between": [_fewest_levels(design, recipe, factor, size) if factor else 1, high],
+        "vary": f"design.factors.{factor}",
+        "between": [_fewest_levels(design, recipe, factor, size), high],
         "parameter": f"b[{label}]",
     }
-    factors = _level_orders(design, recipe) | ({factor: size} if factor else {})
-    sizes = {"factors": factors} if factors else {}
-    return sizes, solve | target
+    return Question(factor, column, _level_orders(design, recipe) | {factor: size}, solve | target, labels)
 
 
 def _coefficient(design: Design) -> int:

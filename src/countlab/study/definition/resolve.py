@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 from countlab.errors import InputError, suggest
 from countlab.fits.labels import label_of_test
 from countlab.io.yaml_file import read_yaml
+from countlab.measures.quantities import find_label
 from countlab.models.interface import Model, Parameter
-from countlab.study.definition import cautions
+from countlab.study.definition.pilot_checks import check_saved_fits
 from countlab.study.definition.published import read_tables
 from countlab.study.definition.scenario import resolve_scenario
 from countlab.study.identity import plain
@@ -65,6 +66,7 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
             scenarios[id_] = resolve_scenario(id_, values, study, folder, checked, written)
         except InputError as error:
             raise InputError(f"{error} (In scenario {id_}.)" if varied else error) from None
+        scenarios[id_] = _with_true_values(scenarios[id_])
     _check_published(base, list(scenarios.values()))
     _check_labels(base, list(scenarios.values()))
     first = next(iter(studies.values()))
@@ -80,9 +82,26 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
         models,
         VERSION,
         str(folder),
-        cautions=[*base.cautions, *cautions.of_saved_fit(first, folder)],
+        cautions=[*base.cautions, *check_saved_fits(studies.values(), base.cautions, folder)],
         published=read_tables(base, scenarios, folder),
     )
+
+
+def _with_true_values(scenario: Scenario) -> Scenario:
+    """Return the scenario with the value of each key such as `truth.b[treated]` that it does not set itself.
+
+    The study file may give that value in a list, or leave it to a saved fit.
+    """
+    values = dict(scenario.values)
+    for key, value in scenario.values.items():
+        found = re.fullmatch(r"truth\.(\w+)\[(.+)]", key)
+        if value is None and found and isinstance(scenario.truth, dict):
+            name, label = found.groups()
+            position = find_label(label, scenario.labels.get(name, []))
+            entries = scenario.truth.get(name)
+            is_listed = position is not None and isinstance(entries, list)
+            values[key] = entries[position] if is_listed else "drawn"  # type: ignore[index]
+    return replace(scenario, values=values)
 
 
 def _written_design(document: Mapping[str, Any], study: Study, first: Mapping[str, Any]) -> Any:

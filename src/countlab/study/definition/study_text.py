@@ -9,6 +9,7 @@ import yaml
 
 from countlab.models.interface import Model
 
+REPLICATES = 100
 _OPENING = """\
 # Run this study with `countlab run`, or see first what it will cost with `countlab plan`.
 {head}
@@ -34,6 +35,14 @@ def opening(head: Mapping[str, Any], replicates: int, solves: bool = False) -> s
 
 def closing(solves: bool = False) -> str:
     return _CLOSING.format(mcmc="{chains: 2, draws: 500}" if solves else "{chains: 4, draws: 1000}")
+
+
+def by_label(truth: Mapping[str, Any], labels: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a truth in which each parameter that has `labels` is a mapping from them to its values."""
+    return {
+        name: dict(zip(labels[name], value, strict=True)) if name in labels else value
+        for name, value in truth.items()
+    }
 
 
 def truth_block(model: Model, about: str, truth: Mapping[str, Any]) -> str:
