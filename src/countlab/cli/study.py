@@ -69,7 +69,7 @@ def run(
             print(f"Warning: {text}", file=sys.stderr)
         if study.searches and finished:
             _print_answers(record.parent)
-            if (protocol := page.with_name("protocol.txt")).exists() and protocol.stat().st_size:
+            if (protocol := page.with_name("protocol.txt")).exists():
                 print(f"  A paragraph for a protocol is in {protocol}")
         if study.published and finished:
             _print_verdicts(record.parent)
@@ -94,22 +94,31 @@ def _print_verdicts(results: Path) -> None:
     from countlab.study.results import load_study
 
     for source, verdicts in load_study(results).published.groupby("source", sort=False)["verdict"]:
-        print(f"  {source}: {(verdicts == 'agrees').sum():,} of {len(verdicts):,} figures agree with ours.")
+        sentences = [f"{(verdicts == 'agrees').sum():,} of {len(verdicts):,} figures agree with ours."]
+        for verdict in ("inconclusive", "not measured"):
+            if count := (verdicts == verdict).sum():
+                sentences.append(f"{count:,} {'is' if count == 1 else 'are'} {verdict}.")
+        print(f"  {source}: {' '.join(sentences)}")
 
 
 def _print_answers(results: Path) -> None:
+    """Print each search's answer or, if there are many, what holds for most of them."""
     from countlab.report import words
-    from countlab.report.solve.answers import answers
+    from countlab.report.solve.answers import answer, overview
+    from countlab.report.solve.cases import cases
     from countlab.report.solve.costs import cheapest
     from countlab.study.results import load_study
 
     study = load_study(results)
     with words.using(study.study.labels):
-        found, best = (list(map(words.in_finding, each(study))) for each in (answers, cheapest))
-    for answer in (*found[:_MOST_ANSWERS], *best[:_MOST_ANSWERS]):
-        print(f"  {answer.headline} {answer.text}")
+        found = cases(study)
+        findings = [answer(case) for case in found]
+        if len(found) > _MOST_ANSWERS:
+            findings = [overview(found, findings)]
+        for finding in map(words.in_finding, [*findings, *cheapest(study)[:_MOST_ANSWERS]]):
+            print(f"  {finding.headline} {finding.text}".rstrip())
     if len(found) > _MOST_ANSWERS:
-        print(f"  {results / 'solutions.csv'} has these and {len(found) - _MOST_ANSWERS} more.")
+        print(f"  {results / 'solutions.csv'} has every case.")
 
 
 def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = "all") -> None:

@@ -71,20 +71,22 @@ def test_cluster_rates_with_a_t_test_need_hayes_and_bennetts_size(tmp_path):
     check(tmp_path, keys, 2 * each_arm, 0.1)
 
 
-def test_a_size_that_is_bought_with_false_positives_is_called_so_and_costed(tmp_path):
+def test_a_size_that_is_bought_with_false_positives_is_withheld_and_another_is_costed(tmp_path):
     keys = study([4, 200], replicates=400, tests=["treated"], labels={"design.factors.unit": "patients"})
     keys["methods"] |= {"naive": {"estimator": "ml", "model": "poisson"}}
     keys["grid"] = {"design.covariates.years.value": ["2", "12"]}
     keys["truth"] |= {"b": [0.2, -0.7]}
-    keys["solve"] |= {"parameter": "test[treated]", "null_check": True, "cost": "50 + 3 * unit + rows"}
+    keys["solve"] |= {"parameter": "test[treated]", "cost": "50 + 3 * unit + rows"}
     results = run_here(tmp_path, **keys)[0]
     table = results.solutions
-    assert (table["cost"] == 50 + 4 * table["value"]).all()
+    assert table["value"].isna().tolist() == (table["method"] == "naive").tolist()
+    np.testing.assert_array_equal(table["cost"], 50 + 4 * table["value"])
     rates = table.groupby("method")["false_positives"]
     assert rates.max()["ml"] < 0.15 < rates.min()["naive"]
     with words.using(results.study.labels):
-        sound, liberal, *_ = (each.headline for each in answers(results))
-        assert "without any effect" in liberal and "without any effect" not in sound
+        sound, bold, *_ = answers(results)
+        assert "of true nulls" in bold.headline and "of true nulls" not in sound.headline
+        assert "“methods.naive: {estimator: ml}”" in bold.text
         assert "12" in cheapest(results)[0].headline
     write_study_report(results.folder, tmp_path / "report")
     page = (tmp_path / "report" / "index.html").read_text(encoding="utf-8")

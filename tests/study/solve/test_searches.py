@@ -46,7 +46,7 @@ def test_the_rows_for_two_arms_are_those_of_a_wald_test(tmp_path):
     (row,) = results.solutions.itertuples()
     assert row.value == pytest.approx(known, rel=0.1)
     assert row.lower < row.value < row.upper
-    assert row.fits == len(results.fits) == 2000
+    assert (row.fits, len(results.fits)) == (2000, 3000)
     assert (results.scenarios["design.observations"] % 2 == 0).all()
     assert answers(results)[0].headline == f"80% power for b[treated] needs {row.value} observations."
 
@@ -137,6 +137,11 @@ def test_an_effect_is_searched_from_the_null_outwards(tmp_path, changes, first, 
         ({"between": [4.5, 9]}, {}, "solve.between must be whole numbers"),
         ({"between": [5, 5.0]}, {}, "solve.between must be two different numbers"),
         ({"between": [4, 10**10]}, {}, "solve.vary or solve.between: "),
+        ({"between": [4, 1e300]}, {}, "solve.between must lie within 1e+12 of 0"),
+        ({"cost": "log(500 - rows)"}, {}, "solve.cost must be a finite number"),
+        ({"cost": "1 / abs(rows - 500)"}, {}, "solve.cost must be a finite number"),
+        ({"cost": "900 - rows"}, {}, "solve.cost must be 0 or more"),
+        ({"power": None, "width": 1, "null_check": True}, {}, "solve.null_check does not apply"),
         ({"power": 80}, {}, "solve.power must be a share, such as 0.8, not 80."),
         ({"width": 1}, {}, "solve must have one target"),
         ({"power": None}, {}, "solve must have one target"),
@@ -184,3 +189,4 @@ def test_a_curve_that_contradicts_its_fits_is_no_answer(tmp_path):
     solve = {"vary": "design.observations", "between": [10, 1000], "parameter": "test[odd]", "power": 0.8}
     results = run_here(tmp_path, replicates=300, methods={"odd": {"function": "odd.py:fit"}}, solve=solve)[0]
     assert "contradicts the fits at" in answers(results)[0].text
+    assert results.solutions["value"].isna().all()

@@ -7,7 +7,7 @@ from countlab.measures.monte_carlo import Z
 from countlab.report import words
 from countlab.report.numbers import listed, significant
 from countlab.report.page import Finding
-from countlab.report.solve.answers import cases, grid_of
+from countlab.report.solve.cases import cases, grid_of
 from countlab.study.results import StudyResults
 
 
@@ -76,7 +76,7 @@ def cheapest(results: StudyResults) -> list[Finding]:
                 f"{others}."
             )
         if unmet := int(table["cost"].isna().sum()):
-            text += f" For {unmet} of the {len(table)} designs, no size in the range meets the target."
+            text += f" For {unmet} of the {len(table)} designs, the search gives no size."
         found.append(Finding("note", headline, text, size=np.inf))
     return found
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
 
-from countlab.report import style, words
-from countlab.report.solve.answers import Case
+from countlab.report import style
+from countlab.report.solve.cases import Case
 
 
 @style.drawing
@@ -23,7 +23,7 @@ def curves(panels: Mapping[str, Sequence[Case]]) -> Figure:
             _draw(panel, case, methods.index(case.solution.method), max(most_fits, 1))
         _frame(panel, cases[0])
         style.name_panel(panel, name)
-    figure.supxlabel(style.literal(words.of_key(every[0].search["key"]), 80))
+    figure.supxlabel(style.literal(every[0].counted, 80))
     style.method_legend(figure, methods, lambda k: {"marker": style.marker(k)})
     return figure
 

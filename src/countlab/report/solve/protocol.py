@@ -1,141 +1,191 @@
-"""An answer of `solve` as a paragraph for a protocol."""
+"""These functions put an answer of `solve` into a paragraph for a protocol."""
 
 import json
 import math
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import is_test, mentions, parameter_of
 from countlab.report import words
-from countlab.report.numbers import listed, percent, significant, stated
-from countlab.report.solve.answers import Case, false_positives
+from countlab.report.numbers import from_to, listed, percent, significant, stated
+from countlab.report.solve.answers import false_positives
+from countlab.report.solve.cases import Case, ratio
 from countlab.report.solve.costs import money
-from countlab.report.view import StudyView
-from countlab.study.manifest import Scenario
+from countlab.study.solve.doubts import nominal_rate
 
+Design = dict[str, Any]
+"""This is a row of `solution_designs`. One that an earlier release stored lacks some columns."""
+
+_ALL = 20
 _DISPERSIONS = {
     "alpha": "a negative binomial dispersion alpha of {} (the variance is m + m²/alpha)",
     "phi": "an overdispersion phi of {} (the variance is m + m phi)",
     "kappa": "a beta-binomial precision kappa of {}",
     "nu": "a Conway-Maxwell-Poisson dispersion nu of {}",
 }
+_OF_PEOPLE = ("clinic", "hospital", "ward", "practice", "school", "village", "household", "community")
+"""The binomial trials of these units are people, unless the study's `labels` say otherwise."""
 
 
-def paragraph(view: StudyView, case: Case) -> str:
-    """Empty without an answer, or for a model with fixed levels."""
-    table, row = view.results.solution_designs, case.solution
-    table = table[(table["scenario"] == row.scenario) & (table["method"] == row.method)]
-    if table.empty:
+def paragraph(case: Case) -> str:
+    """Return the paragraph. There is none without an answer to trust, or for a model with fixed tiers."""
+    design, row, results = case.design, case.solution, case.results
+    if design is None or case.is_withheld:
         return ""
-    design, scenario = table.iloc[0], view.results.settings[next(iter(case.search["tried"]))]
-    truth, version = json.loads(design["truth"]), view.results.provenance["versions"]["countlab"]
-    binomial = view.model.name.endswith("binomial") and not view.model.name.endswith("negbinomial")
+    truth, version = json.loads(design["truth"]), results.provenance["versions"]["countlab"]
     sentences = [
-        f"A study with {_size(design, scenario, case)} {_aim(case, truth, scenario, binomial)}.",
-        f"This assumes {listed(list(_assumptions(design, scenario, truth, binomial)), 20)}.",
-        _analysis(view, case, scenario),
-        false_positives(case, scenario.levels[0]),
+        f"A study with {_size(case, design)} {_aim(case, design, truth)}.",
+        f"This assumes {listed(_assumptions(case, design, truth), _ALL)}.",
+        _analysis(case, design),
+        false_positives(case),
         f"The design costs {money(row.cost)}." if hasattr(row, "cost") else "",
         f"The figures come from {row.fits:,} simulated data sets (countlab {version}, seed "
-        f"{view.study.seed}).",
+        f"{results.study.seed}).",
     ]
     return words.in_text(" ".join(filter(None, sentences)))
 
 
-def _size(design: Any, scenario: Scenario, case: Case) -> str:
-    unit = design["unit"] if isinstance(design["unit"], str) else ""
-    text = (
-        words.amount(words.FACTORS + unit, f"{design['units']:,}")
-        if unit
-        else f"{design['units']:,} observations"
-    )
-    if isinstance(design["arms"], str) and design["arms"]:
-        [(coef, (off, on))] = json.loads(design["arms"]).items()
-        about = "about " * bool(off % 1 or on % 1)
-        text += (
-            f" ({about}{on:,.0f} in each arm)"
-            if round(off) == round(on)
-            else f" ({about}{on:,.0f} with {coef} and {off:,.0f} without)"
-        )
-    sizes = {
-        name: size
-        for name, size in scenario.sizes.items()
-        if name in ((scenario.design or {}).get("factors") or ()) and name != unit
-    }
-    if (key := case.search["key"]).startswith(words.FACTORS) and key.removeprefix(words.FACTORS) in sizes:
-        sizes[key.removeprefix(words.FACTORS)] = int(case.solution.value)
-    parts = [text, *(words.amount(words.FACTORS + name, f"{size:,}") for name, size in sizes.items())]
-    if unit and round(design["rows"]) != design["units"]:
-        about = "about " * isinstance((scenario.design or {}).get("observations"), str)
-        parts.append(f"{about}{design['rows']:,.0f} {words.of_key('design.observations')} in all")
-    return listed(parts, 20)
+def _text(design: Design, column: str) -> str:
+    """Return a cell of text. An empty one is read as NaN."""
+    cell = design.get(column)
+    return cell if isinstance(cell, str) else ""
 
 
-def _aim(case: Case, truth: dict[str, float], scenario: Scenario, binomial: bool) -> str:
-    at, label = (
-        case.curve.loc[(case.curve["value"] - case.solution.value).abs().idxmin()],
-        case.search["parameter"],
-    )
-    if case.search["measure"] == "width":
+def _size(case: Case, design: Design) -> str:
+    """Describe the units with their arms or sequences, the other factors, and the rows or trials in all."""
+    scenario, unit = case.scenario, _text(design, "unit")
+    written = scenario.design or {}
+    rows = words.of_key("design.observations")
+    units = words.of_key(words.FACTORS + unit) if unit else rows
+    parts = [f"{design['units']:,} {units}{_allocation(design)}"]
+    for name, size in scenario.sizes.items():
+        levels = (written.get("factors") or {}).get(name)
+        only_orders_levels = written.get("data") and isinstance(levels, list)
+        if name != unit and levels and not only_orders_levels:
+            key = words.FACTORS + name
+            parts.append(
+                words.amount(key, f"{case.solution.value if key == case.search['key'] else size:,.0f}")
+            )
+    about = "about " if isinstance(written.get("observations"), str) else ""
+    if design.get("trials", math.nan) > design["rows"]:
+        about = "about " if round(design["trials"], 6) % 1 else about
+        parts.append(f"{about}{design['trials']:,.0f} {_word_for_trials(case, unit)} in all")
+    elif unit and round(design["rows"]) != design["units"]:
+        parts.append(f"{about}{design['rows']:,.0f} {rows} in all")
+    return listed(parts, _ALL)
+
+
+def _word_for_trials(case: Case, unit: str) -> str:
+    column = re.search(r"trials\(\s*(\w+)\s*\)", str(case.scenario.formula))
+    label = case.results.study.labels.get(f"design.covariates.{column[1]}") if column else None
+    return label or ("people" if unit.lower() in _OF_PEOPLE else "trials")
+
+
+def _allocation(design: Design) -> str:
+    """Say in brackets how the units are shared among arms or sequences, or return nothing."""
+    if sequences := json.loads(_text(design, "sequences") or "[]"):
+        return f" (in {len(sequences)} sequences of {from_to(sequences)})"
+    arms = json.loads(_text(design, "arms") or "{}")
+    if not arms:
+        return ""
+    in_control, _ = next(iter(arms.values()))
+    in_others = {coef: count for coef, (_, count) in arms.items()}
+    counts = [in_control, *in_others.values()]
+    about = "about " if any(count % 1 for count in counts) else ""
+    if len(set(map(round, counts))) == 1:
+        each = "each arm" if len(counts) == 2 else f"each of {len(counts)} arms"
+        return f" ({about}{in_control:,.0f} in {each})"
+    named = [f"{count:,.0f} with {coef}" for coef, count in in_others.items()]
+    controls = f"{in_control:,.0f} {'without' if len(counts) == 2 else 'in the control arm'}"
+    return f" ({about}{listed([*named, controls], _ALL)})"
+
+
+def _aim(case: Case, design: Design, truth: dict[str, float]) -> str:
+    """Say what the design achieves: its power and for what, or the width of its intervals."""
+    label = case.search["parameter"]
+    at_answer = case.curve.loc[(case.curve["value"] - case.solution.value).abs().idxmin()]
+    if not case.is_power:
         return (
-            f"gives {stated(scenario.levels[0])} intervals for {label} that are "
-            f"{significant(at['estimate'], 2)} wide on average"
+            f"gives {stated(case.scenario.levels[0])} intervals for {label} that are "
+            f"{significant(at_answer['estimate'], 2)} wide on average"
         )
+    ends = f"{percent(at_answer['lower'])} to {percent(at_answer['upper'])}"
+    aim = _hypothesis(case, design) if label in case.scenario.estimands else f"detect {_effect(case, truth)}"
+    return f"has {percent(at_answer['estimate'])} power (95% Monte Carlo interval {ends}) to {aim}"
+
+
+def _hypothesis(case: Case, design: Design) -> str:
+    """Say what the test of an estimand is to show, with its margin and its true value."""
+    label = case.search["parameter"]
+    expression, test = case.scenario.estimands[label], case.scenario.tests[label]
+    against, side = test["against"], test["side"]
+    subject = f"{label}, which is {expression},"
+    if coef := re.fullmatch(r"exp\(b\[([^][]+(?:\[[^][]+])?)]\)", expression.strip()):
+        subject = f"the {'odds' if case.is_binomial else 'rate'} ratio for {coef[1]}"
+    claim = f"that {subject} {'differs from' if side == 'both' else f'lies {side}'} {against:g}"
+    at_zero = design.get("estimand_at_zero", math.nan)
+    if side != "both" and design["treated"] and abs(at_zero - against) > 1e-9:
+        # The test is of non-inferiority if having no effect is among what it can show.
+        kind = "non-inferiority" if (at_zero < against) == (side == "below") else "superiority"
+        claim = f"{kind}, with a margin of {against:g}: {claim}"
+    value = design.get("estimand", math.nan)
+    return f"show {claim}" if math.isnan(value) else f"show {claim}, when it is truly {significant(value)}"
+
+
+def _effect(case: Case, truth: dict[str, float]) -> str:
+    """Describe the true effect of the coefficient or the term that is tested."""
+    label = case.search["parameter"]
     inside = label.partition("[")[2][:-1]
-    own = [name for name in truth if name == label] or [
-        name
-        for name in truth
-        if is_test(label)
-        and parameter_of(name) == "b"
-        and name.count(":") == inside.count(":")
-        and all(mentions(name[2:], part) for part in inside.split(":"))
-    ]
-    effect = f"the assumed effect of {label}"
-    if own and parameter_of(own[0]) == "b":
-        ratios, kind = [_ratio(truth[name]) for name in own], "odds" if binomial else "rate"
-        subject = next((each for each in (label, own[0]) if words.in_text(each) != each), inside)
-        effect = (
-            f"{kind} ratios of {listed(ratios, 20)}"
-            if len(own) > 1
-            else f"{'an' if binomial else 'a'} {kind} ratio of {ratios[0]}"
-        )
-        effect += f" for {subject}"
-    ends = f"{percent(at['lower'])} to {percent(at['upper'])}"
-    return f"has {percent(at['estimate'])} power (95% Monte Carlo interval {ends}) to detect {effect}"
+    coefs = [name for name in truth if parameter_of(name) == "b"]
+    if is_test(label):
+        own = [
+            name
+            for name in coefs
+            if name.count(":") == inside.count(":")
+            and all(mentions(name[2:], part) for part in inside.split(":"))
+        ]
+    else:
+        own = [name for name in coefs if name == label]
+    if not own:
+        return f"the assumed effect of {label}"
+    subject = next((each for each in (label, own[0]) if words.in_text(each) != each), inside)
+    if len(own) == 1:
+        return f"{case.effect(own[0][2:-1], truth[own[0]])} for {subject}"
+    ratios = listed((ratio(truth[name]) for name in own), _ALL)
+    return f"{'odds' if case.is_binomial else 'rate'} ratios of {ratios} for {subject}"
 
 
-def _ratio(log: float) -> str:
-    digits = 2 if abs(log) > 0.1 or not log else 1 - math.floor(math.log10(abs(log)))
-    return f"{math.exp(min(log, 700)):.{digits}f}"
-
-
-def _assumptions(design: Any, scenario: Scenario, truth: dict[str, float], binomial: bool) -> Iterator[str]:
-    exposure = " for each unit of exposure" * (
-        "offset(" in str(scenario.formula) or "offset" in (scenario.design or {})
+def _assumptions(case: Case, design: Design, truth: dict[str, float]) -> Iterator[str]:
+    """Yield a phrase for each true value that the answer rests on, other than the effect."""
+    scenario = case.scenario
+    parameters = set(map(parameter_of, truth))
+    has_exposure = "offset(" in str(scenario.formula) or "offset" in (scenario.design or {})
+    baseline = "control" if design["treated"] else "mean"
+    phrase = (
+        f"a {baseline} {'probability' if case.is_binomial else 'rate'} of {significant(design['control'])}"
     )
-    what = "control" if design["treated"] else "mean"
-    typical = " where the group effects are 0" * any(parameter_of(name) == "sigma" for name in truth)
-    yield (
-        f"a {what} {'probability' if binomial else 'rate'} of "
-        f"{significant(design['control'])}{exposure}{typical}"
-    )
+    if has_exposure:
+        phrase += " for each unit of exposure"
+    if "zero_b" in parameters:
+        phrase += " in the count part"
+    yield f"{phrase} where the group effects are 0" if "sigma" in parameters else phrase
+
+    scale = f"on the {'logit' if case.is_binomial else 'log'} scale"
     for label, value in truth.items():
-        name, (coef, _, by) = parameter_of(label), label.partition("[")[2][:-1].rpartition("|")
-        between, number = words.of_key(words.FACTORS + by), significant(value)
+        name, number = parameter_of(label), significant(value)
+        coef, _, grouping = label.partition("[")[2][:-1].rpartition("|")
         if name in _DISPERSIONS:
             yield _DISPERSIONS[name].format(number)
-        elif coef.startswith("ar1(") and name in ("sigma", "rho"):
-            yield (
-                f"a correlation of {number} from one {coef[4:-1]} to the next"
-                if name == "rho"
-                else f"a serial sd of {number}"
-            )
+        elif name == "rho" and coef.startswith("ar1("):
+            yield f"a correlation of {number} from one {coef[4:-1]} to the next"
+        elif name == "sigma" and coef.startswith("ar1("):
+            yield f"a serial sd of {number} {scale}"
         elif name == "sigma":
-            yield (
-                f"an sd of {number} between {between}{f' in the slope of {coef}' * (coef != '1')} on the "
-                f"{'logit' if binomial else 'log'} scale"
-            )
+            slope = "" if coef == "1" else f" in the slope of {coef}"
+            yield f"an sd of {number} between {words.of_key(words.FACTORS + grouping)}{slope} {scale}"
         elif name != "b" and (value or name != "rho"):
             yield f"{label} = {number}"
     if design["cut_short"]:
@@ -143,27 +193,39 @@ def _assumptions(design: Any, scenario: Scenario, truth: dict[str, float], binom
             f"a mean exposure of {significant(design['exposure'])}, with {percent(design['cut_short'])} "
             f"falling short of the full {significant(design['longest_exposure'])}"
         )
-    elif exposure:
+    elif has_exposure:
         yield f"a mean exposure of {significant(design['exposure'])}"
     if (lost := 1 - design["rows_seen"] / design["rows"]) > 0:
         yield f"that {percent(lost)} of the observations are lost"
 
 
-def _analysis(view: StudyView, case: Case, scenario: Scenario) -> str:
-    method, level = scenario.methods[case.solution.method], stated(round(1 - scenario.levels[0], 10))
+def _analysis(case: Case, design: Design) -> str:
+    """Describe the method's model, its estimator and its test."""
+    scenario, method, label = case.scenario, case.method, case.search["parameter"]
+    test = scenario.tests.get(label, {})
+    sides = "two-sided" if test.get("side", "both") == "both" else "one-sided"
+    level = f"{sides} {stated(nominal_rate(scenario, label))} level"
     if method.function:
-        return f"The analysis is the function {method.function}, at the {level} level."
-    analysis, label = method.analysis, case.search["parameter"]
+        ending = f", at the {level}" if case.is_power else ""
+        return f"The analysis is the function {method.function}{ending}."
+    analysis = method.analysis
     estimator = get_estimator(analysis.estimator)
-    model = (estimator.own_model or view.results.models[str(method.model)]).name
-    text = f"The analysis fits the {model} model {method.formula or scenario.formula} by {estimator.title}"
-    if case.search["measure"] == "width":
-        return f"{text}."
-    if method.samples and not is_test(label):
-        return f"{text}, and asks whether the {stated(scenario.levels[0])} interval leaves out no effect."
-    test = estimator.describe_test(analysis if is_test(label) else estimator.changed(analysis, test="wald"))
-    sided = scenario.tests.get(label, {}).get("side", "both") == "both"
-    return (
-        f"{text}, with a {test} at the "
-        f"{f'two-sided {level}' if sided else f'one-sided {stated((1 - scenario.levels[0]) / 2)}'} level."
-    )
+    model = (estimator.own_model or case.results.models[str(method.model)]).name
+    how = estimator.describe_fit(analysis)
+    text = f"The analysis fits the {model} model {method.formula or scenario.formula} by {how}"
+    if is_test(label):
+        return f"{text}. It makes a {estimator.describe_test(analysis)} at the {level}."
+    if method.samples:
+        intervals = "credible intervals"
+    elif design.get("estimand_scalars", 1) > 1:  # Only an estimand of one scalar has that scalar's interval.
+        intervals = f"{estimator.describe_intervals(replace(analysis, ci='wald'))}, by the delta method"
+    else:
+        intervals = estimator.describe_intervals(analysis)
+    if not case.is_power:
+        return f"{text}. It uses {intervals}."
+    if sides == "one-sided":
+        asks = f"lies wholly {test['side']} {test['against']:g}"
+    else:
+        asks = f"leaves out {test.get('against', 0):g}"
+    text = f"{text}. It uses {intervals}, and asks whether the {stated(scenario.levels[0])} interval {asks}"
+    return f"{text}." if method.samples else f"{text}, which is a test at the {level}."

@@ -9,7 +9,8 @@ from countlab.report.figures.designs import costs
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted, with_error
 from countlab.report.page import Block, Finding, Passage, Section, TextTable
-from countlab.report.solve.answers import Case, answers, cases, grid_of
+from countlab.report.solve.answers import answer, overview
+from countlab.report.solve.cases import Case, cases, grid_of
 from countlab.report.solve.costs import cheapest, money, rivals
 from countlab.report.solve.figures import curves
 from countlab.report.solve.protocol import paragraph
@@ -24,7 +25,7 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
     if not view.results.searches:
         return [], Section("The search", [])
     found = cases(view.results)
-    findings = answers(view.results)
+    findings = [answer(case) for case in found]
     grid = grid_of(view.results)
     panels = defaultdict(list)
     for case in found:
@@ -53,34 +54,19 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
         )
         chosen = [found[rows["best"].idxmax()] for rows in tables.values()]
     passages = {}
-    for case in chosen[:_MOST_PARAGRAPHS]:
-        if text := paragraph(view, case):
+    for case in chosen:
+        if len(passages) < _MOST_PARAGRAPHS and (text := paragraph(case)):
             title = f"For the protocol, with {case.name}" if case.name else "For the protocol"
             passages[title] = text
     blocks[1:1] = [Passage(*each) for each in passages.items()]
-    folder.text("protocol.txt", "".join(f"{title}: {text}\n" for title, text in passages.items()))
+    if passages:
+        folder.text("protocol.txt", "".join(f"{title}: {text}\n" for title, text in passages.items()))
+    else:  # An earlier run's protocol must not outlive its answer.
+        (folder.path / "protocol.txt").unlink(missing_ok=True)
     if len(findings) > _MOST_FINDINGS:
-        findings = [_together(found, findings)]
+        findings = [overview(found, findings)]
     findings = cheapest(view.results)[:_MOST_FINDINGS] + findings
     return [replace(each, size=math.inf) for each in findings], Section("The search", blocks)
-
-
-def _together(found: list[Case], findings: list[Finding]) -> Finding:
-    """Sum up the findings of many searches in one."""
-    met = [case for case in found if not math.isnan(case.solution.value)]
-    met.sort(key=lambda case: case.solution.value)
-    key = words.of_key(found[0].search["key"])
-    doubts = sum(each.tone == "warn" for each in findings)
-    headline = f"Nothing in the range of {key} meets the target."
-    if met:
-        least, most = (case.number(case.solution.value) for case in (met[0], met[-1]))
-        headline = (
-            f"Across {len(found)} cases, the target needs "
-            f"{words.amount(found[0].search['key'], f'{least} to {most}')}."
-        )
-    text = f"In {counted(doubts, 'case')} there is no answer, or it comes with a warning." if doubts else ""
-    details = tuple(f"{each.headline} {each.text}" for each in findings[:100])
-    return Finding("warn" if doubts else "note", headline, text, details, folded=len(details) > _MOST_PANELS)
 
 
 def _table(found: list[Case], view: StudyView) -> TextTable:
@@ -89,17 +75,18 @@ def _table(found: list[Case], view: StudyView) -> TextTable:
     rows = []
     for case in found:
         row = case.solution
-        answer = (
-            ["none in the range", ""] if math.isnan(row.value) else [case.number(row.value), case.interval]
-        )
-        target = words.in_text(f"{case.target} for {row.parameter}")
-        cells = [*grid.values(row.scenario), row.method, target, *answer, f"{row.fits:,}"]
+        if case.has_answer:
+            value = [case.number(row.value), case.interval]
+        else:
+            value = ["none to trust" if case.is_withheld else "none in the range", ""]
+        target = words.in_text(case.goal)
+        cells = [*grid.values(row.scenario), row.method, target, *value, f"{row.fits:,}"]
         if hasattr(row, "false_positives"):
             cells.append(with_error(100 * row.false_positives, 100 * row.false_positives_mcse))
         if hasattr(row, "cost"):
             cells.append(money(row.cost))
         rows.append(cells)
     further = {"false_positives": "false positives, %", "cost": "cost"}
-    columns = [*labels, words.of_key(found[0].search["key"]), "95% Monte Carlo interval", "fits"]
+    columns = [*labels, found[0].counted, "95% Monte Carlo interval", "fits"]
     columns += [title for name, title in further.items() if name in view.results.solutions]
     return TextTable("The value that just meets the target.", columns, rows, labels=len(labels))

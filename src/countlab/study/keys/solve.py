@@ -6,6 +6,8 @@ from pydantic import field_validator
 
 from countlab.study.keys.checking import Keys, Number, Positive, Share
 
+_LARGEST_END = 1e12
+
 
 class Solve(Keys):
     """Find the value of one key that just meets a target of power or of interval width."""
@@ -20,8 +22,9 @@ class Solve(Keys):
     """The least share of fits that must be significant."""
     width: Positive | None = None
     """The largest mean width of the intervals."""
-    null_check: bool = False
-    """Simulate the answer's design again without the effect, and give its false-positive rate."""
+    null_check: bool | None = None
+    """Simulate the answer's design again without the effect, and give no answer if the test is too bold.
+    Default: on, wherever it applies."""
     cost: str | None = None
     """What a design costs, such as `500 * site + 20 * rows`. A factor stands for its number of levels."""
 
@@ -31,6 +34,10 @@ class Solve(Keys):
         if len(ends) != 2 or len(set(ends)) != 2:
             raise ValueError("must be two different numbers, such as [4, 200]")
         first, second = ends
+        if max(map(abs, ends)) > _LARGEST_END or abs(second - first) < 1 / _LARGEST_END:
+            raise ValueError(
+                f"must lie within {_LARGEST_END:g} of 0, with ends at least {1 / _LARGEST_END:g} apart"
+            )
         if first > second:
             raise ValueError(f"must give the lower end first: [{second:g}, {first:g}]")
         return ends

@@ -22,6 +22,7 @@ _LINE_SD = 5.0
 _LEAST_VARIANCE = 1e-8
 _MOST_STEPS = 100
 _INTERVAL_SDS = float(ndtri(0.975))
+_MOST_UNBOUNDED = 0.01
 _TRIED_SDS = 1.0
 _STOPPING_SDS = 3.5  # This is so far past the interval that stopping early does not harm its coverage.
 
@@ -125,6 +126,9 @@ class Answer(NamedTuple):
     upper: float
 
 
+NO_ANSWER = Answer(math.nan, math.nan, math.nan)
+
+
 class Band(NamedTuple):
     """This is the power or width at each candidate, with its 95% interval."""
 
@@ -152,7 +156,7 @@ class Solution:
         """Return the first candidate that meets the target, with its 95% Monte Carlo interval."""
         optimistic, best, cautious = (self._crossing(sds) for sds in (_INTERVAL_SDS, 0, -_INTERVAL_SDS))
         if best == len(self.candidates):
-            return Answer(math.nan, math.nan, math.nan)
+            return NO_ANSWER
         values = np.append(self.candidates, -np.inf if self.candidates[-1] < self.candidates[0] else np.inf)
         if self.continuous:  # The crossing may lie anywhere after the candidate before.
             optimistic = max(optimistic - 1, 0)
@@ -180,13 +184,19 @@ class Solution:
         return int(np.argmax(np.append((self.curve.envelope(sds) >= height) & self.usable, True)))
 
 
+def is_unbounded(widths: Floats) -> bool:
+    """Say whether so many intervals have an infinite end that the mean width of the others would mislead."""
+    return bool(np.isinf(widths).sum() > _MOST_UNBOUNDED * len(widths))
+
+
 def solve(
     span: Span, measure: Literal["power", "width"], target: float, outcomes: Mapping[float, Floats]
 ) -> Solution:
     """Fit the curve to the fits so far.
 
     `outcomes` has, for each value tried, each fit's width or its significance as 1 or 0. NaN is a failure. A
-    failed fit finds no effect, so it counts against power. A width means nothing where most fits fail.
+    failed fit finds no effect, so it counts against power. A width means nothing where most fits fail, or
+    where it `is_unbounded`.
     """
     candidates = span.candidates
     values = sorted(outcomes, reverse=span.from_high)
@@ -201,6 +211,7 @@ def solve(
     else:
         widths = [np.maximum(each[np.isfinite(each)], 1e-100) for each in found]
         kept = np.array([2 * len(good) > len(each) for good, each in zip(widths, found, strict=True)])
+        kept &= [not is_unbounded(each) for each in found]
         usable = kept[np.abs(positions[:, None] - tried).argmin(axis=1)]
         curve = Curve(np.full(len(positions), np.nan), np.zeros(len(positions)))
         if kept.any():

@@ -92,7 +92,7 @@ def next_round(
 
 def null_fits(budget: int) -> int:
     """Return how many fits check an answer's false-positive rate."""
-    return max(budget // 5, 1000 if budget >= 1000 else 2)
+    return max(budget // 5, min(budget, 1000))
 
 
 def most_rounds(span: Span, budget: int) -> int:

@@ -14,8 +14,10 @@ from countlab.measures.performance import rejects
 from countlab.measures.significance import Null, is_significant
 from countlab.study.identity import plain
 from countlab.study.manifest import Manifest, Method, Scenario
-from countlab.study.solve.curve import Solution, solve
-from countlab.study.solve.designs import costs, outline_at
+from countlab.study.solve.curve import NO_ANSWER, Solution, is_unbounded, solve
+from countlab.study.solve.designs import costs
+from countlab.study.solve.doubts import FalsePositives, contradicted_point
+from countlab.study.solve.outlines import outline_at
 from countlab.study.solve.span import Span, next_round
 from countlab.study.storage.estimates import factor_cells, load_summaries
 from countlab.study.storage.summaries import ENDS
@@ -53,29 +55,42 @@ def solution_tables(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
         for method, outcomes in _outcomes(study, results, search).items():
             labels = {"scenario": id_, **cells, "method": method}
             solution = _solve(search, outcomes)
-            found = {"parameter": search["parameter"], **plain(solution.answer._asdict())}
-            found["fits"] = sum(map(len, outcomes.values()))
+            points = [_point(search, value, each) for value, each in sorted(outcomes.items())]
+            curve = _curve(search, solution)
+            answer = solution.answer
+            if contradicted_point(search, pd.DataFrame(points), pd.DataFrame(curve)) is not None:
+                answer = NO_ANSWER
+            further: dict[str, float] = {"fits": sum(map(len, outcomes.values()))}
             if "null" in search:
-                found |= _false_positives(study, results, search, method)
+                rate, mcse, is_too_bold = _null_check(study, results, search, method)
+                further |= {"false_positives": rate, "false_positives_mcse": mcse}
+                if is_too_bold:
+                    answer = NO_ANSWER
             if "cost" in search:
-                found |= costs(study, search, solution.answer)
+                further |= costs(study, search, answer)
+            found = {"parameter": search["parameter"], **plain(answer._asdict()), **further}
             rows["solutions"].append(labels | found)
-            if outline := outline_at(study, search, solution.answer.value):
+            if outline := outline_at(study, search, answer.value):
                 rows["solution_designs"].append(labels | outline)
-            rows["solution_points"] += [labels | _point(search, *pair) for pair in sorted(outcomes.items())]
-            rows["solution_curves"] += [labels | row for row in _curve(search, solution)]
+            rows["solution_points"] += [labels | row for row in points]
+            rows["solution_curves"] += [labels | row for row in curve]
     return {name: pd.DataFrame(table, dtype=object) for name, table in rows.items()}
 
 
-def _false_positives(study: Manifest, results: Path, search: dict[str, Any], method: str) -> dict[str, float]:
-    """Return the false-positive rate at the answer, among the fits that gave a result."""
-    found = {"estimate": np.nan, "mcse": np.nan}
-    if point := search.get("nulls", {}).get(method):
-        outcomes = _outcomes_of_fits(
-            results, study.scenarios[point], study.scenarios[point].methods[method], search
-        )
-        found = _point(search, 0, outcomes[~np.isnan(outcomes)])
-    return {"false_positives": found["estimate"], "false_positives_mcse": found["mcse"]}
+def _null_check(
+    study: Manifest, results: Path, search: dict[str, Any], method: str
+) -> tuple[float, float, bool]:
+    """Return the answer's false-positive rate, its Monte Carlo error, and whether the test is too bold.
+
+    The rate is among the fits that gave a result.
+    """
+    if method not in search.get("nulls", {}):
+        return np.nan, np.nan, False
+    scenario = study.scenarios[search["nulls"][method]]
+    outcomes = _outcomes_of_fits(results, scenario, scenario.methods[method], search)
+    found = _point(search, 0, outcomes[~np.isnan(outcomes)])
+    rate, mcse = found["estimate"], found["mcse"]
+    return rate, mcse, FalsePositives.of(rate, mcse, scenario, search["parameter"]).is_too_bold
 
 
 def _solve(search: dict[str, Any], outcomes: dict[float, Floats]) -> Solution:
@@ -93,7 +108,10 @@ def _outcomes(study: Manifest, results: Path, search: dict[str, Any]) -> dict[st
 
 
 def _outcomes_of_fits(results: Path, scenario: Scenario, method: Method, search: dict[str, Any]) -> Floats:
-    """Return each fit's width, or its significance as 1 or 0. A fit with no result gives NaN."""
+    """Return each fit's width, or its significance as 1 or 0. A fit with no result gives NaN.
+
+    A fit with an infinite estimate counts like any other, since its tests and intervals are valid.
+    """
     summaries = load_summaries(results, scenario, method, range(scenario.replicates))
     for k, scalar in enumerate(summaries.scalars):
         if scalar.label == search["parameter"]:
@@ -102,7 +120,7 @@ def _outcomes_of_fits(results: Path, scenario: Scenario, method: Method, search:
                 return np.where(np.isnan(p_values), np.nan, rejects(p_values, scenario.levels[0]))
             lower, upper = (summaries.values[end][0, :, k] for end in ENDS)
             if search["measure"] == "width":
-                return np.where(np.isfinite(upper - lower), upper - lower, np.nan)
+                return upper - lower
             significant = is_significant(lower, upper, Null(scalar.against, scalar.side))
             return np.where(np.isnan(lower) | np.isnan(upper), np.nan, significant)
     return np.full(scenario.replicates, np.nan)
@@ -112,10 +130,11 @@ def _point(search: dict[str, Any], value: float, outcomes: Floats) -> dict[str, 
     """Return the row of `solution_points` for one value tried."""
     is_power = search["measure"] == "power"
     failed = np.isnan(outcomes)
-    counted = np.where(failed, 0, outcomes) if is_power else outcomes[~failed]
+    counted = np.where(failed, 0, outcomes) if is_power else outcomes[np.isfinite(outcomes)]
+    estimate = counted.mean() if len(counted) else np.nan
     return {
         "value": value,
-        "estimate": counted.mean() if len(counted) else np.nan,
+        "estimate": np.inf if is_unbounded(outcomes) else estimate,
         "mcse": standard_error(counted, ddof=0 if is_power else 1),
         "n": len(counted),
         "failed": failed.sum(),

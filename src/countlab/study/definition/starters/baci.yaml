@@ -3,7 +3,6 @@ title: How many sites does a before-after, control-impact study need?
 model: negbinomial
 # The impact is the interaction. Years differ at all sites alike, and sites differ in all years alike.
 formula: count ~ impact * after + (1 | site) + (1 | year)
-seed: 1
 replicates: 4000  # the most fits to spend; four times as many halve the answer's error
 
 design:
@@ -13,14 +12,14 @@ design:
     after: {value: year > 3}
 
 truth:
-  # The logs of 10 animals a survey, and of a fall by 40% at the impact sites.
-  b: {Intercept: 2.303, impact: 0, after: 0, "impact:after": -0.5108}
+  # A survey finds 10 animals, and the impact cuts that by 40%.
+  b: {Intercept: log(10), impact: 0, after: 0, "impact:after": log(0.6)}
   sigma: {"1|site": 0.5, "1|year": 0.2}  # sds of the log rate
   alpha: 3  # the variance of a count with mean m is m + m^2 / alpha
 
 tests: ["impact:after"]
 methods:
-  ml: {estimator: ml, df: between_within}
+  ml: {estimator: ml}
 
-solve: {vary: design.factors.site, between: [6, 120], parameter: "test[impact:after]", power: 0.8, null_check: true}
+solve: {vary: design.factors.site, between: [6, 120], parameter: "test[impact:after]", power: 0.8}
 labels: {design.observations: surveys, "test[impact:after]": the impact}

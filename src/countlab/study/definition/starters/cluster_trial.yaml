@@ -2,7 +2,6 @@
 title: How many clinics does the trial need?
 model: negbinomial
 formula: events ~ treated + (1 | clinic)
-seed: 1
 replicates: 4000  # the most fits to spend; four times as many halve the answer's error
 
 design:
@@ -15,13 +14,13 @@ design:
   keep: stays
 
 truth:
-  b: {Intercept: 0.6931, treated: -0.3567}  # the logs of a control rate of 2, and of a rate ratio of 0.7
+  b: {Intercept: log(2), treated: log(0.7)}  # the control rate, and the rate ratio
   sigma: {"1|clinic": 0.25}  # the sd of the clinics' log rates
   alpha: 1.2  # the variance of a count with mean m is m + m^2 / alpha
 
 tests: [treated]
 methods:
-  ml: {estimator: ml, df: between_within}  # a t test, since clinics are few
+  ml: {estimator: ml}
 
-solve: {vary: design.factors.clinic, between: [6, 100], parameter: "test[treated]", power: 0.8, null_check: true}
+solve: {vary: design.factors.clinic, between: [6, 100], parameter: "test[treated]", power: 0.8}
 labels: {design.observations: people, "test[treated]": the treatment}

@@ -3,7 +3,6 @@ title: Which mix of sites and visits finds a decline most cheaply?
 model: poisson
 # A site's good years follow each other, which ar1() describes.
 formula: count ~ center(year) + (1 | site) + ar1(year + 0 | site)
-seed: 1
 replicates: 1200  # the most fits to spend on each number of visits
 
 design:
@@ -13,7 +12,7 @@ design:
   keep: made
 
 truth:
-  b: {Intercept: 0, "center(year)": -0.0513}  # the logs of 1 animal a visit, and of a decline of 5% a year
+  b: {Intercept: log(1), "center(year)": log(0.95)}  # 1 animal a visit, and a decline of 5% a year
   sigma: {"1|site": 0.6, "ar1(year)|site": 0.25}  # sds of the log rate
   rho: {"ar1(year)|site": 0.5}  # the correlation from one year to the next
 
@@ -28,6 +27,5 @@ solve:
   between: [10, 150]
   parameter: test[center(year)]
   power: 0.8
-  null_check: true
   cost: 5 * site * year + rows  # each year, reaching a site costs five times what a visit does
 labels: {design.factors.visit: visits a year, design.observations: planned visits, "test[center(year)]": the yearly trend}

@@ -2,7 +2,6 @@
 title: How many patients does a trial of recurrent events need?
 model: negbinomial
 formula: events ~ treated + offset(log(years))
-seed: 1
 replicates: 10000  # the most fits to spend; four times as many halve the answer's error
 
 design:
@@ -13,12 +12,12 @@ design:
     years: {value: "pmin(leaves, 1)"}  # the follow-up
 
 truth:
-  b: {Intercept: 0.1823, treated: -0.3567}  # the logs of 1.2 events a year, and of a rate ratio of 0.7
+  b: {Intercept: log(1.2), treated: log(0.7)}  # the control arm's events a year, and the rate ratio
   alpha: 1.25  # the variance of a count with mean m is m + m^2 / alpha; protocols often give k = 1 / alpha
 
 tests: [treated]
 methods:
   ml: {estimator: ml}
 
-solve: {vary: design.factors.patient, between: [100, 2000], parameter: "test[treated]", power: 0.8, null_check: true}
+solve: {vary: design.factors.patient, between: [100, 2000], parameter: "test[treated]", power: 0.8}
 labels: {"test[treated]": the treatment}

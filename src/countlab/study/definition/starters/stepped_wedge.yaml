@@ -3,7 +3,6 @@ title: How many wards does the stepped wedge need?
 model: poisson
 # Each period has its own rate, and each ward's rate also varies from period to period.
 formula: infections ~ treated + C(period) + (1 | ward) + (1 | ward:period)
-seed: 1
 replicates: 4000  # the most fits to spend; four times as many halve the answer's error
 
 design:
@@ -14,13 +13,13 @@ design:
     treated: {value: period >= start}
 
 truth:
-  # The logs of 8 infections a period, of a rate ratio of 0.75, and of a slow fall in periods 2 to 5.
-  b: [2.079, -0.2877, -0.02, -0.04, -0.06, -0.08]
+  # There are 8 infections a period, a rate ratio of 0.75, and a slow fall in periods 2 to 5.
+  b: [log(8), log(0.75), -0.02, -0.04, -0.06, -0.08]
   sigma: {"1|ward": 0.3, "1|ward:period": 0.1}  # sds of the log rate
 
 tests: [treated]
 methods:
-  ml: {estimator: ml, df: residual}
+  ml: {estimator: ml}
 
-solve: {vary: design.factors.ward, between: [8, 120], parameter: "test[treated]", power: 0.8, null_check: true}
+solve: {vary: design.factors.ward, between: [8, 120], parameter: "test[treated]", power: 0.8}
 labels: {design.observations: counts, "test[treated]": the intervention}
