@@ -17,6 +17,7 @@ from pathlib import Path
 from countlab.io.atomic import write_text
 from countlab.study.manifest import Cost, Manifest, Scenario
 from countlab.study.storage.batches import clean, missing
+from countlab.study.storage.stale import remove_stale
 
 _SHORTEST_JOB_SECONDS = 1.5  # A job takes about this long to start.
 _SHORT_JOB_SECONDS = 15
@@ -163,7 +164,7 @@ def _readers(study: Manifest, data: list[Batch], fitting: list[Job]) -> dict[Bat
 
 
 def repair(study: Manifest, results: Path, done: Collection[str] = ()) -> None:
-    """Clear away the files that a fault left behind, so that their batches count as missing.
+    """Clear away stale files and those that a fault left behind, so that their batches count as missing.
 
     The scenarios in `done` are skipped, since an earlier round has checked them.
     """
@@ -176,6 +177,8 @@ def repair(study: Manifest, results: Path, done: Collection[str] = ()) -> None:
         for path in clean(folder):
             print(f"Warning: {path} was cut short, and is made again.", file=sys.stderr)
     clean(results)
+    if not done:
+        remove_stale(study, results)
 
 
 def renew(folder: Path, jobs: list[Job]) -> None:

@@ -118,7 +118,8 @@ class Workspace:
         folder = results / "jobs" / str(round_)
         if (study.name, round_) not in self._rounds:
             if self.is_main_process:
-                repair(study, results, done)
+                if not self._workflow.dryrun:
+                    repair(study, results, done)
                 batches = list(pending(study, results, done))
                 jobs = pack(study, batches, self.cores, self.job_seconds, first=round_ == 0, local=self.local)
                 renew(folder, jobs)
