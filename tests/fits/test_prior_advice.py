@@ -14,6 +14,11 @@ FAULTS = Path(__file__).parent.parent / "data" / "faults"
 pytestmark = pytest.mark.filterwarnings("ignore:The prior")
 
 
+def restated(model):
+    """Return one of the default priors as a user would give it, which lifts the refusal of raw covariates."""
+    return {"poisson_glmm": {"R": 25}, "ztp": {"S0": 1}}[model]
+
+
 def coefficients(fit):
     return [name for name in fit.prior_warnings() if name.startswith(("b[", "theta[", "mu_beta["))]
 
@@ -21,8 +26,6 @@ def coefficients(fit):
 @pytest.mark.parametrize(
     ("model", "file", "formula", "slope", "advice"),
     [
-        ("poisson_glmm", "trend", "count ~ year", "theta[year]", ["(R)", "center(year)", "'poisson'"]),
-        ("ztp", "altitude", "y ~ altitude", "mu_beta[altitude]", ["Set S0", "scale(altitude)"]),
         (
             "poisson_glmm",
             "all_zero_level",
@@ -54,6 +57,18 @@ def test_the_command_names_the_slope_its_prior_and_the_cure(model, file, formula
     notice = out[out.index("The prior") :]
     assert [text for text in [f"decides much of {slope}", *advice] if text not in notice] == []
     assert len(notice.splitlines()) <= 3
+
+
+@pytest.mark.parametrize(
+    ("model", "file", "formula", "slope", "advice"),
+    [
+        ("poisson_glmm", "trend", "count ~ year", "theta[year]", ["(R)", "center(year)", "'poisson'"]),
+        ("ztp", "altitude", "y ~ altitude", "mu_beta[altitude]", ["Set S0", "scale(altitude)"]),
+    ],
+)
+def test_given_priors_are_still_judged_on_a_raw_covariate(model, file, formula, slope, advice):
+    fit = countlab.fit(model, FAULTS / f"{file}.csv", formula, group="site", priors=restated(model), seed=1)
+    assert [text for text in [f"decides much of {slope}", *advice] if text not in str(fit)] == []
 
 
 @pytest.mark.parametrize("case", ["epil", "ztp_typical", "salamanders_nb", "centred trend"])
@@ -96,12 +111,14 @@ def test_a_formula_model_names_the_extreme_level(model, options, name, level):
 
 def test_only_a_checked_fit_warns_and_only_of_coefficients(recwarn):
     arguments = "poisson_glmm", FAULTS / "trend.csv"
-    unchecked = countlab.fit(*arguments, "count ~ year + (1 | site)", seed=1, check=False)
+    unchecked = countlab.fit(
+        *arguments, "count ~ year + (1 | site)", priors=restated("poisson_glmm"), seed=1, check=False
+    )
     centred = countlab.fit(*arguments, "count ~ center(year) + (1 | site)", seed=1)
     assert (len(recwarn), list(centred.prior_warnings())) == (0, ["sigma1"])
     assert "decides much of theta[year]" in unchecked._repr_html_()
     with pytest.warns(countlab.CountlabWarning, match=r"theta\[year\]"):
-        countlab.fit(*arguments, "count ~ year + (1 | site)", seed=1)
+        countlab.fit(*arguments, "count ~ year + (1 | site)", priors=restated("poisson_glmm"), seed=1)
 
 
 def by_rules_of_thumb(variance, groups, **priors):
