@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -112,6 +113,26 @@ def test_the_verdict_is_the_same_in_each_run_and_after_saving(estimator, tmp_pat
     first.save(tmp_path / "fit.nc")
     for other in (*others, countlab.load(tmp_path / "fit.nc")):
         assert other.residual_checks().equals(first.residual_checks())
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "estimator"),
+    [
+        ("borderline", "y ~ x", "ml"),
+        ("borderline", "y ~ x", "posterior"),
+        ("six_groups", "y ~ t + (1 | g)", "ml"),
+        ("forecast", "y ~ ar1(year + 0 | site)", "ml"),
+    ],
+)
+def test_the_checks_do_not_depend_on_the_order_of_the_rows(name, formula, estimator):
+    table = pd.read_csv(DATA / "faults" / f"{name}.csv")
+    first, shuffled = (
+        countlab.fit("poisson", each, formula, estimator=estimator, check=False)
+        for each in (table, table.sample(frac=1, random_state=1))
+    )
+    pd.testing.assert_frame_equal(shuffled.residual_checks(), first.residual_checks())
+    found = shuffled.residuals().join(table.y)
+    assert found.residual.corr(found.y - found.fitted) > 0.3
 
 
 def binary_pairs(seed, curve=0.0, sd=4.0, groups=150):

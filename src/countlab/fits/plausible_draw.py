@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Floats, Ints, Values
+from countlab.fits.approximation import Approximated
 from countlab.fits.fitted import Fitted
 from countlab.fits.posterior import Posterior
 from countlab.fits.serial import Neighbours
@@ -17,6 +18,14 @@ _STEPS_AFTER_WARMUP = 100
 _STEP_SIZES = (1.0, 0.6, 0.3, 0.1) * 10  # These are shares of an effect's sd in its population.
 
 
+def uses_stored_draw(fitted: Fitted) -> bool:
+    """Say whether the fit is a posterior that cannot have a further chain, or is too large for one."""
+    if not isinstance(fitted, Posterior):
+        return False
+    has_sampler = fitted.built_in and fitted.draws.sampler in fitted.model.samplers
+    return not has_sampler or fitted.data.design.rows > _MOST_ROWS
+
+
 def plausible_draw(fitted: Fitted, rng: Generator) -> Values:
     """Return one draw of all the parameters, given the data.
 
@@ -24,11 +33,11 @@ def plausible_draw(fitted: Fitted, rng: Generator) -> Values:
     """
     if not isinstance(fitted, Posterior):
         return _with_exact_effects(fitted, _normal_draw(fitted, rng), rng)
-    sampler = fitted.model.samplers.get(fitted.draws.sampler)
-    if not (sampler and fitted.built_in and fitted.data.design.rows <= _MOST_ROWS):
+    if uses_stored_draw(fitted):
         stored = fitted.with_effects
         position = rng.integers(stored.total_draws)
         return {name: draws[position] for name, draws in stored.pooled_draws.items()}
+    sampler = fitted.model.samplers[fitted.draws.sampler]
     mcmc = Mcmc(1, 1, max(sampler.warmup, fitted.draws.mcmc.warmup or 0), _STEPS_AFTER_WARMUP)
     seed = int(rng.integers(2**63))
     chain = sample(
@@ -39,8 +48,6 @@ def plausible_draw(fitted: Fitted, rng: Generator) -> Values:
 
 def _normal_draw(fitted: Fitted, rng: Generator) -> Values:
     """Return a fresh draw from the normal approximation to an estimator's fit."""
-    from countlab.fits.approximation import Approximated  # SciPy is slow to import.
-
     assert isinstance(fitted, Approximated)
     approximation = fitted.source.normal_approximation
     errors = rng.standard_normal((1, approximation.dimension))

@@ -6,19 +6,22 @@ posterior, they would crowd towards a half.
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from countlab.data import Floats
+from countlab.fits.approximation import Approximated, approximate
 from countlab.fits.conditioning import Conditioning
+from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
-from countlab.fits.plausible_draw import plausible_draw
+from countlab.fits.plausible_draw import plausible_draw, uses_stored_draw
 from countlab.fits.posterior import Posterior
 from countlab.fits.prediction import mean_or_median
+from countlab.fits.row_order import in_standard_order
 
-_SIMULATIONS = 400  # any number gives uniform residuals, and more give finer tails
+_SIMULATIONS = 400  # Any number gives uniform residuals, and more give finer tails.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +38,21 @@ class Residuals:
 def quantile_residuals(fitted: Fitted, seed: int | None = None) -> Residuals:
     """Return each count's quantile among those simulated for its row, with ties broken at random.
 
-    The fit's own seed plays no part, so that each run on the same data gets the same verdict.
+    Neither the fit's own seed nor the order of the rows plays a part, so the same data get the same verdict.
     """
+    if uses_stored_draw(fitted):
+        return _simulated_residuals(fitted, seed)
+    data, order = in_standard_order(fitted.data)
+    if isinstance(fitted, Approximated):
+        # The axes of the normal approximation can turn with the order of the rows, so it is made again.
+        source = fitted.source
+        ordered: Fitted = approximate(Estimated.fit(source.analysis, source.model, data, source.coding, 0))
+    else:
+        ordered = replace(fitted, data=data)
+    return Residuals(*(each[np.argsort(order)] for each in astuple(_simulated_residuals(ordered, seed))))
+
+
+def _simulated_residuals(fitted: Fitted, seed: int | None) -> Residuals:
     model, y, design = fitted.model, fitted.data.y, fitted.data.design
     # The stream depends on the counts, since one unlucky stream would raise alarms in many data sets.
     checksum = zlib.crc32(y.astype("<f8").tobytes())
