@@ -44,6 +44,9 @@ def estimand_points(
         return derive(arrays)
 
     scalars, factor, degrees = Points.of_stack(table_of(points)), table_of(covariance_factor), table_of(df)[0]
+    # An infinite estimate without a sign is NaN. Its estimands have no estimate, but keep its interval.
+    unsigned = np.isnan(scalars.estimate) & np.isinf(scalars.se)
+    scalars.estimate[unsigned] = 0
     estimate, errors = scalars.estimate, np.nan_to_num(factor)
     reads = _scalars_read(evaluate, estimate)
     stepped = evaluate(estimate + _STEP * np.vstack([np.zeros(len(estimate)), errors]))
@@ -51,7 +54,7 @@ def estimand_points(
     for name, values in stepped.items():
         found[name] = np.full(len(intervals) * 2 + 3, np.nan)
         point, read = Points.of_stack(found[name]), reads.get(name, np.arange(0))
-        point.estimate[...] = values[0]
+        point.estimate[...] = np.nan if unsigned[read].any() else values[0]
         if np.isinf(scalars.se[read]).any() or np.isinf(estimate[read]).any():
             point.se[...] = np.inf
             if len(read) > 1 and diverging_path:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import CountData, Design, Floats, GroupTerm
+from countlab.data import CountData, Design, Floats, GroupTerm, Ints
 from countlab.errors import InputError
 from countlab.formula import arithmetic, syntax
 from countlab.formula.columns import ModelFrame
@@ -51,7 +51,7 @@ def parts_of_function(
     shared = _shared(true_model, _predictors(fitted) if fitted else predictors_of(true_model))
     if fitted and _counts_another_event(fitted, data):
         shared = []
-    if fitted is None or not _has_our_rows(fitted, data):
+    if fitted is None or fitted.rows is None or not _has_our_rows(fitted, fitted.rows, data):
         prefixes = dict.fromkeys(each.prefix for each in scalars if not each.has_namesake)
         return MethodParts(true, [_part_by_labels(prefix, true, scalars) for prefix in prefixes], shared)
     if not np.array_equal(fitted.rows, np.arange(true.rows)):
@@ -90,10 +90,9 @@ def _counts_another_event(fitted: FittedModel, data: CountData) -> bool:
     return not np.allclose(np.sort(fitted.y), np.sort(data.y))
 
 
-def _has_our_rows(fitted: FittedModel, data: CountData) -> bool:
+def _has_our_rows(fitted: FittedModel, rows: Ints, data: CountData) -> bool:
     """Return whether the fitted rows are those that they claim to be. Sums of rows, for one, are not."""
-    rows = fitted.rows
-    if rows is None or not len(rows) or len(rows) != fitted.design.rows:
+    if not len(rows) or len(rows) != fitted.design.rows:
         return False
     return rows.min() >= 0 and rows.max() < len(data.y) and np.allclose(data.y[rows], fitted.y, rtol=1e-12)
 

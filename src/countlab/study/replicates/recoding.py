@@ -189,7 +189,7 @@ class Recoding:
         levels = np.column_stack([level_columns_within(X, index, sd.z) for index in indices])
         # With one site in an arm, the generating formula spans that site too, and keeps its true values.
         levels = levels[:, ~regress(levels, self._included_X).is_spanned]
-        return regress(levels, X).weights.any(axis=1)
+        return np.count_nonzero(regress(levels, X).weights, axis=1) > 0
 
     @cached_property
     def is_certain(self) -> Floats:
@@ -211,7 +211,7 @@ class Recoding:
     def truth(self, values: TrueValues) -> TrueValues:
         """Return the true values in the method's coding, with NaN where there is none."""
         coefficients, is_included, takes_up = self._at(values)
-        is_unknown = takes_up.any(axis=1) | self._is_unknown
+        is_unknown = np.logical_or(takes_up.any(axis=1), self._is_unknown)
         b = _combine(self._fit.weights * is_included, coefficients)
         b[is_unknown[: self._size]] = np.nan
         covariance = self._sd_weights @ _covariance(self.true, values) @ self._sd_weights.T
@@ -236,7 +236,7 @@ class Recoding:
         `C(dose)`. And an effect of 0 is never taken up.
         """
         coefficients, is_included = np.append(values.b, 1.0), self._is_included.copy()
-        for columns in [*self._omitted_terms, np.flatnonzero(~is_included)]:
+        for columns in [*self._omitted_terms, np.flatnonzero(~is_included).tolist()]:
             left_over = np.linalg.norm(self._fit.residuals[:, columns] @ coefficients[columns])
             if left_over <= TOLERANCE * norms(self._columns[:, columns]) @ np.abs(coefficients[columns]):
                 is_included[columns] = True
@@ -248,7 +248,7 @@ class Recoding:
             return np.nan
         coefficients, is_included, takes_up = self._at(values)
         weights = (self._fit.weights * is_included)[columns]
-        is_tested = takes_up[columns].any(axis=0)
+        is_tested = np.count_nonzero(takes_up[columns], axis=0) > 0
         if _combine(weights, coefficients).any():
             is_tested[: len(coefficients)] |= weights.any(axis=0)
         if not self.is_extra[columns[0]]:  # A term has an effect if an interaction that is left out has one.
@@ -277,8 +277,8 @@ class Recoding:
     @cached_property
     def inverse_of_certain(self) -> Floats:
         """Return `inverse`, with NaN also in each row that needs a coefficient with no true value."""
-        is_doubtful = self.inverse[:, ~self.is_certain[: self._size]].any(axis=1)
-        return np.where(is_doubtful[:, None], np.nan, self.inverse)
+        is_doubtful = self.inverse[:, ~self.is_certain[: self._size]].any(axis=1, keepdims=True)
+        return np.where(is_doubtful, np.nan, self.inverse)
 
     @cached_property
     def sd_inverse(self) -> Floats:
