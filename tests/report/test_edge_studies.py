@@ -9,7 +9,7 @@ import pytest
 
 import countlab
 from countlab.report.folder import Folder
-from countlab.report.sections import ademp, convergence, methods, recovery
+from countlab.report.sections import ademp, convergence, methods, overview, published, recovery
 from countlab.report.view import StudyView
 from tests.studies import run_here
 
@@ -109,6 +109,52 @@ def test_power_rises_with_an_effect_that_empties_an_arm(tmp_path):
     assert power["ml", "test[treated]"] == power["ml", "b[treated]"] == 1
     assert power["wald", "test[treated]"] < 0.5 and power["wald", "b[treated]"] < 0.5
     assert view.unconverged.empty and view.infinite_note
+
+
+def test_advice_names_only_what_the_method_could_add(tmp_path):
+    changes = {
+        "formula": "y ~ x + (1 | g)",
+        "replicates": 2,
+        "design": {"factors": {"g": 6}, "observations": 5, "covariates": {"x": "normal"}},
+        "truth": {"b": [2, 0.2], "sigma": 0.5},
+        "methods": {
+            "usual": {"estimator": "ml"},
+            "normal": {"estimator": "ml", "df": "none", "ci": "profile"},
+            "quasi": {"estimator": "quasi", "formula": "y ~ x"},
+        },
+    }
+    view = view_of(tmp_path, **POISSON | changes)
+    advice = {name: re.findall("“(.*?)”", recovery._advice_on_intervals(view, name)) for name in view.methods}
+    assert advice == {
+        "usual": ["ci: profile"],
+        "normal": ["df: between_within"],
+        "quasi": ["estimator: posterior"],
+    }
+
+
+@pytest.mark.parametrize("others", [{}, POISSON["methods"]])
+def test_a_coefficient_without_a_truth_is_not_said_to_be_both_given_and_missing(tmp_path, others):
+    other = {"estimator": "linear", "formula": "y ~ x"}
+    view = view_of(tmp_path, **POISSON | {"replicates": 2, "methods": {"linear": other} | others})
+    (finding,) = methods.findings(view)
+    assert "means something else by b[Intercept] and b[x]" in finding.headline
+    assert "no estimate" not in finding.headline
+
+
+def test_the_legend_of_coverage_ends_short_of_100(tmp_path, monkeypatch):
+    view = view_of(tmp_path, **POISSON | {"replicates": 5, "interval": 0.975})
+    figures = []
+    monkeypatch.setattr(Folder, "picture", lambda self, name, figure, caption: figures.append(figure))
+    overview.recovery(view, Folder(tmp_path / "report"))
+    texts = {text.get_text() for panel in figures[0].axes for text in panel.texts}
+    assert "94.5" in texts and "100.5" not in texts
+
+
+def test_a_published_share_is_shown_as_a_percentage(tmp_path):
+    (tmp_path / "paper.csv").write_text("parameter,measure,value,n\nb[x],coverage,0.0203,10000")
+    view = view_of(tmp_path, **POISSON, published=[{"source": "A", "table": "paper.csv"}])
+    (finding,), _ = published.simulation_tables(view, Folder(tmp_path / "report"))
+    assert re.search(r"2\.03% there and [\d.]+% \(", finding.details[0])
 
 
 def test_a_data_set_that_scenarios_share_counts_once(tmp_path):

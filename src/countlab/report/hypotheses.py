@@ -63,6 +63,7 @@ class Hypotheses:
         tests = rows[rows["measure"].isin(REJECTIONS)].rename(columns={"estimate": "share"})
         for name in ("width", "wrong_sign", "exaggeration"):
             tests[name] = rows.loc[rows["measure"] == name, "estimate"].reindex(tests.index)
+        tests["width_mcse"] = rows.loc[rows["measure"] == "width", "mcse"].reindex(tests.index)
         tests["low"] = verdicts.set_index(_KEYS).eval("low | low_overall").reindex(tests.index)
         # A test has no coverage, so its false positives in any scenario tell whether it holds its level.
         excess = (tests["share"] - (1 - self.study.levels[0]) - 3 * tests["mcse"]).where(

@@ -234,14 +234,14 @@ class StudyView:
 
     @cached_property
     def effects(self) -> list[str]:
-        """A researcher would test these: the study's terms and estimands, the slopes, or the intercept."""
+        """These are what the study tests or solves for, or else estimands and slopes, or the intercept."""
         tested = set(self.performance["parameter"][self.performance["measure"].isin(REJECTIONS)])
         labels = self.in_order(self.performance["parameter"])
         terms = [label for label in labels if is_test(label) and label in tested]
-        if terms:
-            solved = [search["parameter"] for search in self.results.searches.values()]
-            others = [label for label in (*self.study.estimands, *solved) if label in tested]
-            return list(dict.fromkeys([*terms, *others]))
+        solved = [each["parameter"] for each in self.results.searches.values() if each["parameter"] in tested]
+        if terms or solved:
+            estimands = [label for label in self.study.estimands if label in tested]
+            return list(dict.fromkeys([*solved, *terms, *estimands]))
         wanted = [label for label in (*self.study.estimands, *self.slopes) if label in tested]
         return wanted or [label for label in self.coefs[:1] if label in tested]
 

@@ -20,6 +20,7 @@ def z_tests(effect, key="design.groups", sizes=(10, 20, 40), **changes):
         key: size,
         "share": norm.cdf(effect * size**0.5 - 1.96) + norm.cdf(-effect * size**0.5 - 1.96),
         "width": 3.92 / size**0.5,
+        "width_mcse": 0.001,
         "truth": effect,
         "null": effect == 0,
     }
@@ -59,6 +60,8 @@ def test_past_the_grid_it_gives_the_textbook_size(shifted):
 
 def test_no_size_is_guessed_past_a_plateau_or_for_an_uncertain_truth():
     assert "more may not help" in answer(0.28, width=[1, 0.95, 0.93]).details[0]
+    assert "may not help" not in answer(0.28, width=[1, 0.95, 0.93], width_mcse=0.1).details[0]
+    assert "would do" in answer(0.28, sizes=[10, 24, 26], width=[1.24, 0.77, 0.77]).details[0]
     assert "would do" not in answer(0.28, varies=True).details[0]
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import bdtrc, ndtri
 
 from countlab.fits.labels import is_test
-from countlab.measures.monte_carlo import share_interval
+from countlab.measures.monte_carlo import Z, share_interval
 from countlab.report.findings.verdicts import (
     FALSE_ALARM,
     FEW_FITS,
@@ -276,9 +276,14 @@ def _extrapolation(rows: pd.DataFrame, interval: float) -> str:
     """Return a sentence on what the widths suggest past the largest size, or nothing."""
     if len(rows) < 2 or rows["low"].any() or rows["width"].isna().any():
         return ""
-    before, last = rows.iloc[-2], rows.iloc[-1]
-    rate = np.log(before["width"] / last["width"]) / np.log(last["size"] / before["size"])
-    if rate < _PLATEAU:
+    last = rows.iloc[-1]
+    # Between sizes that lie close together, the change in width is mostly Monte Carlo error.
+    halved = rows[rows["size"] <= last["size"] / 2]
+    before = halved.iloc[-1] if len(halved) else rows.iloc[0]
+    log_growth = np.log(last["size"] / before["size"])
+    rate = np.log(before["width"] / last["width"]) / log_growth
+    rate_mcse = np.hypot(*(each["width_mcse"] / each["width"] for each in (before, last))) / log_growth
+    if rate + Z * rate_mcse < _PLATEAU:
         return " Widths hardly shrink with this size, so more may not help."
     z = ndtri((1 + interval) / 2)
     growth = ((z + ndtri(POWER)) * last["width"] / (2 * z * (last["truth"] - last["against"]))) ** 2

@@ -3,7 +3,7 @@
 import pandas as pd
 from scipy.special import stdtr
 
-from countlab.fits.labels import UNMATCHED_SUFFIX
+from countlab.fits.labels import UNMATCHED_SUFFIX, parameter_of
 from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, quoted, significant
@@ -67,7 +67,7 @@ def _counterparts(view: StudyView) -> list[Finding]:
             for label in rows["parameter"].unique()
             if label not in compared
         ]
-        namesakes = [label for label in spare if label in missing]
+        namesakes = [label for label in spare if label in missing or _in_true_formula(view, label)]
         missing = [label for label in missing if label not in namesakes]
         spare = [label for label in spare if label not in namesakes]
         parts = []
@@ -81,6 +81,11 @@ def _counterparts(view: StudyView) -> list[Finding]:
             text = "Nothing is compared there. A method's “parameters” key maps names that mean the same."
             found.append(Finding("note", f"“{name}” {', and '.join(parts)}.", text))
     return found
+
+
+def _in_true_formula(view: StudyView, label: str) -> bool:
+    """Say whether the formula that made the data has a scalar of this name."""
+    return bool(view.first.formula) and parameter_of(label) in view.parameters and view.generates(label)
 
 
 def comparisons(view: StudyView, folder: Folder) -> Section:
