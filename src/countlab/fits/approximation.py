@@ -9,6 +9,7 @@ import numpy as np
 
 from countlab.data import Floats, Values
 from countlab.estimators.significance import critical_value
+from countlab.estimators.solution import REAL
 from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted, Scale
 from countlab.fits.labels import mentions
@@ -16,7 +17,7 @@ from countlab.fits.limits import MAX_STORED_VALUES
 
 _DRAWS, _FEWEST_DRAWS = 2000, 200
 _STEP = 1e-5  # This finite difference is in standard errors.
-_LINKS: dict[str, tuple[Any, Any]] = {
+LINKS: dict[str, tuple[Any, Any]] = {
     "identity": (np.positive, np.positive),
     "log": (np.log, np.exp),
     "logit": (lambda share: np.log(share / (1 - share)), lambda odds: 1 / (1 + np.exp(-odds))),
@@ -50,9 +51,12 @@ class Approximated(Fitted):
         return points
 
     def for_intervals(self, column: str = "") -> Fitted:
-        labels, df = self.source.labels, self.source.inference.df
-        own = [each for label, each in zip(labels, df, strict=True) if column and mentions(label, column)]
-        return DeltaMethod(**_fields(self.source), values=self._difference_points, df=min(own or df))
+        """A quantity gets the least degrees of freedom among the coefficients of its column, or of all."""
+        source = self.source
+        are_coefficients = source.estimates.kinds == REAL
+        own = are_coefficients & [bool(column) and mentions(label, column) for label in source.labels]
+        df = source.inference.df[own if own.any() else are_coefficients].min()
+        return DeltaMethod(**_fields(source), values=self._difference_points, df=float(df))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,7 +73,7 @@ class DeltaMethod(Approximated):
         return super().each_draw()
 
     def centre_and_ends(self, draws: Floats, interval: float, scale: Scale = "identity") -> Floats:
-        link, inverse = _LINKS[scale]
+        link, inverse = LINKS[scale]
         with np.errstate(all="ignore"):
             linked = link(draws)
             centre, further_out, stepped = linked[0], linked[1], linked[2:]

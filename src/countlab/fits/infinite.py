@@ -8,7 +8,7 @@ import numpy as np
 from countlab.data import CountData, Floats
 from countlab.estimators.profile import Profile
 from countlab.estimators.significance import critical_value
-from countlab.fits.approximation import _LINKS, DeltaMethod
+from countlab.fits.approximation import LINKS, DeltaMethod
 from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted, Scale
 
@@ -46,7 +46,7 @@ class WithInfiniteEstimates(DeltaMethod):
     delta_points: int
 
     def centre_and_ends(self, draws: Floats, interval: float, scale: Scale = "identity") -> Floats:
-        flat, (_, inverse) = draws.reshape(len(draws), -1), _LINKS[scale]
+        flat, (_, inverse) = draws.reshape(len(draws), -1), LINKS[scale]
         found = super().centre_and_ends(flat[: self.delta_points], interval, scale)
         at = self._at_points(flat, scale)
         diverges, unsettled = self._dependence(flat, scale)
@@ -84,7 +84,7 @@ class WithInfiniteEstimates(DeltaMethod):
 
     def _at_points(self, draws: Floats, scale: Scale) -> _AtPoints:
         with np.errstate(all="ignore"):
-            linked = _LINKS[scale][0](draws)
+            linked = LINKS[scale][0](draws)
             if scale != "identity":
                 linked = np.where(np.abs(linked) > _UNDERFLOW, linked * np.inf, linked)
         extra = linked[self.delta_points :]
@@ -97,7 +97,7 @@ class WithInfiniteEstimates(DeltaMethod):
         at, diverges = self._at_points(draws, scale), np.isnan(upper)
         diverges |= np.isinf(at.estimate)
         with np.errstate(all="ignore"):
-            se = (_LINKS[scale][0](upper) - at.estimate) / critical_value(0.95, np.inf)
+            se = (LINKS[scale][0](upper) - at.estimate) / critical_value(0.95, np.inf)
             return diverges, diverges | (np.abs(at.plausible - at.estimate) > _NEGLIGIBLE_SHIFT * se + 1e-9)
 
     def _profiled_ends(self, at: _AtPoints, wanted: Floats, interval: float) -> dict[int, Floats]:
