@@ -68,6 +68,11 @@ def test_source_is_rs_own(tmp_path):
     assert estimates_of(outcomes(tmp_path, code)[0]) == {"inner": 2, "outer": 100, "nested": 7}
 
 
+def test_a_warning_is_an_error_where_the_code_asks_for_that(tmp_path):
+    [outcome] = outcomes(tmp_path, 'options(warn = 2)\nfit <- function(data) { warning("mind"); c(a = 1) }')
+    assert outcome.error == "Error in R: (converted from warning) mind"
+
+
 def test_parallel_streams_and_draws_at_the_top_level_repeat(tmp_path):
     code = """
     top <- runif(1)

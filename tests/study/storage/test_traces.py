@@ -24,3 +24,17 @@ def test_names_that_netcdf_would_spell_alike_keep_their_own_draws(results):
 def test_divergences_are_stored_as_booleans(results, replicate):
     flags = results.traces(replicate=replicate)["sample_stats"]["diverging"]
     assert flags.dtype == bool and not flags.any()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_plots_a_stored_trace(results):
+    import arviz
+    from matplotlib import pyplot
+
+    trace = results.traces(replicate=1)
+    if arviz.__version__ < "1":
+        trace = arviz.InferenceData.from_datatree(trace)
+    arviz.plot_trace(trace, var_names=["theta"])
+    lines = [line.get_ydata() for axes in pyplot.gcf().axes for line in axes.lines]
+    pyplot.close()
+    assert any(np.array_equal(line, trace["posterior"]["theta"][0]) for line in lines)

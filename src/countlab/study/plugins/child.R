@@ -60,7 +60,7 @@ local(envir = new.env(parent = baseenv()), {
     found <- tryCatch(
       withCallingHandlers(work, warning = function(each) {
         warned <<- c(warned, conditionMessage(each))
-        tryInvokeRestart("muffleWarning")
+        if (getOption("warn") < 2) tryInvokeRestart("muffleWarning") # Otherwise R makes it an error.
       }),
       countlab_refusal = function(each) list(refusal = conditionMessage(each)),
       packageNotFoundError = function(each) list(absent = each$package),

@@ -48,7 +48,7 @@ def read_result(result: Any, data: pd.DataFrame) -> Outcome:
 
 def _as_fields(value: Any) -> Any:
     """Turn a series such as R's `c(estimate = 1, se = 2)` into the mapping that it stands for."""
-    if isinstance(value, pd.Series) and value.index.isin(["estimate", "p_value"]).any():
+    if isinstance(value, pd.Series) and {"estimate", "p_value"} & set(value.index):
         refuse_repeats(value.index)
         return value.to_dict()
     return value
