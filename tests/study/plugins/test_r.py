@@ -176,3 +176,15 @@ def test_splines_match_rs_for_new_rows_too(term, table, tmp_path):
     code = f"basis <- with(data, {term}); suppressWarnings(rbind(basis, predict(basis, c({str(new)[1:-1]}))))"
     ours = np.vstack([fit.trace["constant_data/X"], fit._fitted.coding.apply({"x": new}).X])
     np.testing.assert_allclose(ours[:, 1:], from_r(table, code, tmp_path), atol=1e-9)
+
+
+@in_r
+def test_glm_nb_gets_the_measures_that_ml_gets(tmp_path):
+    shutil.copy(ROOT / "tests/data/faults/from_r.R", tmp_path)
+    study = read_yaml(ROOT / "tests/data/faults/from_r.yaml")
+    methods = {name: study["methods"][name] for name in ("ml", "theta")}
+    results = run_here(tmp_path, **study | {"methods": methods, "mcmc": None})[0]
+    assert results.estimates.query("method == 'theta' and parameter == 'alpha'")["mean"].max() > 1000
+    found = results.performance.query("parameter == 'alpha'").set_index(["method", "measure"])["estimate"]
+    assert ("theta", "bias") not in found and ("ml", "bias") not in found
+    assert found["theta", "median_bias"] == pytest.approx(found["ml", "median_bias"], abs=0.01)

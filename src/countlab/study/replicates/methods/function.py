@@ -17,7 +17,7 @@ class FunctionMethod(MethodRunner):
 
     def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
         frame = to_frame(data, takes_terms(self.setting.true_model))
-        levels = self.setting.scenario.levels[:1]
+        levels = self.method.stored_levels
         outcome = self._worker.run(frame, self.seed(replicate), levels, self.setting.scenario.terms)
         return at_levels(outcome, levels)
 
