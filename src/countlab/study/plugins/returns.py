@@ -105,7 +105,8 @@ def _covariance_factor(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, 
     factor: dict[str, Floats] = {}
     for k, errors in zip(usable, sds[:, None] * axes * np.sqrt(np.maximum(variances, 0)), strict=True):
         name, index = places[names[k]]
-        factor.setdefault(name, np.full((len(usable), *points[name].shape[1:]), np.nan))[:, *index] = errors
+        rows = factor.setdefault(name, np.full((len(usable), *points[name].shape[1:]), np.nan))
+        rows.T[index] = errors
     return factor
 
 

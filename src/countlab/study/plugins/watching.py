@@ -38,8 +38,8 @@ class Watch:
         """These are the files as they were when first read, by their paths from the study's folder."""
         self._position = 0
         self._seen: set[Path] = set()
-        python = [sys.prefix, sys.base_prefix, site.getusersitepackages(), Path(__file__).parents[2]]
-        unwatched = [Path(each).resolve() for each in (*_SYSTEM_FOLDERS, *python, cache_root(), scratch)]
+        others = map(Path, (*_SYSTEM_FOLDERS, sys.prefix, sys.base_prefix, site.getusersitepackages()))
+        unwatched = [each.resolve() for each in (*others, Path(__file__).parents[2], cache_root(), scratch)]
         self._unwatched = [each for each in unwatched if not self.folder.is_relative_to(each)]
 
     def update(self, started: float) -> None:
