@@ -14,9 +14,9 @@ from countlab.measures.calibration.overflow import check_overflow
 from countlab.models.checks import resolve_priors
 from countlab.models.registry import is_ours
 from countlab.study.keys.settings import MethodSettings, Study
-from countlab.study.manifest import Scenario, saved_fit_key
+from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import load_model
-from countlab.study.sources.saved_fit import open_fit, open_posterior
+from countlab.study.sources.saved_fit import open_posterior
 from countlab.study.sources.source import Source
 
 
@@ -79,13 +79,3 @@ def _of_calibration(scenario: Scenario, source: Source, folder: Path) -> Iterato
             f"{scenario.replicates:,} replicates, so a right sampler could fail. Fit again with more draws, "
             "or lower `replicates`."
         )
-
-
-def of_saved_fit(study: Study, folder: Path) -> list[str]:
-    """Return a caution for the report if the true values come from a fit that fails a residual check."""
-    if not (isinstance(study.truth, dict) and saved_fit_key(study.truth) == "draws") or study.cautions:
-        return []
-    from countlab.fits.residual_checks import residual_notice  # SciPy is slow to import.
-
-    notices = residual_notice(open_fit(study.truth, "draws", folder))
-    return [f"The true values come from {study.truth['draws']}. {text}" for text in notices]
