@@ -1,11 +1,16 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from countlab.io.netcdf import read_netcdf, write_netcdf
+from countlab.io.yaml_file import read_yaml
+from countlab.report.study import write_study_report
 from countlab.study.definition.resolve import read_study
 from countlab.study.replicates.replay import replay
-from tests.studies import write_study
+from tests.conftest import ROOT
+from tests.studies import run_here, write_study
 
 
 @pytest.mark.parametrize("method", [{"function": "mine.py:fit"}, {"estimator": "ml"}])
@@ -29,3 +34,11 @@ def test_a_replay_is_saved_whatever_its_columns_and_estimands_are_called(tmp_pat
     if "function" in method:
         columns = {each.label: each for each in saved["observed_data"].data_vars.values()}
         np.testing.assert_allclose([columns[name] for name in table], table.T)
+
+
+def test_the_report_s_hint_names_a_whole_replicate(tmp_path):
+    results, _ = run_here(tmp_path, **read_yaml(ROOT / "tests" / "data" / "faults" / "all_zeros.yaml"))
+    write_study_report(results.folder, tmp_path / "report")
+    page = (tmp_path / "report" / "index.html").read_text("utf-8")
+    replicates = re.findall(r"--method ml --replicate ([\d.]+)", page)
+    assert replicates and all(map(str.isdigit, replicates))
