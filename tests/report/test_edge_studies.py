@@ -157,6 +157,21 @@ def test_a_published_share_is_shown_as_a_percentage(tmp_path):
     assert re.search(r"2\.03% there and [\d.]+% \(", finding.details[0])
 
 
+def test_a_transformed_coefficient_is_covered_when_the_coefficient_is(tmp_path):
+    changes = {
+        "model": "zero_inflated_binomial",
+        "formula": "cbind(y, visits - y) ~ 1",
+        "design": {"factors": {"site": 30}, "covariates": {"visits": {"value": 5}}},
+        "truth": {"b": [-2.2], "zero_b": [1.39]},
+        "estimands": {"psi": "1 - expit(zero_b[Intercept])"},
+    }
+    view = view_of(tmp_path, **POISSON | changes)
+    psi, coefficient = (measured(view, name).loc["coverage"] for name in ("psi", "zero_b[Intercept]"))
+    assert (psi.estimate, psi.n) == (coefficient.estimate, 100)
+    assert view.estimates["mean"].isna().any(), "Some data sets have no detection, and bound nothing."
+    assert not re.search("between_within|prior", repr(recovery.findings(view)))
+
+
 def test_a_data_set_that_scenarios_share_counts_once(tmp_path):
     view = view_of(tmp_path, **POISSON | {"replicates": 10, "grid": {"interval": [0.9, 0.95]}})
     assert view.data_sets == 10
