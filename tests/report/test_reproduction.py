@@ -43,9 +43,13 @@ def test_every_published_figure_is_matched(tables, name, figures):
     assert list(tables(name)["Verdict"]) == ["agrees"] * figures
 
 
-@pytest.mark.parametrize(("name", "figures"), [("szoecs", 194), ("qiu", 80), ("campbell", 40)])
-def test_the_simulation_studies_agree(tables, name, figures):
-    assert list(tables(name)["verdict"]) == ["agrees"] * figures
+@pytest.mark.parametrize(
+    ("name", "figures", "verdict"),
+    # Fifteen replicates can show that a figure differs, but are too few to agree with one.
+    [("szoecs", 194, "inconclusive"), ("qiu", 80, "agrees"), ("campbell", 40, "agrees")],
+)
+def test_no_figure_of_the_simulation_studies_differs(tables, name, figures, verdict):
+    assert list(tables(name)["verdict"]) == [verdict] * figures
 
 
 def test_only_the_right_statistic_sees_a_drift(tables):
