@@ -196,3 +196,15 @@ def test_a_weighted_fit_is_that_of_the_rows_repeated(estimator):
             "negbinomial", table, f"{formula} habitat + (1 | site)", weights=weights, **options
         )
         pd.testing.assert_frame_equal(fit.summary(), whole)
+
+
+@pytest.mark.parametrize("number", [68, 164])
+def test_counts_in_the_millions_have_the_errors_of_normal_theory(number):
+    """Such counts are all but normal, and give each site's effect all but exactly."""
+    arguments = awkward(number)[1]
+    summary = countlab.fit(**arguments, estimator="ml", check=False).summary()
+    positive = arguments["data"].query("y > 0")
+    sites = positive["site"].nunique()
+    phi, sigma = summary.loc["phi"], summary.loc["sigma[1|site]"]
+    assert phi["se"] == pytest.approx((1 + phi["estimate"]) * np.sqrt(2 / (len(positive) - sites)), rel=0.01)
+    assert sigma["se"] == pytest.approx(sigma["estimate"] / np.sqrt(2 * sites), rel=0.02)

@@ -55,6 +55,7 @@ def optimise(
         value = found
         if not (steps and _set_hessian(axes, changes, lengths, hessian)):
             break
+        is_accurate = _steps_were_short(hessian, lengths, work.coarseness)
         eigenvalues, eigenvectors = np.linalg.eigh(hessian)
         _rotate_axes(eigenvalues, eigenvectors, axes, curvatures, shifts)
         if steps == FIRST_STEPS:
@@ -65,7 +66,8 @@ def optimise(
             decrement += inner(axes[k], gradient) ** 2 / max(abs(curvatures[k]), FLAT)
         at_saddle = count > 0 and curvatures[0] < -FLAT
         converged = decrement < _NEAR_OPTIMUM and not at_saddle
-        if round_ + 1 == _MOST_ROUNDS or (converged and (decrement < _AT_OPTIMUM or round_ > 2)):
+        is_done = converged and is_accurate and (decrement < _AT_OPTIMUM or round_ > 2)
+        if is_done or round_ + 1 == _MOST_ROUNDS:
             break
         if at_saddle and decrement < _NEAR_OPTIMUM:
             step = _OFF_SADDLE / math.sqrt(max(1.0, -curvatures[0]))
@@ -116,6 +118,19 @@ def _set_hessian(axes: Floats, changes: Floats, lengths: Floats, hessian: Floats
             hessian[i, j] = hessian[j, i] = -rises / (lengths[i] ** 2 + lengths[j] ** 2)
             total += hessian[i, j]
     return math.isfinite(total)
+
+
+@kernel
+def _steps_were_short(hessian: Floats, lengths: Floats, coarseness: float) -> bool:
+    """Return whether each finite difference was short enough, by the curvature that it found.
+
+    An axis from an earlier point can lean into a steep direction. The error of a difference along it grows
+    with the square of its length in standard errors.
+    """
+    for k in range(len(hessian)):
+        if abs(hessian[k, k]) * lengths[k] ** 2 > 0.1 * DIFFERENCE_STEP * coarseness:
+            return False
+    return True
 
 
 @kernel
