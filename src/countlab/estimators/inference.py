@@ -83,6 +83,9 @@ class Inference:
             points.lower[:, k], points.upper[:, k] = profile.intervals(critical.tolist())
             if self.estimates.kinds[k] == REAL and not np.isfinite(points.estimate[k]):
                 points.estimate[k] = _open_end(points.lower[0, k], points.upper[0, k])
+            elif np.isnan(self.estimates.standard_errors[k]):  # The search stopped somewhere on a plateau.
+                is_infinite = points.lower[0, k] > 0 and points.upper[0, k] == np.inf
+                points.estimate[k] = np.inf if is_infinite else np.nan
             if self.estimates.kinds[k] in tested:
                 points.p_value[k] = p_value_of(profile.statistic_at_zero(), 1, self.df[k])
         return points

@@ -8,7 +8,8 @@ import numpy as np
 from countlab.estimators.solution import CORRELATION, REAL, Refitted, Solution
 
 _TOLERANCE = 2e-4  # At an end, the root of the statistic is within this share of the critical value.
-_MOST_REFITS = 40
+_MOST_REFITS, _MOST_FAILURES = 40, 5
+_LEVEL = 0.05  # The likelihood counts as level while the root of the statistic is under this.
 _FARTHEST = 60.0
 """An end counts as infinite if the statistic is still too small this many first steps from the estimate."""
 
@@ -68,7 +69,7 @@ class Profile:
         to_bound = abs(bound - self._estimate)
         inside, inside_root, near = 0.0, 0.0, self._best
         outside, outside_is_known = math.inf, False
-        last, last_root = 0.0, 0.0
+        last, last_root, failures = 0.0, 0.0, 0
         distance = min(critical * self._step, to_bound)
         if not distance > 0:
             return bound if to_bound == 0 else math.nan
@@ -80,7 +81,12 @@ class Profile:
             farthest = 2 * distance + 5 * self._step
         for _ in range(_MOST_REFITS):
             root, found = self._root_statistic(self._estimate + side * distance, near)
-            if not found.converged:  # Try again nearer to the estimate.
+            if not found.converged:
+                failures += 1
+                if inside >= self._step and inside_root < _LEVEL:  # Only the arithmetic has given out.
+                    return bound
+                if failures == _MOST_FAILURES:
+                    return math.nan
                 outside, outside_is_known, root = distance, False, math.nan
             elif abs(root - critical) < _TOLERANCE * critical:
                 return self._estimate + side * distance
