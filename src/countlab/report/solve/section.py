@@ -53,7 +53,7 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
             1, folder.picture("costs", costs(tables, next(iter(tables.values()))["axis"].iloc[0]), caption)
         )
         chosen = [found[rows["best"].idxmax()] for rows in tables.values()]
-    passages = {}
+    passages: dict[str, str] = {}
     for case in chosen:
         if len(passages) < _MOST_PARAGRAPHS and (text := paragraph(case)):
             title = f"For the protocol, with {case.name}" if case.name else "For the protocol"

@@ -124,7 +124,8 @@ def _grid_of_sizes(
     title = "How many rows are needed?"
     about = "The size of your own data."
     table = table_for_tiers(fitted.data, design)
-    settings = {"data": table_name, **_how_to_read(table), "formula": recipe.formula, **recipe.grouping}
+    settings: dict[str, Any] = {"data": table_name, **_how_to_read(table)}
+    settings |= {"formula": recipe.formula, **recipe.grouping}
     grid = {}
     if model.levels:
         title = f"How many groups ({fitted.coding.grouping['group']}) are needed?"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Categories, CountData, Design
-from countlab.formula.columns import ModelFrame, labels_key
+from countlab.formula.columns import Column, ModelFrame, labels_key
 from countlab.formula.frames import to_frame
 from countlab.formula.recipe import Recipe
 from countlab.formula.syntax import parse
@@ -24,7 +24,7 @@ def table_for_formula(data: CountData, recipe: Recipe, also: Sequence[str]) -> p
     read = [*recipe.needs().names, *(name for formula in also for name in parse(formula).names)]
     covariates = {rows.key(name) for name in recipe.covariates}
     identifiers = {rows.key(name) for name in recipe.groupings} - covariates
-    columns = {}
+    columns: dict[str, Column] = {}
     for name in dict.fromkeys(rows.key(name) for name in read if rows.has(name)):
         if name in identifiers:
             columns[name] = levels_of(design.columns, name).codes + 1.0
