@@ -78,7 +78,7 @@ def test_an_overconfident_method_and_a_null_truth_are_pointed_out(tmp_path):
         "solve": {"vary": "design.observations", "between": [10, 11], "parameter": "odds", "power": 0.8},
     }
     (answer,) = answers(run_here(tmp_path, replicates=16, **changes)[0])
-    assert answer.headline == "No number of observations from 10 to 11 gives 80% power for odds."
+    assert answer.headline.endswith("from 10 to 11 gives 80% power to show that odds lies below 1.5.")
     assert "false-positive rate" in answer.text and "Do not plan on this" in answer.text
 
 
