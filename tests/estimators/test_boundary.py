@@ -49,3 +49,28 @@ def test_the_baseline_of_a_dispersion_formula_changes_no_error():
         assert errors("negbinomial", recoded, "y ~ x + f", dispersion="~ f")["b[x]"] == pytest.approx(
             0.52, abs=0.005
         )
+
+
+def test_at_the_limit_a_dispersions_slope_can_be_anything():
+    table = {"y": [3, 4, 5, 4] * 10, "x": range(40)}
+    summary = countlab.fit("negbinomial", table, "y ~ 1", dispersion="~ x", estimator="ml").summary()
+    assert summary.loc["dispersion_b[x]", ["lower", "upper", "p_value"]].tolist() == [-np.inf, np.inf, 1]
+
+
+def test_a_dispersion_on_a_plateau_has_no_estimate():
+    row = (
+        countlab.fit("compois", {"y": [0, 0, 0, 1] * 2 + [0] * 60}, "y ~ 1", estimator="ml")
+        .summary()
+        .loc["nu"]
+    )
+    assert np.isnan(row["estimate"]) and (row["lower"], row["upper"]) == (0, np.inf)
+
+
+def test_a_raw_years_correlation_near_1_is_no_boundary():
+    rng = np.random.default_rng(5)
+    site, time = np.repeat(range(12), 10), np.tile(np.arange(10) - 4.5, 12)
+    y = rng.poisson(np.exp(3 + rng.normal(0, 0.3, 12)[site] + rng.normal(0, 0.1, 12)[site] * time))
+    fit = countlab.fit(
+        "poisson", {"y": y, "site": site, "year": 2015 + time}, "y ~ year + (year | site)", estimator="ml"
+    )
+    assert fit.summary("rho")["estimate"].item() < -0.99999 and not fit.singular

@@ -94,3 +94,13 @@ def test_correlated_slopes_have_the_same_profiles_in_either_order():
         for terms in ("1 + t", "0 + t + one")
     )
     np.testing.assert_allclose(first, second[[0, 1, 3, 2, 4]], atol=2e-3)
+
+
+def test_a_zero_part_that_is_barely_needed_is_profiled_unasked():
+    y = np.repeat(range(6), [6, 10, 11, 7, 4, 2])
+    fits = (
+        countlab.fit("zero_inflated_poisson", {"y": y}, "y ~ 1", estimator="ml", ci=ci)
+        for ci in ("auto", "profile", "wald")
+    )
+    unasked, profile, wald = (fit.summary("zero_b")["upper"].item() for fit in fits)
+    assert unasked == profile < 0 < wald

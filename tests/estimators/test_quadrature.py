@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
+import countlab
 from countlab.data import CountData
 from countlab.estimators.conditional import joint_approximation
 from countlab.estimators.laplace.optimiser import optimise
@@ -201,3 +202,14 @@ def test_conditional_modes_and_their_sds_are_laplaces_at_the_same_theta(pairs):
     np.testing.assert_allclose(
         ours.parameters_at(no_errors)["u"], laplaces.parameters_at(no_errors)["u"], atol=1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore::countlab.ConvergenceWarning")
+@pytest.mark.parametrize(("neither", "both", "second"), [(15, 15, 10), (60, 20, 12)])
+def test_pairs_that_disagree_only_one_way_have_no_maximum_and_no_test(neither, both, second):
+    y = [0, 0] * neither + [1, 1] * both + [0, 1] * second
+    table = {"y": y, "t": np.arange(len(y)) % 2, "pair": np.arange(len(y)) // 2}
+    fit = countlab.fit("binomial", table, "y ~ t + (1 | pair)", estimator="ml")
+    assert not fit.converged and "An sd runs off" in fit.verdict
+    assert fit.summary().drop(columns="estimate").isna().all(axis=None)
+    assert np.isnan(fit.tests()["p_value"].item())

@@ -12,8 +12,10 @@ from countlab.api.progress import ProgressBar
 from countlab.api.result import Fit
 from countlab.data import CountData
 from countlab.errors import ConvergenceWarning, CountlabWarning, InputError
+from countlab.estimators.degrees import check_df
 from countlab.estimators.options import Analysis
 from countlab.estimators.registry import get_estimator
+from countlab.estimators.terms import fixed_terms
 from countlab.fits.limits import check_stored
 from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import leading_lines
@@ -215,6 +217,7 @@ def _estimated(
     from countlab.api.estimated import EstimatedFit  # these need SciPy, which is slow to import
     from countlab.fits.estimated import Estimated
 
+    check_df(analysis.df, data.design, fixed_terms(recipe, data.design))
     estimated = Estimated.fit(analysis, model, data, recipe, seed)
     result = EstimatedFit(estimated)
     if check and not result.converged:

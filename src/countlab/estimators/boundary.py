@@ -46,12 +46,17 @@ def row_scales(problem: Problem, theta: Floats) -> Floats:
     return np.exp(np.minimum((part.X @ b + part.offset) / problem.packed.power, 100))
 
 
-def at_the_limit(problem: Problem, optimum: Optimum, space: Floats) -> Optimum | None:
-    """Maximise within a space with every row at the limit, and return the result unless it is worse."""
+def held_at_limit(problem: Problem, start: Optimum, space: Floats) -> Optimum:
+    """Maximise within a space, with every row's dispersion at its limit."""
     held = [*range(problem.size)[problem.fixed.get(DISPERSION, slice(0))], problem.size - 1]
-    theta = optimum.theta.copy()
+    theta = start.theta.copy()
     theta[held] = 0
-    simpler = maximise_from(problem, theta, null_space(space[:, held].T).T @ space, v=optimum.v)
+    return maximise_from(problem, theta, null_space(space[:, held].T).T @ space, v=start.v)
+
+
+def at_the_limit(problem: Problem, optimum: Optimum, space: Floats) -> Optimum | None:
+    """Return the fit with every row at the limit, unless it is worse than this optimum."""
+    simpler = held_at_limit(problem, optimum, space)
     is_as_good = simpler.value > optimum.value - _NEGLIGIBLE_LOSS
     return simpler if is_as_good and (simpler.converged or not optimum.converged) else None
 

@@ -28,6 +28,8 @@ class Constraint(NamedTuple):
     """A correlation within a term names its two sds here, by their positions in `sigma`."""
     holds_at: Callable[[Floats, float], bool] | None = None
     """Its equation also holds at the opposite correlation, which this tells apart."""
+    is_free_at_limit: bool = False
+    """Where every row's dispersion is at its limit, a contrast of dispersions can have any value."""
 
 
 def constraint_of(problem: Problem, theta: Floats, parameter: str, position: int) -> Constraint:
@@ -123,7 +125,7 @@ def _of_dispersion_formula(problem: Problem, theta: Floats, position: int) -> Co
     if not weight:  # The coefficient is a contrast, and does not depend on the mean log dispersion.
         row = np.zeros(problem.size)
         row[at] = of_slopes @ to_b
-        return Constraint(problem, theta, lambda value: (row, value))
+        return Constraint(problem, theta, lambda value: (row, value), is_free_at_limit=True)
 
     parts = fitted_parts(problem.design)
     centred = _with_parts(

@@ -74,6 +74,8 @@ class Inference:
     def points(self, intervals: Sequence[float]) -> Points:
         """Return each scalar's estimate, standard error, intervals and p-value."""
         points = wald_points(self.estimates, intervals, self.df)
+        if self.estimates.stalled and self.analysis.ci != "wald":  # No method holds away from a maximum.
+            points.se[:] = points.lower[:] = points.upper[:] = points.p_value[:] = np.nan
         tested = (REAL, SD, CORRELATION) if self.analysis.ci == "profile" else (REAL,)
         for k in self.profiled:
             if np.isnan(self.df[k]):
@@ -107,6 +109,9 @@ class Inference:
 
     def _test(self, label: str, term: TermColumns, rng: Callable[[], Generator]) -> TermTest:
         estimates, test = self.estimates, self.test_of(term)
+        if estimates.stalled and self.analysis.test != "wald":
+            _warn_of_no_p_value(label)
+            return referred_to_f(np.nan, term, self.df)
         if test == "wald" or not term.is_testable:
             statistic = wald_statistic(estimates.values["b"], factor_of_coefficients(estimates), term)
             return referred_to_f(statistic, term, self.df)
@@ -114,8 +119,7 @@ class Inference:
         assert solution.refit
         statistic = ratio_statistic(solution.refit, term) / solution.scale
         if np.isnan(statistic):
-            message = f"There is no p-value for {label}, since a fit that its test needs did not converge."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            _warn_of_no_p_value(label)
         if test == "lrt" or np.isnan(statistic):
             return referred_to_f(statistic, term, self.df)
         p_value = bootstrap_p_value(solution, term, statistic, self.analysis.resamples, rng())
@@ -127,12 +131,18 @@ class Inference:
         estimates, factor = self.estimates, self.estimates.covariance_factor
         if not len(factor):  # Every estimate is infinite.
             factor = np.zeros((1, len(estimates.kinds)))
-        return np.where(estimates.diverges | estimates.at_boundary, np.nan, factor)
+        is_unreliable = estimates.stalled and self.analysis.ci != "wald"
+        return np.where(estimates.diverges | estimates.at_boundary | is_unreliable, np.nan, factor)
 
 
 def infer(solution: Solution, analysis: Analysis, design: Design, terms: TermsByPart) -> Inference:
     """Apply an analysis to a solution."""
     return Inference(analysis, design, terms, solution.estimates, lambda: solution)
+
+
+def _warn_of_no_p_value(label: str) -> None:
+    message = f"There is no p-value for {label}, since a fit that its test needs did not converge."
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _open_end(lower: float, upper: float) -> float:

@@ -13,6 +13,7 @@ from countlab.errors import InputError
 from countlab.estimators.boundary import settle_dispersion
 from countlab.estimators.conditional import joint_approximation
 from countlab.estimators.laplace.optimiser import FLAT
+from countlab.estimators.options import LARGEST_SD
 from countlab.estimators.problem import Problem
 from countlab.estimators.refitting import Refitter
 from countlab.estimators.scalars import scalar_layout
@@ -53,13 +54,18 @@ def maximum_likelihood(model: Model, data: CountData, nodes: int = 1) -> "Likeli
         flat_directions=optimum.axes[:flat],
         loglik=optimum.value + problem.log_constant(),
         parameter_count=problem.size,
-        stalled=not optimum.converged,
+        stalled=not optimum.converged or is_beyond_quadrature(problem, optimum.theta),
         refit=refit,
         resample=partial(_resample, refit, data),
         problem=problem,
         modes=optimum.v,
         at_limit=at_limit,
     )
+
+
+def is_beyond_quadrature(problem: Problem, theta: Floats) -> bool:
+    """A vast sd makes each integrand a step, on which quadrature's errors can pass for a maximum."""
+    return problem.nodes > 1 and abs(theta[problem.coefs]) > LARGEST_SD
 
 
 def _polished(problem: Problem, optimum: Optimum, covariance_factor: Floats) -> Floats:
@@ -116,6 +122,9 @@ class LikelihoodSolution(Solution):
         _find_boundaries(
             table, slopes, errors, layout.kinds, layout.of_dispersion, standard_errors, at_boundary
         )
+        if CORRELATION in layout.kinds and self._is_nearly_singular():
+            at_boundary |= (layout.kinds == CORRELATION) & (np.abs(table[0]) > 1 - 1e-5)
+            slopes[:errors, at_boundary] = 0
         if self.at_limit is True and not problem.design.dispersion:
             # At 0 the scale equals its entry of theta, though no finite difference would show that.
             standard_errors[layout.of_dispersion] = np.linalg.norm(self.covariance_factor[:, -1]) or np.nan
@@ -131,6 +140,12 @@ class LikelihoodSolution(Solution):
             scale=self.scale,
             stalled=self.stalled,
         )
+
+    def _is_nearly_singular(self) -> bool:
+        """A correlation near 1 does not show this by itself, since a raw year's slope always has one."""
+        problem = self.problem
+        scales = self.theta[problem.scales[: len(problem.skeleton.scales)]]
+        return np.abs(scales).min() <= _SMALL_SCALE or any(each.term.serial for each in problem.terms)
 
     def normal_approximation(self) -> NormalApproximation:
         return joint_approximation(self.problem, self.theta, self.covariance_factor, self.modes)
@@ -164,10 +179,6 @@ def _find_boundaries(
         undetermined = flat_slope > 0.01 * math.sqrt(variance) + 1e-9
         standard_errors[k] = math.nan if undetermined and kind != REAL else math.sqrt(variance)
         diverges = undetermined and kind == REAL and not of_dispersion[k]
-        at_boundary[k] |= (
-            (undetermined and not diverges)
-            or (value == 0 and kind in (SD, CORRELATION))
-            or (kind == CORRELATION and abs(value) > 1 - 1e-5)
-        )
+        at_boundary[k] |= (undetermined and not diverges) or (value == 0 and kind in (SD, CORRELATION))
         for row in range(len(slopes)):
             slopes[row, k] *= not at_boundary[k] if row < errors else diverges

@@ -11,6 +11,8 @@ from countlab.models.checks import whole_number
 POSTERIOR = "posterior"
 INTERVALS = ("auto", "wald", "profile")
 MOST_NODES = 100
+LARGEST_SD = 10
+"""Past this sd, even that many nodes give an inaccurate likelihood."""
 TESTS = ("auto", "wald", "lrt", "bootstrap")
 DF_RULES = ("none", "residual", "between_within")
 _MOST_RESAMPLES = 10**6

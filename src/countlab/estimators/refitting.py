@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from countlab.data import Floats
-from countlab.estimators.boundary import at_the_limit
+from countlab.estimators.boundary import at_the_limit, held_at_limit
 from countlab.estimators.constraints import Constraint, constraint_of
 from countlab.estimators.laplace.optimiser import FLAT
 from countlab.estimators.problem import Problem
@@ -90,7 +90,13 @@ class Refitter:
             found = fresh if not found or is_better(fresh, found) else found
         if constraint.holds_at:
             return self._of_correlation(constraint, found, *next(iter(held.items())))
+        if constraint.is_free_at_limit and self._at_limit.value > found.value:
+            return Refitted(self._at_limit.value, self._at_limit.converged, self.optimum)
         return _refitted(found)
+
+    @cached_property
+    def _at_limit(self) -> Optimum:
+        return held_at_limit(self.problem, self.optimum, np.eye(self.problem.size))
 
     def _of_correlation(self, constraint: Constraint, found: Optimum, scalar: int, value: float) -> Refitted:
         """Any correlation fits at least as well as the model in which one of its two sds is 0."""

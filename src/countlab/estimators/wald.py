@@ -19,6 +19,7 @@ _DIVERGING_SD = 1e5
 _CLEAR_SD, _CLEAR_DISPERSION = 1.0, 4.0
 _FEW_DF = 20  # With fewer, an sd's likelihood is too skewed for Wald's interval.
 _WIDE_ERROR = 0.5  # On the scale of a log dispersion or of Fisher's z, a larger error reaches a boundary.
+_WIDE_LOG_ODDS = 1.5
 
 
 def wald_fails(estimates: Estimates, design: Design, df: Floats) -> list[int]:
@@ -49,11 +50,12 @@ def _doubtful_coefficients(estimates: Estimates, design: Design, owners: list[st
     # The errors of the counts' coefficients would take it as certain that there are no extra zeros.
     if not estimates.converged and f"{ZERO}b" in compress(owners, estimates.diverges):
         found.add("b")
-    if design.dispersion:
-        own = np.array(owners) == f"{DISPERSION}b"
-        variances = np.square(design.dispersion.X @ estimates.covariance_factor[:, own].T).sum(axis=1)
-        if variances.max() > _WIDE_ERROR**2 or estimates.at_boundary[own].any():
-            found.add(f"{DISPERSION}b")
+    for prefix, widest in ((ZERO, _WIDE_LOG_ODDS), (DISPERSION, _WIDE_ERROR)):
+        if part := design.parts.get(prefix):
+            own = np.array(owners) == f"{prefix}b"
+            variances = np.square(part.X @ estimates.covariance_factor[:, own].T).sum(axis=1)
+            if variances.max() > widest**2 or estimates.at_boundary[own].any():
+                found.add(f"{prefix}b")
     return found
 
 

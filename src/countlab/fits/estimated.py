@@ -66,7 +66,6 @@ class Estimated:
     @classmethod
     def fit(cls, analysis: Analysis, model: Model, data: CountData, recipe: Recipe, seed: int) -> Estimated:
         estimator, terms = get_estimator(analysis.estimator), terms_by_part(recipe, data.design)
-        check_df(analysis.df, data.design, terms[""])
         analysis = estimator.adapted(analysis, model, data.design, lambda: data)
         return cls(
             model,

@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from countlab.data import DISPERSION, Categories
+from countlab.estimators.options import LARGEST_SD
 from countlab.estimators.solution import CORRELATION, SD, Estimates
 from countlab.fits.covariates import covariates
 from countlab.fits.estimated import Estimated
@@ -20,9 +21,11 @@ _NEGLIGIBLE_SCALE = 0.01
 def problem_of(estimates: Estimates, labels: list[str]) -> str | None:
     """Say why a fit counts as unconverged, or return None."""
     if estimates.stalled:
+        is_vast = estimates.scalars[estimates.kinds == SD].max(initial=0) > LARGEST_SD
+        cause = " An sd runs off, as when a group's rows nearly always agree." if is_vast else ""
         return (
-            "The search did not reach a maximum of the likelihood, so do not rely on the estimates. Simplify "
-            "the model, or use the posterior."
+            f"The search did not reach a maximum of the likelihood, so do not rely on the estimates.{cause} "
+            "Simplify the model, or use the posterior."
         )
     if names := list(compress(labels, estimates.diverges)):
         return f"{first_few(names)} {'runs' if len(names) == 1 else 'run'} off to infinity."
@@ -37,7 +40,9 @@ def convergence_problem(fit: Estimated) -> str | None:
     if level := next(filter(None, causes), None):
         cause = f"{level}, which is complete separation." if has_trials(fit.model) else f"{level}."
     elif parameter_of(names[0]) != "b":
-        cause = "The zeros need no part of their own, or a simpler one."
+        cause = "In some or all rows, the counts' own distribution explains the zeros."
+    elif np.isnan(fit.estimates.standard_errors[fit.estimates.kinds == SD]).any():
+        cause = "An sd that the data do not fix can grow with them, so consider leaving out its term."
     elif has_trials(fit.model):
         cause = "The covariates divide the successes from the failures, which is complete separation."
     else:
@@ -120,7 +125,7 @@ def intervals(fit: Estimated) -> str | None:
     if profiled := [fit.labels[k] for k in inference.profiled if not np.isnan(inference.df[k])]:
         which = "every scalar" if len(profiled) == len(fit.labels) > 1 else first_few(profiled)
         sentences.append(f"The profile likelihood gives the interval of {which}.")
-    if fit.analysis.df == "between_within":
+    if fit.analysis.df == "between_within" and not fit.estimates.stalled:
         sentences.append("Intervals and p-values have between-within degrees of freedom.")
     return " ".join(sentences) or None
 
@@ -130,7 +135,7 @@ def figures(fit: Estimated) -> str:
     estimates, sentences = fit.estimates, []
     if describe_scale := fit.estimator.describe_scale:
         sentences.append(describe_scale(estimates, fit.data.design.rows))
-    if not np.isnan(estimates.loglik):
+    if not (np.isnan(estimates.loglik) or estimates.stalled):
         sentences.append(
             f"The log likelihood is {estimates.loglik:,.2f} with {estimates.parameter_count} parameters, and "
             f"AIC is {estimates.aic:,.2f}."
