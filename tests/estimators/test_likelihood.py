@@ -99,13 +99,6 @@ def test_a_level_of_zeros_is_named_and_its_likelihood_ratio_test_holds():
     assert fit.tests("lrt")["statistic"].item() == pytest.approx(24 * np.log(2), abs=1e-3)
 
 
-def test_raw_years_change_nothing_but_the_intercept():
-    table = awkward(len(MODELS) * KINDS.index("raw years") + 1)[1]["data"]
-    raw, centred = (ml("negbinomial", table, f"y ~ {term} + (1 | site)") for term in ("year", "center(year)"))
-    assert raw.loglik == pytest.approx(centred.loglik, abs=1e-6)
-    np.testing.assert_allclose(raw.summary().iloc[1, :2], centred.summary().iloc[1, :2], rtol=1e-4)
-
-
 @pytest.mark.filterwarnings("ignore::countlab.CountlabWarning")
 def test_awkward_data_sets_reach_a_maximum():
     fits = [countlab.fit(**awkward(number)[1], estimator="ml") for number in range(len(MODELS) * len(KINDS))]

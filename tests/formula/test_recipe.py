@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import countlab
 from countlab import CountlabWarning, InputError
 from countlab.data import Categories
 from countlab.formula.columns import with_value
@@ -19,6 +20,7 @@ from countlab.formula.recipe import Recipe
 from countlab.io.designs import design_variables
 from countlab.models.registry import get_model
 from tests.designs import design_from_columns
+from tests.references import DATA
 
 pytestmark = pytest.mark.filterwarnings("error::countlab.CountlabWarning")
 
@@ -170,6 +172,12 @@ def test_false_has_a_coefficient_unless_another_term_stands_in_for_it(terms, coe
         np.testing.assert_array_equal(recipe.apply(FRAME.astype({"flag": int})).X, data.design.X)
         assert read(recipe.formula, frame=to_frame(data, named=True))[0].design.coefs == coefs
     assert read("n ~ (0 + flag | site)")[0].design.terms[0].coefs == ("flag[FALSE]", "flag[TRUE]")
+
+
+def test_false_gets_its_own_mean():
+    table = pd.read_csv(DATA / "faults" / "flag.csv")
+    fit = countlab.fit("poisson", DATA / "faults" / "flag.csv", "y ~ 0 + flag", estimator="ml")
+    np.testing.assert_allclose(np.exp(fit.summary()["estimate"]), table.groupby("flag")["y"].mean())
 
 
 def test_a_stored_recipe_without_logicals_keeps_its_one_column():

@@ -27,6 +27,12 @@ def test_a_row_without_trials_is_no_observation(estimator):
     assert whole.means("arm")["mean"].tolist() == pytest.approx([0.5, 0.8])
 
 
+def test_rows_without_trials_add_no_degrees_of_freedom():
+    fit = countlab.fit("binomial", ZERO_TRIALS, "cbind(s, n - s) ~ arm", estimator="quasi")
+    test = fit.tests().loc["arm"]
+    assert (test["df_denominator"], test["p_value"]) == pytest.approx((6, 0.072), abs=5e-4)
+
+
 def test_a_row_of_weight_0_may_lack_its_values_and_adds_no_level():
     table = {"share": [0.5, 0.25, None], "n": [2, 4, 0], "arm": ["a", "b", "c"]}
     data, _ = read_data(table, "share ~ arm", model=get_model("binomial"), weights="n")

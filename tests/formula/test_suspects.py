@@ -35,6 +35,14 @@ def test_a_refusal_names_the_rows_and_a_fit_as_typed_is_never_refused_again(name
     np.testing.assert_allclose(predicted["mean"], fit.predict()["mean"])
 
 
+def test_the_command_takes_labels_as_typed_if_it_is_told_to(command):
+    arguments = "fit", "poisson", FAULTS / "na_label.csv", "--formula", "y ~ arm", "--estimator", "ml"
+    code, _, errors = command(*arguments)
+    assert code != 0 and "--as-typed" in errors
+    code, output, _ = command(*arguments, "--as-typed")
+    assert code == 0 and "b[arm[T.placebo]]" in output
+
+
 def test_a_declared_code_gives_the_slope_of_the_other_rows():
     with pytest.warns(CountlabWarning, match="Dropped 3"):
         fit = countlab.fit(

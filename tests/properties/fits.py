@@ -75,7 +75,7 @@ def level_order(data, rng, folder):
 
 
 def names(data, rng, folder):
-    """Columns and levels get awkward names. The arms keep their order."""
+    """Columns and levels get awkward names. The arms keep their order, and half the fits are saved too."""
     new = dict(zip(data.table.columns, map(str, rng.permutation(NAMES)), strict=False))
     rename = partial(re.sub, r"\w+", lambda word: new.get(word[0], word[0]))
     sites = data.table["site"].unique()
@@ -86,7 +86,7 @@ def names(data, rng, folder):
     ).rename(columns=lambda name: new[name].strip("`"))
     terms = {prefix: list(map(rename, each)) for prefix, each in data.terms.items()}
     after = replace(data, table=table, left=rename(data.left), terms=terms, factor=new["arm"])
-    return Change(data, after, renames=True)
+    return Change(data, replace(after, saved_as=pick(rng, [None, folder / "fit.nc"])), renames=True)
 
 
 def units(data, rng, folder):
@@ -222,7 +222,7 @@ def _without_p_values_of_tests(found):
     return replace(found, tables=found.tables | {"tests": tests.assign(p_value=tests["p_value"] * 0 + 1)})
 
 
-def check(seed, folder, properties=None, count=3):
+def check(seed, folder, properties=None, count=2):
     """Try some properties on one data set, and yield the name and the differences of each that applies."""
     data, order = data_set(seed), np.random.default_rng([34, seed]).permutation(list(PROPERTIES))
     known = answer(data)

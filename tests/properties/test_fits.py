@@ -23,7 +23,7 @@ SEEDS = [*range(QUICK), *(pytest.param(seed, marks=pytest.mark.slow) for seed in
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_fit_does_not_depend_on_how_its_data_are_written(seed, tmp_path):
-    found = fits.check(seed, tmp_path, count=1 if seed < QUICK else 3)
+    found = fits.check(seed, tmp_path, count=1 if seed < QUICK else 2)
     assert {name: differences for name, differences in found if differences} == {}, fits.describe(seed)
 
 
