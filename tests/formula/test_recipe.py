@@ -174,6 +174,12 @@ def test_false_has_a_coefficient_unless_another_term_stands_in_for_it(terms, coe
     assert read("n ~ (0 + flag | site)")[0].design.terms[0].coefs == ("flag[FALSE]", "flag[TRUE]")
 
 
+@pytest.mark.parametrize("zero", ["~ `p~q`", "`p~q`", "n ~ `p~q`"])
+def test_a_name_in_a_further_formula_may_hold_a_tilde(zero):
+    data, _ = read("n ~ 1", "hurdle_poisson", FRAME.rename(columns={"x": "p~q"}), zero=zero)
+    assert data.design.zero.coefs == ("Intercept", "p~q")
+
+
 def test_false_gets_its_own_mean():
     table = pd.read_csv(DATA / "faults" / "flag.csv")
     fit = countlab.fit("poisson", DATA / "faults" / "flag.csv", "y ~ 0 + flag", estimator="ml")

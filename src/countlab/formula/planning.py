@@ -6,7 +6,7 @@ from typing import Any
 from countlab.errors import InputError
 from countlab.formula.group_terms import check_bars
 from countlab.formula.refusals import refuse_other_parts
-from countlab.formula.response import check_response
+from countlab.formula.response import check_response, left_side, with_tilde
 from countlab.formula.syntax import quote, split_at_bar
 from countlab.formula.terms import Formula, Term, read_formula
 from countlab.io.labels import fold
@@ -107,8 +107,10 @@ def _one_sided(name: str, text: Any, response: str) -> str:
     """Check a further predictor's formula, and return it with nothing before its `~`."""
     if not isinstance(text, str):
         raise InputError(f"The {name} part's formula must be text such as '~ x1', not {text!r}.")
-    left, _, right = (side.strip() for side in text.rpartition("~"))
-    if left not in ("", response, *_LEFT_SIDES.get(name, ())):
+    whole = with_tilde(text)
+    left = left_side(whole)
+    right = whole[len(left) + 1 :].strip()
+    if left.strip() not in ("", response, *_LEFT_SIDES.get(name, ())):
         refuse_other_parts(f", {text}")
         raise InputError(f"Write the {name} part as {name}='~ x + (1 | site)', not as {text!r}.")
     if split_at_bar(f"~ {right}")[1] is not None:

@@ -18,7 +18,7 @@ from countlab.formula.expressions import CATEGORICAL, PI, WHOLE, Evaluator, give
 from countlab.formula.frames import INTERCEPT, column_names
 from countlab.formula.group_terms import check_groups, group_terms, series_of, tiers
 from countlab.formula.planning import plan_formulas
-from countlab.formula.response import Response, left_side, with_left_side
+from countlab.formula.response import Response, left_side, with_left_side, with_tilde
 from countlab.formula.syntax import Node, parse, quote, split_at_bar
 from countlab.formula.terms import Bar, Formula, Term, read_formula, refuse_subtracted_offset
 from countlab.formula.times import learn_steps
@@ -151,9 +151,7 @@ class Recipe:
 
     def needs(self, also: Sequence[str] = (), trials: bool = True) -> Needs:
         """Return the columns that its design reads, and those that the formulas in `also` read."""
-        texts = [
-            f"~ {text}" if "~" not in text else text for each in also for text in split_at_bar(each) if text
-        ]
+        texts = [with_tilde(text) for each in also for text in split_at_bar(each) if text]
         others = [read_formula(text) for text in texts]
         groups = self.groupings + [name for other in others for bar in other.bars for name in bar.by]
         parts = (*self.parts.values(), *others)

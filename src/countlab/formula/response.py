@@ -86,6 +86,11 @@ def left_side(formula: str) -> str:
     return next(_LEFT_SIDE.finditer(formula)).group()
 
 
+def with_tilde(text: str) -> str:
+    """Return a formula that may lack its `~` with one at the start. One within a name does not count."""
+    return text if text.startswith("~", len(left_side(text))) else f"~ {text}"
+
+
 def with_left_side(formula: str, left: str) -> str:
     """Return the formula with another text before its `~`."""
     return f"{left} {formula[len(left_side(formula)) :]}"
