@@ -104,3 +104,18 @@ def test_a_zero_part_that_is_barely_needed_is_profiled_unasked():
     )
     unasked, profile, wald = (fit.summary("zero_b")["upper"].item() for fit in fits)
     assert unasked == profile < 0 < wald
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_refit_keeps_its_constraint_beside_an_infinite_estimate(seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"x": rng.normal(size=60), "arm": list("abc") * 20, "g": np.repeat(range(6), 10)})
+    table["y"] = rng.poisson(np.exp(2 + 0.5 * table["x"]) * rng.gamma(5, 0.2, 60)) * (table["arm"] != "a")
+    options = {"estimator": "ml", "quadrature": 3}
+    larger, smaller = (
+        countlab.fit("negbinomial1", table, f"y ~ {terms} + (1 | g)", **options)
+        for terms in ("x + arm", "arm")
+    )
+    assert larger.tests("lrt").at["x", "statistic"] == pytest.approx(
+        2 * (larger.loglik - smaller.loglik), abs=1e-3
+    )

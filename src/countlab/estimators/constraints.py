@@ -16,6 +16,8 @@ from countlab.estimators.laplace.gradient import LARGEST_RHO
 from countlab.estimators.problem import Problem, Term, standardising
 from countlab.models.mixed.priors import dispersion_basis, fitted_parts
 
+_LARGEST_LOG = 700
+
 
 class Constraint(NamedTuple):
     """The scalar has a value where `row @ theta == target`, for the `equation` of that value."""
@@ -133,12 +135,12 @@ def _of_dispersion_formula(problem: Problem, theta: Floats, position: int) -> Co
     )
     own = theta.copy()
     own[at] = np.linalg.solve(centred.to_b[DISPERSION], to_b @ theta[at])
-    own[-1] = problem.entry_of_dispersion(
-        math.exp(problem.population(theta[None])[f"{DISPERSION}b"][0, position])
-    )
-    return Constraint(
-        centred, own, lambda value: (_unit(problem, -1), problem.entry_of_dispersion(np.exp(value)))
-    )
+
+    def entry_of(log_dispersion: float) -> float:
+        return problem.entry_of_dispersion(math.exp(np.clip(log_dispersion, -_LARGEST_LOG, _LARGEST_LOG)))
+
+    own[-1] = entry_of(problem.population(theta[None])[f"{DISPERSION}b"][0, position])
+    return Constraint(centred, own, lambda value: (_unit(problem, -1), entry_of(value)))
 
 
 def _with_parts(problem: Problem, parts: dict) -> Problem:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from countlab.data import Design, Floats
 from countlab.errors import ConvergenceWarning
 from countlab.estimators.degrees import Degrees, degrees_of_freedom
-from countlab.estimators.options import Analysis
+from countlab.estimators.options import LARGEST_SD, Analysis
 from countlab.estimators.points import Points
 from countlab.estimators.profile import Profile
 from countlab.estimators.ratio import bootstrap_p_value, ratio_statistic
@@ -83,6 +83,8 @@ class Inference:
             profile = Profile(self.solution(), k)
             critical = critical_value(np.array(intervals), self.df[k])
             points.lower[:, k], points.upper[:, k] = profile.intervals(critical.tolist())
+            if self.estimates.kinds[k] == SD:
+                points.upper[points.upper[:, k] > self._largest_sd, k] = np.inf
             if self.estimates.kinds[k] == REAL and not np.isfinite(points.estimate[k]):
                 points.estimate[k] = _open_end(points.lower[0, k], points.upper[0, k])
             elif np.isnan(self.estimates.standard_errors[k]):  # The search stopped somewhere on a plateau.
@@ -91,6 +93,14 @@ class Inference:
             if self.estimates.kinds[k] in tested:
                 points.p_value[k] = p_value_of(profile.statistic_at_zero(), 1, self.df[k])
         return points
+
+    @property
+    def _largest_sd(self) -> float:
+        """Quadrature cannot rule out any sd past this one."""
+        if (self.analysis.quadrature or 1) == 1:
+            return np.inf
+        (term,) = (term for part in self.design.parts.values() for term in part.terms)
+        return LARGEST_SD / np.sqrt(np.square(term.Z).mean())
 
     def tests(self, terms: Mapping[str, TermColumns], rng: Callable[[], Generator]) -> dict[str, TermTest]:
         """Test some terms of the count part. Only the bootstrap asks for random numbers."""

@@ -36,6 +36,22 @@ def inner(first: Floats, second: Floats) -> float:
 
 
 @kernel
+def _project(vector: Floats, axes: Floats, scratch: Floats) -> None:
+    """Keep only the part of a vector that lies in the span of some orthonormal rows.
+
+    Along a flat direction, the inverse Hessian grows until its rounding error would break a constraint.
+    """
+    if len(axes) == len(vector):
+        return
+    for i in range(len(axes)):
+        scratch[i] = inner(axes[i], vector)
+    for k in range(len(vector)):
+        vector[k] = 0.0
+        for i in range(len(axes)):
+            vector[k] += scratch[i] * axes[i, k]
+
+
+@kernel
 def _try_step(
     work: Workspace, points: Points, size: float, step: Floats, tolerance: float, follows: bool
 ) -> float:
@@ -91,13 +107,14 @@ def _update_inverse(points: Points, size: float, slope: float, inverse: Floats) 
 def run_bfgs(
     work: Workspace,
     points: Points,
+    axes: Floats,
     inverse: Floats,
     steps: int,
     shifts: Floats,
     changes: Floats,
     modes: Floats,
 ) -> float:
-    """Take at most so many steps, within the span of `inverse`, and return the log likelihood.
+    """Take at most so many steps, within the span of `axes`, and return the log likelihood.
 
     Then, for each of the `shifts` of theta, fill a row of `changes` with the gradient's change, and a row of
     `modes` with v.
@@ -109,9 +126,14 @@ def run_bfgs(
     value = _evaluate_here(work, points, tolerance, -math.inf)
     is_smooth = True
     while math.isfinite(value):
-        longest = _LONGEST_STEP
+        if steps:
+            _project(points.gradient, axes, points.scaled_change)
         for k in range(len(step)):
             step[k] = inner(inverse[k], points.gradient)
+        if steps:
+            _project(step, axes, points.scaled_change)
+        longest = _LONGEST_STEP
+        for k in range(len(step)):
             longest = max(longest, abs(step[k]))
         size = _LONGEST_STEP / longest
         slope = inner(step, points.gradient)
@@ -134,6 +156,7 @@ def run_bfgs(
             break
         if backtracks >= 2:  # A pole may be near, where the value turns on the modes' last digits.
             is_smooth = False
+        _project(points.trial_gradient, axes, points.scaled_change)
         _update_inverse(points, size, slope, inverse)
         _accept(work, points)
         value += rise

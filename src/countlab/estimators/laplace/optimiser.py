@@ -49,7 +49,7 @@ def optimise(
         if steps:
             least = FLAT if round_ > 1 else 1.0
             _begin_round(axes, curvatures, least, work.coarseness, inverse, lengths, shifts)
-        found = run_bfgs(work, points, inverse, steps, shifts, changes, modes)
+        found = run_bfgs(work, points, axes, inverse, steps, shifts, changes, modes)
         if not math.isfinite(found):
             break
         value = found
