@@ -6,6 +6,7 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from countlab.estimators.options import INTERVALS, OPTIONS, POSTERIOR, TESTS, Analysis
 from countlab.estimators.registry import ESTIMATORS, get_estimator
+from countlab.formula.response import with_tilde
 from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
 from countlab.measures.quantities import Side
@@ -86,7 +87,7 @@ class MethodSettings(Keys):
     @classmethod
     def _check_syntax(cls, text: str | None) -> str | None:
         for part in filter(None, split_at_bar(text) if text and "~" in text else [text]):
-            read_formula(part if "~" in part else f"~ {part}")
+            read_formula(with_tilde(part))
         return text
 
 

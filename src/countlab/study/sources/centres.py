@@ -14,6 +14,7 @@ from countlab.errors import InputError
 from countlab.formula import bases
 from countlab.formula.columns import ModelFrame
 from countlab.formula.expressions import Evaluator
+from countlab.formula.response import with_tilde
 from countlab.formula.syntax import Node, parse, split_at_bar
 from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
@@ -53,7 +54,7 @@ def _learning_calls(formulas: Formulas) -> list[Node]:
     """Return the calls in the formulas whose constants are learned from data."""
     try:
         texts = [part for text in formulas.texts for part in split_at_bar(text) if part]
-        nodes = [parse(text if "~" in text else f"~ {text}") for text in texts]
+        nodes = [parse(with_tilde(text)) for text in texts]
     except InputError:
         return []
     for node in nodes:  # The list grows as it is read, so every descendant is visited.
