@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-# NumPy's annotations lose the dtype in most operations, so these two only tell the reader.
+# NumPy's annotations lose the dtype in most operations, so these only tell the reader.
+Bools = NDArray[Any]
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Values = dict[str, Any]

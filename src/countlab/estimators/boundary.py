@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from countlab.data import DISPERSION, Floats
+from countlab.data import DISPERSION, Bools, Floats
 from countlab.estimators.laplace.optimiser import FLAT
 from countlab.estimators.problem import Problem
 from countlab.estimators.search import Optimum, maximise_from
@@ -21,7 +21,7 @@ _NEGLIGIBLE_LOSS = 1e-5  # This is in units of log likelihood.
 
 class Settled(NamedTuple):
     optimum: Optimum
-    at_limit: Floats | bool
+    at_limit: Bools | bool
     """Whether the dispersion is at its limit, or which coefficients of its formula are."""
 
 

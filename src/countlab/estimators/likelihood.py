@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import ZERO, CountData, Floats, Ints
+from countlab.data import ZERO, Bools, CountData, Floats, Ints
 from countlab.errors import InputError
 from countlab.estimators.boundary import settle_dispersion
 from countlab.estimators.conditional import joint_approximation
@@ -99,13 +99,13 @@ class LikelihoodSolution(Solution):
     problem: Problem
     modes: Floats
     """The conditional modes of the standardised group effects."""
-    at_limit: Floats | bool
+    at_limit: Bools | bool
     """Whether the dispersion is at its limit, or which coefficients of its formula are."""
 
     @cached_property
     def estimates(self) -> Estimates:
         """The delta method carries the covariance of theta to the model's parameters."""
-        problem, theta, errors = self.problem, self.theta, len(self.covariance_factor)
+        problem, theta, rank = self.problem, self.theta, len(self.covariance_factor)
         steps = np.concatenate([np.zeros((1, len(theta))), self.covariance_factor, self.flat_directions])
         nearby = problem.population(theta + _STEP * steps)
         layout = scalar_layout(nearby, problem.packed.power)
@@ -120,11 +120,11 @@ class LikelihoodSolution(Solution):
         standard_errors, at_boundary = np.empty(len(layout.kinds)), np.zeros(len(layout.kinds), dtype=bool)
         at_boundary[layout.of_dispersion] = self.at_limit
         _find_boundaries(
-            table, slopes, errors, layout.kinds, layout.of_dispersion, standard_errors, at_boundary
+            table, slopes, rank, layout.kinds, layout.of_dispersion, standard_errors, at_boundary
         )
         if CORRELATION in layout.kinds and self._is_nearly_singular():
             at_boundary |= (layout.kinds == CORRELATION) & (np.abs(table[0]) > 1 - 1e-5)
-            slopes[:errors, at_boundary] = 0
+            slopes[:rank, at_boundary] = 0
         if self.at_limit is True and not problem.design.dispersion:
             # At 0 the scale equals its entry of theta, though no finite difference would show that.
             standard_errors[layout.of_dispersion] = np.linalg.norm(self.covariance_factor[:, -1]) or np.nan
@@ -133,8 +133,8 @@ class LikelihoodSolution(Solution):
             kinds=layout.kinds,
             at_boundary=at_boundary,
             standard_errors=standard_errors,
-            covariance_factor=slopes[:errors],
-            diverging_directions=slopes[errors:],
+            covariance_factor=slopes[:rank],
+            diverging_directions=slopes[rank:],
             loglik=self.loglik,
             parameter_count=self.parameter_count,
             scale=self.scale,
@@ -155,16 +155,16 @@ class LikelihoodSolution(Solution):
 def _find_boundaries(
     table: Floats,
     slopes: Floats,
-    errors: int,
+    rank: int,
     kinds: Ints,
-    of_dispersion: Floats,
+    of_dispersion: Bools,
     standard_errors: Floats,
-    at_boundary: Floats,
+    at_boundary: Bools,
 ) -> None:
     """Fill in the standard errors, mark further boundaries, and clear the slopes that mean nothing.
 
     The first row of `table` has the estimates, and each other row has them after one step. `slopes` has
-    their derivatives: first along so many independent `errors`, and then along the flat directions.
+    their derivatives: first along the `rank` rows of the covariance factor, and then along flat directions.
     """
     for k in range(len(kinds)):
         kind, value, variance, flat_slope = kinds[k], table[0, k], 0.0, 0.0
@@ -172,7 +172,7 @@ def _find_boundaries(
             slope = slopes[row, k]
             if abs(kind) == 2:
                 slope = (table[row + 1, k] ** (1 / kind) - value ** (1 / kind)) / _STEP
-            if row < errors:
+            if row < rank:
                 variance += slope**2
             else:
                 flat_slope = max(flat_slope, abs(slope))
@@ -181,4 +181,4 @@ def _find_boundaries(
         diverges = undetermined and kind == REAL and not of_dispersion[k]
         at_boundary[k] |= (undetermined and not diverges) or (value == 0 and kind in (SD, CORRELATION))
         for row in range(len(slopes)):
-            slopes[row, k] *= not at_boundary[k] if row < errors else diverges
+            slopes[row, k] *= not at_boundary[k] if row < rank else diverges

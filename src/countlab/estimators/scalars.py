@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import DISPERSION, ZERO, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, Bools, Ints, Values
 from countlab.estimators.solution import CORRELATION, REAL, SD
 
 _KINDS = {"b": REAL, "sigma": SD, "rho": CORRELATION}
@@ -15,7 +15,7 @@ class ScalarLayout(NamedTuple):
     places: dict[str, slice]
     """Where each parameter's scalars lie, in the order in which users see the parameters."""
     kinds: Ints
-    of_dispersion: Floats
+    of_dispersion: Bools
     """Whether each scalar is the dispersion, or a coefficient of its formula."""
 
     def locate(self, scalar: int) -> tuple[str, int]:

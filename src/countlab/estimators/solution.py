@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import Floats, Ints, Values
+from countlab.data import Bools, Floats, Ints, Values
 
 REAL, SD, CORRELATION = 0, 1, 3
-"""These are kinds of scalar. A dispersion's kind is 2 or -2: it is that power of a scale such as an sd."""
+"""These are kinds of scalar. A dispersion's kind is its power: `phi` is a scale to the power 2, and `alpha`
+is a scale to the power -2. The scale is like an sd, and is 0 where there is no overdispersion."""
 
 Held = Mapping[int, float]
 """The values at which some scalars are held, by their positions among the estimates."""
@@ -41,7 +42,7 @@ class Estimates:
     values: Values
     """The estimates by parameter. They are finite, and so can be simulated from."""
     kinds: Ints
-    at_boundary: Floats
+    at_boundary: Bools
     standard_errors: Floats
     """For a dispersion this is the standard error of its scale, which has one even at its limit."""
     covariance_factor: Floats
@@ -54,7 +55,7 @@ class Estimates:
     stalled: bool
 
     @cached_property
-    def diverges(self) -> Floats:
+    def diverges(self) -> Bools:
         """Whether each scalar's true estimate is infinite."""
         return np.logical_or.reduce(self.diverging_directions != 0)
 
@@ -103,9 +104,10 @@ class NormalApproximation(NamedTuple):
 class Solution:
     """An estimator's answer for one data set.
 
-    Every error, interval, test, mean and prediction is worked out from `theta` and `covariance_factor`, so
-    another kind of error needs only another factor. Here `theta` is the coefficients `b`. An estimator that
-    works in other parameters overrides the two ways back to the model's, as `likelihood.py` does.
+    Wald's intervals and tests, means and predictions all come from `theta` and `covariance_factor`, so
+    another kind of standard error needs only another factor. Profile intervals and likelihood-ratio tests
+    use `refit`. Here `theta` is the coefficients `b`. An estimator that works in other parameters overrides
+    `estimates` and `normal_approximation`, as `likelihood.py` does.
     """
 
     theta: Floats

@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from countlab.data import DISPERSION, ZERO, Design, Floats, Ints, Values
+from countlab.data import DISPERSION, ZERO, Bools, Design, Floats, Ints, Values
 from countlab.estimators.points import Points
 from countlab.estimators.significance import critical_value, p_value_of
 from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates
@@ -76,8 +76,8 @@ def wald_points(estimates: Estimates, intervals: Sequence[float], df: Floats) ->
 @entry
 def _fill_intervals(
     kinds: Ints,
-    at_boundary: Floats,
-    diverges: Floats,
+    at_boundary: Bools,
+    diverges: Bools,
     estimate: Floats,
     se: Floats,
     ends: Floats,

@@ -16,7 +16,7 @@ from countlab.study.plugins.outcome import at_levels
 from countlab.study.plugins.returns import read_result
 from countlab.study.replicates.fitting import Fitter
 from countlab.study.sources.source import open_source
-from countlab.study.storage.summaries import SummaryWriter
+from countlab.study.storage.summaries import SummaryCollector
 from tests.studies import GROUPED, run_here, write_study
 
 FAULTS = Path(__file__).parents[2] / "data" / "faults"
@@ -53,7 +53,7 @@ def first_replicate(folder, study, method):
     data, values = open_source(scenario, folder).draw(0)
     with Fitter(scenario, scenario.method("m"), folder) as fitter:
         fitter.prepare(data.design)
-    recorder, writer = fitter.recorder, SummaryWriter(scenario.method("m").stored_levels)
+    recorder, writer = fitter.recorder, SummaryCollector(scenario.method("m").stored_levels)
     truth = recorder.true_values(values, data.design)
     record = recorder.begin(truth, data.design)
     if callable(method):

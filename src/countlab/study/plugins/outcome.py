@@ -71,13 +71,13 @@ class Outcome:
     tests: dict[str, float] = field(default_factory=dict)
     """These are p-values, by labels such as `test[treated]`."""
     covariance_factor: dict[str, Floats] | None = None
-    """Some `points` have rows (error, ...) here, whose products add up to their covariance."""
+    """This has the columns of F for some `points`, by parameter. Their covariance is F.T @ F."""
     df: dict[str, Floats] | None = None
     """The same points have their degrees of freedom here, with a first axis of one."""
     diverging_path: dict[str, Floats] | None = None
     """If some points are infinite, this has three finite rows at even steps on the way there."""
     facts: dict[str, float] = field(default_factory=dict)
-    """This holds any of `loglik`, `aic` and `singular`."""
+    """These statistics of the whole fit are any of `loglik`, `aic` and `singular`."""
     problem: str = ""
     """This says why a fit that gave `points` counts as unconverged."""
     versions: dict[str, str] = field(default_factory=dict)

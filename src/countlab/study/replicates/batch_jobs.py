@@ -19,7 +19,7 @@ from countlab.study.replicates.fitting import Fitter, SharedWork
 from countlab.study.replicates.reuse import reuse_batch
 from countlab.study.storage.data import read_data, write_data
 from countlab.study.storage.files import create
-from countlab.study.storage.summaries import Record, SummaryWriter, write_summaries
+from countlab.study.storage.summaries import Record, SummaryCollector, write_summaries
 from countlab.study.storage.traces import write_draws
 
 
@@ -74,7 +74,7 @@ def _fit_together(
 ) -> None:
     """Only a method that runs alone has traces or a function. Once the summaries exist, it is finished."""
     first, scenario, method = fitters[0], fitters[0].scenario, fitters[0].method
-    attrs, writers = fit_attrs(first), [SummaryWriter(each.method.stored_levels) for each in fitters]
+    attrs, writers = fit_attrs(first), [SummaryCollector(each.method.stored_levels) for each in fitters]
     started, in_workers, failures = time.process_time(), 0.0, 0
     # Jobs start in any order, so each looks out for a broken function in its own first fits.
     opening = min(TRIAL_REPLICATES, len(replicates)) if method.function and not first.has_begun else 0

@@ -73,7 +73,7 @@ class Recorder:
         return Record(self._reported_truth(matching, truth, tests, tests))
 
     def complete(self, record: Record, truth: Values, data: CountData, analysed: Design) -> Values:
-        """Fill in a record from its outcome. Return any draws along the true parameters and estimands."""
+        """Fill in a record from its outcome. Return any draws, under the generating model's names."""
         outcome = record.outcome
         record.tests = outcome.tests
         if self.runner.model:

@@ -20,7 +20,7 @@ from countlab.study.replicates.fitting import Fitter
 from countlab.study.storage.batches import is_whole, locate, missing
 from countlab.study.storage.data import read_data
 from countlab.study.storage.files import cpu_seconds, create
-from countlab.study.storage.summaries import Record, SummaryWriter, read_summaries, write_summaries
+from countlab.study.storage.summaries import Record, SummaryCollector, read_summaries, write_summaries
 from countlab.study.storage.traces import copy_draws, write_draws
 
 
@@ -61,7 +61,7 @@ def reuse_batch(
     def lasts(label: str) -> bool:
         return parameter_of(label).removesuffix(UNMATCHED_SUFFIX) in lasting
 
-    old, new = read_summaries(old_summaries, replicates, math.inf), SummaryWriter(method.stored_levels)
+    old, new = read_summaries(old_summaries, replicates, math.inf), SummaryCollector(method.stored_levels)
     with create(results / method.traces, replicates, attrs) as file, np.errstate(all="ignore"):
         copied = copy_draws(old_traces, replicates, file, lasts)
         for row, (data, values) in enumerate(read_data(results / scenario.data, replicates)):

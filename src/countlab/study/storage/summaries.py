@@ -88,7 +88,7 @@ class Summaries:
         return replace(self, scalars=self.scalars + other.scalars, values=values)
 
 
-class SummaryWriter:
+class SummaryCollector:
     """This collects one batch's records, without their draws."""
 
     def __init__(self, intervals: Sequence[float]):
