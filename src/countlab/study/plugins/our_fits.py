@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import CountData, Floats
+from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import label_of_test, mentions
 from countlab.measures.quantities import find_label
 from countlab.models.interface import Model
@@ -42,7 +43,8 @@ def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:
         covariance_factor=by_label(inference.usable_covariance_factor),
         df=by_label(inference.df[None]),
         diverging_path=None if fit.converged else by_label(inference.estimates.diverging_path),
-        facts={"loglik": fit.loglik, "aic": fit.aic, "singular": fit.singular},
+        facts={"loglik": fit.loglik, "aic": fit.aic}
+        | ({"singular": fit.singular} if get_estimator(fit.estimator).can_be_singular else {}),
         problem="" if fit.converged else fit.verdict,
     )
 

@@ -97,6 +97,8 @@ def _covariance_factor(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, 
             "estimates, by name."
         )
     usable = np.flatnonzero(np.isfinite(np.diag(matrix)) & (np.diag(matrix) > 0))
+    # The delta method takes finite steps along the factor, which must not depend on the order of the names.
+    usable = usable[np.argsort([_full_name(places[names[k]], outcome) for k in usable])]
     matrix = matrix[np.ix_(usable, usable)]
     if not (len(usable) and np.isfinite(matrix).all()):
         return None
@@ -108,6 +110,11 @@ def _covariance_factor(covariance: pd.DataFrame, outcome: Outcome) -> dict[str, 
         rows = factor.setdefault(name, np.full((len(usable), *points[name].shape[1:]), np.nan))
         rows.T[index] = errors
     return factor
+
+
+def _full_name(place: tuple[str, tuple[int, ...]], outcome: Outcome) -> str:
+    name, index = place
+    return f"{name}[{outcome.labels[name][index[0]]}]" if index else name
 
 
 def _places_of_scalars(outcome: Outcome) -> dict[str, tuple[str, tuple[int, ...]]]:
