@@ -42,6 +42,19 @@ def take_rows(columns: Mapping[str, Floats | Categories], index: Ints) -> dict[s
     }
 
 
+def quantiles(values: Floats, shares: Any, frequencies: Ints | None, nearest: bool = False) -> Floats:
+    """Return the quantiles of values that occur with these frequencies, interpolated or the `nearest`."""
+    if frequencies is None:
+        return np.quantile(values, shares, method="nearest" if nearest else "linear")
+    order = np.argsort(values)
+    ends = np.cumsum(frequencies[order])
+    rank = np.asarray(shares) * (ends[-1] - 1)
+    if nearest:
+        rank = np.rint(rank)
+    below, above = values[order][ends.searchsorted([np.floor(rank), np.ceil(rank)], "right")]
+    return below + rank % 1 * (above - below)
+
+
 def intercept_columns(X: Floats) -> Ints:
     """Return the positions of the column of ones, or of neighbouring indicators that add up to it.
 
@@ -121,7 +134,7 @@ class Design:
 
     A formula model has `terms` in their place, and may have designs for its `zero` part and its
     `dispersion`. A binomial has `trials`. Under least squares, a row's variance is inversely proportional to
-    any `weights`.
+    any `weights`. With `frequencies`, which every part shares, each row stands for that many equal rows.
     `columns` holds what the formulas read, and `response` names the counts, both as the table had them.
     `index` has each row's label in a data frame, or its position in a file.
     """
@@ -142,6 +155,7 @@ class Design:
     dispersion: "Design | None" = None
     trials: Ints | None = None
     weights: Floats | None = None
+    frequencies: Ints | None = None
 
     @property
     def parts(self) -> dict[str, "Design"]:
@@ -155,7 +169,26 @@ class Design:
 
     @property
     def rows(self) -> int:
+        """Return the length of its arrays, whatever the rows' frequencies."""
         return len(self.X)
+
+    @property
+    def observations(self) -> int:
+        """Return the sample size, in which each row counts as often as it occurs."""
+        return self.rows if self.frequencies is None else int(self.frequencies.sum())
+
+    def counted(self, values: Floats) -> Floats:
+        """Return each row's value times its frequency, ready to be summed over the observations."""
+        return values if self.frequencies is None else values * self.frequencies
+
+    def with_frequencies(self, frequencies: Ints | None) -> "Design":
+        """Return the design with these frequencies in every part."""
+        parts: dict[str, Any] = {
+            prefix.removesuffix("_"): replace(part, frequencies=frequencies)
+            for prefix, part in self.parts.items()
+            if prefix
+        }
+        return replace(self, frequencies=frequencies, **parts)
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -198,7 +231,7 @@ class Design:
 
     def take(self, rows: Ints) -> "Design":
         """Return the design of some rows. It keeps all the labels."""
-        names = ("X", "offset", "group", "subgroup", "index", "trials", "weights")
+        names = ("X", "offset", "group", "subgroup", "index", "trials", "weights", "frequencies")
         arrays = {name: getattr(self, name) for name in names}
         taken: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
         taken |= {prefix.removesuffix("_"): part.take(rows) for prefix, part in self.parts.items() if prefix}
@@ -220,6 +253,13 @@ class CountData:
 
     y: Ints
     design: Design
+
+    def repeated(self) -> "CountData":
+        """Return the data set with each row repeated as often as its frequency says."""
+        if self.design.frequencies is None:
+            return self
+        rows = np.repeat(np.arange(self.design.rows), self.design.frequencies)
+        return CountData(self.y[rows], self.design.with_frequencies(None).take(rows))
 
     def observed(self) -> "CountData":
         """Return the data set without the rows that have no trials or no weight, and so observe nothing."""

@@ -7,9 +7,9 @@ from countlab.estimators.solution import Solution
 
 
 def fit(model, data, analysis):
-    X, weights = data.design.X, data.y + 0.5
+    X, weights = data.design.X, data.design.counted(data.y + 0.5)
     covariance = np.linalg.inv(X.T * weights @ X)
-    b = covariance @ (X.T * weights) @ (np.log(weights) - data.design.offset)
+    b = covariance @ (X.T * weights) @ (np.log(data.y + 0.5) - data.design.offset)
     return Solution(theta=b, covariance_factor=np.linalg.cholesky(covariance).T, parameter_count=len(b))
 
 

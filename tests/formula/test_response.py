@@ -60,7 +60,7 @@ def test_least_squares_weights_a_share_and_does_not_repeat_it(left):
 
 def test_least_squares_repeats_the_rows_of_a_table_of_frequencies():
     data, _ = read_data({"y": [0, 1, 2], "times": [5, 2, 1]}, "log(y + 1) ~ 1", model=LINEAR, weights="times")
-    assert (data.design.rows, data.design.weights) == (8, None)
+    assert (data.design.observations, data.design.weights) == (8, None)
 
 
 @pytest.mark.parametrize("is_design", [False, True])

@@ -126,8 +126,8 @@ def weights(data, rng, folder):
     table = data.table.assign(times=rng.integers(1, 4, len(data.table)))
     repeated = replace(data, table=table.loc[table.index.repeat(table["times"])])
     if rng.random() < 0.5:
-        return Change(repeated, replace(data, table=table).with_options(weights="times"))
-    return Change(repeated, replace(data, table=table, left=f"{data.left} | weights(times)"))
+        return Change(repeated, replace(data, table=table).with_options(weights="times"), unchanged)
+    return Change(repeated, replace(data, table=table, left=f"{data.left} | weights(times)"), unchanged)
 
 
 def empty_rows(data, rng, folder):

@@ -87,7 +87,7 @@ FAULTS = {
     "names": (degrees, "_groupings", _only_sites_are_groups),
     "units": _with_design(lambda design: {"X": design.X.round(4).clip(-100, 100)}),
     "origins": _with_design(lambda design: {"X": design.X.astype(np.float16).astype(float)}),
-    "weights": (reading, "weighted", lambda _, recipe, table, rows: (slice(None), rows)),
+    "weights": (reading, "weighted", lambda _, recipe, table, rows: rows),
     "empty_rows": (reading, "observed_rows", lambda _, table, left: table),
     "file_format": (tables, "_read_file", lambda read, *arguments: read(*arguments).iloc[:-1]),
     "saving": (result, "write_netcdf", _in_single_precision),

@@ -66,7 +66,7 @@ class EstimatedFit(Fit):
 
     @property
     def bic(self) -> float:
-        count, rows = self._estimated.estimates.parameter_count, self._estimated.data.design.rows
+        count, rows = self._estimated.estimates.parameter_count, self._estimated.data.design.observations
         return float(count * np.log(rows) - 2 * self.loglik)
 
     @property

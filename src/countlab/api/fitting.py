@@ -28,6 +28,7 @@ from countlab.formula.refusals import refuse_arguments
 from countlab.io.tables import Source
 from countlab.models.checks import resolve_priors, whole_number
 from countlab.models.interface import Model
+from countlab.models.mixed.family import family_of
 from countlab.models.sampling import Mcmc, sample
 from countlab.system import available_cores
 
@@ -152,6 +153,8 @@ def fit(
         missing=missing,
         as_typed=as_typed,
     )
+    if not (family_of(found) or chosen.own_model):  # A user's own model knows nothing of frequencies.
+        counts = counts.repeated()
     found = found.bind(counts.design)
     chosen.check_formula(recipe)
     if sampler is None:

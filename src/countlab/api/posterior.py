@@ -23,7 +23,7 @@ from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import PriorFlag, prior_flags, prior_notice
 from countlab.fits.prior_sensitivity import log_prior_densities, sensitivity_table
 from countlab.fits.separation import separation_notice
-from countlab.fits.trees import labelled
+from countlab.fits.trees import data_groups, labelled
 from countlab.io.netcdf import to_json
 from countlab.models.checks import check_interval
 
@@ -127,13 +127,24 @@ class PosteriorFit(Fit):
 
     def add_log_likelihood(self) -> Self:
         if "log_likelihood" not in self.trace:
-            values = prediction.pointwise_log_likelihood(self._fitted)
-            self.trace["log_likelihood"] = labelled({"y": (ROW_DIMS, values)}, self._fitted.data.design)
+            prediction.check_row_draws(
+                self._fitted, self._fitted.data.design.observations, "The log likelihood"
+            )
+            fitted = self._fitted.repeated()
+            found = _log_likelihood(fitted)
+            self.trace = _with_data_of(fitted, self.trace)
+            self.trace["log_likelihood"] = found
         return self
 
-    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
-        import arviz
+    def _for_loo(self) -> Any:
+        """Return what ArviZ takes, with one log likelihood for each row, whatever its frequency."""
+        if self._fitted.data.design.frequencies is None:
+            return self.to_arviz(log_likelihood=True)
+        tree = self._to_tree()
+        tree["log_likelihood"] = _log_likelihood(self._fitted)
+        return _for_arviz(tree)
 
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         if log_likelihood:
             self.add_log_likelihood()
         fitted, tree = self._fitted, self.trace.copy()
@@ -144,8 +155,28 @@ class PosteriorFit(Fit):
             }
             tree["log_prior"] = labelled(densities, fitted.data.design)
         if posterior_predictive:
-            tree["posterior_predictive"] = self.predict_draws()[["y"]]
-        if not arviz.__version__.startswith("0."):
-            return tree
-        groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
-        return arviz.InferenceData(attrs=dict(tree.attrs), **groups)
+            predicted = self.predict_draws()[["y"]]
+            tree = _with_data_of(fitted.repeated(), tree)
+            tree["posterior_predictive"] = predicted
+        return _for_arviz(tree)
+
+
+def _log_likelihood(fitted: Posterior) -> xr.Dataset:
+    return labelled({"y": (ROW_DIMS, prediction.pointwise_log_likelihood(fitted))}, fitted.data.design)
+
+
+def _with_data_of(repeated: Posterior, tree: xr.DataTree) -> xr.DataTree:
+    """Put the repeated rows in place of any with frequencies, since ArviZ counts each row once."""
+    if "frequencies" in tree["constant_data"]:
+        for name, group in data_groups(repeated.data).items():
+            tree[name] = group
+    return tree
+
+
+def _for_arviz(tree: xr.DataTree) -> Any:
+    import arviz
+
+    if not arviz.__version__.startswith("0."):
+        return tree
+    groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
+    return arviz.InferenceData(attrs=dict(tree.attrs), **groups)

@@ -207,10 +207,11 @@ class Fit(ABC):
 
     def residuals(self, *, seed: int | None = None) -> pd.DataFrame:
         """Each row's `fitted` mean count, and a `residual` that is uniform on 0 to 1 under a right model."""
-        residual = self._residuals(seed).residual
-        return pd.DataFrame(
-            {"fitted": fitted_values(self._fitted), "residual": residual}, self._fitted.data.design.index
-        )
+        design = self._fitted.data.design
+        table = pd.DataFrame({"fitted": fitted_values(self._fitted)}, design.index)
+        if design.frequencies is not None:
+            table = table.take(np.repeat(np.arange(design.rows), design.frequencies))
+        return table.assign(residual=self._residuals(seed, every_row=True).residual)
 
     def residual_checks(self, *, seed: int | None = None) -> pd.DataFrame:
         """Tabulate the tests of the `residuals`: whether each raises an alarm, and what to try next.
@@ -221,8 +222,8 @@ class Fit(ABC):
 
         return residual_checks(self._fitted, self._residuals(seed))
 
-    def _residuals(self, seed: int | None) -> Residuals:
-        return quantile_residuals(self._fitted, None if seed is None else choose_seed(seed))
+    def _residuals(self, seed: int | None, every_row: bool = False) -> Residuals:
+        return quantile_residuals(self._fitted, None if seed is None else choose_seed(seed), every_row)
 
     def predictive_checks(self, *, prior: bool = False) -> pd.DataFrame:
         """The data's share of zeros, dispersion and maximum against those of data drawn from the fit.
@@ -310,7 +311,8 @@ class Fit(ABC):
         """Return the design of some new rows, or of the fitted ones."""
         fitted = self._fitted.data.design
         if data is None:
-            return fitted
+            prediction.check_row_draws(self._fitted, 2 * fitted.observations, "The predictions")
+            return self._fitted.data.repeated().design
         index = data.index if isinstance(data, pd.DataFrame) else None
         return replace(self._fitted.coding.apply(data, fitted.columns, **reading), index=index)
 

@@ -84,5 +84,5 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, by: str | None = None) -
         return comparison.by_aic(estimated)
     if by is None:
         comparison.check_rows_can_tell({name: fit._fitted for name, fit in found.items()})
-    traces = {name: fit.to_arviz(log_likelihood=True) for name, fit in found.items()}
-    return comparison.by_loo(traces)
+    traces = {name: fit._for_loo() for name, fit in found.items() if isinstance(fit, PosteriorFit)}
+    return comparison.by_loo(traces, [each.design for each in data.values()])

@@ -104,7 +104,7 @@ def _reordered(
     """
     size = len(term.to_u)
     order = leading + [k for k in range(size) if k not in leading]
-    to_u = standardising(term.term.Z[:, order[::-1]])[::-1, ::-1]
+    to_u = standardising(term.term.Z[:, order[::-1]], problem.design.frequencies)[::-1, ::-1]
     parts = fitted_parts(problem.design)
     part = parts[term.prefix]
     standard = replace(

@@ -30,7 +30,7 @@ class Degrees(NamedTuple):
 def degrees_of_freedom(rule: str | float, part: Design, terms: Mapping[str, TermColumns]) -> Degrees:
     """Apply a rule to one part of a model. All the columns of a term get the least of their numbers."""
     residual = float(
-        {"none": np.inf}.get(rule, part.rows - len(part.coefs)) if isinstance(rule, str) else rule
+        {"none": np.inf}.get(rule, part.observations - len(part.coefs)) if isinstance(rule, str) else rule
     )
     coefficients = np.full(len(part.coefs), residual)
     varying = [np.full(len(term.coefs), residual) for term in part.terms]

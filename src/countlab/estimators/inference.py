@@ -100,7 +100,7 @@ class Inference:
         if (self.analysis.quadrature or 1) == 1:
             return np.inf
         (term,) = (term for part in self.design.parts.values() for term in part.terms)
-        return LARGEST_SD / np.sqrt(np.square(term.Z).mean())
+        return LARGEST_SD / np.sqrt(np.average(np.square(term.Z[:, 0]), weights=self.design.frequencies))
 
     def tests(self, terms: Mapping[str, TermColumns], rng: Callable[[], Generator]) -> dict[str, TermTest]:
         """Test some terms of the count part. Only the bootstrap asks for random numbers."""

@@ -20,7 +20,10 @@ class Estimator:
     name: str
     title: str
     fit: Callable[[Model, CountData, Analysis], Solution] | None
-    """It is given a model that is bound to the data's design. The posterior has samplers instead."""
+    """It is given a model that is bound to the data's design, whose rows may have `frequencies`.
+
+    The posterior has samplers instead.
+    """
     models: tuple[str, ...] = ()
     """The formula models that it takes, if it does not take them all."""
     own_model: Model | None = None

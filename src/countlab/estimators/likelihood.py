@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import ZERO, Bools, CountData, Floats, Ints
+from countlab.data import ZERO, Bools, CountData, Design, Floats, Ints, Values
 from countlab.errors import InputError
 from countlab.estimators.boundary import settle_dispersion
 from countlab.estimators.conditional import joint_approximation
@@ -30,12 +30,13 @@ from countlab.estimators.solution import (
 )
 from countlab.kernels.jit import entry
 from countlab.models.interface import Model
-from countlab.models.mixed.family import family_of
+from countlab.models.mixed.family import Family, family_of
 from countlab.models.mixed.predictors import draw_effects
 
 _STEP = 1e-6  # This finite difference is in standard errors.
 # A scale counts as 0 if it is this small, and setting it to 0 loses no more log likelihood than this.
 _SMALL_SCALE, _NEGLIGIBLE_LOSS = 0.02, 1e-7
+_DRAWN_AT_ONCE = 2**16
 
 
 def maximum_likelihood(model: Model, data: CountData, nodes: int = 1) -> "LikelihoodSolution":
@@ -87,8 +88,24 @@ def _resample(original: Refitter, data: CountData, null: Refitted, rng: Generato
     problem, theta = Problem(family, data, original.problem.nodes), null.optimum.theta
     truth = {name: each[0] for name, each in problem.population(theta[None]).items()}
     while True:
-        problem.take(family.draw_counts(draw_effects(truth, design, rng), design, rng))
-        yield original.for_new_counts(problem, theta)
+        values = draw_effects(truth, design, rng)
+        if design.frequencies is None:
+            problem.take(family.draw_counts(values, design, rng))
+            yield original.for_new_counts(problem, theta)
+        else:
+            yield original.for_new_counts(problem.at_rows(*_draw_table(family, values, design, rng)), theta)
+
+
+def _draw_table(family: Family, values: Values, design: Design, rng: Generator) -> Ints:
+    """Draw a count for every observation, a piece at a time, and return rows, counts and frequencies."""
+    assert design.frequencies is not None
+    ends, tables = np.cumsum(design.frequencies), []
+    for first in range(0, ends[-1], _DRAWN_AT_ONCE):
+        rows = ends.searchsorted(np.arange(first, min(first + _DRAWN_AT_ONCE, ends[-1])), "right")
+        counts, which = np.unique(family.draw_counts(values, design.take(rows), rng), return_inverse=True)
+        cells, frequencies = np.unique(rows * len(counts) + which, return_counts=True)
+        tables.append([cells // len(counts), counts[cells % len(counts)], frequencies])
+    return np.hstack(tables)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -17,7 +17,9 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     if design.weights is not None:
         X, y = X * np.sqrt(design.weights[:, None]), y * np.sqrt(design.weights)
         log_weights = np.log(design.weights).sum()
-    rows, coefs = X.shape
+    if design.frequencies is not None:
+        X, y = X * np.sqrt(design.frequencies[:, None]), y * np.sqrt(design.frequencies)
+    rows, coefs = design.observations, X.shape[1]
     Q, R = np.linalg.qr(X)
     projected = Q.T @ y
     residuals = y - Q @ projected

@@ -70,7 +70,7 @@ def _information(family: Family, data: CountData, prefix: str, term: GroupTerm) 
 
     Groups in which the term bears on no row are left out, since their integrals are exact.
     """
-    y, index, trials = data.y, term.index, data.design.trials
+    y, index, trials, frequencies = data.y, term.index, data.design.trials, data.design.frequencies
     if prefix == ZERO:
         y, trials = y == 0, np.ones(len(y))
     elif family.form.truncated:  # The first event is certain, and so tells nothing.
@@ -80,8 +80,12 @@ def _information(family: Family, data: CountData, prefix: str, term: GroupTerm) 
         bears = term.Z.any(axis=1) & (y >= 0)
         y, index = y[bears], index[bears]
         trials = None if trials is None else trials[bears]
+        frequencies = None if frequencies is None else frequencies[bears]
+    if frequencies is not None:
+        y = y * frequencies
+        trials = None if trials is None else trials * frequencies
 
-    rows = np.bincount(index)
+    rows = np.bincount(index, frequencies)
     information: Floats = np.bincount(index, y)
     if trials is None:
         used = rows > 0

@@ -63,8 +63,10 @@ def _upper_ones(size: int) -> Floats:
     return np.tri(size).T
 
 
-def standardising(X: Floats) -> Floats:
+def standardising(X: Floats, frequencies: Ints | None) -> Floats:
     """Return the upper triangular matrix that makes X's columns orthogonal, with a mean square of 1."""
+    if frequencies is not None:
+        X = X * np.sqrt(frequencies / frequencies.mean())[:, None]
     if X.shape[1] == 1:
         return 1 / np.sqrt(X.T @ X / len(X))
     factors, *_ = dgeqrf(X)
@@ -92,7 +94,7 @@ class Problem:
         if not 1 <= nodes <= MOST_NODES or (nodes > 1 and not can_use_quadrature(data.design)):
             raise ValueError(f"This model cannot have {nodes} nodes.")
         self.nodes = nodes
-        self.family, self.design, self.count = family, data.design, len(data.y)
+        self.family, self.design, self.count = family, data.design, data.design.observations
         parts = {
             k: part
             for k, part in (parts or fitted_parts(data.design)).items()
@@ -106,7 +108,7 @@ class Problem:
         columns = self.skeleton.columns
         self.length = self.pattern.staged + self.pattern.width
         self.fixed: dict[str, slice] = {}
-        self.to_b = {prefix: standardising(part.X) for prefix, part in parts.items()}
+        self.to_b = {prefix: standardising(part.X, part.frequencies) for prefix, part in parts.items()}
         self.terms: list[Term] = []
         self.coefs = sum(map(len, self.to_b.values()))
         self.parts: dict[str, Part] = {}
@@ -127,9 +129,9 @@ class Problem:
             self.size += 1
         self._slots: Ints | None = None
         sizes = data.y if data.design.trials is None else data.design.trials
-        total = float(sizes.sum())
+        total = float(data.design.counted(sizes).sum())
         # A low floor magnifies the noise in the dispersion's score, so it is as high as is harmless.
-        self._scale_floor = _NEGLIGIBLE_LOSS / (len(sizes) + total)
+        self._scale_floor = _NEGLIGIBLE_LOSS / (self.count + total)
         self._coarseness = min(max(total / _FINE_TOTAL, 1.0), _COARSEST)
         self.take(data.y)
 
@@ -140,29 +142,24 @@ class Problem:
             size = len(term.coefs)
             first = self.coefs + self.skeleton.firsts[len(self.terms)]
             own, columns = np.array(columns[:size]), columns[size:]
-            to_u = _ONE if term.coefs == ("1",) else standardising(term.Z)
+            to_u = _ONE if term.coefs == ("1",) else standardising(term.Z, part.frequencies)
             self.terms.append(Term(prefix, term, to_u, first, own))
             standard.append(term if to_u is _ONE else replace(term, Z=term.Z @ to_u))
         return part if tuple(standard) == part.terms else replace(part, terms=tuple(standard))
 
-    def take(self, y: Ints, weight: int = 1) -> None:
-        """Replace the counts, as a bootstrap does. Each row stands for `weight` rows."""
-        self.y, self._weight = y, weight
+    def take(self, y: Ints) -> None:
+        """Replace the counts, as a bootstrap does."""
+        self.y = y
         vars(self).pop("thinned", None)
         if self._slots is not None and self.packed.tiles == 1 and self.nodes == 1:
             total = self.count_rows.total
-            total[:] = np.bincount(self._slots, y, len(total))
-            self.likelihood: Likelihood = self.likelihood._replace(tally=tally_of(y))
+            total[:] = np.bincount(self._slots, self.design.counted(y), len(total))
+            self.likelihood: Likelihood = self.likelihood._replace(tally=tally_of(y, self.design.frequencies))
             self.packed: Packed = self.packed._replace(likelihood=self.likelihood)
             return
         self.likelihood, self._slots = tabulate(
             self.family, CountData(y, self.design), self.parts, self.aligned
         )
-        if weight > 1:
-            _, times = self.likelihood.tally
-            times *= weight
-            for rows in self.likelihood.parts:
-                rows.copies[:], rows.total[:] = weight * rows.copies, weight * rows.total
         tiles = 1
         if self.nodes == 1 and (self.aligned or ZERO not in self.parts):
             tiles = max(len(self.count_rows.total) // TILE_ROWS, 1)
@@ -190,12 +187,16 @@ class Problem:
         if len(self.count_rows.total) < max(_MANY_ROWS, _ROWS_AN_EFFECT * self.length):
             return None
         rows = np.flatnonzero(np.random.default_rng(0).random(len(self.y)) < 1 / _THINNING)
-        few = copy(self)
-        few.design = self.design.take(rows)
-        few._slots = None
-        few.parts = {prefix: part.take(rows) for prefix, part in self.parts.items()}
-        few.take(self.y[rows], self._weight * _THINNING)
-        return few
+        return self.at_rows(rows, self.y[rows], self.design.counted(np.full(len(self.y), _THINNING))[rows])
+
+    def at_rows(self, rows: Ints, y: Ints, frequencies: Ints) -> "Problem":
+        """Return the problem, in the same theta, of some of its rows with new counts and frequencies."""
+        other = copy(self)
+        other.design = self.design.take(rows).with_frequencies(frequencies)
+        other._slots = None
+        other.parts = {prefix: part.take(rows, frequencies) for prefix, part in self.parts.items()}
+        other.take(y)
+        return other
 
     def without_quadrature(self) -> "Problem":
         """Return the problem under Laplace's method, which gives a cheap start. The two share arrays."""
@@ -215,11 +216,11 @@ class Problem:
         theta[self.fixed[""]] = coefficients
         if ZERO in self.fixed:
             part = self.parts[ZERO].design
-            share = ((self.y == 0).sum() + 0.5) / (len(self.y) + 1)
+            share = (part.counted(self.y == 0).sum() + 0.5) / (part.observations + 1)
             if not self.family.form.truncated:
                 share *= start.extra_zeros
             wanted = np.log(share / (1 - share)) - part.offset
-            theta[self.fixed[ZERO]] = wanted @ part.X @ self.to_b[ZERO] / len(wanted)
+            theta[self.fixed[ZERO]] = part.counted(wanted) @ part.X @ self.to_b[ZERO] / part.observations
         for k in self.skeleton.sds:
             theta[self.coefs + k] = start.sd
         for each in self.terms:
@@ -234,7 +235,7 @@ class Problem:
         """Return the term of the log likelihood that has no parameter, which compiled code leaves out."""
         constant = self.family.distribution.log_constant
         if self.design.trials is not None:
-            return constant(self.y, self.design.trials).sum()
+            return self.design.counted(constant(self.y, self.design.trials)).sum()
         counts, times = self.likelihood.tally
         return constant(counts, None) @ times
 

@@ -17,17 +17,17 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     from countlab.estimators.likelihood import maximum_likelihood  # Reports do without numba.
 
     unscaled, design = maximum_likelihood(model, data), data.design
-    residual_df = design.rows - len(design.coefs)
+    residual_df = design.observations - len(design.coefs)
     if residual_df <= 0:
         raise InputError("The estimator 'quasi' needs more rows than coefficients.")
     b = unscaled.estimates.values["b"]
     mean, variance = _moments(b, design)
-    scale = (np.square(data.y - mean) / np.maximum(variance, 1e-300)).sum() / residual_df
+    scale = design.counted(np.square(data.y - mean) / np.maximum(variance, 1e-300)).sum() / residual_df
 
     factor, to_b = unscaled.covariance_factor, unscaled.problem.to_b[""]
     if unscaled.estimates.converged:  # The information's closed form is exact to more digits.
         standardised = design.X @ to_b
-        factor = np.linalg.inv(np.linalg.cholesky(standardised.T * variance @ standardised))
+        factor = np.linalg.inv(np.linalg.cholesky(standardised.T * design.counted(variance) @ standardised))
     return Solution(
         theta=b,
         covariance_factor=factor * scale**0.5 @ to_b.T,

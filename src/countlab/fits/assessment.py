@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from countlab.data import Categories, Floats
+from countlab.data import Categories, Floats, Ints, quantiles
 from countlab.errors import InputError
 from countlab.fits import formula_parts
 from countlab.fits.covariates import covariates, exposures
@@ -62,12 +62,11 @@ class Assessment:
             self._add_means(name)
 
     def _add_means(self, name: str) -> None:
+        at = _curve_points(self.covariates[name], self.fitted.data.design.frequencies)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                found = expected_means(
-                    self.fitted, name, _curve_points(self.covariates[name]), budget=_ROW_BUDGET
-                )
+                found = expected_means(self.fitted, name, at, budget=_ROW_BUDGET)
             except InputError as error:
                 notes = [str(error)]
             else:
@@ -89,10 +88,10 @@ class PriorAssessment:
         self.checks = predictive_checks(fitted, prior=True) if usable and fitted.family else None
 
 
-def _curve_points(column: Column) -> Floats | None:
+def _curve_points(column: Column, frequencies: Ints | None) -> Floats | None:
     if isinstance(column, Categories) or len(np.unique(column)) <= FEW_VALUES:
         return None
-    return np.unique(np.quantile(column, _CURVE, method="nearest"))
+    return np.unique(quantiles(column, _CURVE, frequencies, nearest=True))
 
 
 def _tiers(fitted: Fitted, summary: pd.DataFrame) -> Iterator[GroupEffects]:

@@ -1,7 +1,7 @@
 """Several fits of the same counts are ranked by AIC, or by leave-one-out cross-validation (LOO)."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations, permutations
 from typing import Any, NamedTuple
@@ -30,6 +30,13 @@ class _Loo(NamedTuple):
     doubtful: Floats
 
 
+class _Runs(NamedTuple):
+    """These runs of observations each lie within one row of every data set. `rows` has those rows."""
+
+    lengths: Ints
+    rows: list[Ints]
+
+
 class _Grouping(NamedTuple):
     """A grouping gives each row's level, and the columns whose coefficients vary between the levels."""
 
@@ -42,11 +49,10 @@ def check_same_data(data: Mapping[str, CountData]) -> None:
     """Refuse fits that are not of the same counts in the same rows."""
     (first, one), *others = data.items()
     for name, other in others:
-        if len(one.y) != len(other.y):
-            fault = (
-                f"have {len(one.y):,} and {len(other.y):,} rows. Look for rows that only one of them dropped."
-            )
-        elif not np.array_equal(one.y, other.y):
+        sizes = one.design.observations, other.design.observations
+        if sizes[0] != sizes[1]:
+            fault = f"have {sizes[0]:,} and {sizes[1]:,} rows. Look for rows that only one of them dropped."
+        elif not _agree(one.design, one.y, other.design, other.y):
             fault = "are of different counts, or of rows in another order."
         elif not _same_rows(one.design, other.design):
             fault = "are of different rows."
@@ -55,11 +61,28 @@ def check_same_data(data: Mapping[str, CountData]) -> None:
         raise InputError(f"The fits '{first}' and '{name}' cannot be compared: they {fault}")
 
 
+def _common_runs(designs: Sequence[Design]) -> _Runs:
+    """Line up designs of one sample size, though some may have frequencies where others repeat their rows."""
+    ends = [np.cumsum(design.counted(np.ones(design.rows, dtype=np.int64))) for design in designs]
+    common = np.unique(np.concatenate(ends))
+    return _Runs(np.diff(common, prepend=0), [each.searchsorted(common) for each in ends])
+
+
+def _agree(one: Design, values: Ints, other: Design, other_values: Ints) -> bool:
+    """Say whether every observation has the same value in two designs, given the values of their rows."""
+    rows, other_rows = _common_runs([one, other]).rows
+    return np.array_equal(values[rows], other_values[other_rows])
+
+
 def _same_rows(one: Design, other: Design) -> bool:
     """Say whether the trials agree, and the rows' labels in the form in which a saved fit keeps them."""
-    if one.trials is not None and other.trials is not None and not np.array_equal(one.trials, other.trials):
+    if (
+        one.trials is not None
+        and other.trials is not None
+        and not _agree(one, one.trials, other, other.trials)
+    ):
         return False
-    if one.index is None or other.index is None:
+    if one.index is None or other.index is None or one.rows != other.rows:
         return True
     return pd.Index(row_labels(one)).equals(pd.Index(row_labels(other)))
 
@@ -67,7 +90,7 @@ def _same_rows(one: Design, other: Design) -> bool:
 def by_aic(fits: Mapping[str, Estimated]) -> pd.DataFrame:
     """Rank maximum-likelihood fits."""
     estimates = {name: fit.estimates for name, fit in _integrated_alike(fits).items()}
-    rows = next(iter(fits.values())).data.design.rows
+    rows = next(iter(fits.values())).data.design.observations
     if stalled := [f"'{name}'" for name, each in estimates.items() if each.stalled]:
         raise InputError(
             f"The search did not reach a maximum of the likelihood for {first_few(stalled)}, and without one "
@@ -108,14 +131,21 @@ def _integrated_alike(fits: Mapping[str, Estimated]) -> dict[str, Estimated]:
     return alike
 
 
-def by_loo(traces: Mapping[str, Any]) -> pd.DataFrame:
-    """Rank posteriors, given their traces as ArviZ takes them, with the log likelihood."""
-    found = {name: _loo(trace) for name, trace in traces.items()}
-    ranked = dict(sorted(found.items(), key=lambda item: -item[1].elpd.sum()))
-    _check_doubtful_rows(ranked)
+def by_loo(traces: Mapping[str, Any], designs: Sequence[Design]) -> pd.DataFrame:
+    """Rank posteriors, given their traces as ArviZ takes them, with each design's rows' log likelihood.
+
+    A row with a frequency loses one of its copies at a time.
+    """
+    times, rows_of_fits = _common_runs(designs)
+    found = {
+        name: _Loo(*(each[rows] for each in _loo(trace)))
+        for (name, trace), rows in zip(traces.items(), rows_of_fits, strict=True)
+    }
+    ranked = dict(sorted(found.items(), key=lambda item: -times @ item[1].elpd))
+    _check_doubtful_rows(ranked, times)
     best = next(iter(ranked.values())).elpd
     rows = [
-        (loo.elpd.sum(), _se(loo.elpd), (best - loo.elpd).sum(), _se(best - loo.elpd), loo.doubtful.sum())
+        (*_total(loo.elpd, times), *_total(best - loo.elpd, times), times @ loo.doubtful)
         for loo in ranked.values()
     ]
     columns = ["elpd", "se", "difference", "difference_se", "doubtful_rows"]
@@ -136,25 +166,26 @@ def _loo(trace: Any) -> _Loo:
     return _Loo(elpd, within_sample - elpd, np.asarray(found.pareto_k) > _WORST_K)
 
 
-def _se(pointwise: Floats) -> float:
-    """Return the standard error of a sum over rows."""
-    return float(np.sqrt(len(pointwise)) * np.std(pointwise, ddof=1))
+def _total(pointwise: Floats, frequencies: Ints) -> tuple[float, float]:
+    """Return a sum over rows that occur with these frequencies, and its standard error."""
+    variance = np.cov(pointwise, fweights=frequencies)
+    return float(frequencies @ pointwise), float(np.sqrt(frequencies.sum() * variance))
 
 
-def _check_doubtful_rows(ranked: Mapping[str, _Loo]) -> None:
+def _check_doubtful_rows(ranked: Mapping[str, _Loo], frequencies: Ints) -> None:
     """Refuse a ranking that the doubtful rows could reverse, if they matter more than its standard error.
 
     Importance sampling flatters such a row, so its true penalty is allowed to be three times the estimate.
     """
     for (name, ahead), (other, behind) in combinations(ranked.items(), 2):
         lead = ahead.elpd - behind.elpd
-        possible_error = 2 * ahead.penalty[ahead.doubtful].sum()
-        if lead.any() and possible_error > max(lead.sum(), _se(lead)):
+        possible_error = 2 * (frequencies * ahead.penalty)[ahead.doubtful].sum()
+        if lead.any() and possible_error > max(_total(lead, frequencies)):
             raise InputError(
                 f"Leave-one-out cross-validation cannot rank '{name}' and '{other}'. It cannot estimate "
-                f"{ahead.doubtful.sum():,} of the {len(lead):,} rows under '{name}' (Pareto k is over "
-                f"{_WORST_K}), and that could reverse the order. Fit with more draws, or compare by AIC with "
-                "estimator='ml'."
+                f"{frequencies @ ahead.doubtful:,} of the {frequencies.sum():,} rows under '{name}' (Pareto "
+                f"k is over {_WORST_K}), and that could reverse the order. Fit with more draws, or compare "
+                "by AIC with estimator='ml'."
             )
 
 
@@ -180,7 +211,7 @@ def _groupings(fitted: Fitted, part: Design) -> Iterator[_Grouping]:
     for term in part.terms:
         if term.serial:
             yield _Grouping(term.serial.by, term.serial.series[term.index], term.Z)
-        if len(term.levels) < part.rows:
+        if len(term.levels) < part.observations:
             yield _Grouping(term.factor, term.index, term.Z)
     for tier, column in fitted.coding.grouping.items():
         varying = part.X if all_vary(fitted.model) else np.ones((part.rows, 1))

@@ -45,7 +45,7 @@ class Conditioning:
             for number, placed in enumerate(placed_terms(part)):
                 term = placed.term
                 positions = self.positions[f"{prefix}effect"][placed.u]
-                has_one_row = np.bincount(term.index, minlength=len(term.levels)) == 1
+                has_one_row = np.bincount(term.index, part.frequencies, len(term.levels)) == 1
                 if self.typical or prefix + term.labels[0] in without:
                     positions[:] = -1
                 elif not term.serial:

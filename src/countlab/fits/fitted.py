@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from countlab.data import CountData, Design, Floats, Values
 from countlab.fits.labels import scalar_names
+from countlab.fits.limits import CHECKED_ROWS
 from countlab.formula.planning import GENERAL_MODELS
 from countlab.formula.recipe import Recipe
 from countlab.models.interface import Model, Parameter
@@ -59,6 +60,29 @@ class Fitted(ABC):
     def with_effects(self) -> Self:
         """This is the fit at those of its draws that have every group effect."""
         return self
+
+    def repeated(self) -> Self:
+        """Return the fit with each row repeated as often as its frequency says."""
+        return self if self.data.design.frequencies is None else replace(self, data=self.data.repeated())
+
+    @cached_property
+    def checked(self) -> Self:
+        """This is the fit at the single rows that its residual and predictive checks look at."""
+        design, size = self.data.design, self.sampled_rows
+        if size is None or design.frequencies is None:
+            return self.repeated()
+        from countlab.fits.row_order import standard_order  # It needs pandas, which most jobs do without.
+
+        # The sample is the same in each run, and in any order of the table's rows.
+        order, times = standard_order(self.data), np.empty_like(design.frequencies)
+        times[order] = np.random.default_rng(0).multivariate_hypergeometric(design.frequencies[order], size)
+        return replace(self, data=CountData(self.data.y, design.with_frequencies(times)).repeated())
+
+    @property
+    def sampled_rows(self) -> int | None:
+        """This is the size of the random sample that the checks look at, or None if they see every row."""
+        most = max(CHECKED_ROWS, 2 * self.data.design.rows)
+        return most if most < self.data.design.observations else None
 
     @property
     def total_draws(self) -> int:
@@ -140,7 +164,7 @@ def describe_data(model: Model, recipe: Recipe, design: Design) -> str:
     units += "".join(f", {count:,} levels of {factor}" for factor, count in factors.items())
     further = "".join(f", {name} {text}" for name, text in recipe.further.items())
     success = "" if recipe.success is None else f"; a success is '{recipe.success}'"
-    return f"{model.name}, {recipe.formula}{further}{success}; {design.rows:,} rows{units}"
+    return f"{model.name}, {recipe.formula}{further}{success}; {design.observations:,} rows{units}"
 
 
 def our_model(name: str) -> Model | None:

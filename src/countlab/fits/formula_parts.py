@@ -51,7 +51,7 @@ def zero_probability(fitted: Fitted) -> str | None:
     for draw in fitted.each_draw(affordable_draws(design.rows)):
         log_odds, _ = predictor(conditioning.known(draw), design.zero, ZERO)
         # This form of the inverse logit cannot overflow.
-        probabilities.append((1 + np.tanh(log_odds / 2).mean()) / 2)
+        probabilities.append((1 + np.average(np.tanh(log_odds / 2), weights=design.frequencies)) / 2)
     event = predictor_of(fitted.model.parameter(f"{ZERO}b")).event
     median, lower, upper = fitted.centre_and_ends(np.array(probabilities), 0.95, "logit")
     ends = f" ({lower:#.2g} to {upper:#.2g})" if lower < upper else ""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import CountData, Floats
+from countlab.data import CountData, Floats, Values
 from countlab.estimators.profile import Profile
 from countlab.estimators.significance import critical_value
 from countlab.fits.approximation import LINKS, DeltaMethod
@@ -152,10 +152,14 @@ def _plausible_share(source: Estimated, outwards: Floats) -> float:
     best = {name: each[0] for name, each in modes.items()}
     if log_likelihood is None:
         return 1.0
-    least = log_likelihood(best, source.data).sum() - 2 * len(source.estimates.diverging_directions)
+
+    def total(values: Values) -> float:
+        return source.data.design.counted(log_likelihood(values, source.data)).sum()
+
+    least = total(best) - 2 * len(source.estimates.diverging_directions)
 
     def excess(share: float) -> float:
-        return log_likelihood(best | {"b": best["b"] - share * outwards}, source.data).sum() - least
+        return total(best | {"b": best["b"] - share * outwards}) - least
 
     return brentq(excess, 0, 1, xtol=1e-6) if excess(1) < 0 else 1.0
 

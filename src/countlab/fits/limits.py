@@ -5,6 +5,8 @@ from countlab.errors import InputError
 
 MAX_STORED_VALUES = 500 * 10**6
 """A fit's draws, its predictions or its log likelihood may hold this many numbers, which take 4 GB."""
+CHECKED_ROWS = 20_000
+"""The checks of a weighted table sample this many rows, or twice its own rows if that is more."""
 
 
 def check_stored(values: int, what: str, remedy: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countlab.data import Categories, Floats, Ints, take_rows
+from countlab.data import Categories, Floats, Ints, quantiles, take_rows
 from countlab.errors import InputError, suggest
 from countlab.estimators.nodes import default_nodes, laplace_is_poor
 from countlab.fits.approximation import Approximated
@@ -123,11 +123,11 @@ def expected_means(
             "that Model to countlab.load(path, model=...) too."
         )
     name = find_column(recipe, column)
-    columns = fitted.data.design.columns
-    values = _values(name, column_of(fitted, name), at, recipe.unit(name))
+    columns, frequencies = fitted.data.design.columns, fitted.data.design.frequencies
+    values = _values(name, column_of(fitted, name), frequencies, at, recipe.unit(name))
     fitted = points_for_intervals(fitted, name)
     stratum, strata = _strata(fitted, by, name)
-    rows, counts = _distinct_rows(with_value(columns, name, values[0]))
+    rows, counts = _distinct_rows(with_value(columns, name, values[0]), frequencies)
     member = stratum[rows]
     weights = counts / np.bincount(member, counts)[member]
     most_draws = max(_LEAST_DRAWS, budget // (len(rows) * len(values)))
@@ -232,14 +232,15 @@ def _shown(values: list[Any], unit: str | None) -> list[Any]:
     return list(pd.to_datetime(values, unit="D").round("s")) if timed else values
 
 
-def _values(name: str, column: Column, at: Any, unit: str | None) -> list[Any]:
+def _values(name: str, column: Column, frequencies: Ints | None, at: Any, unit: str | None) -> list[Any]:
     """Return the values to set a column to: those in `at`, or else its levels, values or quantiles."""
     if at is None:
         if isinstance(column, Categories):
             return list(column.levels)
         distinct = np.unique(column)
-        few = len(distinct) <= FEW_VALUES
-        return (distinct if few else np.unique(np.quantile(column, _QUANTILES, method="nearest"))).tolist()
+        if len(distinct) > FEW_VALUES:
+            distinct = np.unique(quantiles(column, _QUANTILES, frequencies, nearest=True))
+        return distinct.tolist()
     given = list(at) if isinstance(at, Iterable) and not isinstance(at, str) else [at]
     if not given or isinstance(at, dict):
         raise InputError(f"at= must list one or more values of '{name}', not be {at!r}.")
@@ -265,14 +266,14 @@ def _number(value: Any, unit: str | None) -> float:
     return float(value)
 
 
-def _distinct_rows(columns: Columns) -> tuple[Ints, Floats]:
+def _distinct_rows(columns: Columns, frequencies: Ints | None) -> tuple[Ints, Floats]:
     """Return the position of each distinct row's first copy, and how many copies it has."""
     kind = np.zeros(ModelFrame(columns).count, dtype=np.int64)
     for each in columns.values():
         codes, distinct = pd.factorize(each.codes if isinstance(each, Categories) else each)
         kind = pd.factorize(kind * len(distinct) + codes)[0]
-    _, first, counts = np.unique(kind, return_index=True, return_counts=True)
-    return first, counts
+    _, first = np.unique(kind, return_index=True)
+    return first, np.bincount(kind, frequencies)
 
 
 def _stacked(tables: list[dict[str, Column]]) -> dict[str, Column]:

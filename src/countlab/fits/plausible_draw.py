@@ -81,7 +81,7 @@ def _with_exact_effects(fitted: Fitted, draw: Values, rng: Generator) -> Values:
             effects[at] = mean + np.sqrt(1 - step**2) * (effects[at] - mean) + step * noise
             with np.errstate(all="ignore"):
                 proposed = log_likelihood(draw | {name: effects}, data)
-                log_ratio = np.bincount(term.index, proposed - current, len(term.levels))
+                log_ratio = np.bincount(term.index, data.design.counted(proposed - current), len(term.levels))
             accepted = log_ratio > -rng.exponential(size=len(log_ratio))
             rejected = at[:, ~accepted[levels]]
             effects[rejected] = draw[name][rejected]

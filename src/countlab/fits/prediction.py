@@ -116,5 +116,10 @@ def pointwise_log_likelihood(fitted: Posterior) -> Floats:
 
 def _row_draws_shape(fitted: Fitted, design: Design, what: str, arrays: int) -> tuple[int, int, int]:
     """Return the shape (chain, draw, row), after checking that so many `arrays` of it may be stored."""
-    check_stored(arrays * fitted.total_draws * design.rows, what, "Use fewer rows, or keep fewer draws.")
+    check_row_draws(fitted, arrays * design.rows, what)
     return *fitted.draw_shape, design.rows
+
+
+def check_row_draws(fitted: Fitted, rows: int, what: str) -> None:
+    """Refuse to store every draw of so many rows, if that would pass the limit."""
+    check_stored(fitted.total_draws * rows, what, "Use fewer rows, or keep fewer draws.")

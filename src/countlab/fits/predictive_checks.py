@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,8 @@ class PredictiveChecks:
 
     names: tuple[str, ...]
     statistics: Floats
+    sampled_rows: int | None = field(default=None, kw_only=True)
+    """This is the size of the random sample that they describe, unless they describe every row."""
 
     def table(self) -> pd.DataFrame:
         observed, replicated = self.statistics[0], self.statistics[1:]
@@ -37,7 +39,8 @@ class PredictiveChecks:
         verdict = np.select([p_value < FAILS, p_value < DOUBTFUL], ["fail", "doubtful"], "pass")
         columns = {"observed": observed, "median": median, "lower": lower, "upper": upper}
         index = pd.Index(self.names, name="statistic")
-        return pd.DataFrame({**columns, "p_value": p_value, "verdict": verdict}, index)
+        table = pd.DataFrame({**columns, "p_value": p_value, "verdict": verdict}, index)
+        return table.assign(sampled_rows=self.sampled_rows) if self.sampled_rows else table
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +65,18 @@ def predictive_checks(fitted: Fitted, prior: bool = False) -> CountChecks | Bina
     """Compare the data with replicates from the fit, or with `prior` from the prior."""
     if fitted.data.y.dtype.kind == "f":
         raise InputError("Predictive checks need a model of the counts, and least squares has none.")
-    return _binary_checks(fitted, prior) if fitted.is_binary else _count_checks(fitted, prior)
+    checks = _binary_checks(fitted, prior) if fitted.is_binary else _count_checks(fitted, prior)
+    return replace(checks, sampled_rows=fitted.sampled_rows)
 
 
 def _count_checks(fitted: Fitted, prior: bool) -> CountChecks:
     """Check counts against replicates that keep the groups' effects, and draw those of single rows afresh."""
-    least = fitted.model.min_count
-    last = max(int(np.quantile(fitted.data.y, 0.995)) + 1, least + 4)
+    least, data = fitted.model.min_count, fitted.checked.data
+    last = max(int(np.quantile(data.y, 0.995)) + 1, least + 4)
     bin_width = math.ceil((last - least) / _MAX_BINS)
     edges = np.arange(least, last + 1, bin_width)
     frequencies, statistics = [], []
-    for counts in _data_and_replicates(fitted, Conditioning(fitted, fitted.data.design, "pooled"), prior):
+    for counts in _data_and_replicates(fitted, Conditioning(fitted, data.design, "pooled"), prior):
         frequencies.append(np.bincount(np.searchsorted(edges[1:], counts, "right"), minlength=len(edges)))
         statistics.append(((counts == least).mean(), counts.var() / (counts.mean() or 1), counts.max()))
     smallest = {0: "zeros", 1: "ones"}.get(least, f"{least}s")
@@ -82,15 +86,17 @@ def _count_checks(fitted: Fitted, prior: bool) -> CountChecks:
 
 def _binary_checks(fitted: Fitted, prior: bool) -> BinaryChecks:
     """Check 0s and 1s against replicates in new groups, since a fitted effect echoes its group's few rows."""
-    design = fitted.data.design
+    design = fitted.checked.data.design
     terms = [(prefix, term) for prefix, part in design.parts.items() for term in part.terms]
     conditioning = Conditioning(fitted, design, without=[prefix + term.labels[0] for prefix, term in terms])
     groupings = {}
     for _, term in terms:
         if term.serial:
             groupings[term.serial.by] = term.serial.series[term.index]
-        elif len(term.levels) < design.rows:
+        elif len(term.levels) < fitted.data.design.observations:
             groupings[term.factor] = term.index
+    # A sample of the rows may miss some levels.
+    groupings = {factor: np.unique(level, return_inverse=True)[1] for factor, level in groupings.items()}
     bins = _probability_bins(fitted, conditioning)
     shares, statistics = [], []
     for outcomes in _data_and_replicates(fitted, conditioning, prior):
@@ -118,14 +124,16 @@ def _probability_bins(fitted: Fitted, conditioning: Conditioning) -> Ints:
 
 def _data_and_replicates(fitted: Fitted, conditioning: Conditioning, prior: bool) -> Iterator[Ints]:
     """Yield the data's counts, and then those of each replicate."""
-    model, design = fitted.model, fitted.data.design
+    model, design = fitted.model, conditioning.design
     rng = np.random.default_rng(fitted.seed)
-    yield fitted.data.y
+    yield fitted.checked.data.y
     for draw in fitted.with_effects.each_draw(affordable_draws(design.rows)):
         if not prior:
             yield np.asarray(model.draw_counts(conditioning.drawn(draw, rng), design, rng))
         elif model.draw_prior and isinstance(fitted, Posterior):
-            simulated, _ = model.simulate(model.draw_prior(fitted.priors, design, rng), design, rng)
+            simulated, _ = model.simulate(
+                model.draw_prior(fitted.priors, fitted.data.design, rng), design, rng
+            )
             yield simulated.y
         else:
             raise InputError("This fit has no prior to draw from.")

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import Categories, Design, Floats, Values
+from countlab.data import Categories, Design, Floats, Ints, Values
 from countlab.errors import InputError
 from countlab.formula.planning import GENERAL_MODELS
 from countlab.formula.recipe import Recipe
 from countlab.formula.syntax import quote
-from countlab.models.centring import FAR, Centred, distance_from_zero, spans
+from countlab.models.centring import FAR, Centred, distance_from_zero, sds, spans
 from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
 from countlab.models.mixed.family import family_of
@@ -75,34 +75,43 @@ def _check_origins(priors: Values, design: Design, recipe: Recipe) -> None:
 
 def _uncentred(priors: Values, design: Design, prefix: str) -> Iterator[tuple[str, str]]:
     """Yield the label of each column in one part that no default prior suits, with the reason."""
-    part = design.parts[prefix]
+    part, frequencies = design.parts[prefix], design.frequencies
     fixed, terms, _, _ = centred_part(priors, design, prefix)
     for k, label in enumerate(part.coefs):
         is_set = label in priors.get(f"{prefix}b_each", ())
-        if not is_set and _is_too_far(fixed.X[:, k]) and _unexplained(fixed.X, k) < _UNEXPLAINED:
+        if (
+            not is_set
+            and _is_too_far(fixed.X[:, k], frequencies)
+            and _unexplained(fixed.X, k, frequencies) < _UNEXPLAINED
+        ):
             yield label, f"'{label}' lacks a lower term, so the model ties its lines together at 0"
     for term, centred in zip(part.terms, terms, strict=True):
-        sds = {label for other in part.terms if other.factor == term.factor for label in other.labels}
-        if sds <= priors[f"{prefix}sigma_each"].keys():
+        labels = {label for other in part.terms if other.factor == term.factor for label in other.labels}
+        if labels <= priors[f"{prefix}sigma_each"].keys():
             continue
         for label, column, growth in zip(term.coefs, centred.X.T, _growth(centred), strict=True):
-            if _is_too_far(column):
+            if _is_too_far(column, frequencies):
                 yield label, f"the priors of its slopes by '{term.factor}' would describe the groups at 0"
             elif growth > _MOST_GROWTH:
                 yield label, f"the sds and correlations of '{term.factor}' at 0 would be lost in rounding"
 
 
-def _is_too_far(column: Floats) -> bool:
+def _is_too_far(column: Floats, frequencies: Ints | None) -> bool:
     """Return whether a column lies too far from 0 in the rows that it applies to."""
-    return bool(column.any()) and distance_from_zero(column[column != 0]) > _TOO_FAR
+    applies = column != 0
+    frequencies = None if frequencies is None else frequencies[applies]
+    return bool(applies.any()) and distance_from_zero(column[applies], frequencies) > _TOO_FAR
 
 
-def _unexplained(X: Floats, k: int) -> float:
+def _unexplained(X: Floats, k: int, frequencies: Ints | None) -> float:
     """Return the share of a column's sd that the other columns leave unexplained."""
+    sd = sds(X[:, k], frequencies)
+    if frequencies is not None:
+        X = X * np.sqrt(frequencies / frequencies.mean())[:, None]
     others = np.delete(X, k, axis=1)
     others = others / np.maximum(np.abs(others).max(axis=0), 1e-100)
     residuals = X[:, k] - others @ np.linalg.lstsq(others, X[:, k])[0]
-    return float(np.sqrt(np.mean(residuals**2)) / X[:, k].std())
+    return float(np.sqrt(np.mean(residuals**2)) / sd)
 
 
 def _growth(centred: Centred) -> Floats:
@@ -114,7 +123,7 @@ def _covariates(label: str, design: Design, far: bool = False) -> list[str]:
     """Return the covariates in a column's label, as formulas write them: all, or those `far` from 0."""
     found = []
     for name, values in design.columns.items():
-        if isinstance(values, Categories) or (far and distance_from_zero(values) <= FAR):
+        if isinstance(values, Categories) or (far and distance_from_zero(values, design.frequencies) <= FAR):
             continue
         if np.isin(values, (0, 1)).all():
             continue

@@ -47,7 +47,8 @@ def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
     Only an alarm that no other explains has advice.
     """
     curves = {
-        f"trend in {name}": _curve(fitted, residuals, name, each) for name, each in covariates(fitted).items()
+        f"trend in {name}": _curve(fitted, residuals, name, each)
+        for name, each in covariates(fitted.checked).items()
     }
     checks = dict(curves)
     # The mean of a 0 or a 1 fixes its whole distribution, so only the mean can be wrong.
@@ -81,7 +82,8 @@ def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
         for name, check in checks.items()
     ]
     table = pd.DataFrame(rows, pd.Index(list(checks), name="check"), ["p_value", "alarm", "advice"])
-    return table.astype({"p_value": float, "alarm": bool})
+    table = table.astype({"p_value": float, "alarm": bool})
+    return table.assign(sampled_rows=fitted.sampled_rows) if fitted.sampled_rows else table
 
 
 def residual_notice(fitted: Fitted) -> list[str]:
@@ -90,7 +92,8 @@ def residual_notice(fitted: Fitted) -> list[str]:
     if not (fitted.is_finite and has_code):
         return []
     advice = [text for text in residual_checks(fitted, quantile_residuals(fitted))["advice"] if text]
-    return [f"The model fails a residual check. {text}" for text in advice[:1]]
+    sample = f" on a random sample of {fitted.sampled_rows:,} rows" if fitted.sampled_rows else ""
+    return [f"The model fails a residual check{sample}. {text}" for text in advice[:1]]
 
 
 def _uniformity(fitted: Fitted, residuals: Residuals) -> _Check:
@@ -118,7 +121,7 @@ def _spread(fitted: Fitted, residuals: Residuals) -> _Check:
 
 def _serial_checks(fitted: Fitted, residuals: Residuals) -> dict[str, _Check]:
     """Test, for each column of whole numbers, the correlation of a group's residuals one step apart."""
-    design = fitted.data.design
+    design = fitted.checked.data.design
     checks: dict[str, _Check] = {}
     if not fitted.family or any(term.serial for term in design.terms):
         return checks
@@ -161,11 +164,12 @@ def _serial_checks(fitted: Fitted, residuals: Residuals) -> dict[str, _Check]:
 
 def _zeros(fitted: Fitted, residuals: Residuals) -> _Check:
     """Test the number of zeros against the number that the model expects."""
-    observed, expected = int((fitted.data.y == 0).sum()), residuals.probability_of_least.sum()
+    y = fitted.checked.data.y
+    observed, expected = int((y == 0).sum()), residuals.probability_of_least.sum()
     text = f"There are {observed:,} zeros, where the model expects about {expected:,.0f}. "
     text += _next_model(fitted, "many zeros" if observed > expected else "few zeros")
     matters = abs(observed - expected) > _LEAST_EXCESS * expected
-    return _Check(_binomial_test(observed, expected, len(fitted.data.y)), matters, text)
+    return _Check(_binomial_test(observed, expected, len(y)), matters, text)
 
 
 def _binomial_test(observed: int, expected: float, rows: int) -> float:
@@ -176,7 +180,7 @@ def _binomial_test(observed: int, expected: float, rows: int) -> float:
 
 def _zeros_stand_out(fitted: Fitted, residuals: Residuals) -> bool:
     """Say whether the zeros stay wrong once a negative binomial has taken up the extra variance."""
-    y, mean = fitted.data.y, residuals.mean
+    y, mean = fitted.checked.data.y, residuals.mean
     observed, expected = int((y == 0).sum()), residuals.probability_of_least.sum()
     extra = ((y - mean) ** 2 - residuals.variance).sum() / (mean**2).sum()
     if observed < expected or extra <= 0:
@@ -219,7 +223,7 @@ def _curve(fitted: Fitted, residuals: Residuals, name: str, column: Column) -> _
 def _zeros_follow(fitted: Fitted, residuals: Residuals, column: Column) -> bool:
     """Say whether the surplus of zeros has a trend in a column."""
     share = residuals.probability_of_least
-    surplus = ((fitted.data.y == 0) - share) / np.sqrt(np.maximum(share * (1 - share), 0.01))
+    surplus = ((fitted.checked.data.y == 0) - share) / np.sqrt(np.maximum(share * (1 - share), 0.01))
     return _trend(fitted, residuals, column, surplus[:, None]).p_value < FALSE_ALARMS / 4
 
 
@@ -233,7 +237,7 @@ def _trend(fitted: Fitted, residuals: Residuals, column: Column, responses: Floa
         column.codes if isinstance(column, Categories) else column, return_inverse=True, return_counts=True
     )
     if responses is None:
-        pearson = (fitted.data.y - residuals.mean) / np.sqrt(residuals.variance)
+        pearson = (fitted.checked.data.y - residuals.mean) / np.sqrt(residuals.variance)
         responses = np.column_stack([residuals.residual, pearson])
     responses = responses - responses.mean(axis=0)
     if labelled or len(counts) <= _FEW_VALUES:

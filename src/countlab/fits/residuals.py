@@ -10,7 +10,7 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from countlab.data import Floats
+from countlab.data import CountData, Floats
 from countlab.fits.approximation import Approximated, approximate
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.estimated import Estimated
@@ -35,25 +35,30 @@ class Residuals:
     """This is the probability of a zero, or of a one in a truncated model."""
 
 
-def quantile_residuals(fitted: Fitted, seed: int | None = None) -> Residuals:
+def quantile_residuals(fitted: Fitted, seed: int | None = None, every_row: bool = False) -> Residuals:
     """Return each count's quantile among those simulated for its row, with ties broken at random.
 
     Neither the fit's own seed nor the order of the rows plays a part, so the same data get the same verdict.
+    The rows are those of `fitted.checked`, or with `every_row` all the copies of rows with frequencies.
     """
+    rows = fitted.data.repeated() if every_row else fitted.checked.data
     if uses_stored_draw(fitted):
-        return _simulated_residuals(fitted, seed)
-    data, order = in_standard_order(fitted.data)
+        return _simulated_residuals(fitted, rows, seed)
+    rows, order = in_standard_order(rows)
+    data = rows if fitted.data.design.frequencies is None else in_standard_order(fitted.data)[0]
     if isinstance(fitted, Approximated):
         # The axes of the normal approximation can turn with the order of the rows, so it is made again.
         source = fitted.source
         ordered: Fitted = approximate(Estimated.fit(source.analysis, source.model, data, source.coding, 0))
     else:
         ordered = replace(fitted, data=data)
-    return Residuals(*(each[np.argsort(order)] for each in astuple(_simulated_residuals(ordered, seed))))
+    return Residuals(
+        *(each[np.argsort(order)] for each in astuple(_simulated_residuals(ordered, rows, seed)))
+    )
 
 
-def _simulated_residuals(fitted: Fitted, seed: int | None) -> Residuals:
-    model, y, design = fitted.model, fitted.data.y, fitted.data.design
+def _simulated_residuals(fitted: Fitted, rows: CountData, seed: int | None) -> Residuals:
+    model, y, design = fitted.model, rows.y, rows.design
     # The stream depends on the counts, since one unlucky stream would raise alarms in many data sets.
     checksum = zlib.crc32(y.astype("<f8").tobytes())
     rng = np.random.default_rng(np.random.SeedSequence(seed or 0, spawn_key=(2**31, checksum)))

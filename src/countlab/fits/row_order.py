@@ -11,14 +11,19 @@ from countlab.data import Categories, CountData, Design, GroupTerm, Ints
 
 def in_standard_order(data: CountData) -> tuple[CountData, Ints]:
     """Sort the rows by their counts and columns, and the groups by their first rows. Return the order too."""
-    keys: list[np.ndarray] = [] if data.design.trials is None else [data.design.trials]
+    order = standard_order(data)
+    return CountData(data.y[order], _groups_by_first_row(data.design.take(order))), order
+
+
+def standard_order(data: CountData) -> Ints:
+    """Return the order that sorts the rows by their counts and columns."""
+    keys = [each for each in (data.design.frequencies, data.design.trials) if each is not None]
     for _, column in sorted(data.design.columns.items()):
         if isinstance(column, Categories):
             keys.append(np.argsort(np.argsort(column.levels))[column.codes])
         else:
             keys.append(column)
-    order = np.lexsort([*keys, data.y])
-    return CountData(data.y[order], _groups_by_first_row(data.design.take(order))), order
+    return np.lexsort([*keys, data.y])
 
 
 def _groups_by_first_row(design: Design) -> Design:

@@ -39,7 +39,7 @@ class Storage:
         self.every = max(2, math.ceil(int(mcmc.chains) * int(mcmc.draws) / draws_that_fit)) if to_thin else 1
         draws = int(mcmc.chains), math.ceil(mcmc.draws / self.every)
 
-        total = sum(sizes[name] for name in self.keep) + log_likelihood * stored * design.rows
+        total = sum(sizes[name] for name in self.keep) + log_likelihood * stored * design.observations
         total += sum(math.prod(draws + shapes[name]) for name in to_thin)
         what = "The draws and log likelihood" if log_likelihood else "The stored draws"
         check_stored(total, what, "Keep fewer draws, and raise thin to run as long.")

@@ -134,7 +134,7 @@ def figures(fit: Estimated) -> str:
     """Give the estimated scale, the log likelihood and AIC, as far as the estimator has them."""
     estimates, sentences = fit.estimates, []
     if describe_scale := fit.estimator.describe_scale:
-        sentences.append(describe_scale(estimates, fit.data.design.rows))
+        sentences.append(describe_scale(estimates, fit.data.design.observations))
     if not (np.isnan(estimates.loglik) or estimates.stalled):
         sentences.append(
             f"The log likelihood is {estimates.loglik:,.2f} with {estimates.parameter_count} parameters, and "

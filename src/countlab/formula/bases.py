@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import Floats
+from countlab.data import Floats, Ints, quantiles
 from countlab.errors import InputError
 from countlab.formula import arithmetic
 from countlab.formula.syntax import Node
@@ -65,7 +65,7 @@ def _constant(node: Node) -> Any:
     return float(arithmetic.evaluate(node, lambda _: None))
 
 
-def learn(call: Node, x: Floats) -> dict[str, Any]:
+def learn(call: Node, x: Floats, frequencies: Ints | None = None) -> dict[str, Any]:
     """Return what a term takes from the values `x`: a centre and scale, a recurrence, or knots."""
     name, given = arithmetic.function_name(call), settings(call)
     if 0 < np.ptp(x) <= _ROUNDING * np.abs(x).max():
@@ -73,13 +73,15 @@ def learn(call: Node, x: Floats) -> dict[str, Any]:
             f"'{call.args[0].label}' is constant (always {x[0]:g}, but for rounding), so its effect cannot "
             "be estimated. Take it out of the formula."
         )
+    times = np.ones(len(x), dtype=np.int64) if frequencies is None else frequencies
     if name in SCALINGS:
         centre = given.get("center", True)
         scale = given.get("scale", name == "scale")
         if isinstance(centre, bool):
-            centre = x.mean() if centre else 0.0
+            centre = np.average(x, weights=frequencies) if centre else 0.0
         if isinstance(scale, bool):
-            scale = np.sqrt(np.square(x - centre).sum() / (len(x) - 1)) if scale and np.ptp(x) else 1
+            squares = (times * np.square(x - centre)).sum()
+            scale = np.sqrt(squares / (times.sum() - 1)) if scale and np.ptp(x) else 1
         return {"center": float(centre), "scale": float(scale)}
     columns = given.get("df", given["degree"] + np.size(given.get("knots", ())))
     if (distinct := len(np.unique(x))) <= columns:
@@ -87,7 +89,9 @@ def learn(call: Node, x: Floats) -> dict[str, Any]:
             f"'{call.label}' needs more than {columns:g} distinct values, and '{call.args[0].label}' "
             f"has {distinct}. Lower the degree, or take the term out."
         )
-    return _polynomial_recurrence(x, given["degree"]) if name == "poly" else _knots(call, x, given)
+    if name == "poly":
+        return _polynomial_recurrence(x, times, given["degree"])
+    return _knots(call, x, frequencies, given)
 
 
 def apply(call: Node, x: Floats, learned: dict[str, Any]) -> Floats:
@@ -102,10 +106,12 @@ def apply(call: Node, x: Floats, learned: dict[str, Any]) -> Floats:
     return _spline(x, degree=settings(call)["degree"], natural=False, **learned)
 
 
-def _polynomial_recurrence(x: Floats, degree: int) -> dict[str, list[float]]:
+def _polynomial_recurrence(x: Floats, frequencies: Ints, degree: int) -> dict[str, list[float]]:
     """Return the shifts and norms of Forsythe's (1957) recurrence for R's orthonormal polynomials."""
-    recurrence: dict[str, list[float]] = {"shifts": [], "norms": [len(x) ** 0.5]}
-    before, current = np.zeros(len(x)), np.full(len(x), len(x) ** -0.5)
+    count = int(frequencies.sum())
+    recurrence: dict[str, list[float]] = {"shifts": [], "norms": [count**0.5]}
+    # Each row carries the square root of its frequency, so that plain sums of squares count its copies.
+    before, current = np.zeros(len(x)), np.sqrt(frequencies) * count**-0.5
     for _ in range(degree):
         shift = float(x @ current**2)
         following = (x - shift) * current - recurrence["norms"][-1] * before
@@ -124,14 +130,16 @@ def _polynomials(x: Floats, shifts: list[float], norms: list[float]) -> Floats:
     return np.column_stack(columns[2:])
 
 
-def _knots(call: Node, x: Floats, given: dict[str, Any]) -> dict[str, list[float]]:
+def _knots(call: Node, x: Floats, frequencies: Ints | None, given: dict[str, Any]) -> dict[str, list[float]]:
     """Return a spline's inner knots and its ends. Knots that are not given lie at quantiles of `x`."""
     low, high = sorted(given.get("Boundary.knots", (x.min(), x.max())))
     knots = np.sort(np.atleast_1d(given.get("knots", [])))
     count = int(given.get("df", 0)) - given["degree"]
     if "knots" not in given and count > 0:
-        inside = x[(x >= low) & (x <= high)] if x.min() <= high else x
-        knots = np.quantile(inside, np.arange(1, count + 1) / (count + 1))
+        inside = (x >= low) & (x <= high)
+        if inside.any():
+            x, frequencies = x[inside], None if frequencies is None else frequencies[inside]
+        knots = quantiles(x, np.arange(1, count + 1) / (count + 1), frequencies)
         # Where ties put a knot on an end, it moves an eighth of the way to the next.
         inner = [*knots[(knots > low) & (knots < high)]] or [high, low]
         knots = np.clip(knots, low + (inner[0] - low) / 8, high - (high - inner[-1]) / 8)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import Categories, Floats
+from countlab.data import Categories, Floats, Ints
 from countlab.errors import InputError, suggest
 from countlab.io.labels import as_text, describe_rows, fold
 
@@ -63,6 +63,7 @@ class ModelFrame:
     """A model frame holds the columns that formulas read, which all have one length.
 
     `describe` puts the rows of a mask into words, and `units` says which columns were dates or times.
+    With `frequencies`, each row stands for that many.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class ModelFrame:
         count: int | None = None,
         describe: Callable[[Floats], str] | None = None,
         units: Mapping[str, str] | None = None,
+        frequencies: Ints | None = None,
     ):
         lengths = {len(each.codes if isinstance(each, Categories) else each) for each in columns.values()}
         if count is not None:
@@ -79,6 +81,7 @@ class ModelFrame:
             raise InputError("The data's columns must be lists of one length.")
         self.columns, self.count, self.units = columns, lengths.pop(), dict(units or {})
         self.describe = describe or (lambda rows: describe_rows(np.flatnonzero(rows) + 1, "the data"))
+        self.frequencies = frequencies
         self._categories: dict[str, Categories] = {}
 
     def key(self, name: str) -> str:

@@ -121,7 +121,7 @@ class Evaluator:
             if given.get("raw"):
                 return x[:, None] ** np.arange(1, given["degree"] + 1)
         if call.label not in self.learned:
-            self.learned[call.label] = bases.learn(call, x)
+            self.learned[call.label] = bases.learn(call, x, self.rows.frequencies)
         return bases.apply(call, x, self.learned[call.label])
 
     def _finite(self, node: Node) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import MAX_COUNT, MAX_ROWS, CountData, Design, Floats, Ints, take_rows
+from countlab.data import MAX_COUNT, MAX_ROWS, CountData, Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.formula.arithmetic import evaluate
 from countlab.formula.cautions import warn_of_design, warn_of_units
@@ -45,9 +45,7 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
         if weights and _weights_are_precisions(recipe.left, table):
             recipe = recipe.noting(precisions=True)
             rows = _with_columns_of(weights, table, rows)
-    kept, rows = weighted(recipe, table, rows)
-    y = y[kept]
-    index = None if table.index is None else table.index[kept]
+    rows = weighted(recipe, table, rows)
     if "zero" in recipe.further and y.all():
         form = "truncated_" if model.name.startswith("hurdle_") else ""
         instead = form + model.name.rpartition("_")[2]
@@ -56,7 +54,7 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
             f"fit. Leave it out: fit({instead!r}, data, {recipe.formula!r})."
         )
     design, recipe = _checked_design(recipe, model, table, rows)
-    return CountData(y, replace(design, index=index)), recipe
+    return CountData(y, replace(design, index=table.index)), recipe
 
 
 def read_design(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[Design, Recipe]:
@@ -132,21 +130,21 @@ def weight_columns(recipe: Recipe) -> list[str]:
     return recipe.left.weights.names if recipe.left.weights else []
 
 
-def weighted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> tuple[Ints | slice, ModelFrame]:
-    """Return where each row comes from, and the rows, each repeated as often as its weight says."""
+def weighted(recipe: Recipe, table: TableReader, rows: ModelFrame) -> ModelFrame:
+    """Return the rows with their weights as frequencies, unless each occurs once."""
     node = recipe.left.weights
     if not node or recipe.has_precisions:
-        return slice(None), rows
+        return rows
     times = whole_numbers(node, _numeric_frame(table, node), "weights")
     if not 0 < times.sum() <= MAX_ROWS:
         raise InputError(f"The weights '{node.label}' add up to {times.sum():,} rows, not 1 to {MAX_ROWS:,}.")
-    kept = np.repeat(np.arange(table.rows, dtype=np.int32), times)
-    columns = take_rows(rows.columns, kept)
-
-    def describe(mask: Floats) -> str:
-        return table.describe(np.bincount(kept[mask], minlength=table.rows) > 0)
-
-    return kept, ModelFrame(columns, len(kept), describe, rows.units)
+    if not times.all():
+        raise InputError(
+            f"The weights '{node.label}' are nearly 0 in {table.describe(times == 0)}. Make them 0."
+        )
+    if (times == 1).all():
+        return rows
+    return ModelFrame(rows.columns, rows.count, rows.describe, rows.units, times)
 
 
 def _numeric_frame(table: TableReader, node: Node) -> ModelFrame:

@@ -322,7 +322,7 @@ class Recipe:
             terms = ()
         elif not terms:
             terms = group_terms(formula.bars, evaluator)
-        return Design(X, offset, coefs, terms=terms, **fields)
+        return Design(X, offset, coefs, terms=terms, frequencies=rows.frequencies, **fields)
 
 
 def numbers_of(node: Node, rows: ModelFrame) -> Floats:

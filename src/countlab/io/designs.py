@@ -12,7 +12,13 @@ from countlab.data import Categories, Design, GroupTerm, Serial
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """This maps a variable's name to its dimensions and values."""
 _GROUPINGS = ("group", "subgroup")
-_OPTIONAL = {"group": "group_index", "subgroup": "subgroup_index", "trials": "trials", "weights": "weights"}
+_OPTIONAL = {
+    "group": "group_index",
+    "subgroup": "subgroup_index",
+    "trials": "trials",
+    "weights": "weights",
+    "frequencies": "frequencies",
+}
 """This gives the stored name of each field that has a value for every row, or else is None."""
 
 
@@ -75,7 +81,7 @@ def read_design(arrays: Mapping[Any, np.ndarray]) -> Design:
     for name in arrays:
         if name.endswith("_X"):
             part = name.removesuffix("_X")
-            fields[part] = _read_part(arrays, f"{part}_")
+            fields[part] = _read_part(arrays, f"{part}_", frequencies=fields["frequencies"])
     [response] = arrays.get("response", ["y"])
     return _read_part(arrays, "", columns=columns, response=str(response), **fields)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import Categories, Floats
+from countlab.data import Categories, Floats, Ints
 
 FAR = 2
 """A covariate is far from 0 if its values share a sign, and their mean is over this many spans from 0."""
@@ -35,52 +35,62 @@ class Centred(NamedTuple):
         return (self.weights != np.eye(len(self.weights))).any(axis=1)
 
 
-def spans(X: Floats) -> Floats:
+def sds(X: Floats, frequencies: Ints | None = None) -> Floats:
+    """Return each column's standard deviation, over rows that occur with these frequencies."""
+    return np.sqrt(np.average(np.square(X - np.average(X, 0, frequencies)), 0, frequencies))
+
+
+def spans(X: Floats, frequencies: Ints | None = None) -> Floats:
     """Return each column's span.
 
     That is 1 if it is constant, its range if it has two values, and otherwise twice its sd.
     """
     low, high = X.min(axis=0), X.max(axis=0)
     two_valued = ((low == X) | (high == X)).all(axis=0)
-    return np.where(low == high, 1.0, np.where(two_valued, high - low, 2 * X.std(axis=0)))
+    return np.where(low == high, 1.0, np.where(two_valued, high - low, 2 * sds(X, frequencies)))
 
 
-def distance_from_zero(values: Floats) -> float:
+def distance_from_zero(values: Floats, frequencies: Ints | None = None) -> float:
     """Return how many spans the values' mean lies from 0, or 0 if they are constant or reach 0."""
     low, high = values.min(), values.max()
     if low == high or low <= 0 <= high:
         return 0.0
-    return float(abs(values.mean()) / spans(values))
+    return float(abs(np.average(values, 0, frequencies)) / spans(values, frequencies))
 
 
-def uncentred(X: Floats) -> Centred:
+def uncentred(X: Floats, frequencies: Ints | None = None) -> Centred:
     """Return a matrix as it stands."""
-    return Centred(X, np.eye(X.shape[1]), {}, spans(X), X.mean(axis=0))
+    return Centred(X, np.eye(X.shape[1]), {}, spans(X, frequencies), np.average(X, 0, frequencies))
 
 
-def centre(X: Floats, labels: Sequence[str], columns: Mapping[str, Floats | Categories]) -> Centred:
+def centre(
+    X: Floats,
+    labels: Sequence[str],
+    columns: Mapping[str, Floats | Categories],
+    frequencies: Ints | None = None,
+) -> Centred:
     """Centre each far covariate in every column of X where that leaves the model the same.
 
     The covariates are the data's numeric `columns` and those of X, which have the given `labels`.
     """
     if X.shape[1] < 2:
-        return uncentred(X)
+        return uncentred(X, frequencies)
     covariates = {name: each for name, each in columns.items() if not isinstance(each, Categories)}
     covariates |= zip(labels, X.T, strict=True)
-    distances = {name: distance_from_zero(values) for name, values in covariates.items()}
+    distances = {name: distance_from_zero(values, frequencies) for name, values in covariates.items()}
     far = [name for name in covariates if distances[name] > FAR]
     centred, origins = X, {}
     # A covariate lies further from 0 than its powers and products do, so it comes before them.
     for name in sorted(far, key=lambda name: -distances[name]):
         values = covariates[name]
         if (powers := _powers(centred, values)).any():
-            origins[name] = float(values.mean())
+            origins[name] = float(np.average(values, 0, frequencies))
             centred = centred * ((values - origins[name]) / values)[:, None] ** powers
     if not origins:
-        return uncentred(X)
+        return uncentred(X, frequencies)
     shifts = _regress(X - centred, centred)
     shifts[np.abs(shifts) * _lengths(centred)[:, None] < _ROUNDING * _lengths(X)] = 0
-    return Centred(centred, np.eye(len(shifts)) + shifts, origins, spans(centred), centred.mean(axis=0))
+    return uncentred(centred, frequencies)._replace(weights=np.eye(len(shifts)) + shifts, origins=origins)
 
 
 def _powers(X: Floats, covariate: Floats) -> Floats:

@@ -37,17 +37,19 @@ def centred_part(priors: Values, design: Design, prefix: str) -> CentredPart:
     known = _PARTS.setdefault(design, {})
     if key in known:
         return known[key]
-    part = design.parts[prefix]
+    part, frequencies = design.parts[prefix], design.frequencies
     if isinstance(priors, UncentredPriors):
-        fixed, terms = uncentred(part.X), [uncentred(term.Z) for term in part.terms]
+        fixed, terms = uncentred(part.X, frequencies), [uncentred(term.Z, frequencies) for term in part.terms]
     else:
-        fixed, terms = centre(part.X, part.coefs, design.columns), []
+        fixed, terms = centre(part.X, part.coefs, design.columns, frequencies), []
         for term in part.terms:
-            centred = centre(term.Z, term.coefs, design.columns)
+            centred = centre(term.Z, term.coefs, design.columns, frequencies)
             # A prior that the user sets on an sd is about that sd as it is reported.
             is_set = own_sds.intersection(np.array(term.labels)[centred.moved])
-            terms.append(uncentred(term.Z) if is_set else centred)
-    known[key] = CentredPart(fixed, terms, intercept_columns(part.X), part.offset.mean())
+            terms.append(uncentred(term.Z, frequencies) if is_set else centred)
+    known[key] = CentredPart(
+        fixed, terms, intercept_columns(part.X), float(np.average(part.offset, 0, frequencies))
+    )
     return known[key]
 
 

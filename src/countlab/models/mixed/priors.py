@@ -65,7 +65,7 @@ def dispersion_setting(dispersion: Dispersion) -> Prior:
 
 def dispersion_basis(part: Design) -> Floats:
     """Return the matrix that gives `dispersion_b` from the log dispersion at the mean row and the slopes."""
-    return _basis(part.X.mean(axis=0), intercept_columns(part.X))
+    return _basis(np.average(part.X, 0, part.frequencies), intercept_columns(part.X))
 
 
 def _basis(means: Floats, intercepts: Ints) -> Floats:
@@ -80,7 +80,9 @@ def fitted_parts(design: Design) -> dict[str, Design]:
     if not (part := design.dispersion):
         return design.parts
     slopes = part.X @ dispersion_basis(part)[:, 1:]
-    return design.parts | {DISPERSION: Design(slopes, part.offset, part.coefs[1:])}
+    return design.parts | {
+        DISPERSION: Design(slopes, part.offset, part.coefs[1:], frequencies=part.frequencies)
+    }
 
 
 class CoefficientPrior(NamedTuple):

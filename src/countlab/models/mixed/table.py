@@ -43,12 +43,18 @@ class Part:
         self.table = np.empty((design.rows, len(to_b) + 1 + len(places) + len(last)))
         np.concatenate(pieces, axis=1, out=self.table)
 
-    def take(self, rows: Ints) -> "Part":
-        return Part(self.design.take(rows), self.to_b, self.first, self.columns)
+    def take(self, rows: Ints, frequencies: Ints) -> "Part":
+        """Return the part at some of its rows, which occur with new frequencies."""
+        return Part(self.design.take(rows).with_frequencies(frequencies), self.to_b, self.first, self.columns)
 
     def merged(self, others: list[Floats], members: Ints, y: Ints) -> Merged:
         """Merge the rows that are equal here and in `others`, sorted by the largest factor's effects."""
-        return merge([self.table, *others], self._level, members, y)
+        merged = merge([self.table, *others], self._level, members, y)
+        if self.design.frequencies is not None:
+            frequencies, size = self.design.frequencies[members], len(merged.chosen)
+            merged.copies[:] = np.bincount(merged.slots, frequencies, size)
+            merged.total[:] = np.bincount(merged.slots, frequencies * y[members], size)
+        return merged
 
     def rows(self, chosen: Ints, copies: Floats, total: Floats, zero_blocks: int = 0) -> Rows:
         """Return its compiled rows. `chosen` has a row of the design for each slot, padding included."""
@@ -93,8 +99,11 @@ def _address(distribution: Distribution) -> int:
     return address_of(distribution.evaluate, *examples)
 
 
-def tally_of(y: Ints) -> Floats:
+def tally_of(y: Ints, frequencies: Ints | None) -> Floats:
     """Return each distinct count over 1, and how often it occurs."""
+    if frequencies is not None:
+        counts, which = np.unique(y[y > 1], return_inverse=True)
+        return pad(np.array([counts, np.bincount(which, frequencies[y > 1])]))
     if y.max() > len(y):
         return pad(np.array(np.unique(y[y > 1], return_counts=True)))
     times = np.bincount(y)
@@ -149,7 +158,9 @@ def tabulate(
         zero_part = parts[ZERO].rows(chosen, copies, copies * (total == 0) * form.truncated)
         copies = copies - zero_part.total
     rows = parts[""].rows(chosen, copies, total, zero_blocks)
-    tally = tally_of(y) if pools else pad(np.array([y[chosen] * (copies > 0), copies]))
+    tally = (
+        tally_of(y, data.design.frequencies) if pools else pad(np.array([y[chosen] * (copies > 0), copies]))
+    )
     all_rows = rows, zero_part, slopes.rows(chosen, copies, total) if slopes else _NO_ROWS
     found = Likelihood(_address(family.distribution), form.truncated, all_rows, zero_rows, tally)
     return found, slots if plain else None

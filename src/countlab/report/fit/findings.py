@@ -35,6 +35,10 @@ def checks_findings(found: Assessment) -> Iterator[Finding]:
         yield _residuals(found.residual_checks)
     if found.checks:
         yield _predictive_checks(found.checks.table(), _rests_on_poor_laplace(found.fitted))
+    if found.residuals and (sampled := found.fitted.sampled_rows):
+        rows = found.fitted.data.design.observations
+        text = f"Their figures describe {sampled:,} of the {rows:,} rows. The estimates rest on all of them."
+        yield Finding("note", "The checks look at a random sample of the rows.", text)
 
 
 def _priors(prior: PriorAssessment) -> Iterator[Finding]:

@@ -8,6 +8,7 @@ from itertools import islice
 from matplotlib.figure import Figure
 
 from countlab.fits.assessment import MOST_COVARIATES, Assessment
+from countlab.fits.covariates import covariates
 from countlab.fits.labels import parameter_of
 from countlab.fits.means import has_poor_modes
 from countlab.fits.predictive_checks import BinaryChecks
@@ -55,9 +56,8 @@ class FitPage(ABC):
             names = sorted(found.covariates, key=lambda name: f"trend in {name}" not in alarms)[
                 :MOST_COVARIATES
             ]
-            made["residuals"] = figures.residuals(
-                found.residuals, {name: found.covariates[name] for name in names}
-            )
+            checked = covariates(self.fitted.checked)
+            made["residuals"] = figures.residuals(found.residuals, {name: checked[name] for name in names})
         if found.means:
             made["means"] = figures.means(found.means, means_of(self.fitted.model)[:-1])
         return made

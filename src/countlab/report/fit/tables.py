@@ -67,8 +67,9 @@ def predictive_checks(checks: PredictiveChecks, source: str = "fit") -> TextTabl
         how = "with the same covariates, and any group effects drawn afresh."
     else:
         how = "with the same groups and covariates. Dispersion is the variance over the mean."
+    data = f"A random sample of {checks.sampled_rows:,} rows" if checks.sampled_rows else "The data"
     caption = (
-        f"The data against {len(checks.statistics) - 1:,} data sets drawn from the {source}, {how} A check "
+        f"{data} against {len(checks.statistics) - 1:,} data sets drawn from the {source}, {how} A check "
         f"is doubtful at a two-sided p below {DOUBTFUL}, and fails below {FAILS}."
     )
     columns = ["Statistic", "Observed", "Median", "2.5%", "97.5%", "p", "Verdict"]

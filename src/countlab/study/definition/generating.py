@@ -60,8 +60,9 @@ def _with_same_moments(quasi: Estimated) -> Estimated:
         _overdispersed("negbinomial1", quasi.data, quasi.coding, quasi.seed),
         quasi.data.design.trials,
     )
+    mean_trials = 1 if trials is None else np.average(trials, weights=quasi.data.design.frequencies)
     extra = max(quasi.estimates.scale - 1, 1e-6)
-    kappa = max(np.mean(1 if trials is None else trials) - 1 - extra, 0.01) / extra
+    kappa = max(mean_trials - 1 - extra, 0.01) / extra
     matched = {"b": quasi.estimates.values["b"], "phi": extra, "kappa": kappa}
     estimates = replace(
         found.estimates, values={key: np.array(matched[key]) for key in found.estimates.values}
@@ -100,8 +101,9 @@ def _left_side(value: str, trials: Node | None) -> str:
 def with_drawable_left_side(fitted: Fitted) -> Fitted:
     """Return the fit with a name for the counts, trials that do not read them, and no weights.
 
-    Its rows are already repeated by their weights.
+    Its rows are repeated by their weights.
     """
+    fitted = fitted.repeated()
     recipe, design = fitted.coding, fitted.data.design
     left, trials = recipe.left, recipe.left.trials
     if left.can_be_drawn and not left.weights:

@@ -28,7 +28,7 @@ def read_our_fit(fit: Any, data: pd.DataFrame, levels: Sequence[float], terms: S
         if not takes_terms(source.model):
             return outcome
     tests = _own_tests(fit, terms, data) if terms else {}
-    return replace(outcome, tests=tests, fitted=_fitted_model(source.model, source.data))
+    return replace(outcome, tests=tests, fitted=_fitted_model(source.model, source.data.repeated()))
 
 
 def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:

@@ -147,7 +147,7 @@ class Evaluation:
         means, (values, design) = np.empty(self.lead), self.as_fitted or (self.values, self.design)
         for at in np.ndindex(self.lead):
             draw = {name: np.asarray(value)[at] for name, value in values.items()}
-            means[at] = np.mean(self.fitted.expected_counts(draw, design))
+            means[at] = np.average(self.fitted.expected_counts(draw, design), weights=design.frequencies)
         if np.isnan(means).all():
             raise KeyError("expected_counts")
         return means

@@ -38,7 +38,7 @@ def open_posterior(truth: Mapping[str, Any], folder: Path, model: Model | None =
             f"truth.posterior: {truth['posterior']} holds no posterior. Use truth.draws, or fit again "
             "with the default estimator."
         )
-    return fitted.with_effects
+    return fitted.with_effects.repeated()
 
 
 def draws_by_label(fitted: Fitted, model: Model, layout: Design) -> dict[str, Floats]:

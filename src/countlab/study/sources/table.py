@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countlab.data import CountData, Design
+from countlab.data import CountData, Design, take_rows
 from countlab.errors import InputError, suggest
 from countlab.fits.limits import check_rows
 from countlab.formula.columns import Column, ModelFrame, Needs
@@ -46,7 +46,8 @@ def table_data(
     """Read the table that `data`, `formula` and their companions describe."""
     from countlab.formula.reading import read_data
 
-    return read_data(**_arguments(settings, folder, ""), model=model, **further, also=also)
+    data, recipe = read_data(**_arguments(settings, folder, ""), model=model, **further, also=also)
+    return data.repeated(), recipe
 
 
 def table_cells(
@@ -83,7 +84,9 @@ def table_cells(
         keys = dict.fromkeys(needs.names, "methods") | dict.fromkeys(recipe.needs().names, "formula") | named
         key = next((key for name, key in keys.items() if f"no column '{name}'" in str(error)), "design.data")
         raise InputError(f"{key}: {error}") from None
-    rows = weighted(recipe, table, rows)[1]
+    if (frequencies := weighted(recipe, table, rows).frequencies) is not None:
+        repeats = np.repeat(np.arange(rows.count), frequencies)
+        rows = ModelFrame(take_rows(rows.columns, repeats), len(repeats))
     columns = dict(rows.columns) or {"row": np.arange(1.0, rows.count + 1)}
 
     def in_table(names: Sequence[str]) -> list[str]:
