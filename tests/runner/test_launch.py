@@ -46,9 +46,11 @@ def test_a_run_gives_a_report_and_a_second_does_nothing(tmp_path, reference):
     def written():
         return {path: path.stat().st_mtime_ns for path in directory.glob("re*/**/*")}
 
-    before = written()
+    batches = studies.batch_files(directory)
     study.write_text(f"# A comment\n{study.read_text()}")
     assert studies.run(study, directory, **options).stdout == first.stdout
+    assert studies.batch_files(directory) == batches
+    before = written()
     study.write_text(f"replicats: 3\n{study.read_text()}")
     refused = studies.run(study, directory, **options)
     assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)

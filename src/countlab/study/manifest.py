@@ -187,10 +187,26 @@ class Manifest:
     cautions: list[str] = field(default_factory=list)
     published: list[dict[str, Any]] = field(default_factory=list)
     """The figures of its published tables, each with the ID of its scenario."""
+    files: dict[str, str] = field(default_factory=dict)
+    """The SHA-256 of the study file, and of the files that it names or imports, by path from `folder`."""
 
     @property
     def replicates(self) -> dict[str, int]:
         return {scenario.id: scenario.replicates for scenario in self.scenarios.values()}
+
+    @property
+    def data_folders(self) -> dict[str, int]:
+        """This gives the replicates in each folder of data sets. Scenarios may share one."""
+        return {each.data: each.replicates for each in self._by_size}
+
+    @property
+    def summary_folders(self) -> dict[str, int]:
+        """This gives the replicates in each folder of summaries."""
+        return {m.summaries: each.replicates for each in self._by_size for m in each.methods.values()}
+
+    @property
+    def _by_size(self) -> list[Scenario]:
+        return sorted(self.scenarios.values(), key=lambda each: each.replicates)
 
     def scenario(self, id_: str | None) -> Scenario:
         return _choose("scenario", id_, self.scenarios)

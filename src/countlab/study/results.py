@@ -145,7 +145,7 @@ class StudyResults:
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
-        """This holds the package versions, CPU seconds, and the number of fits with each status."""
+        """This says when, where and from what the results were made, and counts the fits of each status."""
         return json.loads((self.folder / PROVENANCE_FILE).read_text(encoding="utf-8"))
 
     def data(self, scenario: str | None = None, replicate: int = 0) -> tuple[CountData, Values]:

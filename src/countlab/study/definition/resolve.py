@@ -11,6 +11,7 @@ from countlab.fits.labels import label_of_test
 from countlab.io.yaml_file import read_yaml
 from countlab.measures.quantities import find_label
 from countlab.models.interface import Model, Parameter
+from countlab.study.definition.inputs import hash_inputs
 from countlab.study.definition.pilot_checks import check_saved_fits
 from countlab.study.definition.published import read_tables
 from countlab.study.definition.scenario import resolve_scenario
@@ -21,6 +22,7 @@ from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import Study, Target
 from countlab.study.manifest import FORMULA_KEYS, Manifest, Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
+from countlab.study.plugins.watching import hash_of
 from countlab.study.solve.searches import begin_searches
 from countlab.study.sources.saved_fit import open_posterior
 from countlab.version import VERSION
@@ -29,13 +31,15 @@ from countlab.version import VERSION
 def read_study(path: str | Path) -> Manifest:
     """Read, check and resolve a study file."""
     path = Path(path)
+    own_hash = {path.name: hash_of(path)}  # It comes first, so that an edit during the reading is noticed.
     document = read_yaml(path, python_values=grid.OPTION_KEYS)
     if document is None:
         raise InputError(f"{path} is empty. `countlab init MODEL` writes a study to start from.")
     if re.search(r"^\.|^\s|\s$|[{}\\\x00-\x1f]", path.stem):
         raise InputError(f"{path}: rename the file. A study's name cannot hold braces or begin with a dot.")
     try:
-        return begin_searches(resolve_document, path.stem, document, path.absolute().parent)
+        study = begin_searches(resolve_document, path.stem, document, path.absolute().parent)
+        return replace(study, files=own_hash | hash_inputs(document, Path(study.folder)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -20,6 +20,7 @@ import numpy as np
 from countlab.errors import InputError
 from countlab.study.plugins.code import load
 from countlab.study.plugins.outcome import LOADING_SEED, Call, Outcome
+from countlab.study.plugins.packages import imported_versions
 from countlab.study.plugins.pinned import pinning
 from countlab.study.plugins.returns import read_result
 
@@ -51,7 +52,8 @@ def _run(function: Callable[..., Any], call: Call, options: dict[str, Any]) -> O
             outcome = _failure(error)
     sys.stdout.flush()
     messages = dict.fromkeys(_message(one.category, one.message) for one in caught)
-    return replace(outcome, warnings=tuple(messages), cpu_seconds=_cpu_seconds() - started)
+    seconds = _cpu_seconds() - started
+    return replace(outcome, warnings=tuple(messages), cpu_seconds=seconds, versions=imported_versions())
 
 
 def _read(result: Any, call: Call) -> Outcome:

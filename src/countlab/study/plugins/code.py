@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import os
 import re
 import sys
 import traceback
@@ -80,7 +81,7 @@ def code_fingerprint(
         modules = modules_of(spec) + ([ESTIMATORS[estimator]] if estimator else [])
         return computing_fingerprint(*modules)
     # A user's code may call countlab.fit with any estimator and formula model, or any model that it names.
-    sources = _user_sources(spec, base)
+    sources = _user_sources(spec, base).values()
     words = set(re.findall(r"\w+", b" ".join(sources).decode("latin-1") + repr(options)))
     names = [*FORMULA_MODELS, *(name for name in BUILT_IN if name in words)]
     modules = [*ESTIMATORS.values(), *(module for name in names for module in modules_of(name))]
@@ -97,13 +98,26 @@ def modules_of(name: str) -> list[str]:
 
 def fingerprint(spec: str, base: Path) -> str:
     """Return a hash of a user's code."""
-    return _hash(_user_sources(spec, base))
+    return _hash(_user_sources(spec, base).values())
 
 
-def _user_sources(spec: str, base: Path) -> list[bytes]:
+def local_sources(spec: str, base: Path) -> dict[Path, bytes]:
+    """Read the files of a user's code, by the paths that lead to them from `base`. Packages have none."""
+    sources = _user_sources(spec, base)
+    first, where = next(iter(sources)), spec.rpartition(":")[0].strip()
+    if where.endswith((".py", ".R", ".r")):
+        named = base / Path(where).expanduser()  # This may be a link to the first file.
+        beside = {named.parent / os.path.relpath(file, first.parent): file for file in list(sources)[1:]}
+        return {path: sources[file] for path, file in ({named: first} | beside).items()}
+    if where and _source(spec, base)[1] == base.resolve():
+        return {base / os.path.relpath(file, base.resolve()): source for file, source in sources.items()}
+    return {}
+
+
+def _user_sources(spec: str, base: Path) -> dict[Path, bytes]:
     """Read the user's file, and the user's modules that it imports."""
     if is_r(spec):
-        return list(r_sources(spec, base).values())
+        return r_sources(spec, base)
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=spec) if ":" not in spec else ():
         spec = f"{entry.module}:{entry.attr}"
     path, root = _source(spec, base)
@@ -114,7 +128,7 @@ def _user_sources(spec: str, base: Path) -> list[bytes]:
     for file in files:
         found = dict.fromkeys(_imported_files(file, root, package))
         files += [other for other in found if other not in files]
-    return [read_source(file) for file in files]
+    return {file: read_source(file) for file in files}
 
 
 def _hash(contents: Iterable[bytes]) -> str:

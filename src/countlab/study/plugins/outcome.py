@@ -81,7 +81,7 @@ class Outcome:
     problem: str = ""
     """This says why a fit that gave `points` counts as unconverged."""
     versions: dict[str, str] = field(default_factory=dict)
-    """These are the versions of R and its packages."""
+    """These are the versions of the packages that a function has loaded so far, and of R if it is in R."""
     fitted: FittedModel | None = None
     """This describes the model, if a function returned a fit."""
     divergences: int = 0

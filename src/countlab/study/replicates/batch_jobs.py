@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,19 @@ from netCDF4 import Dataset
 from countlab.estimators.registry import get_estimator
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.measures.quantities import parameters_of
+from countlab.models.registry import is_ours
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.plugins.code import load_model
 from countlab.study.plugins.outcome import TRIAL_REPLICATES, stop_if_hopeless
+from countlab.study.plugins.packages import imported_versions
 from countlab.study.replicates.fitting import Fitter, SharedWork
 from countlab.study.replicates.reuse import reuse_batch
 from countlab.study.storage.data import read_data, write_data
 from countlab.study.storage.files import create
 from countlab.study.storage.summaries import Record, SummaryCollector, write_summaries
 from countlab.study.storage.traces import write_draws
+
+_is_ours = cache(is_ours)  # It searches the installed packages, which would slow every batch.
 
 
 def simulate_batch(study: Manifest, results: Path, scenario: Scenario, replicates: range) -> None:
@@ -31,7 +36,7 @@ def simulate_batch(study: Manifest, results: Path, scenario: Scenario, replicate
     model, drawn = source.model, source.draw_all(replicates)
     attrs = standard_attrs(model=model.name, priors=scenario.priors, sampler="none", seed=scenario.seed)
     attrs |= {"truth": to_json(scenario.truth), "cpu_seconds": time.process_time() - started}
-    write_data(results / scenario.data, replicates, drawn, model, attrs)
+    write_data(results / scenario.data, replicates, drawn, model, attrs | _imports_of(scenario.model))
 
 
 def compile_samplers(study: Manifest) -> None:
@@ -101,7 +106,13 @@ def _fit_together(
     attrs["cpu_seconds"] = (time.process_time() - started + in_workers) / len(fitters)
     for fitter, writer in zip(fitters, writers, strict=True):
         summaries = writer.summaries(fitter.recorder.quantities)
-        write_summaries(results / fitter.method.summaries, replicates, summaries, attrs | fit_attrs(fitter))
+        own = attrs | fit_attrs(fitter) | _imports_of(fitter.method.model)
+        write_summaries(results / fitter.method.summaries, replicates, summaries, own)
+
+
+def _imports_of(model: str | None) -> dict[str, str]:
+    """Return the attribute with the versions of what a user's model, which runs in this process, imported."""
+    return {} if model is None or _is_ours(model) else {"versions": to_json(imported_versions())}
 
 
 def fit_attrs(fitter: Fitter) -> dict[str, Any]:

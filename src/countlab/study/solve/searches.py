@@ -143,7 +143,7 @@ def with_fits(resolve: Resolver, study: Manifest, fits: Fits, answers: Answers |
     for point, names in checked_methods.items():
         scenario = found.scenarios[point]
         found.scenarios[point] = replace(scenario, methods={name: scenario.methods[name] for name in names})
-    return replace(found, study=study.study, searches=searches)
+    return replace(found, study=study.study, searches=searches, files=study.files)
 
 
 def with_scenario(resolve: Resolver, study: Manifest, id_: str) -> Manifest:

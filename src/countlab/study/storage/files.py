@@ -1,7 +1,6 @@
 """Batch files are created and opened without xarray, whose cost would rival that of the fits."""
 
 import errno
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,7 +17,6 @@ from countlab.study.storage.batches import (
     batch_path,
     is_whole,
     locate,
-    stored,
 )
 
 
@@ -78,15 +76,6 @@ def cpu_seconds(folder: Path, replicates: range) -> float:
         with reading(path) as file:
             total += float(file.cpu_seconds) * (rows.stop - rows.start) / len(file.dimensions["replicate"])
     return total
-
-
-def stored_versions(folder: Path) -> dict[str, str]:
-    """Return the versions of R and of its packages, if a folder's fits were made in R."""
-    found: dict[str, str] = {}
-    for batch in stored(folder):
-        with reading(batch_path(folder, batch)) as file:
-            found |= json.loads(file.__dict__.get("versions", "{}"))
-    return found
 
 
 def add_coordinate(group: Dataset, name: str, labels: Sequence[Any]) -> None:

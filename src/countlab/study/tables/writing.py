@@ -1,12 +1,9 @@
 """These functions write a study's tables: first every estimate, then what is measured from them."""
 
 import json
-import platform
 from collections import Counter, defaultdict
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -14,11 +11,9 @@ from countlab.io.atomic import atomic_path, record_sizes, write_text
 from countlab.io.csv_file import csv_text, write_csv
 from countlab.study.manifest import OPTIONAL_TABLES, PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
 from countlab.study.storage.estimates import as_rows, factor_cells, label, load_summaries
-from countlab.study.storage.files import cpu_seconds, stored_versions
 from countlab.study.storage.summaries import read_ranks, read_summaries
+from countlab.study.tables.provenance import provenance
 from countlab.study.tables.scenario_measures import measure_scenario
-
-_PACKAGES = ("numpy", "scipy", "numba", "pandas", "xarray", "netCDF4", "snakemake")
 
 
 def gather(study: Manifest, results: Path) -> None:
@@ -51,6 +46,19 @@ def gather(study: Manifest, results: Path) -> None:
 
 def measure(study: Manifest, results: Path) -> None:
     """Write performance.csv, every other table that the study calls for, and its settings."""
+    tables, statuses = measured_tables(study, results)
+    for name in OPTIONAL_TABLES:
+        (results / f"{name}.csv").unlink(missing_ok=True)
+    for name, table in tables.items():
+        write_csv(table, results / f"{name}.csv")
+    record = provenance(study, results, statuses) | {"tables": sorted({*TABLES, *tables})}
+    write_text(results / PROVENANCE_FILE, json.dumps(record, indent=1) + "\n")
+    write_text(results / SETTINGS_FILE, replace(study, folder="").to_json())
+    record_sizes(results, [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in {*TABLES, *tables})])
+
+
+def measured_tables(study: Manifest, results: Path) -> tuple[dict[str, pd.DataFrame], Counter[str]]:
+    """Return each table that is measured from the fits, by name, and the number of fits of each status."""
     parts = defaultdict(list)
     statuses: Counter[str] = Counter()
     for _, scenario in sorted(study.scenarios.items()):
@@ -67,14 +75,7 @@ def measure(study: Manifest, results: Path) -> None:
         tables |= solution_tables(study, results)
     if study.published:
         tables["published"] = _beside_published(study, tables["performance"])
-    for name in OPTIONAL_TABLES:
-        (results / f"{name}.csv").unlink(missing_ok=True)
-    for name, table in tables.items():
-        write_csv(table, results / f"{name}.csv")
-    provenance = _provenance(study, results, statuses) | {"tables": sorted({*TABLES, *tables})}
-    write_text(results / PROVENANCE_FILE, json.dumps(provenance, indent=1) + "\n")
-    write_text(results / SETTINGS_FILE, replace(study, folder="").to_json())
-    record_sizes(results, [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in {*TABLES, *tables})])
+    return tables, statuses
 
 
 def _beside_published(study: Manifest, performance: pd.DataFrame) -> pd.DataFrame:
@@ -104,34 +105,3 @@ def _calibrate(study: Manifest, results: Path) -> dict[str, pd.DataFrame]:
     ranks = ranks.sort_values(["scenario", "method", "replicate", "parameter"], ignore_index=True)
     false_alarm = CalibrationSettings(**study.study.get("calibration", {})).false_alarm
     return {"ranks": ranks, "calibration": judge(ranks, false_alarm, unranked).sort_values(keys)}
-
-
-def _provenance(study: Manifest, results: Path, statuses: Counter[str]) -> dict[str, Any]:
-    """Return the versions, the platform, the CPU time and the number of fits of each status."""
-    # Scenarios may share a folder, and then the one with most replicates counts.
-    scenarios = sorted(study.scenarios.values(), key=lambda each: each.replicates)
-    data = {scenario.data: scenario.replicates for scenario in scenarios}
-    fits = {}
-    of_functions = set()
-    for scenario in scenarios:
-        for method in scenario.methods.values():
-            fits[method.summaries] = scenario.replicates
-            if method.function:
-                of_functions.add(method.summaries)
-    seconds = {
-        stage: sum(cpu_seconds(results / folder, range(count)) for folder, count in folders.items())
-        for stage, folders in (("simulating", data), ("fitting", fits))
-    }
-    return {
-        "versions": {"countlab": study.countlab_version, "python": platform.python_version()}
-        | {name: version(name) for name in _PACKAGES}
-        | {
-            name: each
-            for folder in sorted(of_functions)
-            for name, each in stored_versions(results / folder).items()
-        },
-        "platform": f"{platform.system()} {platform.machine()}",
-        "cpu_seconds": sum(seconds.values()),
-        "cpu_seconds_by_stage": seconds,
-        "fits": {status: statuses[status] for status in ("ok", "unconverged", "failed")},
-    }
