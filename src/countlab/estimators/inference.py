@@ -137,12 +137,15 @@ class Inference:
 
     @property
     def usable_covariance_factor(self) -> Floats:
-        """The estimates' covariance factor, with NaN for each scalar that has no standard error."""
+        """The estimates' covariance factor, with NaN for each scalar that has no standard error.
+
+        An infinite estimate keeps its errors in the directions that the data determine.
+        """
         estimates, factor = self.estimates, self.estimates.covariance_factor
         if not len(factor):  # Every estimate is infinite.
             factor = np.zeros((1, len(estimates.kinds)))
         is_unreliable = estimates.stalled and self.analysis.ci != "wald"
-        return np.where(estimates.diverges | estimates.at_boundary | is_unreliable, np.nan, factor)
+        return np.where(estimates.at_boundary | is_unreliable, np.nan, factor)
 
 
 def infer(solution: Solution, analysis: Analysis, design: Design, terms: TermsByPart) -> Inference:

@@ -65,6 +65,17 @@ def test_a_bias_is_found_with_its_direction():
     assert "too low by 1." in biased.details[0]
 
 
+def test_a_median_that_most_estimates_equal_counts_as_biased():
+    medians = {"spread": (-0.05, 0.005), "tied": (-0.05, 0), "infinite": (np.inf, np.nan), "right": (0, 0)}
+    rows = [("m", name, "ratio", "median_bias", *figures, 80) for name, figures in medians.items()]
+    table = pd.DataFrame(
+        rows, columns=["method", "scenario", "parameter", "measure", "estimate", "mcse", "n"]
+    )
+    table["case"] = table["scenario"]
+    biased = recovery_findings(judge(table, 0.95), Scenarios.of(table, ["case"]), 0.95, "", {})[0]
+    assert "biased in 3 of 4 scenarios" in biased.details[0]
+
+
 def test_a_handful_of_replicates_gets_no_verdict():
     (only,) = findings(np.random.default_rng(4), replicates=5)
     assert (only.tone, only.headline) == ("unsure", "There are too few replicates to judge recovery.")

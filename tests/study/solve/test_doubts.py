@@ -138,6 +138,16 @@ def test_the_protocol_gives_an_estimand_of_two_coefficients_the_delta_method(tmp
     assert "margin" not in paragraph(case)
 
 
+def test_a_fit_without_an_interval_is_not_said_to_have_failed(tmp_path):
+    estimands = {"ratio": {"value": "log(b[treated] + 0.6)", "against": -3, "side": "above"}}
+    keys = keys_of("margin", 30, {"between": [30, 600], "null_check": False}, estimands=estimands)
+    results = run_here(tmp_path, **keys)[0]
+    (case,) = cases(results)
+    missing = results.estimates.query("parameter == 'ratio'")["lower"].isna().sum()
+    assert (results.fits["status"] != "failed").all()
+    assert f"{missing} fits gave no interval for ratio, and were counted as finding no" in paragraph(case)
+
+
 def test_the_usual_case_of_many_searches_comes_first(tmp_path):
     keys = keys_of("bold_size", 16, {"null_check": False}, grid={"truth.b[treated]": [0.01, 0.02, 0.03, 3]})
     keys["solve"]["between"] = [20, 22]

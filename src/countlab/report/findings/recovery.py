@@ -9,6 +9,7 @@ from countlab.measures.performance import WILD_DISTANCE
 from countlab.report.findings.verdicts import (
     GRAVE_BIAS,
     GRAVE_SHORTFALL,
+    LEAST_REPLICATES,
     SHORTFALL,
     coverage_lost,
     replicates_for,
@@ -218,11 +219,15 @@ def _partial(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
 def _biased(cells: pd.DataFrame, scenarios: Scenarios, nominal: float) -> Finding:
     counts = cells["parameter"].value_counts()
     flagged = cells[cells["biased"]].sort_values("shift", key=abs, ascending=False)
+    # Where most estimates are equal or infinite, their median is plainly off, though it has no `shift`.
+    is_plain = cells["by_median"] & ((cells["bias_mcse"] == 0) | np.isinf(cells["bias"]))
+    is_plain &= (cells["bias"] != 0) & (cells["bias_n"] >= LEAST_REPLICATES)
+    biased = cells.loc[cells["biased"] | is_plain, "parameter"].value_counts()
     details = []
     for part in _by_parameter(flagged):
         worst = part.iloc[0]
-        count = counts[worst["parameter"]]
-        where = f"biased in {len(part)} of {count} scenarios, and " if count > 1 else ""
+        name = worst["parameter"]
+        where = f"biased in {biased[name]} of {counts[name]} scenarios, and " if counts[name] > 1 else ""
         details.append(f"{worst['parameter']}: {where}{_bias(worst)}{scenarios.at(worst['scenario'])}.")
     largest = abs(flagged["shift"].iloc[0])
     headline = (

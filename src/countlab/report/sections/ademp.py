@@ -109,6 +109,11 @@ def _estimands(view: StudyView) -> str:
         text += f", and the derived {listed(derived, ALL)}"
     if lower:
         text += f". We also assessed {listed(lower, ALL)}, pooled over units"
+    given = view.estimates[view.estimates["mean"].notna() | view.estimates["infinite"]]
+    for name in view.first.estimands:
+        measured = set(given.loc[given["parameter"] == name, "method"])
+        if without := [method for method in view.methods if method not in measured]:
+            text += f". There was no estimate of {name} from {listed(without, ALL)}"
     return f"{text}."
 
 
@@ -122,7 +127,7 @@ def _methods(view: StudyView) -> str:
             "first scenario's."
         )
     if _has_draws(view):
-        summary = view.study.estimate
+        summary: str = view.study.estimate
         if summary == "mean" and view.by_median:
             summary += f" (the median for {listed(view.by_median, ALL)}, as a dispersion had no mean)"
         described.append(

@@ -184,12 +184,22 @@ def _nearest(case: Case) -> str:
     return f"{text} Widen “between”, or change the design."
 
 
+def without_result(case: Case) -> str:
+    """Say how many fits gave no interval or p-value, whether or not they failed, if over 1% gave none."""
+    missing, fits = case.points["failed"].sum(), case.solution.fits
+    if not fits / 100 < missing < fits:
+        return ""
+    label = case.search["parameter"]
+    what = "p-value" if is_test(label) else "interval"
+    how = "counted as finding no effect" if case.is_power else "left out"
+    were = "was" if missing == 1 else "were"
+    return f"{counted(missing, 'fit')} gave no {what} for {label}, and {were} {how}."
+
+
 def _cautions(case: Case) -> Iterator[str]:
-    """Yield a sentence each on failed fits, on infinite intervals and on low coverage, if they matter."""
-    failed, fits = case.points["failed"].sum(), case.solution.fits
-    if fits / 100 < failed < fits:
-        how = "count as finding no effect" if case.is_power else "are left out"
-        yield f"{counted(failed, 'fit')} failed, and {how}."
+    """Yield a sentence each on missing results, infinite intervals and low coverage, if they matter."""
+    if sentence := without_result(case):
+        yield sentence
     if not case.is_power and case.has_answer:
         bounded = case.points[np.isfinite(case.points["estimate"])]
         replicates = {

@@ -11,7 +11,7 @@ from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import is_test, mentions, parameter_of
 from countlab.report import words
 from countlab.report.numbers import from_to, listed, percent, significant, stated
-from countlab.report.solve.answers import false_positives
+from countlab.report.solve.answers import false_positives, without_result
 from countlab.report.solve.cases import Case, ratio
 from countlab.report.solve.costs import money
 from countlab.study.solve.doubts import nominal_rate
@@ -44,6 +44,7 @@ def paragraph(case: Case) -> str:
         f"The design costs {money(row.cost)}." if hasattr(row, "cost") else "",
         f"The figures come from {row.fits:,} simulated data sets (countlab {version}, seed "
         f"{results.study.seed}).",
+        without_result(case),
     ]
     return words.in_text(" ".join(filter(None, sentences)))
 

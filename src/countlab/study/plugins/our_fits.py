@@ -33,6 +33,7 @@ def read_our_fit(fit: Any, data: pd.DataFrame, levels: Sequence[float], terms: S
 
 def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:
     inference, labels = fit._estimated.inference, fit._estimated.labels
+    directions = inference.estimates.diverging_directions
 
     def by_label(rows: Floats) -> dict[str, Floats]:
         return dict(zip(labels, rows.T, strict=True))
@@ -43,6 +44,7 @@ def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:
         covariance_factor=by_label(inference.usable_covariance_factor),
         df=by_label(inference.df[None]),
         diverging_path=None if fit.converged else by_label(inference.estimates.diverging_path),
+        diverging_directions=by_label(directions) if len(directions) else None,
         facts={"loglik": fit.loglik, "aic": fit.aic}
         | ({"singular": fit.singular} if get_estimator(fit.estimator).can_be_singular else {}),
         problem="" if fit.converged else fit.verdict,

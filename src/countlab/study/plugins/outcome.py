@@ -76,6 +76,10 @@ class Outcome:
     """The same points have their degrees of freedom here, with a first axis of one."""
     diverging_path: dict[str, Floats] | None = None
     """If some points are infinite, this has three finite rows at even steps on the way there."""
+    diverging_directions: dict[str, Floats] | None = None
+    """Each row is then a direction in which the points can move and lose no likelihood."""
+    mean_count: Floats | None = None
+    """This is the mean of the fitted counts and then its slopes, if an estimand reads it."""
     facts: dict[str, float] = field(default_factory=dict)
     """These statistics of the whole fit are any of `loglik`, `aic` and `singular`."""
     problem: str = ""

@@ -1,38 +1,57 @@
-"""Errors and intervals for estimands, from point estimates and their covariance."""
+"""Errors and intervals for estimands, from point estimates and their covariance.
+
+An estimand that reads one scalar has the range of its values over that scalar's interval. Any other has the
+delta method's interval, which is taken in the limit if some of its scalars are infinite.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import Floats, Values
+from countlab.data import Floats, Ints, Values
 from countlab.estimators.points import Points
 from countlab.estimators.significance import critical_value
+from countlab.study.replicates.image import image_hull
 
-_STEP = 1e-5  # This finite difference is in standard errors.
+STEP = 1e-5  # This finite difference is in standard errors.
+_NEGLIGIBLE = 1e-3
 
 Derive = Callable[[Values], Values]
 """Given rows of parameters, it returns those estimands that read no NaN."""
 
+Function = Callable[[Floats], Floats]
+"""Given rows of scalars, it returns one estimand's value for each row."""
 
-def estimand_points(
-    derive: Derive,
-    points: Values,
-    covariance_factor: Values,
-    df: Values,
-    diverging_path: Values,
-    intervals: Sequence[float],
-) -> Values:
-    """Return each estimand as stacked `Points`, given each parameter in that form.
 
-    An estimand of one scalar has that scalar's interval, transformed. Any other has its values at the ends of
-    the estimates' joint interval, in the direction that changes it most. `diverging_path` has points at even
-    steps along the way to any infinite estimates.
-    """
-    shapes = {name: stack.shape[1:] for name, stack in points.items()}
+class Fitted(NamedTuple):
+    """Each field has rows of values by parameter, as its namesake in `Outcome` does."""
 
-    def table_of(arrays: Values) -> Floats:
+    points: Values
+    covariance_factor: Values
+    df: Values
+    diverging_path: Values
+    diverging_directions: Values
+
+
+class _Scalars(NamedTuple):
+    """These are the fields of `Fitted`, with a column for each scalar."""
+
+    points: Points
+    covariance_factor: Floats
+    df: Floats
+    diverging_path: Floats
+    diverging_directions: Floats
+
+
+def estimand_points(derive: Derive, fitted: Fitted, intervals: Sequence[float]) -> Values:
+    """Return each estimand as stacked `Points`."""
+    shapes = {name: stack.shape[1:] for name, stack in fitted.points.items()}
+
+    def table_of(arrays: Values, missing: float = np.nan) -> Floats:
         rows = max((len(each) for each in arrays.values()), default=1)
-        full = [arrays.get(name, np.full((rows, *shape), np.nan)) for name, shape in shapes.items()]
+        full = [arrays.get(name, np.full((rows, *shape), missing)) for name, shape in shapes.items()]
         return np.concatenate([each.reshape(rows, -1) for each in full], axis=1)
 
     def evaluate(table: Floats) -> Values:
@@ -43,45 +62,30 @@ def estimand_points(
             start += size
         return derive(arrays)
 
-    scalars, factor, degrees = Points.of_stack(table_of(points)), table_of(covariance_factor), table_of(df)[0]
-    # An infinite estimate without a sign is NaN. Its estimands have no estimate, but keep its interval.
-    unsigned = np.isnan(scalars.estimate) & np.isinf(scalars.se)
-    scalars.estimate[unsigned] = 0
-    estimate, errors = scalars.estimate, np.nan_to_num(factor)
-    reads = _scalars_read(evaluate, estimate)
-    stepped = evaluate(estimate + _STEP * np.vstack([np.zeros(len(estimate)), errors]))
+    def value_of(name: str, table: Floats) -> Floats:
+        return evaluate(table).get(name, np.full(len(table), np.nan))
+
+    scalars = _Scalars(
+        Points.of_stack(table_of(fitted.points)),
+        table_of(fitted.covariance_factor),
+        table_of(fitted.df, np.inf)[0],  # A function that gives no degrees of freedom has normal intervals.
+        table_of(fitted.diverging_path),
+        np.nan_to_num(table_of(fitted.diverging_directions)),
+    )
+    # An infinite estimate without a sign is NaN, unlike one that the method does not give.
+    estimate = scalars.points.estimate
+    estimate = np.where(np.isnan(estimate) & np.isinf(scalars.points.se), 0, estimate)
     found = {}
-    for name, values in stepped.items():
-        found[name] = np.full(len(intervals) * 2 + 3, np.nan)
-        point, read = Points.of_stack(found[name]), reads.get(name, np.arange(0))
-        point.estimate[...] = np.nan if unsigned[read].any() else values[0]
-        if np.isinf(scalars.se[read]).any() or np.isinf(estimate[read]).any():
-            point.se[...] = np.inf
-            if len(read) > 1 and diverging_path:
-                point.estimate[...], point.se[...] = _limit(evaluate(table_of(diverging_path))[name])
-        elif not np.isnan(factor[0, read]).any():
-            slopes = (values[1:] - values[0]) / _STEP
-            se = np.linalg.norm(slopes)
-            if se > 0:
-                point.se[...] = se
-
-        def at(table: Floats, name: str = name) -> Floats:
-            return evaluate(table).get(name, np.full(len(table), np.nan))
-
-        if len(read) == 1 and _transform_intervals(at, scalars, read[0], point):
-            continue
-        if np.isfinite(point.se):
-            # A function that gives no degrees of freedom has normal intervals.
-            least = np.min(degrees[read], initial=np.inf, where=~np.isnan(degrees[read]))
-            signed = np.outer([-1, 1], critical_value(np.array(intervals), least)).ravel()
-            ends = at(estimate + np.outer(signed, slopes / se) @ errors)
-            if not ((ends - values[0]) * signed > 0).all():  # The estimand turns back within the interval.
-                ends = values[0] + signed * se
-            point.lower[:], point.upper[:] = ends.reshape(2, -1)
+    with np.errstate(all="ignore"):
+        for name, read in _scalars_read(evaluate, estimate).items():
+            start = np.where(np.isinf(estimate), 1, estimate)  # An unread infinity could spoil the sums.
+            start[read] = estimate[read]
+            arguments = partial(value_of, name), scalars, start, read, np.array(intervals)
+            found[name] = (_of_one_scalar if len(read) == 1 else _of_several_scalars)(*arguments).stacked()
     return found
 
 
-def _scalars_read(evaluate: Callable[[Floats], Values], estimate: Floats) -> dict[str, Floats]:
+def _scalars_read(evaluate: Callable[[Floats], Values], estimate: Floats) -> dict[str, Ints]:
     """Find the scalars on which each estimand depends, by moving one at a time from two ordinary points."""
     count = len(estimate)
     moves = np.vstack([np.zeros(count), 0.1 * np.eye(count)])
@@ -89,33 +93,96 @@ def _scalars_read(evaluate: Callable[[Floats], Values], estimate: Floats) -> dic
     table = np.where(np.isnan(estimate), np.nan, np.vstack([base + moves for base in bases]))
     reads = {}
     for name, values in evaluate(table).items():
-        changes = values.reshape(2, -1)[:, 1:] - values.reshape(2, -1)[:, :1]
-        reads[name] = np.flatnonzero((np.abs(changes) > 0).any(axis=0))
+        values = values.reshape(2, -1)
+        # A scalar that cancels, as the intercept does in a ratio of two rates, leaves only rounding.
+        rounding = 1e-12 * np.nan_to_num(np.abs(values), posinf=0).max(axis=1, keepdims=True)
+        reads[name] = np.flatnonzero((np.abs(values[:, 1:] - values[:, :1]) > rounding).any(axis=0))
     return reads
 
 
-def _transform_intervals(at: Callable[[Floats], Floats], scalars: Points, k: int, point: Points) -> bool:
-    """Give an estimand the intervals of scalar k, if it is monotone within them. Return whether it is."""
-    ends = np.concatenate([scalars.lower[:, k], scalars.upper[:, k]])
-    if np.isnan(ends).any():
-        return False
-    finite = np.append(ends, scalars.estimate[k])
-    finite = finite[np.isfinite(finite)]
-    between = np.linspace(finite.min(), finite.max(), 9) if len(finite) else np.zeros(1)
-    table = np.tile(scalars.estimate, (len(ends) + len(between), 1))
-    table[:, k] = np.concatenate([ends, between])
-    values = at(table)
-    in_order = values[np.argsort(table[:, k])]
-    slack = 1e-12 * np.abs(np.nan_to_num(in_order[1:], posinf=0, neginf=0))
-    if not ((in_order[:-1] <= in_order[1:] + slack).all() or (in_order[:-1] >= in_order[1:] - slack).all()):
-        return False
-    point.lower[:], point.upper[:] = np.sort(values[: len(ends)].reshape(2, -1), axis=0)
-    return True
+def _of_one_scalar(
+    function: Function, scalars: _Scalars, estimate: Floats, read: Ints, levels: Floats
+) -> Points:
+    """Transform a scalar's estimate and intervals. An infinite standard error stays infinite."""
+    [k], given = read, scalars.points
+
+    def along(values: Floats) -> Floats:
+        table = np.tile(estimate, (len(values), 1))
+        table[:, k] = values
+        return function(table)
+
+    [value] = along(given.estimate[read])
+    if np.isnan(value) and np.isinf(estimate[k]):  # The ratio of two infinities may have a limit.
+        near, far = along(np.sign(estimate[k]) * np.array([50.0, 100.0]))
+        value = far if np.isclose(near, far) else np.nan
+    se = np.inf if np.isinf(given.se[k]) else _standard_error(function, scalars, estimate, read) or np.nan
+    lower, upper = given.lower[:, k], given.upper[:, k]
+    if np.isnan(lower).all():  # A function may give no more than a standard error or a covariance.
+        own_se = np.linalg.norm(scalars.covariance_factor[:, k]) if np.isnan(given.se[k]) else given.se[k]
+        lower, upper = _wald_interval(estimate[k], float(own_se), levels, scalars.df[k])
+    return _points(value, se, *image_hull(along, lower, upper))
 
 
-def _limit(values: Floats) -> tuple[float, float]:
-    """Return the limit of three values on a diverging path, and an infinite error unless they agree."""
-    first, second = np.diff(values)
-    if abs(first) <= 1e-6 * abs(values[0]):
-        return values[0], np.nan
-    return (values[-1] if abs(second) < 0.9 * abs(first) else np.copysign(np.inf, first)), np.inf
+def _of_several_scalars(
+    function: Function, scalars: _Scalars, estimate: Floats, read: Ints, levels: Floats
+) -> Points:
+    """Apply the delta method."""
+    if scalars.diverging_directions[:, read].any():
+        value, se = _in_the_limit(function, scalars, estimate, read)
+    else:
+        [value] = function(estimate[None])
+        se = _standard_error(function, scalars, estimate, read) or np.nan
+        if np.isinf(scalars.points.se[read]).any():  # A function's infinite estimate has no known direction.
+            value, se = np.nan if np.isnan(scalars.points.estimate[read]).any() else value, np.inf
+    df = np.min(scalars.df[read], initial=np.inf)
+    return _points(value, se, *_wald_interval(value, se, levels, df))
+
+
+def _points(estimate: float, se: float, lower: Floats, upper: Floats) -> Points:
+    """An estimand has no p-value, since its interval tests it."""
+    return Points(np.array(estimate), np.array(se), lower, upper, np.array(np.nan))
+
+
+def _wald_interval(estimate: float, se: float, levels: Floats, df: float) -> tuple[Floats, Floats]:
+    """Return the ends at each level. An infinite standard error gives the whole line."""
+    centre, margin = 0 if np.isinf(se) else estimate, critical_value(levels, df) * se
+    return centre - margin, centre + margin
+
+
+def _standard_error(function: Function, scalars: _Scalars, estimate: Floats, read: Ints) -> float:
+    """Return the delta method's standard error.
+
+    A scalar that has none, such as an sd at 0, leaves the estimand none, unless the slope in it is 0.
+    """
+    factor = scalars.covariance_factor
+    without = read[np.isnan(factor[0, read])]
+    if len(without) == len(read):
+        return np.nan
+    count = len(estimate)
+    steps = np.vstack([np.zeros(count), np.nan_to_num(factor), np.eye(count)[without]])
+    values = function(estimate + STEP * steps)
+    slopes, others = np.split((values[1:] - values[0]) / STEP, [len(factor)])
+    se = float(np.linalg.norm(slopes))
+    return se if (np.abs(others) <= _NEGLIGIBLE * se).all() else np.nan
+
+
+def _in_the_limit(function: Function, scalars: _Scalars, estimate: Floats, read: Ints) -> tuple[float, float]:
+    """Return an estimand's limit as the estimates diverge, and that of its standard error.
+
+    It has a finite limit only if it ceases to change in every direction in which the likelihood is flat.
+    """
+    directions = scalars.diverging_directions
+    stopped, _, far = np.where(directions.any(axis=0), scalars.diverging_path, estimate)
+    onwards = np.linalg.lstsq(directions.T, np.where(directions.any(axis=0), far - stopped, 0))[0]
+    step = np.sqrt(np.mean(onwards**2)) / 4
+    around = step * np.vstack([np.zeros(len(far)), directions, -directions])
+    before, after = function(np.vstack([stopped + around, far + around])).reshape(2, -1)
+    se, remaining = _standard_error(function, scalars, far, read), np.ptp(after)
+    rounding = 1e-12 * abs(after[0])
+    if remaining <= _NEGLIGIBLE * (np.ptp(before) + np.nan_to_num(se)) + rounding and np.isfinite(remaining):
+        # What is smaller than the change that remains is on its way to 0.
+        return after[0] * (abs(after[0]) > remaining), se * (se > remaining)
+    signs = np.sign(after - before[0])
+    grows = (signs == signs[0]).all() and not remaining < 0.9 * np.ptp(before)
+    has_errors = not np.isnan(scalars.points.se[read]).all()
+    return signs[0] * np.inf if grows else np.nan, np.inf if has_errors else np.nan

@@ -22,6 +22,8 @@ if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
 _PROBES = 2000
 _MOST_ENTRIES = 3  # along each dimension: enough for `max`, `min` and `mean` to differ
 MAX_LENGTH = 500
+MEAN_COUNT = "mean_count()"
+"""A method's point estimate of the mean count has this name among its values."""
 _REDUCTIONS: dict[str, Callable[..., Any]] = {"mean": np.mean, "sum": np.sum, "min": np.min, "max": np.max}
 _OWN_FUNCTIONS = (*_REDUCTIONS, "corr", "mean_count")
 
@@ -67,6 +69,11 @@ def derive(
         with suppress(KeyError):
             derived[name] = np.array(np.broadcast_to(evaluation.of(text), lead))
     return derived
+
+
+def reads_mean_count(text: str) -> bool:
+    """Say whether an estimand calls `mean_count()`."""
+    return bool(re.search(r"\bmean_count\s*\(", text))
 
 
 @lru_cache(maxsize=256)
@@ -142,6 +149,8 @@ class Evaluation:
         return self._entry(parameter.name, index) / np.sqrt(variances[0] * variances[1])
 
     def _mean_count(self) -> Floats:
+        if MEAN_COUNT in self.values:
+            return self._entry(MEAN_COUNT, ())
         if self.fitted.expected_counts is None:
             raise KeyError("expected_counts")
         means, (values, design) = np.empty(self.lead), self.as_fitted or (self.values, self.design)

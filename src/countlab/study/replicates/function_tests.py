@@ -32,7 +32,7 @@ def wald_tests(
     weights = _weights(matching, returned)
     b, factor = combine(weights, returned), combine(weights, factor)
     df = np.where(weights != 0, returned_df, np.inf).min(axis=1)
-    is_known = ~np.isnan(b + factor.sum(axis=0))
+    is_known = np.isfinite(b + factor.sum(axis=0))
     found = {}
     for label, term in tested.items():
         if is_known[term.own].all():

@@ -9,14 +9,15 @@ import numpy as np
 
 from countlab.data import CountData, Design, Values
 from countlab.errors import InputError
+from countlab.estimators.points import Points
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Parameter
 from countlab.models.structure import takes_terms
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates.column_names import ColumnNames, term_of
-from countlab.study.replicates.estimands import derive
+from countlab.study.replicates.estimands import MEAN_COUNT, derive
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
-from countlab.study.replicates.method_parts import parts_of_function, parts_of_model
+from countlab.study.replicates.method_parts import dispersion_of, parts_of_function, parts_of_model
 from countlab.study.replicates.methods.interface import MethodRunner
 from countlab.study.replicates.recoded_matching import RecodedMatching
 from countlab.study.replicates.recoding import Part, Recoding
@@ -161,11 +162,12 @@ class Recorder:
 
     def _estimand_points(self, matching: RecodedMatching, outcome: Outcome, design: Design) -> Values:
         """Return the estimands' estimates and intervals, from those of the parameters."""
-        from countlab.study.replicates.delta_method import estimand_points  # SciPy is slow to import.
+        from countlab.study.replicates.delta_method import Fitted, estimand_points  # SciPy is slow to import.
+        from countlab.study.replicates.mean_count import with_mean_count
 
         true_model = self.true.model
-        # The estimates give a mean count only if they are all of the true model's parameters.
-        fitted = true_model if self.runner.model is true_model else replace(true_model, expected_counts=None)
+        # A mean count comes from the method's own fit, and never from the parameters that it shares.
+        without_counts = replace(true_model, expected_counts=None)
 
         def arranged(rows: Values | None) -> Values:
             reported = matching.by_label.estimates(rows or {}, 1)
@@ -173,15 +175,21 @@ class Recorder:
 
         def of_estimates(rows: Values) -> Values:
             # Errors and intervals cannot be recoded as estimates can, so recoding is part of the estimand.
+            mean_count = {MEAN_COUNT: rows.pop(MEAN_COUNT)} if MEAN_COUNT in rows else {}
             values = rows if matching.is_by_label else matching.on_truth(rows, 1)
-            return derive(self.scenario.estimands, values, design, true_model, 1, fitted)
+            return derive(self.scenario.estimands, values | mean_count, design, true_model, 1, without_counts)
 
-        points = arranged(outcome.values)
-        if not points:
-            return {}
-        factor, df, path = map(arranged, (outcome.covariance_factor, outcome.df, outcome.diverging_path))
+        fitted = Fitted(*(arranged(getattr(outcome, field)) for field in Fitted._fields))
         levels = outcome.levels or self.runner.method.stored_levels
-        return estimand_points(of_estimates, points, factor, df, path, levels)
+        if outcome.mean_count is not None and outcome.covariance_factor:
+            errors = max(map(len, outcome.covariance_factor.values()))
+            fitted = with_mean_count(fitted, outcome.mean_count, errors, len(levels))
+        if (name := dispersion_of(true_model)) in fitted.points:
+            # An infinite dispersion is a boundary, like an sd of 0, and leaves 1 / alpha a finite estimate.
+            fitted.points[name] = fitted.points[name].copy()
+            dispersion = Points.of_stack(fitted.points[name])
+            dispersion.se[np.isinf(dispersion.estimate)] = np.nan
+        return estimand_points(of_estimates, fitted, levels) if fitted.points else {}
 
     def _wald_tests(self, matching: RecodedMatching, outcome: Outcome) -> dict[str, float]:
         has_errors = outcome.draws or outcome.covariance_factor

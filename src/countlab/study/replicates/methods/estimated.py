@@ -14,6 +14,8 @@ from countlab.fits.labels import scalar_names
 from countlab.fits.verdicts import problem_of
 from countlab.study.manifest import Method
 from countlab.study.plugins.outcome import Outcome
+from countlab.study.replicates.estimands import reads_mean_count
+from countlab.study.replicates.mean_count import mean_count_and_slopes
 from countlab.study.replicates.methods.interface import ModelRunner, Setting, SharedFit
 
 if TYPE_CHECKING:
@@ -26,6 +28,10 @@ class EstimatedMethod(ModelRunner):
         assert self.recipe, "Only the posterior fits a model that has no formula."
         self._recipe, self._fit_key = self.recipe, method.fit_key
         self._terms_by_part = terms_by_part(self.recipe, self.layout)
+        # An estimator with a model of its own may fit a transformed response, whose mean is no count.
+        self._gives_mean_count = not self.estimator.own_model and any(
+            map(reads_mean_count, setting.scenario.estimands.values())
+        )
 
     def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
         self.check_counts(data)
@@ -44,18 +50,26 @@ class EstimatedMethod(ModelRunner):
         facts = {"loglik": estimates.loglik, "aic": estimates.aic}
         if self.estimator.can_be_singular:
             facts["singular"] = estimates.singular
-        factor, df, path = None, None, None
+        factor = df = path = directions = mean_count = None
         if self.setting.scenario.estimands:  # Their errors need these.
             factor = estimates.by_parameter(inference.usable_covariance_factor)
             df = estimates.by_parameter(inference.df[None])
-            if not estimates.converged:
+            if estimates.diverges.any():
                 path = estimates.by_parameter(estimates.diverging_path)
+                directions = estimates.by_parameter(estimates.diverging_directions)
+        if self._gives_mean_count:
+            with np.errstate(all="ignore"):
+                mean_count = mean_count_and_slopes(solution.normal_approximation(), self.model, data.design)
+            if estimates.stalled and analysis.ci != "wald":
+                mean_count = np.array([mean_count[0], np.nan])
         return Outcome(
             points=points,
             tests={label: test.p_value for label, test in tests.items()},
             covariance_factor=factor,
             df=df,
             diverging_path=path,
+            diverging_directions=directions,
+            mean_count=mean_count,
             facts=facts,
             problem=self._problem(estimates),
             # Each method is charged what it would cost alone.
