@@ -1,9 +1,12 @@
 """Files that a release stored open in every later one. Never regenerate them: add a format instead."""
 
+import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import countlab
 from countlab.report.study import write_study_report
@@ -98,3 +101,28 @@ def test_a_version_3_study_opens_with_its_unequal_data_sets_and_its_null_check(t
     np.testing.assert_allclose(*(each.sort_values(["replicate", "parameter"])["p_value"] for each in tables))
     write_study_report(study.folder, tmp_path)
     assert "4 sites" in (tmp_path / "index.html").read_text(encoding="utf-8")
+
+
+def test_a_users_model_opens_whatever_support_level_or_kind_it_declared(tmp_path):
+    tree = xr.load_datatree(DATA / "format2" / "trace.nc")
+    tree.attrs |= {"model": "mine", "built_in": 0}
+    tree["posterior"]["alpha"].attrs["support"] = "nonnegative"
+    tree["posterior"]["sigma"].attrs["level"] = "group"
+    tree.to_netcdf(tmp_path / "trace.nc")
+    fit, original = countlab.load(tmp_path / "trace.nc"), countlab.load(DATA / "format2" / "trace.nc")
+    assert fit.summary().equals(original.summary())
+
+    folder = shutil.copytree(DATA / "format3" / "study", tmp_path / "study")
+
+    def declared(fields):
+        if "support" in fields:
+            return fields | {"support": "nonnegative", "level": fields["level"].replace("lower", "group")}
+        return fields | {"kind": "scale"} if {"kind", "default"} <= fields.keys() else fields
+
+    text = json.dumps(json.loads((folder / "settings.json").read_text(), object_hook=declared))
+    assert all(word in text for word in ('"nonnegative"', '"level": "group"', '"kind": "scale"'))
+    (folder / "settings.json").write_text(text)
+    assert countlab.load_study(folder).estimates.equals(
+        countlab.load_study(DATA / "format3" / "study").estimates
+    )
+    write_study_report(folder, tmp_path / "report")

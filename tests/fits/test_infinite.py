@@ -114,4 +114,16 @@ def test_a_zero_part_that_vanishes_leaves_the_simpler_models_intervals(arms):
     table = arms.assign(y=arms.y + (arms.index > 0))
     inflated, plain = (by_ml(model, table, "y ~ arm") for model in ("zero_inflated_poisson", "poisson"))
     assert not inflated.converged
-    pd.testing.assert_frame_equal(inflated.contrasts("arm"), plain.contrasts("arm"), rtol=1e-3, atol=1e-3)
+    expected = plain.contrasts("arm")
+    # A ratio to the baseline is a coefficient's, and the summary profiles those.
+    expected.loc[:2, ["ratio_lower", "ratio_upper"]] = inflated.rate_ratios().iloc[1:, 1:].to_numpy()
+    pd.testing.assert_frame_equal(inflated.contrasts("arm"), expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_arm_of_zeros_has_a_share_of_zero_beside_a_far_covariate(sign):
+    years = sign * np.tile([2000, 2001, 2002], 2)
+    table = {"s": [4, 5, 5, 0, 0, 0], "n": [10] * 6, "arm": list("aaabbb"), "year": years}
+    for formula in ("year + arm", "year * arm"):
+        found = by_ml("binomial", table, f"cbind(s, n - s) ~ {formula}").means("arm")
+        np.testing.assert_allclose(found["mean"], [14 / 30, 0], rtol=1e-5)

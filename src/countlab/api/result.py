@@ -173,8 +173,8 @@ class Fit(ABC):
         """The expected count with `column` set to each level, or to each value in `at`, in every row.
 
         All else stays as it is, and the result is averaged over the rows, and over the population of any
-        group term that reads the column. A fit by `ml` averages over the population of small groups too, such
-        as pairs of 0s and 1s. For a posterior, `mean` is the median. A binomial gives shares.
+        group term that reads the column. The interval is for the mean of the data's own groups.
+        For a posterior, `mean` is the median. A binomial gives shares.
 
         Args:
             by: A column, or a list of them. The rows of each of their levels are averaged apart.

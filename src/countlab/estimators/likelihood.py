@@ -165,7 +165,12 @@ class LikelihoodSolution(Solution):
         return np.abs(scales).min() <= _SMALL_SCALE or any(each.term.serial for each in problem.terms)
 
     def normal_approximation(self) -> NormalApproximation:
-        return joint_approximation(self.problem, self.theta, self.covariance_factor, self.modes)
+        """A model at its boundary is the simpler model, so no error moves a scale that is 0."""
+        factor = self.covariance_factor.copy()
+        factor[:, [k for k in self.problem.scales if self.theta[k] == 0]] = 0
+        if self.at_limit is True:
+            factor[:, -1] = 0
+        return joint_approximation(self.problem, self.theta, factor, self.modes)
 
 
 @entry

@@ -1,9 +1,9 @@
 """An estimator's fit as draws from its normal approximation, which predictions and checks can then use."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from countlab.estimators.significance import critical_value
 from countlab.estimators.solution import REAL
 from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted, Scale
-from countlab.fits.labels import mentions
 from countlab.fits.limits import MAX_STORED_VALUES
+from countlab.fits.skewness import Quadrature, Skewed, quadratures, skewed_ends, skewed_terms
 
 _DRAWS, _FEWEST_DRAWS = 2000, 200
 _STEP = 1e-5  # This finite difference is in standard errors.
+_PARALLEL = 1 - 1e-8  # A quantity with this correlation to a coefficient depends on nothing else.
 LINKS: dict[str, tuple[Any, Any]] = {
     "identity": (np.positive, np.positive),
     "log": (np.log, np.exp),
@@ -30,6 +31,8 @@ class Approximated(Fitted):
 
     source: Estimated
     values: Values
+    errors: Floats | None = None
+    """These are the standard normal errors behind the draws, if their group effects are still normal."""
 
     @property
     def description(self) -> str:
@@ -38,6 +41,29 @@ class Approximated(Fitted):
     @property
     def pooled_draws(self) -> Values:
         return self.values
+
+    @cached_property
+    def quadratures(self) -> list[Quadrature]:
+        return list(quadratures(self.source))
+
+    @cached_property
+    def skewed_terms(self) -> list[Skewed]:
+        return list(skewed_terms(self.source))
+
+    @property
+    def with_effects(self) -> Self:
+        """This is the fit with the effects of any skewed groups drawn from their own distributions."""
+        if self.errors is None or not self.skewed_terms:
+            return self
+        return replace(self, values=self._skewed_draws, errors=None)
+
+    @cached_property
+    def _skewed_draws(self) -> Values:
+        assert self.errors is not None
+        draws = self.values
+        for term in self.skewed_terms:
+            draws = term.transformed(draws, self.errors)
+        return draws
 
     @cached_property
     def _difference_points(self) -> Values:
@@ -54,7 +80,7 @@ class Approximated(Fitted):
         """A quantity gets the least degrees of freedom among the coefficients of its column, or of all."""
         source = self.source
         are_coefficients = source.estimates.kinds == REAL
-        own = are_coefficients & [bool(column) and mentions(label, column) for label in source.labels]
+        own = are_coefficients & np.isin(source.labels, _coefficients_of(source, column))
         df = source.inference.df[own if own.any() else are_coefficients].min()
         return DeltaMethod(**_fields(source), values=self._difference_points, df=float(df))
 
@@ -73,13 +99,50 @@ class DeltaMethod(Approximated):
         return super().each_draw()
 
     def centre_and_ends(self, draws: Floats, interval: float, scale: Scale = "identity") -> Floats:
+        """A quantity that depends on one coefficient alone takes its interval from that coefficient's."""
+        link, inverse = LINKS[scale]
+        flat, estimates = draws.reshape(len(draws), -1), self.source.estimates
+        found = self.by_delta_method(flat, interval, scale)
+        scalars = np.hstack(
+            [self.values[name][: len(flat)].reshape(len(flat), -1) for name in estimates.values]
+        )
+        with np.errstate(all="ignore"):
+            linked = link(flat)
+            steps, own_steps = scalars[2:] - scalars[0], linked[2:] - linked[0]
+            sizes, own_sizes = np.linalg.norm(steps, axis=0), np.linalg.norm(own_steps, axis=0)
+            correlations = np.nan_to_num((steps / sizes).T @ (own_steps / own_sizes))
+            correlations[(estimates.kinds != REAL) | estimates.diverges | estimates.at_boundary] = 0
+            ignores_infinite = np.abs(linked[1] - linked[0]) < 1e-13
+            alone = np.flatnonzero((np.abs(correlations).max(axis=0) > _PARALLEL) & ignores_infinite)
+            if len(alone):
+                which = np.abs(correlations[:, alone]).argmax(axis=0)
+                slopes = np.sign(correlations[which, alone]) * own_sizes[alone] / sizes[which]
+                ends = self.source.summary(interval=interval)[["lower", "upper"]].to_numpy()[which].T
+                found[1:, alone] = np.sort(inverse(linked[0, alone] + slopes * (ends - scalars[0, which])), 0)
+        return found.reshape(3, *draws.shape[1:])
+
+    def with_skewness(self, found: Floats, tails: list[Floats], interval: float, scale: Scale) -> Floats:
+        """Mend the `centre_and_ends` of the quantities that lie in one skewed group, given their `tails`."""
+        if not tails or np.isnan(self.df):
+            return found
+        link, inverse = LINKS[scale]
+        flat, tails = found.reshape(3, -1), [each.reshape(len(each), -1) for each in tails]
+        with np.errstate(all="ignore"):
+            ends = inverse(skewed_ends(link(flat), [link(each) for each in tails], interval, self.df))
+        is_skewed = np.isfinite([each[0] for each in tails]).any(axis=0) & ~np.isnan(ends)
+        return np.vstack([flat[:1], np.where(is_skewed, ends, flat[1:])]).reshape(found.shape)
+
+    def by_delta_method(self, draws: Floats, interval: float, scale: Scale) -> Floats:
+        """Return the estimate and the ends of an interval that is symmetric on the given scale."""
         link, inverse = LINKS[scale]
         with np.errstate(all="ignore"):
             linked = link(draws)
             centre, further_out, stepped = linked[0], linked[1], linked[2:]
             se = np.sqrt(np.square(stepped - centre).sum(axis=0)) / _STEP
             diverges = np.abs(further_out - centre) > 1e-3 * se + 1e-9
-            margin = np.where(diverges, np.nan, critical_value(interval, self.df) * se)
+            margin = np.where(
+                diverges | self.source.lacks_errors, np.nan, critical_value(interval, self.df) * se
+            )
             return np.array([draws[0], inverse(centre - margin), inverse(centre + margin)])
 
 
@@ -91,7 +154,20 @@ def approximate(source: Estimated) -> Approximated:
     half = rng.standard_normal(
         (int(np.clip(affordable, _FEWEST_DRAWS, _DRAWS)) // 2, approximation.dimension)
     )
-    return Approximated(**_fields(source), values=approximation.parameters_at(np.vstack([half, -half])))
+    errors = np.vstack([half, -half])
+    return Approximated(**_fields(source), values=approximation.parameters_at(errors), errors=errors)
+
+
+def _coefficients_of(source: Estimated, column: str) -> list[str]:
+    """Return the labels of the coefficients whose terms read the column."""
+    design = source.data.design
+    return [
+        f"{prefix}b[{coef}]"
+        for prefix, part in design.parts.items()
+        if column and prefix in source.coding.parts
+        for coef, term in zip(part.coefs, source.coding.terms_of_columns(design, prefix), strict=True)
+        if any(column in factor.names for factor in term)
+    ]
 
 
 def _fields(source: Estimated) -> dict[str, Any]:

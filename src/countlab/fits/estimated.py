@@ -87,6 +87,11 @@ class Estimated:
     def estimates(self) -> Estimates:
         return self.inference.estimates
 
+    @property
+    def lacks_errors(self) -> bool:
+        """Say whether the search found no maximum, and Wald's intervals were not asked for all the same."""
+        return bool(self.estimates.stalled) and self.analysis.ci != "wald"
+
     @cached_property
     def normal_approximation(self) -> NormalApproximation:
         return self.inference.solution().normal_approximation()
@@ -124,7 +129,9 @@ class Estimated:
         """Tabulate group effects, whose estimates are their conditional modes."""
         import pandas as pd
 
-        mode, sd = self._modes[parameter.name], self.normal_approximation.effect_sds[parameter.name]
+        mode, sd = self.modes[parameter.name], self.normal_approximation.effect_sds[parameter.name]
+        if self.lacks_errors:
+            sd = np.full_like(sd, np.nan)
         margin = critical_value(interval, np.inf) * sd
         columns = {
             "estimate": mode,
@@ -135,8 +142,9 @@ class Estimated:
         }
         return pd.DataFrame(columns, pd.Index(self.names(parameter), name="parameter"))
 
-    @property
-    def _modes(self) -> dict[str, np.ndarray]:
+    @cached_property
+    def modes(self) -> dict[str, np.ndarray]:
+        """These are the estimates, together with the conditional modes of the group effects."""
         approximation = self.normal_approximation
         without_error = approximation.parameters_at(np.zeros((1, approximation.dimension)))
         return {name: each[0] for name, each in without_error.items()}
@@ -153,7 +161,7 @@ class Estimated:
         import xarray as xr
 
         estimates, design = self.estimates, self.data.design
-        values = self._modes | estimates.values
+        values = self.modes | estimates.values
         arrays = {stored: (dims, getattr(estimates, name)) for name, (stored, dims) in _STORED_ARRAYS.items()}
         arrays |= {str(name): (("parameter",), column.to_numpy()) for name, column in self.summary().items()}
         arrays["df"] = ("parameter",), self.inference.df

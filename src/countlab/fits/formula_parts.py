@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import DISPERSION, ZERO, Design, Values
+from countlab.data import DISPERSION, ZERO, Design, Floats, Values
+from countlab.fits.approximation import Approximated
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.fitted import Fitted
 from countlab.fits.limits import affordable_draws
 from countlab.fits.posterior import Posterior
+from countlab.formula.frames import INTERCEPT
 from countlab.models.centring import Centred
 from countlab.models.mixed import priors
 from countlab.models.mixed.origins import centred_part
@@ -44,21 +46,33 @@ def zero_probability(fitted: Fitted) -> str | None:
     design = fitted.data.design
     if not (design.zero and fitted.family and fitted.is_finite):
         return None
-    conditioning = Conditioning(fitted, design)
-    if design.zero.terms or not isinstance(fitted, Posterior):
-        fitted = fitted.for_intervals()
-    probabilities = []
-    for draw in fitted.each_draw(affordable_draws(design.rows)):
-        log_odds, _ = predictor(conditioning.known(draw), design.zero, ZERO)
-        # This form of the inverse logit cannot overflow.
-        probabilities.append((1 + np.average(np.tanh(log_odds / 2), weights=design.frequencies)) / 2)
+    median, lower, upper = _average_zero_probability(fitted, design.zero)
     event = predictor_of(fitted.model.parameter(f"{ZERO}b")).event
-    median, lower, upper = fitted.centre_and_ends(np.array(probabilities), 0.95, "logit")
     ends = f" ({lower:#.2g} to {upper:#.2g})" if lower < upper else ""
     return (
         f"The zero part gives the probability of {event}: {median:#.2g} on average over the "
         f"rows{ends}. A positive {ZERO}b means more zeros."
     )
+
+
+def _average_zero_probability(fitted: Fitted, part: Design) -> Floats:
+    """Return the estimate and the 95% interval. A lone intercept's come from its row of the summary."""
+
+    def average(values: Values) -> float:
+        # This form of the inverse logit cannot overflow.
+        centred = np.tanh(predictor(values, part, ZERO).mean / 2)
+        return (1 + np.average(centred, weights=fitted.data.design.frequencies)) / 2
+
+    if isinstance(fitted, Approximated) and tuple(part.coefs) == (INTERCEPT,) and not part.terms:
+        summary = fitted.source.summary([fitted.model.parameter(f"{ZERO}b")])
+        return np.array(
+            [average({f"{ZERO}b": summary[end].to_numpy()}) for end in ("estimate", "lower", "upper")]
+        )
+    conditioning = Conditioning(fitted, fitted.data.design)
+    if part.terms or not isinstance(fitted, Posterior):
+        fitted = fitted.for_intervals()
+    draws = [average(conditioning.known(draw)) for draw in fitted.each_draw(affordable_draws(part.rows))]
+    return fitted.centre_and_ends(np.array(draws), 0.95, "logit")
 
 
 def prior_statements(fitted: Posterior) -> list[PriorStatement]:

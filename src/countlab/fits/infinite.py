@@ -93,7 +93,7 @@ class WithInfiniteEstimates(DeltaMethod):
     def _dependence(self, draws: Floats, scale: Scale) -> tuple[Floats, Floats]:
         """Say which quantities have no finite estimate, and which have no interval by the delta method."""
         normal = replace(self, df=np.inf)
-        upper = DeltaMethod.centre_and_ends(normal, draws[: self.delta_points], 0.95, scale)[2]
+        upper = normal.by_delta_method(draws[: self.delta_points], 0.95, scale)[2]
         at, diverges = self._at_points(draws, scale), np.isnan(upper)
         diverges |= np.isinf(at.estimate)
         with np.errstate(all="ignore"):
@@ -127,8 +127,7 @@ def points_for_intervals(fitted: Fitted, column: str = "") -> Fitted:
     if not isinstance(delta, DeltaMethod) or not delta.source.estimates.diverges.any():
         return delta
     source, sizes = delta.source, _column_sizes(delta.source)
-    stopped, _, doubled = source.estimates.diverging_path
-    infinite_part = source.estimates.by_parameter((doubled - stopped)[None])
+    infinite_part = _infinite_part(source)
     errors = np.zeros((2 + len(sizes) + _PROBES, source.normal_approximation.dimension))
     errors[-_PROBES:] = np.random.default_rng(0).standard_normal((_PROBES, errors.shape[1]))
     points = source.normal_approximation.parameters_at(errors)
@@ -141,6 +140,21 @@ def points_for_intervals(fitted: Fitted, column: str = "") -> Fitted:
     own = {each.name: getattr(delta, each.name) for each in fields(delta)}
     own["values"] = {name: np.concatenate([each, points[name]]) for name, each in delta.values.items()}
     return WithInfiniteEstimates(**own, delta_points=delta.total_draws)
+
+
+def _infinite_part(source: Estimated) -> Values:
+    """Return the part of each parameter that lies along the diverging directions, as one row.
+
+    It is the part that best matches the rows' predictors, which do not depend on the columns' origins.
+    """
+    estimates, parts = source.estimates, source.data.design.parts
+    directions = estimates.by_parameter(estimates.diverging_directions)
+    columns = {f"{prefix}b": part.X for prefix, part in parts.items() if f"{prefix}b" in directions}
+    moves = np.vstack([X @ directions[name].T for name, X in columns.items()])
+    predictors = np.concatenate([X @ estimates.values[name] for name, X in columns.items()])
+    return estimates.by_parameter(
+        np.linalg.lstsq(moves, predictors)[0][None] @ estimates.diverging_directions
+    )
 
 
 def _plausible_share(source: Estimated, outwards: Floats) -> float:

@@ -1,6 +1,6 @@
 """Marginal means are the average expected counts with one column set to each of several values."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countlab.data import Categories, Floats, Ints, quantiles, take_rows
+from countlab.data import Categories, Design, Floats, Ints, Values, quantiles, take_rows
 from countlab.errors import InputError, suggest
-from countlab.estimators.nodes import default_nodes, laplace_is_poor
-from countlab.fits.approximation import Approximated
+from countlab.fits.approximation import LINKS, Approximated, DeltaMethod
 from countlab.fits.conditioning import Conditioning
 from countlab.fits.covariates import column_of, has_columns
 from countlab.fits.empty_cells import inestimable_rows
@@ -19,6 +18,7 @@ from countlab.fits.fitted import Fitted, Scale
 from countlab.fits.infinite import WithInfiniteEstimates, points_for_intervals
 from countlab.fits.labels import mentions
 from countlab.fits.limits import check_stored
+from countlab.fits.skewness import Axis, Quadrature
 from countlab.formula.columns import Column, Columns, ModelFrame, with_value
 from countlab.formula.planning import all_vary
 from countlab.formula.recipe import Recipe
@@ -46,6 +46,8 @@ class Means:
     values: list[Any]
     strata: pd.DataFrame
     draws: Floats
+    tails: list[Floats]
+    """For each term with skewed groups, this has the `Skewed.tails` of the means that lie in one of them."""
 
     @property
     def _link(self) -> Scale:
@@ -53,6 +55,8 @@ class Means:
 
     def table(self, interval: float = 0.95) -> pd.DataFrame:
         found = self.fitted.centre_and_ends(self.draws, interval, self._link)
+        if isinstance(self.fitted, DeltaMethod):
+            found = self.fitted.with_skewness(found, self.tails, interval, self._link)
         return self._frame([self.values], ["mean", "lower", "upper"], found)
 
     def contrasts(
@@ -125,6 +129,9 @@ def expected_means(
     name = find_column(recipe, column)
     columns, frequencies = fitted.data.design.columns, fitted.data.design.frequencies
     values = _values(name, column_of(fitted, name), frequencies, at, recipe.unit(name))
+    quadratures, skewed = (
+        (fitted.quadratures, fitted.skewed_terms) if isinstance(fitted, Approximated) else ([], [])
+    )
     fitted = points_for_intervals(fitted, name)
     stratum, strata = _strata(fitted, by, name)
     rows, counts = _distinct_rows(with_value(columns, name, values[0]), frequencies)
@@ -133,8 +140,8 @@ def expected_means(
     most_draws = max(_LEAST_DRAWS, budget // (len(rows) * len(values)))
     step = max(1, _ROWS_AT_ONCE // len(rows))
     rng = np.random.default_rng(fitted.seed)
-    averaged = [*_groups_that_read(fitted, name), *_groups_with_poor_modes(fitted, [name, *strata])]
-    found = []
+    averaged = _groups_that_read(fitted, name)
+    found, tails = [], []
     for first in range(0, len(values), step):
         settings = [
             take_rows(with_value(columns, name, value), rows) for value in values[first : first + step]
@@ -153,12 +160,50 @@ def expected_means(
         )
         if design.trials is not None:
             shares = shares / np.maximum(design.trials, 1)
-        means = [
-            np.bincount(cell, conditioning.expected(draw, rng) * shares)
-            for draw in fitted.each_draw(most_draws)
-        ]
-        found.append(np.reshape(means, (len(means), len(strata), len(settings))))
-    return Means(fitted, name, _shown(values, recipe.unit(name)), strata, np.concatenate(found, axis=-1))
+        cells = _Cells(partial(conditioning.expected, rng=rng), design, cell, shares)
+        means, shape = (
+            np.array(list(map(cells.means, fitted.each_draw(most_draws)))),
+            (-1, len(strata), len(settings)),
+        )
+        first_draw = next(fitted.each_draw())
+        if quadratures:
+            scale = predictors_of(model)[0].link
+            averages = cells.averages(quadratures, first_draw, scale)
+            # The delta method's points keep their distances from the estimate, on the scale of the link.
+            means = _shifted(means, means[0], averages[None], scale)
+        found.append(means.reshape(shape))
+        tails.append(
+            [each.tails(cells.means, first_draw, cells.levels(each.axis)).reshape(shape) for each in skewed]
+        )
+    by_term = [np.concatenate(each, axis=-1) for each in zip(*tails, strict=True)]
+    return Means(
+        fitted, name, _shown(values, recipe.unit(name)), strata, np.concatenate(found, axis=-1), by_term
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """Each row of the design adds its expected count, times its share, to the mean of its cell."""
+
+    expected: Callable[[Values], Floats]
+    design: Design
+    cell: Ints
+    shares: Floats
+
+    def means(self, draw: Values) -> Floats:
+        return np.bincount(self.cell, self.expected(draw) * self.shares)
+
+    def averages(self, quadratures: list[Quadrature], modes: Values, scale: Scale) -> Floats:
+        """Return the means with the fitted groups' effects averaged over their conditional distribution."""
+        size = 1 if self.design.trials is None else np.maximum(self.design.trials, 1)
+        at_modes = self.expected(modes) / size
+        by_axis = np.array([each.average(self.expected, modes, self.design) for each in quadratures]) / size
+        return np.bincount(self.cell, _shifted(at_modes, at_modes, by_axis, scale) * size * self.shares)
+
+    def levels(self, axis: Axis) -> Ints:
+        """Return the level in which each cell lies, or -1 if it has rows in several."""
+        by_cell = pd.Series(axis.levels_of_rows(self.design)).groupby(self.cell)
+        return np.where(by_cell.nunique() == 1, by_cell.first(), -1)
 
 
 def _groups_that_read(fitted: Fitted, name: str) -> list[str]:
@@ -171,34 +216,25 @@ def _groups_that_read(fitted: Fitted, name: str) -> list[str]:
         return []
     if recipe.grouping:
         return list(recipe.grouping) if all_vary(fitted.model) else []
-    return [
-        f"{prefix}{term.labels[0]}"
-        for prefix, part in fitted.data.design.parts.items()
-        for term in part.terms
-        if any(mentions(label, name) for label in (term.factor, *term.coefs))
-    ]
+    found = []
+    for prefix, part in fitted.data.design.parts.items():
+        for bar in recipe.parts[prefix].bars if part.terms else ():
+            in_slopes = any(name in factor.names for term in bar.terms for factor in term)
+            found += [
+                f"{prefix}{term.labels[0]}"
+                for term in part.terms
+                if term.factor == ":".join(bar.by)
+                and (name in bar.by or (in_slopes and any(mentions(coef, name) for coef in term.coefs)))
+            ]
+    return found
 
 
-def has_poor_modes(fitted: Fitted) -> bool:
-    """Say whether the fit has only the modes of its group effects, and the groups tell too little for that.
-
-    The modes are then shrunk so far that the counts at them fall short of the data's own average.
-    """
-    if not (isinstance(fitted, Approximated) and (family := fitted.family)):
-        return False
-    return default_nodes(family, fitted.data) > 1 or laplace_is_poor(family, fitted.data)
-
-
-def _groups_with_poor_modes(fitted: Fitted, columns: list[Any]) -> list[str]:
-    """Return the group terms to average over for want of good modes, unless `columns` name their levels."""
-    if not has_poor_modes(fitted):
-        return []
-    return [
-        f"{prefix}{term.labels[0]}"
-        for prefix, part in fitted.data.design.parts.items()
-        for term in part.terms
-        if not any(mentions(term.factor, name) for name in columns)
-    ]
+def _shifted(means: Floats, start: Floats, ends: Floats, scale: Scale) -> Floats:
+    """Add to some means the change from `start` to each row of `ends`, all on the scale of the link."""
+    link, inverse = LINKS[scale]
+    with np.errstate(all="ignore"):
+        shift = (link(ends) - link(start)).sum(axis=0)
+        return np.where(np.isfinite(shift), inverse(link(means) + shift), means)
 
 
 def _strata(fitted: Fitted, by: Any, column: str) -> tuple[Ints, pd.DataFrame]:

@@ -199,7 +199,9 @@ def _model_of(tree: xr.DataTree, given: Model | None) -> Model:
         raise InputError(f"This needs the code of model '{name}': use countlab.load(path, model=...).")
 
     parameters = (
-        Parameter(str(each.name), tuple(map(str, each.dims[2:])), each.attrs["support"], each.attrs["level"])
+        Parameter.stored(
+            str(each.name), tuple(map(str, each.dims[2:])), each.attrs["support"], each.attrs["level"]
+        )
         for each in variables.values()
     )
     return Model(name, tuple(parameters), draw_counts)

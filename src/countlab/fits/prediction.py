@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Design, Floats
+from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
+from countlab.fits.approximation import Approximated, DeltaMethod
 from countlab.fits.conditioning import Conditioning, Effects
 from countlab.fits.empty_cells import inestimable_rows
 from countlab.fits.fitted import Fitted
@@ -64,12 +65,24 @@ def prediction_columns(
             blocks = np.array_split(means, max(1, len(means) // _DRAWS_PER_BLOCK))
             over_groups = [block[:, in_new_group].mean(axis=0) for block in blocks]
         columns["mean"][in_new_group] = np.median(over_groups, axis=0)
-    if not isinstance(fitted, Posterior):
+    if isinstance(fitted, Approximated):
         approximation = points_for_intervals(fitted)
+        assert isinstance(approximation, DeltaMethod)
         expected = np.array([conditioning.expected(draw, rng) for draw in approximation.each_draw()])
         size = 1 if design.trials is None else np.maximum(design.trials, 1)
         link = predictors_of(fitted.model)[0].link
-        estimate, lower, upper = size * approximation.centre_and_ends(expected / size, interval, link)
+        found = approximation.centre_and_ends(expected / size, interval, link)
+        if not conditioning.typical:
+
+            def share(draw: Values) -> Floats:
+                return conditioning.expected(draw, rng) / size
+
+            modes = fitted.source.modes
+            tails = [
+                each.tails(share, modes, each.axis.levels_of_rows(design)) for each in fitted.skewed_terms
+            ]
+            found = approximation.with_skewness(found, tails, interval, link)
+        estimate, lower, upper = size * found
         known = ~in_new_group
         if isinstance(approximation, WithInfiniteEstimates):
             # The draws hold an infinite coefficient at its limit, so their intervals would be too narrow.
@@ -80,6 +93,9 @@ def prediction_columns(
         columns["mean"] = estimate
         columns["mean_lower"][known] = lower[known]
         columns["mean_upper"][known] = upper[known]
+        if fitted.source.lacks_errors:
+            ends_of_intervals = ("mean_lower", "mean_upper", "lower", "upper")
+            columns |= {end: np.full(design.rows, np.nan) for end in ends_of_intervals}
     if (empty := inestimable_rows(fitted, design)).any():
         columns = {name: np.where(empty, np.nan, values) for name, values in columns.items()}
     return columns | {f"new_{grouping}": rows for grouping, rows in new.items()}

@@ -81,11 +81,11 @@ def _simulated_residuals(fitted: Fitted, rows: CountData, seed: int | None) -> R
 
 def fitted_values(fitted: Fitted) -> Floats:
     """Return each row's fitted mean count, without any effect that belongs to that row alone."""
-    fitted = fitted.with_effects
     rng = np.random.default_rng(fitted.seed)
     conditioning = Conditioning(fitted, fitted.data.design, "pooled")
     if not isinstance(fitted, Posterior):
         return conditioning.expected(next(fitted.for_intervals().each_draw()), rng)
+    fitted = fitted.with_effects
     draws = np.array(
         [conditioning.expected(draw, rng) for draw in fitted.each_draw(affordable_draws(len(fitted.data.y)))]
     )

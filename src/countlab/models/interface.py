@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal, get_args
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 from numpy.random import Generator
@@ -51,6 +51,15 @@ class Parameter:
         _check_choice(owner, "support", self.support, get_args(Support))
         _check_choice(owner, "level", self.level, get_args(Level))
 
+    @classmethod
+    def stored(cls, name: str, dims: tuple[str, ...], support: Any, level: Any, **others: Any) -> Self:
+        """Rebuild one from a file, where a user's model may have declared any support or level.
+
+        An unknown support set no bounds, and an unknown level was neither `population` nor `lower`.
+        """
+        support = support if support in get_args(Support) else "real"
+        return cls(name, tuple(dims), support, level if level in get_args(Level) else "shared", **others)
+
     def shape(self, design: Design) -> tuple[int, ...]:
         sizes = design.sizes
         return tuple(sizes[dim] for dim in self.dims)
@@ -76,6 +85,12 @@ class Prior:
 
     def __post_init__(self) -> None:
         _check_choice(f"Prior '{self.key}'", "kind", self.kind, get_args(PriorKind))
+
+    @classmethod
+    def stored(cls, kind: Any, parameters: tuple[str, ...], **others: Any) -> Self:
+        """Rebuild one from a file, where a user's model may have declared any kind."""
+        kind = kind if kind in get_args(PriorKind) else "real"
+        return cls(kind=kind, parameters=tuple(parameters), **others)
 
 
 class Chain(ABC):

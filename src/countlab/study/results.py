@@ -200,8 +200,8 @@ class StudyResults:
 
 
 def _description(fields: dict[str, Any]) -> ModelDescription:
-    parameters = tuple(Parameter(**each | {"dims": tuple(each["dims"])}) for each in fields["parameters"])
-    priors = tuple(Prior(**each | {"parameters": tuple(each["parameters"])}) for each in fields["priors"])
+    parameters = tuple(Parameter.stored(**each) for each in fields["parameters"])
+    priors = tuple(Prior.stored(**each) for each in fields["priors"])
     return replace(ModelDescription(**fields), parameters=parameters, priors=priors)
 
 

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from countlab.fits.assessment import MOST_COVARIATES, Assessment
 from countlab.fits.covariates import covariates
 from countlab.fits.labels import parameter_of
-from countlab.fits.means import has_poor_modes
 from countlab.fits.predictive_checks import BinaryChecks
 from countlab.fits.summary import rate_ratios
 from countlab.formula.frames import INTERCEPT
@@ -127,12 +126,10 @@ class FitPage(ABC):
 
     def _means(self) -> list[Block]:
         what = means_of(self.fitted.model)
-        groups = "the data's own groups"
-        if has_poor_modes(self.fitted):
-            groups = "the population of groups, at the data's own covariates"
         caption = (
             f"The expected {what} with one covariate set to each value in every row, and all else as it is. "
-            f"These are {self.centre} and 95% intervals, for {groups} and exposures, zeros included."
+            f"These are {self.centre} and 95% intervals, for the data's own groups and exposures, zeros "
+            "included."
         )
         blocks: list[Block] = [*self._picture("means", caption), *self.found.notes_on_means]
         for name, means in self.found.means.items():
