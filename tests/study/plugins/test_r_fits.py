@@ -71,7 +71,7 @@ def test_glmmtmb_has_its_own_covariance_and_likelihood(in_r, setting):
     found = points_of(outcome)
     assert np.isfinite(table).all() and not outcome.problem
     np.testing.assert_allclose(np.c_[found.estimate, found.se, found.p_value], table[:, [0, 1, 3]])
-    factor = np.column_stack([each for name, each in outcome.covariance_factor.items() if name[0] == "b"])
+    factor = np.column_stack([outcome.covariance_factor[name] for name in outcome.points if name[0] == "b"])
     np.testing.assert_allclose(factor.T @ factor, reported(in_r, "vcov(last)$cond"), atol=1e-12)
     facts = [outcome.facts["loglik"], outcome.facts["aic"]]
     np.testing.assert_allclose(facts, reported(in_r, "c(logLik(last), AIC(last))"))
