@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from countlab.measures.performance import MEASURES, Estimates, measure
+from countlab.measures.performance import MEASURES, Estimates, measure, robust_spread
 from countlab.measures.quantities import can_be_zero
 from countlab.measures.significance import Null
 from countlab.models.interface import Parameter
@@ -39,6 +39,28 @@ def test_the_median_bias_has_its_spread_as_its_error_whatever_is_infinite():
     estimate, mcse = np.transpose([row[1:3] for row in studies])
     assert estimate.mean() == pytest.approx(np.exp(stats.norm.ppf(0.5 / 0.8)) - 1, abs=0.02)
     assert mcse.mean() == pytest.approx(estimate.std(), rel=4 / np.sqrt(2 * 600))
+
+
+@pytest.mark.parametrize("rate", [2.46, 2.67, 7.3])
+def test_the_median_bias_of_discrete_estimates_has_an_honest_error(rate):
+    rng, studies = np.random.default_rng(1), []
+    for _ in range(600):
+        with np.errstate(divide="ignore"):
+            mean = np.log(rng.poisson(rate, 100)) + 1e-11 * rng.standard_normal(100)
+        studies.append(by_name(Estimates(0, mean, np.nan, np.nan, np.nan, by_median=True))["median_bias"])
+    estimate, mcse = np.transpose([row[1:3] for row in studies])
+    assert not ((mcse > 0) & (mcse < 1e-6)).any()
+    assert np.sqrt(np.mean(mcse**2)) == pytest.approx(estimate.std(), rel=0.25)
+
+
+def test_a_robust_spread_looks_past_ties_and_rounding():
+    rng = np.random.default_rng(1)
+    assert robust_spread(rng.normal(3, 2, 20_000)) == pytest.approx(2, rel=0.03)
+    rounding = 1e-11 * rng.standard_normal(1000)
+    mostly_tied = np.repeat([-1, 0, 1], [150, 700, 150]) + rounding
+    assert robust_spread(mostly_tied) == pytest.approx(1 / stats.norm.ppf(0.9))
+    assert robust_spread(rounding - 0.2) == 0
+    assert np.isnan(robust_spread(np.array([0, 1, np.inf, np.inf])))
 
 
 def test_pooled_measures_match_their_closed_forms():

@@ -5,11 +5,13 @@ import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.stats import norm, poisson
 
 import countlab
 from countlab.report.folder import Folder
-from countlab.report.sections import ademp, convergence, methods, overview, published, recovery
+from countlab.report.sections import ademp, convergence, methods, overview, power, published, recovery
 from countlab.report.view import StudyView
 from tests.studies import run_here
 
@@ -22,6 +24,7 @@ POISSON = {
     "mcmc": None,
     "methods": {"ml": {"estimator": "ml"}},
 }
+DAYS = {"distribution": "uniform", "low": 4, "high": 6}
 
 
 def view_of(folder, **study):
@@ -178,6 +181,81 @@ def test_a_data_set_that_scenarios_share_counts_once(tmp_path):
     view = view_of(tmp_path, **POISSON | {"replicates": 10, "scenarios": [{}, {"truth.b[x]": 0.5}]})
     assert view.data_sets == 20
     assert view.scenarios.factors["truth.b[x]"].tolist() == ["0.2", "0.5"]
+
+
+def test_tied_estimates_are_not_called_biased(tmp_path):
+    arm = {"distribution": "bernoulli", "balanced": True}
+    changes = {"design": {"observations": 60, "covariates": {"x": arm}}, "truth": {"b": [-2.6, 1.5]}}
+    view = view_of(tmp_path, **POISSON | changes)
+    intercept = view.verdicts.set_index("parameter").loc["b[Intercept]"]
+    quartiles = np.log(poisson.ppf([0.25, 0.75], 30 * np.exp(-2.6)))
+    assert intercept["by_median"] and not intercept["biased"]
+    assert intercept["empirical_se"] == pytest.approx(np.ptp(quartiles) / (2 * norm.ppf(0.75)))
+
+
+@pytest.mark.parametrize("control", [False, True])
+def test_a_cause_is_named_only_beside_a_method_that_differs_in_just_that(tmp_path, control):
+    fitted = {
+        "right": {"estimator": "ml"},
+        "both": {"estimator": "ml", "model": "negbinomial", "formula": "y ~ x"},
+    }
+    if control:
+        fitted["model_only"] = {"estimator": "ml", "model": "negbinomial"}
+    changes = {
+        "formula": "y ~ x + offset(log(days))",
+        "design": {"observations": 60, "covariates": {"x": "normal", "days": DAYS}},
+        "methods": fitted,
+    }
+    view = view_of(tmp_path, **POISSON | changes)
+    (low,) = (each for each in recovery.findings(view) if each.method == "both" and "seldom" in each.headline)
+    assert "fits negbinomial to data from poisson and has the formula y ~ x in place of" in low.text
+    assert ("The formula is the likely cause, since “model_only”" in low.details[0]) == control
+    assert ("likely cause" in repr(low)) == control == ("does not show" not in low.text)
+
+
+@pytest.fixture(scope="module")
+def shared_fits(tmp_path_factory):
+    changes = {
+        "formula": "y ~ x + offset(log(days))",
+        "replicates": 20,
+        "design": {"observations": 30, "covariates": {"x": "normal", "days": DAYS}},
+        "estimands": {"twice": "2 * b[x]", "base": {"value": "exp(b[Intercept])", "against": 1}},
+        "grid": {"methods.varied.ci": ["wald", "profile"]},
+        "methods": {
+            "right": {"estimator": "ml"},
+            "years": {"estimator": "ml", "formula": "y ~ x + offset(log(days / 365))"},
+            "no_offset": {"estimator": "ml", "formula": "y ~ x"},
+            "varied": {"estimator": "ml"},
+        },
+    }
+    return view_of(tmp_path_factory.mktemp("shared"), **POISSON | changes)
+
+
+def test_a_fit_that_scenarios_share_counts_once(shared_fits):
+    assert len(shared_fits.results.fits) == 2 * 4 * 20
+    assert sum(shared_fits.results.provenance["fits"].values()) == len(shared_fits.fits) == 5 * 20
+    found = [*recovery.findings(shared_fits), *power.findings(shared_fits)]
+    unvaried = repr([each for each in found if each.method == "no_offset"])
+    assert "cover too seldom" in unvaried and "scenarios" not in unvaried and "varied ci" not in unvaried
+    assert len(shared_fits.scenarios.seen_by("varied")) == 2
+
+
+def test_the_rule_of_significance_holds_for_the_coefficients_too(shared_fits):
+    rule = power.significance_rule(shared_fits)
+    assert rule.endswith("above or below 1 for base, and otherwise above or below 0.")
+
+
+def test_a_recoded_method_does_not_differ_by_rounding(shared_fits):
+    rows = shared_fits.comparisons.query("method == 'years' and reference == 'right'")
+    assert set(rows.query("measure == 'bias_difference'")["estimate"]) == {0}
+    years, no_offset, _ = (each.headline for each in methods._paired_findings(shared_fits))
+    assert "agree" in years and "differs" in no_offset
+
+
+@pytest.mark.parametrize(("gap", "words"), [(1e-5, "only slight differences"), (0.05, "differs from")])
+def test_a_clear_difference_in_bias_must_also_be_large_enough_to_matter(gap, words):
+    row = {"parameter": "b", "measure": "bias_difference", "estimate": gap, "mcse": gap / 50, "n": 100}
+    assert words in methods.paired_finding(pd.DataFrame([row | {"rmse": 1}]), "a", "b", "", True).headline
 
 
 @pytest.fixture(scope="module")

@@ -68,7 +68,7 @@ def test_the_methods_paragraph_tells_the_design(report, words):
 
 def test_a_dropped_term_gives_false_positives(report):
     assert re.search(r"“pooled”, the false-positive rate for b\[treated\] is", report[2])
-    assert "which is not the formula that made the data" in report[2]
+    assert "has the formula y ~ treated + habitat + poly(x, 2) in place of y ~ treated" in report[2]
     assert "How many sites are needed?" in report[2]
 
 

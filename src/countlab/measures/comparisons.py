@@ -8,6 +8,7 @@ import pandas as pd
 
 from countlab.data import Floats
 from countlab.measures.monte_carlo import (
+    NEGLIGIBLE,
     Measure,
     jackknife_error,
     moments,
@@ -65,10 +66,10 @@ def _contributions(fits: pd.DataFrame) -> dict[str, Floats]:
     sd = fits["sd"].to_numpy(float) if "sd" in fits else np.full(len(fits), np.nan)
     infinite = is_infinite(mean, sd, lower, upper)
     with np.errstate(invalid="ignore"):
-        width = upper - lower
+        error, width = mean - truth, upper - lower
     terms = {
         "replicate": fits["replicate"].to_numpy(),
-        "error": np.where(infinite, np.inf, mean - truth),
+        "error": np.where(infinite, np.inf, error),
         "width": width,
         "covered": np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower <= truth) & (truth <= upper)),
     }
@@ -90,6 +91,8 @@ def _paired_measures(
         return []
     both = {name: np.array([method[name][ours], reference[name][theirs]]) for name in method}
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for name in ("error", "width"):
+            both[name] = _without_rounding(both[name])
         found = [_difference("coverage_difference", both["covered"])]
         if np.isfinite(both["error"]).all():
             found += [
@@ -103,6 +106,14 @@ def _paired_measures(
         if "cpu" in both:
             found += [_difference("cpu_difference", both["cpu"]), ratio_of("cpu_ratio", *both["cpu"])]
     return sorted((row for row in found if row.n), key=lambda row: list(COMPARISONS).index(row.measure))
+
+
+def _without_rounding(pair: Floats) -> Floats:
+    """Give the method the reference's value wherever the two differ only by rounding."""
+    method, reference = pair
+    sizes = np.abs(reference[np.isfinite(reference)])
+    rounding = NEGLIGIBLE * np.quantile(sizes, 0.75) if sizes.size else 0
+    return np.array([np.where(np.abs(method - reference) <= rounding, reference, method), reference])
 
 
 def _difference(name: str, pair: Floats) -> Measure:

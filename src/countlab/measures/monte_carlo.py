@@ -10,6 +10,8 @@ from countlab.data import Floats
 
 Z = 1.96
 """A 95% Monte Carlo interval reaches this many standard errors to either side."""
+NEGLIGIBLE = 1e-6
+"""Estimates that differ by less than this share of their errors are equal but for an optimiser's rounding."""
 _ROUNDING = 1e-9
 
 

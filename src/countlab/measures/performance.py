@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from countlab.data import Floats
 from countlab.measures.monte_carlo import (
+    NEGLIGIBLE,
     Measure,
     Z,
     jackknife_error,
@@ -48,6 +49,8 @@ SHARES = ("coverage", "bias_eliminated_coverage", "power", "wrong_sign", "conver
 WILD_DISTANCE = 20
 """A wild estimate lies more than this many typical errors from the median."""
 _QUARTILES_IN_SDS = 1.349
+_UNLIKELY = 1e-4  # A resampled median lies beyond the values that count at most this often, on each side.
+_CENTRAL_SHARES = (0.5, 0.8, 0.95)
 _ORDER = [*MEASURES, *CAVEATS]
 
 
@@ -175,13 +178,49 @@ def rejects(p_values: Floats, interval: float) -> Floats:
 
 
 def _median_bias(error: Floats) -> Measure:
-    """Return the median error. Its own error comes from the order statistics of its 95% interval."""
+    """Return the median error. Its own error is the exact bootstrap's, which holds for tied estimates too."""
+    from scipy.special import betainc  # It is slow to import, and seldom needed.
+
     error = error[~np.isnan(error).any(axis=1)]  # An estimate without a sign has no place in the order.
-    if not len(error):
+    count = len(error)  # Pooled units count as one replicate.
+    if not count:
         return Measure("median_bias", np.nan, np.nan, 0)
-    half_width = min(0.5, Z / 2 / len(error) ** 0.5)  # Pooled units count as one replicate.
-    low, middle, high = np.quantile(error, [0.5 - half_width, 0.5, 0.5 + half_width], method="inverted_cdf")
-    return Measure("median_bias", float(middle), float((high - low) / (2 * Z)), len(error))
+    ordered, rounding = np.sort(error, axis=None), _rounding(error)
+    half_width = min(0.5, Z / 2 / count**0.5)
+    low, middle, high = np.quantile(ordered, [0.5 - half_width, 0.5, 0.5 + half_width], method="inverted_cdf")
+    median = float(middle) if abs(middle) > rounding else 0.0
+    if count < 2 or not np.isfinite([low, high]).all():
+        return Measure("median_bias", median, float(high - low) if count > 1 else np.nan, count)
+    # The share of the values that lie below a resampled median has a beta distribution.
+    below = betainc((count + 1) / 2, (count + 1) / 2, np.linspace(0, 1, ordered.size + 1))
+    likely = (below[1:] > _UNLIKELY) & (below[:-1] < 1 - _UNLIKELY) & np.isfinite(ordered)
+    values, chances = ordered[likely], np.diff(below)[likely]
+    mcse = np.sqrt(np.cov(values, aweights=chances, ddof=0)) if np.ptp(values) > rounding else 0
+    return Measure("median_bias", median, float(mcse), count)
+
+
+def _rounding(error: Floats) -> float:
+    """Return the largest difference between errors that counts as a tie."""
+    sizes = np.abs(error[np.isfinite(error)])
+    return NEGLIGIBLE * float(np.quantile(sizes, 0.9)) if sizes.size else 0.0
+
+
+def robust_spread(error: Floats) -> float:
+    """Return the sd of the normal distribution that has the errors' quartiles, or NaN if one is infinite.
+
+    Where a quartile ties with the median, as it can for discrete estimates, wider quantiles are used.
+    """
+    error = error[~np.isnan(error)]
+    spread, rounding = np.nan, _rounding(error)
+    for share in _CENTRAL_SHARES if error.size else ():
+        tail = (1 - share) / 2
+        low, middle, high = np.quantile(error, [tail, 0.5, 1 - tail], method="inverted_cdf")
+        if not np.isfinite([low, high]).all():
+            return spread or np.nan
+        spread = (high - low) / (2 * NormalDist().inv_cdf(1 - tail)) if high - low > rounding else 0.0
+        if min(middle - low, high - middle) > rounding:
+            break
+    return float(spread)
 
 
 def _square_root(name: str, square: Measure) -> Measure:

@@ -29,7 +29,7 @@ def to_error(value: float, error: float, is_percent: bool = False) -> tuple[str,
     """
     if not (math.isfinite(value) and math.isfinite(error)):
         return significant(value), MISSING
-    if error <= 1e-12 * abs(value):
+    if error <= 1e-8 * abs(value):  # Such an error is only rounding.
         return significant(value), "0"
     decimals = _decimals(error, 2 if f"{error:.1e}".startswith("1") else 1)
     if is_percent:

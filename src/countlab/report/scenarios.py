@@ -1,7 +1,7 @@
 """A reader knows scenarios by the settings that differ between them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -18,6 +18,8 @@ class Scenarios:
     """`factors` has a row for each scenario ID, in nested-loop order, and a column a varied setting."""
 
     factors: pd.DataFrame
+    distinct: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """These are each method's scenarios, less those that repeat the results of an earlier one."""
 
     @classmethod
     def of(cls, table: pd.DataFrame, keys: Sequence[str]) -> "Scenarios":
@@ -35,6 +37,18 @@ class Scenarios:
         return Scenarios(
             factors.assign(**{key: each.cat.remove_unused_categories() for key, each in factors.items()})
         )
+
+    def seen_by(self, method: str) -> "Scenarios":
+        """Return a method's distinct scenarios, with only the settings that tell those apart."""
+        factors = self.factors.loc[list(self.distinct.get(method, self.ids))]
+        if len(factors) == len(self):
+            return self
+        return Scenarios(factors[[key for key in factors if factors[key].nunique() > 1]])
+
+    def without_repeats(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of each method's distinct scenarios."""
+        pairs = [(method, scenario) for method, ids in self.distinct.items() for scenario in ids]
+        return table[pd.MultiIndex.from_frame(table[["method", "scenario"]]).isin(pairs)]
 
     def __len__(self) -> int:
         return len(self.factors)

@@ -60,7 +60,8 @@ class StudyView:
         # The keys are in the study file's order, which the stored settings do not keep.
         keys = list(dict.fromkeys([*self.study.grid, *results.factors]))
         values = [{key: self._value(each, key) for key in keys} | {"scenario": each.id} for each in stored]
-        self.scenarios = Scenarios.of(pd.DataFrame(values, dtype=object), keys)
+        scenarios = Scenarios.of(pd.DataFrame(values, dtype=object), keys)
+        self.scenarios = replace(scenarios, distinct=self._distinct(scenarios.ids))
         self.replicates = pd.Series({each.id: each.replicates for each in stored})
         self.streams = {each.id: each.stream for each in stored}
         """Scenarios that have the same stream, as those of a grid over priors do, share their data sets."""
@@ -82,10 +83,28 @@ class StudyView:
             *self.estimates[["mean", "sd", "lower", "upper"]].to_numpy(float).T
         )
         self.performance = self.hypotheses.with_false_positives(self._sorted(results.performance))
-        self.fits, self.comparisons = self._sorted(results.fits), self._sorted(results.comparisons)
+        self.fits = self._sorted(self._each_once(results.fits))
+        """A fit that several scenarios share has one row here."""
+        self.comparisons = self._sorted(results.comparisons)
         self.calibration = self._sorted(results.calibration)
         self.coverage_curve = self._sorted(results.coverage_curve)
         self.common = self.hypotheses.with_false_positives(self._sorted(results.performance_common))
+
+    def _distinct(self, ids: list[str]) -> dict[str, list[str]]:
+        """Return each method's scenarios, less those that measure an earlier one's fits in the same way."""
+        firsts: dict[str, dict[str, str]] = {}
+        for each in map(self.results.settings.__getitem__, ids):
+            for name, method in each.methods.items():
+                measured = (method.summaries, each.replicates, each.levels, each.estimate, each.tests)
+                firsts.setdefault(name, {}).setdefault(repr(measured), each.id)
+        return {name: list(found.values()) for name, found in firsts.items()}
+
+    def _each_once(self, fits: pd.DataFrame) -> pd.DataFrame:
+        """Keep one row of each fit. Scenarios that share a method's fits keep them in one folder."""
+        settings = self.results.settings
+        pairs = zip(fits["scenario"], fits["method"], strict=True)
+        folders = [settings[scenario].methods[name].summaries for scenario, name in pairs]
+        return fits[~fits.assign(folder=folders).duplicated(["folder", "replicate"])]
 
     def _value(self, scenario: Scenario, key: str) -> Any:
         """Return a scenario's value of a key, which is the one that it inherits if it sets none."""
@@ -121,7 +140,8 @@ class StudyView:
     def verdicts(self) -> pd.DataFrame:
         """These judge each parameter's coverage and bias, in each scenario and under each method."""
         measured = self.performance[~self.performance["parameter"].map(is_test).astype(bool)]
-        return judge(self.near(measured), self.interval, self.streams, self.replicates.to_dict())
+        replicates = self.replicates.to_dict()
+        return judge(self.near(measured), self.interval, self.streams, replicates, self.estimates)
 
     @cached_property
     def unconverged(self) -> pd.Series:
@@ -156,7 +176,8 @@ class StudyView:
     def infinite_note(self) -> list[str]:
         """This holds a sentence on the status of fits with an infinite estimate, if there are any."""
         among_unconverged = self.estimates["infinite"][self.estimates["status"] == "unconverged"].any()
-        return ["A fit with an infinite estimate counts as unconverged."] if among_unconverged else []
+        note = "A fit with an infinite estimate, other than of a dispersion, counts as unconverged."
+        return [note] if among_unconverged else []
 
     def has_group_terms(self, method: str) -> bool:
         """Say whether the model that a method fits has a group term in any of its parts."""

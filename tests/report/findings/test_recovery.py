@@ -31,6 +31,16 @@ def findings(rng, bias=0.0, sd=1.0, replicates=200):
     return recovery_findings(cells, Scenarios.of(frame, ["design.n"]), 0.95, "", {"b": " Blame the prior."})
 
 
+@pytest.mark.parametrize(("estimate", "is_biased"), [(0.5, True), (2 + 1e-10, False)])
+def test_no_finding_rests_on_a_spread_that_is_only_rounding(estimate, is_biased):
+    mean = estimate + 1e-12 * np.random.default_rng(1).standard_normal(200)
+    frame = pd.DataFrame({"scenario": "s", "parameter": "b", "mean": mean})
+    cells = judge(performance(frame, truth=2), 0.95)
+    (found,) = recovery_findings(cells, Scenarios.of(frame, []), 0.95, "", {})
+    assert ("too low by 1.50, with next to no spread" in repr(found)) == is_biased
+    assert (found.tone == "good") != is_biased and "standard errors" not in repr(found)
+
+
 def tones(coverage, count, mcse=None, bias=0.0):
     """Of one parameter in one scenario."""
     measures = {"bias": (bias, count**-0.5), "empirical_se": (1, 0.1), "width": (4, 0.1)}
@@ -72,7 +82,10 @@ def test_a_median_that_most_estimates_equal_counts_as_biased():
         rows, columns=["method", "scenario", "parameter", "measure", "estimate", "mcse", "n"]
     )
     table["case"] = table["scenario"]
-    biased = recovery_findings(judge(table, 0.95), Scenarios.of(table, ["case"]), 0.95, "", {})[0]
+    spread = {"method": "m", "scenario": "spread", "parameter": "ratio", "truth": 0}
+    estimates = pd.DataFrame(spread | {"mean": norm.ppf(np.arange(0.5, 80) / 80, -0.05, 0.036)})
+    cells = judge(table, 0.95, estimates=estimates)
+    biased = recovery_findings(cells, Scenarios.of(table, ["case"]), 0.95, "", {})[0]
     assert "biased in 3 of 4 scenarios" in biased.details[0]
 
 

@@ -66,10 +66,10 @@ def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> F
         worst = rows.loc[rows["share"].idxmin()]
         case = f"{name} with “{method}”" if several else name
         power = f"down to {percent(worst['share'])}" if len(rows) > 1 else percent(worst["share"])
-        details.append(f"{case}: {power}{scenarios.at(worst['scenario'])}.{caveats(worst)}")
+        details.append(f"{case}: {power}{scenarios.seen_by(method).at(worst['scenario'])}.{caveats(worst)}")
     averaged = ", averaged over the uncertain truth," if main["varies"].any() else ""
     text = "Power is the share of fits that are significant."
-    if len(scenarios) == 1:
+    if not main["parameter"].duplicated().any():
         text += " In brackets is its 95% Monte Carlo interval."
     finding = Finding(
         "note",
@@ -96,7 +96,8 @@ def unmeasured_findings(tests: pd.DataFrame, scenarios: Scenarios, several: bool
     found = []
     for method, rows in tests[tests["n"] == 0].groupby("method", sort=False):
         count = rows["scenario"].nunique()
-        where = f" in {count:,} scenarios" if count > 1 else scenarios.at(rows["scenario"].iloc[0])
+        first = scenarios.seen_by(method).at(rows["scenario"].iloc[0])
+        where = f" in {count:,} scenarios" if count > 1 else first
         headline = f"no fit gives {listed(rows['parameter'].unique(), 3)}{where}, so that is not measured."
         found.append(Finding("unsure", headline, size=SHORTFALL).of(method if several else ""))
     return found
@@ -118,7 +119,10 @@ def caveats(test: pd.Series) -> str:
 def false_positive_findings(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> list[Finding]:
     """Return a finding for each method that has a test whose truth is null."""
     by_method = tests[tests["null"]].groupby("method", sort=False)
-    return [_false_positives(rows, scenarios).of(method if several else "") for method, rows in by_method]
+    return [
+        _false_positives(rows, scenarios.seen_by(method)).of(method if several else "")
+        for method, rows in by_method
+    ]
 
 
 def _false_positives(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:
@@ -198,10 +202,12 @@ def sample_size_finding(
     if (key := size_key(scenarios)) is None:
         return None
     others = [other for other in scenarios.keys if other != key]
-    rests = {scenario: scenarios.label(scenario, others) for scenario in scenarios.ids}
-    tests = tests.assign(
-        size=tests["scenario"].map(_sizes(scenarios, key)), rest=tests["scenario"].map(rests)
-    )
+    seen = {method: scenarios.seen_by(method).keys for method in tests["method"].unique()}
+    rests = [
+        scenarios.label(scenario, [other for other in others if other in seen[method]])
+        for scenario, method in zip(tests["scenario"], tests["method"], strict=True)
+    ]
+    tests = tests.assign(size=tests["scenario"].map(_sizes(scenarios, key)), rest=rests)
     tests = tests[~tests["null"]].dropna(subset="size")
     if tests.empty:
         return None

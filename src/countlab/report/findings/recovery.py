@@ -80,12 +80,12 @@ def recovery_findings(
         headline = f"intervals for {_names(high)} cover more often than {stated(nominal)}."
         text = f"Coverage reaches {percent(high['coverage'].max())}, so they are on the safe side. "
         if has_prior:
-            text += "Weak data, or a prior that is centred near the true value, have this effect."
+            text += "Weak data, or a prior that is centred near the true value, can have this effect."
         else:
-            text += "Weak data have this effect."
+            text += "Weak data can have this effect."
         found.append(Finding("note", headline, text))
     if len(boundary := cells[cells["boundary"]]):
-        text = "Every estimate and interval of a positive quantity lies above 0. The tables say by how much."
+        text = "It cannot be negative, so its estimates can err only upwards. The tables say by how much."
         found.append(Finding("note", f"where {_names(boundary)} is truly 0, it is not judged.", text))
     return [finding.of(who) for finding in found]
 
@@ -146,6 +146,8 @@ def _coverage(cell: pd.Series, scenarios: Scenarios) -> str:
 def _bias(cell: pd.Series) -> str:
     side = "high" if cell["bias"] > 0 else "low"
     which = " in the median" if cell["by_median"] else ""
+    if np.isinf(cell["shift"]):
+        return f"too {side}{which} by {significant(abs(cell['bias']))}, with next to no spread"
     return (
         f"too {side}{which} by {with_error(abs(cell['bias']), cell['bias_mcse'])}, "
         f"which is {significant(abs(cell['shift']), 2)} empirical standard errors"
@@ -172,7 +174,8 @@ def _infinite(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
         "warn",
         f"{up_to}{percent(cells['infinite'].max())} of the fits have an infinite estimate, so there is no "
         f"bias or RMSE for {_names(cells)}.",
-        "Their median bias is given instead. Coverage and power count such fits with the rest.",
+        "Wherever that happens, the median bias is given instead. Coverage and power count such a fit if it "
+        "gives an interval.",
         few(details),
         size=SHORTFALL,
     )
@@ -221,7 +224,7 @@ def _biased(cells: pd.DataFrame, scenarios: Scenarios, nominal: float) -> Findin
     flagged = cells[cells["biased"]].sort_values("shift", key=abs, ascending=False)
     # Where most estimates are equal or infinite, their median is plainly off, though it has no `shift`.
     is_plain = cells["by_median"] & ((cells["bias_mcse"] == 0) | np.isinf(cells["bias"]))
-    is_plain &= (cells["bias"] != 0) & (cells["bias_n"] >= LEAST_REPLICATES)
+    is_plain &= cells["shift"].isna() & (cells["bias"] != 0) & (cells["bias_n"] >= LEAST_REPLICATES)
     biased = cells.loc[cells["biased"] | is_plain, "parameter"].value_counts()
     details = []
     for part in _by_parameter(flagged):
@@ -230,10 +233,8 @@ def _biased(cells: pd.DataFrame, scenarios: Scenarios, nominal: float) -> Findin
         where = f"biased in {biased[name]} of {counts[name]} scenarios, and " if counts[name] > 1 else ""
         details.append(f"{worst['parameter']}: {where}{_bias(worst)}{scenarios.at(worst['scenario'])}.")
     largest = abs(flagged["shift"].iloc[0])
-    headline = (
-        f"estimates of {_names(flagged)} are biased, by up to {significant(largest, 2)} empirical standard "
-        "errors."
-    )
+    size = f", by up to {significant(largest, 2)} empirical standard errors" if largest < np.inf else ""
+    headline = f"estimates of {_names(flagged)} are biased{size}."
     if flagged["coverage"].isna().any():
         return Finding("warn", headline, "", few(details), size=float(coverage_lost(largest, nominal)))
     # This matters less than a bias whose intervals are short of coverage.

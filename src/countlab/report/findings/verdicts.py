@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.special import bdtr, bdtrc, ndtr, ndtri, stdtr
 
 from countlab.data import Floats
-from countlab.measures.monte_carlo import effective_trials, share_interval
-from countlab.measures.performance import CAVEATS
+from countlab.measures.monte_carlo import NEGLIGIBLE, effective_trials, share_interval
+from countlab.measures.performance import CAVEATS, robust_spread
 from countlab.report.numbers import stated
 
 FALSE_ALARM = 0.05
@@ -22,7 +22,6 @@ _LARGEST_MCSE = 0.025  # A scenario's coverage can earn a tick only if its Monte
 RULED_OUT = 0.05  # A tick rules out this shortfall, over all scenarios together.
 FEW_FITS = 0.05
 """The measures barely notice a smaller share of fits that are left out or unconverged."""
-_MEDIAN_ERROR_RATIO = (np.pi / 2) ** 0.5  # A normal sample's median has so many times the error of its mean.
 _ROUNDING = 1e-9
 
 RULE = (
@@ -40,21 +39,22 @@ def judge(
     nominal: float,
     streams: Mapping[str, str] | None = None,
     replicates: Mapping[str, int] | None = None,
+    estimates: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     """Return a row for each method, parameter and scenario that has a completed fit.
 
     `shortfall` and `shift` say how far coverage and bias are off, and `coverage_clear` and `bias_clear` that
     chance does not explain it. `low` and `biased` are both clear and large, and `sound` earns a tick. A
     `partial` row leaves out many of the `fits`, which are the scenario's `replicates` if those are given.
-    Scenarios of one stream share their data sets.
+    Scenarios of one stream share their data sets. A median bias is set against the spread of the `estimates`.
     """
-    measures = ["bias", "median_bias", "empirical_se", "coverage", "model_se_error", "width", *CAVEATS]
+    measures = ["bias", "median_bias", "relative_bias", "empirical_se", "coverage", "model_se_error", "width"]
     indexed = performance.set_index(["method", "parameter", "scenario"])
     cells = pd.DataFrame(index=indexed.index.unique())
-    for measure in measures:
+    for measure in (*measures, *CAVEATS):
         rows = indexed.loc[indexed["measure"] == measure, ["estimate", "mcse", "n"]]
         cells[[measure, f"{measure}_mcse", f"{measure}_n"]] = rows.reindex(cells.index)
-    cells = _with_medians(cells.astype(float))
+    cells = _with_medians(cells.astype(float), estimates)
     cells["completed"] = np.fmax(cells["bias_n"], cells["infinite_n"])
     cells = cells[cells["completed"] > 0].reset_index()
     most_completed = cells.groupby(["method", "scenario"])["completed"].transform("max")
@@ -64,13 +64,16 @@ def judge(
 
     # A true sd of 0 has intervals and no coverage. Every estimate lies above it, so its bias is no fault.
     cells["boundary"] = (cells["width"].notna() | cells["unbounded"].notna()) & cells["coverage"].isna()
-    cells["shift"] = (cells["bias"] / cells["empirical_se"]).mask(cells["boundary"] | (cells["wild"] > 0))
+    # Estimates that vary only by rounding have no spread, so any bias of theirs is an infinite shift.
+    spread = cells["empirical_se"].mask(cells["empirical_se"] <= NEGLIGIBLE * cells["bias"].abs(), 0)
+    is_exact = (cells["bias"] == 0) | (cells["relative_bias"].abs() < NEGLIGIBLE)
+    cells["shift"] = (cells["bias"] / spread).mask(is_exact, 0).mask(cells["boundary"] | (cells["wild"] > 0))
     cells["shortfall"] = nominal - cells["coverage"]
     by_method = cells.groupby("method")["parameter"]
     corrected_level = FALSE_ALARM / 2 / (by_method.transform("size") + by_method.transform("nunique"))
     one_sided_p = stdtr(cells["bias_n"] - 1, -cells["bias"].abs() / cells["bias_mcse"])
     testable = (cells["bias_n"] >= LEAST_REPLICATES) | (cells["shift"].abs() > 2 * GRAVE_BIAS)
-    cells["bias_clear"] = (one_sided_p < corrected_level) & testable & cells["shift"].notna()
+    cells["bias_clear"] = (one_sided_p < corrected_level) & testable & (cells["shift"].abs() > 0)
     cells["biased"] = cells["bias_clear"] & (cells["shift"].abs() > NOTABLE_BIAS)
 
     effective = effective_trials(cells["coverage"], cells["coverage_mcse"], cells["coverage_n"])
@@ -99,13 +102,18 @@ def judge(
     return cells
 
 
-def _with_medians(cells: pd.DataFrame) -> pd.DataFrame:
+def _with_medians(cells: pd.DataFrame, estimates: pd.DataFrame | None) -> pd.DataFrame:
     """Let the median bias stand in for the bias of estimates that have no mean, and mark them `by_median`."""
     cells = cells.assign(by_median=cells["median_bias_n"].notna())
     for suffix in ("", "_mcse", "_n"):
         cells[f"bias{suffix}"] = cells[f"bias{suffix}"].fillna(cells[f"median_bias{suffix}"])
-    spread = cells["median_bias_mcse"] * np.sqrt(cells["median_bias_n"]) / _MEDIAN_ERROR_RATIO
-    cells["empirical_se"] = cells["empirical_se"].fillna(spread.where(spread.between(0, np.inf, "neither")))
+    if estimates is not None and cells["by_median"].any():
+        errors = (estimates["mean"] - estimates["truth"]).set_axis(
+            pd.MultiIndex.from_frame(estimates[cells.index.names])
+        )
+        errors = errors[errors.index.isin(cells.index[cells["by_median"]])]
+        spreads = errors.groupby(cells.index.names).agg(lambda each: robust_spread(each.to_numpy(float)))
+        cells["empirical_se"] = cells["empirical_se"].fillna(spreads.reindex(cells.index))
     return cells
 
 

@@ -229,7 +229,7 @@ def _measures(view: StudyView) -> str:
 
 def _scenarios(view: StudyView) -> TextTable:
     scenarios = view.scenarios
-    counts = view.fits.groupby(["scenario", "status"]).size()
+    counts = view.results.fits.groupby(["scenario", "status"]).size()
     rows = [
         [
             scenario,

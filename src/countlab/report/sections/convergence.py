@@ -11,7 +11,7 @@ from countlab.measures.performance import MEASURES
 from countlab.report.figures import chains, replicates
 from countlab.report.findings.verdicts import FEW_FITS, SHORTFALL
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, from_to, percent, percent_range, quoted, significant
+from countlab.report.numbers import counted, from_to, listed, percent, percent_range, quoted, significant
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.scenarios import Scenarios
 from countlab.report.view import StudyView
@@ -145,7 +145,10 @@ def singular_findings(fits: pd.DataFrame) -> list[Finding]:
     if shares.empty:
         return []
     details = tuple(f"{method}: {percent(share)} of its fits." for method, share in shares.items())
-    headline = f"{percent_range(shares)} of the fits by maximum likelihood are singular."
+    whose = "by maximum likelihood"
+    if len(shares) < known["method"].nunique():
+        whose = "of " + listed((f"“{method}”" for method in shares.index), 3)
+    headline = f"{percent_range(shares)} of the fits {whose} are singular."
     text = (
         "An sd is estimated as 0, a correlation as 1 in size, or a dispersion at its limit. Such fits have "
         "converged, and stay in the results. The tables give each of these parameters its own share."

@@ -6,13 +6,16 @@ from scipy.special import stdtr
 from countlab.fits.labels import UNMATCHED_SUFFIX, parameter_of
 from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES
 from countlab.report.folder import Folder
-from countlab.report.numbers import listed, quoted, significant
+from countlab.report.numbers import listed, quoted, significant, stated
 from countlab.report.page import Finding, Section, TextTable
 from countlab.report.tables import COMPARISON_TITLES, measures_table
 from countlab.report.view import StudyView
 
 _DIRECTIONS = {
-    "bias_difference": ("Lower estimates", "Higher estimates"),
+    "bias_difference": (
+        "Lower estimates, relative to the truth,",
+        "Higher estimates, relative to the truth,",
+    ),
     "rmse_difference": ("Smaller RMSE", "Larger RMSE"),
     "coverage_difference": ("Lower coverage", "Higher coverage"),
     "width_ratio": ("Narrower intervals", "Wider intervals"),
@@ -20,6 +23,7 @@ _DIRECTIONS = {
 _NOUNS = dict(zip(_DIRECTIONS, ("bias", "RMSE", "coverage", "width"), strict=True))
 _UNITS = {"coverage_difference": (100, " points"), "width_ratio": (100, "%")}
 _NOTABLE_WIDTH = 0.05  # Paired widths are so precise that even a trifling difference is clear.
+_NOTABLE_ERROR = 0.01  # So are paired errors. This is a share of the reference's RMSE.
 _MOST_PAIRS = 6
 
 
@@ -120,7 +124,11 @@ def _paired_findings(view: StudyView) -> list[Finding]:
     if tested.empty:
         return []
     reference = tested["reference"].iloc[0]
-    by_method = tested[tested["reference"] == reference].groupby("method", sort=False)
+    rmse = view.performance.query("measure == 'rmse' and method == @reference")
+    tested = tested[tested["reference"] == reference].join(
+        rmse.set_index(["scenario", "parameter"])["estimate"].rename("rmse"), on=["scenario", "parameter"]
+    )
+    by_method = tested.groupby("method", sort=False)
     found = []
     for method, rows in list(by_method)[:_MOST_PAIRS]:
         pair = (method, reference)
@@ -146,10 +154,20 @@ def paired_finding(rows: pd.DataFrame, method: str, reference: str, cost: str, c
     is_ratio = rows["measure"] == "width_ratio"
     rows = rows.assign(gap=rows["estimate"].mask(is_ratio, rows["estimate"] - 1))
     p_values = 2 * stdtr(rows["n"] - 1, -rows["gap"].abs() / rows["mcse"])
-    clear = rows[(p_values < FALSE_ALARM / len(rows)) & (~is_ratio | (rows["gap"].abs() > _NOTABLE_WIDTH))]
+    least = pd.Series(0.0, rows.index).mask(is_ratio, _NOTABLE_WIDTH)
+    is_error = rows["measure"].isin(["bias_difference", "rmse_difference"])
+    least = least.mask(is_error, _NOTABLE_ERROR * rows["rmse"].fillna(0))
+    beyond_chance = p_values < FALSE_ALARM / len(rows)
+    clear = rows[beyond_chance & (rows["gap"].abs() > least)]
     if clear.empty and not converged:
         headline = f"The comparison of “{method}” with “{reference}” is inconclusive."
         return Finding("unsure", headline, cost)
+    if clear.empty and beyond_chance.any():
+        text = (
+            f"Any clear difference is under {stated(_NOTABLE_ERROR)} of the RMSE, or "
+            f"{stated(_NOTABLE_WIDTH)} of an interval's width. {cost}"
+        )
+        return Finding("note", f"“{method}” and “{reference}” show only slight differences.", text)
     if clear.empty:
         headline = f"“{method}” and “{reference}” agree within paired Monte Carlo error."
         compared = listed((noun for measure, noun in _NOUNS.items() if measure in set(rows["measure"])))

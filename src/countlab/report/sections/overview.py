@@ -36,9 +36,12 @@ def recovery(view: StudyView, folder: Folder) -> list[Picture]:
     cells = view.verdicts.assign(percent=100 * view.verdicts["coverage"])
     caption = "How far coverage and bias are off. A dot marks what Monte Carlo error cannot explain."
     if cells["boundary"].any():
-        caption += " A true sd of 0 is left blank."
+        caption += " A true 0 of what cannot be negative, such as an sd, is left blank."
     if (cells["by_median"] & cells["shift"].notna()).any():
         caption += " Estimates that can be infinite have their median bias."
+    if np.isinf(cells["shift"]).any():
+        cells["shift"] = cells["shift"].mask(np.isinf(cells["shift"]))
+        caption += " The bias of estimates that do not vary is left blank."
     if (cells["wild"] > 0).any():
         caption += " A bias that rests on a few wild estimates is left blank."
     return _picture(view, folder, cells, scales, caption)

@@ -16,7 +16,7 @@ from countlab.report.folder import Folder
 from countlab.report.numbers import listed, stated
 from countlab.report.page import Block, Finding, Section, TextTable
 from countlab.report.sections.recovery import measure_picture
-from countlab.report.tables import FALSE_POSITIVES, TITLES, measures_table
+from countlab.report.tables import FALSE_POSITIVES, REJECTIONS, TITLES, measures_table
 from countlab.report.view import StudyView
 
 _MEASURES = ("power", FALSE_POSITIVES, "wrong_sign", "exaggeration", "width")
@@ -25,9 +25,10 @@ _SIDES = {"both": "above or below", "above": "above", "below": "below"}
 
 def findings(view: StudyView) -> list[Finding]:
     several = len(view.methods) > 1
-    tests = view.tests[view.tests["n"] > 0]
+    distinct = view.scenarios.without_repeats(view.tests)
+    tests = distinct[distinct["n"] > 0]
     found = false_positive_findings(tests, view.scenarios, several)
-    found += unmeasured_findings(view.tests, view.scenarios, several)
+    found += unmeasured_findings(distinct, view.scenarios, several)
     if view.study.solve:  # The search's own answer is the better one.
         return found
     answer = sample_size_finding(tests, view.scenarios, view.interval, several)
@@ -48,17 +49,19 @@ def significance_rule(view: StudyView) -> str:
 
 
 def _places(view: StudyView) -> str:
-    """Return a phrase that says where each effect's interval must lie."""
+    """Return a phrase that says where the interval must lie, for every scalar that the tables test."""
     places: dict[str, list[str]] = {}
-    for label in view.effects:
-        if is_test(label):
-            continue
-        nulls = dict.fromkeys(view.hypotheses.null(scenario, label) for scenario in view.scenarios.ids)
-        place = " or ".join(f"{_SIDES[null.side]} {null.against:g}" for null in nulls)
-        places.setdefault(place, []).append(label)
-    *rarer, commonest = sorted(places, key=lambda place: len(places[place]))
-    exceptions = [f"{place} for {listed(places[place], 20)}" for place in rarer]
-    return f"{'; '.join(exceptions)}, and otherwise {commonest}" if rarer else commonest
+    tested = view.performance[view.performance["measure"].isin(REJECTIONS)]
+    for label, scenarios in tested.groupby("parameter", sort=False)["scenario"]:
+        if not is_test(label):
+            nulls = dict.fromkeys(view.hypotheses.null(scenario, label) for scenario in scenarios.unique())
+            place = " or ".join(f"{_SIDES[null.side]} {null.against:g}" for null in nulls)
+            places.setdefault(place, []).append(label)
+    if len(places) == 1:
+        return next(iter(places))
+    usual = f"{_SIDES['both']} 0"
+    named = "; ".join(f"{place} for {listed(each, 20)}" for place, each in places.items() if place != usual)
+    return f"{named}, and otherwise {usual}" if usual in places else named
 
 
 def power(view: StudyView, folder: Folder) -> Section:

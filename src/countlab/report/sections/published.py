@@ -180,6 +180,8 @@ def _simulation_finding(source: str, rows: pd.DataFrame, notes: str) -> Finding:
     others = rows[rows["verdict"] != "agrees"].sort_values("verdict", kind="stable")
     agreed = f"{counts.get('agrees', 0):,} of" if len(others) else "all"
     headline = f"{source}: {agreed} {counted(len(rows), 'figure')} agree with ours, within Monte Carlo error."
+    if "differs" in counts:
+        headline += f" {counted(counts['differs'], 'differs', 'differ')}."
     for verdict in ("inconclusive", "not measured"):
         if verdict in counts:
             headline += f" {counts[verdict]:,} {'is' if counts[verdict] == 1 else 'are'} {verdict}."

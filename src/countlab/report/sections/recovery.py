@@ -5,12 +5,12 @@ import pandas as pd
 
 from countlab.estimators.registry import get_estimator
 from countlab.measures.performance import CAVEATS
+from countlab.report.causes import departures, shown_cause
 from countlab.report.figures import grid, replicates
 from countlab.report.findings.recovery import recovery_findings
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, stated
 from countlab.report.page import Block, Finding, Section
-from countlab.report.sections.mechanisms import formulas
 from countlab.report.tables import FALSE_POSITIVES, TITLES, measures_table
 from countlab.report.view import StudyView
 
@@ -37,10 +37,10 @@ _MAIN = (
 def findings(view: StudyView) -> list[Finding]:
     """Return each method's findings on bias and coverage."""
     found = []
-    for name, cells in view.verdicts.groupby("method", sort=False):
+    for name, cells in view.scenarios.without_repeats(view.verdicts).groupby("method", sort=False):
         found += recovery_findings(
             cells,
-            view.scenarios,
+            view.scenarios.seen_by(name),
             view.interval,
             who=name if len(view.methods) > 1 else "",
             causes=_causes(view, name, cells),
@@ -53,23 +53,21 @@ def findings(view: StudyView) -> list[Finding]:
 def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
     """Say why a method's coverage may be low: for each parameter, and under "" for all."""
     method = view.methods[name]
-    causes = {}
-    if not method.exact:
-        causes[""] = f" The sampler {method.sampler} targets the wrong posterior, which is the likely cause."
-    elif method.model and method.model.name != view.model.name:
-        causes[""] = (
-            f" The method fits {method.model.name} to data from {view.model.name}, "
-            "and that wrong model is the likely cause."
-        )
-    elif method.settings.formula:
-        fitted = formulas(method.settings)
-        causes[""] = f" The method fits {fitted}, which is not the formula that made the data."
+    causes: dict[str, str] = {}
+    low = cells[cells["low"] | cells["low_overall"]].sort_values("coverage", kind="stable")
+    if low.empty:
+        return causes
+    if differences := departures(view, low["scenario"].iloc[0], name):
+        causes[""] = f" The method {listed(differences.values())}."
+        causes |= {label: shown_cause(view, rows) for label, rows in low.groupby("parameter")}
+        if not any(causes[label] for label in low["parameter"]):
+            causes[""] += " The study does not show what causes the shortfall."
     elif method.settings.estimates:
         causes[""] = _advice_on_intervals(view, name)
     elif method.model:
         causes[""] = " At a fixed truth, even an exact sampler need not reach the nominal level."
     pulls = view.results.prior_pull
-    if len(pulls) and len(cells):
+    if len(pulls):
         pulls = pulls[(pulls["method"] == name) & pulls["prior_is_cause"].astype(bool)]
         worst = cells.sort_values("coverage", kind="stable").drop_duplicates("parameter")
         for pull in pulls.merge(worst[["scenario", "parameter"]]).itertuples():

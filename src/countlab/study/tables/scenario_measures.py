@@ -27,10 +27,12 @@ _COLUMNS = ["method", "parameter", *Measure._fields]
 
 def measure_scenario(
     study: Manifest, results: Path, scenario: Scenario
-) -> tuple[dict[str, pd.DataFrame], Counter[str]]:
-    """Return the scenario's rows of each table, by the table's name, and how many fits have each status."""
+) -> tuple[dict[str, pd.DataFrame], dict[str, Counter[str]]]:
+    """Return the scenario's rows of each table, by its name, and the statuses in each folder of fits."""
     by_method = _load(results, scenario, _POOLED_UNITS)
-    statuses = Counter(status for summaries in by_method.values() for status in summaries.fits["status"])
+    statuses = {
+        scenario.methods[name].summaries: Counter(each.fits["status"]) for name, each in by_method.items()
+    }
     tables = {"performance": _performance(scenario, by_method)}
     if study.kind != "data":
         tables |= dict(_further_tables(study, scenario, by_method, tables["performance"]))

@@ -60,10 +60,11 @@ def measure(study: Manifest, results: Path) -> None:
 def measured_tables(study: Manifest, results: Path) -> tuple[dict[str, pd.DataFrame], Counter[str]]:
     """Return each table that is measured from the fits, by name, and the number of fits of each status."""
     parts = defaultdict(list)
-    statuses: Counter[str] = Counter()
+    by_folder: dict[str, Counter[str]] = defaultdict(Counter)
     for _, scenario in sorted(study.scenarios.items()):
         tables, counted = measure_scenario(study, results, scenario)
-        statuses += counted
+        for folder, counts in counted.items():
+            by_folder[folder] |= counts  # Scenarios that share a folder share its first fits.
         for name, table in tables.items():
             parts[name].append(table)
     tables = {name: pd.concat(found, ignore_index=True) for name, found in parts.items()}
@@ -75,7 +76,7 @@ def measured_tables(study: Manifest, results: Path) -> tuple[dict[str, pd.DataFr
         tables |= solution_tables(study, results)
     if study.published:
         tables["published"] = _beside_published(study, tables["performance"])
-    return tables, statuses
+    return tables, sum(by_folder.values(), Counter())
 
 
 def _beside_published(study: Manifest, performance: pd.DataFrame) -> pd.DataFrame:
