@@ -63,7 +63,7 @@ def check_df(rule: str | float | None, part: Design, terms: Mapping[str, TermCol
 
 
 class _Grouping(NamedTuple):
-    index: Ints
+    level_of_row: Ints
     slopes: dict[str, Floats]
     """These are the columns whose coefficients vary by it, other than the intercept."""
     terms: list[int]
@@ -88,8 +88,8 @@ def _between(X: Floats, grouping: _Grouping) -> tuple[Floats, float, dict[str, f
     A column that only the levels' own intercepts could absorb counts against those intercepts. One that needs
     a slope of their own, as `treated:time` does beside `(time | site)`, counts against that slope.
     """
-    index, slopes = grouping.index, grouping.slopes
-    levels = np.count_nonzero(np.bincount(index))
+    index, slopes = grouping.level_of_row, grouping.slopes
+    levels = int(np.count_nonzero(np.bincount(index)))
     found = np.full(X.shape[1], np.inf)
     if levels == 1:
         return found, np.inf, {}
@@ -135,5 +135,5 @@ def _absorbed(columns: Floats, varying: int, index: Ints) -> tuple[int, Floats]:
         squares = np.square(residuals[k]).sum()
         residuals[k] *= 1 / np.sqrt(squares) if squares > _VANISHES * before[varying + k].sum() else 0.0
     values, vectors = np.linalg.eigh(residuals @ residuals.T)
-    null = np.count_nonzero(values < _SINGULAR)
+    null = int(np.count_nonzero(values < _SINGULAR))
     return null, np.square(vectors[:, :null]).sum(axis=1) > 1e-10

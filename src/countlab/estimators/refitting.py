@@ -20,7 +20,7 @@ class Refitter:
     def __init__(self, problem: Problem, optimum: Optimum):
         self.problem, self.optimum = problem, optimum
         # The tests of several terms share some fits, and so do a bootstrap's data sets.
-        self._fresh_fits = {(): _refitted(optimum)}
+        self._fresh_fits: dict[tuple, Refitted] = {(): _refitted(optimum)}
         self._constraints: dict[int, tuple[Constraint, Optimum]] = {}
         self._spaces: dict[bytes, Floats] = {}
 

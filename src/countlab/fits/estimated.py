@@ -189,7 +189,7 @@ class Estimated:
         fields |= {name: tree["summary"][stored].values for name, (stored, _) in _STORED_ARRAYS.items()}
         values = {p.name: tree["estimates"][p.name].values for p in bound.parameters if p.level != "lower"}
         solve_again = cache(lambda: estimator.solve(bound, data, analysis))
-        estimates, summary = Estimates(values, **fields), tree["summary"]
+        estimates, summary = Estimates(values, **fields), tree["summary"].to_dataset()
         df = summary["df"].values if "df" in summary else _df_of_format_3(summary, estimates)
         inference = Inference(
             analysis, data.design, terms_by_part(recipe, data.design), estimates, solve_again, df
@@ -198,7 +198,7 @@ class Estimated:
         return cls(bound, data, recipe, int(attrs["seed"]), inference, {0.95: table})
 
 
-def _df_of_format_3(summary: xr.DataTree, estimates: Estimates) -> Floats:
+def _df_of_format_3(summary: xr.Dataset, estimates: Estimates) -> Floats:
     """Format 3 does not store the degrees of freedom, so they are recovered from its 95% intervals."""
     from scipy.special import ndtri, stdtridf
 

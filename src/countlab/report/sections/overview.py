@@ -26,7 +26,7 @@ def recovery(view: StudyView, folder: Folder) -> list[Picture]:
     gaps = [-2.5 * GRAVE_SHORTFALL, -GRAVE_SHORTFALL, -SHORTFALL, SHORTFALL]
     bounds = [round(nominal + 100 * gap, 6) for gap in gaps]
     legend = f"Coverage of {stated(view.interval)} intervals, %"
-    colours = (*_TOO_NARROW, FINE, _TOO_WIDE[0])
+    colours: tuple[str, ...] = (*_TOO_NARROW, FINE, _TOO_WIDE[0])
     if bounds[-1] >= 100:  # No coverage can be that much too high.
         bounds, colours = bounds[:-1], colours[:-1]
     scales = [
@@ -62,7 +62,7 @@ def calibration(view: StudyView, folder: Folder) -> list[Picture]:
         spread_clear=failed & ~shape.str.startswith("biased"),
         loss=failed - cells["p_value"].fillna(0),
     )
-    colours = (*_TOO_NARROW, FINE, *_TOO_WIDE)
+    colours: tuple[str, ...] = (*_TOO_NARROW, FINE, *_TOO_WIDE)
     legend = "Posterior sd, as % of the right one"
     scales = [
         Scale("spread", "spread_clear", "Spread, %", legend, [50, 75, 90, 110, 133], colours, ".0f"),
