@@ -74,3 +74,28 @@ def test_a_raw_years_correlation_near_1_is_no_boundary():
         "poisson", {"y": y, "site": site, "year": 2015 + time}, "y ~ year + (year | site)", estimator="ml"
     )
     assert fit.summary("rho")["estimate"].item() < -0.99999 and not fit.singular
+
+
+@pytest.mark.filterwarnings("ignore::countlab.ConvergenceWarning")
+@pytest.mark.parametrize("origin", [0, 2010, 20_000])
+def test_a_baseline_of_zeros_has_an_infinite_intercept_beside_a_far_covariate(origin):
+    rng = np.random.default_rng(6)
+    table = pd.DataFrame({"arm": list("abc") * 10, "time": origin + np.arange(30) % 4})
+    table["y"] = rng.poisson(3, 30) * (table["arm"] != "a")
+    fit = countlab.fit("poisson", table, "y ~ time + arm", estimator="ml")
+    assert np.isinf(fit.summary()["se"]).tolist() == [True, False, True, True]
+    assert fit.means("arm")["mean"].tolist()[0] == 0
+
+
+@pytest.mark.filterwarnings("ignore::countlab.ConvergenceWarning")
+@pytest.mark.parametrize("order", range(4))
+def test_a_truncated_beta_binomial_with_an_arm_of_ones_has_an_infinite_estimate(order):
+    rng = np.random.default_rng(7)
+    table = pd.DataFrame({"arm": list("abc") * 18, "site": np.repeat(range(9), 6)})
+    chance = rng.beta(3, 4, 9)[table["site"]]
+    table["y"] = np.where(
+        table["arm"] == "c", 1, rng.binomial(8, rng.beta(9 * chance, 9 * (1 - chance))).clip(1)
+    )
+    table = table.sample(frac=1, random_state=order)
+    fit = countlab.fit("truncated_betabinomial", table, "cbind(y, 8 - y) ~ arm + (1 | site)", estimator="ml")
+    assert fit.summary().at["b[arm[T.c]]", "estimate"] == -np.inf

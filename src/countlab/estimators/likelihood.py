@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg import null_space
 
 from countlab.data import ZERO, Bools, CountData, Design, Floats, Ints, Values
 from countlab.errors import InputError
@@ -34,6 +35,7 @@ from countlab.models.mixed.family import Family, family_of
 from countlab.models.mixed.predictors import draw_effects
 
 _STEP = 1e-6  # This finite difference is in standard errors.
+_STAYS = 1e-2  # A row's predictor stays put if a flat direction moves it by less than this share.
 # A scale counts as 0 if it is this small, and setting it to 0 loses no more log likelihood than this.
 _SMALL_SCALE, _NEGLIGIBLE_LOSS = 0.02, 1e-7
 _DRAWN_AT_ONCE = 2**16
@@ -128,16 +130,20 @@ class LikelihoodSolution(Solution):
         layout = scalar_layout(nearby, problem.packed.power)
         table = np.concatenate([nearby[name].reshape(len(steps), -1) for name in layout.places], axis=1)
         slopes = (table[1:] - table[0]) / _STEP
+        is_free = np.zeros(len(layout.kinds), dtype=bool)
         for prefix in ("", ZERO):
             if prefix in problem.fixed:  # These coefficients are linear in theta, and need no differences.
                 slopes[:, layout.places[f"{prefix}b"]] = (
                     steps[1:, problem.fixed[prefix]] @ problem.to_b[prefix].T
                 )
+                if len(self.flat_directions):
+                    own = layout.places[f"{prefix}b"]
+                    is_free[own] = _free_coefficients(problem.design.parts[prefix].X, slopes[rank:, own])
 
         standard_errors, at_boundary = np.empty(len(layout.kinds)), np.zeros(len(layout.kinds), dtype=bool)
         at_boundary[layout.of_dispersion] = self.at_limit
         _find_boundaries(
-            table, slopes, rank, layout.kinds, layout.of_dispersion, standard_errors, at_boundary
+            table, slopes, rank, layout.kinds, layout.of_dispersion, is_free, standard_errors, at_boundary
         )
         if CORRELATION in layout.kinds and self._is_nearly_singular():
             at_boundary |= (layout.kinds == CORRELATION) & (np.abs(table[0]) > 1 - 1e-5)
@@ -173,6 +179,19 @@ class LikelihoodSolution(Solution):
         return joint_approximation(self.problem, self.theta, factor, self.modes)
 
 
+def _free_coefficients(X: Floats, flat_directions: Floats) -> Bools:
+    """Mark the coefficients that only the rows which go to infinity could have settled.
+
+    The directions themselves are too rough to show this beside a far covariate, such as a raw year.
+    """
+    moves = np.abs(X @ flat_directions.T).max(axis=1)
+    stays = moves < _STAYS * moves.max()
+    if not stays.any() or moves.max() < _STAYS:
+        return np.zeros(X.shape[1], dtype=bool)
+    others = np.linalg.qr(X[stays] / np.linalg.norm(X, axis=0), "r")
+    return np.abs(null_space(others, 1e-12)).max(axis=1, initial=0) > 1e-6
+
+
 @entry
 def _find_boundaries(
     table: Floats,
@@ -180,6 +199,7 @@ def _find_boundaries(
     rank: int,
     kinds: Ints,
     of_dispersion: Bools,
+    is_free: Bools,
     standard_errors: Floats,
     at_boundary: Bools,
 ) -> None:
@@ -198,7 +218,7 @@ def _find_boundaries(
                 variance += slope**2
             else:
                 flat_slope = max(flat_slope, abs(slope))
-        undetermined = flat_slope > 0.01 * math.sqrt(variance) + 1e-9
+        undetermined = is_free[k] or flat_slope > 0.01 * math.sqrt(variance) + 1e-9
         standard_errors[k] = math.nan if undetermined and kind != REAL else math.sqrt(variance)
         diverges = undetermined and kind == REAL and not of_dispersion[k]
         at_boundary[k] |= (undetermined and not diverges) or (value == 0 and kind in (SD, CORRELATION))

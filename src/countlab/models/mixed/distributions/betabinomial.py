@@ -1,17 +1,20 @@
 """The beta-binomial counts successes in n trials, whose probability is Beta(kappa p, kappa (1 - p))."""
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 
 from countlab.data import Floats, Ints
 from countlab.kernels.elementary import logistic
 from countlab.kernels.jit import entry
-from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat
+from countlab.kernels.lanes import WIDTH, lane_sum, lanes, raw, repeat, where
 from countlab.models.mixed.distributions import Dispersion, Distribution, Given, binomial, probability
 from countlab.models.mixed.distributions.rising import log_rising
 from countlab.models.mixed.rows import Dispersions, Rows, Terms
 
 _RARE = -10.0  # Below these log odds, the midpoint rule gives log f(0) to nine digits.
+_SHORT_STEP = 1e-5  # This is a step in the log of a shape.
 
 
 def _shapes(log_odds: Floats, given: Given) -> tuple[Floats, Floats]:
@@ -78,9 +81,16 @@ def evaluate(rows: Rows, terms: Terms, kappas: Dispersions, tally: Floats) -> fl
         log_total, p, q = logistic(log_odds)
         whole, whole_score = log_rising(n, kappa)
         none, none_score = log_rising(n, kappa * q)
-        raw(lanes(terms.log_zero))[block] = none - whole - n * log_total
+        change, score_change = none - whole, none_score - whole_score
+        if lane_sum(where(log_total < _SHORT_STEP, 1.0, repeat(0.0))):
+            # Rounding would swamp these differences, and a truncated model divides by them.
+            _, further_score = log_rising(n, kappa * math.exp(-_SHORT_STEP))
+            scaled = (further_score - whole_score) * log_total / _SHORT_STEP
+            change = where(log_total < _SHORT_STEP, -0.5 * log_total * (none_score + whole_score), change)
+            score_change = where(log_total < _SHORT_STEP, scaled, score_change)
+        raw(lanes(terms.log_zero))[block] = change - n * log_total
         raw(lanes(terms.zero_score))[block] = 0.0 - p * (none_score + n)
-        raw(lanes(terms.zero_dispersion_score))[block] = none_score - whole_score
+        raw(lanes(terms.zero_dispersion_score))[block] = score_change
         raw(lanes(terms.score))[block] = total
         if block >= rows.zeros:
             y, copies = raw(lanes(tally))[block], raw(lanes(rows.copies))[block]
