@@ -79,7 +79,7 @@ def test_commands_import_only_what_they_need(arguments, heavy, tmp_path):
 def test_ctrl_c_stops_a_long_fit_and_leaves_the_output(tmp_path):
     (tmp_path / "t.nc").write_text("earlier")
     prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    with start(*ZIP, "--thin", "1000000", "-o", "t.nc", folder=tmp_path, prelude=prelude) as process:
+    with start(*ZIP, "--thin", "10000", "--draws", "2000", "-o", "t.nc", folder=tmp_path, prelude=prelude) as process:
         try:
             assert any(line.startswith("Sampling [") for line in process.stderr)
             process.send_signal(signal.SIGINT)
