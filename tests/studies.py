@@ -8,13 +8,14 @@ from pathlib import Path
 
 import yaml
 
+from countlab.cli import jobs
 from countlab.runner.jobs import run_job
-from countlab.runner.ledger import pack, pending, renew, repair
 from countlab.runner.plans import write_plan
 from countlab.runner.prepare import read_studies
-from countlab.runner.rounds import grow, may_grow, round_path
+from countlab.runner.rounds import choose_round, may_grow, read_round
+from countlab.runner.schedule import Schedule
+from countlab.runner.stages import check_replaceable
 from countlab.study.results import load_study
-from countlab.study.tables import writing
 
 TINY = {
     "model": "zip",
@@ -29,6 +30,12 @@ GROUPED = {
     "design": {"groups": 3, "observations": 8},
     "truth": {"mu_beta": [1, 0.5], "Sigma": 0.2},
 }
+READING_METHOD = """
+from pathlib import Path
+
+def fit(data, rng):
+    return {"theta": {"estimate": float(Path(__file__).with_name("k.txt").read_text()), "se": 1}}
+"""
 TABLES = "results/study/settings.json"
 """As a target for Snakemake, this stops a run before its report."""
 
@@ -42,27 +49,53 @@ def write_study(folder, name="study", **changes):
     return path
 
 
+class PlainRequest:
+    """Stands for a call of Snakemake on one core that forces nothing."""
+
+    cores, is_local = 1, True
+
+    def __init__(self, runs_jobs=True):
+        self.runs_jobs, self.outdated = runs_jobs, set()
+        self.mark_outdated = self.outdated.add
+
+    def forces(self, output):
+        return False
+
+
+def begin(study, directory, request, force=False):
+    """Plan a run as the Snakefile does."""
+    (file,) = read_studies([study])
+    results, report = (Path(directory) / kind / file.study.name for kind in ("results", "reports"))
+    check_replaceable(file, results, report, force)
+    if request.runs_jobs:
+        write_plan(file, results.parent, force)
+    return Schedule(file.study, results, report, request, None)
+
+
 def run_here(folder, **changes):
     """Do what the workflow does, less the report and Snakemake. Returns the results, and the new batches."""
-    (file,) = read_studies([write_study(folder, **changes)])
-    rounds, results = [file.study], Path(folder) / "results" / file.study.name
-    write_plan(file, results.parent)
-    made, done = [], {}
+    return run_file(write_study(folder, **changes), folder, measure_anyway=True)
+
+
+def run_file(study, directory, force=False, measure_anyway=False):
+    """Run a study file in this process. As in the workflow, fresh tables stay as they are."""
+    request = PlainRequest()
+    schedule = begin(study, directory, request, force)
+    results, rounds, made = schedule.results, [schedule.plan], []
+    has_tables = schedule.has_tables
     while True:
-        study, jobs_folder = rounds[-1], results / "jobs" / str(len(rounds) - 1)
-        repair(study, results, done)
-        batches = list(pending(study, results, done))
-        jobs = pack(study, batches, cores=1, first=not done)
-        renew(jobs_folder, jobs)
-        for job in jobs:
-            run_job(jobs_folder / f"{job.name}.json")
-        made, done = made + batches, study.replicates
+        folder = results / "jobs" / str(len(rounds) - 1)
+        for name, job in schedule.jobs(len(rounds) - 1).items():
+            if str(folder / f"{name}.done") in request.outdated:
+                run_job(folder / f"{name}.json")
+                made += job.batches
         if not may_grow(rounds):
             break
-        rounds.append(grow(study, results))
-        round_path(file.study, results, len(rounds) - 1).write_text(rounds[-1].to_json(), encoding="utf-8")
-    writing.gather(study, results)
-    writing.measure(study, results)
+        if not schedule.confirm_next_round(rounds):
+            choose_round(schedule.plan, results, len(rounds))
+        rounds.append(read_round(schedule.plan, results, len(rounds)))
+    if measure_anyway or not has_tables:
+        jobs.measure(str(results / "settings.json"))
     return load_study(results), made
 
 
@@ -115,3 +148,9 @@ def batch_files(directory, kind="*"):
 
 def estimates(directory):
     return (Path(directory) / "results" / "study" / "estimates.csv").read_bytes()
+
+
+def contents(directory):
+    """Every file of results or reports, with its bytes and its time."""
+    files = (path for path in Path(directory).glob("re*/**/*") if path.is_file())
+    return {path.relative_to(directory): (path.read_bytes(), path.stat().st_mtime_ns) for path in files}

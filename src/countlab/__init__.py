@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from countlab.report.plots import plot_estimates as plot_estimates
     from countlab.report.plots import plot_intervals as plot_intervals
     from countlab.report.plots import plot_performance as plot_performance
-    from countlab.runner.workspace import snakefile as snakefile
+    from countlab.runner.config import snakefile as snakefile
     from countlab.study.results import StudyResults as StudyResults
     from countlab.study.results import load_study as load_study
 
@@ -46,7 +46,7 @@ _NAMES = {
     "measures.table": "performance",
     "models.interface": "Chain Model Parameter Prior Sampler",
     "report.plots": "plot_estimates plot_intervals plot_performance",
-    "runner.workspace": "snakefile",
+    "runner.config": "snakefile",
     "study.results": "StudyResults load_study",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}

@@ -15,7 +15,7 @@ from countlab.cli import main
 
 TABLE = "y,x,twice,same,one,site\n3,1,2,7,a,n\n1,2,4,7,a,n\n2,4,8,7,a,s\n5,3,6,7,a,s\n"
 WIDE = "y,x,site\n" + "".join(f"1,level {k},{k % 2}\n" for k in range(5000))
-FIT = ["fit", "ztp", "in.csv", "--formula", "y ~ x", "--group", "site", "-o", "out"]
+FIT = ["fit", "ztp", "in.csv", "--formula", "y ~ x", "--group", "site", "-o", "out", "--force"]
 STUDY = "model: zip\nreplicates: 2\ndesign: {observations: 9}\ntruth: {theta: 1, phi: 0.5}\n"
 RUN = ["run", "in.yaml"]
 ALIASES = "a0: &a0 [1, 1]\n" + "".join(

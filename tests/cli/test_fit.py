@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import countlab
+from countlab.io.ownership import is_our_page
 
 TABLE = "y,x,twice,one,site\n3,1,2,a,=A1\n1,2,4,a,=A1\n2,4,8,a,b\n5,3,6,a,b\n"
 ZIP = ["fit", "zip", "counts.csv", "--formula", "y ~ 1", "--seed", "1"]
@@ -54,7 +55,7 @@ def test_warnings_go_to_standard_error(command):
 )
 def test_a_mistake_gives_one_message_and_leaves_the_output(command, options, message):
     Path("t.nc").write_text("earlier")
-    usual = ["fit", "ztp", "counts.csv", "--formula", "y ~ x", "--group", "site", "-o", "t.nc"]
+    usual = ["fit", "ztp", "counts.csv", "--formula", "y ~ x", "--group", "site", "-o", "t.nc", "--force"]
     code, out, err = command(*usual, *options)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
@@ -79,7 +80,9 @@ def test_commands_import_only_what_they_need(arguments, heavy, tmp_path):
 def test_ctrl_c_stops_a_long_fit_and_leaves_the_output(tmp_path):
     (tmp_path / "t.nc").write_text("earlier")
     prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    with start(*ZIP, "--thin", "10000", "--draws", "2000", "-o", "t.nc", folder=tmp_path, prelude=prelude) as process:
+    with start(
+        *ZIP, "--thin", "10000", "--draws", "2000", "-o", "t.nc", "--force", folder=tmp_path, prelude=prelude
+    ) as process:
         try:
             assert any(line.startswith("Sampling [") for line in process.stderr)
             process.send_signal(signal.SIGINT)
@@ -93,8 +96,23 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_the_output(tmp_path):
 def test_a_full_disk_gives_a_message_and_leaves_the_output(tmp_path):
     (tmp_path / "t.nc").write_text("earlier")
     prelude = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (20_000, 20_000))"
-    process = start(*ZIP, "-o", "t.nc", folder=tmp_path, prelude=prelude)
+    process = start(*ZIP, "-o", "t.nc", "--force", folder=tmp_path, prelude=prelude)
     err = process.communicate(timeout=300)[1]
     assert (process.returncode, "Traceback" in err, "t.nc" in err) == (1, False, True)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["counts.csv", "t.nc"]
     assert (tmp_path / "t.nc").read_text() == "earlier"
+
+
+@pytest.mark.parametrize("estimator", ["posterior", "ml"])
+def test_a_fit_replaces_its_own_kind_of_file_and_any_other_only_by_force(command, estimator):
+    fit = ["fit", "poisson", "counts.csv", "--formula", "y ~ 1", "--estimator", estimator]
+    outputs = {"-o": "mine.csv", "--summary": "table.csv", "--report": "page.html"}
+    for option, name in outputs.items():
+        Path(name).write_text("my,own\n1,2\n")
+        code, _, errors = command(*fit, option, name)
+        assert (code, Path(name).read_text()) == (2, "my,own\n1,2\n") and "--force" in errors
+    every = [word for pair in outputs.items() for word in pair]
+    assert command(*fit, *every, "--force")[0] == 0
+    assert is_our_page(Path("page.html")) and not is_our_page(Path("table.csv"))
+    assert command(*fit, *every[:4])[0] == 0
+    assert command(*fit, "-o", "table.csv")[0] == command(*fit, "--summary", "mine.csv")[0] == 2

@@ -34,10 +34,15 @@ def test_simulate_gives_the_first_data_set_of_the_starter_study(model, command):
     assert (code, pd.read_csv(io.StringIO(out))["y"].tolist()) == (0, frame["y"].tolist())
 
 
-def test_init_replaces_a_file_only_when_it_is_named(command):
-    Path("study.yaml").write_text("mine")
-    assert (command("init")[0], Path("study.yaml").read_text()) == (2, "mine")
-    assert (command("init", "-o", "study.yaml")[0], read_yaml("study.yaml")["model"]) == (0, "ztp")
+@pytest.mark.parametrize("mine", ["study.yaml", "study.design.csv"])
+def test_init_replaces_an_edited_file_only_by_force(command, mine):
+    arguments = "init", "--from", TRACE, "-o", "study.yaml"
+    Path(mine).write_text("mine")
+    code, _, errors = command(*arguments)
+    assert code == 2 and mine in errors and "--force" in errors
+    assert {path.name: path.read_text() for path in Path().iterdir()} == {mine: "mine"}
+    assert command(*arguments, "--force")[0] == 0 and Path(mine).read_text() != "mine"
+    assert command(*arguments)[0] == 0  # It would write the same again.
 
 
 def planned(path):
@@ -252,7 +257,7 @@ def test_the_study_from_any_pilot_predicts_as_its_fit_does(command, names, term,
             **zero,
         )
         pilot.save("fit.nc")
-        assert command("init", "--from", "fit.nc", "--ignore-checks", "-o", "study.yaml")[0] == 0
+        assert command("init", "--from", "fit.nc", "--ignore-checks", "--force")[0] == 0
         (search,) = read_study("study.yaml").searches.values()
         assert search["key"] == f"design.factors.{site}"
         for size in (6, 60):

@@ -75,8 +75,8 @@ def test_a_refusal_or_a_hangup_empties_the_queue(tmp_path, monkeypatch, output, 
     )
     signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may be under nohup
     try:
-        with (tmp_path / "lock").open("w") as lock, pytest.raises(ending, match=words):
-            supervise(command, os.environ, tmp_path, lock.fileno(), Progress([]))
+        with pytest.raises(ending, match=words):
+            supervise(command, os.environ, tmp_path, Progress([]))
     finally:
         signal.signal(signal.SIGHUP, before)
     assert slurm.calls(tmp_path / "bin", "scancel") == ["--name=our-run"]

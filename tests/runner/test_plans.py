@@ -1,11 +1,9 @@
 import pytest
 
-from countlab import CountlabWarning
 from countlab.cli import jobs
 from countlab.runner import plans
-from countlab.runner.ledger import pack, pending, renew
-from countlab.runner.prepare import read_studies
 from countlab.study.results import load_study
+from tests import studies
 from tests.studies import write_study
 
 METHOD = """
@@ -22,13 +20,9 @@ MODEL = dataclasses.replace(ZIP, draw_counts=lambda *given: ZIP.draw_counts(*giv
 
 
 def begin(study, root):
-    """Plan a run, and return its jobs."""
-    (file,) = read_studies([study])
-    plans.write_plan(file, root)
-    results = root / file.study.name
-    planned = pack(file.study, list(pending(file.study, results, {})), cores=1)
-    renew(results / "jobs" / "0", planned)
-    return [str(results / "jobs" / "0" / f"{job.name}.json") for job in planned]
+    """Plan a run, and return its jobs' receipts."""
+    schedule = studies.begin(study, root.parent, studies.PlainRequest())
+    return [str(schedule.results / "jobs" / "0" / f"{name}.done") for name in schedule.jobs(0)]
 
 
 def test_a_run_keeps_to_the_code_that_it_began_with(tmp_path):
@@ -45,7 +39,7 @@ def test_a_run_keeps_to_the_code_that_it_began_with(tmp_path):
         (tmp_path / name).write_text(after)
     for job in planned:
         jobs.batches(job)
-    jobs.measure(str(tmp_path / "results/study/jobs/plan.json"))
+    jobs.measure(str(tmp_path / "results/study/settings.json"))
     results = load_study(tmp_path / "results" / "study")
     assert set(results.estimates["mean"]) == {3}
     assert set(results.data()[0].y) == {1}
@@ -58,11 +52,12 @@ def test_an_upgrade_in_mid_run_stops_it(tmp_path, monkeypatch):
         jobs.batches(planned[0])
 
 
-@pytest.mark.filterwarnings("error::countlab.CountlabWarning")
-def test_a_second_file_of_one_name_is_warned_of_and_a_moved_project_is_not(tmp_path):
-    first, second = (write_study(tmp_path / "project" / folder) for folder in "ab")
-    begin(first, tmp_path / "project" / "results")
-    with pytest.warns(CountlabWarning, match=r"b/study.yaml replaces .* that \S+a/study.yaml made"):
-        begin(second, tmp_path / "project" / "results")
-    (tmp_path / "project").rename(tmp_path / "moved")
-    begin(tmp_path / "moved" / "b" / "study.yaml", tmp_path / "moved" / "results")
+def test_no_fit_is_kept_if_a_file_that_it_depends_on_changes_in_mid_run(tmp_path):
+    (tmp_path / "model.stan").write_text("one")
+    study = write_study(tmp_path, methods={"a": {"depends_on": ["model.stan"]}})
+    simulating, fitting = begin(study, tmp_path / "results")
+    jobs.batches(simulating)
+    (tmp_path / "model.stan").write_text("two")
+    with pytest.raises(OSError, match="depends_on has changed"):
+        jobs.batches(fitting)
+    assert studies.batch_files(tmp_path, "data") and not studies.batch_files(tmp_path, "summaries")

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from countlab.runner.ledger import Batch, Job, renew
+from countlab.runner.ledger import Batch, Job, write_jobs
 from countlab.runner.progress import Progress
 
 
@@ -10,7 +10,7 @@ from countlab.runner.progress import Progress
 def test_a_terminal_gets_a_bar_and_a_log_gets_a_line(terminal, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     progress = Progress([tmp_path])
-    renew(tmp_path / "jobs" / "0", [Job("fit-a", [Batch("base", "ml", 0, 40)], seconds=1)])
+    write_jobs(tmp_path / "jobs" / "0", [Job("fit-a", [Batch("base", "ml", 0, 40)], seconds=1)])
     (tmp_path / "jobs" / "0" / "fit-a.progress").write_text("20 3\n")
     progress.update()
     progress.close()

@@ -4,13 +4,15 @@ import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 
 import countlab
-from countlab.runner.plans import write_plan
+from countlab.runner.config import PREPARED_VARIABLE
+from countlab.runner.plans import save_studies
 from countlab.runner.prepare import read_studies
-from countlab.runner.workspace import PREPARED_VARIABLE, Workspace
+from countlab.runner.workspace import Workspace
 from tests.studies import TABLES, batch_files, estimates, run_here, write_study
 
 MODULE = """
@@ -81,11 +83,14 @@ rule all:
 
 def test_the_font_cache_is_filled_before_the_jobs_of_several_studies(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path / "matplotlib"))
-    monkeypatch.setenv(PREPARED_VARIABLE, "1")
+    monkeypatch.setenv(PREPARED_VARIABLE, str(tmp_path / "studies.json"))
+    monkeypatch.setattr(Workspace, "_sharing", {})
     files = [write_study(tmp_path, name) for name in ("one", "two")]
-    for file in read_studies(files):
-        write_plan(file, tmp_path)
-    for leading in (False, True):
-        workflow = SimpleNamespace(resource_settings=SimpleNamespace(cores=2), is_main_process=leading)
-        Workspace({"results": tmp_path, "reports": tmp_path, "studies": files}, workflow)
-        assert bool(list(tmp_path.glob("matplotlib/fontlist*"))) == leading
+    save_studies(read_studies(files), tmp_path / "studies.json")
+    workflow = MagicMock(is_main_process=True, dryrun=False, touch=False)
+    workflow.resource_settings.cores = 1
+    config = {"results": str(tmp_path), "reports": str(tmp_path), "studies": list(map(str, files))}
+    workspace = Workspace(config, workflow)
+    for name in ("one", "two"):
+        workspace.settings(SimpleNamespace(study=name))
+        assert bool(list(tmp_path.glob("matplotlib/fontlist*"))) == (name == "two")

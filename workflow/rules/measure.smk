@@ -1,15 +1,14 @@
 rule measure:
     """Gather the estimates, measure performance, compare the methods and judge calibration."""
     input:
-        plan=PLAN,
-        fits=all_fits,
-        code=f"{STUDY}/jobs/tables.txt",
+        all_fits,
     output:
-        f"{STUDY}/estimates.csv",
-        f"{STUDY}/fits.csv",
-        report(f"{STUDY}/performance.csv", category="{study}"),
-        f"{STUDY}/provenance.json",
-        f"{STUDY}/settings.json",
+        # These are updated, so that the earlier tables stay until the new ones are whole.
+        update(f"{STUDY}/estimates.csv"),
+        update(f"{STUDY}/fits.csv"),
+        report(update(f"{STUDY}/performance.csv"), category="{study}"),
+        update(f"{STUDY}/provenance.json"),
+        settings=update(f"{STUDY}/settings.json"),
     log:
         f"{STUDY}/jobs/measure.log",
     conda:
@@ -18,15 +17,15 @@ rule measure:
         mem_mb=workspace.table_memory,
         runtime=workspace.table_minutes,
     params:
-        countlab=JOB_COMMAND,
+        countlab=job_command,
     shell:
-        "{params.countlab:q} measure {input.plan:q} 2>&1 | tee {log:q} >&2"
+        "{params.countlab:q} measure {output.settings:q} 2>&1 | tee {log:q} >&2"
 
 
 rule table:
     """Let other rules ask for a table that `measure` writes only for some studies."""
     input:
-        f"{STUDY}/settings.json",
+        workspace.settings,
     output:
         update(f"{STUDY}/{{table,{'|'.join(FURTHER_TABLES)}}}.csv"),
     log:
@@ -35,6 +34,6 @@ rule table:
     conda:
         ENVIRONMENT
     params:
-        countlab=JOB_COMMAND,
+        countlab=job_command,
     shell:
         "{params.countlab:q} vouch {output:q} 2>&1 | tee {log:q} >&2"

@@ -1,11 +1,10 @@
 rule draw:
     """Draw a study's figures and write its page."""
     input:
-        settings=f"{STUDY}/settings.json",
-        tables=[f"{STUDY}/estimates.csv", f"{STUDY}/performance.csv"],
-        code=f"{STUDY}/jobs/report.txt",
+        workspace.tables_to_draw,
     output:
-        report(f"{REPORTS}/{{study}}/index.html", category="{study}"),
+        page=update(f"{REPORT}/index.html"),
+        standalone=report(update(f"{REPORT}/standalone.html"), category="{study}"),
     log:
         f"{STUDY}/jobs/draw.log",
     conda:
@@ -14,24 +13,24 @@ rule draw:
         mem_mb=workspace.table_memory,
         runtime=workspace.table_minutes,
     params:
-        countlab=JOB_COMMAND,
+        countlab=job_command,
     shell:
-        "{params.countlab:q} draw {input.settings:q} {output:q} 2>&1 | tee {log:q} >&2"
+        "{params.countlab:q} draw {input:q} {output.page:q} 2>&1 | tee {log:q} >&2"
 
 
 rule figure:
     """Let other rules ask for one of the figures or tables that `draw` writes."""
     input:
-        f"{REPORTS}/{{study}}/index.html",
+        workspace.page,
     output:
-        update(f"{REPORTS}/{{study}}/{{folder,figures|tables}}/{{file,[^/]+}}"),
+        update(f"{REPORT}/{{folder,figures|tables}}/{{file,[^/]+}}"),
     log:
         f"{STUDY}/jobs/{{folder}}-{{file}}.log",
     localrule: True
     conda:
         ENVIRONMENT
     params:
-        countlab=JOB_COMMAND,
+        countlab=job_command,
     shell:
         "{params.countlab:q} vouch {output:q} 2>&1 | tee {log:q} >&2"
 
@@ -43,13 +42,13 @@ if workspace.makes_index:
         input:
             workspace.pages,
         output:
-            f"{REPORTS}/index.html",
+            update(INDEX),
         log:
             workspace.index_log,
         localrule: True
         conda:
             ENVIRONMENT
         params:
-            countlab=JOB_COMMAND,
+            countlab=job_command,
         shell:
             "{params.countlab:q} index {output:q} 2>&1 | tee {log:q} >&2"

@@ -1,7 +1,5 @@
 rule simulate:
     """Draw some batches of data sets into data/."""
-    input:
-        job=f"{ROUND}/simulate-{{job}}.json",
     output:
         f"{ROUND}/simulate-{{job}}.done",
     log:
@@ -12,6 +10,6 @@ rule simulate:
         mem_mb=workspace.job_memory,
         runtime=workspace.job_minutes,
     params:
-        countlab=JOB_COMMAND,
+        countlab=job_command,
     shell:
-        "{params.countlab:q} simulate {input.job:q} 2>&1 | tee {log:q} >&2"
+        "{params.countlab:q} simulate {output:q} 2>&1 | tee {log:q} >&2"

@@ -16,6 +16,14 @@ properties:
     description: The folder that gets the reports and their index.
     type: string
     default: reports
+  replicates:
+    description: The replicates of every scenario, in place of the study files' own, for a quick trial.
+    type: integer
+    minimum: 1
+  force:
+    description: Replace files that countlab did not write, or wrote for another study.
+    type: boolean
+    default: false
   job_seconds:
     description: About how much work to pack into one job. By default 15 to 120, to keep every core busy.
     type: number

@@ -5,8 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from countlab.cli.options import Priors, Seed, check_outputs, key_values
+from countlab.cli.options import Force, Priors, Seed, check_outputs, key_values
 from countlab.estimators.registry import ESTIMATORS, get_estimator
+from countlab.io.ownership import is_our_page, is_our_summary, is_our_trace, refuse_to_replace
 
 _Refused = Annotated[str | None, Option(hidden=True)]
 """This is another package's argument, which gets a message that says what to write instead."""
@@ -79,11 +80,16 @@ def fit(
     as_typed: Annotated[
         bool, Option("--as-typed", help="Take labels such as NA and numbers such as -999 as they stand.")
     ] = False,
+    force: Force = False,
     dispformula: _Refused = None,
     ziformula: _Refused = None,
 ) -> None:
     """Fit a model to a table of counts."""
     check_outputs(data, output, report, summary)
+    if not force:
+        refuse_to_replace(output, is_our_trace, "a trace")
+        refuse_to_replace(report, is_our_page, "a page of countlab's")
+        refuse_to_replace(summary, is_our_summary, "a fit's summary")
     priors = key_values("--prior", prior)
 
     from countlab.api import display, fitting

@@ -3,14 +3,16 @@
 import os
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from countlab.cli.options import check_outputs
+from countlab.cli.options import Force, check_outputs
 from countlab.errors import InputError
 from countlab.estimators.registry import get_estimator
+from countlab.io.ownership import refuse_to_replace
 
 if TYPE_CHECKING:
     from countlab.models.interface import Model
@@ -42,6 +44,7 @@ def init(
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="STUDY.yaml", help=f"Default: {_DEFAULT_FILE}.")
     ] = None,
+    force: Force = False,
 ) -> None:
     """Write a study file to start from."""
     if ignore_checks and trace is None:
@@ -49,12 +52,10 @@ def init(
     path = output or _DEFAULT_FILE
     table_path = path.parent / f"{path.stem}.design.csv"
     check_outputs(trace, path, table_path if trace else None)
-    if output is None and path.exists() and path.stat().st_size:
-        raise InputError(f"{path} already exists. Name another file with -o, or replace it with -o {path}.")
 
     from countlab.api.stored import load
     from countlab.io.atomic import write_text
-    from countlab.io.csv_file import write_csv
+    from countlab.io.csv_file import csv_text
     from countlab.study.definition import starter
     from countlab.study.definition.pilot_study import study_of_fit
 
@@ -69,18 +70,26 @@ def init(
             )
         reference = _seen_from(path.parent, model or fitted.model.name)
         text, table, notices = study_of_fit(fitted, reference, table_path.name, replicates, ignore_checks)
-        if table is not None:
-            write_csv(table, table_path)
-        for notice in notices:
-            print(notice, file=sys.stderr)
+        texts = {path: text} | ({} if table is None else {table_path: csv_text(table)})
     else:
         model = model or _DEFAULT_MODEL
         named = starter.named_study(model, replicates)
         text = named or starter.plain_study(
             _model_or_design(model), _seen_from(path.parent, model), replicates
         )
-    write_text(path, text)
+        texts, notices = {path: text}, []
+    if not force:
+        for file, text in texts.items():
+            refuse_to_replace(file, partial(_holds, text), "what this command would write")
+    for file, text in reversed(texts.items()):
+        write_text(file, text)
+    for notice in notices:
+        print(notice, file=sys.stderr)
     print(f"Wrote {path}. Run it with: countlab run {shlex.quote(str(path))}", file=sys.stderr)
+
+
+def _holds(text: str, file: Path) -> bool:
+    return file.read_bytes() == text.encode()
 
 
 def _model_or_design(name: str) -> "Model":

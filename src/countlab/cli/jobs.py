@@ -14,46 +14,44 @@ from countlab.system import collect_garbage_rarely, repeat_interrupts
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 
 
-def prepare(results: str, *files: str) -> None:
-    from countlab.runner.plans import write_plan
+def prepare(saved: str, replicates: str, *files: str) -> None:
+    from countlab.runner.plans import save_studies
     from countlab.runner.prepare import read_studies
 
     warnings.showwarning = show_warning
-    for file in read_studies([Path(file) for file in files]):
-        write_plan(file, Path(results))
+    save_studies(read_studies([Path(file) for file in files], int(replicates) or None), Path(saved))
 
 
-def batches(job: str) -> None:
+def batches(receipt: str) -> None:
     from countlab.runner.jobs import run_job
     from countlab.runner.plans import planned_code
 
-    with planned_code(Path(job).parents[2]):
-        run_job(Path(job))
+    with planned_code(Path(receipt).parents[2]):
+        run_job(Path(receipt).with_suffix(".json"))
 
 
-def size(plan: str, round_: str, output: str) -> None:
-    from countlab.io.atomic import write_text
+def size(output: str, round_: str) -> None:
     from countlab.runner.plans import planned_code
-    from countlab.runner.rounds import grow, recorded_rounds
+    from countlab.runner.rounds import choose_round
     from countlab.study.manifest import read_plan
 
-    results = Path(plan).parents[1]
+    results = Path(output).parents[1]
     with planned_code(results):
-        study = recorded_rounds(read_plan(results), results)[int(round_) - 1]
-        write_text(output, grow(study, results).to_json())
+        choose_round(read_plan(results), results, int(round_))
 
 
-def measure(plan: str) -> None:
+def measure(settings: str) -> None:
     from countlab.runner.plans import planned_code
-    from countlab.runner.rounds import recorded_rounds
+    from countlab.runner.rounds import basis_of, last_round
+    from countlab.runner.stages import replacing, tables_in
     from countlab.study.manifest import read_plan
     from countlab.study.tables import writing
 
-    results = Path(plan).parents[1]
-    study = recorded_rounds(read_plan(results), results)[-1]
-    with planned_code(results):
-        writing.gather(study, results)
-        writing.measure(study, results)
+    results = Path(settings).parent
+    study = last_round(read_plan(results), results)
+    with planned_code(results), replacing(tables_in(results), basis_of(study, results), results) as draft:
+        writing.gather(study, results, draft)
+        writing.measure(study, results, draft)
 
 
 def vouch(file: str) -> None:
@@ -66,15 +64,28 @@ def fonts() -> None:
 
 
 def draw(settings: str, page: str) -> None:
+    from countlab.io.atomic import write_text
+    from countlab.report.folder import standalone_page
     from countlab.report.study import write_study_report
+    from countlab.runner.rounds import basis_of, last_round
+    from countlab.runner.stages import STANDALONE_PAGE, replacing, report_basis, report_in
+    from countlab.study.manifest import read_plan
 
-    write_study_report(Path(settings).parent, Path(page).parent)
+    results = Path(settings).parent
+    basis = report_basis(basis_of(last_round(read_plan(results), results), results))
+    with replacing(report_in(Path(page).parent), basis, results) as draft:
+        write_study_report(results, draft)
+        write_text(draft / STANDALONE_PAGE, standalone_page(draft))
 
 
 def index(page: str) -> None:
     from countlab.report.index import write_index
+    from countlab.runner.stages import index_basis, index_in
 
-    write_index(Path(page).parent)
+    reports = Path(page).parent
+    # The Snakefile has made sure that the index is ours to replace.
+    with index_in(reports).replacing(index_basis(reports), None, force=True) as draft:
+        write_index(reports, draft)
 
 
 _STEPS: dict[str, Callable[..., None]] = {

@@ -8,6 +8,10 @@ import typer
 from countlab.errors import InputError
 
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same result.")]
+Force = Annotated[
+    bool,
+    typer.Option("--force", help="Replace files that countlab did not write, or wrote for another study."),
+]
 Priors = Annotated[
     list[str] | None, typer.Option("--prior", metavar="KEY=VALUE", help="Change a prior setting. Repeatable.")
 ]

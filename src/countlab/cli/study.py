@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer.core import TyperCommand
 
-from countlab.cli.options import check_outputs
+from countlab.cli.options import Force, check_outputs
 from countlab.errors import InputError
 from countlab.io.atomic import expand_home
+from countlab.io.ownership import is_our_trace, refuse_to_replace
 from countlab.system import available_cores
 
 if TYPE_CHECKING:
     from countlab.runner.plans import StudyFile
+    from countlab.study.manifest import Manifest
 
 Studies = Annotated[
     list[Path] | None,
@@ -43,38 +45,52 @@ def run(
     profile: Annotated[
         str | None, typer.Option(metavar="NAME", help="`slurm`, or a Snakemake profile of your own.")
     ] = None,
+    replicates: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Run this many replicates, for a quick trial.")
+    ] = None,
+    force: Force = False,
 ) -> None:
     """Run studies and write their reports, carrying on from any earlier run.
 
     Whatever follows `--` goes to Snakemake.
     """
-    from countlab.runner.launch import REPORTS, RESULTS, run_studies
-    from countlab.study.manifest import SETTINGS_FILE
+    from countlab.runner.launch import launch, prepare_run
+    from countlab.runner.stages import PAGE, is_measured
 
-    count, directory = _count_cores(cores), expand_home(directory)
-    checked = _read(studies, directory)
-    if not run_studies(checked, directory, count, profile, context.meta[_PASSED_ON]):
+    count = _count_cores(cores)
+    config = {key: value for key, value in {"replicates": replicates, "force": force}.items() if value}
+    prepared = prepare_run(studies or [], expand_home(directory), profile, context.meta[_PASSED_ON], config)
+    launch(prepared, count)
+    if prepared.shows_output:
         return
-    for study in (file.study for file in checked):
-        record = directory / RESULTS / study.name / "provenance.json"
-        page = directory / REPORTS / study.name / "index.html"
-        if record.exists() and page.exists():  # Snakemake's arguments may have asked for less
-            fits = json.loads(record.read_text(encoding="utf-8"))["fits"]
-            total = sum(fits.values())
-            faults = f"{fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
-            print(f"{study.name}: {total:,} fit{'s' * (total != 1)}, {faults}. Report: {page}")
-        has_function = any(m.function for each in study.scenarios.values() for m in each.methods.values())
-        finished = (record.parent / SETTINGS_FILE).exists()
-        for text in [*study.cautions, *(_ignored_keys(record.parent) if has_function and finished else ())]:
-            print(f"Warning: {text}", file=sys.stderr)
-        if study.searches and finished:
-            _print_answers(record.parent)
-            if (protocol := page.with_name("protocol.txt")).exists():
-                print(f"  A paragraph for a protocol is in {protocol}")
-        if study.published and finished:
-            _print_verdicts(record.parent)
-    if len(checked) > 1 and (index := directory / REPORTS / "index.html").exists():
+    drawn = 0
+    for file in prepared.files:
+        results, report = prepared.results(file), prepared.reports / file.study.name
+        # Snakemake's arguments may have asked for less, and left an earlier run's files.
+        if is_measured(file.study, results, report):
+            _print_summary(file.study, results, report / PAGE)
+            drawn += 1
+        elif is_measured(file.study, results):
+            _print_summary(file.study, results, None)
+    if drawn > 1 and (index := prepared.reports / PAGE).exists():
         print(f"All reports: {index}")
+
+
+def _print_summary(study: "Manifest", results: Path, page: Path | None) -> None:
+    fits = json.loads((results / "provenance.json").read_text(encoding="utf-8"))["fits"]
+    total = sum(fits.values())
+    faults = f"{fits['failed']:,} failed, {fits['unconverged']:,} unconverged"
+    where = f"Report: {page}" if page else f"Tables: {results}"
+    print(f"{study.name}: {total:,} fit{'s' * (total != 1)}, {faults}. {where}")
+    has_function = any(m.function for each in study.scenarios.values() for m in each.methods.values())
+    for text in [*study.cautions, *(_ignored_keys(results) if has_function else ())]:
+        print(f"Warning: {text}", file=sys.stderr)
+    if study.searches:
+        _print_answers(results)
+        if page and (protocol := page.with_name("protocol.txt")).exists():
+            print(f"  A paragraph for a protocol is in {protocol}")
+    if study.published:
+        _print_verdicts(results)
 
 
 def _ignored_keys(results: Path) -> list[str]:
@@ -124,8 +140,8 @@ def _print_answers(results: Path) -> None:
 def plan(studies: Studies = None, directory: Directory = Path(), cores: Cores = "all") -> None:
     """Say what studies will cost, from a few trial fits, and how precise they will be."""
     from countlab.report.design import picture
+    from countlab.runner.config import RESULTS
     from countlab.runner.forecast import describe
-    from countlab.runner.launch import RESULTS
 
     count, directory = _count_cores(cores), expand_home(directory)
     for file in _read(studies, directory):
@@ -142,17 +158,20 @@ def replay(
     method: Annotated[str | None, typer.Option(metavar="NAME", help="As in estimates.csv.")] = None,
     replicate: Annotated[int, typer.Option(metavar="K", help="Counted from 0.")] = 0,
     directory: Directory = Path(),
+    force: Force = False,
 ) -> None:
     """Rebuild one replicate's data and full trace, equal to those of the study."""
     from threadpoolctl import threadpool_limits
 
     from countlab.io.netcdf import write_netcdf
-    from countlab.runner.launch import RESULTS
+    from countlab.runner.config import RESULTS
     from countlab.study.definition.resolve import resolve_document
     from countlab.study.replicates import replay as replaying
     from countlab.study.solve.searches import with_scenario
 
     check_outputs(study, output)
+    if not force:
+        refuse_to_replace(output, is_our_trace, "a trace")
     checked, directory = _read([study], directory)[0].study, expand_home(directory)
     if checked.searches and scenario:
         checked = with_scenario(resolve_document, checked, scenario)

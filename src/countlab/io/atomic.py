@@ -9,7 +9,7 @@ from pathlib import Path
 from countlab.errors import InputError
 
 TEMPORARY_SUFFIX = ".partial"
-_SIZES_FILE = ".sizes"
+SIZES_FILE = ".sizes"
 
 
 def expand_home(path: str | Path) -> Path:
@@ -54,15 +54,20 @@ def _refuse_folder_or_device(target: Path, given: str | Path) -> None:
 def record_sizes(folder: Path, names: Iterable[str]) -> None:
     """Note how long these files are, so that `damaged` can tell if one is later cut short or lost."""
     write_text(
-        folder / _SIZES_FILE, json.dumps({name: (folder / name).stat().st_size for name in sorted(names)})
+        folder / SIZES_FILE, json.dumps({name: (folder / name).stat().st_size for name in sorted(names)})
     )
+
+
+def recorded_sizes(folder: Path) -> dict[str, int]:
+    """Return what `record_sizes` last noted in a folder."""
+    with suppress(OSError, ValueError):
+        return dict(json.loads((folder / SIZES_FILE).read_bytes()))
+    return {}
 
 
 def damaged(folder: Path, names: Iterable[str]) -> list[str]:
     """Return the names of the files that are lost, empty, or shorter than `record_sizes` found them."""
-    sizes: dict[str, int] = {}
-    with suppress(OSError, ValueError):
-        sizes = json.loads((folder / _SIZES_FILE).read_bytes())
+    sizes = recorded_sizes(folder)
     return [
         name
         for name in names

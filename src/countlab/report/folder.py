@@ -1,5 +1,8 @@
 """A report's folder holds its figures, its tables and the page that shows them."""
 
+import base64
+import mimetypes
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from countlab.io.atomic import record_sizes, write_text
+from countlab.io.atomic import record_sizes, recorded_sizes, write_text
 from countlab.io.csv_file import write_csv
 from countlab.report import style
 from countlab.report.exports import as_latex, as_markdown
@@ -16,7 +19,6 @@ from countlab.report.page import Finding, Picture, Section, TextTable, ranked, r
 
 _MOST_ROWS = 400  # A table on the page is cut here, but its files have every row.
 _MOST_HEADLINES = 3  # The index shows this many for each report.
-_LEDGER = ".files"
 
 
 class Folder:
@@ -50,7 +52,7 @@ class Folder:
     def finish(self, kind: str, title: str, lead: str, sections: Sequence[Section]) -> None:
         """Write the page. Its first picture and the first section's largest findings go to the index."""
         self.written.add(SUMMARY_FILE)
-        self._remove_stale()
+        earlier = recorded_sizes(self.path).keys() - self.written  # Only an earlier report wrote these.
         findings = [block for block in sections[0].blocks if isinstance(block, Finding)]
         headlines = [(str(finding.tone), finding.headline) for finding in ranked(findings)[:_MOST_HEADLINES]]
         pictures = (
@@ -60,13 +62,21 @@ class Folder:
         filled = [section for section in sections if section.blocks]
         page = render("sections.html", title=title, lead=lead, sections=filled, index="../index.html")
         write_text(self.path / "index.html", page)
+        for file in [*self.path.glob("figures/*"), *self.path.glob("tables/*")]:
+            if file.relative_to(self.path).as_posix() in earlier:
+                file.unlink()
         record_sizes(self.path, ["index.html", *self.written])
 
-    def _remove_stale(self) -> None:
-        """Remove what an earlier report wrote and this one did not, and leave a user's own files alone."""
-        ledger = self.path / _LEDGER
-        earlier = set(ledger.read_text(encoding="utf-8").split()) if ledger.exists() else set()
-        for file in [*self.path.glob("figures/*"), *self.path.glob("tables/*")]:
-            if file.relative_to(self.path).as_posix() in earlier - self.written:
-                file.unlink()
-        write_text(ledger, "\n".join(sorted(self.written)))
+
+def standalone_page(report_dir: Path) -> str:
+    """Return a report's page with its figures and tables inside it, so that it needs no file beside it."""
+
+    def embedded(link: re.Match[str]) -> str:
+        file = report_dir / link["address"]
+        kind = mimetypes.guess_type(file.name)[0] or "text/plain"
+        address = f'{link["key"]}="data:{kind};base64,{base64.b64encode(file.read_bytes()).decode()}"'
+        return f'download="{file.name}" {address}' if link["key"] == "href" else address
+
+    page = (report_dir / "index.html").read_text(encoding="utf-8").replace(' href="../index.html"', "")
+    # Users' text has its quotes escaped, so only our own links can match.
+    return re.sub(r'(?P<key>src|href)="(?P<address>(?:figures|tables)/[^"]+)"', embedded, page)

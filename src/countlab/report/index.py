@@ -35,13 +35,14 @@ class Summary:
         write_text(report_dir / SUMMARY_FILE, json.dumps(asdict(self), indent=1))
 
 
-def write_index(root: Path) -> None:
+def write_index(root: Path, into: Path | None = None) -> None:
+    """Write the page that links the reports in `root`. It goes there, unless `into` names another folder."""
     groups: dict[str, list[tuple[str, Summary]]] = {heading: [] for heading in _GROUPS.values()}
     for page in sorted(root.glob("*/index.html")):
         summary = _read(page.parent)
         address = quote(page.parent.name, safe="")
         groups.setdefault(_GROUPS.get(summary.kind, "Other reports"), []).append((address, summary))
-    write_text(root / "index.html", render("index.html", groups=groups))
+    write_text((into or root) / "index.html", render("index.html", groups=groups))
 
 
 def _read(report_dir: Path) -> Summary:

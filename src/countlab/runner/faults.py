@@ -43,12 +43,12 @@ def explain(output: str, status: int, directory: Path) -> Exception:
     if stated := _STATED.search(output + "".join(logs)):
         message = stated["message"]
         return InputError(message) if stated["code"] == "2" else OSError(f"{message} {CARRY_ON}")
+    if status == 2 and not job and (refused := re.search(r"^Error: (.*)", output, re.MULTILINE)):
+        return InputError(refused[1])  # The Snakefile would not begin.
     if job:
         return OSError(_describe_failure(job, logs, directory))
     if status < 0:
         return OSError(f"Snakemake was killed by signal {-status}. {CARRY_ON}")
-    if misuse := re.search(r"^\S+: error: (.*)", output, re.MULTILINE):
-        return InputError(f"Snakemake refused its arguments: {misuse[1]}")
     return OSError(f"Snakemake failed:\n{_tail(output)}")
 
 

@@ -7,18 +7,23 @@ since it deletes those when a job fails, and a killed job must keep the batches 
 import json
 import math
 import secrets
-import shutil
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from itertools import groupby
 from pathlib import Path
 
 from countlab.io.atomic import write_text
+from countlab.study.identity import digest
 from countlab.study.manifest import Cost, Manifest, Scenario
-from countlab.study.storage.batches import clean, missing
-from countlab.study.storage.stale import remove_stale
+from countlab.study.storage.batches import cut_short, half_written, missing, overlapping
+from countlab.study.storage.stale import stale_batches
 
+JOB_KINDS = ("simulate", "compile", "fit")
+RECEIPT = ".done"
+AFRESH = ".afresh"
+"""A file with this suffix has a job discard its batches first. The job removes it, so a retry resumes."""
 _SHORTEST_JOB_SECONDS = 1.5  # A job takes about this long to start.
 _SHORT_JOB_SECONDS = 15
 _LONGEST_JOB_SECONDS = 120
@@ -50,6 +55,12 @@ class Batch:
     def folders(self, study: Manifest, results: Path) -> list[Path]:
         return _folders(study.scenarios[self.scenario], self.method, results)
 
+    def discard(self, study: Manifest, results: Path) -> None:
+        """Remove the files that hold any of its replicates."""
+        for folder in self.folders(study, results):
+            for path in overlapping(folder, self.replicates):
+                path.unlink(missing_ok=True)
+
 
 @dataclass
 class Job:
@@ -60,6 +71,8 @@ class Job:
     after: list[str] = field(default_factory=list)
     seconds: float = 0.0
     memory: int = 0
+    folders: str = ""
+    """This is a hash of the folders that it fills, which an edit of the study may leave unused."""
 
     @property
     def fits(self) -> int:
@@ -70,16 +83,21 @@ class Job:
         self.seconds += batch.seconds(study)
         self.memory = max(self.memory, batch.cost(study).memory)
 
+    def hash_of_folders(self, study: Manifest) -> str:
+        return digest([batch.folders(study, Path()) for batch in self.batches])
+
     @classmethod
     def read(cls, path: Path) -> "Job":
         fields = json.loads(path.read_text(encoding="utf-8"))
         return cls(**fields | {"batches": [Batch(**batch) for batch in fields["batches"]]})
 
 
-def pending(study: Manifest, results: Path, done: dict[str, int]) -> Iterator[Batch]:
+def pending(
+    study: Manifest, results: Path, done: dict[str, int], unusable: Container[Path] = ()
+) -> Iterator[Batch]:
     """Yield the missing batches past the `done` replicates of earlier rounds.
 
-    A batch that several scenarios share is yielded once.
+    A batch that several scenarios share is yielded once. The files in `unusable` count as absent.
     """
     reached: dict[Path, int] = {}
     for scenario in study.scenarios.values():
@@ -92,9 +110,8 @@ def pending(study: Manifest, results: Path, done: dict[str, int]) -> Iterator[Ba
             wanted = range(reached[folders[-1]], scenario.replicates)
             reached[folders[-1]] = max(wanted.start, wanted.stop)
             size = (scenario if method is None else scenario.methods[method]).cost.batch
-            yield from (
-                Batch(scenario.id, method, part.start, part.stop) for part in missing(folders, wanted, size)
-            )
+            for part in missing(folders, wanted, size, unusable):
+                yield Batch(scenario.id, method, part.start, part.stop)
 
 
 def pack(
@@ -124,18 +141,23 @@ def pack(
     readers = _readers(study, data, fitting)
     shared = []
     for batch in data:
-        if len(readers[batch]) == 1:  # A job draws the data that only it reads, which saves a launch.
+        # The rounds that follow the first are many and short, so it pays to save each a launch.
+        if not first and len(readers[batch]) == 1:
             [reader] = readers[batch]
             reader.add(batch, study)
         else:
             shared.append(batch)
+    length = job_seconds or _job_length(sum(batch.seconds(study) for batch in shared), cores, local)
     simulating = _fill("simulate", study, shared, length)
     for job in simulating:
         for batch in job.batches:
             for reader in readers[batch]:
                 if job.name not in reader.after:
                     reader.after.append(job.name)
-    return [*simulating, *compiling, *fitting]
+    jobs = [*simulating, *compiling, *fitting]
+    for job in jobs:
+        job.folders = job.hash_of_folders(study)
+    return jobs
 
 
 def _job_length(total: float, cores: int, local: bool) -> float:
@@ -163,31 +185,65 @@ def _readers(study: Manifest, data: list[Batch], fitting: list[Job]) -> dict[Bat
     return readers
 
 
-def repair(study: Manifest, results: Path, done: Collection[str] = ()) -> None:
-    """Clear away stale files and those that a fault left behind, so that their batches count as missing.
+def stored_files(study: Manifest, results: Path, of_fits: bool) -> set[Path]:
+    """Return the batch files of the study's fits, or else those of its data sets."""
+    return {
+        path
+        for scenario in study.scenarios.values()
+        for method in (scenario.methods if of_fits else [None])
+        for folder in _folders(scenario, method, results)
+        for path in overlapping(folder, range(scenario.replicates))
+    }
+
+
+def unusable_files(study: Manifest, results: Path, done: Collection[str] = ()) -> set[Path]:
+    """Return the files that are stale, or that a fault left behind.
 
     The scenarios in `done` are skipped, since an earlier round has checked them.
     """
-    folders = set()
-    for id_, scenario in study.scenarios.items():
-        if id_ not in done:
-            for method in (None, *scenario.methods):
-                folders.update(_folders(scenario, method, results))
-    for folder in folders:
-        for path in clean(folder):
-            print(f"Warning: {path} was cut short, and is made again.", file=sys.stderr)
-    clean(results)
-    if not done:
-        remove_stale(study, results)
+    scenarios = [scenario for id_, scenario in study.scenarios.items() if id_ not in done]
+    folders = {
+        folder
+        for scenario in scenarios
+        for method in (None, *scenario.methods)
+        for folder in _folders(scenario, method, results)
+    }
+    damaged = [path for folder in sorted(folders) for path in cut_short(folder)]
+    for path in damaged:
+        print(f"Warning: {path} was cut short, and is made again.", file=sys.stderr)
+    leftovers = (path for folder in (results, *folders) for path in half_written(folder))
+    return {*damaged, *leftovers, *stale_batches(scenarios, results, Path(study.folder))}
 
 
-def renew(folder: Path, jobs: list[Job]) -> None:
-    """Make these the jobs of a round. With none, finished jobs stay on record, so that nothing looks new."""
-    unfinished = any(not path.with_suffix(".done").exists() for path in folder.glob("*.json"))
-    if jobs or unfinished:
-        shutil.rmtree(folder, ignore_errors=True)
+def finished_jobs(study: Manifest, folder: Path, due: Collection[Batch]) -> list[Job]:
+    """Return the jobs of a round that earlier runs finished, and whose batches the study still uses."""
+    jobs: dict[str, Job] = {}
+    again = set(due)
+    for path in sorted(folder.glob("*.json")):
+        with suppress(ValueError, TypeError, KeyError):  # It is damaged, or its scenario or method is gone.
+            job = Job.read(path)
+            is_wanted = all(batch.stop <= study.scenarios[batch.scenario].replicates for batch in job.batches)
+            is_done = path.with_suffix(RECEIPT).exists() and again.isdisjoint(job.batches)
+            if is_wanted and is_done and job.folders == job.hash_of_folders(study):
+                jobs[job.name] = job
+    kept = [job for job in jobs.values() if all(name in jobs for name in job.after)]
+    awaited = {name for job in kept for name in job.after}
+    return [job for job in kept if job.batches or job.name in awaited]
+
+
+def write_jobs(folder: Path, jobs: Collection[Job], afresh: Collection[str] = ()) -> None:
+    """Make these the jobs of a round. Those named in `afresh` will discard their batches first."""
+    names = {job.name for job in jobs}
+    for path in [path for kind in JOB_KINDS for path in folder.glob(f"{kind}-*")]:
+        if path.stem not in names or path.suffix == AFRESH:
+            path.unlink()
+    for path in half_written(folder):
+        path.unlink()
     for job in jobs:
-        write_text(folder / f"{job.name}.json", json.dumps(asdict(job)))
+        if not (path := folder / f"{job.name}.json").exists():
+            write_text(path, json.dumps(asdict(job)))
+        if job.name in afresh:
+            path.with_suffix(AFRESH).touch()
 
 
 def _folders(scenario: Scenario, method: str | None, results: Path) -> list[Path]:

@@ -27,7 +27,7 @@ def listed_studies(directory: Path) -> list[Path]:
     return [directory / expand_home(file) for file in studies]
 
 
-def read_studies(files: Sequence[Path]) -> list[StudyFile]:
+def read_studies(files: Sequence[Path], replicates: int | None = None) -> list[StudyFile]:
     """Read and check each study file once, and refuse two that would share a folder of results."""
     by_name: dict[str, Path] = {}
     for file in map(expand_home, files):
@@ -35,4 +35,4 @@ def read_studies(files: Sequence[Path]) -> list[StudyFile]:
         if first.resolve() != file.resolve():
             raise InputError(f"{first} and {file} would share their results. Rename one.")
     with pinning({}) as sources:
-        return [StudyFile(file, read_study(file), sources) for file in by_name.values()]
+        return [StudyFile(file, read_study(file, replicates), sources) for file in by_name.values()]

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from countlab.runner.ledger import Job
+from countlab.runner.ledger import RECEIPT, Job
 
 _LOG_SECONDS = 10  # This is the time between lines, where standard error is not a terminal.
 _SETTLING_FITS = 8
@@ -94,7 +94,7 @@ class Progress:
             with suppress(OSError, ValueError):  # The job has not begun, or is in the middle of a write.
                 if path not in self.jobs:
                     self.jobs[path] = Job.read(path)
-                has_receipt = path.with_suffix(".done").exists()
+                has_receipt = path.with_suffix(RECEIPT).exists()
                 done, failed = map(int, path.with_suffix(".progress").read_text().split())
                 self.counts[path] = _Counts(done, failed)
                 if has_receipt:

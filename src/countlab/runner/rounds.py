@@ -1,34 +1,82 @@
 """A study with a target, or one that solves, runs in rounds. Each is the manifest of all the fits so far."""
 
+import json
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from countlab.errors import InputError
-from countlab.study.identity import digest
+from countlab.io.atomic import write_text
+from countlab.study.identity import digest, later_fingerprints
 from countlab.study.manifest import Manifest
+from countlab.study.plugins.watching import hash_of
 from countlab.study.solve.span import null_fits
+from countlab.study.storage.batches import overlapping
 
 TARGET_ROUNDS = 4
 """A study with a target has at most this many rounds after its pilot."""
 
 
-def round_path(plan: Manifest, results: Path, round_: int) -> Path:
+def basis_of(study: Manifest, results: Path) -> str:
+    """Return a hash of all that a study's measures rest on: its settings, its stored fits and our code."""
+    files = {
+        path
+        for scenario in study.scenarios.values()
+        for method in scenario.methods.values()
+        for path in overlapping(results / method.summaries, range(scenario.replicates))
+    }
+    fits = [(path.parent.name, path.name, hash_of(path)) for path in sorted(files)]
+    return digest(replace(study, folder="").to_json(), fits, later_fingerprints()["tables"])
+
+
+def round_path(results: Path, round_: int) -> Path:
     """Return the file that records a round after the plan's own."""
-    return results / "jobs" / f"round-{digest(plan.to_json())}-{round_}.json"
+    return results / "jobs" / f"round-{round_}.json"
 
 
-def read_round(path: Path) -> Manifest:
-    return Manifest.from_json(path.read_text(encoding="utf-8"))
+def choose_round(plan: Manifest, results: Path, round_: int) -> None:
+    """Record a round, with the basis of the fits from which it was chosen."""
+    before = read_round(plan, results, round_ - 1)
+    record = {
+        "basis": basis_of(before, results),
+        "study": replace(grow(before, results), folder="").to_json(),
+    }
+    write_text(round_path(results, round_), json.dumps(record))
+
+
+def read_round(plan: Manifest, results: Path, round_: int) -> Manifest:
+    """Return a round that this run has chosen or confirmed. The plan is round 0."""
+    if round_ == 0:
+        return plan
+    record = json.loads(round_path(results, round_).read_bytes())
+    return replace(Manifest.from_json(record["study"]), folder=plan.folder)
+
+
+def follows(rounds: list[Manifest], results: Path) -> bool:
+    """Say whether the next round on record was chosen from the fits that these rounds now have."""
+    with suppress(OSError, ValueError, KeyError):
+        record = json.loads(round_path(results, len(rounds)).read_bytes())
+        return bool(record["basis"] == basis_of(rounds[-1], results))
+    return False
 
 
 def recorded_rounds(plan: Manifest, results: Path) -> list[Manifest]:
-    """Return the plan, and each later round that has been chosen."""
-    rounds = [plan]
-    while may_grow(rounds) and (path := round_path(plan, results, len(rounds))).exists():
-        rounds.append(read_round(path))
+    """Return the plan, and each later round that has been chosen and still holds."""
+    rounds = [Manifest.from_json(plan.to_json())]  # Jobs see the plan as it is stored.
+    while may_grow(rounds) and follows(rounds, results):
+        rounds.append(read_round(plan, results, len(rounds)))
     return rounds
+
+
+def last_round(plan: Manifest, results: Path) -> Manifest:
+    """Return the final round of a run that has chosen them all."""
+    rounds = [plan]
+    while may_grow(rounds):
+        rounds.append(read_round(plan, results, len(rounds)))
+    return rounds[-1]
 
 
 def may_grow(rounds: list[Manifest]) -> bool:

@@ -30,14 +30,13 @@ _LINES_OF_AN_ERROR = 50
 
 
 def supervise(
-    command: list[str], environment: Mapping[str, str], directory: Path, lock: int, progress: Progress | None
+    command: list[str], environment: Mapping[str, str], directory: Path, progress: Progress | None
 ) -> None:
     """Run Snakemake to its end, and raise an error if it fails. Without `progress`, its output is shown."""
     lines: list[str] = []
     process = subprocess.Popen(
         command,
         env=environment,
-        pass_fds=[lock],
         preexec_fn=_tie_to_parent,
         stdout=subprocess.PIPE if progress else None,
         stderr=subprocess.STDOUT if progress else None,

@@ -189,6 +189,8 @@ class Manifest:
     """The figures of its published tables, each with the ID of its scenario."""
     files: dict[str, str] = field(default_factory=dict)
     """The SHA-256 of the study file, and of the files that it names or imports, by path from `folder`."""
+    depends_on: dict[str, str] = field(default_factory=dict)
+    """This has the SHA-256 of each file that the study or a method names under `depends_on`."""
 
     @property
     def replicates(self) -> dict[str, int]:

@@ -68,11 +68,13 @@ def _table(name: str, description: str) -> Any:
 
     def read(self: StudyResults) -> pd.DataFrame:
         path = self.folder / f"{name}.csv"
-        if not damaged(self.folder, [path.name]):
+        is_due = name in due_tables(self._manifest, self.folder)
+        # Any other file of that name is the user's own. Only format 1 keeps no list of its tables.
+        if (is_due or self._manifest.format_version == 1) and not damaged(self.folder, [path.name]):
             values = [each.values for each in self.settings.values()]
             keys = [key for key in self.factors if all(isinstance(each[key], str) for each in values)]
             return read_csv(path, text=(*_TEXT, *keys))
-        if path.exists() or name in due_tables(self._manifest, self.folder):
+        if is_due:
             fault = "damaged" if path.exists() else "missing"
             raise InputError(f"{path} is {fault}. Run the study again to make it: that needs no new fit.")
         return pd.DataFrame(columns=OPTIONAL_TABLES[name].split())

@@ -48,7 +48,7 @@ def test_a_file_cut_short_or_altered_is_noticed(tmp_path):
 def test_only_a_batch_that_was_opened_and_found_damaged_is_removed(tmp_path, monkeypatch, capsys):
     def measure():
         with pytest.raises(SystemExit):
-            jobs.main("measure", str(tmp_path / "results/study/jobs/plan.json"))
+            jobs.main("measure", str(tmp_path / "results/study/settings.json"))
         return capsys.readouterr().err
 
     monkeypatch.setattr(jobs.os, "environ", dict(jobs.os.environ))
@@ -57,7 +57,7 @@ def test_only_a_batch_that_was_opened_and_found_damaged_is_removed(tmp_path, mon
     before, files = estimates(tmp_path), sorted(batch_files(tmp_path, "summaries"))
     with monkeypatch.context() as stale:
         stale.setattr(batches, "stored", lambda folder: [range(2), range(4, 6)])
-        jobs.main("measure", str(tmp_path / "results/study/jobs/plan.json"))
+        jobs.main("measure", str(tmp_path / "results/study/settings.json"))
         assert estimates(tmp_path) == before
         stale.setattr(batches, "stored", lambda folder: [range(2)])
         assert "cannot yet be seen" in measure()

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from countlab.io.tables import is_rdataset
 from countlab.models.registry import is_ours
 from countlab.study.keys import grid
 from countlab.study.keys.checking import check_keys
@@ -45,8 +44,11 @@ def named_inputs(document: Any) -> list[Input]:
 def _of_scenario(document: Mapping[str, Any]) -> Iterator[Input]:
     for key in _DATA_KEYS:
         name = grid.look_up(document, key)
-        if isinstance(name, str) and not (key.endswith("data") and is_rdataset(name)):
-            yield Input("data", name)
+        if isinstance(name, str):
+            from countlab.io.tables import is_rdataset  # It needs pandas, which other studies do without.
+
+            if not (key.endswith("data") and is_rdataset(name)):
+                yield Input("data", name)
     methods = document.get("methods")
     for block in (document, *(methods.values() if isinstance(methods, dict) else ())):
         if isinstance(block, dict):

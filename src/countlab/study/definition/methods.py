@@ -20,6 +20,7 @@ from countlab.models.interface import Model
 from countlab.models.registry import is_ours
 from countlab.models.sampling import Mcmc
 from countlab.study.definition.costs import count_scalars, estimate_cost, fit_cost
+from countlab.study.definition.dependencies import with_dependencies
 from countlab.study.identity import digest, plain, safe_name
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import ESTIMANDS_MARK, FORMULA_KEYS, STANDARD_INTERVALS, Method, Scenario
@@ -86,7 +87,9 @@ def resolve_method(
         raise InputError("methods: every method needs a name.")
     where, analysis = f"methods.{name}", settings.analysis
     unbound = fitted_model(study, name, settings, folder)
-    fields: dict[str, Any] = plain(settings.model_dump(exclude={"estimator", *OPTIONS})) | {"mcmc": {}}
+    fields: dict[str, Any] = plain(settings.model_dump(exclude={"estimator", "depends_on", *OPTIONS})) | {
+        "mcmc": {}
+    }
     true = BoundModel(source.model, source.layout, scenario.estimands)
     fitted, coder = None, None
     if unbound:
@@ -124,6 +127,7 @@ def resolve_method(
     # The columns that some methods add to a table mean nothing to one that fits the scenario's design.
     data = scenario.data.partition(EXTRA_MARK)[0] if fitted and not coder else scenario.data
     code = code_fingerprint(spec, folder, analysis.estimator, settings.options)
+    code = with_dependencies(code, settings.depends_on, folder, where=f"{where}.depends_on")
     identity = digest(data, name, fields, asdict(analysis), code, needing_fits, intervals, scenario.terms)
     stem = f"{safe_name(name)}-{identity}" + (f"{ESTIMANDS_MARK}{digest(from_traces)}" if from_traces else "")
     return Method(

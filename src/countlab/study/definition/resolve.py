@@ -11,6 +11,7 @@ from countlab.fits.labels import label_of_test
 from countlab.io.yaml_file import read_yaml
 from countlab.measures.quantities import find_label
 from countlab.models.interface import Model, Parameter
+from countlab.study.definition.dependencies import hashes_of
 from countlab.study.definition.inputs import hash_inputs
 from countlab.study.definition.pilot_checks import check_saved_fits
 from countlab.study.definition.published import read_tables
@@ -28,8 +29,8 @@ from countlab.study.sources.saved_fit import open_posterior
 from countlab.version import VERSION
 
 
-def read_study(path: str | Path) -> Manifest:
-    """Read, check and resolve a study file."""
+def read_study(path: str | Path, replicates: int | None = None) -> Manifest:
+    """Read, check and resolve a study file. `replicates` takes the place of the file's own."""
     path = Path(path)
     own_hash = {path.name: hash_of(path)}  # It comes first, so that an edit during the reading is noticed.
     document = read_yaml(path, python_values=grid.OPTION_KEYS)
@@ -37,11 +38,34 @@ def read_study(path: str | Path) -> Manifest:
         raise InputError(f"{path} is empty. `countlab init MODEL` writes a study to start from.")
     if re.search(r"^\.|^\s|\s$|[{}\\\x00-\x1f]", path.stem):
         raise InputError(f"{path}: rename the file. A study's name cannot hold braces or begin with a dot.")
+    if replicates and isinstance(document, dict):
+        document = _with_replicates(document, replicates)
     try:
         study = begin_searches(resolve_document, path.stem, document, path.absolute().parent)
         return replace(study, files=own_hash | hash_inputs(document, Path(study.folder)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _with_replicates(document: dict[str, Any], count: int) -> dict[str, Any]:
+    """Return a study file with this many replicates in every scenario. Real data is still fitted once."""
+
+    def replaced(keys: Any, value: Any) -> Any:
+        if not isinstance(keys, dict):  # The check of the file reports this.
+            return keys
+        kept = {key: each for key, each in keys.items() if str(key).partition(".")[0] != "replicates"}
+        return kept if len(kept) == len(keys) else kept | {"replicates": value}
+
+    listed = document.get("scenarios")
+    parts = [document, document.get("grid"), *(listed if isinstance(listed, list) else [])]
+    if any(isinstance(keys, dict) and keys.get("data") for keys in parts):
+        return document
+    changed = document | {"replicates": count}
+    if "grid" in document:
+        changed["grid"] = replaced(document["grid"], [count])
+    if isinstance(listed, list):
+        changed["scenarios"] = [replaced(each, count) for each in listed]
+    return changed
 
 
 def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
@@ -77,6 +101,9 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
     used = [spec for s in scenarios.values() for spec in (s.model, *(m.model for m in s.methods.values()))]
     models = {spec: _describe(load_model(spec, folder)) for spec in dict.fromkeys(used) if spec}
     stored = plain(base.model_dump(exclude_unset=True)) | {"model": base.model or first.model}
+    methods = [method for study in studies.values() for method in study.methods.values()]
+    dependencies = [name for study in studies.values() for name in study.depends_on]
+    dependencies += [name for method in methods for name in method.depends_on]
     return Manifest(
         name,
         first.kind,
@@ -88,6 +115,7 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
         str(folder),
         cautions=[*base.cautions, *check_saved_fits(studies.values(), base.cautions, folder)],
         published=read_tables(base, scenarios, folder),
+        depends_on=hashes_of(dependencies, folder),
     )
 
 

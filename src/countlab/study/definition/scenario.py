@@ -12,6 +12,7 @@ from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
 from countlab.study.definition.costs import data_cost
+from countlab.study.definition.dependencies import with_dependencies
 from countlab.study.definition.methods import EXTRA_MARK, check_terms, fitted_model, resolve_method
 from countlab.study.identity import digest, plain
 from countlab.study.keys.design import TableSettings
@@ -51,7 +52,7 @@ def resolve_scenario(
     estimands = {name: each.value for name, each in study.derived.items()}
     check_estimands(estimands, model, layout)
 
-    code = code_fingerprint(study.model, folder)
+    code = with_dependencies(code_fingerprint(study.model, folder), study.depends_on, folder)
     vectors = (each for each in model.parameters if each.level == "population" and len(each.dims) == 1)
     scenario = Scenario(
         id=id_,

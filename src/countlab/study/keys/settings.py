@@ -75,6 +75,8 @@ class MethodSettings(Keys):
     """Keyword arguments for the function."""
     time_limit: Positive | None = None
     """Seconds that the function may take on one data set."""
+    depends_on: list[str] = Field(default_factory=list)
+    """Files that another program reads for this method. A change to one redoes the method's fits."""
     parameters: dict[str, str | None] = Field(default_factory=dict)
     """The true parameter that each of this method's estimates, where the names differ; null for none."""
 
@@ -172,6 +174,8 @@ class Study(TableSettings):
     """Figures to set beside the results."""
     labels: dict[str, str] = Field(default_factory=dict)
     """Words that the report uses for a dotted key or a parameter, as in `design.factors.site: clinics`."""
+    depends_on: list[str] = Field(default_factory=list)
+    """Files that another program reads for this study. A change to one redoes every data set and fit."""
     batch_size: Count | None = None
     """Replicates in each stored file. It changes no result. Default: chosen from the cost of a fit."""
     max_fits: Count = 10_000_000

@@ -59,14 +59,18 @@ def fit_batch(
     fitters: Sequence[Fitter],
     replicates: range,
     on_fit: Callable[[Record], None],
+    afresh: bool = False,
 ) -> None:
-    """Fit a batch by several methods of one scenario. Our estimators go together, to share fits."""
+    """Fit a batch by several methods of one scenario. Our estimators go together, to share fits.
+
+    Stored traces of the same fits are used, unless they are to be made `afresh`.
+    """
     if estimated := [each for each in fitters if each.method.estimates]:
         _fit_together(study, results, estimated, replicates, on_fit)
     for fitter in fitters:
-        if fitter not in estimated and not reuse_batch(
-            results, fitter, replicates, fit_attrs(fitter), on_fit
-        ):
+        if fitter in estimated:
+            continue
+        if afresh or not reuse_batch(results, fitter, replicates, fit_attrs(fitter), on_fit):
             _fit_together(study, results, [fitter], replicates, on_fit)
 
 

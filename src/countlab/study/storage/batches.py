@@ -2,8 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 
 from countlab.io.atomic import TEMPORARY_SUFFIX
@@ -50,25 +49,34 @@ def is_whole(path: Path) -> bool:
     return size >= int.from_bytes(header[at : at + 8], "little")
 
 
-def clean(folder: Path) -> list[Path]:
-    """Remove what a killed job left half written, and any truncated batch. Return the truncated batches."""
-    damaged = []
-    for path in list(folder.glob("*")):
-        with suppress(FileNotFoundError):
-            if _NAME.fullmatch(path.name) and not is_whole(path):
-                path.unlink()
-                damaged.append(path)
-            elif path.name.startswith(".") and path.suffix == TEMPORARY_SUFFIX:
-                path.unlink()
-    return damaged
+def overlapping(folder: Path, replicates: range) -> list[Path]:
+    """Return the files that hold any of these replicates."""
+    batches = (
+        each for each in stored(folder) if each.start < replicates.stop and replicates.start < each.stop
+    )
+    return [batch_path(folder, batch) for batch in batches]
 
 
-def missing(folders: Iterable[Path], wanted: range, size: int) -> list[range]:
-    """Return the batches that make up what any folder lacks. Their edges lie at multiples of `size`."""
+def cut_short(folder: Path) -> list[Path]:
+    """Return the batch files that are shorter than they were written."""
+    return [path for batch in stored(folder) if not is_whole(path := batch_path(folder, batch))]
+
+
+def half_written(folder: Path) -> list[Path]:
+    """Return the temporary files that a killed job has left."""
+    return [path for path in folder.glob(f".*{TEMPORARY_SUFFIX}") if path.is_file()]
+
+
+def missing(folders: Iterable[Path], wanted: range, size: int, unusable: Container[Path] = ()) -> list[range]:
+    """Return the batches that make up what any folder lacks. Their edges lie at multiples of `size`.
+
+    The files in `unusable` count as absent.
+    """
     # Each lacking replicate is marked with an x, so that a regular expression finds the runs of them.
     lacking = bytearray(len(wanted))
     for folder in folders:
-        for batch, part in _cover(stored(folder), wanted):
+        usable = [batch for batch in stored(folder) if batch_path(folder, batch) not in unusable]
+        for batch, part in _cover(usable, wanted):
             if batch is None:
                 lacking[part.start - wanted.start : part.stop - wanted.start] = b"x" * len(part)
     batches = []

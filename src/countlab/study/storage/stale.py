@@ -1,22 +1,22 @@
 """A function's stored fits go stale when a file that it read has changed."""
 
 import json
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from countlab.study.manifest import Manifest
+from countlab.study.manifest import Scenario
 from countlab.study.plugins.watching import have_changed
 from countlab.study.storage.batches import DamagedBatchError, batch_path, stored
 
 
-def remove_stale(study: Manifest, results: Path) -> None:
-    """Remove the batches that functions made from files that have since changed, with their traces."""
-    methods = [method for scenario in study.scenarios.values() for method in scenario.methods.values()]
+def stale_batches(scenarios: Iterable[Scenario], results: Path, study_folder: Path) -> Iterator[Path]:
+    """Yield the batches that functions made from files that have since changed, and their traces."""
+    methods = [method for scenario in scenarios for method in scenario.methods.values()]
     for summaries in {results / method.summaries for method in methods if method.function}:
         for batch in stored(summaries):
-            if have_changed(_files_read(batch_path(summaries, batch)), Path(study.folder)):
-                for traces in (results / "traces").glob(f"{summaries.name}-*"):
-                    batch_path(traces, batch).unlink(missing_ok=True)
-                batch_path(summaries, batch).unlink()
+            if have_changed(_files_read(batch_path(summaries, batch)), study_folder):
+                traces = (results / "traces").glob(f"{summaries.name}-*")
+                yield from (batch_path(folder, batch) for folder in (*traces, summaries))
 
 
 def _files_read(path: Path) -> dict[str, str]:

@@ -9,19 +9,22 @@ import pandas as pd
 
 from countlab.io.atomic import atomic_path, record_sizes, write_text
 from countlab.io.csv_file import csv_text, write_csv
-from countlab.study.manifest import OPTIONAL_TABLES, PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
+from countlab.study.manifest import PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
 from countlab.study.storage.estimates import as_rows, factor_cells, label, load_summaries
 from countlab.study.storage.summaries import read_ranks, read_summaries
 from countlab.study.tables.provenance import provenance
 from countlab.study.tables.scenario_measures import measure_scenario
 
 
-def gather(study: Manifest, results: Path) -> None:
-    """Write estimates.csv and fits.csv, with one method of one scenario in memory at a time."""
-    (results / SETTINGS_FILE).unlink(missing_ok=True)
+def gather(study: Manifest, results: Path, into: Path | None = None) -> None:
+    """Write estimates.csv and fits.csv, with one method of one scenario in memory at a time.
+
+    They go beside the batches in `results`, unless `into` names another folder.
+    """
+    into = into or results
     with (
-        atomic_path(results / "estimates.csv") as estimates_path,
-        atomic_path(results / "fits.csv") as fits_path,
+        atomic_path(into / "estimates.csv") as estimates_path,
+        atomic_path(into / "fits.csv") as fits_path,
         estimates_path.open("w", encoding="utf-8", newline="") as estimates,
         fits_path.open("w", encoding="utf-8", newline="") as fits,
     ):
@@ -44,17 +47,16 @@ def gather(study: Manifest, results: Path) -> None:
                 fits.write(csv_text(pd.DataFrame(described).drop(columns="points"), header=not fits.tell()))
 
 
-def measure(study: Manifest, results: Path) -> None:
+def measure(study: Manifest, results: Path, into: Path | None = None) -> None:
     """Write performance.csv, every other table that the study calls for, and its settings."""
+    into = into or results
     tables, statuses = measured_tables(study, results)
-    for name in OPTIONAL_TABLES:
-        (results / f"{name}.csv").unlink(missing_ok=True)
     for name, table in tables.items():
-        write_csv(table, results / f"{name}.csv")
+        write_csv(table, into / f"{name}.csv")
     record = provenance(study, results, statuses) | {"tables": sorted({*TABLES, *tables})}
-    write_text(results / PROVENANCE_FILE, json.dumps(record, indent=1) + "\n")
-    write_text(results / SETTINGS_FILE, replace(study, folder="").to_json())
-    record_sizes(results, [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in {*TABLES, *tables})])
+    write_text(into / PROVENANCE_FILE, json.dumps(record, indent=1) + "\n")
+    write_text(into / SETTINGS_FILE, replace(study, folder="").to_json())
+    record_sizes(into, [SETTINGS_FILE, PROVENANCE_FILE, *(f"{name}.csv" for name in {*TABLES, *tables})])
 
 
 def measured_tables(study: Manifest, results: Path) -> tuple[dict[str, pd.DataFrame], Counter[str]]:
