@@ -99,3 +99,19 @@ def test_a_truncated_beta_binomial_with_an_arm_of_ones_has_an_infinite_estimate(
     table = table.sample(frac=1, random_state=order)
     fit = countlab.fit("truncated_betabinomial", table, "cbind(y, 8 - y) ~ arm + (1 | site)", estimator="ml")
     assert fit.summary().at["b[arm[T.c]]", "estimate"] == -np.inf
+
+
+@pytest.mark.filterwarnings("ignore::countlab.ConvergenceWarning")
+def test_a_zero_part_that_is_all_but_absent_leaves_the_counts_finite():
+    table = {"y": [3, 1, 4, 2, 0, 5, 7, 2, 9, 4, 4, 6], "arm": ["b"] * 6 + ["c"] * 6}
+    found = countlab.fit("zero_inflated_poisson", table, "y ~ arm", estimator="ml").summary("b")
+    assert found["estimate"].tolist() == pytest.approx([0.921, 0.753], abs=0.005)  # These are glmmTMB's.
+
+
+def test_a_baseline_at_the_limit_has_its_own_profile():
+    even = [4, 5, 4, 5, 4, 5, 4, 4, 5, 4]
+    table = {"y": [*even, 0, 1, 12, 3, 25, 0, 7, 2, 9, 1], "arm": ["a"] * 10 + ["b"] * 10}
+    summary = countlab.fit("negbinomial", table, "y ~ arm", dispersion="~ arm", estimator="ml").summary()
+    alpha = np.exp(summary.at["dispersion_b[Intercept]", "lower"])
+    loss = stats.poisson.logpmf(even, 4.4) - stats.nbinom.logpmf(even, alpha, alpha / (alpha + 4.4))
+    assert 2 * loss.sum() == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.01)

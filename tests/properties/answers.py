@@ -119,7 +119,7 @@ def table_differences(name, first, second, tolerance):
     first = first.select_dtypes("number").astype(float)
     second = second.loc[first.index, first.columns].astype(float)
     is_close = np.isfinite(first) & ((first - second).abs() <= tolerance)
-    differs = ~(is_close | (first == second) | (first.isna() & second.isna())).to_numpy()
+    differs = ~(is_close | (first == second) | (first.isna() & second.isna())).to_numpy(bool)
     return [
         f"{name}: {first.columns[j]} of {first.index[i]} is {second.iat[i, j]:.7g}, not {first.iat[i, j]:.7g}"
         for i, j in np.argwhere(differs)

@@ -35,6 +35,7 @@ from countlab.models.mixed.family import Family, family_of
 from countlab.models.mixed.predictors import draw_effects
 
 _STEP = 1e-6  # This finite difference is in standard errors.
+_CARRIED_ALONG = 0.1  # A part that a flat direction moves less than this is only adjusting to another.
 _STAYS = 1e-2  # A row's predictor stays put if a flat direction moves it by less than this share.
 # A scale counts as 0 if it is this small, and setting it to 0 loses no more log likelihood than this.
 _SMALL_SCALE, _NEGLIGIBLE_LOSS = 0.02, 1e-7
@@ -138,7 +139,12 @@ class LikelihoodSolution(Solution):
                 )
                 if len(self.flat_directions):
                     own = layout.places[f"{prefix}b"]
-                    is_free[own] = _free_coefficients(problem.design.parts[prefix].X, slopes[rank:, own])
+                    X = problem.design.parts[prefix].X
+                    moves = np.abs(X @ slopes[rank:, own].T).max(axis=1)
+                    if moves.max() < _CARRIED_ALONG:
+                        slopes[rank:, own] = 0
+                    else:
+                        is_free[own] = _free_coefficients(X, moves < _STAYS * moves.max())
 
         standard_errors, at_boundary = np.empty(len(layout.kinds)), np.zeros(len(layout.kinds), dtype=bool)
         at_boundary[layout.of_dispersion] = self.at_limit
@@ -179,14 +185,12 @@ class LikelihoodSolution(Solution):
         return joint_approximation(self.problem, self.theta, factor, self.modes)
 
 
-def _free_coefficients(X: Floats, flat_directions: Floats) -> Bools:
-    """Mark the coefficients that only the rows which go to infinity could have settled.
+def _free_coefficients(X: Floats, stays: Bools) -> Bools:
+    """Mark the coefficients that are not fixed by the rows whose predictor `stays` finite.
 
     The directions themselves are too rough to show this beside a far covariate, such as a raw year.
     """
-    moves = np.abs(X @ flat_directions.T).max(axis=1)
-    stays = moves < _STAYS * moves.max()
-    if not stays.any() or moves.max() < _STAYS:
+    if not stays.any():
         return np.zeros(X.shape[1], dtype=bool)
     others = np.linalg.qr(X[stays] / np.linalg.norm(X, axis=0), "r")
     return np.abs(null_space(others, 1e-12)).max(axis=1, initial=0) > 1e-6

@@ -68,7 +68,7 @@ class Profile:
         bound = self._bounds[side > 0]
         to_bound = abs(bound - self._estimate)
         inside, inside_root, near = 0.0, 0.0, self._best
-        outside, outside_is_known = math.inf, False
+        outside = math.inf
         last, last_root, failures = 0.0, 0.0, 0
         distance = min(critical * self._step, to_bound)
         if not distance > 0:
@@ -87,17 +87,18 @@ class Profile:
                     return bound
                 if failures == _MOST_FAILURES:
                     return math.nan
-                outside, outside_is_known, root = distance, False, math.nan
+                outside, root = distance, math.nan
             elif abs(root - critical) < _TOLERANCE * critical:
                 return self._estimate + side * distance
             elif root > critical:
-                outside, outside_is_known = distance, True
+                outside = distance
             elif distance >= min(to_bound, farthest):
                 return bound
             else:
                 inside, inside_root, near = distance, root, found
             if outside - inside < 1e-5 * outside:
-                return self._estimate + side * inside if outside_is_known else math.nan
+                # A profile cannot jump, so a gap here means that some refit stopped at a lesser optimum.
+                return self._estimate + side * inside if inside_root > 0.99 * critical else math.nan
 
             slope = (root - last_root) / (distance - last)
             secant = distance + (critical - root) / slope if slope > 0 else math.inf

@@ -82,6 +82,11 @@ class Refitter:
         if near:
             start = best if near.optimum is self.optimum else near.optimum
             found = _settled(problem, _from_nearby(problem, best, start, rows, targets, space), space)
+            if problem.design.dispersion and not found.is_regular:
+                # That move may have put further rows at the limit, from which no search comes back.
+                theta = start.theta + np.linalg.lstsq(rows, targets - rows @ start.theta)[0]
+                other = maximise_from(problem, theta, space, v=start.v)
+                found = other if is_better(other, found) else found
         # Zero inflation and flat directions can hide a higher optimum from a nearby start.
         form = problem.family.form
         if not (found and found.converged) or (form.zero and not form.truncated and not found.is_regular):
