@@ -10,6 +10,7 @@ from countlab.estimators.solution import CORRELATION, REAL, Refitted, Solution
 _TOLERANCE = 2e-4  # At an end, the root of the statistic is within this share of the critical value.
 _MOST_REFITS, _MOST_FAILURES = 40, 5
 _LEVEL = 0.05  # The likelihood counts as level while the root of the statistic is under this.
+_PLATEAU = 5e-3  # The root has levelled off if doubling the distance changes it by less than this.
 _FARTHEST = 60.0
 """An end counts as infinite if the statistic is still too small this many first steps from the estimate."""
 
@@ -93,6 +94,8 @@ class Profile:
             elif root > critical:
                 outside = distance
             elif distance >= min(to_bound, farthest):
+                return bound
+            elif distance >= 2 * inside and inside_root > _LEVEL and abs(root - inside_root) < _PLATEAU:
                 return bound
             else:
                 inside, inside_root, near = distance, root, found
