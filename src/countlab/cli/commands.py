@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from countlab.cli import fit, init, models, simulate, study
+from countlab.cli import archive, fit, init, models, simulate, study
 from countlab.version import VERSION
 
 app = typer.Typer(
@@ -13,6 +13,8 @@ app = typer.Typer(
 app.command(cls=study.PassingOn)(study.run)
 for _command in (study.plan, study.replay, fit.fit, fit.compare, simulate.simulate, init.init, models.models):
     app.command()(_command)
+app.command()(archive.archive)
+app.command()(archive.verify)
 
 
 def _show_version(asked: bool) -> None:

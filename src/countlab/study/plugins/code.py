@@ -8,6 +8,8 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, reduce
 from importlib import import_module
 from importlib.machinery import PathFinder
@@ -24,6 +26,23 @@ from countlab.models.interface import Model
 from countlab.models.registry import BUILT_IN, ENTRY_POINT_GROUP, FORMULA_MODELS, get_model, is_ours
 from countlab.study.identity import computing_fingerprint, digest
 from countlab.study.plugins.pinned import read_source
+
+_MAY_RUN = ContextVar("may_run", default=True)
+
+
+@contextmanager
+def without_users_code() -> Iterator[None]:
+    """Within this context, any attempt to load a user's model or to start a function is refused."""
+    token = _MAY_RUN.set(False)
+    try:
+        yield
+    finally:
+        _MAY_RUN.reset(token)
+
+
+def check_may_run(spec: str) -> None:
+    if not _MAY_RUN.get():
+        raise InputError(f"'{spec}' is code, which runs only with --run-code.")
 
 
 def load_model(spec: str, base: Path) -> Model:
@@ -46,6 +65,7 @@ def load_model(spec: str, base: Path) -> Model:
 
 def load(spec: str, base: Path) -> Any:
     """Run the module, and return the object that `spec` names in it."""
+    check_may_run(spec)
     where, name = _split(spec)
     path, root = _source(spec, base)
     if str(root) not in sys.path:

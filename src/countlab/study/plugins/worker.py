@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from countlab.study.plugins.code import check_may_run
 from countlab.study.plugins.messages import one_line
 from countlab.study.plugins.outcome import Call, Outcome
 from countlab.study.plugins.pinned import pinned
@@ -45,6 +46,7 @@ class Worker:
     def __init__(
         self, spec: str, base: Path, options: Mapping[str, Any] | None = None, time_limit: float | None = None
     ):
+        check_may_run(spec)
         self.spec, self.base, self.options, self.time_limit = spec, base, dict(options or {}), time_limit
         self._child: Child | None = None
         self._scratch = tempfile.TemporaryDirectory(prefix="countlab-", ignore_cleanup_errors=True)

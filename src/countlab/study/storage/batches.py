@@ -25,6 +25,7 @@ class MissingBatchError(OSError):
 
     def __init__(self, path: Path):
         super().__init__(f"{path} is missing, or cannot yet be seen from this machine. Run the study again.")
+        self.path = path
 
 
 def batch_path(folder: Path, replicates: range) -> Path:

@@ -20,7 +20,7 @@ from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.storage.estimates import as_rows, label, load_summaries
 from countlab.study.storage.summaries import ENDS, Summaries
 
-_POOLED_UNITS = 200  # More units of a pool would add memory, and hardly any precision.
+POOLED_UNITS = 200  # More units of a pool would add memory, and hardly any precision.
 _NEAR_BOUNDARY = 1e-4  # Other programs stop just short of a boundary. This is lme4's tolerance.
 _COLUMNS = ["method", "parameter", *Measure._fields]
 
@@ -29,7 +29,7 @@ def measure_scenario(
     study: Manifest, results: Path, scenario: Scenario
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Counter[str]]]:
     """Return the scenario's rows of each table, by its name, and the statuses in each folder of fits."""
-    by_method = _load(results, scenario, _POOLED_UNITS)
+    by_method = _load(results, scenario, POOLED_UNITS)
     statuses = {
         scenario.methods[name].summaries: Counter(each.fits["status"]) for name, each in by_method.items()
     }

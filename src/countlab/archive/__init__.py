@@ -1,0 +1,1 @@
+"""Pack a finished study for deposit, and check such an archive."""
