@@ -127,3 +127,18 @@ def test_an_arm_of_zeros_has_a_share_of_zero_beside_a_far_covariate(sign):
     for formula in ("year + arm", "year * arm"):
         found = by_ml("binomial", table, f"cbind(s, n - s) ~ {formula}").means("arm")
         np.testing.assert_allclose(found["mean"], [14 / 30, 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("model", ["hurdle_poisson", "zero_inflated_poisson"])
+def test_an_arm_that_the_zero_part_takes_to_zero_has_no_interval(model):
+    table = {"arm": np.repeat(list("abc"), 6), "y": [0] * 6 + [3, 1, 4, 2, 0, 5, 7, 2, 9, 0, 4, 6]}
+    fit = by_ml(model, table, "y ~ 1", zero="~ arm")
+    np.testing.assert_array_equal(fit.means("arm").iloc[0, 1:].astype(float), [0, np.nan, np.nan])
+    np.testing.assert_array_equal(numbers(fit.predict({"arm": ["a"]}), "mean")[0], [0, np.nan, np.nan])
+    assert fit.contrasts("arm")["difference_lower"].isna().tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(("successes", "ratio"), [([0, 12], np.inf), ([10, 0], 0), ([0, 5], np.inf)])
+def test_a_ratio_to_a_share_at_its_limit_has_no_interval(successes, ratio):
+    fit = by_ml("binomial", {"arm": ["a", "c"], "s": successes, "n": [10, 12]}, "cbind(s, n - s) ~ arm")
+    np.testing.assert_array_equal(numbers(fit.contrasts("arm"), "ratio")[0], [ratio, np.nan, np.nan])

@@ -160,3 +160,11 @@ def test_a_count_model_of_zeros_and_ones_is_sent_to_the_binomial():
 def test_a_right_binary_model_with_a_large_sd_keeps_the_rate_of_false_alarms(count):
     alarms = sum(binary_pairs(seed).residual_checks()["alarm"].any() for seed in range(count))
     assert alarms <= stats.binom.ppf(0.999, count, FALSE_ALARMS)
+
+
+@pytest.mark.parametrize("formula", ["y ~ a", "y ~ a + (a | g)"])
+def test_underdispersed_counts_get_a_model_that_allows_less_variance(formula):
+    table = {"g": np.repeat(list("ABCDEF"), 4), "a": ["p", "q"] * 12, "y": [4, 5, 3, 6] * 6}
+    fit = countlab.fit("poisson", table, formula, estimator="ml", check=False)
+    advice = " ".join(fit.residual_checks()["advice"])
+    assert "'compois'" in advice and "negbinomial" not in advice

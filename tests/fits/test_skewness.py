@@ -123,3 +123,26 @@ def test_frequencies_count_as_repeated_rows():
     whole = ml("poisson", table, "y ~ t + (1 | site)")
     short = ml("poisson", counted, "y | weights(n) ~ t + (1 | site)")
     pd.testing.assert_frame_equal(short.means("site"), whole.means("site"), rtol=1e-3)
+
+
+@pytest.mark.parametrize("count", [4, 8])
+def test_a_new_site_has_the_t_interval_of_a_typical_one_where_sites_do_not_differ(count):
+    fit, row = ml("poisson", sites([6] * count), "y ~ 1 + (1 | site)"), {"site": [99]}
+    margin = stats.t.ppf(0.975, count - 1) / np.sqrt(6 * 4 * count)
+    for groups in ("fitted", "typical"):
+        ends = fit.predict(row, groups=groups)[ENDS].iloc[0]
+        # The tolerance is for 1,000 pairs of draws. Normal draws would fall short by 38% and 17%.
+        np.testing.assert_allclose(np.log(ends / 6), [-margin, margin], rtol=0.12)
+
+
+@pytest.mark.parametrize(("rates", "is_median"), [(SPARSE[0], True), ([2, 3, 5, 8, 4, 12], False)])
+def test_a_new_sites_mean_lies_within_its_interval(rates, is_median):
+    fit = ml("poisson", sites(rates), "y ~ 1 + (1 | site)")
+    intercept, sd = fit.summary()["estimate"]
+    found = fit.predict({"site": [99]}, interval=0.8).iloc[0]
+    assert found["mean_lower"] < found["mean"] < found["mean_upper"]
+    if is_median:
+        assert np.exp(intercept + sd**2 / 2) > found["mean_upper"]
+        assert found["mean"] == pytest.approx(np.median(fit.predict_draws({"site": [99]})["expected"]))
+    else:
+        assert found["mean"] == pytest.approx(np.exp(intercept + sd**2 / 2))

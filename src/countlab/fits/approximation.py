@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from countlab.data import Floats, Values
 from countlab.estimators.significance import critical_value
@@ -14,6 +15,7 @@ from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted, Scale
 from countlab.fits.limits import MAX_STORED_VALUES
 from countlab.fits.skewness import Quadrature, Skewed, quadratures, skewed_ends, skewed_terms
+from countlab.models.structure import predictors_of
 
 _DRAWS, _FEWEST_DRAWS = 2000, 200
 _STEP = 1e-5  # This finite difference is in standard errors.
@@ -33,6 +35,8 @@ class Approximated(Fitted):
     values: Values
     errors: Floats | None = None
     """These are the standard normal errors behind the draws, if their group effects are still normal."""
+    t_factors: Floats | float = 1.0
+    """Each draw's errors in the coefficients and group effects have been multiplied by its factor."""
 
     @property
     def description(self) -> str:
@@ -62,8 +66,26 @@ class Approximated(Fitted):
         assert self.errors is not None
         draws = self.values
         for term in self.skewed_terms:
-            draws = term.transformed(draws, self.errors)
+            draws = term.transformed(draws, self.errors, self.t_factors)
         return draws
+
+    @cached_property
+    def with_t_errors(self) -> Self:
+        """This is the fit with its coefficients and group effects drawn from a multivariate t distribution.
+
+        It has the degrees of freedom of the delta method's intervals. Scales and dispersions are unchanged.
+        """
+        df, pairs = self._degrees_of_freedom(), self.total_draws // 2
+        if self.errors is None or not np.isfinite(df):
+            return self
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(2**31 + 2, 1)))
+        chi_squares = special.chdtri(df, (rng.permutation(pairs) + 0.5) / pairs)
+        factors = np.tile(np.sqrt(df / chi_squares), 2)[:, None]
+        with np.errstate(all="ignore"):  # A scale can overflow here, but none is kept.
+            drawn = self.source.normal_approximation.parameters_at(factors * self.errors)
+        prefixes = [each.prefix for each in predictors_of(self.model) if each.name != "dispersion"]
+        names = drawn.keys() & {prefix + name for prefix in prefixes for name in ("b", "u")}
+        return replace(self, values=self.values | {name: drawn[name] for name in names}, t_factors=factors)
 
     @cached_property
     def _difference_points(self) -> Values:
@@ -77,12 +99,15 @@ class Approximated(Fitted):
         return points
 
     def for_intervals(self, column: str = "") -> Fitted:
+        df = self._degrees_of_freedom(column)
+        return DeltaMethod(**_fields(self.source), values=self._difference_points, df=df)
+
+    def _degrees_of_freedom(self, column: str = "") -> float:
         """A quantity gets the least degrees of freedom among the coefficients of its column, or of all."""
         source = self.source
         are_coefficients = source.estimates.kinds == REAL
         own = are_coefficients & np.isin(source.labels, _coefficients_of(source, column))
-        df = source.inference.df[own if own.any() else are_coefficients].min()
-        return DeltaMethod(**_fields(source), values=self._difference_points, df=float(df))
+        return float(source.inference.df[own if own.any() else are_coefficients].min())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -75,6 +75,8 @@ class WithInfiniteEstimates(DeltaMethod):
         below = np.hypot(second[0] - second[1], first[2] - first[0])
         above = np.hypot(second[2] - second[0], first[0] - first[1])
         combined = second[0] - first[0] + np.array([np.zeros_like(below), -below, above])
+        if scale == "logit":  # The log of a ratio of shares is not linear in the coefficients.
+            ratios[1:, either] = np.nan
         ratios[0] = np.where(either & np.isnan(ratios[1]), second[0] / first[0], ratios[0])
         return np.vstack([ratios, np.where(either, combined, differences)])
 
@@ -133,6 +135,9 @@ def points_for_intervals(fitted: Fitted, column: str = "") -> Fitted:
     points = source.normal_approximation.parameters_at(errors)
     for name, part in infinite_part.items():
         points[name][0] += part[0]
+        if name != "b":
+            # Only `b` is profiled, so a quantity that another part takes to its limit must fail the probes.
+            points[name][-_PROBES:] += part
     b, outwards = points["b"], infinite_part["b"][0]
     b[1:] -= _plausible_share(source, outwards) * outwards
     b[2:-_PROBES] += np.diag(_STEP / sizes)

@@ -18,11 +18,12 @@ from countlab.models.structure import predictors_of, takes_terms
 
 _MAX_CV = 4  # Past this coefficient of variation, a few draws decide the mean.
 _DRAWS_PER_BLOCK = 40
+_HIGHEST_MEAN = 0.9  # A mean above this quantile of new groups describes only a few of them.
 
 
 def predict(fitted: Fitted, design: Design, rng: Generator, effects: Effects) -> dict[str, np.ndarray]:
     """Return arrays of (chain, draw, row): the counts `y` and, if the model has them, means `expected`."""
-    fitted = fitted.with_effects
+    fitted = (fitted.with_t_errors if isinstance(fitted, Approximated) else fitted).with_effects
     model, conditioning = fitted.model, Conditioning(fitted, design, effects)
     shape = _row_draws_shape(fitted, design, "The predictions", 2)
     counts, means = np.empty(shape, dtype=np.result_type(fitted.data.y, np.int64)), np.empty(shape)
@@ -57,7 +58,7 @@ def prediction_columns(
     in_new_group = np.zeros(design.rows, dtype=bool)
     for rows in new.values():
         in_new_group |= rows.astype(bool)
-    if in_new_group.any():
+    if in_new_group.any() and not isinstance(fitted, Approximated):
         if conditioning.integrates and "expected" in drawn:
             draws = fitted.with_effects.each_draw()
             over_groups = [conditioning.expected(draw, rng)[in_new_group] for draw in draws]
@@ -93,9 +94,14 @@ def prediction_columns(
         columns["mean"] = estimate
         columns["mean_lower"][known] = lower[known]
         columns["mean_upper"][known] = upper[known]
-        if fitted.source.lacks_errors:
+        if fitted.source.lacks_errors or np.isnan(approximation.df):
             ends_of_intervals = ("mean_lower", "mean_upper", "lower", "upper")
             columns |= {end: np.full(design.rows, np.nan) for end in ends_of_intervals}
+    if in_new_group.any() and "expected" in drawn:
+        median, highest = np.quantile(means, [0.5, _HIGHEST_MEAN], axis=0)
+        # Where the groups hardly differ, the mean can pass that quantile by rounding alone.
+        heavy_tailed = (columns["mean"] > np.maximum(highest, 2 * median)) & ~np.isnan(columns["mean_upper"])
+        columns["mean"] = np.where(in_new_group & heavy_tailed, median, columns["mean"])
     if (empty := inestimable_rows(fitted, design)).any():
         columns = {name: np.where(empty, np.nan, values) for name, values in columns.items()}
     return columns | {f"new_{grouping}": rows for grouping, rows in new.items()}

@@ -102,13 +102,19 @@ def _uniformity(fitted: Fitted, residuals: Residuals) -> _Check:
     distance = np.abs(np.sort(residuals.residual) - (np.arange(rows) + 0.5) / rows).max() + 0.5 / rows
     p_value = special.kolmogorov((rows**0.5 + 0.12 + 0.11 / rows**0.5) * distance)
     text = "The residuals are not uniform, so the counts have another shape than the model's."
-    return _Check(p_value, distance > _LEAST_GAP, f"{text} {_next_model(fitted, 'shape')}")
+    pattern: Pattern = "underdispersion" if _dispersion_ratio(residuals) < 1 - _LEAST_EXCESS else "shape"
+    return _Check(p_value, distance > _LEAST_GAP, f"{text} {_next_model(fitted, pattern)}")
+
+
+def _dispersion_ratio(residuals: Residuals) -> float:
+    """Return the mean square of the residuals' normal scores, which is near 1 under a right model."""
+    return float(np.mean(special.ndtri(residuals.residual) ** 2))
 
 
 def _spread(fitted: Fitted, residuals: Residuals) -> _Check:
     """Test for over- and underdispersion, by the mean square of the residuals' normal scores."""
     rows = len(residuals.residual)
-    ratio = np.mean(special.ndtri(residuals.residual) ** 2)
+    ratio = _dispersion_ratio(residuals)
     p_value = 2 * min(special.chdtr(rows, rows * ratio), special.chdtrc(rows, rows * ratio))
     if ratio > 1:
         text = "Too many residuals lie near 0 and 1: the counts vary more than the model allows, so its "

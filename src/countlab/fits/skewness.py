@@ -92,11 +92,14 @@ class Skewed:
             return np.full((len(distances), len(levels)), np.nan)
         return np.where(wanted, [quantity(self.axis.moved(modes, each)) for each in distances], np.nan)
 
-    def transformed(self, draws: Values, errors: Floats) -> Values:
-        """Move each skewed level, in the normal draws with these errors, to the same quantile of its own."""
+    def transformed(self, draws: Values, errors: Floats, t_factors: Floats | float) -> Values:
+        """Move each skewed level to the quantile of its own distribution that the normal `errors` give.
+
+        The draws were made with `t_factors * errors`.
+        """
         normal = errors @ self.slopes
         return self.axis.moved(
-            draws, (_at_scores(self.quantiles, normal / self.se) - normal) * self.is_skewed
+            draws, (_at_scores(self.quantiles, normal / self.se) - t_factors * normal) * self.is_skewed
         )
 
 
