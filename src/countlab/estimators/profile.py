@@ -82,6 +82,7 @@ class Profile:
             farthest = 2 * distance + 5 * self._step
         for _ in range(_MOST_REFITS):
             root, found = self._root_statistic(self._estimate + side * distance, near)
+            has_levelled = inside_root > _LEVEL and abs(root - inside_root) < _PLATEAU
             if not found.converged:
                 failures += 1
                 if inside >= self._step and inside_root < _LEVEL:  # Only the arithmetic has given out.
@@ -93,9 +94,7 @@ class Profile:
                 return self._estimate + side * distance
             elif root > critical:
                 outside = distance
-            elif distance >= min(to_bound, farthest):
-                return bound
-            elif distance >= 2 * inside and inside_root > _LEVEL and abs(root - inside_root) < _PLATEAU:
+            elif distance >= min(to_bound, farthest) or (has_levelled and distance >= 2 * inside):
                 return bound
             else:
                 inside, inside_root, near = distance, root, found
