@@ -9,6 +9,7 @@ from numpy.random import Generator
 from countlab.data import Design, Floats, Ints, Values
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted
+from countlab.fits.population import integrates_effects
 from countlab.fits.serial import Neighbours, fitted_series
 from countlab.models.interface import Parameter
 from countlab.models.mixed.predictors import placed_terms
@@ -36,6 +37,7 @@ class Conditioning:
         self.model = fitted.model
         self.design = design
         self.typical = effects == "typical"
+        self.integrates = integrates_effects(self.model)
         self.shapes = {parameter.name: parameter.shape(design) for parameter in self.model.parameters}
         if self.typical and not self.integrates:
             raise InputError(f"Model '{self.model.name}' has no typical group, since it gives no `centres`.")
@@ -67,11 +69,6 @@ class Conditioning:
         if self.typical:
             self.positions = {dim: np.full_like(found, -1) for dim, found in self.positions.items()}
         self.unknown = {dim: np.flatnonzero(found < 0) for dim, found in self.positions.items()}
-
-    @property
-    def integrates(self) -> bool:
-        """Say whether the model's `expected_counts` can integrate out the effects that are NaN."""
-        return all(p.name in self.model.centres for p in self.model.parameters if p.level == "lower")
 
     def new_rows(self) -> dict[str, Ints]:
         """Return, for each grouping, a mask of the rows whose level has no fitted effect."""
