@@ -102,7 +102,7 @@ class PosteriorFit(Fit):
         return posterior_tests(fitted.model, fitted.draws.posterior, df, terms)
 
     def probability(self, statement: str) -> float:
-        from countlab.study.replicates.estimands import Evaluation
+        from countlab.study.sources.evaluation import Evaluation
 
         fitted = self._fitted
         try:

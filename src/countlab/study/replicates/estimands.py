@@ -1,31 +1,24 @@
 """Derived quantities such as `exp(mu_beta[x1])`: a formula's arithmetic on the parameters."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from countlab.data import Design, Floats, Values
 from countlab.errors import InputError
-from countlab.formula import arithmetic, syntax
 from countlab.formula.syntax import Node
-from countlab.measures.quantities import can_be_zero, locate
+from countlab.measures.quantities import can_be_zero
 from countlab.models.interface import Model
+from countlab.study.sources.evaluation import Evaluation, parse
 
 if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
     from countlab.study.keys.settings import Estimand
 
 _PROBES = 2000
 _MOST_ENTRIES = 3  # along each dimension: enough for `max`, `min` and `mean` to differ
-MAX_LENGTH = 500
-MEAN_COUNT = "mean_count()"
-"""A method's point estimate of the mean count has this name among its values."""
-_REDUCTIONS: dict[str, Callable[..., Any]] = {"mean": np.mean, "sum": np.sum, "min": np.min, "max": np.max}
-_OWN_FUNCTIONS = (*_REDUCTIONS, "corr", "mean_count")
 
 
 def check_estimands(estimands: Mapping[str, str], model: Model, design: Design) -> None:
@@ -74,92 +67,6 @@ def derive(
 def reads_mean_count(text: str) -> bool:
     """Say whether an estimand calls `mean_count()`."""
     return bool(re.search(r"\bmean_count\s*\(", text))
-
-
-@lru_cache(maxsize=256)
-def parse(text: str) -> tuple[Node, dict[str, str]]:
-    """The syntax tree, and the labels that its stand-in names replace: a label may hold any sign."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"It is longer than the limit of {MAX_LENGTH} characters.")
-    labels: dict[str, str] = {}
-    source = text
-    while found := re.search(r"\w+\[", source):
-        depths = np.cumsum([(char == "[") - (char == "]") for char in source[found.end() - 1 :]])
-        if depths.all():
-            raise InputError(f"A bracket in '{text}' is never closed.")
-        end = found.end() + int(np.argmin(depths != 0))
-        stand_in = f"_label{len(labels)}"
-        labels[stand_in] = source[found.start() : end]
-        source = f"{source[: found.start()]}{stand_in} {source[end:]}"
-    try:
-        tree = syntax.parse(re.sub(r"(?<=\d)_(?=\d)", "", source))
-    except InputError:
-        raise InputError(f"Cannot read '{text}' as arithmetic.") from None
-    arithmetic.check_calls(tree, _OWN_FUNCTIONS)
-    return tree, labels
-
-
-@dataclass
-class Evaluation:
-    """Arrays here hold the axes `lead` last, so that a scalar broadcasts against a whole parameter.
-
-    A parameter that the values lack raises `KeyError`.
-    """
-
-    values: Values
-    design: Design
-    model: Model
-    fitted: Model
-    lead: tuple[int, ...]
-    as_fitted: tuple[Values, Design] | None = None
-
-    def of(self, text: str) -> Floats:
-        tree, labels = parse(text)
-        with np.errstate(all="ignore"):
-            return np.asarray(arithmetic.evaluate(tree, lambda node: self._read(node, labels)))
-
-    def _read(self, node: Node, labels: dict[str, str]) -> Any:
-        if node.kind == "name":
-            parameter, index = locate(labels.get(node.value, node.value), self.model.parameters, self.design)
-            return self._entry(parameter.name, index)
-        if node.kind != "call" or (name := node.value) not in _OWN_FUNCTIONS:
-            return None
-        if len(node.args) != (name != "mean_count"):
-            raise InputError(f"{name}() takes {'no' if name == 'mean_count' else 'one'} argument.")
-        if name == "mean_count":
-            return self._mean_count()
-        if name == "corr":
-            return self._correlation(labels.get(node.args[0].value))
-        value = arithmetic.evaluate(node.args[0], lambda each: self._read(each, labels))
-        return _REDUCTIONS[name](value, axis=tuple(range(np.ndim(value) - len(self.lead))))
-
-    def _entry(self, name: str, index: tuple[int, ...]) -> Floats:
-        axes = range(len(self.lead))
-        entry = np.moveaxis(np.asarray(self.values[name]), axes, [k - len(axes) for k in axes])[index]
-        if np.isnan(entry).any():
-            raise KeyError(name)
-        return entry
-
-    def _correlation(self, label: str | None) -> Floats:
-        parameter, index = locate(label, self.model.parameters, self.design) if label else (None, ())
-        if parameter is None or parameter.support != "covariance":
-            raise InputError("corr() takes one entry of a covariance, such as corr(Sigma[Intercept, x1]).")
-        *unit, row, column = index
-        variances = [self._entry(parameter.name, (*unit, k, k)) for k in (row, column)]
-        return self._entry(parameter.name, index) / np.sqrt(variances[0] * variances[1])
-
-    def _mean_count(self) -> Floats:
-        if MEAN_COUNT in self.values:
-            return self._entry(MEAN_COUNT, ())
-        if self.fitted.expected_counts is None:
-            raise KeyError("expected_counts")
-        means, (values, design) = np.empty(self.lead), self.as_fitted or (self.values, self.design)
-        for at in np.ndindex(self.lead):
-            draw = {name: np.asarray(value)[at] for name, value in values.items()}
-            means[at] = np.average(self.fitted.expected_counts(draw, design), weights=design.frequencies)
-        if np.isnan(means).all():
-            raise KeyError("expected_counts")
-        return means
 
 
 def resolve_tests(estimands: Mapping[str, "Estimand"], model: Model, design: Design) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from countlab.estimators.points import Points
 from countlab.estimators.solution import NormalApproximation
 from countlab.models.interface import Model
 from countlab.study.replicates.delta_method import STEP, Fitted
-from countlab.study.replicates.estimands import MEAN_COUNT
+from countlab.study.sources.evaluation import MEAN_COUNT
 
 _AT_ONCE = 256  # This limits the memory that many group effects take.
 

@@ -15,7 +15,7 @@ from countlab.models.interface import Parameter
 from countlab.models.structure import takes_terms
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates.column_names import ColumnNames, term_of
-from countlab.study.replicates.estimands import MEAN_COUNT, derive
+from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
 from countlab.study.replicates.method_parts import dispersion_of, parts_of_function, parts_of_model
 from countlab.study.replicates.methods.interface import MethodRunner
@@ -23,6 +23,7 @@ from countlab.study.replicates.recoded_matching import RecodedMatching
 from countlab.study.replicates.recoding import Part, Recoding
 from countlab.study.replicates.summarising import summarise_draws, summarise_points
 from countlab.study.sources.coding import columns_of
+from countlab.study.sources.evaluation import MEAN_COUNT
 from countlab.study.sources.hypotheses import largest, tested_columns
 from countlab.study.storage.summaries import Record
 
