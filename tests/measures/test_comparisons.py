@@ -27,7 +27,9 @@ def test_estimates_and_errors_match_repeated_studies():
     assert set(zip(table.method, table.reference, strict=True)) == {("new", "old")}
     coverage = np.diff(norm.cdf([-1, 1], 0.2, np.sqrt(0.58))) - np.diff(norm.cdf([-1, 1]))
     exact = [0.2, np.sqrt(0.62) - 1, coverage[0], 100 * (1 / 0.58 - 1), 10, 3]
-    for name, value in zip([each for each in COMPARISONS if each != "width_ratio"], exact, strict=True):
+    for name, value in zip(
+        [each for each in COMPARISONS if each[:5] not in ("width", "power")], exact, strict=True
+    ):
         rows = table[table.measure == name]
         assert rows.estimate.mean() == pytest.approx(value, abs=4 * rows.estimate.std() / 20), name
         assert rows.mcse.mean() == pytest.approx(rows.estimate.std(), rel=4 / np.sqrt(800)), name

@@ -12,8 +12,8 @@ from countlab.archive.contents import Difference
 from countlab.data import Floats
 from countlab.models.tails import lacks_moments
 from countlab.study.manifest import Method, Scenario
+from countlab.study.storage.estimates import POOLED_UNITS
 from countlab.study.storage.summaries import ENDS, FACTS, Summaries, read_ranks, read_summaries
-from countlab.study.tables.scenario_measures import POOLED_UNITS
 
 Likeness = Literal["exact", "rounding", "monte_carlo", "unjudged"]
 

@@ -22,6 +22,8 @@ COMPARISONS = {
     "bias_difference": "Difference in bias",
     "rmse_difference": "Difference in RMSE",
     "coverage_difference": "Difference in coverage",
+    "power_difference": "Difference in share significant",
+    "width_difference": "Difference in interval width",
     "width_ratio": "Ratio of interval widths",
     "precision_gain": "Gain in precision, %",
     "cpu_difference": "Difference in CPU seconds",
@@ -45,6 +47,7 @@ def compare(
     """Return each method's measures less those of a reference, on the replicates that both completed.
 
     Without a `reference`, every pair is compared, and the earlier method is its reference.
+    Power is compared where a column `significant` has 0 or 1, which it may have in a row without an estimate.
     """
     rows = []
     for key, part in groups(estimates, by):
@@ -73,9 +76,12 @@ def _contributions(fits: pd.DataFrame) -> dict[str, Floats]:
         "width": width,
         "covered": np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower <= truth) & (truth <= upper)),
     }
-    if "cpu_seconds" in fits:
-        terms["cpu"] = fits["cpu_seconds"].to_numpy(float)
     completed = np.isfinite(truth) & (~np.isnan(mean) | infinite)
+    if "cpu_seconds" in fits:
+        terms["cpu"] = np.where(completed, fits["cpu_seconds"].to_numpy(float), np.nan)
+    if "significant" in fits:
+        terms["significant"] = fits["significant"].to_numpy(float)
+        completed |= ~np.isnan(terms["significant"])
     return {name: values[completed] for name, values in terms.items()}
 
 
@@ -102,8 +108,10 @@ def _paired_measures(
             ]
         widths = both["width"][:, ~np.isnan(both["width"]).any(axis=0)]
         if widths.size and np.isfinite(widths).all():
-            found.append(ratio_of("width_ratio", *widths))
-        if "cpu" in both:
+            found += [_difference("width_difference", widths), ratio_of("width_ratio", *widths)]
+        if "significant" in both:
+            found.append(_difference("power_difference", both["significant"]))
+        if "cpu" in both and not np.isnan(both["cpu"]).any():
             found += [_difference("cpu_difference", both["cpu"]), ratio_of("cpu_ratio", *both["cpu"])]
     return sorted((row for row in found if row.n), key=lambda row: list(COMPARISONS).index(row.measure))
 

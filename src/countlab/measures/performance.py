@@ -19,6 +19,7 @@ from countlab.measures.monte_carlo import (
     standard_error,
     variance,
 )
+from countlab.measures.recovery import extreme_coverage, recovery_line
 from countlab.measures.significance import ZERO_EFFECT, Null, significance
 
 MEASURES = {
@@ -33,6 +34,9 @@ MEASURES = {
     "coverage": "Coverage",
     "bias_eliminated_coverage": "Bias-eliminated coverage",
     "width": "Interval width",
+    "recovery_slope": "Slope on the truth",
+    "recovery_correlation": "Correlation with the truth",
+    "extreme_coverage": "Coverage in the extreme tenth",
     "power": "Power",
     "wrong_sign": "Wrong sign",
     "exaggeration": "Exaggeration",
@@ -45,7 +49,16 @@ CAVEATS = {
     "unbounded": "Unbounded intervals",
 }
 """These shares say why another measure is missing or unsteady. Each has a row only where it is above 0."""
-SHARES = ("coverage", "bias_eliminated_coverage", "power", "wrong_sign", "converged", "singular", *CAVEATS)
+SHARES = (
+    "coverage",
+    "bias_eliminated_coverage",
+    "extreme_coverage",
+    "power",
+    "wrong_sign",
+    "converged",
+    "singular",
+    *CAVEATS,
+)
 WILD_DISTANCE = 20
 """A wild estimate lies more than this many typical errors from the median."""
 _QUARTILES_IN_SDS = 1.349
@@ -110,7 +123,7 @@ def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if has_moments:
             found = [*_accuracy(error, truth), *_standard_errors(error, sd, normal_theory)]
-            found += _caveat("wild", _is_wild(error, sd))
+            found += [*_caveat("wild", _is_wild(error, sd)), *recovery_line(truth, mean)]
         else:
             found = [_median_bias(error), *_caveat("infinite", infinite)]
 
@@ -126,10 +139,12 @@ def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool 
             found += [row for row in tested if has_moments or row.measure != "exaggeration"]
 
         judged = has_interval & can_cover(truth, lower, null).all(axis=1)
+        covered = ((lower <= truth) & (truth <= upper))[judged]
+        found += extreme_coverage(truth[judged], covered)
         if judged.any() and has_moments:
             found += _coverage(error, lower - truth, upper - truth, judged, normal_theory)
         elif judged.any():
-            found.append(share_of("coverage", ((lower <= truth) & (truth <= upper))[judged]))
+            found.append(share_of("coverage", covered))
     for name in ("converged", "singular"):
         if (marks := getattr(estimates, name)) is not None:
             found.append(share_of(name, np.asarray(marks)[completed, None]))

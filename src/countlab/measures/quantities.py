@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from countlab.data import Design
+from countlab.data import Design, Ints
 from countlab.errors import InputError, suggest
 from countlab.fits.labels import scalar_names
 from countlab.models.interface import Model, Parameter
@@ -62,26 +62,30 @@ class Quantity:
         """Return what stands in each scalar's brackets."""
         return [label[1:-1] for label in scalar_names("", self.parameter.dims, self.coords)]
 
+    def pools(self, name: str) -> list[str]:
+        """Return its scalars' pools, in the order of `ravel`. The list repeats for each unit."""
+        if self.terms:
+            return [f"{name}[{term}]" for term in self.terms]
+        if self.parameter.level == "population":
+            return [""]
+        return scalar_names(name, self.parameter.dims[1:], self.coords)
+
     def scalars(self, name: str) -> Iterator[Scalar]:
         """Yield its scalars, in the order of `ravel`."""
         dims = self.parameter.dims
-        if self.terms:
-            pools = [f"{name}[{term}]" for term in self.terms]
-        elif self.parameter.level == "population":
-            pools = [""]
-        else:
-            pools = scalar_names(name, dims[1:], self.coords)
-        indices = np.ndindex(self.shape)
+        pools, indices = self.pools(name), np.ndindex(self.shape)
         for k, (label, index) in enumerate(zip(scalar_names(name, dims, self.coords), indices, strict=True)):
             yield Scalar(label, pools[k % len(pools)], 0.0 if can_be_zero(self.parameter, index) else np.nan)
 
 
 def parameters_of(model: Model, design: Design) -> dict[str, Quantity]:
     """Return each of a model's parameters as a quantity, by name."""
-    return {
-        p.name: Quantity(p, {dim: design.coords[dim] for dim in p.dims}, terms_of_effects(p, design))
-        for p in model.parameters
-    }
+    return {parameter.name: _quantity(parameter, design) for parameter in model.parameters}
+
+
+def _quantity(parameter: Parameter, design: Design) -> Quantity:
+    coords = {dim: design.coords[dim] for dim in parameter.dims}
+    return Quantity(parameter, coords, terms_of_effects(parameter, design))
 
 
 def terms_of_effects(parameter: Parameter, design: Design) -> list[str]:
@@ -110,8 +114,26 @@ def locate(label: str, parameters: Sequence[Parameter], design: Design) -> tuple
     inner = [each.partition("[")[2][:-1] for each in labels]
     position = find_label(label.strip().partition("[")[2][:-1], inner) if parameter.dims else None
     if position is None or not label.strip().endswith("]"):
-        raise InputError(f"There is no scalar '{label}'. {suggest(label, labels[:50])}")
+        pools = filter(None, dict.fromkeys(_quantity(parameter, design).pools(parameter.name)))
+        near = suggest(label, [*(each for each in pools if each != parameter.name), *labels[:50]])
+        raise InputError(f"There is no scalar '{label}'. {near}")
     return parameter, tuple(map(int, np.unravel_index(position, parameter.shape(design))))
+
+
+def locate_pool(
+    label: str, parameters: Sequence[Parameter], design: Design
+) -> tuple[Parameter, tuple[Ints, ...]] | None:
+    """Return the parameter and the indices of a pool such as `beta[x1]` or `u[1|site]`, if that is one."""
+    name, _, inner = label.partition("[")
+    parameter = next((each for each in parameters if each.name == name and each.level != "population"), None)
+    if parameter is None or not inner:
+        return None
+    quantity = _quantity(parameter, design)
+    pools = [each[1:-1] for each in quantity.pools("")]
+    distinct = [each for each in dict.fromkeys(pools) if each]
+    if (position := find_label(inner[:-1], distinct)) is None:
+        return None
+    return parameter, np.nonzero(np.resize(np.equal(pools, distinct[position]), quantity.shape))
 
 
 def find_label(label: str, labels: Sequence[str]) -> int | None:

@@ -17,7 +17,7 @@ FALSE_POSITIVES = "false_positives"
 """A report calls `power` by this name where the truth is null."""
 REJECTIONS = ("power", FALSE_POSITIVES)
 NAMES = MEASURES | CAVEATS | {FALSE_POSITIVES: "False-positive rate"}
-SHARES = (*_SHARES, FALSE_POSITIVES, "coverage_difference")
+SHARES = (*_SHARES, FALSE_POSITIVES, "coverage_difference", "power_difference")
 """These measures are stored as proportions and shown as percentages."""
 
 

@@ -1,3 +1,4 @@
+import statistics
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,8 @@ EXPECTED = {
     "sqrt(Sigma[x1, x1])": 0.2,
     "-mu_beta[x1]^2 * 4 + 1e-1": -0.9,
     "max(beta - mu_beta)": (TRUTH["beta"] - [1, 0.5]).max(),
+    "mean(beta[Intercept])": TRUTH["beta"][:, 0].mean(),
+    "sd(beta[x1]) / mu_beta[x1]": 2 * statistics.stdev(TRUTH["beta"][:, 1]),
     "logit(expit(mean(mu_beta * mu_beta[x1])))": 0.375,
 }
 
@@ -61,6 +64,9 @@ def test_what_a_method_does_not_estimate_is_left_out():
         ("corr(mu_beta[x1])", "entry of a covariance"),
         ("corr(Sigma)", "entry of a covariance"),
         ("sum(beta + Sigma)", "different shapes"),
+        ("sd(mu_beta[x1])", "spread of several entries"),
+        ("beta[x1]", "not one number"),
+        ("mean(beta[x2])", r"Did you mean 'beta\[x1\]'"),
         ("1 +", "Cannot read"),
         ("1+" * 300 + "1", "limit of 500"),
     ],

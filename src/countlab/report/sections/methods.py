@@ -18,10 +18,15 @@ _DIRECTIONS = {
     ),
     "rmse_difference": ("Smaller RMSE", "Larger RMSE"),
     "coverage_difference": ("Lower coverage", "Higher coverage"),
+    "power_difference": ("Fewer significant results", "More significant results"),
     "width_ratio": ("Narrower intervals", "Wider intervals"),
 }
-_NOUNS = dict(zip(_DIRECTIONS, ("bias", "RMSE", "coverage", "width"), strict=True))
-_UNITS = {"coverage_difference": (100, " points"), "width_ratio": (100, "%")}
+_NOUNS = dict(zip(_DIRECTIONS, ("bias", "RMSE", "coverage", "power", "width"), strict=True))
+_UNITS = {
+    "coverage_difference": (100, " points"),
+    "power_difference": (100, " points"),
+    "width_ratio": (100, "%"),
+}
 _NOTABLE_WIDTH = 0.05  # Paired widths are so precise that even a trifling difference is clear.
 _NOTABLE_ERROR = 0.01  # So are paired errors. This is a share of the reference's RMSE.
 _MOST_PAIRS = 6

@@ -105,7 +105,9 @@ def _is_exponential(node: Node) -> bool:
 class _Probing(Evaluation):
     """Works an estimand out at values of every size and sign that its parameters can take."""
 
-    def _entry(self, name: str, index: tuple[int, ...]) -> Floats:
+    def _entry(self, name: str, index: tuple[Any, ...]) -> Floats:
+        if index and np.ndim(index[0]):  # It is a pool.
+            return np.array([self._entry(name, tuple(at)) for at in np.transpose(index)[:_MOST_ENTRIES]])
         parameter = self.model.parameter(name)
         shape = () if index else np.minimum(parameter.shape(self.design), _MOST_ENTRIES).astype(int)
         rng = np.random.default_rng([*name.encode(), *sorted(index)])

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,19 @@ from countlab.data import Design, Floats, Values
 from countlab.errors import InputError
 from countlab.formula import arithmetic, syntax
 from countlab.formula.syntax import Node
-from countlab.measures.quantities import locate
+from countlab.measures.quantities import locate, locate_pool
 from countlab.models.interface import Model
 
 MAX_LENGTH = 500
 MEAN_COUNT = "mean_count()"
 """A method's point estimate of the mean count has this name among its values."""
-_REDUCTIONS: dict[str, Callable[..., Any]] = {"mean": np.mean, "sum": np.sum, "min": np.min, "max": np.max}
+_REDUCTIONS: dict[str, Callable[..., Any]] = {
+    "mean": np.mean,
+    "sd": partial(np.std, ddof=1),
+    "sum": np.sum,
+    "min": np.min,
+    "max": np.max,
+}
 _OWN_FUNCTIONS = (*_REDUCTIONS, "corr", "mean_count")
 
 
@@ -66,7 +72,8 @@ class Evaluation:
 
     def _read(self, node: Node, labels: dict[str, str]) -> Any:
         if node.kind == "name":
-            parameter, index = locate(labels.get(node.value, node.value), self.model.parameters, self.design)
+            sought = labels.get(node.value, node.value), self.model.parameters, self.design
+            parameter, index = locate_pool(*sought) or locate(*sought)
             return self._entry(parameter.name, index)
         if node.kind != "call" or (name := node.value) not in _OWN_FUNCTIONS:
             return None
@@ -77,9 +84,12 @@ class Evaluation:
         if name == "corr":
             return self._correlation(labels.get(node.args[0].value))
         value = arithmetic.evaluate(node.args[0], lambda each: self._read(each, labels))
-        return _REDUCTIONS[name](value, axis=tuple(range(np.ndim(value) - len(self.lead))))
+        axes = tuple(range(np.ndim(value) - len(self.lead)))
+        if name == "sd" and np.prod(np.shape(value)[: len(axes)]) < 2:
+            raise InputError("sd() is the spread of several entries, as in sd(beta[x1]), and was given one.")
+        return _REDUCTIONS[name](value, axis=axes)
 
-    def _entry(self, name: str, index: tuple[int, ...]) -> Floats:
+    def _entry(self, name: str, index: tuple[Any, ...]) -> Floats:
         axes = range(len(self.lead))
         entry = np.moveaxis(np.asarray(self.values[name]), axes, [k - len(axes) for k in axes])[index]
         if np.isnan(entry).any():

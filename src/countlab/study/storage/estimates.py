@@ -1,6 +1,8 @@
 """Load a method's summaries at the interval levels that the study asks for, and lay them out as rows."""
 
+import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +20,8 @@ from countlab.study.identity import canonical
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.storage.summaries import ENDS, STATISTICS, Summaries, read_summaries
 from countlab.study.storage.traces import read_draws
+
+POOLED_UNITS = 200  # More units of a pool would add memory, and hardly any precision.
 
 
 def load_summaries(
@@ -169,3 +173,23 @@ def first_estimates(results: Path, scenarios: Mapping[str, Scenario], most: int)
             rows = as_rows(load_summaries(results, scenario, method, replicates), replicates)
             frames.append(rows.assign(scenario=scenario.id, method=name))
     return pd.concat(frames, ignore_index=True)
+
+
+def recovery_points(results: Path, scenario: Scenario, method: Method, most: int = 2000) -> pd.DataFrame:
+    """Return at most so many estimates of each parameter beside their truths, from the first replicates.
+
+    A lower-level scalar is `pooled`, and its `parameter` is its pool's label, as in `performance.csv`.
+    """
+    first = load_summaries(results, scenario, method, range(1), POOLED_UNITS)
+    units = max(Counter(each.pool or each.label for each in first.scalars).values(), default=1)
+    columns = ["replicate", "parameter", "pooled", "truth", "mean", "lower", "upper"]
+    frames = []
+    # The population-level scalars need more replicates than the pools do.
+    for pooled in (False, True):
+        replicates = range(min(scenario.replicates, math.ceil(most / units) if pooled else most))
+        summaries = load_summaries(results, scenario, method, replicates, POOLED_UNITS * pooled)
+        summaries = summaries.select([bool(each.pool) == pooled for each in summaries.scalars])
+        labels = [each.pool or each.label for each in summaries.scalars] * len(replicates)
+        rows = as_rows(summaries, replicates, lower_levels=True).assign(parameter=labels, pooled=pooled)
+        frames.append(rows[columns].dropna(subset=["truth", "mean"]))
+    return pd.concat(frames).groupby("parameter").head(most).reset_index(drop=True)

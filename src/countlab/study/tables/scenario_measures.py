@@ -12,15 +12,14 @@ from countlab.data import Floats
 from countlab.fits.labels import is_test, parameter_of
 from countlab.measures.comparisons import compare
 from countlab.measures.monte_carlo import Measure
-from countlab.measures.performance import Estimates, can_cover, measure, measure_test
+from countlab.measures.performance import Estimates, can_cover, measure, measure_test, rejects
 from countlab.measures.quantities import Scalar
-from countlab.measures.significance import Null
+from countlab.measures.significance import Null, is_significant
 from countlab.measures.stopping import next_size, targets_met
 from countlab.study.manifest import Manifest, Method, Scenario
-from countlab.study.storage.estimates import as_rows, label, load_summaries
+from countlab.study.storage.estimates import POOLED_UNITS, as_rows, label, load_summaries
 from countlab.study.storage.summaries import ENDS, Summaries
 
-POOLED_UNITS = 200  # More units of a pool would add memory, and hardly any precision.
 _NEAR_BOUNDARY = 1e-4  # Other programs stop just short of a boundary. This is lme4's tolerance.
 _COLUMNS = ["method", "parameter", *Measure._fields]
 
@@ -69,11 +68,8 @@ def _further_tables(
     study: Manifest, scenario: Scenario, by_method: dict[str, Summaries], performance: pd.DataFrame
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield the name and the rows of each table that only some simulation studies call for."""
-    replicates = range(scenario.replicates)
     wanted = [name for name, method in scenario.methods.items() if len(by_method) > 1 or method.samples]
-    rows = {
-        name: as_rows(_comparable(by_method[name], scenario.methods[name]), replicates) for name in wanted
-    }
+    rows = {name: _comparable(by_method[name], scenario.methods[name]) for name in wanted}
     if len(by_method) > 1:
         timed = [
             frame.assign(method=name, cpu_seconds=by_method[name].fits["cpu_seconds"][frame["replicate"]])
@@ -110,17 +106,29 @@ def _further_tables(
             yield "prior_pull", pd.concat(pulls)
 
 
-def _comparable(summaries: Summaries, method: Method) -> Summaries:
-    """Leave out the tests, the estimates that have no mean, and the intervals that have no coverage."""
+def _comparable(summaries: Summaries, method: Method) -> pd.DataFrame:
+    """Return the population-level rows, and whether each is `significant`.
+
+    Estimates that have no mean are left out, and so are intervals that have no coverage.
+    """
     unmeasured = _without_mean(summaries, method)
-    summaries = summaries.select(
-        [not (is_test(each.label) or each.label in unmeasured) for each in summaries.scalars]
-    )
-    truth, lower = summaries.values["truth"], summaries.values["lower"].copy()
+    summaries = summaries.select([not (each.pool or each.label in unmeasured) for each in summaries.scalars])
+    truth, p_value = summaries.values["truth"], summaries.values["p_value"]
+    lower, upper = summaries.values["lower"].copy(), summaries.values["upper"][0]
+    significant = {}
     for k, scalar in enumerate(summaries.scalars):
-        if not scalar.pool:
-            lower[:, ~can_cover(truth[:, k], lower[0, :, k], Null(scalar.against)), k] = np.nan
-    return replace(summaries, values=summaries.values | {"lower": lower})
+        null = Null(scalar.against, scalar.side)
+        if is_test(scalar.label):
+            found, untested = rejects(p_value[:, k], summaries.intervals[0]), np.isnan(p_value[:, k])
+        else:
+            found = is_significant(lower[0, :, k], upper[:, k], null)
+            untested = np.isnan([truth[:, k], lower[0, :, k], upper[:, k]]).any(axis=0) | np.isnan(
+                null.against
+            )
+        significant[scalar.label] = np.where(untested, np.nan, found)
+        lower[:, ~can_cover(truth[:, k], lower[0, :, k], null), k] = np.nan
+    rows = as_rows(replace(summaries, values=summaries.values | {"lower": lower}), range(len(truth)))
+    return rows.assign(significant=np.transpose([significant[name] for name in sorted(significant)]).ravel())
 
 
 def _prior_pulls(
