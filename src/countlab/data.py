@@ -1,6 +1,7 @@
 """A data set is held as plain arrays, which tables are read into and models work on."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from countlab.errors import InputError, suggest
 
 # NumPy's annotations lose the dtype in most operations, so these only tell the reader.
 Bools = NDArray[Any]
@@ -40,6 +43,34 @@ def take_rows(columns: Mapping[str, Floats | Categories], index: Ints) -> dict[s
         name: Categories(each.codes[index], each.levels) if isinstance(each, Categories) else each[index]
         for name, each in columns.items()
     }
+
+
+def dim_of_length(name: str, axis: int, length: int) -> str:
+    """Name an axis that has only a length, and is labelled 0, 1 and so on."""
+    return f"{name}_dim_{axis}_of_{length}"
+
+
+def length_of_dim(dim: str) -> int | None:
+    found = re.search(r"_dim_\d+_of_(\d+)$", dim)
+    return int(found[1]) if found else None
+
+
+class _ByDim(dict):
+    """This also has an entry for any dimension that is named after its length."""
+
+    def __init__(self, entries: Mapping[str, Any], of_length: Callable[[int], Any]):
+        super().__init__(entries)
+        self.of_length = of_length
+
+    def __missing__(self, dim: str) -> Any:
+        if (length := length_of_dim(dim)) is None:
+            raise KeyError(dim)
+        return self.of_length(length)
+
+
+class _UsersColumns(dict):
+    def __missing__(self, name: str) -> Any:
+        raise InputError(f"The model reads a column '{name}', and the data has none. {suggest(name, self)}")
 
 
 def quantiles(values: Floats, shares: Any, frequencies: Ints | None, nearest: bool = False) -> Floats:
@@ -137,6 +168,10 @@ class Design:
     any `weights`. With `frequencies`, which every part shares, each row stands for that many equal rows.
     `columns` holds what the formulas read, and `response` names the counts, both as the table had them.
     `index` has each row's label in a data frame, or its position in a file.
+
+    A user's model that reads the columns itself has `factors`, even if it is empty: the model's groups,
+    with all the levels that any data set can have. Where data sets differ in size, nearly all have at most
+    `room` rows.
     """
 
     X: Floats
@@ -156,6 +191,18 @@ class Design:
     trials: Ints | None = None
     weights: Floats | None = None
     frequencies: Ints | None = None
+    factors: Mapping[str, Categories] | None = None
+    room: int = 0
+
+    @cached_property
+    def for_users(self) -> "Design":
+        """This has plain arrays for its `columns`: positions from 0 for the `factors`, and else values."""
+        values = {
+            name: np.array(each.levels)[each.codes] if isinstance(each, Categories) else each
+            for name, each in self.columns.items()
+        }
+        positions = {name: each.codes for name, each in (self.factors or {}).items()}
+        return replace(self, columns=_UsersColumns(values | positions))
 
     @property
     def parts(self) -> dict[str, "Design"]:
@@ -206,19 +253,21 @@ class Design:
                 found["pair"] += term.correlated * (term.correlated - 1) // 2
                 found["effect"] += len(term.coefs) * len(term.levels)
             sizes |= {prefix + dim: size for dim, size in found.items() if size or dim == "coef"}
-        return sizes
+        return _ByDim(sizes | {name: len(each.levels) for name, each in (self.factors or {}).items()}, int)
 
     @property
     def coords(self) -> dict[str, tuple[str, ...] | range]:
         """Return the labels of each dimension that a parameter can have."""
-        return {
+        coords = {
             "coef": self.coefs,
             "coef2": self.coefs,
             "group": self.groups,
             "subgroup": self.subgroups,
             "obs": range(self.rows),
             **self._formula_coords,
+            **{name: tuple(each.levels) for name, each in (self.factors or {}).items()},
         }
+        return _ByDim(coords, range)
 
     @cached_property
     def _formula_coords(self) -> dict[str, tuple[str, ...]]:
@@ -235,6 +284,7 @@ class Design:
         arrays = {name: getattr(self, name) for name in names}
         taken: dict[str, Any] = {name: array[rows] for name, array in arrays.items() if array is not None}
         taken |= {prefix.removesuffix("_"): part.take(rows) for prefix, part in self.parts.items() if prefix}
+        taken["factors"] = self.factors and take_rows(self.factors, rows)
         terms = tuple(replace(term, index=term.index[rows], Z=term.Z[rows]) for term in self.terms)
         return replace(self, terms=terms, columns=take_rows(self.columns, rows), **taken)
 

@@ -16,7 +16,7 @@ DESIGN = Design(np.ones((5, 2)), np.zeros(5), ("Intercept", "x"))
         (lambda: Parameter("x", dims=("banana",), support="banana"), "'x' cannot have the support 'banana'"),
         (lambda: Parameter("x", level="lowr"), "level 'lowr'. Did you mean 'lower'"),
         (lambda: Parameter("x", dims="coef"), "a tuple of dims"),
-        (lambda: Model("mine", (Parameter("x", ("groups",)),), None), "'groups'. Did you mean 'group'"),
+        (lambda: Parameter("x", dims=(0,)), "no name and no length"),
         (lambda: Prior("scale", 1, kind="banana"), "'scale' cannot have the kind 'banana'"),
     ],
 )

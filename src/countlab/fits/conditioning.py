@@ -76,8 +76,9 @@ class Conditioning:
         found: dict[str, Ints] = {
             dim: self.positions[dim][getattr(design, dim)] < 0
             for dim in ("group", "subgroup")
-            if dim in self.positions
+            if getattr(design, dim) is not None
         }
+        found |= {name: self.positions[name][each.codes] < 0 for name, each in (design.factors or {}).items()}
         for prefix, part in design.parts.items():
             for placed in placed_terms(part):
                 found[placed.term.factor] = self.positions[f"{prefix}effect"][placed.u][placed.term.index] < 0
@@ -150,7 +151,12 @@ class Conditioning:
 def _positions(fitted: Design, design: Design) -> dict[str, Ints]:
     """Return, for each dimension of units, each unit's position in the fit, or -1 for a new unit."""
     positions = {}
-    for dim in ("group", "subgroup", *(f"{prefix}effect" for prefix in design.parts)):
+    for dim in (
+        "group",
+        "subgroup",
+        *(f"{prefix}effect" for prefix in design.parts),
+        *(design.factors or ()),
+    ):
         if labels := design.coords.get(dim):
             known = {label: k for k, label in enumerate(fitted.coords[dim])}
             positions[dim] = np.array([known.get(label, -1) for label in labels], dtype=np.int64)

@@ -13,7 +13,7 @@ import numpy as np
 from countlab.data import CountData, Design, Floats, Values
 from countlab.fits.labels import scalar_names
 from countlab.fits.limits import CHECKED_ROWS
-from countlab.formula.planning import GENERAL_MODELS
+from countlab.formula.planning import GENERAL_MODELS, needs_no_formula
 from countlab.formula.recipe import Recipe
 from countlab.models.interface import Model, Parameter
 from countlab.models.mixed.family import Family, family_of
@@ -161,10 +161,12 @@ def describe_data(model: Model, recipe: Recipe, design: Design) -> str:
         for grouping, column in reversed(recipe.grouping.items())
     )
     factors = {term.factor: len(term.levels) for part in design.parts.values() for term in part.terms}
+    factors |= {name: len(each.levels) for name, each in (design.factors or {}).items()}
     units += "".join(f", {count:,} levels of {factor}" for factor, count in factors.items())
     further = "".join(f", {name} {text}" for name, text in recipe.further.items())
     success = "" if recipe.success is None else f"; a success is '{recipe.success}'"
-    return f"{model.name}, {recipe.formula}{further}{success}; {design.observations:,} rows{units}"
+    formula = "" if needs_no_formula(model) else f", {recipe.formula}"
+    return f"{model.name}{formula}{further}{success}; {design.observations:,} rows{units}"
 
 
 def our_model(name: str) -> Model | None:

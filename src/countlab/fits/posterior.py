@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 
-from countlab.data import Floats, Values
+from countlab.data import Design, Floats, Values
 from countlab.errors import InputError
 from countlab.fits.fitted import Fitted, describe_data, our_model
 from countlab.fits.labels import arviz_order
@@ -37,6 +37,9 @@ class Posterior(Fitted):
     thinned: dict[str, Floats] = field(default_factory=dict)
     """These parameters were too large to keep at more than one draw in `every`."""
     every: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model.bind(self.data.design, self.priors))
 
     @property
     def description(self) -> str:
@@ -130,7 +133,7 @@ class Posterior(Fitted):
     def from_tree(cls, tree: xr.DataTree, model: Model | None = None) -> Posterior:
         """Read a trace that is `in_fitted_order`. A tree that is not one fit's trace raises KeyError."""
         attrs, data = tree.attrs, data_of(tree)
-        model = _model_of(tree, model)
+        model = _model_of(tree, model, data.design)
         dims = {parameter.name: parameter.dims for parameter in model.parameters}
 
         def arrays(group: str) -> Values:
@@ -181,7 +184,7 @@ def _thinning_of(tree: xr.DataTree) -> int:
     return every
 
 
-def _model_of(tree: xr.DataTree, given: Model | None) -> Model:
+def _model_of(tree: xr.DataTree, given: Model | None, design: Design) -> Model:
     """Find a trace's model. A trace never names code to run, so an unknown one has only its parameters."""
     name, variables = tree.attrs["model"], tree.children["posterior"].dataset.data_vars
     if given:
@@ -190,6 +193,8 @@ def _model_of(tree: xr.DataTree, given: Model | None) -> Model:
         model = our_model(name)
     else:
         model = get_model(name) if name in model_names() and not is_ours(name) else None
+    if model and model.name == name and model.for_columns:
+        model = model.bind(design, json.loads(tree.attrs["priors"]))
     if model and model.name == name and set(variables) <= {parameter.name for parameter in model.parameters}:
         return model
     if given:

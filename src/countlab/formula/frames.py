@@ -29,7 +29,7 @@ def to_frame(data: CountData, named: bool | None = None) -> "pd.DataFrame":
     import pandas as pd  # This is slow to import, and most jobs do without.
 
     design = data.design
-    if named or (named is None and (design.terms or len(design.parts) > 1)):
+    if named or design.factors is not None or (named is None and (design.terms or len(design.parts) > 1)):
         hidden = {design.response, *map(labels_key, design.columns)}
         shown = {name: _frame_column(design.columns, name) for name in design.columns if name not in hidden}
         frame = pd.DataFrame({design.response: data.y, **shown})

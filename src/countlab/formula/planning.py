@@ -11,6 +11,7 @@ from countlab.formula.syntax import quote, split_at_bar
 from countlab.formula.terms import Formula, Term, read_formula
 from countlab.io.labels import fold
 from countlab.models.interface import Model
+from countlab.models.registry import is_users
 from countlab.models.structure import has_trials, predictors_of, takes_terms
 
 _FIXED_MODELS = (
@@ -28,6 +29,33 @@ GENERAL_MODELS = {
 """This gives the formula model that is nearest to each model of one shape."""
 _LEFT_SIDES = {"zero": ("zi", "hu"), "dispersion": ("shape", "phi", "disp")}
 """These are what brms writes before the `~` of a further predictor's formula."""
+
+
+def needs_no_formula(model: Model) -> bool:
+    """Return whether it is a user's model that has no use for a design matrix, and reads columns itself."""
+    return is_users(model) and not (model.has_coefficients or model.levels)
+
+
+def listed_columns(formula: str | None, model: Model) -> tuple[str, list[str] | None]:
+    """Return a formula without terms, and the columns that a model which needs none reads, or None for all.
+
+    A formula that is given names the counts, and lists columns.
+    """
+    declared = None if model.columns is None else list(model.columns)
+    if formula is None:
+        return f"{quote(model.response)} ~ 1", declared
+    parsed = read_formula(formula)
+    listed = [name for factor in parsed.factors for name in factor.names]
+    listed += [name for bar in parsed.bars for name in bar.by]
+    is_plain = all(factor.kind == "name" for factor in parsed.factors) and not parsed.offsets
+    is_plain &= all(len(term) < 2 for term in parsed.terms)
+    if not is_plain or (declared is not None and set(map(fold, listed)) - set(map(fold, declared))):
+        reads = "its columns" if declared is None else ", ".join(declared) or "no column"
+        raise InputError(
+            f"Model '{model.name}' reads {reads} by itself, so a formula can only name the counts and list "
+            f"such columns, and '{formula}' does more. Change the model, or leave the formula out."
+        )
+    return f"{left_side(formula).strip()} ~ 1".strip(), listed if declared is None else declared
 
 
 def plan_formulas(

@@ -25,7 +25,9 @@ from countlab.models.interface import Model
 from countlab.models.structure import has_trials, predictors_of
 
 
-def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> tuple[CountData, Recipe]:
+def read_data(
+    source: Source, formula: str | None, *, model: Model, **options: Any
+) -> tuple[CountData, Recipe]:
     """Read a table, and check it against the formulas and the model.
 
     The options are those of `plan_recipe` and `read_table`, `drop_missing`, and `also`: formulas whose
@@ -33,7 +35,7 @@ def read_data(source: Source, formula: str, *, model: Model, **options: Any) -> 
     """
     recipe = _plan(formula, model, options)
     if not read_formula(recipe.formula).response:
-        raise no_response(formula)
+        raise no_response(formula or "")
     table, rows = _read(source, recipe, recipe.left.value.names, options)
     if has_trials(model):
         recipe, rows = _with_shares_counted(recipe, table, rows)
@@ -63,7 +65,7 @@ def read_design(source: Source, formula: str, *, model: Model, **options: Any) -
     return _checked_design(recipe, model, *_read(source, recipe, [], options))
 
 
-def _plan(formula: str, model: Model, options: Mapping[str, Any]) -> Recipe:
+def _plan(formula: str | None, model: Model, options: Mapping[str, Any]) -> Recipe:
     planned = options.keys() - {*READ_OPTIONS, "also", "drop_missing"}
     return plan_recipe(formula, model=model, **{key: options[key] for key in planned})
 
@@ -76,6 +78,7 @@ def _read(
     left = recipe.left if counts else recipe.left._replace(trials=None)
     counts = counts + weight_columns(recipe)
     table = observed_rows(open_table(source, counts + needs.names, reading), left)
+    needs = recipe.given_columns(table.names).needs(options.get("also", ()))
     return read_rows(table, needs, counts, options.get("drop_missing", False))
 
 

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countlab.data import MAX_COUNT, Design, Floats, Ints, take_rows
+from countlab.data import MAX_COUNT, Categories, Design, Floats, Ints, take_rows
 from countlab.errors import CountlabWarning, InputError
 from countlab.formula import arithmetic
-from countlab.formula.columns import Columns, ModelFrame, Needs
+from countlab.formula.columns import Columns, ModelFrame, Needs, labels_key
 from countlab.formula.design_matrix import Matrix, aliased, build_matrix
 from countlab.formula.expressions import CATEGORICAL, PI, WHOLE, Evaluator, gives_logicals, uses
 from countlab.formula.frames import INTERCEPT, column_names
 from countlab.formula.group_terms import check_groups, group_terms, series_of, tiers
-from countlab.formula.planning import plan_formulas
+from countlab.formula.planning import listed_columns, needs_no_formula, plan_formulas
 from countlab.formula.response import Response, left_side, with_left_side, with_tilde
 from countlab.formula.syntax import Node, parse, quote, split_at_bar
 from countlab.formula.terms import Bar, Formula, Term, read_formula, refuse_subtracted_offset
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from countlab.io.tables import Source
 
 MAX_OFFSET = 100
+_OWN = "own"
+"""This note holds the `columns` that a user's model reads, its `groups` with their levels, and `room`."""
 
 
 @dataclass(frozen=True)
@@ -99,14 +101,34 @@ class Recipe:
     @property
     def covariates(self) -> list[str]:
         """Return the columns that the terms, offsets and varying slopes read."""
-        names = (name for factor in self._factors() for name in factor.names)
+        names = [name for factor in self._factors() for name in factor.names] + self._own_columns
         return [name for name in dict.fromkeys(names) if name not in self._noted("constants")]
 
     @property
     def groupings(self) -> list[str]:
         """Return the columns that group the rows."""
         barred = (name for part in self.parts.values() for bar in part.bars for name in bar.by)
-        return list(dict.fromkeys(self.grouping.values() or barred))
+        return list(dict.fromkeys([*(self.grouping.values() or barred), *self.own_groups]))
+
+    @property
+    def own_groups(self) -> dict[str, list[str]]:
+        """Return the levels of each column that a user's model gets as positions."""
+        return self._noted(_OWN).get("groups", {})
+
+    @property
+    def _own_columns(self) -> list[str]:
+        return [name for name in self._noted(_OWN).get("columns") or () if name not in self.own_groups]
+
+    def for_own_model(self, **notes: Any) -> "Recipe":
+        """Return the recipe of a user's model that reads columns itself, with more notes on them."""
+        return self.noting(**{_OWN: {"columns": [], "groups": {}, "room": 0} | self._noted(_OWN) | notes})
+
+    def given_columns(self, names: Sequence[str]) -> "Recipe":
+        """Return the recipe for a table of these columns. A model that names no columns gets all."""
+        if self._noted(_OWN).get("columns", ()) is not None:
+            return self
+        hidden = {fold(self.response), *(fold(labels_key(name)) for name in names)}
+        return self.for_own_model(columns=[name for name in names if fold(name) not in hidden])
 
     @property
     def dropped(self) -> list[str]:
@@ -168,6 +190,8 @@ class Recipe:
                 else:
                     needs.numbers.append(name)
                 needs.names.append(name)
+        needs.either.extend(self._own_columns)
+        needs.names.extend(self._own_columns)
         sizes = []
         if trials:
             sizes = [name for part in (self.parts[""], *others) for name in part.left.trial_columns]
@@ -210,7 +234,11 @@ class Recipe:
             noted["trials"] = True
         if logicals := [factor.label for factor in self._factors() if gives_logicals(factor, rows)]:
             noted["logicals"] = list(dict.fromkeys(logicals))
-        recipe = replace(self, learned={WHOLE: noted, **self.centres})
+        recipe = replace(self, learned={WHOLE: noted, **self.centres}).given_columns(list(rows.columns))
+        if groups := {
+            name: levels or rows.categories(name).levels for name, levels in self.own_groups.items()
+        }:
+            recipe = recipe.for_own_model(groups=groups)
         evaluator = Evaluator(rows, recipe.learned, frozen=False)
         for prefix, part in recipe.parts.items():
             if drop_aliased and (dropped := aliased(build_matrix(part.terms, evaluator))):
@@ -263,7 +291,8 @@ class Recipe:
 
         needs = self.needs(trials=False)
         for name in needs.either:
-            if name in self.learned:
+            is_own_text = name in self._own_columns and isinstance((fitted or {}).get(name), Categories)
+            if name in self.learned or is_own_text:
                 needs.labels.append(name)
             else:
                 needs.numbers.append(name)
@@ -289,6 +318,11 @@ class Recipe:
         fields: dict[str, Any] = tiers(rows, self.grouping) | {
             key: self._part(f"{key}_", evaluator, terms.get(f"{key}_")) for key in self.further
         }
+        if self._noted(_OWN):
+            factors = {
+                name: _positions(rows.categories(name), each) for name, each in self.own_groups.items()
+            }
+            fields |= {"factors": factors, "room": self._noted(_OWN)["room"]}
         if self._noted("trials"):
             known = self.left.trials and all(map(rows.has, self.left.trial_columns))
             fields["trials"] = whole_numbers(
@@ -325,6 +359,14 @@ class Recipe:
         return Design(X, offset, coefs, terms=terms, frequencies=rows.frequencies, **fields)
 
 
+def _positions(column: Categories, levels: list[str]) -> Categories:
+    """Return a column as positions in these levels, after which come any new ones."""
+    if column.levels == levels:
+        return Categories(column.codes, levels)
+    position = {level: k for k, level in enumerate(dict.fromkeys([*levels, *column.levels]))}
+    return Categories(np.array([position[level] for level in column.levels])[column.codes], list(position))
+
+
 def numbers_of(node: Node, rows: ModelFrame) -> Floats:
     """Return the value in each row of a column, or of arithmetic on columns. It must be finite."""
     values = arithmetic.evaluate(node, lambda each: rows.numbers(each.value) if each.kind == "name" else None)
@@ -348,7 +390,7 @@ def whole_numbers(node: Any, rows: ModelFrame, what: str) -> Ints:
 
 
 def plan_recipe(
-    formula: str,
+    formula: str | None,
     *,
     model: Model,
     group: str | None = None,
@@ -357,6 +399,11 @@ def plan_recipe(
     **further: Any,
 ) -> Recipe:
     """Check the formulas against a model. `further` has those of its other predictors, such as `zero`."""
+    columns: list[str] | None = list(model.columns or ())
+    if needs_no_formula(model) and isinstance(formula, str | None):
+        formula, columns = listed_columns(formula, model)
+    if formula is None:
+        raise InputError(f"formula is missing: model '{model.name}' needs one, such as 'y ~ x1'.")
     if not isinstance(formula, str):
         raise InputError(f"The formula must be text such as 'y ~ x1', not {formula!r}.")
     if weights is not None:
@@ -367,6 +414,8 @@ def plan_recipe(
         formula = with_left_side(formula, f"{left} {operator} weights({quote(weights)})")
     formula, grouping, further = plan_formulas(formula, further, model, group=group, subgroup=subgroup)
     recipe = Recipe(formula, grouping, {WHOLE: {}}, further)
+    if columns != [] or model.groups or model.columns is not None:
+        recipe = recipe.for_own_model(columns=columns, groups={name: [] for name in model.groups})
     if fold(recipe.response) in map(fold, recipe.groupings) or recipe.response in recipe.covariates:
         raise InputError(f"'{recipe.response}' holds the counts, so it cannot also be a covariate or group.")
     for text in (formula, *further.values()):

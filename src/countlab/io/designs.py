@@ -43,6 +43,11 @@ def row_variables(design: Design) -> Variables:
     if design.columns:
         values = [each.codes if isinstance(each, Categories) else each for each in design.columns.values()]
         found["columns"] = ("obs", "column"), np.array(values, dtype=float).T
+    if design.factors:
+        found["factor_index"] = (
+            ("obs", "factor"),
+            np.array([each.codes for each in design.factors.values()]).T,
+        )
     return found
 
 
@@ -65,6 +70,9 @@ def label_variables(design: Design) -> Variables:
     if design.columns:
         columns = design.columns.items()
         found |= _labels("column", [_json(name, getattr(each, "levels", None)) for name, each in columns])
+    if design.factors is not None:
+        levels = {name: each.levels for name, each in design.factors.items()}
+        found |= _labels("factor_levels", [_json(levels, design.room)])
     if design.response != "y":
         found |= _labels("response", [design.response])
     return found
@@ -78,6 +86,12 @@ def read_design(arrays: Mapping[Any, np.ndarray]) -> Design:
     for k, (name, levels) in enumerate(map(_column_from_json, arrays.get("column", ()))):
         values = arrays["columns"][:, k]
         columns[name] = values if levels is None else Categories(values.astype(np.int64), levels)
+    for levels, room in map(_column_from_json, arrays.get("factor_levels", ())):
+        factors = {
+            name: Categories(arrays["factor_index"][:, k], each)
+            for k, (name, each) in enumerate(levels.items())
+        }
+        fields |= {"factors": factors, "room": room}
     for name in arrays:
         if name.endswith("_X"):
             part = name.removesuffix("_X")

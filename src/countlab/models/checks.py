@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from countlab.data import Design, Floats, Values
+from countlab.data import Design, Floats, Values, length_of_dim
 from countlab.errors import InputError, suggest
 from countlab.models.interface import Model, Parameter, Prior, Support
 
@@ -56,7 +56,15 @@ def is_distribution(value: Mapping[str, Any]) -> bool:
 
 def true_dims(parameter: Parameter) -> tuple[str, ...]:
     """Return the dimensions of the value that a truth gives, which all units share."""
-    return tuple(dim for dim in parameter.dims if dim not in ("group", "subgroup", "obs"))
+    dims = parameter.dims
+    if (
+        parameter.level == "shared"
+        and dims
+        and dims[0] not in ("coef", "coef2")
+        and not length_of_dim(dims[0])
+    ):
+        dims = dims[1:]
+    return tuple(dim for dim in dims if dim not in ("group", "subgroup", "obs"))
 
 
 def check_truth(model: Model, truth: Mapping[str, Any], coefs: int | Design, where: str = "truth") -> Values:
@@ -65,7 +73,7 @@ def check_truth(model: Model, truth: Mapping[str, Any], coefs: int | Design, whe
     A formula model needs the design in place of the number of coefficients. Its sds may be 0.
     """
     sizes = coefs.sizes if isinstance(coefs, Design) else {"coef": coefs, "coef2": coefs}
-    needed = [parameter for parameter in model.parameters if parameter.level != "lower"]
+    needed = [parameter for parameter in model.parameters if parameter.is_given]
     _refuse_unknown(model, truth, [parameter.name for parameter in needed], where)
     checked = {}
     for parameter in needed:
@@ -73,7 +81,7 @@ def check_truth(model: Model, truth: Mapping[str, Any], coefs: int | Design, whe
         if parameter.name not in truth:
             raise InputError(f"{key} is missing: model '{model.name}' needs it.")
         shape = tuple(sizes[dim] for dim in true_dims(parameter))
-        is_sd = any(dim.endswith("term") for dim in parameter.dims)
+        is_sd = any(dim.endswith("term") and dim not in model.groups for dim in parameter.dims)
         support = "real" if is_sd else parameter.support
         checked[parameter.name] = _check(truth[parameter.name], shape, support, key, allow_one=True)
         if is_sd and (checked[parameter.name] < 0).any():
@@ -168,6 +176,8 @@ def _check(
         raise InputError(f"{key} must be above 0, not {value}.")
     if support == "probability" and ((array <= 0) | (array > 1 if allow_one else array >= 1)).any():
         raise InputError(f"{key} must lie between 0 and 1, not be {value}.")
+    if support == "whole" and (array % 1).any():
+        raise InputError(f"{key} must be a whole number, not {value}.")
     if support == "correlation" and (np.abs(array) >= 1).any():
         raise InputError(f"{key} is a correlation, so it must lie between -1 and 1, not be {value}.")
     if support == "covariance":

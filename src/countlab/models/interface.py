@@ -2,16 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, Ints, Values
+from countlab.data import (
+    DISPERSION,
+    ZERO,
+    CountData,
+    Design,
+    Floats,
+    Ints,
+    Values,
+    dim_of_length,
+    length_of_dim,
+)
 from countlab.errors import InputError, suggest
 
-Support = Literal["real", "positive", "probability", "covariance", "correlation"]
+Support = Literal["real", "positive", "probability", "covariance", "correlation", "whole"]
 Level = Literal["population", "shared", "lower"]
 PriorKind = Literal["positive", "real", "vector", "covariance", "wishart_dof", "each"]
 _DIMS = (
@@ -30,7 +42,8 @@ class Parameter:
     """A parameter is a named unknown of a model.
 
     `dims` come from `coef`, `coef2`, `group`, `subgroup` and `obs`, or for a formula model from `coef`,
-    `term`, `pair` and `effect`, and the same after `zero_`.
+    `term`, `pair` and `effect`, and the same after `zero_`. A user's model may also name a factor of the
+    design, or give a length.
 
     A study's truth gives each `population` parameter, and one value that all units share for each `shared`
     one (whose first dimension is the unit). `lower` ones are drawn by `Model.draw_effects`.
@@ -43,11 +56,22 @@ class Parameter:
     description: str = ""
     log_rate: bool = False
     """This says whether its exponential is a rate or a rate ratio."""
+    derived: bool = False
+    """This says whether `Model.draw_effects` works it out from the others, so that no truth gives it."""
 
     def __post_init__(self) -> None:
         owner = f"Parameter '{self.name}'"
-        if isinstance(self.dims, str):
+        if not isinstance(self.dims, tuple | list):
             raise InputError(f"{owner} needs a tuple of dims, such as ({self.dims!r},).")
+        dims = list(self.dims)
+        for axis, dim in enumerate(dims):
+            if isinstance(dim, Integral) and int(dim) > 0:
+                dims[axis] = dim_of_length(self.name, axis, int(dim))
+            elif not isinstance(dim, str):
+                raise InputError(
+                    f"{owner} has the dimension {dim!r}, which is no name and no length above 0."
+                )
+        object.__setattr__(self, "dims", tuple(dims))
         _check_choice(owner, "support", self.support, get_args(Support))
         _check_choice(owner, "level", self.level, get_args(Level))
 
@@ -59,6 +83,11 @@ class Parameter:
         """
         support = support if support in get_args(Support) else "real"
         return cls(name, tuple(dims), support, level if level in get_args(Level) else "shared", **others)
+
+    @property
+    def is_given(self) -> bool:
+        """Return whether a study's truth, or a draw from the prior, gives its value."""
+        return self.level != "lower" and not self.derived
 
     def shape(self, design: Design) -> tuple[int, ...]:
         sizes = design.sizes
@@ -171,6 +200,17 @@ def _no_effects(values: Values, design: Design, rng: Generator) -> Values:
     return values
 
 
+def _with_plain_columns(function: Any) -> Any:
+    """Return a user's function, such that any design that it is given has plain arrays for columns."""
+
+    def plain(given: Any) -> Any:
+        if isinstance(given, CountData):
+            return CountData(given.y, given.design.for_users)
+        return given.for_users if isinstance(given, Design) else given
+
+    return function and (lambda *arguments: function(*map(plain, arguments)))
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A model is a simulator with named parameters and, optionally, a prior, a likelihood and samplers.
@@ -213,14 +253,48 @@ class Model:
     Such a model's `log_likelihood` and `expected_counts` integrate out any effect that is NaN.
     """
 
-    def __post_init__(self) -> None:
-        for parameter in self.parameters:
-            for dim in parameter.dims:
-                _check_choice(f"Parameter '{parameter.name}' of model '{self.name}'", "dimension", dim, _DIMS)
+    columns: tuple[str, ...] | None = None
+    """A user's model may name the columns that it reads, so that no others are taken from a table."""
+    groups: tuple[str, ...] = ()
+    """These columns arrive as positions from 0. Any that a parameter's `dims` name is added."""
+    response: str = "y"
+    """This is the column of counts, where no formula names it."""
+    for_columns: Callable[[Design, Values | None], "Model"] | None = None
+    """A model that is one function learns its parameters from a design, and takes any prior settings."""
 
-    def bind(self, design: Design) -> "Model":
-        """Return the model as it is for this design. Any that is not a formula model stays the same."""
-        return self.for_design(design) if self.for_design else self
+    def __post_init__(self) -> None:
+        dims = [dim for parameter in self.parameters for dim in parameter.dims]
+        known = {*_DIMS, *self.levels}
+        if not self.levels:
+            known -= {"group", "subgroup"}
+        named = [dim for dim in dims if dim not in known and length_of_dim(dim) is None]
+        object.__setattr__(self, "groups", tuple(dict.fromkeys([*self.groups, *named])))
+
+    def bind(self, design: Design, priors: Values | None = None) -> "Model":
+        """Return the model as it is for this design and, if it is one function, these prior settings."""
+        if self.for_design:
+            return self.for_design(design)
+        if self.for_columns:
+            return self.for_columns(design, priors)
+        return self if design.factors is None else self._for_plain_columns
+
+    @cached_property
+    def _for_plain_columns(self) -> "Model":
+        names = (
+            "draw_counts",
+            "draw_effects",
+            "draw_prior",
+            "log_prior",
+            "log_likelihood",
+            "expected_counts",
+        )
+        functions = {name: _with_plain_columns(getattr(self, name)) for name in names}
+        samplers = {
+            name: replace(each, prepare=_with_plain_columns(each.prepare))
+            for name, each in self.samplers.items()
+        }
+        bound: Model = replace(self, **functions, samplers=samplers, for_columns=lambda design, priors: bound)
+        return bound
 
     @property
     def has_zero_part(self) -> bool:
@@ -253,7 +327,7 @@ class Model:
         """
         values = {}
         for parameter in self.parameters:
-            if parameter.level == "lower":
+            if not parameter.is_given:
                 continue
             name, shape = parameter.name, parameter.shape(design)
             try:

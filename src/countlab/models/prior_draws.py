@@ -11,14 +11,14 @@ def population_draws(
     model: Model, priors: Values, design: Design, count: int, seed: int
 ) -> dict[str, Floats]:
     """Return an array (draw, ...) for each population-level parameter, or none if the model cannot draw."""
-    model = model.bind(design)
+    model = model.bind(design, priors)
     rng = np.random.default_rng(seed)
     if model.draw_prior is None:
         return {}
     # The priors of a formula model look at all rows.
-    small = design if takes_terms(model) else _one_unit(design)
+    small = design if takes_terms(model) or design.factors is not None else _one_unit(design)
     draws = [model.at_full_shape(model.draw_prior(priors, small, rng), small) for _ in range(count)]
-    names = (parameter.name for parameter in model.parameters if parameter.level == "population")
+    names = (each.name for each in model.parameters if each.level == "population" and each.is_given)
     return {name: np.array([draw[name] for draw in draws]) for name in names}
 
 

@@ -51,6 +51,11 @@ def built_in_model(name: str) -> Model:
     return import_module("countlab.models.mixed.model").formula_models(distribution.DISTRIBUTION)[name]
 
 
+def is_users(model: Model) -> bool:
+    """Return whether a model is none of ours, though it may have one of our names."""
+    return not (model.for_design or (model.name in BUILT_IN and model is built_in_model(model.name)))
+
+
 @cache  # Every scenario asks, and the installed packages are slow to search.
 def is_ours(name: str) -> bool:
     """Return whether a name stands for a model that comes with countlab."""

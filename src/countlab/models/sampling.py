@@ -98,7 +98,7 @@ def sample(
     parameters to store. `progress(done, total)` counts steps, and may be called from any thread.
     None of `keep`, `save_warmup`, `threads` and `progress` changes the draws.
     """
-    model = model.bind(data.design)
+    model = model.bind(data.design, priors)
     name = model.sampler_name(sampler)
     warmup = model.samplers[name].warmup if mcmc.warmup is None else mcmc.warmup
     starts = check_starts(model, init, mcmc.chains, data.design)

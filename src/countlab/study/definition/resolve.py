@@ -1,7 +1,7 @@
 """A study file is resolved into its manifest. Everything is checked here, before any work starts."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,9 @@ from countlab.study.manifest import FORMULA_KEYS, Manifest, Scenario, saved_fit_
 from countlab.study.plugins.code import load_model
 from countlab.study.plugins.watching import hash_of
 from countlab.study.solve.searches import begin_searches
+from countlab.study.sources.analysis import fitted_layout
 from countlab.study.sources.saved_fit import open_posterior
+from countlab.study.sources.source import open_source
 from countlab.version import VERSION
 
 
@@ -99,7 +101,11 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
     _check_labels(base, list(scenarios.values()))
     first = next(iter(studies.values()))
     used = [spec for s in scenarios.values() for spec in (s.model, *(m.model for m in s.methods.values()))]
-    models = {spec: _describe(load_model(spec, folder)) for spec in dict.fromkeys(used) if spec}
+    models = {
+        spec: _describe(_with_parameters(spec, scenarios.values(), folder))
+        for spec in dict.fromkeys(used)
+        if spec
+    }
     stored = plain(base.model_dump(exclude_unset=True)) | {"model": base.model or first.model}
     methods = [method for study in studies.values() for method in study.methods.values()]
     dependencies = [name for study in studies.values() for name in study.depends_on]
@@ -227,6 +233,17 @@ def _check_labels(study: Study, scenarios: list[Scenario]) -> None:
             and grid.look_up(dumped, key) is None
         ):
             raise InputError(f"labels: the study has no key {key}. {suggest(key, sorted(known))}")
+
+
+def _with_parameters(spec: str, scenarios: Iterable[Scenario], folder: Path) -> Model:
+    """Return a model. One that is a function learns its parameters from the first scenario that uses it."""
+    model = load_model(spec, folder)
+    for scenario in scenarios if model.for_columns else ():
+        if scenario.model == spec:
+            return open_source(scenario, folder).model
+        for method in (each for each in scenario.methods.values() if each.model == spec):
+            return fitted_layout(open_source(scenario, folder), model, method)[0]
+    return model
 
 
 def _describe(model: Model) -> dict[str, Any]:

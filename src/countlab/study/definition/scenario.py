@@ -6,6 +6,7 @@ from typing import Any
 
 from countlab.errors import InputError, suggest
 from countlab.formula.columns import ModelFrame
+from countlab.formula.syntax import quote
 from countlab.measures.stopping import TARGET_MEASURES, pilot_size
 from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
@@ -21,7 +22,7 @@ from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import code_fingerprint, load_model
 from countlab.study.replicates.estimands import check_estimands, resolve_tests
 from countlab.study.sources.centres import written_centres
-from countlab.study.sources.design import Formulas
+from countlab.study.sources.design import Formulas, has_named_columns
 from countlab.study.sources.source import Source, around_fit, observed, simulated
 
 
@@ -34,11 +35,12 @@ def resolve_scenario(
     """
     model = load_model(study.model, folder)
     methods = study.methods or {model.name: MethodSettings()}
-    _check_prior_keys(study, model, [fitted_model(study, name, m, folder) for name, m in methods.items()])
+    fitted = [fitted_model(study, name, m, folder) for name, m in methods.items()]
+    _check_prior_keys(study, model, fitted)
     cautions.warn(cautions.of_method_names(study, folder))
     design = plain(study.design.model_dump(exclude_unset=True)) if study.design else None
     table = plain(study.model_dump(include=set(TableSettings.model_fields))) if study.data else None
-    formulas, given = _formulas(study, model, design), study.priors_of(model)
+    formulas, given = _formulas(study, model, design, fitted), study.priors_of(model)
     if design is not None:
         formulas = formulas._replace(
             centres=written_centres(model, written or design, design, formulas, study.truth, folder)
@@ -92,7 +94,9 @@ def resolve_scenario(
     return replace(scenario, methods=resolved)
 
 
-def _formulas(study: Study, model: Model, design: dict[str, Any] | None) -> Formulas:
+def _formulas(
+    study: Study, model: Model, design: dict[str, Any] | None, fitted: list[Model | None]
+) -> Formulas:
     """For a formula model, this takes `formula` out of `design` if it stands for the study's."""
     formula = study.formula if takes_terms(model) or design is not None else None
     if takes_terms(model) and formula is None and design:
@@ -103,14 +107,17 @@ def _formulas(study: Study, model: Model, design: dict[str, Any] | None) -> Form
         for text in (method.formula, method.zero, method.dispersion)
         if text
     ]
-    also = sorted(set(texts)) if study.data or takes_terms(model) else []
+    if study.data or (design and design.get("data")):  # A table must give what the methods' models read.
+        read = {name for each in fitted if each for name in (*(each.columns or ()), *each.groups)}
+        texts += [f"~ {quote(name)}" for name in read - {*(model.columns or ()), *model.groups}]
+    also = sorted(set(texts)) if study.data or has_named_columns(model, study.design) else []
     return Formulas(formula, study.zero, also, dispersion=study.dispersion)
 
 
 def _sizes(source: Source, study: Study) -> dict[str, int]:
     layout, recipe = source.layout, source.plan.recipe
     sizes = {"groups": len(layout.groups), "subgroups": len(layout.subgroups)}
-    if recipe and takes_terms(source.model):
+    if recipe and (takes_terms(source.model) or layout.factors is not None):
         rows = ModelFrame(layout.columns, layout.rows)
         factors = [*((study.design and study.design.factors) or ()), *recipe.groupings]
         sizes = {rows.key(name): len(set(rows.categories(name).codes.tolist())) for name in factors}

@@ -29,7 +29,8 @@ def changed_source(
     if "formula" not in (scenario.design or ()):  # Resolving the scenario made it the study's formula.
         design.pop("formula", None)
     model = load_model(scenario.model, folder)
-    return simulated(model, design, changed["truth"], None, scenario.seed, folder, formulas_of(scenario))
+    priors = scenario.priors if model.for_columns else None
+    return simulated(model, design, changed["truth"], priors, scenario.seed, folder, formulas_of(scenario))
 
 
 def source_at(study: Manifest, search: Mapping[str, Any], value: float) -> Source:

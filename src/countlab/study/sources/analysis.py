@@ -8,13 +8,15 @@ import numpy as np
 
 from countlab.data import Design
 from countlab.errors import InputError, suggest
+from countlab.formula.planning import needs_no_formula
 from countlab.formula.recipe import Recipe, plan_recipe
-from countlab.formula.syntax import split_at_bar
+from countlab.formula.syntax import quote, split_at_bar
 from countlab.io.labels import fold
 from countlab.models.interface import Model
 from countlab.models.structure import predictors_of, takes_terms
 from countlab.study.manifest import FORMULA_KEYS, Method
 from countlab.study.sources.coding import OFFSET, Coder, columns_of, learn_coder, with_offset
+from countlab.study.sources.design import check_own_columns
 from countlab.study.sources.source import Source
 
 
@@ -25,6 +27,12 @@ def method_formulas(source: Source, model: Model, given: Mapping[str, Any]) -> d
     """
     recipe = source.plan.recipe if takes_terms(source.model) else None
     formulas = {key: given[key] for key in FORMULA_KEYS}
+    if needs_no_formula(model) and (model.groups or model.columns is not None or recipe):
+        check_own_columns(model, list(source.plan.whole(np.random.default_rng(0))))
+        factors = source.layout.factors
+        if not any(formulas.values()) and factors is not None and set(model.groups) <= set(factors):
+            return formulas
+        return formulas | {"formula": formulas["formula"] or f"{quote(source.layout.response)} ~ 1"}
     if formulas["formula"] is None and recipe is None:
         if takes_terms(model) or any(formulas.values()):
             raise InputError(
@@ -57,13 +65,15 @@ def method_coder(source: Source, model: Model, formulas: Mapping[str, Any]) -> C
     """Return the coder that turns a scenario's columns into the design of a method's formulas."""
     plan = source.plan
     recipe = _recipe(source, model, formulas).with_centres(plan.centres)
+    if needs_no_formula(model) and plan.columns:
+        recipe = recipe.for_own_model(room=plan.columns.room())
     return learn_coder(recipe, model, plan.whole, plan.layout.rows, plan.outcomes)
 
 
 def fitted_layout(source: Source, model: Model, method: Method) -> tuple[Model, Design]:
     """Return a method's model, bound to the design that it fits, and that design."""
     layout = method_coder(source, model, vars(method)).layout if method.formula else source.layout
-    return model.bind(layout), layout
+    return model.bind(layout, method.priors), layout
 
 
 def _recipe(source: Source, model: Model, formulas: Mapping[str, Any]) -> Recipe:

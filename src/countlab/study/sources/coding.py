@@ -81,6 +81,10 @@ def learn_coder(
 ) -> Coder:
     """Learn the coding from the first trial draw that can estimate every coefficient."""
     rng = np.random.default_rng(0)
+    if groups := {name: list(outcomes.get(name, ())) for name in recipe.own_groups}:
+        for name in (name for name in groups if name in outcomes and not groups[name]):
+            raise InputError(f"'{name}' is continuous, so it cannot group rows. Put it in design.factors.")
+        recipe = recipe.for_own_model(groups=groups)
     last_attempt = _TRIALS if outcomes else 0
     for attempt in range(last_attempt + 1):
         drop_aliased = attempt == last_attempt  # Only a column that is aliased in every draw is dropped.
@@ -114,7 +118,7 @@ def with_offset(formula: str) -> str:
 
 def columns_of(design: Design) -> Columns:
     """Return the columns that a formula can read. With no formula, they are those that users' code gets."""
-    if design.columns:
+    if design.columns or design.factors is not None:
         return design.columns
     frame = to_frame(CountData(np.zeros(design.rows, dtype=np.int64), design), named=False).drop(columns="y")
     columns: dict = {}

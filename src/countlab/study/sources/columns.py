@@ -261,6 +261,15 @@ class ColumnPlan:
         draws = max(3, min(2000, _AVERAGED_ROWS // self.rows))
         return float(np.mean([ModelFrame(self.draw(rng)).count for _ in range(draws)]))
 
+    def room(self) -> int:
+        """Return a number of rows that hardly any data set exceeds, or 0 if all have the same size."""
+        if not self.sizes:
+            return self.rows if self.settings.keep else 0
+        rng = np.random.default_rng(0)
+        draws = max(3, min(200, _AVERAGED_ROWS // self.rows))
+        rows = [ModelFrame(self.draw(rng, whole=True)).count for _ in range(draws)]
+        return int(max(*rows, np.mean(rows) + 5 * np.std(rows)))
+
     def balances(self, sizes: Mapping[str, Sequence[str]]) -> list[Balance]:
         """Return what each balanced covariate needs. `sizes` has the keys that each factor grows with."""
         of_rows = [*(key for keys in sizes.values() for key in keys), "design.observations"]

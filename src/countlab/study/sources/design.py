@@ -1,5 +1,6 @@
 """The planner turns a study's `design` block into each data set's cells, rows, columns and coding."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,10 +17,13 @@ from countlab.fits.limits import check_rows
 from countlab.formula.columns import Column, Columns
 from countlab.formula.expressions import PI
 from countlab.formula.group_terms import MAX_EFFECTS
+from countlab.formula.planning import needs_no_formula
 from countlab.formula.recipe import Recipe, plan_recipe
+from countlab.formula.syntax import quote
 from countlab.io.labels import fold
 from countlab.models.checks import count_coefficients
 from countlab.models.interface import Model
+from countlab.models.registry import is_users
 from countlab.models.structure import takes_terms
 from countlab.study.identity import digest, digest_arrays
 from countlab.study.keys.checking import check_keys
@@ -28,10 +32,12 @@ from countlab.study.keys.design import DesignSettings, TableSettings
 from countlab.study.sources.coding import OFFSET, Outcomes, columns_of, learn_coder, with_offset
 from countlab.study.sources.columns import Balance, ColumnPlan, as_column, repeated
 from countlab.study.sources.expressions import DesignExpression
-from countlab.study.sources.table import table_cells, table_design
+from countlab.study.sources.table import table_cells, table_design, table_names
 
 _DEFAULT_COEFFICIENTS = 2
 _COLUMN_NAMES = ("Intercept", "y", "group", "subgroup", "offset")
+
+_TIER_KEYS = ("groups", "subgroups", "observations", "coefficients", "covariates", "correlation", "offset")
 
 
 class Formulas(NamedTuple):
@@ -98,10 +104,11 @@ def plan_design(
 ) -> DesignPlan:
     """Check a design. A `truth` may imply the coefficients of a model with fixed levels."""
     settings = check_keys(DesignSettings, design, "design")
+    by_columns = has_named_columns(model, settings)
     if settings.data is None:
-        table_keys = set(TableSettings.model_fields) - ({"formula"} if takes_terms(model) else set())
+        table_keys = set(TableSettings.model_fields) - ({"formula"} if by_columns else set())
         _refuse(settings, table_keys, "there is no design.data")
-    if takes_terms(model):
+    if by_columns:
         return _by_formula(model, design, formulas, folder)
     for key in ("formula", "zero", "dispersion"):
         if getattr(formulas, key) is not None:
@@ -121,6 +128,19 @@ def plan_design(
     _refuse(settings, set(DesignSettings.model_fields) - allowed, "design.data gives the design")
     layout, arms = table_design(model, settings, folder)
     return DesignPlan(layout, lambda rng: layout, digest_arrays(layout.X, layout.offset), [arms])
+
+
+def has_named_columns(model: Model, settings: DesignSettings | None) -> bool:
+    """Return whether a design is planned as a formula model's is. A user's model may have either kind."""
+    if not (settings and is_users(model)):
+        return takes_terms(model)
+    given = set(settings.model_dump(exclude_defaults=True))
+    if needs_no_formula(model) and not re.search(r"~\s*1\s*$", settings.formula or ""):
+        is_plain = given <= {"observations", "groups", "subgroups", "coefficients"}
+    else:
+        is_plain = given <= {*TableSettings.model_fields, *_TIER_KEYS}
+    varies = isinstance(settings.observations, str)
+    return bool(model.groups) or model.columns is not None or varies or not is_plain
 
 
 def digest_columns(columns: Columns, names: Sequence[str]) -> str:
@@ -144,8 +164,9 @@ def plan_columns(
     for key in ("groups", "subgroups"):
         if getattr(settings, key) is not None:
             raise InputError(
-                f"design.{key} does not apply to the formula model '{model.name}'. Use design.factors, as in "
-                "`factors: {site: 12, plot: 3}` with the term (1 | site/plot)."
+                f"design.{key} does not apply to the {'formula ' * takes_terms(model)}model '{model.name}'. "
+                "Use design.factors, as in `factors: {site: 12, plot: 3}`"
+                + (" with the term (1 | site/plot)." if takes_terms(model) else ".")
             )
     _refuse(settings, {"coefficients"}, "the formula gives the coefficients")
     factors = settings.factors or {}
@@ -162,7 +183,10 @@ def plan_columns(
         shaping = list(factors)
         arms: list[Balance] = []
     else:
+        if needs_no_formula(model) and model.columns is None:
+            recipe = recipe.given_columns(table_names(settings, folder))
         cells, shaping, arms = table_cells(settings, recipe, formulas.also, folder, resized)
+    check_own_columns(model, [*cells, *settings.drawn])
     _check_columns(recipe, [*cells, *settings.drawn])
     if not cells and (settings.observations is None or isinstance(settings.observations, str)):
         raise InputError(
@@ -170,6 +194,10 @@ def plan_columns(
             "rows there are."
         )
     plan = ColumnPlan(cells, settings, "combination of the factors or row of the table")
+    if is_users(model):
+        recipe = recipe.for_own_model(room=plan.room())
+        if plan.room() and (by_row := [each.name for each in model.parameters if "obs" in each.dims]):
+            raise InputError(f"'{by_row[0]}' has a value for each row, so data sets cannot differ in size.")
     return PlannedColumns(plan, recipe, shaping, arms)
 
 
@@ -223,9 +251,14 @@ def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recip
     if formulas.formula is not None and settings.formula is not None:
         raise InputError("formula and design.formula are both given. Keep formula.")
     formula = settings.formula if formulas.formula is None else formulas.formula
-    if formula is None:
+    if formula is None and takes_terms(model):
         raise InputError(f"formula is missing: model '{model.name}' needs one, such as y ~ x + (1 | site).")
     grouping = {"group": settings.group, "subgroup": settings.subgroup, "weights": settings.weights}
+    if formula is None and not needs_no_formula(model):
+        covariates = list(settings.covariates or ()) if model.has_coefficients else []
+        formula = f"y ~ {' + '.join(map(quote, covariates)) or 1}"
+    for tier in set(model.levels) & set(settings.factors or ()):
+        grouping[tier] = grouping[tier] or tier
     try:
         recipe = plan_recipe(formula, model=model, **formulas.further, **grouping)
     except InputError as error:
@@ -241,6 +274,18 @@ def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recip
             "formula has weights, which describe a table. Use design.observations for more rows."
         )
     return replace(recipe, formula=with_offset(recipe.formula)) if settings.offset else recipe
+
+
+def check_own_columns(model: Model, made: Sequence[str]) -> None:
+    """Refuse a user's model that reads a column which is not among these."""
+    for name in (*(model.columns or ()), *model.groups):
+        if name not in made:
+            what = "has the dimension" if name not in (model.columns or ()) else "reads"
+            hint = " To make an argument a key under `priors`, give it a default." * bool(model.for_columns)
+            raise InputError(
+                f"Model '{model.name}' {what} '{name}', which no column supplies. Add it to design.factors "
+                f"or design.covariates.{hint}{f' {suggest(name, made)}' if made else ''}"
+            )
 
 
 def _check_columns(recipe: Recipe, made: list[str]) -> None:

@@ -48,7 +48,7 @@ def draws_by_label(fitted: Fitted, model: Model, layout: Design) -> dict[str, Fl
     if not takes_terms(model) and len(layout.coefs) == len(coords["coef"]):
         # Its truth is a list, whatever the study calls its covariates.
         coords = coords if set(layout.coefs) == set(coords["coef"]) else layout.coords
-    wanted = [_meaning(each) for each in model.parameters if each.level != "lower"]
+    wanted = [_meaning(each) for each in model.parameters if each.is_given]
     for parameter in fitted.parameters:
         if _meaning(parameter) in wanted:
             draws = fitted.pooled_draws[parameter.name]

@@ -27,6 +27,7 @@ from countlab.study.sources.table import table_data
 from countlab.study.sources.truth import plan_truth
 
 _TRIALS = 5
+_TRIALS_OF_SETTINGS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ def simulated(
         formulas = formulas._replace(centres=written_centres(model, design, design, formulas, truth, folder))
     plan = plan_design(model, design, implied, folder, formulas)
     layout = plan.layout
-    model = model.bind(layout)
+    model, settings = _with_settings(model, priors, layout)
     if isinstance(truth, str) and truth == "prior":
         identity, draw_truth = _from_prior(model, priors, layout)
     else:
@@ -76,6 +77,8 @@ def simulated(
         truth = planned.fixed or truth
         identity = planned.identity
         draw_truth = planned.draw
+        if settings and _settings_matter(model, draw_truth, layout):
+            identity = [identity, settings]
     key = digest(seed, model.name, _shape(layout), plan.identity, identity)
 
     def draw_design(rng: Generator) -> Design | InputError:
@@ -101,13 +104,38 @@ def simulated(
         designs = [draw_design(rng) for rng in rngs]
         return [draw_data(design, rng) for design, rng in zip(designs, rngs, strict=True)]
 
-    if plan.keep or (plan.columns and plan.columns.sizes):
+    if plan.keep or (plan.columns and plan.columns.sizes) or layout.factors is not None:
         # A design that fails in each of the first replicates is refused before the run.
         trials = (data for replicate in range(_TRIALS) for data, _ in draw_all([replicate]))
         first = next(trials)
         if isinstance(first, Undrawn) and all(isinstance(each, Undrawn) for each in trials):
             raise InputError(first.reason)
     return Source(key, model, plan, truth, draw_all)
+
+
+def _with_settings(model: Model, priors: Mapping[str, Any] | None, layout: Design) -> tuple[Model, Values]:
+    """Return the bound model, and those settings of a model that is one function which are not defaults."""
+    if not (model.for_columns and priors):
+        return model.bind(layout), {}
+    resolved, defaults = (resolve_priors(model, each, len(layout.coefs)) for each in (priors, None))
+    changed = {key: value for key, value in resolved.items() if digest(value) != digest(defaults[key])}
+    return model.bind(layout, resolved), changed
+
+
+def _settings_matter(model: Model, draw_truth: Callable[[Design, Generator], Values], layout: Design) -> bool:
+    """Return whether a model's settings shape its data at a given truth. If not, scenarios can share data."""
+
+    def trials(of: Model) -> str:
+        rng, found = np.random.default_rng(0), []
+        for _ in range(_TRIALS_OF_SETTINGS):
+            data, values = of.simulate(draw_truth(layout, rng), layout, rng)
+            found += [data.y, *values.values(), of.log_likelihood and of.log_likelihood(values, data)]
+        return digest_arrays(*found)
+
+    try:
+        return trials(model) != trials(model.bind(layout, resolve_priors(model, None, len(layout.coefs))))
+    except InputError:
+        return True
 
 
 def _observed_rows(data: CountData, keep: DesignExpression) -> CountData:
@@ -148,7 +176,11 @@ def around_fit(model: Model, truth: Mapping[str, Any], seed: int, folder: Path) 
         return [augmented.draw(order[k % len(order)], _generator(key, k)) for k in replicates]
 
     return Source(
-        key, model.bind(augmented.design), _fixed_plan(augmented.design, fitted.coding), truth, draw_all
+        key,
+        model.bind(augmented.design, fitted.priors),
+        _fixed_plan(augmented.design, fitted.coding),
+        truth,
+        draw_all,
     )
 
 
@@ -198,6 +230,8 @@ def _key_of_data(seed: int, data: CountData) -> str:
     arrays += [array for term in terms for array in (term.index, term.Z)]
     if design.trials is not None:
         arrays.append(design.trials)
+    if design.factors is not None and design.columns:
+        arrays.append(np.array(digest_columns(design.columns, list(design.columns))))
     labels = [design.coords[dim] for dim in design.coords if dim.endswith(("_coef", "effect", "pair"))]
     return digest(seed, _shape(design), digest_arrays(data.y, *arrays), *labels)
 

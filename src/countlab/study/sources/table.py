@@ -15,6 +15,7 @@ from countlab.errors import InputError, suggest
 from countlab.fits.limits import check_rows
 from countlab.formula.columns import Column, ModelFrame, Needs
 from countlab.formula.expressions import PI
+from countlab.formula.planning import needs_no_formula
 from countlab.formula.recipe import Recipe
 from countlab.formula.syntax import parse, quote
 from countlab.io.labels import fold
@@ -46,8 +47,15 @@ def table_data(
     """Read the table that `data`, `formula` and their companions describe."""
     from countlab.formula.reading import read_data
 
-    data, recipe = read_data(**_arguments(settings, folder, ""), model=model, **further, also=also)
+    data, recipe = read_data(**_arguments(model, settings, folder, ""), **further, also=also)
     return data.repeated(), recipe
+
+
+def table_names(settings: DesignSettings, folder: Path) -> list[str]:
+    """Return the names of the columns of a design's table."""
+    from countlab.formula.extraction import open_table
+
+    return open_table(_source(settings, folder, "design."), [], _read_options(settings, "design.")).names
 
 
 def table_cells(
@@ -131,7 +139,7 @@ def table_design(model: Model, settings: DesignSettings, folder: Path) -> tuple[
     """Return the design of a model with fixed tiers, resized to `design.groups`, and its arms."""
     from countlab.formula.reading import read_design
 
-    design = read_design(**_arguments(settings, folder, "design."), model=model)[0]
+    design = read_design(**_arguments(model, settings, folder, "design."))[0]
     count = settings.groups or len(design.groups)
     design = replace(design, columns={}, response="y")
     if design.group is None and count:
@@ -154,11 +162,16 @@ def table_design(model: Model, settings: DesignSettings, folder: Path) -> tuple[
     return Design(design.X[rows], design.offset[rows], design.coefs, *tiers), arms
 
 
-def _arguments(settings: TableSettings, folder: Path, where: str) -> dict[str, Any]:
-    if settings.formula is None:
+def _arguments(model: Model, settings: TableSettings, folder: Path, where: str) -> dict[str, Any]:
+    if settings.formula is None and not needs_no_formula(model):
         raise InputError(f"{where}formula is missing: it says which columns of {where}data to use.")
     given = settings.model_dump(include={"formula", "group", "subgroup", "weights", "drop_missing"})
-    return {"source": _source(settings, folder, where), **given, **_read_options(settings, where)}
+    return {
+        "model": model,
+        "source": _source(settings, folder, where),
+        **given,
+        **_read_options(settings, where),
+    }
 
 
 def _read_options(settings: TableSettings, where: str) -> dict[str, Any]:

@@ -81,7 +81,7 @@ def _arrange(
     model: Model, given: Mapping[str, Any], layout: Design, draws: Mapping[str, Floats] | None
 ) -> Values:
     """Return each parameter as nested lists, whose leaves are numbers, distributions or a fit's draws."""
-    needed = {parameter.name: parameter for parameter in model.parameters if parameter.level != "lower"}
+    needed = {parameter.name: parameter for parameter in model.parameters if parameter.is_given}
     by_label: dict[str, dict[str, Any]] = {name: {} for name in needed}
     whole = {}
     for key, value in given.items():
@@ -89,6 +89,11 @@ def _arrange(
         if name not in needed:
             if takes_terms(model) and isinstance(value, dict | list) and not value:
                 continue
+            if not takes_terms(model) and name in (each.name for each in model.parameters):
+                raise InputError(
+                    f"truth.{key} cannot be given: model '{model.name}' draws it or works it out for each "
+                    f"replicate. A truth gives {', '.join(needed)}."
+                )
             where = "this formula under " if takes_terms(model) else ""
             raise InputError(
                 f"truth.{key} is not known to {where}model '{model.name}'. {suggest(name, needed)}"
@@ -108,7 +113,7 @@ def _arrange(
 
 def _defaults_to_zero(parameter: Parameter) -> bool:
     """Say whether a parameter holds correlations, which are 0 unless the truth gives them."""
-    return any(dim.endswith("pair") for dim in parameter.dims)
+    return parameter.support == "correlation" and any(dim.endswith("pair") for dim in parameter.dims)
 
 
 def _fill(

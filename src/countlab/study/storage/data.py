@@ -32,8 +32,10 @@ def write_data(
     ragged = min(counts) < size
     with create(folder, replicates, attrs) as file:
         for dim, labels in (design.coords | {"obs": range(size)}).items():
-            if labels:
+            if labels and dim not in (design.factors or ()):
                 add_coordinate(file, dim, labels)
+        if design.factors:
+            add_coordinate(file, "factor", list(design.factors))
         for dim, (_, names) in label_variables(design).items():
             add_coordinate(file, dim, names.tolist())
         if ragged:
@@ -55,6 +57,9 @@ def write_data(
                 _add_compressed(file, name, dims, _stacked(arrays, size))
         truth = file.createGroup("truth")
         for parameter in (each for each in model.parameters if each.name in true):
+            for dim in parameter.dims:
+                if dim in (design.factors or ()) or dim not in file.dimensions:
+                    add_coordinate(truth, dim, design.coords[dim])
             lacking = np.full_like(true[parameter.name], np.nan, dtype=float)
             values = np.array([each.get(parameter.name, lacking) for _, each in drawn], dtype=float)
             add_variable(truth, parameter.name, ("replicate", *parameter.dims), values)
@@ -95,7 +100,8 @@ def read_data(folder: Path, replicates: range) -> Iterator[tuple[CountData, Valu
             stored = {name: v for name, v in file.variables.items() if name != "replicate"}
             drawn = {name: v[rows] for name, v in stored.items() if v.dimensions[0] == "replicate"}
             shared = {name: v[:] for name, v in stored.items() if name not in drawn}
-            truth = {name: variable[rows] for name, variable in file["truth"].variables.items()}
+            true = file["truth"].variables.items()
+            truth = {name: each[rows] for name, each in true if each.dimensions[0] == "replicate"}
         counts, faults = drawn.pop("rows", None), drawn.pop("fault", None)
         shared_design = read_design(shared) if drawn.keys() == {"y"} else None
         for k in range(len(drawn["y"])):

@@ -50,7 +50,7 @@ class Setting:
 
     @cached_property
     def true_model(self) -> Model:
-        return load_model(self.scenario.model, self.folder).bind(self.layout)
+        return load_model(self.scenario.model, self.folder).bind(self.layout, self.scenario.priors)
 
 
 class SharedFit(NamedTuple):
@@ -128,7 +128,8 @@ class ModelRunner(MethodRunner):
 
             self.coder = method_coder(setting.source, model, vars(method))
         is_true_model = not self.coder and model is load_model(setting.scenario.model, setting.folder)
-        self.model = setting.true_model if is_true_model else model.bind(self.layout)
+        is_true_model &= not model.for_columns  # Such a model has the method's own settings.
+        self.model = setting.true_model if is_true_model else model.bind(self.layout, method.priors)
 
     def analysed(self, data: CountData) -> CountData:
         """Return the data set with the method's design, less any rows that are no observation."""
