@@ -1,14 +1,11 @@
 """An estimator is one file and one line of the registry, and its one covariance reaches every result."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import countlab
-from countlab.estimators import linear
 from countlab.estimators.registry import ESTIMATORS
 from countlab.formula.frames import to_frame
 from countlab.report.study import write_study_report
@@ -78,14 +75,8 @@ def test_a_study_runs_it_and_reports_it(tmp_path):
     assert "by weighted logs" in (tmp_path / "report" / "index.html").read_text(encoding="utf-8")
 
 
-def test_another_covariance_reaches_the_summary_the_tests_and_the_means(monkeypatch):
-    def fit_with_sandwich(model, data, analysis):
-        solution = linear.fit(model, data, analysis)
-        bread = solution.covariance_factor.T @ solution.covariance_factor
-        return replace(solution, covariance_factor=solution.cluster_scores(np.arange(len(data.y))) @ bread)
-
-    monkeypatch.setattr(linear, "ESTIMATOR", replace(linear.ESTIMATOR, fit=fit_with_sandwich))
-    fit = countlab.fit("poisson", TABLE, "y ~ arm", estimator="linear", df="none")
+def test_a_sandwich_reaches_the_summary_the_tests_and_the_means():
+    fit = countlab.fit("poisson", TABLE, "y ~ arm", estimator="linear", se="CR0", df="none")
     arms = TABLE.groupby("arm")["y"]
     variances = arms.var(ddof=0) / arms.size()
     assert fit.summary()["se"].iloc[1] == pytest.approx(variances.sum() ** 0.5)

@@ -12,6 +12,7 @@ from countlab.api.progress import ProgressBar
 from countlab.api.result import Fit
 from countlab.data import CountData
 from countlab.errors import ConvergenceWarning, CountlabWarning, InputError
+from countlab.estimators.clusters import cluster_term
 from countlab.estimators.degrees import check_df
 from countlab.estimators.options import Analysis
 from countlab.estimators.registry import get_estimator
@@ -51,6 +52,9 @@ def fit(
     resamples: int | None = None,
     ci: str | None = None,
     quadrature: int | None = None,
+    se: str | None = None,
+    cluster: str | None = None,
+    correlation: str | None = None,
     group: str | None = None,
     subgroup: str | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -83,16 +87,20 @@ def fit(
             `MASS::epil`.
         formula: Such as `y ~ x1 + habitat + offset(log(effort)) + (1 | site)`. A model of your own
             that reads the columns itself needs none.
-        estimator: `posterior`, `ml` for maximum likelihood, `quasi` or `linear`.
+        estimator: `posterior`, `ml` for maximum likelihood, `quasi`, `linear`, `gee` or `firth`.
         zero: The formula of a zero-inflated or hurdle model's zero part. Default: `~ 1`.
         dispersion: A formula for the log of the dispersion, such as `~ habitat`.
         weights: The column that says how often each row occurred. For a share, it holds the trials.
         test, df, resamples: The defaults of `Fit.tests`. `df` also sets the coefficients' intervals, but for
             a posterior's.
         ci: For `ml`, the intervals: `wald`, `profile`, or by default `auto`, which takes the profile
-            likelihood where Wald's intervals fail.
+            likelihood where Wald's intervals fail. `firth` has `wald`, its default, and `profile`.
         quadrature: For `ml` with one group term of one coefficient, the nodes of adaptive quadrature. 1 is
             Laplace's method, which suits any model. Default: as the design needs.
+        se: `model`, or a sandwich: `CR0`, `CR1`, `CR2` or `CR3`. Default: `CR0` for `gee`, and else `model`.
+        cluster: The column whose rows belong together, or several as in `site:plot`. A sandwich's default is
+            the formula's outermost grouping, or else each row.
+        correlation: The working correlation of `gee`: `exchangeable`, the default, or `independence`.
         group, subgroup: For a model that takes no group terms, the columns of its groups and subgroups.
         priors: Changes to the model's default priors.
         sampler: Default: the model's first.
@@ -120,7 +128,16 @@ def fit(
     if refused:
         raise TypeError(f"fit() got an unexpected keyword argument '{next(iter(refused))}'")
     chosen = get_estimator(estimator)
-    analysis = chosen.analysis(test=test, df=df, resamples=resamples, ci=ci, quadrature=quadrature)
+    analysis = chosen.analysis(
+        test=test,
+        df=df,
+        resamples=resamples,
+        ci=ci,
+        quadrature=quadrature,
+        se=se,
+        cluster=cluster,
+        correlation=correlation,
+    )
     found = chosen.model_for(find_model(model))
     if chosen.samples:
         sampler = found.sampler_name(sampler)
@@ -146,6 +163,7 @@ def fit(
         weights=weights,
         group=group,
         subgroup=subgroup,
+        also=[f"~ {cluster_term(analysis.cluster)}"] if analysis.cluster else [],
         drop_missing=drop_missing,
         encoding=encoding,
         delimiter=delimiter,

@@ -36,10 +36,19 @@ def fit(
     ] = None,
     resamples: Annotated[int | None, Option(metavar="N", help="For the bootstrap. Default: 999.")] = None,
     ci: Annotated[
-        str | None, Option(metavar="NAME", help="The intervals of ml: auto, wald or profile.")
+        str | None, Option(metavar="NAME", help="The intervals of ml and firth: auto, wald or profile.")
     ] = None,
     quadrature: Annotated[
         int | None, Option(metavar="N", help="Nodes for ml, where 1 is Laplace's method. Default: as needed.")
+    ] = None,
+    se: Annotated[
+        str | None, Option(metavar="NAME", help="The errors: model, or a sandwich from CR0 to CR3.")
+    ] = None,
+    cluster: Annotated[
+        str | None, Option(metavar="COL", help="The clusters of a sandwich or of gee.")
+    ] = None,
+    correlation: Annotated[
+        str | None, Option(metavar="NAME", help="For gee: exchangeable, the default, or independence.")
     ] = None,
     group: Annotated[str | None, Option(metavar="COL", help="Groups, if the formula names none.")] = None,
     subgroup: Annotated[str | None, Option(metavar="COL", help="The column of subgroups.")] = None,
@@ -126,6 +135,9 @@ def fit(
         resamples=resamples,
         ci=ci,
         quadrature=quadrature,
+        se=se,
+        cluster=cluster,
+        correlation=correlation,
         group=group,
         subgroup=subgroup,
         priors=priors,

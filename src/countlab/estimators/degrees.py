@@ -27,15 +27,21 @@ class Degrees(NamedTuple):
     residual: float
 
 
-def degrees_of_freedom(rule: str | float, part: Design, terms: Mapping[str, TermColumns]) -> Degrees:
-    """Apply a rule to one part of a model. All the columns of a term get the least of their numbers."""
+def degrees_of_freedom(
+    rule: str | float, part: Design, terms: Mapping[str, TermColumns], clusters: Ints | None = None
+) -> Degrees:
+    """Apply a rule to one part of a model. All the columns of a term get the least of their numbers.
+
+    Any `clusters` count as one more grouping.
+    """
     residual = float(
         {"none": np.inf}.get(rule, part.observations - len(part.coefs)) if isinstance(rule, str) else rule
     )
     coefficients = np.full(len(part.coefs), residual)
     varying = [np.full(len(term.coefs), residual) for term in part.terms]
     if rule == "between_within":
-        for grouping in _groupings(part):
+        of_clusters = [] if clusters is None else [_Grouping(clusters, {}, list(range(len(part.terms))))]
+        for grouping in (*_groupings(part), *of_clusters):
             of_columns, of_intercept, of_slopes = _between(part.X, grouping)
             np.minimum(coefficients, of_columns, out=coefficients)
             for k in grouping.terms:

@@ -8,13 +8,15 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import Design, Floats
+from countlab.data import Design, Floats, Ints
 from countlab.errors import ConvergenceWarning
+from countlab.estimators.clusters import clusters_of
 from countlab.estimators.degrees import Degrees, degrees_of_freedom
 from countlab.estimators.options import LARGEST_SD, Analysis
 from countlab.estimators.points import Points
 from countlab.estimators.profile import Profile
 from countlab.estimators.ratio import bootstrap_p_value, ratio_statistic
+from countlab.estimators.sandwich import with_sandwich
 from countlab.estimators.significance import critical_value, p_value_of
 from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates, Solution
 from countlab.estimators.terms import TermColumns, TermTest
@@ -41,6 +43,12 @@ class Inference:
     solution: Callable[[], Solution]
     """A saved fit has only its estimates, and fits its data again if this is called."""
     saved_df: Floats | None = None
+    clusters: Ints | None = None
+
+    @property
+    def lacks_errors(self) -> bool:
+        """Away from a maximum no method holds, but the model's own Wald intervals can be asked for."""
+        return bool(self.estimates.stalled) and (self.analysis.ci != "wald" or self.analysis.has_sandwich)
 
     @cached_property
     def df(self) -> Floats:
@@ -51,7 +59,8 @@ class Inference:
         if rule is None or rule == "none":
             return np.full(len(self.estimates.kinds), np.inf)
         by_part = {
-            prefix: degrees_of_freedom(rule, part, self.terms[prefix]) for prefix, part in parts.items()
+            prefix: degrees_of_freedom(rule, part, self.terms[prefix], self.clusters)
+            for prefix, part in parts.items()
         }
         found = {}
         for prefix, degrees in by_part.items():
@@ -74,7 +83,9 @@ class Inference:
     def points(self, intervals: Sequence[float]) -> Points:
         """Return each scalar's estimate, standard error, intervals and p-value."""
         points = wald_points(self.estimates, intervals, self.df)
-        if self.estimates.stalled and self.analysis.ci != "wald":  # No method holds away from a maximum.
+        if self.analysis.has_sandwich:  # At a boundary every cluster's score is 0, and so shows no spread.
+            points.lower[:, self.estimates.at_boundary] = points.upper[:, self.estimates.at_boundary] = np.nan
+        if self.lacks_errors:
             points.se[:] = points.lower[:] = points.upper[:] = points.p_value[:] = np.nan
         tested = (REAL, SD, CORRELATION) if self.analysis.ci == "profile" else (REAL,)
         for k in self.profiled:
@@ -119,8 +130,10 @@ class Inference:
 
     def _test(self, label: str, term: TermColumns, rng: Callable[[], Generator]) -> TermTest:
         estimates, test = self.estimates, self.test_of(term)
-        if estimates.stalled and self.analysis.test != "wald":
+        if estimates.stalled and (self.analysis.test != "wald" or self.analysis.has_sandwich):
             _warn_of_no_p_value(label)
+            return referred_to_f(np.nan, term, self.df)
+        if self.analysis.has_sandwich and not estimates.converged and estimates.diverges[term.own].any():
             return referred_to_f(np.nan, term, self.df)
         if test == "wald" or not term.is_testable:
             statistic = wald_statistic(estimates.values["b"], factor_of_coefficients(estimates), term)
@@ -144,13 +157,15 @@ class Inference:
         estimates, factor = self.estimates, self.estimates.covariance_factor
         if not len(factor):  # Every estimate is infinite.
             factor = np.zeros((1, len(estimates.kinds)))
-        is_unreliable = estimates.stalled and self.analysis.ci != "wald"
-        return np.where(estimates.at_boundary | is_unreliable, np.nan, factor)
+        return np.where(estimates.at_boundary | self.lacks_errors, np.nan, factor)
 
 
 def infer(solution: Solution, analysis: Analysis, design: Design, terms: TermsByPart) -> Inference:
     """Apply an analysis to a solution."""
-    return Inference(analysis, design, terms, solution.estimates, lambda: solution)
+    clusters, estimates = clusters_of(design, analysis), solution.estimates
+    if analysis.has_sandwich:
+        solution, estimates = with_sandwich(solution, analysis, design, clusters)
+    return Inference(analysis, design, terms, estimates, lambda: solution, clusters=clusters)
 
 
 def _warn_of_no_p_value(label: str) -> None:

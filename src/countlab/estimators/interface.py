@@ -6,6 +6,7 @@ from typing import Any
 
 from countlab.data import CountData, Design
 from countlab.errors import InputError
+from countlab.estimators.clusters import check_clusters
 from countlab.estimators.options import OPTIONS, Analysis
 from countlab.estimators.solution import Estimates, Solution
 from countlab.formula.recipe import Recipe
@@ -57,9 +58,17 @@ class Estimator:
         """Check a user's options, and fill in the defaults for those that are absent or None."""
         chosen = {name: OPTIONS[name](value) for name, value in given.items() if value is not None}
         for name in chosen:
-            if name not in self.options:
+            if name not in self.options and (name, chosen[name]) != ("se", "model"):
                 raise InputError(f"{name} does not apply to the estimator '{self.name}'. Leave it out.")
         analysis = Analysis(self.name, **{**self.defaults, **chosen})
+        if analysis.has_sandwich:
+            for name in ("test", "ci"):
+                if chosen.get(name, "wald") not in ("auto", "wald"):
+                    raise InputError(
+                        f"se='{analysis.se}' goes with Wald's tests and intervals alone, not with "
+                        f"{name}='{chosen[name]}'. Leave {name} out."
+                    )
+            return replace(analysis, test="wald", ci="wald", df=chosen.get("df", "between_within"))
         if analysis.test == "auto" and "auto" not in self.tests:
             return replace(analysis, test="wald")
         if analysis.test not in self.tests:
@@ -73,7 +82,11 @@ class Estimator:
         self, analysis: Analysis, model: Model, design: Design, example: Callable[[], CountData]
     ) -> Analysis:
         """Return the analysis that a design gets. A study asks once for each scenario and method."""
-        return self.adapt(analysis, model, design, example) if self.adapt else analysis
+        if self.adapt:
+            analysis = self.adapt(analysis, model, design, example)
+        if analysis.cluster or analysis.has_sandwich:
+            check_clusters(analysis, model, design)
+        return analysis
 
     def changed(self, analysis: Analysis, **given: Any) -> Analysis:
         """Return one of this estimator's analyses with the given options, but for those that are None."""
@@ -122,6 +135,10 @@ class Estimator:
 
     def describe_fit(self, analysis: Analysis) -> str:
         """Return the words that end the sentence "The model was fitted by ..."."""
+        if analysis.correlation:
+            return (
+                f"{self.title}, with an {analysis.correlation} working correlation within {analysis.cluster}"
+            )
         if analysis.quadrature is None:
             return self.title
         if analysis.quadrature == 1:
@@ -130,7 +147,13 @@ class Estimator:
 
 
 def _with_df(name: str, analysis: Analysis) -> str:
-    if analysis.df is None or analysis.df == "none":
-        return name
-    df = analysis.df.replace("_", "-") if isinstance(analysis.df, str) else f"{analysis.df:g}"
-    return f"{name} with {df} degrees of freedom"
+    """Add the errors, if they are a sandwich's, and the degrees of freedom."""
+    added = []
+    if analysis.has_sandwich:
+        added.append(
+            f"{analysis.se} sandwich errors" + (f" by {analysis.cluster}" if analysis.cluster else "")
+        )
+    if analysis.df not in (None, "none"):
+        df = analysis.df.replace("_", "-") if isinstance(analysis.df, str) else f"{analysis.df:g}"
+        added.append(f"{df} degrees of freedom")
+    return f"{name} with {' and '.join(added)}" if added else name

@@ -18,7 +18,7 @@ from countlab.estimators.options import LARGEST_SD
 from countlab.estimators.problem import Problem
 from countlab.estimators.refitting import Refitter
 from countlab.estimators.scalars import scalar_layout
-from countlab.estimators.search import Optimum, maximise
+from countlab.estimators.search import Optimum, gradient_at, maximise
 from countlab.estimators.solution import (
     CORRELATION,
     REAL,
@@ -35,6 +35,7 @@ from countlab.models.mixed.family import Family, family_of
 from countlab.models.mixed.predictors import draw_effects
 
 _STEP = 1e-6  # This finite difference is in standard errors.
+_SCORE_STEP = 1e-5  # This one is in theta.
 _CARRIED_ALONG = 0.1  # A part that a flat direction moves less than this is only adjusting to another.
 _STAYS = 1e-2  # A row's predictor stays put if a flat direction moves it by less than this share.
 # A scale counts as 0 if it is this small, and setting it to 0 loses no more log likelihood than this.
@@ -52,13 +53,15 @@ def maximum_likelihood(model: Model, data: CountData, nodes: int = 1) -> "Likeli
         raise InputError("The likelihood cannot be worked out for these data. Look for extreme values.")
     flat = np.count_nonzero(~(optimum.curvatures > FLAT))
     factor = optimum.axes[flat:] / np.sqrt(optimum.curvatures[flat:, None])
+    theta = _polished(problem, optimum, factor)
     return LikelihoodSolution(
-        theta=_polished(problem, optimum, factor),
+        theta=theta,
         covariance_factor=factor,
         flat_directions=optimum.axes[:flat],
         loglik=optimum.value + problem.log_constant(),
         parameter_count=problem.size,
         stalled=not optimum.converged or is_beyond_quadrature(problem, optimum.theta),
+        cluster_scores=partial(_cluster_scores, problem, theta, optimum.v),
         refit=refit,
         resample=partial(_resample, refit, data),
         problem=problem,
@@ -83,6 +86,28 @@ def _polished(problem: Problem, optimum: Optimum, covariance_factor: Floats) -> 
             if not theta[k] ** 2 * curvature / 2 > _NEGLIGIBLE_LOSS:
                 theta[k] = 0.0
     return theta
+
+
+def _cluster_scores(problem: Problem, theta: Floats, modes: Floats, clusters: Ints | None) -> Floats:
+    """Return each cluster's gradient. Its likelihood is that of its own rows, which hold whole groups."""
+    design = problem.design
+    if problem.terms:
+        assert clusters is not None
+        members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
+        own = (problem.of_groups(rows, modes) for rows in members)
+        return np.array([gradient_at(each, theta, v) for each, v in own])
+
+    def log_likelihoods(at: Floats) -> Floats:
+        values = {name: each[0] for name, each in problem.population(at[None]).items()}
+        return problem.family.log_likelihood(values, CountData(problem.y, design))
+
+    scores = (
+        (log_likelihoods(theta + step) - log_likelihoods(theta - step)) / (2 * _SCORE_STEP)
+        for step in _SCORE_STEP * np.eye(problem.size)
+    )
+    if clusters is None:
+        return np.column_stack([each * np.sqrt(design.counted(np.ones(design.rows))) for each in scores])
+    return np.column_stack([np.bincount(clusters, design.counted(each)) for each in scores])
 
 
 def _resample(original: Refitter, data: CountData, null: Refitted, rng: Generator) -> Iterator[Refit]:

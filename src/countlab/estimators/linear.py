@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from countlab.data import CountData, Floats, Ints
+from countlab.data import CountData
 from countlab.errors import InputError
 from countlab.estimators.interface import Estimator
 from countlab.estimators.options import Analysis
-from countlab.estimators.solution import Held, Refitted, Solution
+from countlab.estimators.solution import Held, Refitted, Solution, WorkingRows
 from countlab.models.interface import Model
 from countlab.models.linear import LINEAR, linear_model
 
@@ -35,16 +35,13 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
         explained = np.square(basis.T @ target).sum() + (projected @ projected - target @ target)
         return Refitted(float(explained) / 2)
 
-    def cluster_scores(cluster: Ints) -> Floats:
-        return np.column_stack([np.bincount(cluster, column * residuals / variance) for column in X.T])
-
     return Solution(
         theta=inverse @ projected,
         covariance_factor=inverse.T * variance**0.5,
         loglik=(log_weights - rows * (np.log(2 * np.pi * squares / rows) + 1)) / 2,
         parameter_count=coefs + 1,
         scale=variance,
-        cluster_scores=cluster_scores,
+        working_rows=lambda: WorkingRows(X, residuals),
         refit=refit,
     )
 
@@ -54,6 +51,7 @@ ESTIMATOR = Estimator(
     title="least squares",
     fit=fit,
     own_model=LINEAR,
+    options=("test", "df", "resamples", "se", "cluster"),
     defaults={"df": "residual"},
     tests=("wald", "lrt"),
     ratio_test="F test",

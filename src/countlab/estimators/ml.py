@@ -6,14 +6,20 @@ from dataclasses import replace
 from countlab.data import CountData, Design
 from countlab.errors import InputError
 from countlab.estimators.interface import Estimator
-from countlab.estimators.options import Analysis
+from countlab.estimators.options import GLMS, Analysis
 from countlab.estimators.solution import Solution
 from countlab.models.interface import Model
 
 
 def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
-    from countlab.estimators.likelihood import maximum_likelihood  # Reports do without numba.
+    from countlab.estimators.glm import fit_independent  # Reports do without numba.
+    from countlab.estimators.likelihood import maximum_likelihood
 
+    if analysis.has_sandwich and model.name in GLMS and not data.design.terms:  # It needs no refits.
+        assert model.log_likelihood
+        solution = fit_independent(model, data)
+        loglik = data.design.counted(model.log_likelihood({"b": solution.theta}, data)).sum()
+        return replace(solution, loglik=float(loglik))
     return maximum_likelihood(model, data, analysis.quadrature or 1)
 
 
@@ -45,7 +51,7 @@ ESTIMATOR = Estimator(
     adapt=adapt,
     takes_group_terms=True,
     can_be_singular=True,
-    options=("test", "df", "resamples", "ci", "quadrature"),
+    options=("test", "df", "resamples", "ci", "quadrature", "se", "cluster"),
     defaults={"test": "auto", "ci": "auto", "df": None},
     tests=("auto", "wald", "lrt", "bootstrap"),
 )

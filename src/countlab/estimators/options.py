@@ -15,6 +15,11 @@ LARGEST_SD = 10
 """Past this sd, even that many nodes give an inaccurate likelihood."""
 TESTS = ("auto", "wald", "lrt", "bootstrap")
 DF_RULES = ("none", "residual", "between_within")
+ERRORS = ("model", "CR0", "CR1", "CR2", "CR3")
+SMALL_SAMPLE_ERRORS = ("CR2", "CR3")
+CORRELATIONS = ("exchangeable", "independence")
+GLMS = ("poisson", "binomial")
+"""Without group terms, these are generalised linear models with their canonical links."""
 _MOST_RESAMPLES = 10**6
 
 
@@ -28,6 +33,28 @@ def _check_ci(ci: Any) -> str:
     if ci not in INTERVALS:
         raise InputError(f"ci cannot be {ci!r}. {suggest(ci, INTERVALS)}")
     return ci
+
+
+def _check_se(se: Any) -> str:
+    if se not in ERRORS:
+        raise InputError(f"se cannot be {se!r}. Choose from: {', '.join(ERRORS)}.")
+    return se
+
+
+def _check_cluster(cluster: Any) -> str:
+    if not isinstance(cluster, str) or not cluster.strip(":` "):
+        raise InputError("cluster must be the name of a column.")
+    return cluster
+
+
+def _check_correlation(correlation: Any) -> str:
+    if not isinstance(correlation, str) or correlation not in CORRELATIONS:
+        raise InputError(
+            f"There is no working correlation {correlation!r}: the estimator 'gee' has "
+            f"{' and '.join(map(repr, CORRELATIONS))}. For correlation in time, add ar1(year + 0 | site) to "
+            "the formula, with the estimator 'ml' or the posterior."
+        )
+    return correlation
 
 
 def _check_quadrature(nodes: Any) -> int:
@@ -69,6 +96,14 @@ class Analysis:
     ci: str = option("wald", _check_ci, after_fit=True)
     quadrature: int | None = option(None, _check_quadrature)
     """The nodes for each group effect, where 1 is Laplace's method. A model with no group terms has None."""
+    se: str = option("model", _check_se)
+    cluster: str | None = option(None, _check_cluster)
+    """With None, a sandwich takes the formula's outermost grouping, or else each row."""
+    correlation: str | None = option(None, _check_correlation)
+
+    @property
+    def has_sandwich(self) -> bool:
+        return self.se != "model"
 
     @property
     def options(self) -> dict[str, Any]:

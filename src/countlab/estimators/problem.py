@@ -3,12 +3,13 @@
 from copy import copy
 from dataclasses import replace
 from functools import cache, cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dgesv, dtrtri  # NumPy's checks would cost more than the work.
 
-from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Values
+from countlab.data import DISPERSION, ZERO, CountData, Design, Floats, GroupTerm, Ints, Serial, Values
 from countlab.estimators.laplace.gradient import LARGEST_RHO
 from countlab.estimators.laplace.quadrature import with_quadrature
 from countlab.estimators.laplace.workspace import NO_QUADRATURE, Packed, pack
@@ -103,7 +104,8 @@ class Problem:
         varies = ZERO in parts and bool(parts[ZERO].terms)
         self.aligned = varies or (ZERO in parts and (nodes > 1 or self.count >= 2 * TILE_ROWS))
         """This says whether the zero part has the count part's rows."""
-        self.skeleton = skeleton_of(parts, joint=varies and not family.form.truncated)
+        self._is_joint = varies and not family.form.truncated
+        self.skeleton = skeleton_of(parts, self._is_joint)
         self.pattern = self.skeleton.groups.pattern
         columns = self.skeleton.columns
         self.length = self.pattern.staged + self.pattern.width
@@ -197,6 +199,42 @@ class Problem:
         other.parts = {prefix: part.take(rows, frequencies) for prefix, part in self.parts.items()}
         other.take(y)
         return other
+
+    def of_groups(self, rows: Ints, v: Floats) -> tuple["Problem", Floats]:
+        """Return the problem of some rows that hold whole groups, in the same theta, and their share of v.
+
+        It has only their own effects, so the problems of all the clusters cost about as much as the whole.
+        """
+        other, parts, levels = copy(self), {}, []
+        for prefix, part in self.parts.items():
+            whole, terms = part.design, []
+            for term in whole.terms:
+                used, index = np.unique(term.index[rows], return_inverse=True)
+                serial = term.serial and Serial(
+                    term.serial.by,
+                    np.unique(term.serial.series[used], return_inverse=True)[1],
+                    term.serial.times[used],
+                )
+                terms.append(
+                    GroupTerm(term.factor, ("",) * len(used), index, term.coefs, term.Z[rows], serial)
+                )
+                levels += [used] * len(term.coefs)
+            bare = replace(whole, terms=(), zero=None, dispersion=None, columns={}, index=None)
+            parts[prefix] = replace(bare.take(rows), terms=tuple(terms))
+        other.skeleton = skeleton_of(parts, self._is_joint)
+        other.pattern, columns = other.skeleton.groups.pattern, other.skeleton.columns
+        other.length = other.pattern.staged + other.pattern.width
+        other.parts = {
+            prefix: Part(parts[prefix], part.to_b, part.first - self.length + other.length, columns[prefix])
+            for prefix, part in self.parts.items()
+        }
+        other.design, other._slots = parts[""], None
+        other.take(self.y[rows])
+        own_v = np.zeros(other.packed.length)
+        places = (chain(*each.skeleton.columns.values()) for each in (other, self))
+        for own, whole_places, used in zip(*places, levels, strict=True):
+            own_v[own] = v[whole_places[used]]
+        return other, own_v
 
     def without_quadrature(self) -> "Problem":
         """Return the problem under Laplace's method, which gives a cheap start. The two share arrays."""

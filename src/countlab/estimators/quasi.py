@@ -5,29 +5,30 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Design, Floats, Ints, Values
+from countlab.data import CountData, Design, Ints, Values
 from countlab.errors import InputError
 from countlab.estimators.interface import Estimator
-from countlab.estimators.options import Analysis
+from countlab.estimators.options import GLMS, Analysis
 from countlab.estimators.solution import Estimates, Solution
 from countlab.models.interface import Model
 
 
 def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
-    from countlab.estimators.likelihood import maximum_likelihood  # Reports do without numba.
+    from countlab.estimators.glm import working_rows  # Reports do without numba.
+    from countlab.estimators.likelihood import maximum_likelihood
 
     unscaled, design = maximum_likelihood(model, data), data.design
     residual_df = design.observations - len(design.coefs)
     if residual_df <= 0:
         raise InputError("The estimator 'quasi' needs more rows than coefficients.")
     b = unscaled.estimates.values["b"]
-    mean, variance = _moments(b, design)
-    scale = design.counted(np.square(data.y - mean) / np.maximum(variance, 1e-300)).sum() / residual_df
+    rows = working_rows(data, b)
+    scale = rows.residuals @ rows.residuals / residual_df
 
     factor, to_b = unscaled.covariance_factor, unscaled.problem.to_b[""]
     if unscaled.estimates.converged:  # The information's closed form is exact to more digits.
-        standardised = design.X @ to_b
-        factor = np.linalg.inv(np.linalg.cholesky(standardised.T * design.counted(variance) @ standardised))
+        standardised = rows.X @ to_b
+        factor = np.linalg.inv(np.linalg.cholesky(standardised.T @ standardised))
     return Solution(
         theta=b,
         covariance_factor=factor * scale**0.5 @ to_b.T,
@@ -35,19 +36,9 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
         parameter_count=len(b),
         scale=scale,
         stalled=unscaled.stalled,
+        working_rows=lambda: rows,
         refit=unscaled.refit,
     )
-
-
-def _moments(b: Floats, design: Design) -> tuple[Floats, Floats]:
-    """Return each row's mean and variance under the Poisson or the binomial distribution."""
-    from countlab.models.mixed.distributions import probability
-
-    predictor = design.X @ b + design.offset
-    if design.trials is None:
-        return np.exp(predictor), np.exp(predictor)
-    mean = design.trials * probability(predictor)
-    return mean, mean * probability(-predictor)
 
 
 def _describe_scale(estimates: Estimates, rows: int) -> str:
@@ -57,7 +48,7 @@ def _describe_scale(estimates: Estimates, rows: int) -> str:
     )
 
 
-def _overdispersed(model: Model, scale: float) -> Model:
+def overdispersed(model: Model, scale: float) -> Model:
     """Quasi-likelihood has no distribution, so new counts come from one with the same mean and variance."""
     from countlab.models.mixed.distributions import Given, betabinomial, negbinomial1
 
@@ -79,10 +70,11 @@ ESTIMATOR = Estimator(
     name="quasi",
     title="quasi-likelihood",
     fit=fit,
-    models=("poisson", "binomial"),
+    models=GLMS,
+    options=("test", "df", "resamples", "se", "cluster"),
     defaults={"df": "residual"},
     tests=("wald", "lrt"),
     ratio_test="F test",
     describe_scale=_describe_scale,
-    simulator=_overdispersed,
+    simulator=overdispersed,
 )

@@ -13,6 +13,8 @@ ESTIMATORS = {
     "ml": "countlab.estimators.ml",
     "quasi": "countlab.estimators.quasi",
     "linear": "countlab.estimators.linear",
+    "gee": "countlab.estimators.gee",
+    "firth": "countlab.estimators.firth",
 }
 """Each module defines an `ESTIMATOR`. It is imported on first use."""
 

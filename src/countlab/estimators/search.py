@@ -97,6 +97,13 @@ def _further_starts(problem: Problem, first: Optimum) -> list[Start]:
     return []
 
 
+def gradient_at(problem: Problem, theta: Floats, v: Floats) -> Floats:
+    """Return the gradient, or NaN where it cannot be worked out. The search for the modes starts at `v`."""
+    gradient, no_axes = np.full(problem.size, np.nan), np.empty((0, problem.size))
+    optimise(problem.packed, theta.copy(), gradient, v.copy(), no_axes, np.empty(0), 0, _NO_MODES)
+    return gradient
+
+
 def maximise_from(
     problem: Problem, start: Floats, axes: Floats, curvatures: Floats | None = None, v: Floats | None = None
 ) -> Optimum:

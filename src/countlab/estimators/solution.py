@@ -53,6 +53,7 @@ class Estimates:
     parameter_count: int
     scale: float
     stalled: bool
+    working_correlation: float = np.nan
 
     @cached_property
     def diverges(self) -> Bools:
@@ -100,6 +101,16 @@ class NormalApproximation(NamedTuple):
     effect_sds: Values
 
 
+class WorkingRows(NamedTuple):
+    """These pose a fit as least squares: a row's score in theta is its row of `X` times its residual.
+
+    Its information is the outer product of that row. Both arrays are times the root of the row's frequency.
+    """
+
+    X: Floats
+    residuals: Floats
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """An estimator's answer for one data set.
@@ -122,8 +133,14 @@ class Solution:
     """Pearson's dispersion, or a residual variance. The covariance already allows for it."""
     stalled: bool = False
     """Whether the search ended before it found an optimum."""
-    cluster_scores: Callable[[Ints], Floats] | None = None
-    """Given each row's cluster, it returns each cluster's derivatives of the log likelihood in theta."""
+    working_correlation: float = np.nan
+    working_rows: Callable[[], WorkingRows] | None = None
+    """This gives a solution all the sandwiches."""
+    cluster_scores: Callable[[Ints | None], Floats] | None = None
+    """This gives it CR0 and CR1. It takes each row's cluster, and returns each cluster's score in theta.
+
+    With None each observation stands alone, and a row's score is times the root of its frequency.
+    """
     refit: Refit | None = None
     resample: Callable[[Refitted, Generator], Iterator[Refit]] | None = None
     """Given a fit to simulate from, it yields a way to fit one new data set after another."""
@@ -144,6 +161,7 @@ class Solution:
             parameter_count=self.parameter_count,
             scale=self.scale,
             stalled=self.stalled,
+            working_correlation=self.working_correlation,
         )
 
     def normal_approximation(self) -> NormalApproximation:

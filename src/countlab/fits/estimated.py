@@ -12,6 +12,7 @@ import numpy as np
 
 from countlab.data import CountData, Floats
 from countlab.errors import InputError
+from countlab.estimators.clusters import clusters_of
 from countlab.estimators.degrees import check_df
 from countlab.estimators.inference import Inference, infer
 from countlab.estimators.interface import Estimator
@@ -33,7 +34,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # These give the stored name of each field of `Estimates`, and for an array its dimensions.
-_STORED_NUMBERS = {"loglik": "loglik", "parameter_count": "free", "scale": "scale", "stalled": "stalled"}
+_STORED_NUMBERS = {
+    "loglik": "loglik",
+    "parameter_count": "free",
+    "scale": "scale",
+    "stalled": "stalled",
+    "working_correlation": "working_correlation",
+}
 _STORED_ARRAYS = {
     "kinds": ("kinds", ("parameter",)),
     "at_boundary": ("at_boundary", ("parameter",)),
@@ -90,7 +97,7 @@ class Estimated:
     @property
     def lacks_errors(self) -> bool:
         """Say whether the search found no maximum, and Wald's intervals were not asked for all the same."""
-        return bool(self.estimates.stalled) and self.analysis.ci != "wald"
+        return self.inference.lacks_errors
 
     @cached_property
     def normal_approximation(self) -> NormalApproximation:
@@ -185,15 +192,19 @@ class Estimated:
         bound = (estimator.own_model or _stored_model(attrs["model"], model)).bind(data.design)
         recipe = Recipe.from_attrs(attrs, data.design)
 
-        fields: dict[str, Any] = {name: attrs[stored] for name, stored in _STORED_NUMBERS.items()}
+        fields: dict[str, Any] = {
+            name: attrs[stored] for name, stored in _STORED_NUMBERS.items() if stored in attrs
+        }
         fields |= {name: tree["summary"][stored].values for name, (stored, _) in _STORED_ARRAYS.items()}
         values = {p.name: tree["estimates"][p.name].values for p in bound.parameters if p.level != "lower"}
-        solve_again = cache(lambda: estimator.solve(bound, data, analysis))
+        terms = terms_by_part(recipe, data.design)
+        solve_again = cache(
+            lambda: infer(estimator.solve(bound, data, analysis), analysis, data.design, terms).solution()
+        )
         estimates, summary = Estimates(values, **fields), tree["summary"].to_dataset()
         df = summary["df"].values if "df" in summary else _df_of_format_3(summary, estimates)
-        inference = Inference(
-            analysis, data.design, terms_by_part(recipe, data.design), estimates, solve_again, df
-        )
+        clusters = clusters_of(data.design, analysis)
+        inference = Inference(analysis, data.design, terms, estimates, solve_again, df, clusters)
         table = np.column_stack([summary[name].values for name in POINT_FIELDS])
         return cls(bound, data, recipe, int(attrs["seed"]), inference, {0.95: table})
 

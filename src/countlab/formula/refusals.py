@@ -24,7 +24,13 @@ _ARGUMENTS = {
     **dict.fromkeys(("ziformula", "zi", "hu", "exog_infl"), _ZERO),
     **dict.fromkeys(("offset", "exposure"), _EXPOSURE),
     **dict.fromkeys(("family", "dist"), "The model names it, as in fit('negbinomial', data, formula)."),
-    **dict.fromkeys(("correlation", "autocor"), _AR1),
+    "autocor": _AR1,
+    **dict.fromkeys(
+        ("corstr", "cov_struct"), "Give the working correlation of 'gee' as correlation='exchangeable'."
+    ),
+    **dict.fromkeys(
+        ("id", "groups", "vcov", "cov_type"), "For a sandwich, write se='CR2' and cluster='site'."
+    ),
     "random": "Put group terms in the formula, as in 'y ~ x + (1 | site)'.",
 }
 

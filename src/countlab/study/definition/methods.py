@@ -125,7 +125,8 @@ def resolve_method(
         from_traces = derivable(scenario, true.model, model, settings.parameters, source.layout)
     needing_fits = {key: text for key, text in scenario.estimands.items() if key not in from_traces}
     # The columns that some methods add to a table mean nothing to one that fits the scenario's design.
-    data = scenario.data.partition(EXTRA_MARK)[0] if fitted and not coder else scenario.data
+    reads_design_alone = fitted and not coder and not analysis.cluster
+    data = scenario.data.partition(EXTRA_MARK)[0] if reads_design_alone else scenario.data
     code = code_fingerprint(spec, folder, analysis.estimator, settings.options)
     code = with_dependencies(code, settings.depends_on, folder, where=f"{where}.depends_on")
     identity = digest(data, name, fields, asdict(analysis), code, needing_fits, intervals, scenario.terms)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from countlab.errors import InputError, suggest
+from countlab.estimators.clusters import cluster_term
 from countlab.formula.columns import ModelFrame
 from countlab.formula.syntax import quote
 from countlab.measures.stopping import TARGET_MEASURES, pilot_size
@@ -107,6 +108,7 @@ def _formulas(
         for text in (method.formula, method.zero, method.dispersion)
         if text
     ]
+    texts += [f"~ {cluster_term(m.cluster)}" for m in study.methods.values() if m.cluster]
     if study.data or (design and design.get("data")):  # A table must give what the methods' models read.
         read = {name for each in fitted if each for name in (*(each.columns or ()), *each.groups)}
         texts += [f"~ {quote(name)}" for name in read - {*(model.columns or ()), *model.groups}]

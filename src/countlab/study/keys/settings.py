@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from countlab.estimators.options import INTERVALS, OPTIONS, POSTERIOR, TESTS, Analysis
+from countlab.estimators.options import CORRELATIONS, ERRORS, INTERVALS, OPTIONS, POSTERIOR, TESTS, Analysis
 from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.formula.response import with_tilde
 from countlab.formula.syntax import split_at_bar
@@ -43,12 +43,20 @@ class MethodSettings(Keys):
     test: Annotated[str, one_of(TESTS)] | None = None
     """How it tests the terms in the study's `tests`. Default: `auto`."""
     df: Literal["none", "residual", "between_within"] | Positive | None = None
-    """The denominator's degrees of freedom. Default: `between_within` for `ml` with group terms, `residual`
-    for `quasi` and `linear`, and else `none`."""
+    """The denominator's degrees of freedom. Default: `between_within` for `gee`, a sandwich, or `ml` with
+    group terms, `residual` for `quasi` and `linear`, and else `none`."""
     ci: Annotated[str, one_of(INTERVALS)] | None = None
-    """The intervals of `ml`. Default: `auto`, which takes the profile likelihood where Wald's fail."""
+    """The intervals of `ml` and `firth`. Default: Wald's, but for `ml` the profile likelihood's where those
+    fail."""
     quadrature: Count | None = None
     """The nodes of adaptive quadrature for `ml`, where 1 is Laplace's method. Default: as needed."""
+    se: Annotated[str, one_of(ERRORS)] | None = None
+    """The model's own errors, or a sandwich. Default: `CR0` for `gee`, and else `model`."""
+    cluster: str | None = None
+    """The column whose rows belong together. Without group terms, the method's truth is then
+    population-averaged. A sandwich's default is the outermost grouping, or else each row."""
+    correlation: Annotated[str, one_of(CORRELATIONS)] | None = None
+    """The working correlation of `gee`. Default: `exchangeable`."""
     resamples: Count | None = None
     """How many data sets the bootstrap test simulates. Default: 999."""
     model: str | None = None

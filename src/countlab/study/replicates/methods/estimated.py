@@ -60,7 +60,7 @@ class EstimatedMethod(ModelRunner):
         if self._gives_mean_count:
             with np.errstate(all="ignore"):
                 mean_count = mean_count_and_slopes(solution.normal_approximation(), self.model, data.design)
-            if estimates.stalled and analysis.ci != "wald":
+            if inference.lacks_errors:
                 mean_count = np.array([mean_count[0], np.nan])
         return Outcome(
             points=points,

@@ -1,0 +1,109 @@
+"""These functions find the clusters of an analysis, and refuse any that cannot serve."""
+
+import re
+
+import numpy as np
+
+from countlab.data import Design, Ints
+from countlab.errors import InputError
+from countlab.estimators.options import GLMS, SMALL_SAMPLE_ERRORS, Analysis
+from countlab.formula.columns import ModelFrame
+from countlab.formula.syntax import quote
+from countlab.io.labels import fold
+from countlab.models.interface import Model
+
+
+def cluster_columns(cluster: str) -> list[str]:
+    """Return the columns whose combinations are the clusters, as `site:plot` has two."""
+    return [quoted or plain.strip() for quoted, plain in re.findall(r"`([^`]+)`|([^:`]+)", cluster)]
+
+
+def cluster_term(cluster: str) -> str:
+    """Return the group term of these clusters. As a formula, it makes a table's reader take their columns."""
+    return f"(1 | {':'.join(map(quote, cluster_columns(cluster)))})"
+
+
+def named_clusters(design: Design, cluster: str) -> Ints:
+    """Number each row's cluster from 0, leaving no number unused."""
+    rows, index = ModelFrame(design.columns, design.rows), 0
+    for name in cluster_columns(cluster):
+        column = design.columns[rows.key(name)]
+        codes = _renumbered(column if isinstance(column, np.ndarray) else column.codes)
+        index = _renumbered(index * design.rows + codes) if np.ndim(index) else codes
+    return np.asarray(index)
+
+
+def _renumbered(values: Ints) -> Ints:
+    ordered = np.sort(values)
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]).searchsorted(values)
+
+
+def _groupings(design: Design) -> dict[str, Ints]:
+    """Return each row's level in each grouping. A serial term's effects are correlated within its series."""
+    found = {}
+    for term in (term for part in design.parts.values() for term in part.terms):
+        if term.serial:
+            found[term.serial.by or "the series"] = term.serial.series[term.index]
+        else:
+            found[term.factor] = term.index
+    return found
+
+
+def _outermost(groupings: dict[str, Ints]) -> str:
+    return min(groupings, key=lambda name: np.count_nonzero(np.bincount(groupings[name])))
+
+
+def clusters_of(design: Design, analysis: Analysis) -> Ints | None:
+    """Return each row's cluster, or None if each observation stands alone."""
+    if analysis.cluster:
+        return named_clusters(design, analysis.cluster)
+    groupings = _groupings(design) if analysis.has_sandwich else {}
+    return _renumbered(groupings[_outermost(groupings)]) if groupings else None
+
+
+def name_of_clusters(design: Design, analysis: Analysis) -> str | None:
+    groupings = _groupings(design)
+    return analysis.cluster or (_outermost(groupings) if groupings else None)
+
+
+def count_clusters(design: Design, clusters: Ints | None) -> int:
+    return design.observations if clusters is None else int(clusters.max()) + 1
+
+
+def check_enough(design: Design, analysis: Analysis, clusters: Ints | None) -> None:
+    """The scores add up to 0, so G clusters show their spread in at most G - 1 directions."""
+    count, coefs = count_clusters(design, clusters), sum(len(part.coefs) for part in design.parts.values())
+    if count <= coefs:
+        name = name_of_clusters(design, analysis)
+        raise InputError(
+            f"se='{analysis.se}' needs more clusters than coefficients, but there are {coefs} coefficients "
+            f"and {f'{name} has {count}' if name else f'{count} rows'}. Simplify the formula, or use the "
+            "model's own errors."
+        )
+
+
+def check_clusters(analysis: Analysis, model: Model, design: Design) -> None:
+    """Refuse clusters, or a sandwich, that do not suit the model and its design."""
+    groupings = _groupings(design)
+    if analysis.se in SMALL_SAMPLE_ERRORS and (groupings or model.name not in (*GLMS, "linear")):
+        raise InputError(
+            f"se='{analysis.se}' is for 'poisson', 'binomial' and 'linear' without group terms. Use 'CR0' or "
+            "'CR1', which suit every model."
+        )
+    if analysis.cluster and fold(design.response) in map(fold, cluster_columns(analysis.cluster)):
+        raise InputError(f"'{design.response}' holds the counts, so it cannot also be the cluster.")
+    try:
+        clusters = clusters_of(design, analysis)
+    except InputError as error:
+        raise InputError(f"cluster: {error}") from None
+    for name, index in groupings.items() if clusters is not None else ():
+        parent = np.zeros(index.max() + 1, dtype=np.int64)
+        parent[index] = clusters
+        if (parent[index] != clusters).any():
+            raise InputError(
+                f"Group terms must be nested in the clusters, but {name} crosses "
+                f"{name_of_clusters(design, analysis)}. Name a cluster that holds whole groups, or use the "
+                "model's own errors."
+            )
+    if analysis.has_sandwich:
+        check_enough(design, analysis, clusters)
