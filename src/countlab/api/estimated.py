@@ -98,8 +98,8 @@ class EstimatedFit(Fit):
             self._fitted, factor, interval, lambda name: self.summary(name, interval=interval)
         )
 
-    def _tests(self, analysis: Analysis, seed: int | None) -> Mapping[str, TermTest]:
-        return self._estimated.tests(analysis, self._seed(seed))
+    def _tests(self, analysis: Analysis, seed: int | None, part: str) -> Mapping[str, TermTest]:
+        return self._estimated.tests(analysis, self._seed(seed), part)
 
     def _seed(self, seed: int | None) -> int:
         return self._estimated.seed if seed is None else super()._seed(seed)

@@ -12,9 +12,9 @@ import pandas as pd
 
 from countlab.api.result import ROW_DIMS, Fit
 from countlab.errors import InputError
-from countlab.estimators.degrees import check_df, degrees_of_freedom
+from countlab.estimators.degrees import check_df
 from countlab.estimators.options import Analysis
-from countlab.estimators.terms import TermTest, fixed_terms
+from countlab.estimators.terms import TermTest, fixed_terms, terms_to_test
 from countlab.fits import prediction
 from countlab.fits import summary as fit_summary
 from countlab.fits.covariates import has_columns
@@ -90,16 +90,16 @@ class PosteriorFit(Fit):
         check_interval(interval)
         return effects_table(self._fitted, factor, interval)
 
-    def _tests(self, analysis: Analysis, seed: int | None) -> Mapping[str, TermTest]:
+    def _tests(self, analysis: Analysis, seed: int | None, part: str) -> Mapping[str, TermTest]:
         from countlab.estimators.wald import posterior_tests  # SciPy is slow to import.
 
         fitted = self._fitted
         if not has_columns(fitted):
             raise InputError("This trace lacks the table's columns, as in format 1. Fit the model again.")
-        terms = fixed_terms(fitted.coding, fitted.data.design)
-        check_df(analysis.df, fitted.data.design, terms)
-        df = degrees_of_freedom(analysis.df or "none", fitted.data.design, terms).coefficients
-        return posterior_tests(fitted.model, fitted.draws.posterior, df, terms)
+        recipe, design = fitted.coding, fitted.data.design
+        terms = terms_to_test(recipe, design, part)
+        check_df(analysis.df, design, fixed_terms(recipe, design))
+        return posterior_tests(fitted.model, fitted.draws.posterior, recipe, design, analysis.df, terms)
 
     def probability(self, statement: str) -> float:
         from countlab.study.sources.evaluation import Evaluation

@@ -67,7 +67,7 @@ class Fit(ABC):
     def _to_tree(self) -> xr.DataTree: ...
 
     @abstractmethod
-    def _tests(self, analysis: Analysis, seed: int | None) -> Mapping[str, TermTest]: ...
+    def _tests(self, analysis: Analysis, seed: int | None, part: str) -> Mapping[str, TermTest]: ...
 
     @abstractmethod
     def _page(self) -> FitPage: ...
@@ -138,22 +138,24 @@ class Fit(ABC):
         test: str | None = None,
         df: str | float | None = None,
         *,
+        part: str = "count",
         resamples: int | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """A row for each fixed term of the count part, tested after all that do not contain it.
+        """A row for each fixed term of a part, tested after all that do not contain it.
 
         Args:
             test: `auto`, `wald`, `lrt` or `bootstrap`. `auto` is Wald's test, but the likelihood ratio for a
                 term with an infinite estimate. This and the next two default to the fit's own.
             df: The denominator's degrees of freedom: `none`, `residual`, `between_within` or a number.
+            part: `count`, `zero` or `dispersion`. `joint` tests each term in all the parts that have it.
             resamples: How many data sets the bootstrap simulates.
             seed: For the bootstrap. Default: the fit's.
         """
         analysis = get_estimator(self.estimator).changed(
             self._analysis, test=test, df=df, resamples=resamples
         )
-        found = self._tests(analysis, seed)
+        found = self._tests(analysis, seed, part)
         return pd.DataFrame(list(found.values()), pd.Index(list(found), name="term"), list(TermTest._fields))
 
     def probability(self, statement: str) -> float:

@@ -189,7 +189,7 @@ def _place_results(results: StudyResults, provenance: Provenance, contents: Cont
     paths = [results.folder / name for name in (SETTINGS_FILE, PROVENANCE_FILE)]
     paths += [results.folder / f"{name}.csv" for name in provenance.tables]
     for scenario in results.settings.values():
-        for method in scenario.methods.values():
+        for method in scenario.fitted_methods.values():
             # An interval of an unusual level is worked out from the traces, so it cannot be checked without.
             needs_traces = traces or not set(scenario.levels) <= set(method.stored_levels)
             for folder in filter(None, (method.summaries, method.traces if needs_traces else None)):

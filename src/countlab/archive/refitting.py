@@ -67,14 +67,14 @@ def refit(study: Manifest, results: Path, scratch: Path, most: float | None, sam
     tried: set[str] = set()
     with Workers() as workers:
         for position, scenario in enumerate(scenarios):
-            if clock.is_out and scenario.methods.keys() <= tried:
+            if clock.is_out and scenario.fitted_methods.keys() <= tried:
                 continue
-            tried |= scenario.methods.keys()
+            tried |= scenario.fitted_methods.keys()
             shuffled = rng.permutation(scenario.replicates)[: int(min(most or math.inf, scenario.replicates))]
             chosen = clock.within_share(shuffled.tolist(), len(scenarios) - position)
             folder = scratch / str(position)
             made = _fit(scenario, Path(study.folder), chosen, folder, workers, sample)
-            for method in scenario.methods.values():
+            for method in scenario.fitted_methods.values():
                 sample.agreement.add(
                     scenario, method, results / method.summaries, folder / method.summaries, made
                 )
@@ -87,7 +87,7 @@ def _fit(
 ) -> list[int]:
     """Store the chosen replicates' fits in `folder`, numbered from 0, and return their real numbers."""
     source = open_source(scenario, base)
-    fitters = [Fitter(scenario, method, base, workers) for method in scenario.methods.values()]
+    fitters = [Fitter(scenario, method, base, workers) for method in scenario.fitted_methods.values()]
     made: list[int] = []
     while True:
         start, writers = len(made), [SummaryCollector(each.method.stored_levels) for each in fitters]

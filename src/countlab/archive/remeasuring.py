@@ -47,7 +47,7 @@ def resolve_again(contents: Contents, again: Path, same_software: bool) -> Manif
 
 def _link_fits(study: Manifest, contents: Contents, again: Path) -> None:
     for id_, scenario in study.scenarios.items():
-        for name, method in scenario.methods.items():
+        for name, method in scenario.fitted_methods.items():
             stored_scenario = contents.settings.scenarios.get(id_)
             stored = stored_scenario.methods.get(name) if stored_scenario else None
             if stored is None:

@@ -114,19 +114,27 @@ class Inference:
         return LARGEST_SD / np.sqrt(np.average(np.square(term.Z[:, 0]), weights=self.design.frequencies))
 
     def tests(self, terms: Mapping[str, TermColumns], rng: Callable[[], Generator]) -> dict[str, TermTest]:
-        """Test some terms of the count part. Only the bootstrap asks for random numbers."""
-        return {label: self._test(label, term, rng) for label, term in terms.items()}
+        """Test some terms, as `stacked_terms` gives them. Only the bootstrap asks for random numbers."""
+        return {label: self._test(label, self._among_scalars(term), rng) for label, term in terms.items()}
+
+    def _among_scalars(self, term: TermColumns) -> TermColumns:
+        """Return a term with the places of its coefficients among all the estimates."""
+        if len(self.design.parts) == 1:
+            return term
+        places = self.estimates.by_parameter(np.arange(len(self.estimates.kinds))[None])
+        at = [int(k) for prefix in self.design.parts for k in places[f"{prefix}b"][0]]
+        return term._replace(own=[at[k] for k in term.own], containing=[at[k] for k in term.containing])
 
     def test_of(self, term: TermColumns) -> str:
-        """Name the test that a term gets. Wald's says nothing of a term with an infinite estimate."""
+        """Name the test that a term gets. Wald's says nothing of a term with an infinite estimate.
+
+        Nor does it of a dispersion at its limit.
+        """
         if self.analysis.test != "auto":
             return self.analysis.test
-        estimates = self.estimates
-        return (
-            "lrt"
-            if not estimates.converged and estimates.diverges[term.own + term.containing].any()
-            else "wald"
-        )
+        estimates, columns = self.estimates, term.own + term.containing
+        is_infinite = not estimates.converged and estimates.diverges[columns].any()
+        return "lrt" if is_infinite or estimates.at_boundary[columns].any() else "wald"
 
     def _test(self, label: str, term: TermColumns, rng: Callable[[], Generator]) -> TermTest:
         estimates, test = self.estimates, self.test_of(term)
@@ -136,7 +144,9 @@ class Inference:
         if self.analysis.has_sandwich and not estimates.converged and estimates.diverges[term.own].any():
             return referred_to_f(np.nan, term, self.df)
         if test == "wald" or not term.is_testable:
-            statistic = wald_statistic(estimates.values["b"], factor_of_coefficients(estimates), term)
+            if estimates.at_boundary[term.own + term.containing].any():
+                return referred_to_f(np.nan, term, self.df)
+            statistic = wald_statistic(estimates.scalars, factor_of_coefficients(estimates), term)
             return referred_to_f(statistic, term, self.df)
         solution = self.solution()
         assert solution.refit

@@ -32,6 +32,7 @@ class Estimator:
     takes_group_terms: bool = False
     can_be_singular: bool = False
     """Whether an estimate can lie on a boundary, as an sd of 0 does."""
+    has_aic: bool = False
     options: tuple[str, ...] = ("test", "df", "resamples")
     defaults: Mapping[str, Any] = field(default_factory=dict)
     """Its defaults for the options, where they differ from those of `Analysis`."""

@@ -195,6 +195,11 @@ class LikelihoodSolution(Solution):
             stalled=self.stalled,
         )
 
+    @property
+    def effects(self) -> Values:
+        found = self.problem.effects(self.theta[None], self.modes[None])
+        return {name: each[0] for name, each in found.items()}
+
     def _is_nearly_singular(self) -> bool:
         """A correlation near 1 does not show this by itself, since a raw year's slope always has one."""
         problem = self.problem

@@ -52,6 +52,7 @@ ESTIMATOR = Estimator(
     fit=fit,
     own_model=LINEAR,
     options=("test", "df", "resamples", "se", "cluster"),
+    has_aic=True,
     defaults={"df": "residual"},
     tests=("wald", "lrt"),
     ratio_test="F test",

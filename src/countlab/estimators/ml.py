@@ -52,6 +52,7 @@ ESTIMATOR = Estimator(
     takes_group_terms=True,
     can_be_singular=True,
     options=("test", "df", "resamples", "ci", "quadrature", "se", "cluster"),
+    has_aic=True,
     defaults={"test": "auto", "ci": "auto", "df": None},
     tests=("auto", "wald", "lrt", "bootstrap"),
 )

@@ -12,7 +12,7 @@ _TIE = 1e-6  # Counts are discrete, so a resample can give the very same statist
 
 
 def _without(columns: list[int]) -> dict[int, float]:
-    return dict.fromkeys(columns, 0.0)
+    return dict.fromkeys(sorted(columns), 0.0)
 
 
 def ratio_statistic(refit: Refit, term: TermColumns) -> float:

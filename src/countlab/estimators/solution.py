@@ -164,6 +164,11 @@ class Solution:
             working_correlation=self.working_correlation,
         )
 
+    @property
+    def effects(self) -> Values:
+        """These are the fitted group effects, by name."""
+        return {}
+
     def normal_approximation(self) -> NormalApproximation:
         factor = self.covariance_factor
         return NormalApproximation(len(factor), lambda errors: {"b": self.theta + errors @ factor}, {})

@@ -1,13 +1,18 @@
 """A formula's fixed terms as columns of the design."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from countlab.data import Design, Floats
+from countlab.data import DISPERSION, ZERO, Design, Floats
+from countlab.errors import InputError, suggest
+from countlab.formula.frames import INTERCEPT
 from countlab.formula.recipe import Recipe
 from countlab.formula.terms import term_label
+
+PARTS = {"count": ("",), "zero": (ZERO,), "dispersion": (DISPERSION,), "joint": ("", ZERO, DISPERSION)}
+"""A term is tested in the linear predictors that have these prefixes."""
 
 
 class TermColumns(NamedTuple):
@@ -58,3 +63,37 @@ def _aliases(recipe: Recipe, design: Design, prefix: str) -> Iterator[tuple[froz
 
 def terms_by_part(recipe: Recipe, design: Design) -> dict[str, dict[str, TermColumns]]:
     return {prefix: fixed_terms(recipe, design, prefix) for prefix in design.parts}
+
+
+def terms_to_test(recipe: Recipe, design: Design, part: str) -> dict[str, TermColumns]:
+    """Return the terms of one of the `PARTS`, or refuse a part that the model lacks."""
+    if not isinstance(part, str) or part not in PARTS:
+        raise InputError(f"part cannot be {part!r}. {suggest(part, PARTS)}")
+    if not design.parts.keys() & PARTS[part]:
+        raise InputError(f"This fit has no formula for a {part} part, so it has no such terms to test.")
+    return stacked_terms(terms_by_part(recipe, design), design, PARTS[part])
+
+
+def stacked_terms(
+    by_part: Mapping[str, Mapping[str, TermColumns]], design: Design, prefixes: Collection[str]
+) -> dict[str, TermColumns]:
+    """Return each term with its columns in all of these parts.
+
+    The columns count through every part's coefficients in turn, from those of the counts.
+    """
+    found: dict[str, TermColumns] = {}
+    spelt: dict[frozenset[str], str] = {}  # One part may have x:z, and another z:x.
+    start = 0
+    for prefix, part in design.parts.items():
+        # Without an intercept, a log dispersion of 0 is no absence of an effect.
+        has_null = prefix != DISPERSION or INTERCEPT in part.coefs
+        for name, term in by_part[prefix].items() if prefix in prefixes else ():
+            label = spelt.setdefault(frozenset(name.split(":")), name)
+            before = found.get(label, TermColumns([], []))
+            found[label] = TermColumns(
+                before.own + [start + k for k in term.own],
+                before.containing + [start + k for k in term.containing],
+                before.is_testable and term.is_testable and has_null,
+            )
+        start += len(part.coefs)
+    return found

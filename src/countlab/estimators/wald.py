@@ -7,10 +7,12 @@ from itertools import compress
 import numpy as np
 
 from countlab.data import DISPERSION, ZERO, Bools, Design, Floats, Ints, Values
+from countlab.estimators.degrees import degrees_of_freedom
 from countlab.estimators.points import Points
 from countlab.estimators.significance import critical_value, p_value_of
 from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates
-from countlab.estimators.terms import TermColumns, TermTest
+from countlab.estimators.terms import TermColumns, TermTest, terms_by_part
+from countlab.formula.recipe import Recipe
 from countlab.kernels.jit import entry
 from countlab.models.interface import Model
 
@@ -125,28 +127,37 @@ def wald_statistic(b: Floats, covariance_factor: Floats, term: TermColumns) -> f
 
 
 def factor_of_coefficients(estimates: Estimates) -> Floats:
-    """Return the covariance factor of `b`, in which a diverging coefficient has a vast error."""
+    """Return the covariance factor of the scalars, in which a diverging coefficient has a vast error."""
     rows = [estimates.covariance_factor, _DIVERGING_SD * estimates.diverging_directions]
-    return np.concatenate(rows)[:, : len(estimates.values["b"])]
+    return np.concatenate(rows)
 
 
 def referred_to_f(statistic: float, term: TermColumns, df: Floats) -> TermTest:
     """Finish a term's test. `df` has the denominator's degrees of freedom for each coefficient."""
     if not term.is_testable:
         return TermTest(0, np.nan, np.nan, np.nan)
-    columns, denominator = len(term.own), float(df[term.own[0]])
+    columns, denominator = len(term.own), float(df[term.own].min())
     p_value = float(p_value_of(statistic, columns, denominator))
     return TermTest(columns, denominator if denominator < np.inf else np.nan, statistic, p_value)
 
 
 def posterior_tests(
-    model: Model, draws: Values, df: Floats, terms: Mapping[str, TermColumns]
+    model: Model,
+    draws: Values,
+    recipe: Recipe,
+    design: Design,
+    rule: str | float | None,
+    terms: Mapping[str, TermColumns],
 ) -> dict[str, TermTest]:
     """Test each term by Wald's statistic, with the mean and covariance of the coefficients' draws."""
     if not terms:
         return {}
     name = next(each.name for each in model.parameters if each.dims == ("coef",) and each.support == "real")
-    pooled = draws[name].reshape(-1, len(df))
+    by_part, columns, degrees = terms_by_part(recipe, design), [], []
+    for prefix, part in design.parts.items():
+        columns.append(draws[f"{prefix}b" if prefix else name].reshape(-1, len(part.coefs)))
+        degrees.append(degrees_of_freedom(rule or "none", part, by_part[prefix]).coefficients)
+    pooled, df = np.hstack(columns), np.concatenate(degrees)
     b = pooled.mean(axis=0)
     factor = (pooled - b) / max(len(pooled) - 1, 1) ** 0.5
     return {label: referred_to_f(wald_statistic(b, factor, term), term, df) for label, term in terms.items()}

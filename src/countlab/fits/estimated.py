@@ -21,7 +21,7 @@ from countlab.estimators.points import POINT_FIELDS
 from countlab.estimators.registry import get_estimator
 from countlab.estimators.significance import critical_value
 from countlab.estimators.solution import REAL, Estimates, NormalApproximation
-from countlab.estimators.terms import TermTest, terms_by_part
+from countlab.estimators.terms import TermTest, terms_by_part, terms_to_test
 from countlab.fits.fitted import describe_data, our_model
 from countlab.fits.labels import scalar_names
 from countlab.fits.trees import data_groups, data_of, labelled
@@ -156,11 +156,11 @@ class Estimated:
         without_error = approximation.parameters_at(np.zeros((1, approximation.dimension)))
         return {name: each[0] for name, each in without_error.items()}
 
-    def tests(self, analysis: Analysis, seed: int) -> dict[str, TermTest]:
+    def tests(self, analysis: Analysis, seed: int, part: str = "count") -> dict[str, TermTest]:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31 + 1,)))
-        inference, terms = self.inference, self.inference.terms[""]
+        inference, terms = self.inference, terms_to_test(self.coding, self.data.design, part)
         if analysis.df != self.analysis.df:
-            check_df(analysis.df, self.data.design, terms)
+            check_df(analysis.df, self.data.design, inference.terms[""])
             inference = replace(inference, saved_df=None)
         return replace(inference, analysis=analysis).tests(terms, lambda: rng)
 

@@ -6,6 +6,8 @@ from itertools import product
 
 UNMATCHED_SUFFIX = " (own)"
 """This marks a fitted parameter that has the name of a true one, and another meaning."""
+OVERDISPERSION = "overdispersion()"
+"""Among a study's `tests`, this is the upper tail of Pearson's chi-square."""
 
 
 def scalar_names(name: str, dims: Sequence[str], coords: Mapping[str, Iterable[object]]) -> list[str]:
@@ -24,8 +26,19 @@ def label_of_test(term: str) -> str:
     return f"test[{term}]"
 
 
+def tested_by(label: str) -> str:
+    """Return what stands in a test's brackets."""
+    return label.partition("[")[2][:-1]
+
+
 def is_test(label: str) -> bool:
     return label.startswith("test[") and label.endswith("]")
+
+
+def part_and_term(test: str) -> tuple[str, str]:
+    """Return the part and the term that a test such as `zero(x)` is of. A bare term is of the counts."""
+    found = re.fullmatch(r"\s*(zero|dispersion|joint)\s*\((.+)\)\s*", test)
+    return (found[1], found[2].strip()) if found else ("count", test)
 
 
 def index_of(label: str) -> list[str]:

@@ -22,6 +22,8 @@ from countlab.measures.monte_carlo import (
 from countlab.measures.recovery import extreme_coverage, recovery_line
 from countlab.measures.significance import ZERO_EFFECT, Null, significance
 
+DESCRIPTIVES = {"mean": "Mean", "sd": "SD", "median": "Median"}
+"""These are the measures of a statistic, which has no true value."""
 MEASURES = {
     "bias": "Bias",
     "median_bias": "Median bias",
@@ -42,6 +44,7 @@ MEASURES = {
     "exaggeration": "Exaggeration",
     "converged": "Share converged",
     "singular": "Share singular",
+    **DESCRIPTIVES,
 }
 CAVEATS = {
     "infinite": "Infinite estimates",
@@ -125,7 +128,7 @@ def measure(estimates: Estimates, null: Null = ZERO_EFFECT, normal_theory: bool 
             found = [*_accuracy(error, truth), *_standard_errors(error, sd, normal_theory)]
             found += [*_caveat("wild", _is_wild(error, sd)), *recovery_line(truth, mean)]
         else:
-            found = [_median_bias(error), *_caveat("infinite", infinite)]
+            found = [median_of(error), *_caveat("infinite", infinite)]
 
         has_interval = ~(np.isnan(lower) | np.isnan(upper)).any(axis=1)
         if has_interval.any():
@@ -192,7 +195,7 @@ def rejects(p_values: Floats, interval: float) -> Floats:
     return p_values < round(1 - interval, 12)
 
 
-def _median_bias(error: Floats) -> Measure:
+def median_of(error: Floats) -> Measure:
     """Return the median error. Its own error is the exact bootstrap's, which holds for tied estimates too."""
     from scipy.special import betainc  # It is slow to import, and seldom needed.
 

@@ -15,9 +15,10 @@ FALSE_ALARM = 0.01
 _CELL = ["scenario", "method", "parameter"]
 _KEYS = [*_CELL, "measure"]
 _OF_SIGNIFICANT_FITS = ("wrong_sign", "exaggeration")
-_SIZES = ("empirical_se", "mse", "rmse", "model_se", "width", "exaggeration")
+_SIZES = ("empirical_se", "mse", "rmse", "model_se", "width", "exaggeration", "sd")
 _UNMOVED_BY_WILD_FITS = (*(name for name in SHARES if name != "bias_eliminated_coverage"), "median_bias")
 _FEWEST_FITS = 20
+_EXACT = 1e9  # An exact share counts as one of so many trials.
 _WIDEST_SHARE_INTERVAL = 0.3
 _LARGEST_RELATIVE_ERROR = 0.25
 
@@ -39,6 +40,10 @@ def judge(figures: Sequence[Mapping[str, Any]], performance: pd.DataFrame) -> pd
     table[numeric] = table[numeric].astype(float)
     # The paper's n counts all of its fits, and these measures rest on the significant ones.
     table.loc[table["measure"].isin(_OF_SIGNIFICANT_FITS), "published_n"] *= table["power"]
+    # The mean of a statistic that is only ever 0 or 1 is a share, and shows it by its binomial error.
+    binomial = table["estimate"] * (1 - table["estimate"]) / table["n"]
+    is_binary = np.isclose(table["mcse"] ** 2, binomial, 1e-9, 0) & table["published"].between(0, 1)
+    table["is_share"] = table["measure"].isin(SHARES) | ((table["measure"] == "mean") & is_binary)
     verdicts = pd.DataFrame([_verdict(row, FALSE_ALARM / len(table)) for row in table.itertuples()])
     columns = [*_KEYS, "published", "estimate", "z", "verdict", "mcse", "source", "reason"]
     return table.drop(columns="reason").join(verdicts)[columns]
@@ -51,18 +56,19 @@ class _Verdict(NamedTuple):
 
 
 def _context(performance: pd.DataFrame) -> pd.DataFrame:
-    """Return each parameter's caveats, its power, and the relative error of its empirical SE."""
+    """Return each parameter's caveats, its power, and the relative error of its empirical SE or sd."""
     wide = performance.pivot(index=_CELL, columns="measure", values=["estimate", "mcse"])
-    wanted = [*CAVEATS, "power", "empirical_se"]
+    wanted = [*CAVEATS, "power", "empirical_se", "sd"]
     estimates, errors = (wide[name].reindex(columns=wanted) for name in ("estimate", "mcse"))
-    return estimates.assign(unsteadiness=errors["empirical_se"] / estimates["empirical_se"])
+    relative = errors / estimates
+    return estimates.assign(unsteadiness=relative["empirical_se"].fillna(relative["sd"]))
 
 
 def _verdict(row: Any, threshold: float) -> _Verdict:
     """Judge one figure. It differs if its p-value is under the threshold."""
     if np.isnan(row.estimate):
         return _Verdict("not measured", reason=row.reason or _why_missing(row))
-    if row.measure not in SHARES and not np.isfinite(row.estimate + row.mcse):
+    if not row.is_share and not np.isfinite(row.estimate + row.mcse):
         return _Verdict("inconclusive", reason="Our figure has no finite Monte Carlo error.")
     if row.wild > 0 and row.measure not in _UNMOVED_BY_WILD_FITS:
         return _Verdict("inconclusive", reason="A few wild estimates make most of our figure and its error.")
@@ -87,15 +93,15 @@ def _is_too_rough(row: Any) -> bool:
     """Say whether our figure is so imprecise that it would agree with very different ones too."""
     if row.n < _FEWEST_FITS:
         return True
-    if row.measure in SHARES:
+    if row.is_share:
         lower, upper = share_interval(row.estimate, row.mcse, row.n)
         return bool(upper - lower > _WIDEST_SHARE_INTERVAL)
     if row.measure in _SIZES:
         return row.mcse > _LARGEST_RELATIVE_ERROR * (abs(row.published) + row.rounding)
     if row.measure == "model_se_error":
         return row.mcse > _LARGEST_RELATIVE_ERROR * (100 + row.published)
-    # The error of a bias is only as well known as the empirical SE.
-    return row.unsteadiness > _LARGEST_RELATIVE_ERROR
+    # The error of a bias or a mean is only as well known as the spread.
+    return row.measure != "median" and row.unsteadiness > _LARGEST_RELATIVE_ERROR
 
 
 def _z_and_p_value(row: Any) -> tuple[float, float]:
@@ -106,7 +112,7 @@ def _z_and_p_value(row: Any) -> tuple[float, float]:
     difference = row.estimate - row.published
     allowance = row.rounding + np.nan_to_num(row.tolerance)
     nearest = row.published + np.clip(difference, -allowance, allowance)
-    if row.measure in SHARES:
+    if row.is_share:
         their_n = _published_trials(row)
         pooled = (row.estimate * row.n + row.published * their_n) / (row.n + their_n)
         error = np.sqrt(pooled * (1 - pooled) * (1 / row.n + 1 / their_n))
@@ -115,11 +121,11 @@ def _z_and_p_value(row: Any) -> tuple[float, float]:
         their_n = max(1, round(their_n))
         return z, _fisher(round(row.estimate * row.n), round(row.n), round(nearest * their_n), their_n)
     their_mcse = row.published_mcse
-    if np.isnan(their_mcse):
-        their_mcse = row.mcse * np.sqrt(row.n / row.published_n)
+    if np.isnan(their_mcse):  # Without an n either, the figure is exact.
+        their_mcse = np.nan_to_num(row.mcse * np.sqrt(row.n / row.published_n))
     error = np.hypot(row.mcse, their_mcse)
     if not error:
-        return 0.0, float(nearest == row.estimate)
+        return 0.0, float(np.isclose(nearest, row.estimate, 1e-9, 0))
     return difference / error, 2 * special.stdtr(row.n - 1, -abs(row.estimate - nearest) / error)
 
 
@@ -127,11 +133,13 @@ def _published_trials(row: Any) -> float:
     """Return the number of trials behind a published share, as given or as its error implies."""
     if not np.isnan(row.published_n):
         return row.published_n
+    if np.isnan(row.published_mcse):
+        return _EXACT
     variance = row.published * (1 - row.published)
     if not variance:  # A share of 0 or 1 has no error that could tell.
         return row.n
-    if not row.published_mcse:  # The share is exact.
-        return 1e9
+    if not row.published_mcse:
+        return _EXACT
     return variance / row.published_mcse**2
 
 

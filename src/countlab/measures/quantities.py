@@ -145,6 +145,16 @@ def find_label(label: str, labels: Sequence[str]) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
+def find_scalar(label: str, labels: Sequence[str]) -> int | None:
+    """Return the position of a whole label, such as `b[year:treated]`, with its brackets in any spelling."""
+    if label in labels:
+        return labels.index(label)
+    name, _, inside = label.partition("[")
+    places = [k for k, each in enumerate(labels) if each.startswith(f"{name}[") and each.endswith("]")]
+    found = find_label(inside[:-1], [labels[k][len(name) + 1 : -1] for k in places]) if inside else None
+    return None if found is None else places[found]
+
+
 def _canonical_parts(label: str) -> list[list[list[list[str]]]]:
     """Return a label's parts. Their order counts around a comma or a bar, but not around `:` or `~`."""
     text = re.sub(r"\b(as\.)?factor\(", "C(", "".join(label.split()))

@@ -19,6 +19,8 @@ from countlab.report.sections import (
     power,
     published,
     recovery,
+    statistics,
+    unconverged,
 )
 from countlab.report.sections.convergence import status_finding, targets_finding
 from countlab.report.solve.section import solutions
@@ -58,9 +60,11 @@ def _write(view: StudyView, folder: Folder) -> None:
             sections.insert(0, Section("The study at a glance", [*picture]))
             picture, section = section.blocks[:1], Section(section.title, section.blocks[1:])
         sections.insert(0, section)
-    findings += [*_targets(view), *methods.findings(view), *convergence.singular_findings(view.fits)]
+    findings += [*_targets(view), *methods.findings(view), *convergence.singular_findings(view.own_fits)]
+    findings += statistics.findings(view)
+    sections.append(statistics.statistics(view, folder))
     lead = _lead(view)
-    status = status_finding(view.fits, view.infinite_note)
+    status = status_finding(view.own_fits, view.infinite_note, view.fate_of_unconverged)
     if status.tone == "good" and kind != "data":  # A tick would read as a verdict on the study.
         lead += f" {status.headline}"
     else:
@@ -87,7 +91,7 @@ def _recovery(view: StudyView, folder: Folder) -> _Parts:
         recovery.tables(view, folder),
     ]
     measured = [view.qualified(each) for each in (*recovery.findings(view), *power.findings(view))]
-    return _Parts(pictures[:1], answers + measured, sections)
+    return _Parts(pictures[:1], answers + measured + unconverged.findings(view), sections)
 
 
 def _single(view: StudyView, folder: Folder) -> _Parts:
@@ -119,7 +123,7 @@ def _targets(view: StudyView) -> list[Finding]:
 
 def _lead(view: StudyView) -> str:
     """Return the sentence under the page's title."""
-    methods = counted(len(view.methods), "method")
+    methods = counted(view.own_fits["method"].nunique(), "method")
     name = f"{view.results.name}: " if view.title != view.results.name else ""
     model = view.model.name + (f", {view.first.formula}," if view.first.formula else "")
     if view.study.kind == "data":

@@ -11,7 +11,7 @@ import pandas as pd
 from countlab.data import Floats, Ints
 from countlab.fits.labels import UNMATCHED_SUFFIX, index_of, is_test, mirrors, parameter_of, without_mirrors
 from countlab.formula.frames import INTERCEPT
-from countlab.measures.performance import is_infinite
+from countlab.measures.performance import DESCRIPTIVES, is_infinite
 from countlab.models.interface import Parameter
 from countlab.report.findings.verdicts import FEW_FITS, judge
 from countlab.report.hypotheses import Hypotheses
@@ -21,9 +21,10 @@ from countlab.report.scenarios import Scenarios
 from countlab.report.tables import REJECTIONS
 from countlab.study.keys.grid import look_up, scenario_truths
 from countlab.study.manifest import Method, Scenario
+from countlab.study.replicates.statistics import names_of_statistics
 from countlab.study.results import ModelDescription, StudyResults
 from countlab.study.solve.span import NEAR
-from countlab.study.storage.estimates import first_estimates
+from countlab.study.storage.estimates import RESULTS, first_estimates
 from countlab.study.storage.traces import read_draws
 
 _MOST_DRAWN = 9
@@ -35,7 +36,7 @@ _FEWEST_SHOWN = 100  # But they draw at least so many of each method in each sce
 
 @dataclass(frozen=True)
 class MethodView:
-    """This is a method as its first scenario has it. `model` is None for a user's function."""
+    """This is a method as its first scenario has it. `model` is None for a function or a choice."""
 
     settings: Method
     model: ModelDescription | None
@@ -76,26 +77,53 @@ class StudyView:
         most = max(_FEWEST_SHOWN, _MOST_SHOWN // sum(len(each.methods) for each in stored))
         self.is_cut = sum(each.replicates * len(each.methods) for each in stored) > _MOST_SHOWN
         shown = first_estimates(results.folder, results.settings, most) if self.is_cut else results.estimates
+        statistics = list(dict.fromkeys(name for each in stored for name in names_of_statistics(each)))
+        shown = self._as_counted(shown[~shown["parameter"].isin(statistics)])
         self.hypotheses = Hypotheses(results, shown, self.parameters)
         self.estimates = self._sorted(shown[~shown["parameter"].map(is_test).astype(bool)])
         """These are of the first replicates only, where a study has more than a figure can show."""
         self.estimates["infinite"] = is_infinite(
             *self.estimates[["mean", "sd", "lower", "upper"]].to_numpy(float).T
         )
-        self.performance = self.hypotheses.with_false_positives(self._sorted(results.performance))
+        is_statistic = results.performance["measure"].isin(list(DESCRIPTIVES))
+        self.statistics = self._sorted(results.performance[is_statistic]).sort_values(
+            "parameter", key=lambda names: names.map(statistics.index), kind="stable"
+        )
+        self.performance = self.hypotheses.with_false_positives(
+            self._sorted(results.performance[~is_statistic])
+        )
         self.fits = self._sorted(self._each_once(results.fits))
         """A fit that several scenarios share has one row here."""
+        self.own_fits = self.fits[
+            self.fits["method"].isin([n for each in stored for n in each.fitted_methods])
+        ]
+        """These leave out the methods that only choose among the others."""
         self.comparisons = self._sorted(results.comparisons)
         self.calibration = self._sorted(results.calibration)
         self.coverage_curve = self._sorted(results.coverage_curve)
         self.common = self.hypotheses.with_false_positives(self._sorted(results.performance_common))
+
+    def _as_counted(self, estimates: pd.DataFrame) -> pd.DataFrame:
+        """Blank the results of the fits that the measures leave out."""
+        dropping = [id_ for id_, each in self.results.settings.items() if each.unconverged == "drop"]
+        is_dropped = estimates["scenario"].isin(dropping) & (estimates["status"] == "unconverged")
+        return estimates.assign(
+            **{name: estimates[name].mask(is_dropped) for name in RESULTS if name in estimates}
+        )
 
     def _distinct(self, ids: list[str]) -> dict[str, list[str]]:
         """Return each method's scenarios, less those that measure an earlier one's fits in the same way."""
         firsts: dict[str, dict[str, str]] = {}
         for each in map(self.results.settings.__getitem__, ids):
             for name, method in each.methods.items():
-                measured = (method.summaries, each.replicates, each.levels, each.estimate, each.tests)
+                measured = (
+                    method.summaries,
+                    each.replicates,
+                    each.levels,
+                    each.estimate,
+                    each.tests,
+                    each.unconverged,
+                )
                 firsts.setdefault(name, {}).setdefault(repr(measured), each.id)
         return {name: list(found.values()) for name, found in firsts.items()}
 
@@ -173,9 +201,21 @@ class StudyView:
         return replace(finding, tone=tone, headline=" ".join([*sentences, finding.headline]))
 
     @property
+    def fate_of_unconverged(self) -> str:
+        """This is "kept" or "left out", as the study's `unconverged` has it."""
+        choices = {each.unconverged for each in self.results.settings.values()}
+        return (
+            "left out in some scenarios"
+            if len(choices) > 1
+            else {"keep": "kept", "drop": "left out"}[choices.pop()]
+        )
+
+    @property
     def infinite_note(self) -> list[str]:
         """This holds a sentence on the status of fits with an infinite estimate, if there are any."""
         among_unconverged = self.estimates["infinite"][self.estimates["status"] == "unconverged"].any()
+        if self.fate_of_unconverged != "kept":  # Their estimates are blank.
+            among_unconverged = self.fits["reason"].astype(str).str.contains("infinit").any()
         note = "A fit with an infinite estimate, other than of a dispersion, counts as unconverged."
         return [note] if among_unconverged else []
 

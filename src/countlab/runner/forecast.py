@@ -193,7 +193,7 @@ def _at_size(
             disk += rate.file + len(batch.replicates) * rate.disk
             tables += len(batch.replicates) * rate.table
     serial += tables * _TABLE_SECONDS_PER_BYTE
-    fits = sum(scenario.replicates * len(scenario.methods) for scenario in grown.scenarios.values())
+    fits = sum(scenario.replicates * len(scenario.fitted_methods) for scenario in grown.scenarios.values())
     stored = disk + tables + _REPORT_BYTES
     return Forecast(min(replicates.values()), fits, left, job_count, work + serial, elapsed + serial, stored)
 
@@ -207,8 +207,8 @@ def _further_rounds(search: Mapping[str, Any]) -> int:
 def run_trials(study: Manifest) -> Trials:
     """Time a few scenarios, from the cheapest to the dearest, and scale the others from the nearest."""
     found = Trials({}, study.replicates)
-    for name in sorted({name for scenario in study.scenarios.values() for name in scenario.methods}):
-        scenarios = [scenario for scenario in study.scenarios.values() if name in scenario.methods]
+    for name in sorted({name for scenario in study.scenarios.values() for name in scenario.fitted_methods}):
+        scenarios = [scenario for scenario in study.scenarios.values() if name in scenario.fitted_methods]
         scenarios.sort(key=lambda scenario: scenario.methods[name].cost.seconds)
         count = min(_TRIED_SCENARIOS, len(scenarios))
         positions = {k * (len(scenarios) - 1) // max(1, count - 1) for k in range(count)}

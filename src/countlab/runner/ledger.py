@@ -101,11 +101,11 @@ def pending(
     """
     reached: dict[Path, int] = {}
     for scenario in study.scenarios.values():
-        for method in (None, *scenario.methods):
+        for method in (None, *scenario.fitted_methods):
             folder = _folders(scenario, method, results)[-1]
             reached[folder] = max(reached.get(folder, 0), done.get(scenario.id, 0))
     for scenario in study.scenarios.values():
-        for method in (None, *scenario.methods):
+        for method in (None, *scenario.fitted_methods):
             folders = _folders(scenario, method, results)
             wanted = range(reached[folders[-1]], scenario.replicates)
             reached[folders[-1]] = max(wanted.start, wanted.stop)
@@ -190,7 +190,7 @@ def stored_files(study: Manifest, results: Path, of_fits: bool) -> set[Path]:
     return {
         path
         for scenario in study.scenarios.values()
-        for method in (scenario.methods if of_fits else [None])
+        for method in (scenario.fitted_methods if of_fits else [None])
         for folder in _folders(scenario, method, results)
         for path in overlapping(folder, range(scenario.replicates))
     }
@@ -205,7 +205,7 @@ def unusable_files(study: Manifest, results: Path, done: Collection[str] = ()) -
     folders = {
         folder
         for scenario in scenarios
-        for method in (None, *scenario.methods)
+        for method in (None, *scenario.fitted_methods)
         for folder in _folders(scenario, method, results)
     }
     damaged = [path for folder in sorted(folders) for path in cut_short(folder)]

@@ -25,7 +25,7 @@ def basis_of(study: Manifest, results: Path) -> str:
     files = {
         path
         for scenario in study.scenarios.values()
-        for method in scenario.methods.values()
+        for method in scenario.fitted_methods.values()
         for path in overlapping(results / method.summaries, range(scenario.replicates))
     }
     fits = [(path.parent.name, path.name, hash_of(path)) for path in sorted(files)]
@@ -101,7 +101,7 @@ def spare_replicates(study: Manifest) -> dict[str, int]:
 
 def most_fits(study: Manifest) -> int:
     """Return an upper bound on the fits that the study can reach over all its rounds."""
-    methods = max(len(scenario.methods) for scenario in study.scenarios.values())
+    methods = max(len(scenario.fitted_methods) for scenario in study.scenarios.values())
     return methods * (
         sum(study.replicates.values())
         + sum(spare_replicates(study).values())

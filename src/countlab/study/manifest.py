@@ -30,14 +30,17 @@ OPTIONAL_TABLES = {
     "ranks": "scenario method replicate parameter position draws",
     "comparisons": f"scenario method reference parameter measure {_MEASURED}",
     "performance_common": f"scenario method parameter measure {_MEASURED}",
+    "performance_other": f"scenario method parameter measure {_MEASURED}",
     "coverage_curve": f"scenario method parameter level {_MEASURED}",
     "prior_pull": "scenario method parameter prior_quantile share_of_bias prior_is_cause prior_keys",
     "targets": "scenario measure target mcse met replicates",
     "solutions": "scenario method parameter value lower upper fits",
+    "solutions_other": "scenario method parameter value lower upper fits",
     "solution_points": f"scenario method value {_MEASURED} failed",
     "solution_curves": "scenario method value estimate lower upper",
     "solution_designs": "scenario method rows rows_seen unit arms control",
     "published": "scenario method parameter measure published estimate z verdict",
+    "published_other": "scenario method parameter measure published estimate z verdict",
 }
 """The tables that only some studies call for, with the columns that they then have at least."""
 
@@ -53,7 +56,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Method:
-    """One method in one scenario. It has either a `model` and an `analysis`, or a `function`."""
+    """One method in one scenario. It has a `model` and an `analysis`, a `function`, or others to `choose`."""
 
     name: str
     model: str | None
@@ -79,6 +82,9 @@ class Method:
     dispersion: str | None = None
     analysis: Analysis = field(default_factory=Analysis)
     """In the stored manifest, its fields stand beside the method's own."""
+    choose: list[str] = field(default_factory=list)
+    by: str | None = None
+    """A method that chooses stores nothing, so its `summaries` only tell its results from others."""
 
     @property
     def samples(self) -> bool:
@@ -87,7 +93,7 @@ class Method:
     @property
     def estimates(self) -> bool:
         """Whether one of our estimators gives it point estimates."""
-        return not (self.samples or self.function)
+        return not (self.samples or self.function or self.choose)
 
     @property
     def fit_key(self) -> str:
@@ -152,6 +158,20 @@ class Scenario:
     dispersion: str | None = None
     terms: list[str] = field(default_factory=list)
     """These are the terms that its methods test."""
+    statistics: dict[str, str] = field(default_factory=dict)
+    unconverged: str = "keep"
+
+    @property
+    def fitted_methods(self) -> dict[str, Method]:
+        """These are the methods that make and store fits, as opposed to choosing among them."""
+        return {name: method for name, method in self.methods.items() if not method.choose}
+
+    def needed_by(self, *names: str) -> dict[str, Method]:
+        """Return some methods, and all that they may choose."""
+        needed = list(names)
+        for name in needed:
+            needed += [each for each in self.methods[name].choose if each not in needed]
+        return {name: method for name, method in self.methods.items() if name in needed}
 
     @property
     def is_calibration(self) -> bool:
@@ -204,7 +224,7 @@ class Manifest:
     @property
     def summary_folders(self) -> dict[str, int]:
         """This gives the replicates in each folder of summaries."""
-        return {m.summaries: each.replicates for each in self._by_size for m in each.methods.values()}
+        return {m.summaries: each.replicates for each in self._by_size for m in each.fitted_methods.values()}
 
     @property
     def _by_size(self) -> list[Scenario]:

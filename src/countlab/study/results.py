@@ -27,6 +27,7 @@ from countlab.study.manifest import (
     Scenario,
     due_tables,
 )
+from countlab.study.replicates.statistics import with_statistics
 from countlab.study.storage.batches import locate
 from countlab.study.storage.data import read_data
 from countlab.study.storage.estimates import as_rows, factor_cells, load_summaries
@@ -47,6 +48,7 @@ _TEXT = (
     "source",
     "unit",
     "arms",
+    "chosen",
 )
 
 
@@ -104,6 +106,9 @@ class StudyResults:
     performance_common = _table(
         "performance_common", "Each measure on the replicates that all methods completed."
     )
+    performance_other = _table(
+        "performance_other", "The measures under the other choice of `unconverged`, where that matters."
+    )
     comparisons = _table("comparisons", "Each method against another, on the same replicates.")
     coverage_curve = _table("coverage_curve", "Coverage at each of several interval levels.")
     calibration = _table("calibration", "The verdict on each ranked quantity.")
@@ -111,10 +116,12 @@ class StudyResults:
     prior_pull = _table("prior_pull", "For each low coverage, whether the prior is the likely cause.")
     targets = _table("targets", "Each scenario's Monte Carlo error beside its target.")
     solutions = _table("solutions", "The value that `solve` found, with its 95% Monte Carlo interval.")
+    solutions_other = _table("solutions_other", "The answers under the other choice of `unconverged`.")
     solution_points = _table("solution_points", "The power or width at each value that `solve` tried.")
     solution_curves = _table("solution_curves", "The curve through those points, with its 95% band.")
     solution_designs = _table("solution_designs", "The rows, the arms and the control rate of each answer.")
     published = _table("published", "Each figure of a published table beside ours, with a verdict.")
+    published_other = _table("published_other", "The verdicts under the other choice of `unconverged`.")
     fits = _table(
         "fits", "One row a fit: its status, reason, warnings (one a line), CPU seconds and likelihood."
     )
@@ -163,7 +170,7 @@ class StudyResults:
         replicates = chosen.select(replicate)
         by_tails = self._manifest.format_version <= 3
         summaries = load_summaries(self.folder, chosen, fitted, replicates, math.inf, by_tails)
-        return as_rows(summaries, replicates, lower_levels=True)
+        return as_rows(with_statistics(summaries, chosen, fitted), replicates, lower_levels=True)
 
     def traces(
         self, scenario: str | None = None, method: str | None = None, replicate: int | None = None
@@ -175,7 +182,10 @@ class StudyResults:
         import xarray as xr  # It is slow to import, and the tables do without it.
 
         chosen, fitted = self._choose(scenario, method)
-        if fitted.estimates:
+        if fitted.choose and replicate is not None:
+            (name,) = load_summaries(self.folder, chosen, fitted, chosen.select(replicate)).fits["chosen"]
+            return self.traces(scenario, name or fitted.choose[0], replicate)
+        if fitted.estimates or fitted.choose:
             return xr.DataTree()
         if not fitted.traces:
             raise InputError(

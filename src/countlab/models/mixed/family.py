@@ -91,6 +91,23 @@ class Family:
             expected *= _probability(-log_odds, variance)
         return expected
 
+    def moments(self, values: Values, design: Design) -> tuple[Floats, Floats]:
+        """Return each row's mean and variance, given all of its group effects."""
+        linear, given = predictor(values, design, "").mean, self.given(values, design)
+        linear = np.maximum(linear, _LEAST_LOG_MEAN)
+        mean = given.trials * probability(linear) if self.distribution.has_trials else rates(linear)
+        variance = self.distribution.variance(linear, given)
+        if self.form.truncated:
+            log_zero = self.distribution.log_zero(linear, given)
+            positive = -np.expm1(log_zero)
+            mean = mean / positive
+            variance = np.maximum(variance / positive - mean**2 * np.exp(log_zero), 0)
+        if design.zero and self.form.zero:
+            log_odds = predictor(values, design.zero, ZERO).mean
+            counted = probability(-log_odds)
+            mean, variance = counted * mean, counted * (variance + probability(log_odds) * mean**2)
+        return mean, variance
+
     def _added_by_truncation(self, linear: Floats, given: Given) -> Floats:
         """Return how much truncation at zero raises the mean."""
         linear = np.maximum(linear, _LEAST_LOG_MEAN)

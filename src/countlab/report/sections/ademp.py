@@ -10,8 +10,9 @@ import numpy as np
 from countlab.diagnostics import RULE as CONVERGENCE_RULE
 from countlab.estimators.options import Analysis
 from countlab.estimators.registry import get_estimator
-from countlab.fits.labels import parameter_of
+from countlab.fits.labels import OVERDISPERSION, label_of_test, parameter_of, part_and_term
 from countlab.report import design as outlines
+from countlab.report.choices import name_of_test, rule_of
 from countlab.report.figures import designs
 from countlab.report.findings.verdicts import RULE as RECOVERY_RULE
 from countlab.report.folder import Folder
@@ -19,6 +20,7 @@ from countlab.report.numbers import counted, from_to, listed, setting, significa
 from countlab.report.page import Block, Passage, Section, TextTable
 from countlab.report.sections.mechanisms import ALL, formulas, observed, priors, simulated
 from countlab.report.sections.power import significance_rule
+from countlab.report.sections.statistics import definitions
 from countlab.report.view import MethodView, StudyView
 from countlab.study.manifest import saved_fit_key
 
@@ -49,7 +51,7 @@ def design(view: StudyView, folder: Folder) -> Section:
     if view.scenarios.keys:
         blocks.append(folder.table("scenarios", _scenarios(view)))
     blocks.append(Passage("A methods paragraph, ready to edit", _paragraph(view, parts), verbatim=True))
-    seconds = significant(view.fits["cpu_seconds"].sum(), 2)
+    seconds = significant(view.own_fits["cpu_seconds"].sum(), 2)
     blocks.append(
         f"The fits took {seconds} CPU seconds. The study's folder of results has every setting and version."
     )
@@ -60,10 +62,10 @@ def _paragraph(view: StudyView, parts: Mapping[str, str]) -> str:
     """Return the paragraph on methods, given the text under each heading."""
     version = view.results.provenance["versions"]["countlab"]
     what = "The analysis" if view.study.kind == "data" else "The simulation study"
-    failed, unconverged = ((view.fits["status"] == status).sum() for status in ("failed", "unconverged"))
+    failed, unconverged = ((view.own_fits["status"] == status).sum() for status in ("failed", "unconverged"))
     outcome = (
-        f"Of {counted(len(view.fits), 'fit')}, {unconverged:,} did not converge and {failed:,} failed. "
-        "Unconverged fits were kept, and failed ones left out."
+        f"Of {counted(len(view.own_fits), 'fit')}, {unconverged:,} did not converge and {failed:,} failed. "
+        f"Unconverged fits were {view.fate_of_unconverged}, and failed ones left out."
     )
     sentences = [f"{what} was run with countlab {version} (seed {view.study.seed})."]
     sentences += [text for heading, text in parts.items() if heading != "Aims"]
@@ -140,6 +142,8 @@ def _methods(view: StudyView) -> str:
 def _method(view: StudyView, name: str, method: MethodView) -> str:
     """Return the sentences that describe one method."""
     settings = method.settings
+    if settings.choose:
+        return f"On each data set, method “{name}” gave the results of {rule_of(settings, view.interval)}."
     if method.model is None:
         options = f" with the options {setting(settings.options)}" if settings.options else ""
         return f"Method “{name}” was the function {settings.function}{options}."
@@ -148,7 +152,7 @@ def _method(view: StudyView, name: str, method: MethodView) -> str:
     estimator = get_estimator(settings.analysis.estimator)
     tested = (
         f" Terms were tested by the {_as_used(view, name, estimator.describe_test)}."
-        if view.first.terms
+        if set(view.first.terms) - {OVERDISPERSION}
         else ""
     )
     if settings.estimates:
@@ -216,6 +220,11 @@ def _measures(view: StudyView) -> str:
         )
     if len(view.tests):
         text += f" {significance_rule(view)}".replace(" is ", " was ").replace(" lies ", " lay ")
+    for test in view.first.terms:
+        if test == OVERDISPERSION or part_and_term(test)[0] != "count":
+            text += f" {label_of_test(test)} was the {name_of_test(label_of_test(test))}."
+    if defined := definitions(view):
+        text += f" We took the mean, sd and median of {defined}, over the fits in which each was finite."
     if view.tests["null"].any():
         text += " Where the truth was null, the share of such fits is a false-positive rate."
     if view.tests["exaggeration"].notna().any():
@@ -229,7 +238,11 @@ def _measures(view: StudyView) -> str:
 
 def _scenarios(view: StudyView) -> TextTable:
     scenarios = view.scenarios
-    counts = view.results.fits.groupby(["scenario", "status"]).size()
+    counts = (
+        view.results.fits[view.results.fits["method"].isin(view.own_fits["method"].unique())]
+        .groupby(["scenario", "status"])
+        .size()
+    )
     rows = [
         [
             scenario,

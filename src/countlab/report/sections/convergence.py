@@ -72,7 +72,7 @@ def _traces(view: StudyView, folder: Folder, rows: pd.DataFrame) -> list[Block]:
 
 def messages(view: StudyView, folder: Folder) -> list[Block]:
     """Return a table of failures, reasons for not converging and warnings, grouped by message."""
-    fits = view.fits
+    fits = view.own_fits
     troubles = fits[fits["status"] != "ok"].assign(message=fits["reason"])
     warned = fits.dropna(subset="warnings")
     warned = warned.assign(status="warning", message=warned["warnings"].astype(str).str.split("\n"))
@@ -100,7 +100,7 @@ def messages(view: StudyView, folder: Folder) -> list[Block]:
     return [folder.table("messages", table)]
 
 
-def status_finding(fits: pd.DataFrame, notes: Sequence[str] = ()) -> Finding:
+def status_finding(fits: pd.DataFrame, notes: Sequence[str] = (), fate: str = "kept") -> Finding:
     """Return the finding on how many fits failed or did not converge. `notes` are about the latter."""
     failed, unconverged = (int((fits["status"] == status).sum()) for status in ("failed", "unconverged"))
     if not failed and not unconverged:
@@ -112,7 +112,10 @@ def status_finding(fits: pd.DataFrame, notes: Sequence[str] = ()) -> Finding:
     if failed:
         text.append("Failed fits are left out of the results; their data sets are never redrawn.")
     if unconverged:
-        text += [*notes, "Unconverged fits stay in the results."]
+        text += [
+            *notes,
+            "Unconverged fits stay in the results." if fate == "kept" else f"Unconverged fits are {fate}.",
+        ]
     if fits["reason"][fits["status"] == "unconverged"].astype(str).str.contains("mixing|chain").any():
         text.append("Longer chains may mend them.")
     counts = pd.crosstab(fits["method"], fits["status"]).reindex(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from countlab.fits.labels import is_test
+from countlab.fits.labels import OVERDISPERSION, is_test, label_of_test
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
@@ -106,7 +106,7 @@ def _better_test(case: Case) -> str:
     scenario, method, label = case.scenario, case.method, case.search["parameter"]
     analysis, key = method.analysis, f"methods.{method.name}"
     larger = "start “between” at a larger size" if case.is_size else "make the design larger"
-    if not scenario.formula:
+    if not scenario.formula or label == label_of_test(OVERDISPERSION):
         return f"Choose another method, or {larger}."
     is_ml = method.estimates and analysis.estimator == "ml"
     own_formula = any((method.formula, method.zero, method.dispersion))
@@ -193,7 +193,8 @@ def without_result(case: Case) -> str:
     what = "p-value" if is_test(label) else "interval"
     how = "counted as finding no effect" if case.is_power else "left out"
     were = "was" if missing == 1 else "were"
-    return f"{counted(missing, 'fit')} gave no {what} for {label}, and {were} {how}."
+    dropped = " or did not converge" if case.scenario.unconverged == "drop" else ""
+    return f"{counted(missing, 'fit')} gave no {what} for {label}{dropped}, and {were} {how}."
 
 
 def _cautions(case: Case) -> Iterator[str]:

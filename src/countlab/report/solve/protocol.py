@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from countlab.estimators.registry import get_estimator
-from countlab.fits.labels import is_test, mentions, parameter_of
+from countlab.fits.labels import OVERDISPERSION, is_test, label_of_test, mentions, parameter_of
 from countlab.report import words
+from countlab.report.choices import name_of_test, rule_of
 from countlab.report.numbers import from_to, listed, percent, significant, stated
 from countlab.report.solve.answers import false_positives, without_result
 from countlab.report.solve.cases import Case, ratio
 from countlab.report.solve.costs import money
+from countlab.study.manifest import Method
 from countlab.study.solve.doubts import nominal_rate
 
 Design = dict[str, Any]
@@ -39,7 +41,7 @@ def paragraph(case: Case) -> str:
     sentences = [
         f"A study with {_size(case, design)} {_aim(case, design, truth)}.",
         f"This assumes {listed(_assumptions(case, design, truth), _ALL)}.",
-        _analysis(case, design),
+        _analysis(case, case.method, design),
         false_positives(case),
         f"The design costs {money(row.cost)}." if hasattr(row, "cost") else "",
         f"The figures come from {row.fits:,} simulated data sets (countlab {version}, seed "
@@ -200,20 +202,28 @@ def _assumptions(case: Case, design: Design, truth: dict[str, float]) -> Iterato
         yield f"that {percent(lost)} of the observations are lost"
 
 
-def _analysis(case: Case, design: Design) -> str:
+def _analysis(case: Case, method: Method, design: Design, who: str = "The analysis") -> str:
     """Describe the method's model, its estimator and its test."""
-    scenario, method, label = case.scenario, case.method, case.search["parameter"]
+    scenario, label = case.scenario, case.search["parameter"]
     test = scenario.tests.get(label, {})
     sides = "two-sided" if test.get("side", "both") == "both" else "one-sided"
     level = f"{sides} {stated(nominal_rate(scenario, label))} level"
+    if method.choose:
+        described = (_analysis(case, scenario.methods[name], design, f"“{name}”") for name in method.choose)
+        rule = rule_of(method, scenario.levels[0]).replace(" had ", " has ").replace(" was ", " is ")
+        return " ".join([f"{who} takes the results of {rule}.", *described])
     if method.function:
         ending = f", at the {level}" if case.is_power else ""
-        return f"The analysis is the function {method.function}{ending}."
+        return f"{who} is the function {method.function}{ending}."
     analysis = method.analysis
     estimator = get_estimator(analysis.estimator)
     model = (estimator.own_model or case.results.models[str(method.model)]).name
     how = estimator.describe_fit(analysis)
-    text = f"The analysis fits the {model} model {method.formula or scenario.formula} by {how}"
+    text = f"{who} fits the {model} model {method.formula or scenario.formula} by {how}"
+    if label == label_of_test(OVERDISPERSION):
+        return (
+            f"{text}. It makes a {name_of_test(label)} at the {stated(nominal_rate(scenario, label))} level."
+        )
     if is_test(label):
         return f"{text}. It makes a {estimator.describe_test(analysis)} at the {level}."
     if method.samples:

@@ -31,7 +31,7 @@ def of_method_names(study: Study, folder: Path) -> Iterator[str]:
     A method with settings of its own may have such a name on purpose, as `linear` has beside `quadratic`.
     """
     for name, method in study.methods.items():
-        if method.function or not (key := _key_named(name, method, study, folder)):
+        if method.function or method.choose or not (key := _key_named(name, method, study, folder)):
             continue
         fitted = f"it fits {method.model or study.model} with the estimator '{method.estimator}'"
         remedy = f"To choose the {key} of that name, write `{name}: {{{key}: {name}}}`."

@@ -11,6 +11,7 @@ from countlab.estimators.degrees import check_df
 from countlab.estimators.options import OPTIONS, Analysis
 from countlab.estimators.registry import get_estimator
 from countlab.estimators.terms import fixed_terms
+from countlab.fits.labels import OVERDISPERSION
 from countlab.fits.limits import check_stored
 from countlab.fits.prior_refusals import check_priors
 from countlab.formula.recipe import Recipe
@@ -21,6 +22,7 @@ from countlab.models.registry import is_ours
 from countlab.models.sampling import Mcmc
 from countlab.study.definition.costs import count_scalars, estimate_cost, fit_cost
 from countlab.study.definition.dependencies import with_dependencies
+from countlab.study.definition.statistics import is_of_counts
 from countlab.study.identity import digest, plain, safe_name
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import ESTIMANDS_MARK, FORMULA_KEYS, STANDARD_INTERVALS, Method, Scenario
@@ -129,7 +131,8 @@ def resolve_method(
     data = scenario.data.partition(EXTRA_MARK)[0] if reads_design_alone else scenario.data
     code = code_fingerprint(spec, folder, analysis.estimator, settings.options)
     code = with_dependencies(code, settings.depends_on, folder, where=f"{where}.depends_on")
-    identity = digest(data, name, fields, asdict(analysis), code, needing_fits, intervals, scenario.terms)
+    tested = [each for each in scenario.terms if each != OVERDISPERSION]  # Every fit stores its chi-square.
+    identity = digest(data, name, fields, asdict(analysis), code, needing_fits, intervals, tested)
     stem = f"{safe_name(name)}-{identity}" + (f"{ESTIMANDS_MARK}{digest(from_traces)}" if from_traces else "")
     return Method(
         name=name,
@@ -194,7 +197,7 @@ def check_terms(
     if not names and df in (None, "none"):
         return
     terms = fixed_terms(recipe, design) if recipe and design.columns else {}
-    for name in names:
+    for name in filter(is_of_counts, names):
         if find_label(name, list(terms)) is None:
             raise InputError(f"tests: '{name}' is not a fixed term of {where}. {suggest(name, terms)}")
     try:

@@ -1,6 +1,7 @@
 """Each row of a paper's table of simulation results is matched to one of the study's scenarios."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -9,13 +10,14 @@ from typing import Any
 from countlab.errors import InputError, suggest
 from countlab.fits.labels import is_test, label_of_test, parameter_of
 from countlab.io.cells import to_number
-from countlab.measures.performance import MEASURES, SHARES
+from countlab.measures.performance import DESCRIPTIVES, MEASURES, SHARES
 from countlab.measures.quantities import find_label
 from countlab.study.identity import canonical
 from countlab.study.keys import grid
 from countlab.study.keys.settings import Study
 from countlab.study.manifest import Scenario
 from countlab.study.plugins.code import load_model
+from countlab.study.replicates.statistics import label_of_choice, names_of_statistics
 
 _TEXTS, _NUMBERS = ("method", "parameter", "measure"), ("value", "n", "mcse", "tolerance")
 _SETTINGS = ("model", "formula", "zero", "dispersion", "design", "truth", "priors", "mcmc", "interval")
@@ -61,8 +63,6 @@ def _read(
     first = next(iter(scenarios.values()))
     for name in ("parameter", "measure", "value"):
         table.column(name)
-    if not (table.has("n") or table.has("mcse")):
-        raise InputError(f"{path.name} needs a column `n` with the paper's replicates, or `mcse`.")
     headers = [name for name in map(str, table.frame.columns) if name not in (*_TEXTS, *_NUMBERS)]
     columns = _columns_of(first.values, headers)
     spare = [name for name in headers if name not in columns.values()]
@@ -94,8 +94,13 @@ def _read(
         figures.append(
             named | dict.fromkeys(_NUMBERS) | figure | {"rounding": _last_digit(given["value"]) / 2}
         )
-    for figure in figures:  # A spreadsheet drops trailing zeros, so the finest rounding counts.
-        figure["rounding"] = min(each["rounding"] for each in figures if each["measure"] == figure["measure"])
+    alike = defaultdict(list)
+    for figure in figures:  # Each statistic has a scale of its own.
+        alike[figure["measure"], figure["measure"] in DESCRIPTIVES and figure["parameter"]].append(figure)
+    for column in alike.values():  # A spreadsheet drops trailing zeros, so the finest rounding counts.
+        finest = min(each["rounding"] for each in column)
+        for figure in column:
+            figure["rounding"] = finest
     return figures
 
 
@@ -191,12 +196,13 @@ def _named(scenario: Scenario, method: str | None, label: str, measure: str, fol
     if measure not in MEASURES:
         raise InputError(f"there is no measure '{measure}'. {suggest(measure, MEASURES)}")
     known = [f"{name}[{each}]" for name, labels in scenario.labels.items() for each in labels]
-    known += [*scenario.estimands, *map(label_of_test, scenario.terms)]
+    known += [*scenario.estimands, *map(label_of_test, scenario.terms), *scenario.statistics]
+    known += map(label_of_choice, scenario.methods[method].choose)
     at = find_label(label, known)
-    own = scenario.methods[method]
-    if at is None and not own.function:
-        others = {each.name for each in load_model(str(own.model), folder).parameters}
-        if not own.formula:
+    fitted = [each for each in scenario.needed_by(method).values() if not each.choose]
+    if at is None and not any(each.function for each in fitted):
+        others = {each.name for own in fitted for each in load_model(str(own.model), folder).parameters}
+        if not any(own.formula for own in fitted):
             others -= scenario.labels.keys()
         if is_test(label) or parameter_of(label) not in others:
             raise InputError(f"the study has no parameter '{label}'. {suggest(label, known)}")
@@ -211,7 +217,12 @@ def _named(scenario: Scenario, method: str | None, label: str, measure: str, fol
 def _check_measured(scenario: Scenario, named: Mapping[str, str], folder: Path) -> None:
     """Refuse a figure that no run of the study could measure."""
     method, label, measure = scenario.methods[named["method"]], named["parameter"], named["measure"]
-    if is_test(label):
+    if label in names_of_statistics(scenario):
+        problem = "" if measure in DESCRIPTIVES else "A statistic has only a `mean`, an `sd` and a `median`."
+    elif measure in DESCRIPTIVES:
+        read = f"p({label})" if is_test(label) else label
+        problem = f'That is a measure of statistics. Name one, as in `statistics: {{value: "{read}"}}`.'
+    elif is_test(label):
         problem = "" if measure == "power" else "A test has only a `power`."
     elif method.samples and measure in ("median_bias", "singular"):
         problem = "That is a measure of point estimates, and the method samples."
@@ -234,8 +245,8 @@ def _has_test(scenario: Scenario, label: str, folder: Path) -> bool:
 
 
 def _check_numbers(figure: Mapping[str, Any], measure: str) -> None:
-    if figure["value"] is None or (figure.get("n") is None and figure.get("mcse") is None):
-        raise InputError("the value is missing, or both its n and its mcse are.")
+    if figure["value"] is None:
+        raise InputError("the value is missing.")
     if measure in SHARES and not 0 <= figure["value"] <= 1:
         raise InputError(f"the {measure} is {figure['value']:g}. Give it as a share, from 0 to 1.")
     for name in ("n", "mcse", "tolerance"):
@@ -245,8 +256,12 @@ def _check_numbers(figure: Mapping[str, Any], measure: str) -> None:
 
 
 def _last_digit(text: str) -> float:
-    """Return the place value of a number's last digit. It is at most 0.01, as a power of 1 may be exact."""
+    """Return the place value of a number's last digit.
+
+    It is at most 0.01 for a figure up to 1 in size, since a power of 1 or a bias of 0 may be exact.
+    """
     try:
-        return 10.0 ** min(int(Decimal(text.replace(",", ".")).as_tuple().exponent), -2)
+        number = Decimal(text.replace(",", "."))
+        return 10.0 ** min(int(number.as_tuple().exponent), -2 if abs(number) <= 1 else 0)
     except (InvalidOperation, ValueError):
         return 0.0

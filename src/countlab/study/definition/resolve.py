@@ -193,7 +193,7 @@ def _from_fit(document: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def _most_fits(study: Study) -> int:
     replicates = study.replicates.max if isinstance(study.replicates, Target) else study.replicates
-    return (replicates or 1) * max(1, len(study.methods))
+    return (replicates or 1) * max(1, sum(not each.choose for each in study.methods.values()))
 
 
 def _check_size(study: Study, fits: int) -> None:

@@ -6,16 +6,20 @@ from typing import Any
 
 from countlab.errors import InputError, suggest
 from countlab.estimators.clusters import cluster_term
+from countlab.fits.labels import OVERDISPERSION
 from countlab.formula.columns import ModelFrame
 from countlab.formula.syntax import quote
+from countlab.measures.performance import DESCRIPTIVES
 from countlab.measures.stopping import TARGET_MEASURES, pilot_size
 from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
+from countlab.study.definition.choices import Offer, order_of_choices, resolve_choice
 from countlab.study.definition.costs import data_cost
 from countlab.study.definition.dependencies import with_dependencies
 from countlab.study.definition.methods import EXTRA_MARK, check_terms, fitted_model, resolve_method
+from countlab.study.definition.statistics import check_statistics, check_tests, is_of_counts
 from countlab.study.identity import digest, plain
 from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import MethodSettings, Study, Target
@@ -35,7 +39,12 @@ def resolve_scenario(
     `written` is the design as the study file has it.
     """
     model = load_model(study.model, folder)
-    methods = study.methods or {model.name: MethodSettings()}
+    choices = order_of_choices(study)
+    methods = {name: m for name, m in study.methods.items() if not m.choose} or {model.name: MethodSettings()}
+    if study.kind == "calibration" and study.unconverged == "drop":
+        raise InputError(
+            "unconverged does not apply here: to leave fits out would bias a calibration's ranks."
+        )
     fitted = [fitted_model(study, name, m, folder) for name, m in methods.items()]
     _check_prior_keys(study, model, fitted)
     cautions.warn(cautions.of_method_names(study, folder))
@@ -83,7 +92,11 @@ def resolve_scenario(
         centres=formulas.centres,
         estimate=study.estimate,
         dispersion=formulas.dispersion,
-        terms=list(dict.fromkeys(study.tests)),
+        terms=list(
+            dict.fromkeys(OVERDISPERSION if "".join(t.split()) == OVERDISPERSION else t for t in study.tests)
+        ),
+        statistics=study.statistics,
+        unconverged=study.unconverged,
         labels={each.name: list(map(str, layout.coords[each.dims[0]])) for each in vectors},
     )
     resolved = {name: resolve_method(name, m, study, scenario, source, folder) for name, m in methods.items()}
@@ -92,7 +105,24 @@ def resolve_scenario(
     if source.key not in checked:
         checked.add(source.key)
         cautions.warn(cautions.of_source(scenario, source, folder))
-    return replace(scenario, methods=resolved)
+    return _with_choices(replace(scenario, methods=resolved), choices, study, source, folder)
+
+
+def _with_choices(
+    scenario: Scenario, choices: list[str], study: Study, source: Source, folder: Path
+) -> Scenario:
+    """Add the methods that choose, and check all else that reads the results of those that fit."""
+    if not (choices or scenario.statistics) and all(map(is_of_counts, scenario.terms)):
+        return scenario
+    offers = {name: Offer(m, scenario, source, folder) for name, m in scenario.methods.items() if m.model}
+    check_tests(scenario, offers)
+    for name in choices:
+        choice = resolve_choice(name, study, scenario, source, offers)
+        scenario = replace(scenario, methods=scenario.methods | {name: choice})
+    check_statistics(scenario, offers)
+    return replace(
+        scenario, methods={name: scenario.methods[name] for name in study.methods or scenario.methods}
+    )
 
 
 def _formulas(
@@ -140,4 +170,6 @@ def _first_round(study: Study) -> int:
     for name in target.mcse:
         if name not in TARGET_MEASURES:
             raise InputError(f"replicates.mcse.{name} is not a measure. {suggest(name, TARGET_MEASURES)}")
+        if name in DESCRIPTIVES and not (study.statistics or any(m.choose for m in study.methods.values())):
+            raise InputError(f"replicates.mcse.{name} is a measure of `statistics`, and the study has none.")
     return pilot_size(target.mcse, target.max, study.levels[0])

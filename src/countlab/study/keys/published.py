@@ -26,7 +26,7 @@ class Published(Keys):
     """A remark to print with the table."""
     table: str | None = None
     """A CSV file with a simulation study's figures. It has a column for each key that varies, and `method`,
-    `parameter`, `measure`, `value`, and `n` or `mcse`. A `tolerance` column allows a known gap."""
+    `parameter`, `measure`, `value`, and `n` or `mcse` unless it is exact. `tolerance` allows a known gap."""
     values: Figures = Field(default_factory=dict)
     """For one fit: each parameter's figures by statistic: mean, sd, median, a quantile such as
     `2.5%`, rhat_chunked, rhat_as_printed, n_eff, n_eff_chunks (a list) or acceptance."""

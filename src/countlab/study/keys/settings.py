@@ -36,7 +36,7 @@ class McmcSettings(Keys):
 
 
 class MethodSettings(Keys):
-    """One way to analyse each data set: a model with an estimator, or a function."""
+    """One way to analyse each data set: a model with an estimator, a function, or a choice among these."""
 
     estimator: Annotated[str, one_of(ESTIMATORS)] = POSTERIOR
     """How the model is fitted."""
@@ -87,6 +87,11 @@ class MethodSettings(Keys):
     """Files that another program reads for this method. A change to one redoes the method's fits."""
     parameters: dict[str, str | None] = Field(default_factory=dict)
     """The true parameter that each of this method's estimates, where the names differ; null for none."""
+    choose: list[str] = Field(default_factory=list)
+    """Other methods. On each data set, this one gives the results of one of them, and fits nothing."""
+    by: str | None = None
+    """How it chooses: the least `aic` or `bic`, the first that `converged`, or a test such as
+    `test[overdispersion()]`, in which case it goes on to the next method while that test is significant."""
 
     @property
     def analysis(self) -> Analysis:
@@ -163,7 +168,12 @@ class Study(TableSettings):
     methods: dict[str, MethodSettings] = Field(default_factory=dict)
     """By name. All see the same data sets. Default: one, named after the model."""
     tests: list[str] = Field(default_factory=list)
-    """Terms of the formula to test. Each gives rows such as `test[treated]`, with a `p_value`."""
+    """Terms of the formula to test. Each gives rows such as `test[treated]`, with a `p_value`. `zero(x)` and
+    `dispersion(x)` test a term of that part, `joint(x)` in all, and `overdispersion()` is Pearson's test."""
+    statistics: dict[str, str] = Field(default_factory=dict)
+    """Expressions of one fit's results by name, such as `se(b[x])`. Each gets a mean, an sd and a median."""
+    unconverged: Literal["keep", "drop"] = "keep"
+    """`drop` leaves unconverged fits out of the measures, and counts them as failed in `solve`."""
     estimands: dict[str, str | Estimand] = Field(default_factory=dict)
     """Derived quantities by name, such as `exp(mu_beta[x1])`."""
     mcmc: McmcSettings = McmcSettings()

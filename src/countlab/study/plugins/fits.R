@@ -196,6 +196,10 @@ read_fit <- function(fit) {
     link = family$link,
     rows = suppressWarnings(as.numeric(row.names(frame))) - 1,
     loglik = as.numeric(loglik),
+    chi_square = tryCatch(
+      sum(stats::residuals(fit, type = "pearson")^2, na.rm = TRUE),
+      error = function(each) NaN, warning = function(each) NaN
+    ),
     parameter_count = attr(loglik, "df")
   ))
 }

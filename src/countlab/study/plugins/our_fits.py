@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import CountData, Floats
-from countlab.estimators.registry import get_estimator
-from countlab.fits.labels import label_of_test, mentions
+from countlab.errors import InputError
+from countlab.fits.facts import facts_of
+from countlab.fits.labels import OVERDISPERSION, label_of_test, mentions, part_and_term
 from countlab.measures.quantities import find_label
 from countlab.models.interface import Model
 from countlab.models.registry import DISTRIBUTIONS
@@ -32,7 +34,8 @@ def read_our_fit(fit: Any, data: pd.DataFrame, levels: Sequence[float], terms: S
 
 
 def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:
-    inference, labels = fit._estimated.inference, fit._estimated.labels
+    estimated = fit._estimated
+    inference, labels = estimated.inference, estimated.labels
     directions = inference.estimates.diverging_directions
 
     def by_label(rows: Floats) -> dict[str, Floats]:
@@ -45,23 +48,28 @@ def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:
         df=by_label(inference.df[None]),
         diverging_path=None if fit.converged else by_label(inference.estimates.diverging_path),
         diverging_directions=by_label(directions) if len(directions) else None,
-        facts={"loglik": fit.loglik, "aic": fit.aic}
-        | ({"singular": fit.singular} if get_estimator(fit.estimator).can_be_singular else {}),
+        facts=facts_of(estimated.estimator, estimated.model, estimated.data, inference.solution()),
         problem="" if fit.converged else fit.verdict,
     )
 
 
 def _own_tests(fit: Any, terms: Sequence[str], data: pd.DataFrame) -> dict[str, float]:
     """Return the fit's p-value for each of the study's terms that it has, in that coding or in another."""
-    p_values = fit.tests()["p_value"]
-    own, found = list(p_values.index), {}
-    for term in terms:
+    found, by_part = {}, {}
+    for name in terms:
+        part, term = part_and_term(name)
+        if name != OVERDISPERSION and part not in by_part:
+            with suppress(InputError):  # The fit has no such part.
+                by_part[part] = fit.tests(part=part)["p_value"]
+        if part not in by_part:
+            continue
+        p_values, own = by_part[part], list(by_part[part].index)
         position = find_label(term, own)
         recoded = [k for k, each in enumerate(own) if _columns(each, data) == _columns(term, data)]
         if position is None and len(recoded) == 1 and _columns(term, data):
             position = recoded[0]
         if position is not None:
-            found[label_of_test(term)] = float(p_values.iloc[position])
+            found[label_of_test(name)] = float(p_values.iloc[position])
     return found
 
 

@@ -81,7 +81,7 @@ class Outcome:
     mean_count: Floats | None = None
     """This is the mean of the fitted counts and then its slopes, if an estimand reads it."""
     facts: dict[str, float] = field(default_factory=dict)
-    """These statistics of the whole fit are any of `loglik`, `aic` and `singular`."""
+    """These statistics of the whole fit are any of those in `fits/facts.py`."""
     problem: str = ""
     """This says why a fit that gave `points` counts as unconverged."""
     versions: dict[str, str] = field(default_factory=dict)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import DISPERSION, ZERO, Design, Floats, GroupTerm, Serial
+from countlab.fits.facts import likelihood_facts, response_mark
 from countlab.study.plugins.outcome import FittedModel, Outcome
 from countlab.study.plugins.returns import read_result
 
@@ -20,6 +21,7 @@ _DISTRIBUTIONS = {
     "nbinom2": "negbinomial",
     "nbinom1": "negbinomial1",
 }
+_CONTINUOUS = ("gaussian", "Gamma", "inverse.gaussian", "lognormal", "tweedie", "beta", "t")
 Sent = Mapping[str, Any]
 """This is a list from R. Its numbers are arrays and its texts are lists, even where there is only one."""
 
@@ -43,17 +45,20 @@ def read_r_fit(fit: Sent, data: pd.DataFrame) -> Outcome:
             result |= {prefix + name: value for name, value in _sds_and_correlations(bar).items()}
     result |= _scalars(fit["dispersion"])
     result["covariance"] = pd.DataFrame(covariance, columns=list(coefs))
-    loglik = _number(fit, "loglik")
+    fitted, rows = _fitted_model(fit, parts), len(fit["rows"])
+    facts = likelihood_facts(
+        _number(fit, "loglik"), _number(fit, "parameter_count"), rows, _number(fit, "chi_square")
+    )
+    if fit["family"][0] in _CONTINUOUS:
+        facts |= {"pearson": np.nan, "response": response_mark(fitted.y, is_continuous=True)}
+    elif len(fitted.y):
+        facts["response"] = response_mark(np.rint(fitted.y), is_continuous=False)
     return replace(
         read_result(result, data),
         df={name: np.array([df]) for name in coefs},
-        facts={
-            "loglik": loglik,
-            "aic": 2 * (_number(fit, "parameter_count") - loglik),
-            "singular": _number(fit, "singular"),
-        },
+        facts=facts | {"singular": _number(fit, "singular")},
         problem="".join(fit["problem"] or ()),
-        fitted=_fitted_model(fit, parts),
+        fitted=fitted,
     )
 
 

@@ -1,14 +1,17 @@
 """A function that gives draws, or estimates with a covariance, gets Wald's test of each term."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from countlab.data import Floats, Values
+from countlab.data import Design, Floats, Values
 from countlab.estimators.points import Points
-from countlab.estimators.terms import TermColumns
+from countlab.estimators.terms import PARTS, TermColumns
 from countlab.estimators.wald import referred_to_f, wald_statistic
+from countlab.fits.labels import label_of_test, parameter_of, part_and_term
+from countlab.measures.quantities import find_label
 from countlab.study.plugins.outcome import Outcome
+from countlab.study.replicates.column_names import term_of
 from countlab.study.replicates.recoded_matching import RecodedMatching, combine
 
 
@@ -39,6 +42,64 @@ def wald_tests(
             containing = [*term.containing, *_extra_containing(matching, term)]
             testable = TermColumns(term.own, [k for k in containing if is_known[k]])
             found[label] = referred_to_f(wald_statistic(b, factor, testable), testable, df).p_value
+    return found
+
+
+def tests_of_parts(outcome: Outcome, names: Iterable[str], true: Design) -> dict[str, float]:
+    """Return the p-values of tests such as `zero(x)`, each of which is of the function's own coefficients.
+
+    A test is left out unless all of its coefficients have errors.
+    """
+    wanted = {name: parsed for name in names if (parsed := part_and_term(name))[0] != "count"}
+    if not wanted:
+        return {}
+    if outcome.draws:
+        pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in outcome.draws.items()}
+        draws = _by_label(pooled, outcome, true)
+        b = {key: each.mean() for key, each in draws.items()}
+        factor = {key: (each - b[key]) / (len(each) - 1) ** 0.5 for key, each in draws.items()}
+    else:
+        b = {
+            key: Points.of_stack(each).estimate
+            for key, each in _by_label(outcome.values, outcome, true).items()
+        }
+        factor = _by_label(outcome.covariance_factor or {}, outcome, true)
+    df = _by_label(outcome.df or {}, outcome, true)
+
+    found = {}
+    for name, (part, text) in wanted.items():
+        terms = {key: term_of(key[1]) for key in b if key[0] in PARTS[part]}
+        own = [key for key, term in terms.items() if find_label(text, [":".join(term)]) is not None]
+        keys = own + [key for key, term in terms.items() if any(set(term) > set(terms[k]) for k in own)]
+        if own and all(key in factor and np.isfinite(b[key] + factor[key].sum()) for key in keys):
+            term = TermColumns(list(range(len(own))), list(range(len(own), len(keys))))
+            estimates, errors = (
+                np.array([b[key] for key in keys]),
+                np.column_stack([factor[key] for key in keys]),
+            )
+            degrees = np.array([df.get(key, [np.inf])[0] for key in keys])
+            found[label_of_test(name)] = referred_to_f(
+                wald_statistic(estimates, errors, term), term, degrees
+            ).p_value
+    return found
+
+
+def _by_label(rows: Values, outcome: Outcome, true: Design) -> dict[tuple[str, str], Floats]:
+    """Return the column of each coefficient that a function returned, by its part's prefix and its label."""
+    found = {}
+    for name, array in rows.items():
+        parameter = parameter_of(name)
+        if parameter not in (f"{prefix}b" for prefix in PARTS["joint"]):
+            continue
+        prefix, columns = parameter.removesuffix("b"), array.reshape(len(array), -1).T
+        if name != parameter:
+            labels = [name[len(parameter) + 1 : -1]]
+        else:
+            labels = outcome.labels.get(name) or list(
+                true.parts[prefix].coefs if prefix in true.parts else ()
+            )
+        if len(labels) == len(columns):
+            found |= {(prefix, label): column for label, column in zip(labels, columns, strict=True)}
     return found
 
 

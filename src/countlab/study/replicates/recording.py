@@ -10,6 +10,7 @@ import numpy as np
 from countlab.data import CountData, Design, Values
 from countlab.errors import InputError
 from countlab.estimators.points import Points
+from countlab.fits.labels import part_and_term, tested_by
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Parameter
 from countlab.models.structure import takes_terms
@@ -19,12 +20,12 @@ from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
 from countlab.study.replicates.method_parts import dispersion_of, parts_of_function, parts_of_model
 from countlab.study.replicates.methods.interface import MethodRunner
+from countlab.study.replicates.part_tests import Hypothesis, hypothesis_of
 from countlab.study.replicates.recoded_matching import RecodedMatching
 from countlab.study.replicates.recoding import Part, Recoding
 from countlab.study.replicates.summarising import summarise_draws, summarise_points
 from countlab.study.sources.coding import columns_of
 from countlab.study.sources.evaluation import MEAN_COUNT
-from countlab.study.sources.hypotheses import largest, tested_columns
 from countlab.study.storage.summaries import Record
 
 
@@ -48,7 +49,7 @@ class Recorder:
         """These are all the quantities met so far, by the names that they are reported under."""
         self._has_formula = takes_terms(self.true.model) and "b" in self.matching.true
         self._matching_by_form: dict[str, Matching] = {}
-        self._tested_columns: dict[str, list[int] | None] = {}
+        self._hypotheses: dict[str, Hypothesis] = {}
         self._last: tuple[Design, RecodedMatching] | None = None
 
     def _recoded_coefs(self) -> set[str]:
@@ -139,11 +140,11 @@ class Recorder:
         found = matching.truth(truth)
         found |= {name: truth[name] for name in self.scenario.estimands if name in truth}
         for label in tests:
-            if label not in self._tested_columns:
-                self._tested_columns[label] = tested_columns(self.setting.source.plan, label)
+            if label not in self._hypotheses:
+                self._hypotheses[label] = hypothesis_of(label, self.runner)
                 self.quantities[label] = Quantity(Parameter(label), {})
-            effect = matching.truth_of_test(label.partition("[")[2][:-1], truth, label in own_tests)
-            found[label] = largest(truth.get("b"), self._tested_columns[label]) if effect is None else effect
+            effect = matching.truth_of_test(tested_by(label), truth, label in own_tests)
+            found[label] = self._hypotheses[label].effect(truth) if effect is None else effect
         return found
 
     def estimates(
@@ -194,8 +195,11 @@ class Recorder:
 
     def _wald_tests(self, matching: RecodedMatching, outcome: Outcome) -> dict[str, float]:
         has_errors = outcome.draws or outcome.covariance_factor
-        if not (has_errors and self.runner.tested and "b" in matching.by_label.true):
+        if not (has_errors and self.scenario.terms and "b" in matching.by_label.true):
             return {}
-        from countlab.study.replicates.function_tests import wald_tests  # SciPy is slow to import.
+        from countlab.study.replicates.function_tests import tests_of_parts, wald_tests  # SciPy is slow.
 
-        return wald_tests(matching, outcome, self.runner.tested)
+        tested = self.runner.tested.items()
+        of_counts = {label: term for label, term in tested if part_and_term(tested_by(label))[0] == "count"}
+        found = wald_tests(matching, outcome, of_counts) if of_counts else {}
+        return found | tests_of_parts(outcome, self.scenario.terms, self.setting.layout)

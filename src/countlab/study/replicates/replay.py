@@ -1,20 +1,25 @@
 """One replicate's data and full trace are made again from the study file."""
 
 from collections.abc import Collection
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import xarray as xr
 
 from countlab.data import CountData
 from countlab.estimators.points import POINT_FIELDS
-from countlab.fits.labels import arviz_order
+from countlab.fits.labels import OVERDISPERSION, arviz_order, is_test, label_of_test
 from countlab.formula.frames import to_frame
 from countlab.models.structure import takes_terms
-from countlab.study.manifest import SETTINGS_FILE, Manifest
-from countlab.study.replicates.batch_jobs import fit_attrs
+from countlab.study.manifest import SETTINGS_FILE, Manifest, Method, Scenario
+from countlab.study.replicates.batch_jobs import fit_attrs, fit_batch, simulate_batch
 from countlab.study.replicates.fitting import Fitter
+from countlab.study.replicates.statistics import statistics_of
 from countlab.study.sources.source import open_source
+from countlab.study.storage.choices import p_values
+from countlab.study.storage.estimates import load_summaries
 from countlab.study.storage.summaries import Record
 from countlab.study.storage.traces import free_name
 
@@ -28,12 +33,17 @@ def replay(
     if scenario.target:
         scenario = replace(scenario, replicates=scenario.target["max"])
     scenario.select(replicate)
+    derived, chosen = {}, method
+    if method.choose or scenario.statistics or OVERDISPERSION in scenario.terms:
+        derived, chosen = _from_stored_results(study, scenario, method, replicate)
     source = open_source(scenario, Path(study.folder))
     data, values = source.draw(replicate)
-    with Fitter(scenario, method, Path(study.folder)) as fitter:
+    with Fitter(scenario, chosen, Path(study.folder)) as fitter:
         record = fitter.fit(replicate, data, values)
     attrs = {"study": study.name, "scenario": scenario.id, "method": method.name, "replicate": replicate}
-    attrs |= {"status": record.status, "reason": record.reason}
+    attrs |= {"status": record.status, "reason": record.reason} | (
+        {"chosen": chosen.name} if method.choose else {}
+    )
     tree = (
         fitter.runner.trace(fitter.runner.analysed(data), record.outcome) if record.outcome.values else None
     )
@@ -42,13 +52,40 @@ def replay(
     tree.attrs |= attrs
     if "posterior" in tree and record.outcome.chains:
         tree["posterior"].attrs |= attrs
-    if record.tests:
-        tree["tests"] = xr.Dataset(
-            {"p_value": ("test", list(record.tests.values()))}, {"test": list(record.tests)}
-        )
+    if tests := record.tests | {label: p for label, p in derived.items() if is_test(label)}:
+        tree["tests"] = xr.Dataset({"p_value": ("test", list(tests.values()))}, {"test": list(tests)})
+    if found := {label: value for label, value in derived.items() if not is_test(label)}:
+        tree["statistics"] = xr.Dataset({"value": ("name", list(found.values()))}, {"name": list(found)})
     if record.truth:
         tree["truth"] = _dataset(record.truth, fitter, {})
     return tree, record
+
+
+def _from_stored_results(
+    study: Manifest, scenario: Scenario, method: Method, replicate: int
+) -> tuple[dict[str, float], Method]:
+    """Return one replicate's statistics and test of overdispersion, and the method whose fit it has.
+
+    These come from stored results, so the replicate is first run as the study runs it.
+    """
+    replicates = range(replicate, replicate + 1)
+    with TemporaryDirectory() as folder, ExitStack() as stack:
+        results, fitted = Path(folder), scenario.needed_by(method.name).values()
+        fitters = [
+            stack.enter_context(Fitter(scenario, m, Path(study.folder))) for m in fitted if not m.choose
+        ]
+        simulate_batch(study, results, scenario, replicates)
+        fit_batch(study, results, fitters, replicates, lambda record: None)
+        summaries = load_summaries(results, scenario, method, replicates)
+        derived = {
+            name: float(value) for name, (value,) in statistics_of(summaries, scenario, method).items()
+        }
+        if summaries.position(label := label_of_test(OVERDISPERSION)) is not None:
+            derived[label] = float(p_values(summaries, label)[0])
+        while method.choose:
+            (name,) = load_summaries(results, scenario, method, replicates).fits["chosen"]
+            method = scenario.methods[name or method.choose[0]]
+    return derived, method
 
 
 def _plain_tree(fitter: Fitter, data: CountData, record: Record) -> xr.DataTree:

@@ -91,7 +91,7 @@ def _mean_truth(source: Source, truths: list[Values]) -> dict[str, float]:
 def _tested_columns(scenario: Scenario, source: Source, label: str) -> list[int]:
     """Return the fixed columns that a coefficient, an estimand or a test is about."""
     if is_test(label):
-        return tested_columns(source.plan, label) or []
+        return (tested_columns(source.plan, label) or {}).get("", [])
     if label in scenario.estimands:
         return [entry.position for entry in entries_read(scenario, source, label) if entry.name == "b"]
     return [k for k, coef in enumerate(source.layout.coefs) if label == f"b[{coef}]"]

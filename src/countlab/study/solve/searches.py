@@ -77,7 +77,7 @@ def begin_searches(resolve: Resolver, name: str, document: Any, folder: Path) ->
             span = _span_of_sizes(spans[id_], solve, high)
         else:
             span = _span_of_effects(spans[id_], scalar, low, high)
-        methods = low.scenario.methods.values()
+        methods = low.scenario.fitted_methods.values()
         span = replace(span, quick=all(m.estimates and m.analysis.test != "bootstrap" for m in methods))
         searches[id_] = {
             "values": expanded[id_],
@@ -142,7 +142,7 @@ def with_fits(resolve: Resolver, study: Manifest, fits: Fits, answers: Answers |
     found = resolve(study.name, unlimited, Path(study.folder)).resized(replicates)
     for point, names in checked_methods.items():
         scenario = found.scenarios[point]
-        found.scenarios[point] = replace(scenario, methods={name: scenario.methods[name] for name in names})
+        found.scenarios[point] = replace(scenario, methods=scenario.needed_by(*names))
     return replace(found, study=study.study, searches=searches, files=study.files)
 
 

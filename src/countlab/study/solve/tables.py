@@ -19,7 +19,7 @@ from countlab.study.solve.designs import costs
 from countlab.study.solve.doubts import FalsePositives, contradicted_point
 from countlab.study.solve.outlines import outline_at
 from countlab.study.solve.span import Span, next_round
-from countlab.study.storage.estimates import factor_cells, load_summaries
+from countlab.study.storage.estimates import counted, factor_cells, load_summaries
 from countlab.study.storage.summaries import ENDS
 
 _CURVE_ROWS = 100
@@ -110,9 +110,10 @@ def _outcomes(study: Manifest, results: Path, search: dict[str, Any]) -> dict[st
 def _outcomes_of_fits(results: Path, scenario: Scenario, method: Method, search: dict[str, Any]) -> Floats:
     """Return each fit's width, or its significance as 1 or 0. A fit with no result gives NaN.
 
-    A fit with an infinite estimate counts like any other, since its tests and intervals are valid.
+    A fit with an infinite estimate counts like any other, since its tests and intervals are valid, unless the
+    study drops unconverged fits.
     """
-    summaries = load_summaries(results, scenario, method, range(scenario.replicates))
+    summaries = counted(load_summaries(results, scenario, method, range(scenario.replicates)), scenario)
     for k, scalar in enumerate(summaries.scalars):
         if scalar.label == search["parameter"]:
             if is_test(scalar.label):
@@ -130,13 +131,13 @@ def _point(search: dict[str, Any], value: float, outcomes: Floats) -> dict[str, 
     """Return the row of `solution_points` for one value tried."""
     is_power = search["measure"] == "power"
     failed = np.isnan(outcomes)
-    counted = np.where(failed, 0, outcomes) if is_power else outcomes[np.isfinite(outcomes)]
-    estimate = counted.mean() if len(counted) else np.nan
+    used = np.where(failed, 0, outcomes) if is_power else outcomes[np.isfinite(outcomes)]
+    estimate = used.mean() if len(used) else np.nan
     return {
         "value": value,
         "estimate": np.inf if is_unbounded(outcomes) else estimate,
-        "mcse": standard_error(counted, ddof=0 if is_power else 1),
-        "n": len(counted),
+        "mcse": standard_error(used, ddof=0 if is_power else 1),
+        "n": len(used),
         "failed": failed.sum(),
     }
 

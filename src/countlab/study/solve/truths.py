@@ -50,7 +50,7 @@ def true_scalar(scenario: Scenario, source: Source, label: str, replicate: int =
     if is_test(label) and any(method.function for method in scenario.methods.values()):
         tests.append(label)  # A function may return any test.
     for test in tests:
-        effect = largest(values.get("b"), tested_columns(source.plan, test))
+        effect = largest(values, tested_columns(source.plan, test))
         known.append(TrueScalar(Scalar(test, "", 0.0), effect))
     for each in known:
         if each.scalar.label.replace(" ", "") == label.replace(" ", ""):
@@ -73,9 +73,10 @@ def null_values(scenario: Scenario, source: Source, label: str) -> Mapping[str, 
     """Return the dotted keys that take the tested effect away, or raise `InputError` with the reason."""
     if is_test(label):
         columns = tested_columns(source.plan, label)
-        if not columns:
+        if not columns or not any(columns.values()):
             raise InputError(f"{label} names no term of the formula.")
-        return {f"truth.b[{source.layout.coefs[k]}]": 0 for k in columns}
+        parts = source.layout.parts
+        return {f"truth.{prefix}b[{parts[prefix].coefs[k]}]": 0 for prefix, at in columns.items() for k in at}
     if label not in scenario.estimands:
         return {f"truth.{label}": 0}
 

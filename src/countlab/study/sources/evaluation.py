@@ -29,7 +29,7 @@ _OWN_FUNCTIONS = (*_REDUCTIONS, "corr", "mean_count")
 
 
 @lru_cache(maxsize=256)
-def parse(text: str) -> tuple[Node, dict[str, str]]:
+def parse(text: str, functions: tuple[str, ...] = _OWN_FUNCTIONS) -> tuple[Node, dict[str, str]]:
     """The syntax tree, and the labels that its stand-in names replace: a label may hold any sign."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"It is longer than the limit of {MAX_LENGTH} characters.")
@@ -47,7 +47,7 @@ def parse(text: str) -> tuple[Node, dict[str, str]]:
         tree = syntax.parse(re.sub(r"(?<=\d)_(?=\d)", "", source))
     except InputError:
         raise InputError(f"Cannot read '{text}' as arithmetic.") from None
-    arithmetic.check_calls(tree, _OWN_FUNCTIONS)
+    arithmetic.check_calls(tree, functions)
     return tree, labels
 
 

@@ -18,10 +18,13 @@ from countlab.measures.quantities import Scalar
 from countlab.models.tails import lacks_moments
 from countlab.study.identity import canonical
 from countlab.study.manifest import Manifest, Method, Scenario
+from countlab.study.storage.choices import chosen_results, with_overdispersion
 from countlab.study.storage.summaries import ENDS, STATISTICS, Summaries, read_summaries
 from countlab.study.storage.traces import read_draws
 
 POOLED_UNITS = 200  # More units of a pool would add memory, and hardly any precision.
+RESULTS = ("mean", "median", "sd", *ENDS, "p_value")
+"""These columns hold what a fit found, as opposed to its diagnostics."""
 
 
 def load_summaries(
@@ -38,6 +41,12 @@ def load_summaries(
     function gives a point estimate just one interval, that has the first level, and the others are normal.
     With `by_tails`, a fit whose draws have long tails gives its median, as in results of formats 1 to 3.
     """
+    if method.choose:
+        candidates = [
+            load_summaries(results, scenario, scenario.methods[name], replicates, units)
+            for name in method.choose
+        ]
+        return chosen_results(method, candidates, scenario.levels[0])
     stored = read_summaries(results / method.summaries, replicates, units, scenario.tests)
     positions = [
         stored.intervals.index(interval) if interval in stored.intervals else 0
@@ -61,7 +70,23 @@ def load_summaries(
             normal[0, k] = np.where(np.isnan(own), normal[0, k], own)
             ends[end][:, points] = np.where(has_each_level, ends[end][:, points], normal[:, k])
     values = stored.values | ends | _posterior_estimates(stored, scenario, method, by_tails)
-    return replace(stored, intervals=scenario.levels, values=values)
+    fits = stored.fits | {"chosen": np.full(len(replicates), "", dtype=object)}
+    loaded = replace(stored, intervals=scenario.levels, values=values, fits=fits)
+    return with_overdispersion(loaded, scenario, method)
+
+
+def is_dropped(summaries: Summaries, scenario: Scenario) -> np.ndarray:
+    """Mark the fits that the scenario's `unconverged` leaves out of the measures."""
+    return (summaries.fits["status"] == "unconverged") & (scenario.unconverged == "drop")
+
+
+def counted(summaries: Summaries, scenario: Scenario) -> Summaries:
+    """Return the summaries as the measures see them. A dropped fit keeps only its status and diagnostics."""
+    dropped = is_dropped(summaries, scenario)
+    if not dropped.any():
+        return summaries
+    blanked = {name: np.where(dropped[:, None], np.nan, summaries.values[name]) for name in RESULTS}
+    return replace(summaries, values=summaries.values | blanked)
 
 
 def _lacks_mean(method: Method, label: str, estimands: Mapping[str, str]) -> bool:

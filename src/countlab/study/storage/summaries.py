@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from countlab.data import Floats, Values
 from countlab.fits.labels import is_test
-from countlab.measures.quantities import Quantity, Scalar
+from countlab.measures.quantities import Quantity, Scalar, find_scalar
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import add_coordinate, add_variable, create, reading
@@ -35,7 +35,7 @@ STATISTICS = (
 _OF_FIT = ("status", "reason", "warnings", "cpu_seconds", "points")
 _SWEEPS = ("sweeps_per_draw", "warmup_sweeps")
 """These count the sweeps that a sampler really made, averaged over its chains. Format 1 lacks them."""
-FACTS = ("loglik", "aic", "singular")
+FACTS = ("loglik", "aic", "singular", "bic", "pearson", "residual_df", "response")
 _OF_RANK = ("position", "draws")
 
 
@@ -81,6 +81,17 @@ class Summaries:
             return self
         values = {name: array[..., kept] for name, array in self.values.items()}
         return replace(self, scalars=list(compress(self.scalars, kept)), values=values)
+
+    def position(self, label: str) -> int | None:
+        """Return the place of a scalar, however its brackets are spelt, or None if it is not here."""
+        return find_scalar(label, [scalar.label for scalar in self.scalars])
+
+    def with_scalar(self, scalar: Scalar, **values: ArrayLike) -> "Summaries":
+        """Return these summaries and one more scalar, which has only the given values."""
+        added = _blank(len(self.intervals), len(self.fits["status"]), 1)
+        for name, each in values.items():
+            added[name][:, 0] = each
+        return self.beside(replace(self, scalars=[scalar], values=added))
 
     def beside(self, other: "Summaries") -> "Summaries":
         """Return these summaries joined with those of further scalars of the same fits."""

@@ -11,13 +11,15 @@ import pandas as pd
 from countlab.data import Floats
 from countlab.fits.labels import is_test, parameter_of
 from countlab.measures.comparisons import compare
-from countlab.measures.monte_carlo import Measure
+from countlab.measures.descriptives import describe
+from countlab.measures.monte_carlo import Measure, share_of
 from countlab.measures.performance import Estimates, can_cover, measure, measure_test, rejects
 from countlab.measures.quantities import Scalar
 from countlab.measures.significance import Null, is_significant
 from countlab.measures.stopping import next_size, targets_met
 from countlab.study.manifest import Manifest, Method, Scenario
-from countlab.study.storage.estimates import POOLED_UNITS, as_rows, label, load_summaries
+from countlab.study.replicates.statistics import statistics_of
+from countlab.study.storage.estimates import POOLED_UNITS, as_rows, counted, is_dropped, label, load_summaries
 from countlab.study.storage.summaries import ENDS, Summaries
 
 _NEAR_BOUNDARY = 1e-4  # Other programs stop just short of a boundary. This is lme4's tolerance.
@@ -30,9 +32,12 @@ def measure_scenario(
     """Return the scenario's rows of each table, by its name, and the statuses in each folder of fits."""
     by_method = _load(results, scenario, POOLED_UNITS)
     statuses = {
-        scenario.methods[name].summaries: Counter(each.fits["status"]) for name, each in by_method.items()
+        m.summaries: Counter(by_method[name].fits["status"]) for name, m in scenario.fitted_methods.items()
     }
     tables = {"performance": _performance(scenario, by_method)}
+    if study.kind == "recovery" and any(each["unconverged"] for each in statuses.values()):
+        tables["performance_other"] = _performance(with_other_choice(scenario), by_method)
+    by_method = {name: counted(each, scenario) for name, each in by_method.items()}
     if study.kind != "data":
         tables |= dict(_further_tables(study, scenario, by_method, tables["performance"]))
     labelled = {name: label(table, study, scenario) for name, table in tables.items()}
@@ -41,6 +46,11 @@ def measure_scenario(
         met = targets_met(population, scenario.target["mcse"])
         labelled["targets"] = met.assign(replicates=scenario.replicates)
     return labelled, statuses
+
+
+def with_other_choice(scenario: Scenario) -> Scenario:
+    """Return the scenario as it would be with the other value of `unconverged`."""
+    return replace(scenario, unconverged="keep" if scenario.unconverged == "drop" else "drop")
 
 
 def grown_size(results: Path, scenario: Scenario) -> int:
@@ -82,7 +92,9 @@ def _further_tables(
                 ["method", "reference", "parameter", *Measure._fields]
             ],
         )
-        completed = np.array([summaries.fits["status"] != "failed" for summaries in by_method.values()])
+        completed = np.array(
+            [(s.fits["status"] != "failed") & ~is_dropped(s, scenario) for s in by_method.values()]
+        )
         if (completed != completed[0]).any():
             yield (
                 "performance_common",
@@ -163,10 +175,23 @@ def _performance(
     """Return the measures of each parameter that has a true value. `level` indexes the scenario's levels."""
     rows = []
     for name, summaries in by_method.items():
-        found = _method_measures(scenario, scenario.methods[name], summaries, level, replicates, pooled)
+        method, summaries = scenario.methods[name], counted(summaries, scenario)
+        found = [
+            *_method_measures(scenario, method, summaries, level, replicates, pooled),
+            *_statistics(scenario, method, summaries, replicates),
+        ]
         rows += [(name, parameter, *row) for parameter, row in found]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     return table.sort_values(["method", "parameter", "measure"], ignore_index=True)
+
+
+def _statistics(
+    scenario: Scenario, method: Method, summaries: Summaries, replicates: np.ndarray | slice
+) -> Iterator[tuple[str, Measure]]:
+    """Yield each measure of each of a method's statistics. Even a failed fit can have one, as `converged`."""
+    is_kept = (summaries.fits["status"] == "ok") | (scenario.unconverged == "keep")
+    for name, values in statistics_of(summaries, scenario, method).items():
+        yield from ((name, row) for row in describe(np.where(is_kept, values, np.nan)[replicates]))
 
 
 def _method_measures(
@@ -187,7 +212,9 @@ def _method_measures(
             columns_by_label[scalar.pool or scalar.label].append(k)
 
     status, singular = summaries.fits["status"], summaries.fits["singular"][replicates]
-    reports_convergence = method.model or not _gives_points(summaries) or (status == "unconverged").any()
+    reports_convergence = (
+        method.model or method.choose or not _gives_points(summaries) or (status == "unconverged").any()
+    )
     converged = (status == "ok")[replicates] if reports_convergence else None
     without_mean = _without_mean(summaries, method)
     for name, columns in columns_by_label.items():
@@ -200,6 +227,10 @@ def _method_measures(
                 marks &= _may_be_singular(first, given["mean"].ravel())
         estimates = Estimates(**given, converged=converged, singular=marks, by_median=name in without_mean)
         for row in measure(estimates, Null(first.against, first.side)):
+            if row.measure == "converged" and scenario.unconverged == "drop":  # It counts the dropped too.
+                row = share_of(
+                    "converged", (status[replicates] == "ok")[status[replicates] != "failed", None]
+                )
             yield name, row
 
 

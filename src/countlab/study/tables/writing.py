@@ -10,10 +10,11 @@ import pandas as pd
 from countlab.io.atomic import atomic_path, record_sizes, write_text
 from countlab.io.csv_file import csv_text, write_csv
 from countlab.study.manifest import PROVENANCE_FILE, SETTINGS_FILE, TABLES, Manifest
+from countlab.study.replicates.statistics import with_statistics
 from countlab.study.storage.estimates import as_rows, factor_cells, label, load_summaries
 from countlab.study.storage.summaries import read_ranks, read_summaries
 from countlab.study.tables.provenance import provenance
-from countlab.study.tables.scenario_measures import measure_scenario
+from countlab.study.tables.scenario_measures import measure_scenario, with_other_choice
 
 
 def gather(study: Manifest, results: Path, into: Path | None = None) -> None:
@@ -31,7 +32,9 @@ def gather(study: Manifest, results: Path, into: Path | None = None) -> None:
         for _, scenario in sorted(study.scenarios.items()):
             replicates = range(scenario.replicates)
             for name, method in sorted(scenario.methods.items()):
-                summaries = load_summaries(results, scenario, method, replicates)
+                summaries = with_statistics(
+                    load_summaries(results, scenario, method, replicates), scenario, method
+                )
                 rows = label(as_rows(summaries, replicates), study, scenario, name)
                 for start in range(0, max(len(rows), 1), 50_000):
                     estimates.write(csv_text(rows[start : start + 50_000], header=not estimates.tell()))
@@ -44,7 +47,11 @@ def gather(study: Manifest, results: Path, into: Path | None = None) -> None:
                     "" if each == "[]" else "\n".join(json.loads(each)) for each in summaries.fits["warnings"]
                 ]
                 described["singular"] = pd.array(summaries.fits["singular"], dtype="boolean")
-                fits.write(csv_text(pd.DataFrame(described).drop(columns="points"), header=not fits.tell()))
+                fits.write(
+                    csv_text(
+                        pd.DataFrame(described).drop(columns=["points", "response"]), header=not fits.tell()
+                    )
+                )
 
 
 def measure(study: Manifest, results: Path, into: Path | None = None) -> None:
@@ -76,8 +83,17 @@ def measured_tables(study: Manifest, results: Path) -> tuple[dict[str, pd.DataFr
         from countlab.study.solve.tables import solution_tables  # needs numba, which is slow to import
 
         tables |= solution_tables(study, results)
+        if "performance_other" in tables:
+            other = replace(
+                study, scenarios={id_: with_other_choice(s) for id_, s in study.scenarios.items()}
+            )
+            tables["solutions_other"] = solution_tables(other, results)["solutions"]
     if study.published:
         tables["published"] = _beside_published(study, tables["performance"])
+        if "performance_other" in tables:
+            changed = tables["performance_other"]
+            same = tables["performance"][~tables["performance"]["scenario"].isin(changed["scenario"])]
+            tables["published_other"] = _beside_published(study, pd.concat([same, changed]))
     return tables, sum(by_folder.values(), Counter())
 
 

@@ -71,6 +71,8 @@ class Distribution:
     has_trials: bool = False
     log_constant: Callable[[Ints, Any], Floats] = _log_factorial_term
     """This returns the term of log f(y) that holds no parameter, given the counts and the trials."""
+    variance: Callable[[Floats, Given], Floats] = lambda linear, given: np.full_like(linear, np.nan)
+    """Without this, its fits have no Pearson's chi-square."""
 
 
 def probability(log_odds: Floats) -> Floats:

@@ -23,6 +23,10 @@ def _shapes(log_odds: Floats, given: Given) -> tuple[Floats, Floats]:
     return first, second
 
 
+def variance(log_odds: Floats, given: Given) -> Floats:
+    return binomial.variance(log_odds, given) * (1 + (given.trials - 1) / (given.dispersion + 1))
+
+
 def _log_rising(y: Ints, start: Floats) -> Floats:
     """Return the log of start (start + 1) ... (start + y - 1)."""
     from scipy.special import betaln, gammaln  # SciPy is slow to import, and sampling does not need it.
@@ -117,4 +121,5 @@ DISTRIBUTION = Distribution(
     pools_counts=False,
     has_trials=True,
     log_constant=binomial.log_choose,
+    variance=variance,
 )

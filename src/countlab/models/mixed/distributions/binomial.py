@@ -21,6 +21,10 @@ def log_zero(log_odds: Floats, given: Given) -> Floats:
     return -given.trials * np.logaddexp(0, log_odds)
 
 
+def variance(log_odds: Floats, given: Given) -> Floats:
+    return given.trials * probability(log_odds) * probability(-log_odds)
+
+
 def draw_positive(log_odds: Floats, given: Given, rng: Generator) -> Ints:
     """Draw counts above 0, by finding the first success and then counting those after it."""
     waiting_time = -np.log1p(rng.random(len(log_odds)) * np.expm1(log_zero(log_odds, given)))
@@ -53,4 +57,5 @@ DISTRIBUTION = Distribution(
     draw_positive=draw_positive,
     has_trials=True,
     log_constant=log_choose,
+    variance=variance,
 )

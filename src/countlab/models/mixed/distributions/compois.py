@@ -201,6 +201,20 @@ def log_pmf(y: Ints, log_mean: Floats, given: Given) -> Floats:
     return np.where(np.isnan(log_sum), -1e300, y * log_rate - given.dispersion * gammaln(y + 1) - log_sum)
 
 
+def variance(log_mean: Floats, given: Given) -> Floats:
+    means, nus = (np.array(each, float) for each in np.broadcast_arrays(rates(log_mean), given.dispersion))
+    found = np.empty(means.shape)
+    _fill_variances(means.ravel(), nus.ravel(), found.reshape(-1))
+    return found
+
+
+@entry
+def _fill_variances(means: Floats, nus: Floats, found: Floats) -> None:
+    for row in range(len(means)):
+        is_repeat = row > 0 and means[row] == means[row - 1] and nus[row] == nus[row - 1]
+        found[row] = found[row - 1] if is_repeat else _solve(means[row], nus[row])[1].variance
+
+
 @inlined
 def _add_score(nus: Dispersions, row: int, score: float, lost: float) -> float:
     """Add to the score of a row's nu, and return what rounding has `lost` so far, as in Kahan's summation.
@@ -247,4 +261,5 @@ DISTRIBUTION = Distribution(
     log_zero=lambda log_mean, given: -np.nan_to_num(_solve_rows(log_mean, given).log_sum, nan=1e300),
     draw=partial(_draw, 0),
     draw_positive=partial(_draw, 1),
+    variance=variance,
 )

@@ -26,6 +26,11 @@ def log_zero(log_mean: Floats, given: Given) -> Floats:
     return -given.dispersion * np.log1p(counts.rates(log_mean - np.log(given.dispersion)))
 
 
+def variance(log_mean: Floats, given: Given) -> Floats:
+    mean = counts.rates(log_mean)
+    return mean * (1 + mean / given.dispersion)
+
+
 def draw(log_mean: Floats, given: Given, rng: Generator) -> Ints:
     size = given.dispersion
     return counts.draw_poisson(rng.gamma(size, counts.rates(log_mean - np.log(size))), rng)
@@ -66,5 +71,13 @@ def evaluate(rows: Rows, terms: Terms, alphas: Dispersions, tally: Floats) -> fl
 
 _ALPHA = Dispersion("alpha", -2, 1.0, "1 / sqrt(alpha)", "size: the variance is m + m^2 / alpha", 2.0)
 DISTRIBUTION = Distribution(
-    "negbinomial", "negative binomial", _ALPHA, evaluate, log_pmf, log_zero, draw, draw_positive
+    "negbinomial",
+    "negative binomial",
+    _ALPHA,
+    evaluate,
+    log_pmf,
+    log_zero,
+    draw,
+    draw_positive,
+    variance=variance,
 )

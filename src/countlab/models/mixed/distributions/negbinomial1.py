@@ -52,4 +52,5 @@ DISTRIBUTION = Distribution(
         log_mean, _size(log_mean, given), rng
     ),
     pools_counts=False,
+    variance=lambda log_mean, given: counts.rates(log_mean) * (1 + given.dispersion),
 )

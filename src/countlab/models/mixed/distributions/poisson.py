@@ -29,4 +29,5 @@ DISTRIBUTION = Distribution(
     log_zero=lambda log_mean, _: -counts.rates(log_mean),
     draw=lambda log_mean, _, rng: counts.draw_poisson(counts.rates(log_mean), rng),
     draw_positive=lambda log_mean, _, rng: counts.draw_truncated_poisson(counts.rates(log_mean), rng),
+    variance=lambda log_mean, _: counts.rates(log_mean),
 )

@@ -10,6 +10,7 @@ from countlab.estimators.inference import infer
 from countlab.estimators.solution import Estimates
 from countlab.estimators.terms import terms_by_part
 from countlab.fits.estimated import Estimated
+from countlab.fits.facts import facts_of
 from countlab.fits.labels import scalar_names
 from countlab.fits.verdicts import problem_of
 from countlab.study.manifest import Method
@@ -39,17 +40,15 @@ class EstimatedMethod(ModelRunner):
         if self._fit_key not in shared:
             started = time.process_time()
             solution = self.estimator.solve(self.model, data, analysis)
-            shared[self._fit_key] = SharedFit(solution, time.process_time() - started)
-        solution, seconds_to_fit = shared[self._fit_key]
+            facts = facts_of(self.estimator, self.model, data, solution)
+            shared[self._fit_key] = SharedFit(solution, facts, time.process_time() - started)
+        solution, facts, seconds_to_fit = shared[self._fit_key]
 
         started = time.process_time()
         inference = infer(solution, analysis, data.design, self._terms_by_part)
         estimates = inference.estimates
         points = estimates.by_parameter(inference.points(self.method.stored_levels).stacked())
         tests = inference.tests(self.tested, lambda: np.random.default_rng(self.seed(replicate)))
-        facts = {"loglik": estimates.loglik, "aic": estimates.aic}
-        if self.estimator.can_be_singular:
-            facts["singular"] = estimates.singular
         factor = df = path = directions = mean_count = None
         if self.setting.scenario.estimands:  # Their errors need these.
             factor = estimates.by_parameter(inference.usable_covariance_factor)

@@ -12,16 +12,15 @@ import numpy as np
 from countlab.data import CountData, Design
 from countlab.errors import InputError
 from countlab.estimators.registry import get_estimator
-from countlab.estimators.terms import TermColumns, fixed_terms
-from countlab.fits.labels import label_of_test
+from countlab.estimators.terms import TermColumns
 from countlab.formula.recipe import Recipe
-from countlab.measures.quantities import find_label
 from countlab.models.interface import Model
 from countlab.models.structure import has_trials
 from countlab.study.identity import stream
 from countlab.study.manifest import Method, Scenario
 from countlab.study.plugins.code import load_model
 from countlab.study.plugins.outcome import Outcome
+from countlab.study.sources.hypotheses import tested_terms
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,6 +56,7 @@ class SharedFit(NamedTuple):
     """A solution that one method has found and others can use, with the CPU seconds that it took."""
 
     solution: Any
+    facts: dict[str, float]
     seconds: float
 
 
@@ -99,19 +99,10 @@ class MethodRunner(ABC):
         return stream(self.setting.scenario.stream, replicate, self.method.name, *purpose)
 
     @cached_property
-    def terms(self) -> dict[str, TermColumns]:
-        """These are the fixed terms of the count part."""
-        return fixed_terms(self.recipe, self.layout) if self.recipe else {}
-
-    @cached_property
     def tested(self) -> Mapping[str, TermColumns]:
         """These are the terms that the study tests, by labels such as `test[treated]`."""
-        found = {}
-        for name in self.setting.scenario.terms:
-            position = find_label(name, list(self.terms))
-            if position is not None:
-                found[label_of_test(name)] = list(self.terms.values())[position]
-        return found
+        names = self.setting.scenario.terms
+        return tested_terms(names, self.recipe, self.layout) if names and self.recipe else {}
 
 
 class ModelRunner(MethodRunner):

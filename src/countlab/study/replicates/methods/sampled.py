@@ -8,7 +8,6 @@ import numpy as np
 
 from countlab.data import CountData
 from countlab.diagnostics import compile_diagnostics
-from countlab.estimators.degrees import degrees_of_freedom
 from countlab.models.checks import resolve_priors
 from countlab.models.sampling import DIVERGING, Mcmc, sample
 from countlab.study.manifest import Method
@@ -34,8 +33,9 @@ class SampledMethod(ModelRunner):
             return outcome
         from countlab.estimators.wald import posterior_tests  # SciPy is slow to import.
 
-        df = degrees_of_freedom(self.method.analysis.df or "none", data.design, self.terms).coefficients
-        tests = posterior_tests(self.model, outcome.values, df, self.tested)
+        assert self.recipe
+        rule = self.method.analysis.df
+        tests = posterior_tests(self.model, outcome.values, self.recipe, data.design, rule, self.tested)
         return replace(outcome, tests={label: test.p_value for label, test in tests.items()})
 
     def run_longer(self, replicate: int, data: CountData, factor: int) -> Outcome:
