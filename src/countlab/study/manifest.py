@@ -20,6 +20,8 @@ SETTINGS_FILE = "settings.json"
 """A finished study's manifest. It is written last, and exists only while all the tables agree."""
 STANDARD_INTERVALS = (0.5, 0.8, 0.9, 0.95, 0.99)
 """Every fit stores these intervals, so that moving between them costs no fit."""
+HALVES = 2
+"""By default, the chunked Gelman-Rubin statistic cuts each chain into so many chunks."""
 ESTIMANDS_MARK = "@"
 """Folders of fits whose names agree up to this differ only in estimands that their traces can give."""
 FORMULA_KEYS = ("formula", "zero", "dispersion")
@@ -32,6 +34,14 @@ OPTIONAL_TABLES = {
     "performance_common": f"scenario method parameter measure {_MEASURED}",
     "performance_other": f"scenario method parameter measure {_MEASURED}",
     "coverage_curve": f"scenario method parameter level {_MEASURED}",
+    "convergence": (
+        "scenario method parameter rhat_chunked_median rhat_chunked_max rhat_rank_max n_eff_min "
+        "ess_per_second ess_bulk_min unconverged n"
+    ),
+    "identification": (
+        "scenario method parameter contraction partner partner_correlation pair_contraction prior_shift "
+        "spread_ratio n"
+    ),
     "prior_pull": "scenario method parameter prior_quantile share_of_bias prior_is_cause prior_keys",
     "targets": "scenario measure target mcse met replicates",
     "solutions": "scenario method parameter value lower upper fits",
@@ -80,6 +90,7 @@ class Method:
     without_mean: list[str] = field(default_factory=list)
     """These are the parameters whose prior leaves their posterior no mean."""
     dispersion: str | None = None
+    chunks: int = HALVES
     analysis: Analysis = field(default_factory=Analysis)
     """In the stored manifest, its fields stand beside the method's own."""
     choose: list[str] = field(default_factory=list)
@@ -294,7 +305,11 @@ def due_tables(study: Manifest, results: Path) -> list[str]:
     with suppress(OSError, ValueError, KeyError):
         return json.loads((results / PROVENANCE_FILE).read_text(encoding="utf-8"))["tables"]
     simulated = study.scenarios.values() if study.kind != "data" else []
+    methods = [method for scenario in study.scenarios.values() for method in scenario.methods.values()]
+    is_diagnosed = study.format_version >= 4
     called_for = {
+        "convergence": is_diagnosed and any(method.samples for method in methods),
+        "identification": is_diagnosed,
         "comparisons": any(len(scenario.methods) > 1 for scenario in simulated),
         "coverage_curve": any(len(scenario.levels) > 1 for scenario in simulated),
         "targets": any(scenario.target for scenario in simulated),

@@ -41,6 +41,7 @@ _TEXT = (
     "method",
     "reference",
     "parameter",
+    "partner",
     "reason",
     "warnings",
     "shape",
@@ -111,6 +112,10 @@ class StudyResults:
     )
     comparisons = _table("comparisons", "Each method against another, on the same replicates.")
     coverage_curve = _table("coverage_curve", "Coverage at each of several interval levels.")
+    convergence = _table("convergence", "The diagnostics of each sampled parameter, over its fits and units.")
+    identification = _table(
+        "identification", "How much the data tell of each scalar, and its closest partner."
+    )
     calibration = _table("calibration", "The verdict on each ranked quantity.")
     ranks = _table("ranks", "Where each true value lies among its draws, from 0 to 1.")
     prior_pull = _table("prior_pull", "For each low coverage, whether the prior is the likely cause.")

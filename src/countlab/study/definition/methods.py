@@ -25,7 +25,7 @@ from countlab.study.definition.dependencies import with_dependencies
 from countlab.study.definition.statistics import is_of_counts
 from countlab.study.identity import digest, plain, safe_name
 from countlab.study.keys.settings import MethodSettings, Study
-from countlab.study.manifest import ESTIMANDS_MARK, FORMULA_KEYS, STANDARD_INTERVALS, Method, Scenario
+from countlab.study.manifest import ESTIMANDS_MARK, FORMULA_KEYS, HALVES, STANDARD_INTERVALS, Method, Scenario
 from countlab.study.plugins.code import code_fingerprint, load_model
 from countlab.study.plugins.functions import check_function
 from countlab.study.replicates.matching import BoundModel, check_renames
@@ -108,7 +108,7 @@ def resolve_method(
     analysis = _adapted(analysis, model, design, source, coder, where)
     may_draw = get_estimator(analysis.estimator).samples  # A function counts, since it may return draws.
     if may_draw:
-        mcmc = None
+        mcmc, fields["chunks"] = None, study.mcmc.chunks
         if fitted:
             recipe = coder.recipe if coder else source.plan.recipe
             fields |= _sampling(model, design, recipe, study, settings, where)
@@ -184,10 +184,22 @@ def _sampling(
 ) -> dict[str, Any]:
     """Return the checked settings of a method that samples."""
     sampler = _check_sampler(model, design, settings, where)
-    mcmc = _mcmc(model, sampler, study, settings, design, where)
+    given = study.mcmc.model_dump() | settings.mcmc.model_dump(exclude_unset=True)
+    chunks = given.pop("chunks")
+    mcmc = _mcmc(model, sampler, Mcmc(**given), settings, design, where)
+    _check_chunks(chunks, mcmc, where)
     priors = _priors(model, study, settings, design, recipe, where)
     check_starts(model, settings.init, mcmc.chains, design, f"{where}.init")
-    return {"sampler": sampler, "priors": priors, "mcmc": asdict(mcmc)}
+    return {"sampler": sampler, "priors": priors, "mcmc": asdict(mcmc), "chunks": chunks}
+
+
+def _check_chunks(chunks: int, mcmc: Mcmc, where: str) -> None:
+    if chunks == mcmc.chains == 1:
+        raise InputError(f"{where}: mcmc.chunks is 1, so its one chain has nothing to be compared with.")
+    if chunks > max(HALVES, mcmc.draws // 2):
+        raise InputError(
+            f"{where}: mcmc.chunks is {chunks:,}, so {mcmc.draws:,} draws leave a chunk under 2."
+        )
 
 
 def check_terms(
@@ -227,9 +239,8 @@ def _check_sampler(model: Model, design: Design, settings: MethodSettings, where
 
 
 def _mcmc(
-    model: Model, sampler: str, study: Study, settings: MethodSettings, design: Design, where: str
+    model: Model, sampler: str, mcmc: Mcmc, settings: MethodSettings, design: Design, where: str
 ) -> Mcmc:
-    mcmc = Mcmc(**study.mcmc.model_dump() | settings.mcmc.model_dump(exclude_unset=True))
     mcmc.check_limits(f"{where}: mcmc.")
     warmup = model.samplers[sampler].warmup if mcmc.warmup is None else mcmc.warmup
     kept = mcmc.chains * (mcmc.draws + warmup * settings.save_warmup) * count_scalars(model, design)

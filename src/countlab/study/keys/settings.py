@@ -33,6 +33,8 @@ class McmcSettings(Keys):
     """Steps before the first kept draw. Default: the sampler's own."""
     thin: Count = 1
     """Steps for each kept draw."""
+    chunks: Count = 2
+    """Pieces into which `rhat_chunked` and `n_eff` cut each chain. The study's also holds for functions."""
 
 
 class MethodSettings(Keys):

@@ -4,10 +4,11 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
-from countlab.data import CountData, Design, Values
+from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
 from countlab.estimators.points import Points
 from countlab.fits.labels import part_and_term, tested_by
@@ -15,6 +16,7 @@ from countlab.measures.quantities import Quantity
 from countlab.models.interface import Parameter
 from countlab.models.structure import takes_terms
 from countlab.study.plugins.outcome import Outcome
+from countlab.study.replicates import correlating
 from countlab.study.replicates.column_names import ColumnNames, term_of
 from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
@@ -26,6 +28,7 @@ from countlab.study.replicates.recoding import Part, Recoding
 from countlab.study.replicates.summarising import summarise_draws, summarise_points
 from countlab.study.sources.coding import columns_of
 from countlab.study.sources.evaluation import MEAN_COUNT
+from countlab.study.storage.correlations import MOST_CORRELATED
 from countlab.study.storage.summaries import Record
 
 
@@ -94,8 +97,27 @@ class Recorder:
                 for name in record.estimates
                 if name not in self.scenario.estimands
             }
-            summarise_draws(record, self.runner.method.stored_levels, parameters)
+            summarise_draws(record, self.runner.method.stored_levels, parameters, self.runner.method.chunks)
+        record.correlations = self._correlations(matching, record)
         return matched
+
+    def _correlations(self, matching: RecodedMatching, record: Record) -> dict[tuple[str, ...], Floats]:
+        """Return the correlations of the population-level scalars, from their draws or their covariance."""
+        rows, leading = record.estimates, record.outcome.leading
+        if record.points:
+            # An infinite estimate's errors are those of the other directions alone.
+            is_finite = record.statistics and not np.isinf(record.statistics["sd"]).any()
+            rows = matching.by_label.estimates(record.outcome.covariance_factor or {}, 1) if is_finite else {}
+        names = tuple(
+            name
+            for name in rows
+            if self.quantities[name].parameter.level == "population" and name not in self.scenario.estimands
+        )
+        tables = [rows[name].reshape(prod(rows[name].shape[:leading]), -1) for name in names]
+        if not 1 < sum(table.shape[1] for table in tables) <= MOST_CORRELATED:
+            return {}
+        correlate = correlating.of_factor if record.points else correlating.of_draws
+        return {names: correlate(np.concatenate(tables, axis=1))}
 
     def matching_of_model(self, design: Design) -> RecodedMatching:
         """Return how a model's results on one data set relate to the truth.

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from countlab.data import Design
-from countlab.diagnostics import summarise
 from countlab.fits.labels import UNMATCHED_SUFFIX, is_test, parameter_of
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Model
 from countlab.study.manifest import ESTIMANDS_MARK, Scenario
 from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.fitting import Fitter
+from countlab.study.replicates.summarising import summarise_in_chunks
 from countlab.study.storage.batches import is_whole, locate, missing
+from countlab.study.storage.correlations import MOST_CORRELATED, Correlations, read_correlations
 from countlab.study.storage.data import read_data
 from countlab.study.storage.files import cpu_seconds, create
 from countlab.study.storage.summaries import Record, SummaryCollector, read_summaries, write_summaries
@@ -72,12 +73,16 @@ def reuse_batch(
                 record.estimates = derive(estimands, posterior, data.design, true_model, 2, model)
             if record.estimates:
                 draws = np.stack(list(record.estimates.values()), axis=-1)
-                record.statistics = summarise(draws, method.stored_levels)
+                record.statistics = summarise_in_chunks(draws, method.stored_levels, method.chunks)
                 write_draws(file, "posterior", row, record.estimates, quantities)
             new.add(record)
             on_fit(record)
     summaries = old.select([lasts(scalar.label) for scalar in old.scalars]).beside(new.summaries(quantities))
     summaries = summaries.beside(old.select([is_test(scalar.label) for scalar in old.scalars]))
+    labels = [scalar.label for scalar in old.scalars if not scalar.pool and lasts(scalar.label)]
+    if 1 < len(labels) <= MOST_CORRELATED:
+        correlations = np.concatenate(list(read_correlations(old_summaries, replicates, labels)))
+        summaries = replace(summaries, correlations=Correlations(labels, correlations))
     seconds = cpu_seconds(old_summaries, replicates) + time.process_time() - started
     write_summaries(results / method.summaries, replicates, summaries, attrs | {"cpu_seconds": seconds})
     return True

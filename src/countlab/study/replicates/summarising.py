@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from countlab.data import Floats
-from countlab.diagnostics import MAX_RHAT, MIN_ESS_BULK, summarise, unconverged
+from countlab.diagnostics import MAX_RHAT, MIN_ESS_BULK, gelman_rubin, summarise, unconverged
 from countlab.estimators.points import Points
 from countlab.fits.labels import parameter_of
 from countlab.models.interface import Parameter
 from countlab.models.structure import DeclaredParameter
+from countlab.study.manifest import HALVES
 from countlab.study.storage.summaries import Record
 
 
@@ -29,14 +30,25 @@ def summarise_points(record: Record) -> None:
         }
 
 
-def summarise_draws(record: Record, intervals: list[float], parameters: Mapping[str, Parameter]) -> None:
+def summarise_in_chunks(draws: Floats, intervals: list[float], chunks: int) -> dict[str, Floats]:
+    """Summarise (chain, draw, scalar) draws, with each chain cut into so many chunks for Gelman and Rubin."""
+    statistics = summarise(draws, intervals)
+    if chunks != HALVES:
+        chunked = gelman_rubin(draws, chunks)
+        statistics |= {"rhat_chunked": chunked.rhat, "n_eff": chunked.n_eff}
+    return statistics
+
+
+def summarise_draws(
+    record: Record, intervals: list[float], parameters: Mapping[str, Parameter], chunks: int = HALVES
+) -> None:
     """Fill in the status and statistics of a fit that gave draws.
 
     Only the `parameters` decide whether the chains have converged, and not the estimands.
     """
     arrays = [draws.reshape(*draws.shape[:2], -1) for draws in record.estimates.values()]
     draws = np.concatenate(arrays, axis=-1)
-    record.statistics = summarise(draws, intervals)
+    record.statistics = summarise_in_chunks(draws, intervals, chunks)
     problems = []
     if count := record.outcome.divergences:
         problems.append(f"{count:,} of its {draws.shape[0] * draws.shape[1]:,} draws diverged.")

@@ -1,6 +1,7 @@
 """Store batches of summaries: every scalar's estimates and diagnostics, and how each fit went."""
 
 import json
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ from countlab.fits.labels import is_test
 from countlab.measures.quantities import Quantity, Scalar, find_scalar
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.storage.batches import locate
+from countlab.study.storage.correlations import Correlations
 from countlab.study.storage.files import add_coordinate, add_variable, create, reading
 
 ENDS = ("lower", "upper")
@@ -51,6 +53,8 @@ class Record:
     """These are (chain, draw, ...) arrays or, with `points`, stacks as an `Outcome` has them."""
     tests: dict[str, float] = field(default_factory=dict)
     statistics: dict[str, Floats] = field(default_factory=dict)
+    correlations: dict[tuple[str, ...], Floats] = field(default_factory=dict)
+    """Under the names of some of the `estimates`, this has the correlation of each pair of their scalars."""
     ranks: dict[str, Any] = field(default_factory=dict)
     outcome: Outcome = field(default_factory=Outcome)
 
@@ -73,6 +77,15 @@ class Summaries:
     fits: dict[str, np.ndarray]
     ranks: Sequence[Mapping[str, Any]] = ()
     """Each fit's ranks are held here only until they are written. `read_ranks` reads them back."""
+    correlations: Correlations | None = None
+    """So are these, which `read_correlations` reads back."""
+
+    def columns_by_label(self) -> dict[str, list[int]]:
+        """Return the columns of each pool, and the one of each scalar that is in none."""
+        columns = defaultdict(list)
+        for k, scalar in enumerate(self.scalars):
+            columns[scalar.pool or scalar.label].append(k)
+        return dict(columns)
 
     def select(self, kept: ArrayLike) -> "Summaries":
         """Return the summaries of only the scalars that are marked true."""
@@ -107,6 +120,7 @@ class SummaryCollector:
         self.fits: list[dict[str, Any]] = []
         self.parts: list[tuple[int, tuple[str, ...], dict[str, Floats]]] = []
         self.ranks: list[dict[str, Any]] = []
+        self.correlations: dict[tuple[str, ...], dict[int, Floats]] = defaultdict(dict)
 
     def add(self, record: Record) -> None:
         """Keep one fit's summaries and facts as the next row."""
@@ -132,6 +146,8 @@ class SummaryCollector:
         if record.tests:
             self.parts.append((row, tuple(record.tests), {"p_value": np.array([*record.tests.values()])}))
         self.ranks.append(record.ranks)
+        for names, correlations in record.correlations.items():
+            self.correlations[names][row] = correlations
 
     def summaries(self, quantities: Mapping[str, Quantity]) -> Summaries:
         """Return the batch's summaries, less the lower-level scalars that no fit estimated."""
@@ -154,8 +170,24 @@ class SummaryCollector:
                 )
         fits = {name: np.array([fit[name] for fit in self.fits]) for name in (*_OF_FIT, *_SWEEPS, *FACTS)}
         population = np.array([not scalar.pool for scalar in scalars], dtype=bool)
-        found = Summaries(scalars, list(self.intervals), values, fits, self.ranks)
+        found = Summaries(
+            scalars, list(self.intervals), values, fits, self.ranks, self._correlations(quantities)
+        )
         return found.select(~np.isnan(values["mean"]).all(axis=0) | population)
+
+    def _correlations(self, quantities: Mapping[str, Quantity]) -> Correlations | None:
+        """Join the fits' correlations. A function's fits may differ in which scalars they have."""
+        if not self.correlations:
+            return None
+        labels = {
+            names: [scalar.label for name in names for scalar in quantities[name].scalars(name)]
+            for names in self.correlations
+        }
+        every = list(dict.fromkeys(label for each in labels.values() for label in each))
+        values = np.full((len(self.fits), math.comb(len(every), 2)), np.nan, np.float32)
+        for names, by_row in self.correlations.items():
+            values[list(by_row)] = Correlations(labels[names], np.array(list(by_row.values()))).of(every)
+        return Correlations(every, values)
 
 
 def write_summaries(folder: Path, replicates: range, summaries: Summaries, attrs: Mapping[str, Any]) -> None:
@@ -174,6 +206,8 @@ def write_summaries(folder: Path, replicates: range, summaries: Summaries, attrs
             )
             if array.dtype.kind != "f" or not np.isnan(array).all():
                 add_variable(file, name, dims, array)
+        if summaries.correlations:
+            summaries.correlations.write(file)
         if ranked := list(dict.fromkeys(label for each in ranks for label in each)):
             add_coordinate(file, "ranked", ranked)
             for part in _OF_RANK:

@@ -21,20 +21,21 @@ from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.replicates.statistics import statistics_of
 from countlab.study.storage.estimates import POOLED_UNITS, as_rows, counted, is_dropped, label, load_summaries
 from countlab.study.storage.summaries import ENDS, Summaries
+from countlab.study.tables.diagnosis import Diagnosis
 
 _NEAR_BOUNDARY = 1e-4  # Other programs stop just short of a boundary. This is lme4's tolerance.
 _COLUMNS = ["method", "parameter", *Measure._fields]
 
 
 def measure_scenario(
-    study: Manifest, results: Path, scenario: Scenario
+    study: Manifest, results: Path, scenario: Scenario, diagnosis: Diagnosis
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Counter[str]]]:
     """Return the scenario's rows of each table, by its name, and the statuses in each folder of fits."""
     by_method = _load(results, scenario, POOLED_UNITS)
     statuses = {
         m.summaries: Counter(by_method[name].fits["status"]) for name, m in scenario.fitted_methods.items()
     }
-    tables = {"performance": _performance(scenario, by_method)}
+    tables = {"performance": _performance(scenario, by_method)} | diagnosis.tables(scenario, by_method)
     if study.kind == "recovery" and any(each["unconverged"] for each in statuses.values()):
         tables["performance_other"] = _performance(with_other_choice(scenario), by_method)
     by_method = {name: counted(each, scenario) for name, each in by_method.items()}

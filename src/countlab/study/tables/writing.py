@@ -13,6 +13,7 @@ from countlab.study.manifest import PROVENANCE_FILE, SETTINGS_FILE, TABLES, Mani
 from countlab.study.replicates.statistics import with_statistics
 from countlab.study.storage.estimates import as_rows, factor_cells, label, load_summaries
 from countlab.study.storage.summaries import read_ranks, read_summaries
+from countlab.study.tables.diagnosis import Diagnosis
 from countlab.study.tables.provenance import provenance
 from countlab.study.tables.scenario_measures import measure_scenario, with_other_choice
 
@@ -68,10 +69,10 @@ def measure(study: Manifest, results: Path, into: Path | None = None) -> None:
 
 def measured_tables(study: Manifest, results: Path) -> tuple[dict[str, pd.DataFrame], Counter[str]]:
     """Return each table that is measured from the fits, by name, and the number of fits of each status."""
-    parts = defaultdict(list)
+    parts, diagnosis = defaultdict(list), Diagnosis(study, results)
     by_folder: dict[str, Counter[str]] = defaultdict(Counter)
     for _, scenario in sorted(study.scenarios.items()):
-        tables, counted = measure_scenario(study, results, scenario)
+        tables, counted = measure_scenario(study, results, scenario, diagnosis)
         for folder, counts in counted.items():
             by_folder[folder] |= counts  # Scenarios that share a folder share its first fits.
         for name, table in tables.items():

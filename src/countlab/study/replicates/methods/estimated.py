@@ -49,9 +49,9 @@ class EstimatedMethod(ModelRunner):
         estimates = inference.estimates
         points = estimates.by_parameter(inference.points(self.method.stored_levels).stacked())
         tests = inference.tests(self.tested, lambda: np.random.default_rng(self.seed(replicate)))
-        factor = df = path = directions = mean_count = None
+        factor = estimates.by_parameter(inference.usable_covariance_factor)
+        df = path = directions = mean_count = None
         if self.setting.scenario.estimands:  # Their errors need these.
-            factor = estimates.by_parameter(inference.usable_covariance_factor)
             df = estimates.by_parameter(inference.df[None])
             if estimates.diverges.any():
                 path = estimates.by_parameter(estimates.diverging_path)
