@@ -56,15 +56,32 @@ def values_of(estimator, option):
             return bool(estimator.analysis(**{option: value}))
         return False
 
+    if option == "cluster":  # Its values are columns, which every data set and study has.
+        return ["site"]
     words = [word for each in vars(options).values() if isinstance(each, tuple) for word in each]
     numbers = list(filter(is_accepted, _FRACTIONS)) or _WHOLE_NUMBERS
     return list(filter(is_accepted, [*dict.fromkeys(words), *numbers, True, False]))
 
 
+def suited_to_a_study(options, model, has_group_terms):
+    """Leave out the options that a study's formula rules out. The corrected sandwiches give way to CR1."""
+    found = {name: value for name, value in options.items() if name != "quadrature" or has_group_terms}
+    if found.get("se") in ("CR2", "CR3") and (has_group_terms or model not in ("poisson", "binomial")):
+        found["se"] = "CR1"
+    return found
+
+
 def draw_options(estimator, rng):
     """Give each option one of its values, or leave it at its default. A bootstrap is always short."""
-    return {
+    found = {
         name: pick(rng, values_of(estimator, name))
         for name in estimator.options
-        if name == "resamples" or rng.random() < 0.5
+        if name == "resamples"
+        or (name == "cluster" and "correlation" in estimator.options)
+        or rng.random() < 0.5
     }
+    # Most options rule out a sandwich, so one is tried half as often, and then with those that suit it.
+    if (found.get("se") or estimator.defaults.get("se", "model")) == "model":
+        return found
+    ruled_out = ["se"] if "se" not in estimator.defaults and rng.random() < 0.5 else ["test", "ci"]
+    return {name: value for name, value in found.items() if name not in ruled_out}

@@ -86,6 +86,8 @@ def names(data, rng, folder):
     ).rename(columns=lambda name: new[name].strip("`"))
     terms = {prefix: list(map(rename, each)) for prefix, each in data.terms.items()}
     after = replace(data, table=table, left=rename(data.left), terms=terms, factor=new["arm"])
+    if "cluster" in data.options:
+        after = after.with_options(cluster=new[data.options["cluster"]])
     return Change(data, replace(after, saved_as=pick(rng, [None, folder / "fit.nc"])), renames=True)
 
 

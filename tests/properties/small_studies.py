@@ -10,7 +10,7 @@ from countlab.estimators.registry import get_estimator
 from countlab.models.mixed.family import family_of
 from countlab.models.registry import FORMULA_MODELS, get_model
 from tests.formula_studies import TREATED
-from tests.properties.analyses import draw_options, draw_pair, pick
+from tests.properties.analyses import draw_options, draw_pair, pick, suited_to_a_study
 from tests.studies import run_here
 
 MCMC = {"chains": 2, "draws": 300}
@@ -33,9 +33,9 @@ def small_study(seed):
     truth["b"] = {"Intercept": intercept, "x": 0.3, "treated": -0.4, "arm[T.b]": 0.2, "arm[T.c]": 0.5}
     if estimator.takes_group_terms and rng.random() < 0.6:
         right, truth["sigma"] = f"{right} + (1 | site)", [0.5]
-    options = draw_options(estimator, rng)
-    if "sigma" not in truth:
-        options.pop("quadrature", None)
+    options = suited_to_a_study(draw_options(estimator, rng), model, "sigma" in truth)
+    if options.keys() & {"se", "cluster"}:  # A sandwich needs more clusters than coefficients.
+        design["factors"]["site"] = 12
     method_left = "log(y + 1)" if estimator.own_model and not has_trials else left
     return {
         "model": model,

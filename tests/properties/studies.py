@@ -12,7 +12,7 @@ from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.models.mixed.family import family_of
 from countlab.models.registry import get_model
 from tests.properties import functions
-from tests.properties.analyses import draw_options, models_of, pick
+from tests.properties.analyses import draw_options, models_of, pick, suited_to_a_study
 from tests.properties.answers import (
     LEAST_ESS,
     LOG_LIKELIHOOD,
@@ -59,8 +59,10 @@ def added_method(keys, rng, folder):
     first = keys["methods"]["first"]
     others = [name for name in ESTIMATORS if keys["model"] in models_of(get_estimator(name))]
     estimator = get_estimator(pick(rng, [first["estimator"], pick(rng, others)]))
-    options = draw_options(estimator, rng)
+    options = suited_to_a_study(draw_options(estimator, rng), keys["model"], "(1 | site)" in keys["formula"])
     options.pop("quadrature", None)
+    if keys["design"]["factors"]["site"] < 8:  # These are too few clusters for a sandwich.
+        options["se"] = "model"
     formula = keys["formula"].removesuffix("" if estimator.takes_group_terms else " + (1 | site)")
     other = {"estimator": estimator.name, "formula": formula, **options}
     more = keys | {
@@ -71,7 +73,7 @@ def added_method(keys, rng, folder):
 
 def added_scenario(keys, rng, folder):
     sites = keys["design"]["factors"]["site"]
-    grid = pick(rng, [{"truth.b[x]": [0, 0.3]}, {"design.factors.site": [4, sites]}])
+    grid = pick(rng, [{"truth.b[x]": [0, 0.3]}, {"design.factors.site": [10 if sites == 12 else 4, sites]}])
     after = run(keys | {"grid": grid}, folder / "after")
     return exact_differences(tables(run(keys, folder / "before")), tables(after, scenario=1))
 

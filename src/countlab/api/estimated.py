@@ -54,7 +54,9 @@ class EstimatedFit(Fit):
             verdicts.poor_approximation(fit),
             verdicts.intervals(fit),
         ]
-        return [*filter(None, found), *residual_notice(self._fitted)]
+        if failed := residual_notice(self._fitted):
+            found += [*failed, verdicts.what_checks_mean(fit)]
+        return list(filter(None, found))
 
     @property
     def loglik(self) -> float:

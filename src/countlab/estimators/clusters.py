@@ -11,6 +11,7 @@ from countlab.formula.columns import ModelFrame
 from countlab.formula.syntax import quote
 from countlab.io.labels import fold
 from countlab.models.interface import Model
+from countlab.models.linear import LINEAR
 
 
 def cluster_columns(cluster: str) -> list[str]:
@@ -82,10 +83,14 @@ def check_enough(design: Design, analysis: Analysis, clusters: Ints | None) -> N
         )
 
 
+def has_small_sample_errors(model: Model, design: Design) -> bool:
+    return model.name in (*GLMS, LINEAR.name) and not design.terms
+
+
 def check_clusters(analysis: Analysis, model: Model, design: Design) -> None:
     """Refuse clusters, or a sandwich, that do not suit the model and its design."""
     groupings = _groupings(design)
-    if analysis.se in SMALL_SAMPLE_ERRORS and (groupings or model.name not in (*GLMS, "linear")):
+    if analysis.se in SMALL_SAMPLE_ERRORS and not has_small_sample_errors(model, design):
         raise InputError(
             f"se='{analysis.se}' is for 'poisson', 'binomial' and 'linear' without group terms. Use 'CR0' or "
             "'CR1', which suit every model."

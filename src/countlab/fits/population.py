@@ -19,5 +19,9 @@ def population_counts(model: Model, values: Values, design: Design) -> Floats:
     """
     if model.expected_counts is None or not integrates_effects(model):
         raise InputError(f"Model '{model.name}' gives no expected counts with its effects integrated out.")
-    unknown = {p.name: np.full(p.shape(design), np.nan) for p in model.parameters if p.level == "lower"}
-    return model.expected_counts(values | unknown, design)
+    return model.expected_counts(without_effects(model, values, design), design)
+
+
+def without_effects(model: Model, values: Values, design: Design) -> Values:
+    """Return the values with every group effect unknown, so that the model integrates it out."""
+    return values | {p.name: np.full(p.shape(design), np.nan) for p in model.parameters if p.level == "lower"}

@@ -1,12 +1,14 @@
 """What a reader must know of a fit by any estimator but the posterior, in words."""
 
+from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
 
 from countlab.data import DISPERSION, Categories
-from countlab.estimators.options import LARGEST_SD
-from countlab.estimators.solution import CORRELATION, SD, Estimates
+from countlab.estimators.clusters import count_clusters, has_small_sample_errors, name_of_clusters
+from countlab.estimators.options import GLMS, LARGEST_SD, SMALL_SAMPLE_ERRORS
+from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates
 from countlab.fits.covariates import covariates
 from countlab.fits.estimated import Estimated
 from countlab.fits.labels import first_few, parameter_of
@@ -16,6 +18,7 @@ from countlab.models.mixed.family import family_of
 from countlab.models.structure import has_trials
 
 _NEGLIGIBLE_SCALE = 0.01
+_FEW_CLUSTERS = 30
 
 
 def problem_of(estimates: Estimates, labels: list[str]) -> str | None:
@@ -47,13 +50,20 @@ def convergence_problem(fit: Estimated) -> str | None:
         cause = "The covariates divide the successes from the failures, which is complete separation."
     else:
         cause = "The data bound it on one side at most."
-    if fit.analysis.ci == "wald":
+    if fit.analysis.has_sandwich or "lrt" not in fit.estimator.tests:
+        remedy = "It has no interval and no test."
+    elif fit.analysis.ci == "wald":
         remedy = "Wald's intervals and tests say nothing of it, but likelihood-ratio tests still hold."
     else:
         remedy = "Its interval and p-value come from the profile likelihood, and still hold."
+    firth = "Firth's method (estimator='firth')"
+    if fit.model.name not in GLMS or fit.data.design.terms:
+        firth = "Firth's method, which takes 'poisson' or 'binomial' without group terms"
+    elif fit.analysis.cluster:
+        firth += ", which takes the rows as independent"
     return (
         f"The likelihood has no finite maximum: {problem} {cause} {remedy} For a finite estimate, merge "
-        "levels, simplify the model, or use the posterior."
+        f"levels, simplify the model, or use the posterior or {firth}."
     )
 
 
@@ -98,6 +108,16 @@ def _levels_at_limit(fit: Estimated, power: int) -> str:
     return " in some rows"
 
 
+def what_checks_mean(fit: Estimated) -> str | None:
+    """Say what a failed check of the counts' distribution does not spoil, if the errors are a sandwich's."""
+    if not fit.analysis.has_sandwich:
+        return None
+    return (
+        "A sandwich allows for the wrong variance and for dependence within clusters, but the checks and the "
+        "predictions of new counts do not."
+    )
+
+
 def poor_approximation(fit: Estimated) -> str | None:
     """Say if Laplace's method was used where the groups tell too little for it."""
     from countlab.estimators.nodes import can_use_quadrature, laplace_is_poor
@@ -121,13 +141,35 @@ def too_few_groups(fit: Estimated) -> str | None:
 
 def intervals(fit: Estimated) -> str | None:
     """Say which intervals are not Wald's, and whether the degrees of freedom follow the groups."""
-    inference, sentences = fit.inference, []
+    inference, sentences = fit.inference, list(_errors(fit))
     if profiled := [fit.labels[k] for k in inference.profiled if not np.isnan(inference.df[k])]:
         which = "every scalar" if len(profiled) == len(fit.labels) > 1 else first_few(profiled)
         sentences.append(f"The profile likelihood gives the interval of {which}.")
     if fit.analysis.df == "between_within" and not fit.estimates.stalled:
         sentences.append("Intervals and p-values have between-within degrees of freedom.")
     return " ".join(sentences) or None
+
+
+def _errors(fit: Estimated) -> Iterator[str]:
+    """Say what the errors make of the clusters, and where so few clusters leave a sandwich too bold."""
+    analysis, design, df = fit.analysis, fit.data.design, fit.inference.df
+    if not analysis.has_sandwich:
+        if analysis.cluster and analysis.correlation != "exchangeable" and not design.terms:
+            yield f"The errors are the model's own, and ignore {analysis.cluster}. For a sandwich, add se."
+        return
+    if fit.estimates.stalled:
+        return
+    count, name = count_clusters(design, fit.inference.clusters), name_of_clusters(design, analysis)
+    yield f"The errors are {analysis.se} sandwiches over {count:,} {f'levels of {name}' if name else 'rows'}."
+    if count < _FEW_CLUSTERS and analysis.se not in SMALL_SAMPLE_ERRORS:
+        instead = "se='CR3'" if has_small_sample_errors(fit.model, design) else "the model's own errors"
+        yield f"With so few they tend to be too small, so consider {instead}."
+    bold = list(compress(fit.labels, (df >= count) & (fit.estimates.kinds == REAL)))
+    if count < _FEW_CLUSTERS and bold and analysis.df == "between_within":
+        yield (
+            f"The degrees of freedom of {first_few(bold)} count the rows, though the errors rest on the "
+            f"clusters alone: df={count - 1} is safer there."
+        )
 
 
 def figures(fit: Estimated) -> str:

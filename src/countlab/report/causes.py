@@ -75,5 +75,6 @@ def _analysis(scenario: Scenario, name: str, grouped: bool) -> tuple[Any, ...]:
     """Return the other settings that bear on a method's intervals. Some mean nothing without group terms."""
     method = scenario.methods[name]
     analysis = method.analysis
+    errors = analysis.se, analysis.cluster, analysis.correlation
     of_groups = (analysis.df, analysis.quadrature) if grouped else ()
-    return analysis.estimator, analysis.ci, method.priors, method.mcmc, method.parameters, *of_groups
+    return analysis.estimator, analysis.ci, *errors, method.priors, method.mcmc, method.parameters, *of_groups

@@ -33,6 +33,8 @@ class EstimatedPage(FitPage):
             found.append(Finding("warn", "There are too few groups.", text))
         if text := verdicts.poor_approximation(self.fit):
             found.append(Finding("warn", "The likelihood is only roughly approximated.", text))
+        if text := verdicts.what_checks_mean(self.fit):
+            found.append(Finding("note", "The errors are sandwiches.", text))
         return [*found]
 
     def _notes_on_estimates(self) -> list[str]:

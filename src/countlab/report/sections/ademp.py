@@ -156,10 +156,16 @@ def _method(view: StudyView, name: str, method: MethodView) -> str:
         else ""
     )
     if settings.estimates:
+        averaged = ""
+        if settings.analysis.cluster and not view.has_group_terms(name) and view.study.kind != "data":
+            averaged = (
+                " It was judged against population-averaged true values, which maximise its expected log "
+                "likelihood with every group effect integrated out."
+            )
         model = f"a {estimator.own_model.name} model" if estimator.own_model else method.model.name
         return (
             f"{who} fitted {model}{what} by {_as_used(view, name, estimator.describe_fit)}, and gave "
-            f"{stated(view.interval)} {_as_used(view, name, estimator.describe_intervals)}.{tested}"
+            f"{stated(view.interval)} {_as_used(view, name, estimator.describe_intervals)}.{tested}{averaged}"
         )
     mcmc, how = settings.mcmc, method.model.samplers[method.sampler]["description"]
     thinned = f" (thinned by {mcmc['thin']})" if mcmc["thin"] > 1 else ""

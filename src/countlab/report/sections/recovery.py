@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from countlab.estimators.options import GLMS
 from countlab.estimators.registry import get_estimator
 from countlab.measures.performance import CAVEATS
 from countlab.report.causes import departures, shown_cause
@@ -81,6 +82,10 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
     return causes
 
 
+def _fits_glm(view: StudyView, name: str) -> bool:
+    return view.methods[name].settings.model in GLMS and not view.has_group_terms(name)
+
+
 def _advice_on_intervals(view: StudyView, name: str) -> str:
     """Name what an estimator's method does not use yet, and could bring its coverage up."""
     analysis = view.methods[name].settings.analysis
@@ -88,10 +93,18 @@ def _advice_on_intervals(view: StudyView, name: str) -> str:
     untried = []
     if view.has_group_terms(name) and analysis.df in ("none", "residual"):
         untried.append("“df: between_within”")
-    if "ci" in options and analysis.ci != "profile":
+    if analysis.has_sandwich:
+        if analysis.df == "none" and not untried:
+            untried.append("“df: between_within”")
+        if analysis.se != "CR3" and _fits_glm(view, name):
+            untried.append("“se: CR3”")
+    elif "ci" in options and analysis.ci != "profile":
         untried.append("“ci: profile”")
+    has_infinite = view.estimates["infinite"][view.estimates["method"] == name].any()
+    if has_infinite and _fits_glm(view, name) and not analysis.cluster:
+        untried.append("Firth's method (“estimator: firth”)")
     # A prior keeps every estimate finite.
-    if not untried or view.estimates["infinite"][view.estimates["method"] == name].any():
+    if not untried or has_infinite:
         untried.append("“estimator: posterior”")
     return f" Such intervals hold exactly only in large samples. Try {', '.join(untried)} or a larger design."
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from countlab.estimators.options import GLMS
 from countlab.fits.labels import OVERDISPERSION, is_test, label_of_test
 from countlab.formula.frames import INTERCEPT
 from countlab.formula.syntax import split_at_bar
@@ -108,6 +109,16 @@ def _better_test(case: Case) -> str:
     larger = "start “between” at a larger size" if case.is_size else "make the design larger"
     if not scenario.formula or label == label_of_test(OVERDISPERSION):
         return f"Choose another method, or {larger}."
+    if analysis.has_sandwich:
+        is_glm = (
+            method.model in GLMS
+            and not read_formula(split_at_bar(method.formula or scenario.formula)[0]).bars
+        )
+        if analysis.df != "between_within":
+            return f"Use a t test, with “df: between_within” under {key}."
+        if analysis.se != "CR3" and (is_glm or analysis.estimator == "linear"):
+            return f"Use a sandwich that is corrected for few clusters, with “se: CR3” under {key}."
+        return f"Use the test of the model that makes the data, with “{key}: {{estimator: ml}}”, or {larger}."
     is_ml = method.estimates and analysis.estimator == "ml"
     own_formula = any((method.formula, method.zero, method.dispersion))
     if not is_ml or method.model != scenario.model:

@@ -47,14 +47,20 @@ def study_of_fit(
 
     The file names the pilot's model by `reference`.
     """
-    failed = failed_checks(pilot)
+    fitted, methods = generating_fit(pilot) if isinstance(pilot, Approximated) else (pilot, {})
+    # A sandwich does not rest on its own model's distribution, but the study does on the generating one.
+    is_robust = (
+        isinstance(pilot, Approximated)
+        and pilot.source.estimates.converged
+        and (pilot.source.analysis.has_sandwich or pilot.source.analysis.cluster)
+    )
+    failed = failed_checks(fitted if is_robust else pilot)
     if failed and not ignore_checks:
         raise InputError(
             f"A size that is planned on this pilot could be far off. {failed[0]} Fit again, or add "
             "--ignore-checks to plan on this fit all the same."
         )
     cautions = [f"The pilot's fit is in doubt, and so is any size planned on it. {each}" for each in failed]
-    fitted, methods = generating_fit(pilot) if isinstance(pilot, Approximated) else (pilot, {})
     head = {"cautions": cautions, "model": reference if fitted is pilot else fitted.model.name}
     fitted = with_drawable_left_side(fitted)
     about_fit = f"The fit was: {pilot.description}."

@@ -17,6 +17,7 @@ from countlab.models.interface import Parameter
 from countlab.models.structure import takes_terms
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates import correlating
+from countlab.study.replicates.averaged_matching import AveragedMatching, is_averaged
 from countlab.study.replicates.column_names import ColumnNames, term_of
 from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
@@ -76,7 +77,14 @@ class Recorder:
         with suppress(InputError):  # If the method cannot code this design, its fit will say so.
             matching = self.matching_of_model(design)
         tests = self.runner.tested if self.runner.model else ()
-        return Record(self._reported_truth(matching, truth, tests, tests))
+        reported = self._reported_truth(matching, truth, tests, tests)
+        if truth and self._averaged:
+            reported = self._averaged.truth(reported, truth, matching, design)
+        return Record(reported)
+
+    @cached_property
+    def _averaged(self) -> AveragedMatching | None:
+        return AveragedMatching(self.runner) if is_averaged(self.runner) else None
 
     def complete(self, record: Record, truth: Values, data: CountData, analysed: Design) -> Values:
         """Fill in a record from its outcome. Return any draws, under the generating model's names."""

@@ -1,0 +1,81 @@
+"""The estimating equations hold with whole correlation matrices, and geepack finds the same."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import countlab
+from countlab import InputError
+from tests.estimators.clustered import COUNTS, SHARES, TABLE, X, fit, in_r, moments
+
+
+def gee(model, formula, table=TABLE, **options):
+    return fit(model, formula, table, "gee", **{"cluster": "site"} | options)
+
+
+def test_the_equations_hold_and_the_errors_are_those_of_their_definitions():
+    found = gee("poisson", COUNTS)
+    y, mean, variance = moments("poisson", found.summary()["estimate"].to_numpy())
+    residuals, weighted = (y - mean) / variance**0.5, X * variance[:, None] ** 0.5
+    together = TABLE["site"].to_numpy()[:, None] == TABLE["site"].to_numpy()
+    pairs = together & ~np.eye(len(y), dtype=bool)
+    scale = np.mean(residuals**2)
+    correlation = np.outer(residuals, residuals)[pairs].mean() / scale
+    assert f"working correlation is {correlation:.3f}" in str(found)
+
+    left = weighted.T @ np.linalg.inv(np.eye(len(y)) + correlation * pairs)
+    np.testing.assert_allclose(left @ residuals, 0, atol=1e-4)
+    bread = np.linalg.inv(left @ weighted)
+    without_own = np.linalg.solve(np.eye(len(y)) - weighted @ bread @ left * together, residuals)
+    for se, own in [("CR0", residuals), ("CR3", without_own)]:
+        covariance = bread @ left @ (np.outer(own, own) * together) @ left.T @ bread
+        np.testing.assert_allclose(
+            gee("poisson", COUNTS, se=se).summary()["se"] ** 2, np.diag(covariance), 1e-5
+        )
+    np.testing.assert_allclose(
+        gee("poisson", COUNTS, se="model").summary()["se"] ** 2, scale * np.diag(bread), 1e-5
+    )
+
+
+def test_without_a_correlation_or_without_pairs_it_is_maximum_likelihood():
+    by_sites = fit("binomial", SHARES, se="CR0", cluster="site").summary()
+    pd.testing.assert_frame_equal(gee("binomial", SHARES, correlation="independence").summary(), by_sites)
+    alone = gee("binomial", SHARES, TABLE.assign(site=range(len(TABLE))))
+    pd.testing.assert_frame_equal(alone.summary(), fit("binomial", SHARES, se="CR0").summary())
+
+
+def test_it_is_saved_and_reported(tmp_path):
+    fresh = gee("poisson", COUNTS)
+    fresh.save(tmp_path / "fit.nc")
+    loaded = countlab.load(tmp_path / "fit.nc")
+    assert str(loaded) == str(fresh) and "CR0 sandwich errors by site" in loaded.report()
+
+
+OPPOSITE = pd.DataFrame({"site": [*np.repeat(range(10), 2), *[10] * 6], "y": [0, 9] * 10 + [4, 5] * 3})
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "options", "message"),
+    [
+        ("poisson", "y ~ 1", {"table": OPPOSITE}, "valid only between -0.2 and 1 in a cluster of 6 rows"),
+        ("poisson", COUNTS, {"correlation": "ar1"}, "no working correlation 'ar1'"),
+        ("poisson", COUNTS, {"cluster": None}, "needs a cluster"),
+        ("poisson", COUNTS, {"test": "lrt"}, "Wald's tests and intervals alone"),
+        ("poisson", COUNTS, {"ci": "profile"}, "ci does not apply"),
+        ("poisson", "y ~ x + (1 | site)", {}, "takes no group terms"),
+        ("poisson", "two ~ x", {}, "fits the data exactly"),
+        ("negbinomial", COUNTS, {}, "goes with 'poisson' or 'binomial'"),
+    ],
+)
+def test_bad_input_gets_one_message(model, formula, options, message):
+    with pytest.raises(InputError, match=message):
+        gee(model, formula, **options)
+
+
+@pytest.mark.r
+def test_geepack_agrees(tmp_path):
+    cases = [("poisson", COUNTS), ("binomial", SHARES), ("binomial", "ill ~ treated + x")]
+    options = "id = site, corstr = 'exchangeable', control = geese.control(epsilon = 1e-9)"
+    tables = (f"coef(summary(geeglm({formula}, {model}, d, {options})))[1:2]" for model, formula in cases)
+    ours = pd.concat([gee(*case).summary()[["estimate", "se"]] for case in cases])
+    np.testing.assert_allclose(ours, in_r(tmp_path, ["geepack"], f"rbind({', '.join(tables)})"), atol=1e-5)
