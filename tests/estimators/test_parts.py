@@ -43,9 +43,7 @@ def fit(frame, model="zero_inflated_negbinomial", **changes):
         ),
     ],
 )
-def test_a_likelihood_ratio_is_that_of_the_fits_with_and_without_the_term(
-    frame, part, term, df, larger, smaller
-):
+def test_a_likelihood_ratio_is_that_of_two_fits(frame, part, term, df, larger, smaller):
     whole = fit(frame)
     row = whole.tests("lrt", part=part).loc[term]
     statistic = 2 * (fit(frame, **larger).loglik - fit(frame, **smaller).loglik)
@@ -68,6 +66,7 @@ def test_the_parts_of_a_hurdle_are_a_logistic_and_a_truncated_regression(frame, 
     assert resampled == pytest.approx(zeros["p_value"]["arm"], abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_posterior_tests_its_parts_by_its_draws(frame):
     formulas = {"zero": "~ x + arm", "dispersion": None}
     sampled = fit(frame, "hurdle_poisson", **formulas, estimator="posterior", seed=1)

@@ -55,7 +55,7 @@ def answer(data_set):
         summary = fit.summary([each.name for each in fit._fitted.population] if data_set.samples else None)
         tables = {
             "summary": summary,
-            "tests": fit.tests(),
+            "tests": _tests(fit, data_set),
             "likelihood": pd.DataFrame({"value": {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}}),
         }
         if data_set.factor in data_set.terms[""]:
@@ -63,6 +63,16 @@ def answer(data_set):
             tables["means"] = means.set_index(means.iloc[:, 0].astype(str).to_numpy())
         draws = _draws(fit, summary.index) if data_set.samples else None
         return Answer({"converged": fit.converged, "singular": fit.singular}, tables, draws, fit)
+
+
+def _tests(fit, data_set):
+    """Return the tests of the counts' terms, and those of any other part, alone and jointly."""
+    tables = [fit.tests()]
+    parts = [prefix.rstrip("_") for prefix, terms in data_set.terms.items() if prefix and terms]
+    for part in [*parts, "joint"] if parts else ():
+        table = fit.tests(part=part)
+        tables.append(table.set_axis([f"{part}({term})" for term in table.index]))
+    return pd.concat([table for table in tables if len(table)] or tables)
 
 
 def _draws(fit, labels):

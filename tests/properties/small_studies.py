@@ -45,7 +45,7 @@ def small_study(seed):
         "design": design,
         "truth": truth,
         "mcmc": MCMC if estimator.samples else None,
-        "tests": ["treated", "arm"],
+        "tests": ["treated", "arm", "joint(arm)"],
         "estimands": {"ratio": "exp(b[treated])"},
         "methods": {"first": {"estimator": name, "formula": f"{method_left} ~ {right}", **options}},
     }

@@ -14,7 +14,7 @@ from countlab.api.result import ROW_DIMS, Fit
 from countlab.errors import InputError
 from countlab.estimators.degrees import check_df
 from countlab.estimators.options import Analysis
-from countlab.estimators.terms import TermTest, fixed_terms, terms_to_test
+from countlab.estimators.terms import TermTest, terms_by_part, terms_to_test
 from countlab.fits import prediction
 from countlab.fits import summary as fit_summary
 from countlab.fits.covariates import has_columns
@@ -97,8 +97,9 @@ class PosteriorFit(Fit):
         if not has_columns(fitted):
             raise InputError("This trace lacks the table's columns, as in format 1. Fit the model again.")
         recipe, design = fitted.coding, fitted.data.design
-        terms = terms_to_test(recipe, design, part)
-        check_df(analysis.df, design, fixed_terms(recipe, design))
+        by_part = terms_by_part(recipe, design)
+        terms = terms_to_test(by_part, design, part)
+        check_df(analysis.df, design, by_part[""])
         return posterior_tests(fitted.model, fitted.draws.posterior, recipe, design, analysis.df, terms)
 
     def probability(self, statement: str) -> float:

@@ -65,13 +65,15 @@ def terms_by_part(recipe: Recipe, design: Design) -> dict[str, dict[str, TermCol
     return {prefix: fixed_terms(recipe, design, prefix) for prefix in design.parts}
 
 
-def terms_to_test(recipe: Recipe, design: Design, part: str) -> dict[str, TermColumns]:
+def terms_to_test(
+    by_part: Mapping[str, Mapping[str, TermColumns]], design: Design, part: str
+) -> dict[str, TermColumns]:
     """Return the terms of one of the `PARTS`, or refuse a part that the model lacks."""
     if not isinstance(part, str) or part not in PARTS:
         raise InputError(f"part cannot be {part!r}. {suggest(part, PARTS)}")
     if not design.parts.keys() & PARTS[part]:
         raise InputError(f"This fit has no formula for a {part} part, so it has no such terms to test.")
-    return stacked_terms(terms_by_part(recipe, design), design, PARTS[part])
+    return stacked_terms(by_part, design, PARTS[part])
 
 
 def stacked_terms(

@@ -158,7 +158,7 @@ class Estimated:
 
     def tests(self, analysis: Analysis, seed: int, part: str = "count") -> dict[str, TermTest]:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2**31 + 1,)))
-        inference, terms = self.inference, terms_to_test(self.coding, self.data.design, part)
+        inference, terms = self.inference, terms_to_test(self.inference.terms, self.data.design, part)
         if analysis.df != self.analysis.df:
             check_df(analysis.df, self.data.design, inference.terms[""])
             inference = replace(inference, saved_df=None)

@@ -14,7 +14,7 @@ _LEAD = (
     "Three simulation studies, the five write-ups behind countlab's first models and the BUGS example Epil, "
     "run again at their published settings."
 )
-SIMULATIONS = ("szoecs", "szoecs_bootstrap", "qiu", "campbell")
+SIMULATIONS = ("szoecs", "szoecs_bootstrap", "qiu", "campbell", "campbell_selection")
 
 
 def write(results_root: Path, report_dir: Path) -> None:
