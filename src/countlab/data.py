@@ -326,6 +326,13 @@ class CountData:
 
 
 @dataclass(frozen=True, eq=False)
+class Redrawn(CountData):
+    """A study's rule let this data set stand, after it had turned down so many `earlier` ones."""
+
+    earlier: int = 0
+
+
+@dataclass(frozen=True, eq=False)
 class Undrawn(CountData):
     """This replicate has no rows, since its design could not be drawn."""
 

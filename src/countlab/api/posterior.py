@@ -19,6 +19,7 @@ from countlab.fits import prediction
 from countlab.fits import summary as fit_summary
 from countlab.fits.covariates import has_columns
 from countlab.fits.effects import effects_table
+from countlab.fits.population import Population
 from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import PriorFlag, prior_flags, prior_notice
 from countlab.fits.prior_sensitivity import log_prior_densities, sensitivity_table
@@ -108,7 +109,9 @@ class PosteriorFit(Fit):
         fitted = self._fitted
         try:
             lead, design = fitted.draw_shape, fitted.data.design
-            holds = Evaluation(fitted.draws.posterior, design, fitted.model, fitted.model, lead).of(statement)
+            model, draws = fitted.model, fitted.draws.posterior
+            population = Population(model, design, fitted.coding if has_columns(fitted) else None)
+            holds = Evaluation(draws, design, model, model, lead, population=population).of(statement)
         except KeyError as error:
             raise InputError(f"The trace lacks the draws of {error}.") from None
         if holds.shape != lead or not np.isin(holds, (0, 1)).all():

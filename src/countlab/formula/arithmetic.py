@@ -103,6 +103,14 @@ def evaluate(node: Node, read: Callable[[Node], Any]) -> Any:
         raise InputError(f"'{node.label}' combines values of different shapes.") from None
 
 
+def constant(node: Node) -> float | None:
+    """Return the value of an expression of numbers and `pi`, or None for any other."""
+    try:
+        return float(evaluate(node, lambda each: np.pi if each == Node("name", "pi") else None))
+    except InputError:
+        return None
+
+
 def check_calls(node: Node, further: Collection[str] = ()) -> None:
     """Refuse a call of anything but the functions here and some `further` ones, or with wrong arguments."""
     if node.kind == "call" and function_name(node) not in further:

@@ -39,6 +39,10 @@ def as_categories(column: Column) -> Categories:
     return Categories(values.searchsorted(column), [as_text(value) for value in values.tolist()])
 
 
+def numbers_or_codes(column: Column) -> Floats:
+    return column.codes if isinstance(column, Categories) else column
+
+
 def with_value(columns: Columns, name: str, value: str | float) -> dict[str, Column]:
     """Return the columns with one label or number in every row of the column `name`."""
     rows = ModelFrame(columns)

@@ -32,6 +32,8 @@ def of_key(key: str) -> str:
     if key.startswith(FACTORS):
         return _plural(key.removeprefix(FACTORS))
     first, _, rest = key.partition(".")
+    if first == "truth" and rest.startswith("such_that["):
+        return rest.removeprefix("such_that[")[:-1]
     if first == "truth" and rest:
         return f"effect of {labels[rest]}" if rest in labels else f"true {rest}"
     steps = re.sub(r"^(design\.(covariates\.)?|methods\.|solve\.)", "", key)

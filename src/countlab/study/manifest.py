@@ -171,6 +171,10 @@ class Scenario:
     """These are the terms that its methods test."""
     statistics: dict[str, str] = field(default_factory=dict)
     unconverged: str = "keep"
+    such_that: dict[str, Any] = field(default_factory=dict)
+    """These are the equations of its truth. If nothing is drawn, `truth` holds their solution."""
+    found: dict[str, str] = field(default_factory=dict)
+    """This has the label of each value that they give, with the left side that does most to fix it."""
 
     @property
     def fitted_methods(self) -> dict[str, Method]:

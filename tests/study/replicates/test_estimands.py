@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from countlab.errors import InputError
+from countlab.fits.population import Population
 from countlab.models.registry import get_model
 from countlab.study.replicates.estimands import check_estimands, derive
 from tests.designs import make_design, simulate
@@ -26,7 +27,7 @@ EXPECTED = {
 
 @pytest.mark.parametrize(("text", "value"), EXPECTED.items())
 def test_truths_and_draws_give_the_same_values(text, value):
-    check_estimands({"q": text}, MODEL, DESIGN)
+    check_estimands({"q": text}, Population(MODEL, DESIGN, None))
     assert derive({"q": text}, TRUTH, DESIGN, MODEL)["q"] == pytest.approx(value)
     draws = {name: np.broadcast_to(array, (2, 3, *array.shape)) for name, array in TRUTH.items()}
     np.testing.assert_allclose(
@@ -73,8 +74,8 @@ def test_what_a_method_does_not_estimate_is_left_out():
 )
 def test_anything_else_is_refused(text, message):
     with pytest.raises(InputError, match=f"estimands.q: .*{message}"):
-        check_estimands({"q": text}, MODEL, DESIGN)
+        check_estimands({"q": text}, Population(MODEL, DESIGN, None))
 
 
 def test_the_longest_nesting_and_huge_powers_are_harmless():
-    check_estimands({"a": "-" * 150 + "1", "b": "9^9^9^9", "c": "9" * 499}, MODEL, DESIGN)
+    check_estimands({"a": "-" * 150 + "1", "b": "9^9^9^9", "c": "9" * 499}, Population(MODEL, DESIGN, None))

@@ -18,7 +18,15 @@ from countlab.report.findings.verdicts import RULE as RECOVERY_RULE
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted, from_to, listed, setting, significant, stated
 from countlab.report.page import Block, Passage, Section, TextTable
-from countlab.report.sections.mechanisms import ALL, formulas, observed, priors, simulated
+from countlab.report.sections.mechanisms import (
+    ALL,
+    formulas,
+    found_values,
+    observed,
+    priors,
+    redrawn_shares,
+    simulated,
+)
 from countlab.report.sections.power import significance_rule
 from countlab.report.sections.statistics import definitions
 from countlab.report.view import MethodView, StudyView
@@ -249,15 +257,27 @@ def _scenarios(view: StudyView) -> TextTable:
         .groupby(["scenario", "status"])
         .size()
     )
+    found = {id_: found_values(view.results.settings[id_]) for id_ in scenarios.ids}
+    solved = list(dict.fromkeys(label for each in found.values() for label in each))
+    redrawn = redrawn_shares(view)
     rows = [
         [
             scenario,
             *scenarios.values(scenario),
+            *(significant(found[scenario].get(label, np.nan), 4) for label in solved),
+            *([f"{redrawn.get(scenario, 0):.1%}"] if redrawn else []),
             str(view.replicates[scenario]),
             *(str(counts.get((scenario, status), 0)) for status in ("unconverged", "failed")),
         ]
         for scenario in scenarios.ids
     ]
     heads = ["Scenario", *map(scenarios.name, scenarios.keys)]
-    columns = [*heads, "Replicates", "Unconverged fits", "Failed fits"]
+    columns = [
+        *heads,
+        *solved,
+        *(["Redrawn"] if redrawn else []),
+        "Replicates",
+        "Unconverged fits",
+        "Failed fits",
+    ]
     return TextTable("The scenarios", columns, rows, len(heads), folded=True)

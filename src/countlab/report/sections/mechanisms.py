@@ -7,11 +7,12 @@ import numpy as np
 
 from countlab.models.checks import is_distribution
 from countlab.report import words
-from countlab.report.numbers import counted, listed, setting, stated
+from countlab.report.numbers import counted, from_to, listed, setting, stated
 from countlab.report.view import StudyView
 from countlab.study.keys.design import InlineData
 from countlab.study.manifest import Method, Scenario, saved_fit_key
 from countlab.study.results import ModelDescription
+from countlab.study.sources.such_that import KEY
 
 ALL = 1000
 """A list in a methods paragraph is never cut short."""
@@ -94,8 +95,17 @@ def _design(view: StudyView) -> Iterator[str]:
         yield f"The rows and their covariates were those of {source}{formula}."
     yield from _crossing(view, design) if view.first.formula else _tiers(view)
     if covariates := design.get("covariates"):
-        drawn = [f"{name} ({_distribution(_of_design(view, 'covariates', name))})" for name in covariates]
-        yield f"Each replicate drew its covariates afresh: {listed(drawn, ALL)}."
+        given = {name: _of_design(view, "covariates", name) for name in covariates}
+        drawn = [f"{name} ({_distribution(each)})" for name, each in given.items() if not each.get("once")]
+        once = [
+            f"{name} ({_distribution(each | {'once': False})})"
+            for name, each in given.items()
+            if each.get("once")
+        ]
+        if once:
+            yield f"All replicates shared one draw of {listed(once, ALL)}."
+        if drawn:
+            yield f"Each replicate drew its {'other ' * bool(once)}covariates afresh: {listed(drawn, ALL)}."
     elif not (view.first.formula or "data" in design) and (slopes := view.first.coefs[1:]):
         yield f"The covariates were an intercept and standard normal {listed(slopes, ALL)}."
     if keep := _of_design(view).get("keep"):
@@ -104,6 +114,22 @@ def _design(view: StudyView) -> Iterator[str]:
         yield f"Their normal scores had the correlation {setting(correlation)}."
     if design.get("offset") is not None:
         yield f"Each row had an offset ({_distribution(_of_design(view, 'offset'))})."
+    if copula := _of_design(view).get("copula"):
+        yield f"Through a Gaussian copula, each count was the quantile of its distribution at Phi({copula})."
+    if redrawn := redrawn_shares(view):
+        rule = _of_design(view).get("redraw", "the scenario's rule")
+        shares = from_to(redrawn.values(), "{:.1%}".format)
+        varies = ", depending on the scenario" if " to " in shares else ""
+        yield f"A data set was drawn again where {rule} held, and {shares} were so redrawn{varies}."
+
+
+def redrawn_shares(view: StudyView) -> dict[Any, float]:
+    """Return, by scenario, the share of all the data sets drawn that `design.redraw` turned down."""
+    fits = view.results.fits
+    if "redrawn" not in fits:
+        return {}
+    earlier = fits.groupby(["scenario", "replicate"])["redrawn"].max().groupby("scenario").mean().dropna()
+    return (earlier / (1 + earlier)).to_dict()
 
 
 def _tiers(view: StudyView) -> Iterator[str]:
@@ -165,14 +191,16 @@ def _truth(view: StudyView) -> Iterator[str]:
             "and simulated new counts for that fit's rows. The old and new rows were fitted together."
         )
         return
-    values = _shared(view, "truth", _true_values)
+    found = {label for each in view.results.settings.values() for label in each.found}
+    values = {key: value for key, value in _shared(view, "truth", _true_values).items() if key not in found}
+    yield from _equations(view)
     if saved := saved_fit_key(truth):
         values.pop(saved, None)
         but = ", but for those that follow" if values else ""
         yield f"Each replicate took its true values from one posterior draw of the fit {truth[saved]}{but}."
     drawn = {key: value for key, value in values.items() if isinstance(value, dict)}
     if fixed := {key: value for key, value in values.items() if key not in drawn}:
-        yield f"The true values were {_assignments(fixed)}."
+        yield f"The {'other ' * bool(found)}true values were {_assignments(fixed)}."
     if drawn:
         each = [f"{key} ({_distribution(value)})" for key, value in drawn.items()]
         yield f"Each replicate drew the true {listed(each, ALL)}."
@@ -180,11 +208,50 @@ def _truth(view: StudyView) -> Iterator[str]:
         yield "Lower-level effects were drawn afresh for each replicate."
 
 
+def _equations(view: StudyView) -> Iterator[str]:
+    """Give the truth in the terms of `such_that`, and the values that were found for it."""
+    scenarios = [each for each in view.results.settings.values() if each.such_that]
+    if not scenarios:
+        return
+
+    def span(values: list[Any]) -> str:
+        if all(isinstance(each, int | float) for each in values):
+            return from_to(values, "{:.4g}".format)
+        return " or ".join(
+            dict.fromkeys(
+                f"a draw ({_distribution(each)})" if isinstance(each, dict) else setting(each)
+                for each in values
+            )
+        )
+
+    sides: dict[str, list[Any]] = {}
+    solutions: dict[str, list[Any]] = {}
+    for scenario in scenarios:
+        true = found_values(scenario)
+        for left, right in scenario.such_that.items():
+            sides.setdefault(left, []).append(right)
+        for label in scenario.found:
+            solutions.setdefault(label, []).extend([true[label]] if label in true else [])
+    yield f"The truth was set so that {_assignments({left: span(each) for left, each in sides.items()})}."
+    if all(solutions.values()):
+        yield f"That gave {_assignments({label: span(each) for label, each in solutions.items()})}."
+    else:
+        yield f"That gave {listed(solutions, ALL)}."
+
+
+def found_values(scenario: Scenario) -> dict[str, Any]:
+    """Return the values that a scenario's `such_that` gave, unless each replicate has its own."""
+    true = _true_values(scenario) if scenario.found else {}
+    return {label: true[label] for label in scenario.found if true.get(label) is not None}
+
+
 def _true_values(scenario: Scenario) -> dict[str, Any]:
     """Return a scenario's true values, by label where the parameter has labels."""
     values: dict[str, Any] = {}
     overrides: dict[str, Any] = {}
     for name, value in dict(scenario.truth).items():  # type: ignore[arg-type]
+        if name.partition("[")[0] == KEY and scenario.such_that:
+            continue
         labels = scenario.labels.get(name, ())
         if isinstance(value, list) and len(labels) == len(value):
             value = dict(zip(labels, value, strict=True))

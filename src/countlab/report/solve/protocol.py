@@ -9,7 +9,7 @@ from typing import Any
 
 from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import OVERDISPERSION, is_test, label_of_test, mentions, parameter_of
-from countlab.report import words
+from countlab.report import equations, words
 from countlab.report.choices import name_of_test, rule_of
 from countlab.report.numbers import from_to, listed, percent, significant, stated
 from countlab.report.solve.answers import false_positives, without_result
@@ -17,6 +17,7 @@ from countlab.report.solve.cases import Case, ratio
 from countlab.report.solve.costs import money
 from countlab.study.manifest import Method
 from countlab.study.solve.doubts import nominal_rate
+from countlab.study.sources.such_that import KEY
 
 Design = dict[str, Any]
 """This is a row of `solution_designs`. One that an earlier release stored lacks some columns."""
@@ -41,6 +42,7 @@ def paragraph(case: Case) -> str:
     sentences = [
         f"A study with {_size(case, design)} {_aim(case, design, truth)}.",
         f"This assumes {listed(_assumptions(case, design, truth), _ALL)}.",
+        _solution(case, design, truth),
         _analysis(case, case.method, design),
         false_positives(case),
         f"The design costs {money(row.cost)}." if hasattr(row, "cost") else "",
@@ -55,6 +57,22 @@ def _text(design: Design, column: str) -> str:
     """Return a cell of text. An empty one is read as NaN."""
     cell = design.get(column)
     return cell if isinstance(cell, str) else ""
+
+
+def _equations(design: Design) -> dict[str, Any]:
+    """Return the equations of `such_that` at the answer."""
+    return json.loads(_text(design, "such_that") or "{}")
+
+
+def _solution(case: Case, design: Design, truth: dict[str, float]) -> str:
+    """Give the equations of the truth as they were written, and the values that were found."""
+    if not (written := _equations(design)):
+        return ""
+    found = equations.assignments(
+        {label: significant(truth[label]) for label in case.scenario.found if label in truth}
+    )
+    means = ", on average" if KEY in (case.scenario.truth or ()) else ""
+    return f"In the model, setting {equations.assignments(written)} gives {found}{means}."
 
 
 def _size(case: Case, design: Design) -> str:
@@ -116,7 +134,11 @@ def _aim(case: Case, design: Design, truth: dict[str, float]) -> str:
             f"{significant(at_answer['estimate'], 2)} wide on average"
         )
     ends = f"{percent(at_answer['lower'])} to {percent(at_answer['upper'])}"
-    aim = _hypothesis(case, design) if label in case.scenario.estimands else f"detect {_effect(case, truth)}"
+    aim = (
+        _hypothesis(case, design)
+        if label in case.scenario.estimands
+        else f"detect {_effect(case, design, truth)}"
+    )
     return f"has {percent(at_answer['estimate'])} power (95% Monte Carlo interval {ends}) to {aim}"
 
 
@@ -138,27 +160,42 @@ def _hypothesis(case: Case, design: Design) -> str:
     return f"show {claim}" if math.isnan(value) else f"show {claim}, when it is truly {significant(value)}"
 
 
-def _effect(case: Case, truth: dict[str, float]) -> str:
-    """Describe the true effect of the coefficient or the term that is tested."""
+def _tested_coefs(case: Case, truth: dict[str, float]) -> list[str]:
+    """Return the labels of the coefficient or the term that is tested."""
     label = case.search["parameter"]
     inside = label.partition("[")[2][:-1]
     coefs = [name for name in truth if parameter_of(name) == "b"]
-    if is_test(label):
-        own = [
-            name
-            for name in coefs
-            if name.count(":") == inside.count(":")
-            and all(mentions(name[2:], part) for part in inside.split(":"))
-        ]
-    else:
-        own = [name for name in coefs if name == label]
+    if not is_test(label):
+        return [name for name in coefs if name == label]
+    return [
+        name
+        for name in coefs
+        if name.count(":") == inside.count(":")
+        and all(mentions(name[2:], part) for part in inside.split(":"))
+    ]
+
+
+def _effect(case: Case, design: Design, truth: dict[str, float]) -> str:
+    """Describe the true effect of the coefficient or the term that is tested."""
+    label, own = case.search["parameter"], _tested_coefs(case, truth)
+    inside = label.partition("[")[2][:-1]
     if not own:
         return f"the assumed effect of {label}"
     subject = next((each for each in (label, own[0]) if words.in_text(each) != each), inside)
+    if stated_as := _contrast(case, design, own):
+        return (
+            f"{equations.contrast(stated_as, _equations(design)[stated_as], case.is_binomial)} for {subject}"
+        )
     if len(own) == 1:
         return f"{case.effect(own[0][2:-1], truth[own[0]])} for {subject}"
     ratios = listed((ratio(truth[name]) for name in own), _ALL)
     return f"{'odds' if case.is_binomial else 'rate'} ratios of {ratios} for {subject}"
+
+
+def _contrast(case: Case, design: Design, coefs: list[str]) -> str | None:
+    """Return the left side of the ratio or difference of rates that fixes the one tested coefficient."""
+    left = case.scenario.found.get(coefs[0]) if len(coefs) == 1 else None
+    return left if left in _equations(design) and equations.contrast(str(left), 0, False) else None
 
 
 def _assumptions(case: Case, design: Design, truth: dict[str, float]) -> Iterator[str]:
@@ -174,10 +211,17 @@ def _assumptions(case: Case, design: Design, truth: dict[str, float]) -> Iterato
         phrase += " for each unit of exposure"
     if "zero_b" in parameters:
         phrase += " in the count part"
-    yield f"{phrase} where the group effects are 0" if "sigma" in parameters else phrase
+    if "b[Intercept]" not in scenario.found:
+        yield f"{phrase} where the group effects are 0" if "sigma" in parameters else phrase
+    in_aim = _contrast(case, design, _tested_coefs(case, truth))
+    for left, right in _equations(design).items():
+        if left != in_aim or not case.is_power:
+            yield equations.assumption(left, right, case.is_binomial)
 
     scale = f"on the {'logit' if case.is_binomial else 'log'} scale"
     for label, value in truth.items():
+        if label in scenario.found:
+            continue
         name, number = parameter_of(label), significant(value)
         coef, _, grouping = label.partition("[")[2][:-1].rpartition("|")
         if name in _DISPERSIONS:

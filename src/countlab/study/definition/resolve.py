@@ -26,8 +26,10 @@ from countlab.study.plugins.code import load_model
 from countlab.study.plugins.watching import hash_of
 from countlab.study.solve.searches import begin_searches
 from countlab.study.sources.analysis import fitted_layout
+from countlab.study.sources.evaluation import spelling
 from countlab.study.sources.saved_fit import open_posterior
 from countlab.study.sources.source import open_source
+from countlab.study.sources.such_that import KEY
 from countlab.version import VERSION
 
 
@@ -133,7 +135,10 @@ def _with_true_values(scenario: Scenario) -> Scenario:
     values = dict(scenario.values)
     for key, value in scenario.values.items():
         found = re.fullmatch(r"truth\.(\w+)\[(.+)]", key)
-        if value is None and found and isinstance(scenario.truth, dict):
+        if value is None and found and found[1] == KEY:
+            equations = {spelling(left): right for left, right in scenario.such_that.items()}
+            values[key] = equations.get(spelling(found[2]))
+        elif value is None and found and isinstance(scenario.truth, dict):
             name, label = found.groups()
             position = find_label(label, scenario.labels.get(name, []))
             entries = scenario.truth.get(name)

@@ -53,7 +53,9 @@ def resolve_scenario(
     formulas, given = _formulas(study, model, design, fitted), study.priors_of(model)
     if design is not None:
         formulas = formulas._replace(
-            centres=written_centres(model, written or design, design, formulas, study.truth, folder)
+            centres=written_centres(
+                model, written or design, design, formulas, study.truth, folder, study.seed
+            )
         )
         source = simulated(model, design, study.truth, given, study.seed, folder, formulas)
     elif isinstance(study.truth, dict):
@@ -62,7 +64,7 @@ def resolve_scenario(
         source = observed(model, table, study.seed, folder, formulas)
     model, layout, extra = source.model, source.layout, source.plan.extra
     estimands = {name: each.value for name, each in study.derived.items()}
-    check_estimands(estimands, model, layout)
+    check_estimands(estimands, source.population(layout))
 
     code = with_dependencies(code_fingerprint(study.model, folder), study.depends_on, folder)
     vectors = (each for each in model.parameters if each.level == "population" and len(each.dims) == 1)
@@ -74,6 +76,8 @@ def resolve_scenario(
         design=design,
         table=table,
         truth=plain(source.truth),
+        such_that=plain(source.such_that),
+        found=source.found,
         priors=plain(resolve_priors(model, given, len(layout.coefs))),
         coefs=list(layout.coefs),
         sizes=_sizes(source, study),

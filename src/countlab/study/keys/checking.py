@@ -1,6 +1,5 @@
 """A mapping of keys is checked against its pydantic class, with one plain message for a mistake."""
 
-import math
 from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
@@ -10,7 +9,6 @@ from pydantic_core import ErrorDetails, PydanticKnownError
 
 from countlab.errors import InputError, suggest
 from countlab.formula import arithmetic
-from countlab.formula.expressions import PI
 from countlab.formula.syntax import parse
 
 
@@ -31,12 +29,10 @@ def evaluate_constant(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     try:
-        tree = parse(value, "expression")
-        if set(tree.names) - {PI}:
-            return value
-        return float(arithmetic.evaluate(tree, lambda node: math.pi if node.kind == "name" else None))
+        number = arithmetic.constant(parse(value, "expression"))
     except InputError:
         return value
+    return value if number is None else number
 
 
 def _number(value: Any) -> Any:

@@ -80,6 +80,8 @@ class Covariate(Keys):
     """Give each value its share as nearly as whole numbers allow, in random order."""
     within: str | None = None
     """Balance it within each level of this column, and as nearly as possible over all."""
+    once: bool = False
+    """Draw it once from the study's seed, so that it is the same in every replicate."""
 
     @model_validator(mode="before")
     @classmethod

@@ -1,11 +1,12 @@
 """These are the keys of a study's `design` block, and of a table."""
 
+import re
 from datetime import date
 from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from countlab.study.keys.checking import Count, Keys, Number, Whole
+from countlab.study.keys.checking import Count, Keys, Number, Whole, evaluate_constant
 from countlab.study.keys.covariates import Covariate, Expression
 
 Sizes = Count | Annotated[list[Count], Field(min_length=1)]
@@ -57,6 +58,11 @@ class DesignSettings(TableSettings):
     expression such as `5 + people`."""
     keep: Expression | None = None
     """An expression that is true for the rows that are observed. It may read the counts."""
+    redraw: Expression | None = None
+    """Draw a data set again if this is true, as in `sum(y) <= 2`. It reads the columns and the counts through
+    `sum`, `mean`, `min` and `max`."""
+    copula: str | None = None
+    """A standard normal column z. Each count is then the quantile of its distribution at Phi(z)."""
     coefficients: Count | None = None
     """How many, the intercept included. Default: as the truth needs, or 2 under `truth: prior`."""
     covariates: dict[str, Covariate] | None = None
@@ -67,11 +73,17 @@ class DesignSettings(TableSettings):
     offset: Covariate | None = None
     """The distribution of the offset, on the log scale."""
 
+    @field_validator("observations", mode="before")
+    @classmethod
+    def _work_out_size(cls, size: Any) -> Any:
+        return evaluate_constant(size)
+
     @field_validator("factors")
     @classmethod
     def _check_levels(cls, factors: dict[str, Any] | None) -> dict[str, Any] | None:
         listed = {name: levels for name, levels in (factors or {}).items() if isinstance(levels, list)}
-        for name, levels in listed.items():
+        for name, given in listed.items():
+            levels = listed[name] = _worked_out(given)
             if not all(isinstance(each, str | int | float | date) and str(each) != "nan" for each in levels):
                 raise ValueError(f"the levels of {name} must be numbers or text")
             if not all(type(level) in (int, float) and abs(level) < 2**53 for level in levels):
@@ -95,3 +107,17 @@ class DesignSettings(TableSettings):
     def key_of(self, column: str) -> str:
         """Return the key that describes one of the `drawn` columns."""
         return f"design.covariates.{column}" if column in (self.covariates or ()) else "design.offset"
+
+
+def _worked_out(levels: list[Any]) -> list[Any]:
+    """Return levels such as [0, 1/2, log(3)] as numbers.
+
+    Labels such as 1-2 and 2019/20 look like arithmetic too. So there must be no such range, and either a call
+    of a function or a plain number.
+    """
+    numbers = list(map(evaluate_constant, levels))
+    texts = [level for level in levels if isinstance(level, str)]
+    are_labels = any(re.fullmatch(r"[\d.\s]+(-[\d.\s]+)*|TRUE|FALSE", text) for text in texts)
+    has_number = len(texts) < len(levels) or any("(" in text for text in texts)
+    are_numbers = all(type(each) in (int, float) for each in numbers)
+    return numbers if are_numbers and has_number and not are_labels else levels

@@ -10,6 +10,7 @@ from typing import Any
 
 from netCDF4 import Dataset
 
+from countlab.data import Redrawn
 from countlab.estimators.registry import get_estimator
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.measures.quantities import parameters_of
@@ -95,6 +96,8 @@ def _fit_together(
                 if not fitter.has_begun:
                     fitter.warm_up(data)
                 record = fitter.fit(replicates[row], data, values, shared)
+                if isinstance(data, Redrawn):
+                    record.redrawn = data.earlier
                 writer.add(record)
                 on_fit(record)
             if traces is not None and record.outcome.draws:

@@ -9,10 +9,11 @@ import numpy as np
 
 from countlab.data import Design, Floats, Values
 from countlab.errors import InputError
+from countlab.fits.population import Population, calls_in
 from countlab.formula.syntax import Node
 from countlab.measures.quantities import can_be_zero
 from countlab.models.interface import Model
-from countlab.study.sources.evaluation import Evaluation, parse
+from countlab.study.sources.evaluation import Evaluation, check_expression, parse
 
 if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
     from countlab.study.keys.settings import Estimand
@@ -21,21 +22,16 @@ _PROBES = 2000
 _MOST_ENTRIES = 3  # along each dimension: enough for `max`, `min` and `mean` to differ
 
 
-def check_estimands(estimands: Mapping[str, str], model: Model, design: Design) -> None:
+def check_estimands(estimands: Mapping[str, str], population: Population) -> None:
     """Refuse an estimand that cannot be worked out from the generating model's parameters."""
-    values = {parameter.name: np.ones(parameter.shape(design)) for parameter in model.parameters}
+    taken = {"log_likelihood", *(parameter.name for parameter in population.model.parameters)}
     for name, text in estimands.items():
         try:
-            if name in values or name == "log_likelihood" or "[" in name:
+            if name in taken or "[" in name:
                 raise InputError("Choose another name: this one could be taken for a parameter's.")
-            if Evaluation(values, design, model, model, ()).of(text).shape:
-                raise InputError(
-                    f"'{text}' is not one number. Pick an entry in brackets, or take the mean()."
-                )
+            check_expression(text, population)
         except InputError as error:
             raise InputError(f"estimands.{name}: {error}") from None
-        except KeyError:
-            raise InputError(f"estimands.{name}: model '{model.name}' gives no expected counts.") from None
 
 
 def derive(
@@ -46,20 +42,22 @@ def derive(
     leading: int = 0,
     fitted: Model | None = None,
     as_fitted: tuple[Values, Design] | None = None,
+    population: Population | None = None,
 ) -> dict[str, Floats]:
     """Each estimand that these values determine, keeping their first `leading` axes (2 for draws).
 
     `model` generated the data, and names the parameters. The mean count is that of `fitted`, if given,
-    with the values and the design in `as_fitted`.
+    with the values and the design in `as_fitted`. Rates are those of `population`, at the same values. It may
+    be a method's own, which lacks a column or a grouping that an estimand names.
     """
     as_fitted = as_fitted or (values, design)
     if not estimands or not as_fitted[0]:
         return {}
     lead = np.shape(next(iter(as_fitted[0].values())))[:leading]
-    evaluation = Evaluation(values, design, model, fitted or model, lead, as_fitted)
+    evaluation = Evaluation(values, design, model, fitted or model, lead, as_fitted, population)
     derived = {}
     for name, text in estimands.items():
-        with suppress(KeyError):
+        with suppress(KeyError, InputError):
             derived[name] = np.array(np.broadcast_to(evaluation.of(text), lead))
     return derived
 
@@ -67,6 +65,11 @@ def derive(
 def reads_mean_count(text: str) -> bool:
     """Say whether an estimand calls `mean_count()`."""
     return bool(re.search(r"\bmean_count\s*\(", text))
+
+
+def reads_population(text: str) -> bool:
+    """Say whether an estimand calls `rate`, `icc` or `cv`."""
+    return bool(calls_in(parse(text)[0]))
 
 
 def resolve_tests(estimands: Mapping[str, "Estimand"], model: Model, design: Design) -> dict[str, Any]:
@@ -87,7 +90,7 @@ def resolve_tests(estimands: Mapping[str, "Estimand"], model: Model, design: Des
 
 
 def default_null(text: str, model: Model, design: Design) -> float | None:
-    """0 for what can fall on both sides of 0, and 1 for the exp of such a quantity.
+    """0 for what can fall on both sides of 0, and 1 for the exp of such a quantity or a ratio of rates.
 
     What can only touch 0, such as a square, has no test: its interval would never hold 0.
     """
@@ -97,6 +100,8 @@ def default_null(text: str, model: Model, design: Design) -> float | None:
 
 
 def _is_exponential(node: Node) -> bool:
+    if node.is_operator("/") and all((each.kind, each.value) == ("call", "rate") for each in node.args):
+        return True
     if node.kind == "brackets" or node.is_operator("*", "/", "^"):
         return all(map(_is_exponential, node.args[:1] if node.value == "^" else node.args))
     return (node.kind, node.value) == ("call", "exp")
@@ -115,6 +120,10 @@ class _Probing(Evaluation):
         if parameter.support in ("probability", "correlation"):
             values /= 1 + values
         return values * rng.choice([-1, 1], values.shape) if can_be_zero(parameter, index) else values
+
+    def _of_population(self, call: Node) -> Floats:
+        rng = np.random.default_rng(list(call.label.encode()))
+        return np.exp(rng.standard_cauchy(_PROBES).clip(-50, 50))
 
     def _mean_count(self) -> Floats:
         return np.geomspace(1e-9, 1e9, _PROBES)

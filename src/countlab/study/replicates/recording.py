@@ -11,7 +11,9 @@ import numpy as np
 from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
 from countlab.estimators.points import Points
+from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import part_and_term, tested_by
+from countlab.fits.population import Population
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Parameter
 from countlab.models.structure import takes_terms
@@ -19,7 +21,7 @@ from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates import correlating
 from countlab.study.replicates.averaged_matching import AveragedMatching, is_averaged
 from countlab.study.replicates.column_names import ColumnNames, term_of
-from countlab.study.replicates.estimands import derive
+from countlab.study.replicates.estimands import derive, reads_population
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
 from countlab.study.replicates.method_parts import dispersion_of, parts_of_function, parts_of_model
 from countlab.study.replicates.methods.interface import MethodRunner
@@ -32,6 +34,8 @@ from countlab.study.sources.evaluation import MEAN_COUNT
 from countlab.study.storage.correlations import MOST_CORRELATED
 from countlab.study.storage.summaries import Record
 
+_OWN = "own "
+
 
 class Recorder:
     """This fills in the records of one method in one scenario.
@@ -43,6 +47,7 @@ class Recorder:
     def __init__(self, runner: MethodRunner):
         self.runner, self.setting, self.scenario = runner, runner.setting, runner.setting.scenario
         self.true = BoundModel(self.setting.true_model, self.setting.layout, self.scenario.estimands)
+        self._reads_population = any(map(reads_population, self.scenario.estimands.values()))
         self._names = ColumnNames(self.setting)
         if runner.model:
             fitted = BoundModel(runner.model, runner.layout)
@@ -69,7 +74,20 @@ class Recorder:
 
     def true_values(self, values: Values, design: Design) -> Values:
         """Return the parameters that made a data set, with the estimands' values."""
-        return values | derive(self.scenario.estimands, values, design, self.true.model)
+        population = self.setting.source.population(design) if self._reads_population else None
+        return values | derive(
+            self.scenario.estimands, values, design, self.true.model, population=population
+        )
+
+    def _population(self, design: Design, analysed: Design) -> Population | None:
+        """Return the population whose rates the method estimates: that of its own model, if it has one."""
+        runner = self.runner
+        # An estimator with a model of its own may fit a transformed response, whose mean is no rate.
+        if not self._reads_population or get_estimator(runner.method.analysis.estimator).own_model:
+            return None
+        if runner.model is None:
+            return self.setting.source.population(design)
+        return Population(runner.model, analysed, runner.recipe)
 
     def begin(self, truth: Values, design: Design) -> Record:
         """Return the record of a fit that has given nothing yet."""
@@ -182,17 +200,22 @@ class Recorder:
     ) -> tuple[Values, Values]:
         """Return the estimates that are reported, and then any draws along the true parameters."""
         reported = matching.by_label.estimates(outcome.values, outcome.leading)
+        population = self._population(design, analysed)
         if not outcome.draws:
             has_estimands = self.scenario.estimands and reported and outcome.covariance_factor
-            derived = self._estimand_points(matching, outcome, design) if has_estimands else {}
+            derived = self._estimand_points(matching, outcome, design, population) if has_estimands else {}
             return derived | reported, {}
         model, matched = self.runner.model, matching.on_truth(reported, 2)
         as_fitted = (outcome.draws, analysed) if model else None
         with np.errstate(all="ignore"):
-            derived = derive(self.scenario.estimands, matched, design, self.true.model, 2, model, as_fitted)
+            derived = derive(
+                self.scenario.estimands, matched, design, self.true.model, 2, model, as_fitted, population
+            )
         return derived | reported, derived | matched
 
-    def _estimand_points(self, matching: RecodedMatching, outcome: Outcome, design: Design) -> Values:
+    def _estimand_points(
+        self, matching: RecodedMatching, outcome: Outcome, design: Design, population: Population | None
+    ) -> Values:
         """Return the estimands' estimates and intervals, from those of the parameters."""
         from countlab.study.replicates.delta_method import Fitted, estimand_points  # SciPy is slow to import.
         from countlab.study.replicates.mean_count import with_mean_count
@@ -201,22 +224,30 @@ class Recorder:
         # A mean count comes from the method's own fit, and never from the parameters that it shares.
         without_counts = replace(true_model, expected_counts=None)
 
+        # So does a rate, for which another model's parameters come along under names of their own.
+        has_own = population is not None and population.model is not true_model and self.runner.model
+
         def arranged(rows: Values | None) -> Values:
             reported = matching.by_label.estimates(rows or {}, 1)
-            return matching.on_truth(reported, 1) if matching.is_by_label else reported
+            own = {_OWN + name: each for name, each in (rows or {}).items() if has_own}
+            return (matching.on_truth(reported, 1) if matching.is_by_label else reported) | own
 
         def of_estimates(rows: Values) -> Values:
             # Errors and intervals cannot be recoded as estimates can, so recoding is part of the estimand.
             mean_count = {MEAN_COUNT: rows.pop(MEAN_COUNT)} if MEAN_COUNT in rows else {}
-            values = rows if matching.is_by_label else matching.on_truth(rows, 1)
-            return derive(self.scenario.estimands, values | mean_count, design, true_model, 1, without_counts)
+            own = {name.removeprefix(_OWN): rows.pop(name) for name in list(rows) if name.startswith(_OWN)}
+            values = (rows if matching.is_by_label else matching.on_truth(rows, 1)) | mean_count
+            as_fitted = (own, design) if own else None
+            estimands = self.scenario.estimands
+            return derive(estimands, values, design, true_model, 1, without_counts, as_fitted, population)
 
         fitted = Fitted(*(arranged(getattr(outcome, field)) for field in Fitted._fields))
         levels = outcome.levels or self.runner.method.stored_levels
         if outcome.mean_count is not None and outcome.covariance_factor:
             errors = max(map(len, outcome.covariance_factor.values()))
             fitted = with_mean_count(fitted, outcome.mean_count, errors, len(levels))
-        if (name := dispersion_of(true_model)) in fitted.points:
+        dispersions = {dispersion_of(true_model), f"{_OWN}{dispersion_of(self.runner.model or true_model)}"}
+        for name in fitted.points.keys() & dispersions:
             # An infinite dispersion is a boundary, like an sd of 0, and leaves 1 / alpha a finite estimate.
             fitted.points[name] = fitted.points[name].copy()
             dispersion = Points.of_stack(fitted.points[name])

@@ -14,10 +14,11 @@ from countlab.errors import InputError
 from countlab.fits.labels import is_test, scalar_names
 from countlab.formula.columns import ModelFrame
 from countlab.models.structure import takes_terms
+from countlab.study.identity import plain
 from countlab.study.manifest import Manifest, Scenario
 from countlab.study.replicates.estimands import derive
 from countlab.study.solve.designs import count_levels, source_at
-from countlab.study.solve.truths import entries_read
+from countlab.study.solve.truths import contrasted_entries, entries_read
 from countlab.study.sources.hypotheses import tested_columns
 from countlab.study.sources.outline import main_factors, outline, two_valued
 from countlab.study.sources.source import Source
@@ -70,6 +71,7 @@ def outline_at(study: Manifest, search: Mapping[str, Any], value: float) -> dict
         "treated": bool(treatment),
         "control": control.mean(),
         "truth": json.dumps(_mean_truth(source, [values for _, values in drawn]), ensure_ascii=False),
+        "such_that": json.dumps(plain(source.such_that), ensure_ascii=False) if source.such_that else "",
         **_exposures(np.exp(np.concatenate([design.offset for design, _ in drawn]))),
         "trials": trials,
         "sequences": _sequences(complete[0], factors, treatment) if treatment and not arms else "",
@@ -93,7 +95,8 @@ def _tested_columns(scenario: Scenario, source: Source, label: str) -> list[int]
     if is_test(label):
         return (tested_columns(source.plan, label) or {}).get("", [])
     if label in scenario.estimands:
-        return [entry.position for entry in entries_read(scenario, source, label) if entry.name == "b"]
+        entries = contrasted_entries(scenario, entries_read(scenario, source, label), label)
+        return [entry.position for entry in entries if entry.name == "b"]
     return [k for k, coef in enumerate(source.layout.coefs) if label == f"b[{coef}]"]
 
 
@@ -159,7 +162,8 @@ def _estimand(
         return dict.fromkeys(("estimand", "estimand_at_zero", "estimand_scalars"), math.nan)
 
     def value_of(design: Design, values: Values) -> float:
-        return float(derive({label: scenario.estimands[label]}, values, design, source.model)[label])
+        estimand, population = {label: scenario.estimands[label]}, source.population(design)
+        return float(derive(estimand, values, design, source.model, population=population)[label])
 
     design, values = drawn[0]
     without_effect = np.array(values["b"])

@@ -203,7 +203,7 @@ def _checked_parameter(solve: Solve, end: _End) -> Scalar:
 
 def _null_of_search(
     solve: Solve, label: str, end: _End, document: Mapping[str, Any], folder: Path
-) -> Mapping[str, float]:
+) -> Mapping[str, float | None]:
     """Return the keys that take the effect away, or none if the search has no null check.
 
     `document` is the study file of the scenario at `end`. A check that does not apply is refused only if the

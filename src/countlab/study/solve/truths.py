@@ -9,13 +9,16 @@ import numpy as np
 
 from countlab.data import Design, Values
 from countlab.errors import InputError, suggest
-from countlab.fits.labels import is_test, label_of_test
+from countlab.fits.labels import is_test, label_of_test, mentions
+from countlab.fits.population import calls_in
 from countlab.measures.quantities import Scalar, parameters_of
 from countlab.measures.significance import Null, is_null
 from countlab.study.manifest import Scenario
 from countlab.study.replicates.estimands import derive
+from countlab.study.sources.evaluation import parse, spelling
 from countlab.study.sources.hypotheses import largest, tested_columns
 from countlab.study.sources.source import Source
+from countlab.study.sources.such_that import KEY
 
 _STEPS = np.geomspace(1e-4, 1e6, 200)
 """A function's zero is looked for at these distances from the true value."""
@@ -43,7 +46,8 @@ def true_scalar(scenario: Scenario, source: Source, label: str, replicate: int =
     """Return what `solve.parameter` names, or refuse a label that the study does not have."""
     design, values = _drawn(source, replicate)
     known = [TrueScalar(entry.scalar, entry.value_in(values)) for entry in _entries(source, design)]
-    for name, value in derive(scenario.estimands, values, design, source.model).items():
+    derived = derive(scenario.estimands, values, design, source.model, population=source.population(design))
+    for name, value in derived.items():
         scalar = Scalar(name, "", math.nan)._replace(**scenario.tests.get(name, {}))
         known.append(TrueScalar(scalar, float(value)))
     tests = [label_of_test(term) for term in scenario.terms]
@@ -69,8 +73,23 @@ def has_no_effect(scenario: Scenario, source: Source, label: str) -> bool:
     return is_fixed and bool(is_null(value, Null(scalar.against, scalar.side)))
 
 
-def null_values(scenario: Scenario, source: Source, label: str) -> Mapping[str, float]:
-    """Return the dotted keys that take the tested effect away, or raise `InputError` with the reason."""
+def null_values(scenario: Scenario, source: Source, label: str) -> Mapping[str, float | None]:
+    """Return the dotted keys that take the tested effect away, or raise `InputError` with the reason.
+
+    A coefficient that `such_that` found loses the equation that fixed it, and the other equations still hold.
+    """
+    null = _null_coefficients(scenario, source, label)
+    lefts = [left for name, left in scenario.found.items() if f"truth.{name}" in null]
+    dropped = {f"truth.{KEY}[{left}]": None for left in lefts}
+    if lefts and label in scenario.estimands and any(null.values()):
+        # The coefficient that gives a margin depends on the other values, which the search may change.
+        expression = scenario.estimands[label]
+        left = lefts[0] if spelling(lefts[0]) == spelling(expression) else expression
+        return dropped | {f"truth.{KEY}[{left}]": scenario.tests[label]["against"]}
+    return null | dropped
+
+
+def _null_coefficients(scenario: Scenario, source: Source, label: str) -> dict[str, float]:
     if is_test(label):
         columns = tested_columns(source.plan, label)
         if not columns or not any(columns.values()):
@@ -83,14 +102,30 @@ def null_values(scenario: Scenario, source: Source, label: str) -> Mapping[str, 
     design, values = _drawn(source, 0)
     against = scenario.tests[label]["against"]
     read = entries_read(scenario, source, label)
-    if len(read) != 1:
-        raise InputError(f"the estimand '{label}' does not depend on just one coefficient.")
-    (entry,) = read
+    # A contrast of rates also reads the intercept and the sds, but its effect is that of the column it sets.
+    contrasted = contrasted_entries(scenario, read, label)
+    refusal = InputError(f"the estimand '{label}' does not depend on just one coefficient.")
+    if len(contrasted) != 1:
+        raise refusal
+    (entry,) = contrasted
     estimand = _estimand_of_entry(scenario.estimands[label], source, design, values, entry)
     null = _nearest_zero(lambda value: estimand(value) - against, entry.value_in(values))
     if null is None:
         raise InputError(f"no value of {entry.scalar.label} brings the estimand '{label}' to {against:g}.")
+    if len(read) > 1 and null and entry.scalar.label not in scenario.found:
+        raise refusal
     return {f"truth.{entry.scalar.label}": null}
+
+
+def contrasted_entries(scenario: Scenario, read: list[Entry], label: str) -> list[Entry]:
+    """Return those of the scalars `read` that are about a column which an estimand sets to several values."""
+    calls = calls_in(parse(scenario.estimands[label])[0])
+    settings = {each for call in calls for each in call.args if each.is_operator("=")}
+    names = [each.args[0].label for each in settings]
+    varied = [name for name in names if names.count(name) > 1]
+    slopes = [entry for entry in read if entry.name == "b"]
+    found = [entry for entry in slopes if all(mentions(entry.scalar.label[2:-1], name) for name in varied)]
+    return found if varied and found else read
 
 
 def entries_read(scenario: Scenario, source: Source, label: str) -> list[Entry]:
@@ -110,10 +145,18 @@ def _estimand_of_entry(
 ) -> Callable[[float], float]:
     """Return an estimand as a function of one scalar, with the others at their `values`."""
 
+    population = source.population(design)
+
     def estimand(value: float) -> float:
         changed = np.array(values[entry.name], dtype=float)
         changed.flat[entry.position] = value
-        derived = derive({"estimand": expression}, values | {entry.name: changed}, design, source.model)
+        derived = derive(
+            {"estimand": expression},
+            values | {entry.name: changed},
+            design,
+            source.model,
+            population=population,
+        )
         return float(derived.get("estimand", math.nan))
 
     return estimand

@@ -32,6 +32,7 @@ def written_centres(
     formulas: Formulas,
     truth: Any,
     folder: Path,
+    seed: int,
 ) -> dict[str, Any]:
     """Return the constants of each call such as `scale(x)`, as the `written` design gives them.
 
@@ -44,7 +45,7 @@ def written_centres(
     for given in (written, design):
         if lacking := [call for call in calls if call.label not in found]:
             try:
-                found |= _learn(model, given, formulas, lacking, folder)
+                found |= _learn(model, given, formulas, lacking, folder, seed)
             except InputError:  # Planning the design will say what is wrong.
                 continue
     return {call.label: found[call.label] for call in calls if call.label in found}
@@ -64,11 +65,11 @@ def _learning_calls(formulas: Formulas) -> list[Node]:
 
 
 def _learn(
-    model: Model, design: Mapping[str, Any], formulas: Formulas, calls: list[Node], folder: Path
+    model: Model, design: Mapping[str, Any], formulas: Formulas, calls: list[Node], folder: Path, seed: int
 ) -> dict[str, Any]:
     """Return each call's constants, averaged over draws of the design."""
     design = {key: value for key, value in design.items() if key != "formula" or formulas.formula is None}
-    plan = plan_columns(model, design, formulas, folder, resized=False).plan
+    plan = plan_columns(model, design, formulas, folder, seed, resized=False).plan
     rng = np.random.default_rng(0)
     draws = int(np.clip(_ROWS // plan.rows, _FEWEST_DRAWS, _MOST_DRAWS)) if plan.drawn or plan.sizes else 1
     learned: dict[str, list[Any]] = {}

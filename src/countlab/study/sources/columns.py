@@ -1,6 +1,6 @@
 """A simulated data set has the columns of its cells, and the columns that are drawn for it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from countlab.fits.limits import check_rows
 from countlab.formula.columns import Column, Columns, ModelFrame
 from countlab.formula.group_terms import combine
 from countlab.io.labels import fold
+from countlab.study.identity import stream
 from countlab.study.keys.covariates import ROWS, Covariate
 from countlab.study.keys.design import DesignSettings
 from countlab.study.sources.distributions import balanced, check_numbers, from_normal
@@ -22,6 +23,8 @@ from countlab.study.sources.expressions import DesignExpression
 _CELLS = ("",)
 """This is the unit of a table's column, which may differ in each of its rows."""
 _AVERAGED_ROWS = 2 * 10**6
+Scores = Callable[[str, int], Floats]
+"""Given a covariate's name and its number of units, this draws the standard normals behind it."""
 
 
 class Balance(NamedTuple):
@@ -36,11 +39,12 @@ class ColumnPlan:
     """This draws the columns of one scenario's data sets.
 
     `cells` has a row for each combination of the factors, which messages call a `cell`. Where the cells'
-    sizes are an expression, the columns that are constant within cells are made first.
+    sizes are an expression, the columns that are constant within cells are made first. The `seed` gives
+    those that are drawn `once`.
     """
 
-    def __init__(self, cells: Columns, settings: DesignSettings, cell: str):
-        self.cells, self.settings, self.cell = dict(cells), settings, cell
+    def __init__(self, cells: Columns, settings: DesignSettings, cell: str, seed: int):
+        self.cells, self.settings, self.cell, self.seed = dict(cells), settings, cell, seed
         self.count = ModelFrame(cells).count if cells else 1
         known = [*cells, *settings.drawn]
         self.expressions = {
@@ -65,8 +69,9 @@ class ColumnPlan:
             if each.unit != ROWS
         }
         covariates = {name: each for name, each in self.random.items() if name in (settings.covariates or ())}
-        self._correlated = list(covariates)
-        self._cholesky = _correlation_cholesky(covariates, settings.correlation)
+        # Those that are drawn once come first, so that the others are drawn given them.
+        self._correlated = sorted(covariates, key=lambda name: not covariates[name].once)
+        self._cholesky = _correlation_cholesky(covariates, settings.correlation, self._correlated)
 
         self.sizes = None
         sizes = settings.observations or 1
@@ -79,18 +84,40 @@ class ColumnPlan:
                         f"design.observations reads '{name}', which varies within a {cell}. Draw it for a "
                         "factor, with `per`."
                     )
+        self._check_once()
         self._index = repeated(self.count, sizes, "observations", cell)
         self.fixed = take_rows(self.cells, self._index)
         example = self.draw(np.random.default_rng(0), whole=True)
         self.rows = ModelFrame(example, None if known else len(self._index)).count
 
+    def _check_once(self) -> None:
+        """Refuse a column that is drawn once, if it rests on one that is drawn for each replicate."""
+        afresh = {name for name, each in self.random.items() if not each.once}
+        for name in sorted(self.random.keys() - afresh):
+            sized_by = self.sizes.reads if self.sizes and self.units[name] == ROWS else []
+            if varying := afresh & self.upstream([name, *sized_by]):
+                raise InputError(
+                    f"{self.settings.key_of(name)} is drawn once, but its values or its rows depend on "
+                    f"'{min(varying)}', which each replicate draws. Give that `once: true` too."
+                )
+
+    def upstream(self, names: Iterable[str]) -> set[str]:
+        """Return some columns, and all those on which they depend."""
+        spelt = {fold(name): name for name in self.expressions}
+        found = [name if name in self.expressions else spelt.get(fold(name), name) for name in names]
+        for name in found:  # The list grows as it is read.
+            if name in self.expressions:
+                found += [each for each in self._reads(name) if each not in found]
+        return set(found)
+
+    def _reads(self, name: str) -> list[str]:
+        covariate = self.settings.drawn[name]
+        grouped_by = [other for other in self.settings.drawn if other in (covariate.within, *covariate.unit)]
+        return [other for each in self.expressions[name].values() for other in each.reads] + grouped_by
+
     def _in_order(self) -> list[str]:
         """Return the names of the covariates, each after all that it reads."""
-        reads = {
-            name: [other for each in self.expressions[name].values() for other in each.reads]
-            + [other for other in self.settings.drawn if other in (covariate.within, *covariate.unit)]
-            for name, covariate in self.settings.drawn.items()
-        }
+        reads = {name: self._reads(name) for name in self.settings.drawn}
         try:
             return [name for name in TopologicalSorter(reads).static_order() if name in reads]
         except CycleError as error:
@@ -155,17 +182,18 @@ class ColumnPlan:
         _, first = np.unique(self._cell_unit(unit), return_index=True)
         return cells, first
 
-    def draw(self, rng: Generator, whole: bool = False) -> Columns:
+    def draw(self, rng: Generator, whole: bool = False, scores: Scores | None = None) -> Columns:
         """Draw the columns of one data set. With `whole`, no cell is left without rows."""
         if not (self.drawn or self.sizes):
             return self.fixed
         by_cell = dict(self.cells)
         index = self._index
         cells = ModelFrame(by_cell, self.count)
-        scores = self._scores(rng, lambda unit: unit != ROWS or not self.sizes, len(index))
+        source = scores or (lambda _, size: rng.standard_normal(size))
+        normals = self._scores(source, lambda unit: unit != ROWS or not self.sizes, len(index))
         for name in self.drawn:
             if self.units[name] != ROWS:
-                by_cell[name] = self._column(name, cells, cells, scores, rng)
+                by_cell[name] = self._column(name, cells, cells, normals, rng)
         if self.sizes:
             sizes = np.rint(self.sizes.values(cells, partial(self._first_rows, cells, cells)))
             if sizes.min() < 0 or not (whole or sizes.any()):
@@ -175,21 +203,21 @@ class ColumnPlan:
                 )
             check_rows(int(min(sizes.sum(), 1e18)), "design.observations")
             index = np.repeat(np.arange(self.count), np.maximum(sizes, whole).astype(np.int64))
-            scores = self._scores(rng, lambda unit: unit == ROWS, len(index))
+            normals = self._scores(source, lambda unit: unit == ROWS, len(index))
         columns = {} if self.sizes else dict(self.fixed)
         columns |= take_rows({name: each for name, each in by_cell.items() if name not in columns}, index)
         rows = ModelFrame(columns, len(index))
         for name in self.drawn:
             if self.units[name] == ROWS:
-                columns[name] = self._column(name, cells, rows, scores, rng)
+                columns[name] = self._column(name, cells, rows, normals, rng)
         return {name: columns[name] for name in (*self.cells, *self.settings.drawn)}
 
     def _scores(
-        self, rng: Generator, wanted: Callable[[tuple[str, ...]], bool], rows: int
+        self, source: Scores, wanted: Callable[[tuple[str, ...]], bool], rows: int
     ) -> dict[str, Floats]:
         """Draw a standard normal for each unit of some covariates, correlated if they share a unit."""
         scores = {
-            name: rng.standard_normal(rows if each.unit == ROWS else self._units_drawn[name])
+            name: (self._same_scores if each.once else source)(name, self._units_drawn.get(name, rows))
             for name, each in self.random.items()
             if wanted(each.unit)
         }
@@ -203,6 +231,13 @@ class ColumnPlan:
             if name in scores and self.settings.correlation
         }
         return scores | correlated
+
+    def _same_scores(self, name: str, size: int) -> Floats:
+        return self._same_stream(name, "scores").standard_normal(size)
+
+    def _same_stream(self, name: str, purpose: str) -> Generator:
+        """Return a stream that depends on the seed and a column's name alone, so that scenarios share it."""
+        return np.random.default_rng(stream(str(self.seed), 0, name, purpose))
 
     def _column(
         self, name: str, cells: ModelFrame, rows: ModelFrame, scores: Mapping[str, Floats], rng: Generator
@@ -228,7 +263,8 @@ class ColumnPlan:
                     "drawn once."
                 )
         if covariate.balanced:
-            values = balanced(covariate, scores[name], arguments.get("within"), rng)
+            ties = self._same_stream(name, "ties") if covariate.once else rng
+            values = balanced(covariate, scores[name], arguments.get("within"), ties)
         else:
             check_numbers(covariate, covariate.numbers | arguments, key)
             values = from_normal(covariate, scores[name], covariate.numbers | arguments)
@@ -302,8 +338,8 @@ def as_column(levels: Any) -> Column:
     return Categories(np.arange(len(levels)), levels) if named else np.array(levels, float)
 
 
-def _correlation_cholesky(covariates: Mapping[str, Covariate], correlation: Any) -> Floats:
-    """Return the Cholesky factor of the covariates' correlations. One number stands for every pair."""
+def _correlation_cholesky(covariates: Mapping[str, Covariate], correlation: Any, order: list[str]) -> Floats:
+    """Return the Cholesky factor of the correlations, in some order. One number stands for every pair."""
     size = len(covariates)
     same_unit = np.array([[a.unit == b.unit for a in covariates.values()] for b in covariates.values()])
     if not isinstance(correlation, list):
@@ -316,7 +352,8 @@ def _correlation_cholesky(covariates: Mapping[str, Covariate], correlation: Any)
         raise InputError("design.correlation must be symmetric, with ones on its diagonal.")
     if size and matrix[~same_unit].any():
         raise InputError("design.correlation can link only covariates that have the same `per`.")
+    at = [list(covariates).index(name) for name in order]
     try:
-        return np.linalg.cholesky(matrix)
+        return np.linalg.cholesky(matrix[at][:, at])
     except np.linalg.LinAlgError:
         raise InputError("design.correlation must be positive definite.") from None

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import MAX_COEFFICIENTS, Categories, Design, take_rows
+from countlab.data import MAX_COEFFICIENTS, Categories, Design, Floats, take_rows
 from countlab.errors import InputError, suggest
 from countlab.fits.limits import check_rows
-from countlab.formula.columns import Column, Columns
+from countlab.formula.columns import Column, Columns, ModelFrame
 from countlab.formula.expressions import PI
 from countlab.formula.group_terms import MAX_EFFECTS
 from countlab.formula.planning import needs_no_formula
@@ -31,6 +31,7 @@ from countlab.study.keys.covariates import ROWS, Covariate
 from countlab.study.keys.design import DesignSettings, TableSettings
 from countlab.study.sources.coding import OFFSET, Outcomes, columns_of, learn_coder, with_offset
 from countlab.study.sources.columns import Balance, ColumnPlan, as_column, repeated
+from countlab.study.sources.copula import check_copula
 from countlab.study.sources.expressions import DesignExpression
 from countlab.study.sources.table import table_cells, table_design, table_names
 
@@ -82,6 +83,9 @@ class DesignPlan:
     """This is a hash of the columns that only methods read."""
     columns: ColumnPlan | None = None
     keep: DesignExpression | None = None
+    redraw: DesignExpression | None = None
+    copula: Callable[[Design, Generator], Floats] | None = None
+    """This gives the normal score of each row of a design that `draw` gave."""
 
     def whole(self, rng: Generator) -> Columns:
         """Draw the columns that a formula can read, leaving no level without rows."""
@@ -100,7 +104,12 @@ class PlannedColumns(NamedTuple):
 
 
 def plan_design(
-    model: Model, design: Any, truth: Any = None, folder: Path = Path(), formulas: Formulas = NO_FORMULAS
+    model: Model,
+    design: Any,
+    truth: Any = None,
+    folder: Path = Path(),
+    formulas: Formulas = NO_FORMULAS,
+    seed: int = 0,
 ) -> DesignPlan:
     """Check a design. A `truth` may imply the coefficients of a model with fixed levels."""
     settings = check_keys(DesignSettings, design, "design")
@@ -109,7 +118,7 @@ def plan_design(
         table_keys = set(TableSettings.model_fields) - ({"formula"} if by_columns else set())
         _refuse(settings, table_keys, "there is no design.data")
     if by_columns:
-        return _by_formula(model, design, formulas, folder)
+        return _by_formula(model, design, formulas, folder, seed)
     for key in ("formula", "zero", "dispersion"):
         if getattr(formulas, key) is not None:
             raise InputError(
@@ -123,18 +132,19 @@ def plan_design(
                 f"design.{key} cannot be an expression, because '{model.name}' is not a formula model."
             )
     if settings.data is None:
-        return _by_tiers(model, settings, truth if isinstance(truth, Mapping) else {})
-    allowed = {*TableSettings.model_fields, "groups"}
+        return _by_tiers(model, settings, truth if isinstance(truth, Mapping) else {}, seed)
+    allowed = {*TableSettings.model_fields, "groups", "redraw"}
     _refuse(settings, set(DesignSettings.model_fields) - allowed, "design.data gives the design")
     layout, arms = table_design(model, settings, folder)
-    return DesignPlan(layout, lambda rng: layout, digest_arrays(layout.X, layout.offset), [arms])
+    plan = DesignPlan(layout, lambda rng: layout, digest_arrays(layout.X, layout.offset), [arms])
+    return _with_redraw(plan, settings)
 
 
 def has_named_columns(model: Model, settings: DesignSettings | None) -> bool:
     """Return whether a design is planned as a formula model's is. A user's model may have either kind."""
     if not (settings and is_users(model)):
         return takes_terms(model)
-    given = set(settings.model_dump(exclude_defaults=True))
+    given = set(settings.model_dump(exclude_defaults=True)) - {"redraw", "copula"}
     if needs_no_formula(model) and not re.search(r"~\s*1\s*$", settings.formula or ""):
         is_plain = given <= {"observations", "groups", "subgroups", "coefficients"}
     else:
@@ -157,7 +167,7 @@ def _refuse(settings: DesignSettings, keys: set[str], because: str) -> None:
 
 
 def plan_columns(
-    model: Model, design: Any, formulas: Formulas, folder: Path, resized: bool = True
+    model: Model, design: Any, formulas: Formulas, folder: Path, seed: int, resized: bool = True
 ) -> PlannedColumns:
     """Check the design of a formula model, and plan its columns."""
     settings = check_keys(DesignSettings, design, "design")
@@ -193,7 +203,7 @@ def plan_columns(
             "design.observations is missing, or is no number: without design.factors, it says how many "
             "rows there are."
         )
-    plan = ColumnPlan(cells, settings, "combination of the factors or row of the table")
+    plan = ColumnPlan(cells, settings, "combination of the factors or row of the table", seed)
     if is_users(model):
         recipe = recipe.for_own_model(room=plan.room())
         if plan.room() and (by_row := [each.name for each in model.parameters if "obs" in each.dims]):
@@ -201,9 +211,9 @@ def plan_columns(
     return PlannedColumns(plan, recipe, shaping, arms)
 
 
-def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> DesignPlan:
+def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path, seed: int) -> DesignPlan:
     """Plan the design of a formula model."""
-    plan, recipe, shaping, arms = plan_columns(model, design, formulas, folder)
+    plan, recipe, shaping, arms = plan_columns(model, design, formulas, folder, seed)
     settings = plan.settings
     centres = formulas.centres or {}
     outcomes = plan.outcomes
@@ -230,9 +240,13 @@ def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> 
         identity.append(plan.sizes.text)
     if settings.keep:
         identity.append(settings.keep)
+    if copula := settings.copula:
+        gets_all = needs_no_formula(model) and model.columns is None
+        check_copula(plan, copula, [] if gets_all else coder.recipe.needs().names)
+        identity.append({"copula": copula})
     others = [name for name in plan.fixed if name not in (*shaping, *settings.drawn)]
     same_columns = () if plan.sizes else plan.fixed
-    return DesignPlan(
+    planned = DesignPlan(
         coder.layout,
         lambda rng: coder.code(plan.draw(rng), same_columns) if outcomes or plan.sizes else coder.layout,
         identity,
@@ -244,7 +258,17 @@ def _by_formula(model: Model, design: Any, formulas: Formulas, folder: Path) -> 
         extra=digest_columns(plan.fixed, others) if others else "",
         columns=plan,
         keep=keep,
+        copula=(lambda drawn, rng: ModelFrame(drawn.columns).numbers(copula)) if copula else None,
     )
+    return _with_redraw(planned, settings)
+
+
+def _with_redraw(plan: DesignPlan, settings: DesignSettings) -> DesignPlan:
+    if settings.redraw is None:
+        return plan
+    known = [*columns_of(plan.layout), plan.layout.response]
+    rule = DesignExpression(settings.redraw, "design.redraw", known, of_data_set=True)
+    return replace(plan, redraw=rule, identity=[plan.identity, {"redraw": rule.tree.label}])
 
 
 def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recipe:
@@ -332,15 +356,18 @@ def _crossed(factors: Mapping[str, Any], observations: Any) -> dict[str, Column]
     return cells
 
 
-def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) -> DesignPlan:
-    """Plan the design of a model with fixed tiers, in which every covariate has coefficients."""
+def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any], seed: int) -> DesignPlan:
+    """Plan the design of a model with fixed tiers. All covariates but a copula's have coefficients."""
+    if of_copula := _copula_columns(settings):
+        own = {name: each for name, each in (settings.covariates or {}).items() if name not in of_copula}
+        settings = settings.model_copy(update={"covariates": own or None})
     for tier in {"group", "subgroup"} - set(model.levels):
         _refuse(settings, {f"{tier}s"}, f"model '{model.name}' has no {tier}s")
     if not model.has_coefficients:
         keys = {"coefficients", "covariates", "correlation", "offset"}
         _refuse(settings, keys, f"model '{model.name}' has no coefficients")
     covariates = _covariates(model, settings, truth)
-    settings = settings.model_copy(update={"covariates": covariates})
+    settings = settings.model_copy(update={"covariates": covariates | of_copula})
     for name, each in settings.drawn.items():
         if each.unit not in (ROWS, *((tier,) for tier in model.levels)):
             raise InputError(
@@ -355,7 +382,7 @@ def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) 
     parent = model.levels[-1] if model.levels else "data set"
     if settings.observations is None:
         raise InputError(f"design.observations is missing: say how many each {parent} has.")
-    plan = ColumnPlan(cells, settings, parent)
+    plan = ColumnPlan(cells, settings, parent, seed)
     tiers: dict[str, Any] = {}
     for tier in cells:
         codes, _ = plan.fixed[tier]
@@ -369,9 +396,32 @@ def _by_tiers(model: Model, settings: DesignSettings, truth: Mapping[str, Any]) 
         return replace(layout, X=X, offset=np.asarray(columns.get(OFFSET, layout.offset)))
 
     drawn = (*covariates.values(), settings.offset)
-    identity = [[each and each.model_dump(exclude_defaults=True) for each in drawn], settings.correlation]
+    identity: list[Any] = [
+        [each and each.model_dump(exclude_defaults=True) for each in drawn],
+        settings.correlation,
+    ]
     sizes = {"group": ["design.groups"], "subgroup": ["design.groups", "design.subgroups"]}
-    return DesignPlan(layout, draw, identity, plan.balances(sizes), outcomes=dict.fromkeys(coefs[1:], ()))
+    planned = DesignPlan(layout, draw, identity, plan.balances(sizes), outcomes=dict.fromkeys(coefs[1:], ()))
+    if copula := settings.copula:
+        check_copula(plan, copula, [*covariates, OFFSET])
+        identity += [
+            copula,
+            {name: each.model_dump(exclude_defaults=True) for name, each in of_copula.items()},
+        ]
+        # These designs keep no columns. The scores are independent of the rest, so another draw gives them.
+        planned = replace(planned, copula=lambda drawn, rng: np.asarray(plan.draw(rng)[copula]))
+    return _with_redraw(planned, settings)
+
+
+def _copula_columns(settings: DesignSettings) -> dict[str, Covariate]:
+    """Return the covariate that `design.copula` names, and all those that it reads."""
+    covariates, known = settings.covariates or {}, [*settings.drawn, "group", "subgroup"]
+    names = [name for name in covariates if name == settings.copula]
+    for name in names:  # The list grows as it is read.
+        for key, text in covariates[name].expressions.items():
+            reads = DesignExpression(text, f"{settings.key_of(name)}.{key}", known).reads
+            names += [each for each in reads if each in covariates and each not in names]
+    return {name: each for name, each in covariates.items() if name in names}
 
 
 def _nested(model: Model, settings: DesignSettings) -> dict[str, Categories]:

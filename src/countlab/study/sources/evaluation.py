@@ -1,6 +1,7 @@
 """An expression on a model's parameters is read and worked out here, for estimands and for `such_that`."""
 
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from countlab.data import Design, Floats, Values
-from countlab.errors import InputError
+from countlab.errors import CountlabWarning, InputError
+from countlab.fits.population import FUNCTIONS, Population, calls_in
 from countlab.formula import arithmetic, syntax
 from countlab.formula.syntax import Node
 from countlab.measures.quantities import locate, locate_pool
@@ -25,7 +27,8 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "min": np.min,
     "max": np.max,
 }
-_OWN_FUNCTIONS = (*_REDUCTIONS, "corr", "mean_count")
+_OWN_FUNCTIONS = (*_REDUCTIONS, "corr", "mean_count", *FUNCTIONS)
+_QUOTED = r"""("[^"]*"|'[^']*'|`[^`]*`)"""
 
 
 @lru_cache(maxsize=256)
@@ -35,7 +38,7 @@ def parse(text: str, functions: tuple[str, ...] = _OWN_FUNCTIONS) -> tuple[Node,
         raise InputError(f"It is longer than the limit of {MAX_LENGTH} characters.")
     labels: dict[str, str] = {}
     source = text
-    while found := re.search(r"\w+\[", source):
+    while found := next((each for each in re.finditer(rf"{_QUOTED}|\w+\[", source) if not each[1]), None):
         depths = np.cumsum([(char == "[") - (char == "]") for char in source[found.end() - 1 :]])
         if depths.all():
             raise InputError(f"A bracket in '{text}' is never closed.")
@@ -43,12 +46,44 @@ def parse(text: str, functions: tuple[str, ...] = _OWN_FUNCTIONS) -> tuple[Node,
         stand_in = f"_label{len(labels)}"
         labels[stand_in] = source[found.start() : end]
         source = f"{source[: found.start()]}{stand_in} {source[end:]}"
+    # A number may have underscores, as 10_000 has. A column or a level keeps its own.
+    source = re.sub(rf"{_QUOTED}|\b\d[\d_]*", lambda each: each[1] or each[0].replace("_", ""), source)
     try:
-        tree = syntax.parse(re.sub(r"(?<=\d)_(?=\d)", "", source))
+        tree = syntax.parse(source)
     except InputError:
         raise InputError(f"Cannot read '{text}' as arithmetic.") from None
     arithmetic.check_calls(tree, functions)
     return tree, labels
+
+
+def spelling(text: str) -> str:
+    """Return an expression without its spaces and its kind of quotes, which do not change its meaning."""
+    return "".join(text.split()).replace("'", '"')
+
+
+def check_expression(text: str, population: Population, with_effects: bool = True) -> None:
+    """Refuse an expression that does not give one number from a model's parameters."""
+    model, design = population.model, population.design
+    known = [each for each in model.parameters if with_effects or each.is_given]
+    values = {each.name: np.ones(each.shape(design)) for each in known}
+    try:
+        if Evaluation(values, design, model, model, (), population=population).of(text).shape:
+            raise InputError(f"'{text}' is not one number. Pick an entry in brackets, or take the mean().")
+    except KeyError as error:
+        if error.args == ("expected_counts",) or with_effects:
+            raise InputError(f"model '{model.name}' gives no expected counts.") from None
+        raise InputError(
+            f"It reads {error}, which each replicate has afresh. For the mean over all groups, write rate()."
+        ) from None
+    for call in calls_in(parse(text)[0]):
+        if outer := population.outer_groupings(call):
+            warnings.warn(
+                f"{call.label} leaves out the effects of {' and '.join(outer)}, which the rows of one such "
+                f"group also share. To count them, write {call.value}({', '.join(outer)}, "
+                f"{call.label.partition('(')[2]}.",
+                CountlabWarning,
+                stacklevel=1,
+            )
 
 
 @dataclass
@@ -64,6 +99,8 @@ class Evaluation:
     fitted: Model
     lead: tuple[int, ...]
     as_fitted: tuple[Values, Design] | None = None
+    population: Population | None = None
+    """This gives `rate`, `icc` and `cv`, at the values in `as_fitted` if there are any."""
 
     def of(self, text: str) -> Floats:
         tree, labels = parse(text)
@@ -77,6 +114,8 @@ class Evaluation:
             return self._entry(parameter.name, index)
         if node.kind != "call" or (name := node.value) not in _OWN_FUNCTIONS:
             return None
+        if name in FUNCTIONS:
+            return self._of_population(node)
         if len(node.args) != (name != "mean_count"):
             raise InputError(f"{name}() takes {'no' if name == 'mean_count' else 'one'} argument.")
         if name == "mean_count":
@@ -103,6 +142,11 @@ class Evaluation:
         *unit, row, column = index
         variances = [self._entry(parameter.name, (*unit, k, k)) for k in (row, column)]
         return self._entry(parameter.name, index) / np.sqrt(variances[0] * variances[1])
+
+    def _of_population(self, call: Node) -> Floats:
+        if self.population is None:
+            raise KeyError(call.value)
+        return self.population.value(call, self.as_fitted[0] if self.as_fitted else self.values, self.lead)
 
     def _mean_count(self) -> Floats:
         if MEAN_COUNT in self.values:

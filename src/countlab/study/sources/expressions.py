@@ -13,16 +13,21 @@ from countlab.formula.expressions import PI, Evaluator
 from countlab.formula.syntax import Node, parse
 from countlab.io.labels import fold
 
+_SUMMARIES: dict[str, Callable[..., Any]] = {"sum": np.sum, "mean": np.mean, "min": np.min, "max": np.max}
+
 
 class DesignExpression:
-    """This expression may read the `known` columns. Its messages start with the study's `key`."""
+    """This expression may read the `known` columns. Its messages start with the study's `key`.
 
-    def __init__(self, text: str, key: str, known: Collection[str]):
+    One that is `of_data_set` is true or false of all rows together, and reads columns only in summaries.
+    """
+
+    def __init__(self, text: str, key: str, known: Collection[str], of_data_set: bool = False):
         self.text, self.key = text, key
         self._spelt = {fold(name): name for name in known} | {name: name for name in known}
         try:
             self.tree = parse(text, "expression")
-            arithmetic.check_calls(self.tree, ["median"])
+            arithmetic.check_calls(self.tree, ["median", *(_SUMMARIES if of_data_set else ())])
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
         for name in self.tree.names:
@@ -31,6 +36,13 @@ class DesignExpression:
                     f"{key} reads '{name}', which the design does not make. {suggest(name, known)}"
                 )
         self.reads = self.columns_of(self.tree)
+        if of_data_set and (bare := self.columns_of(_without_summaries(self.tree))):
+            raise InputError(
+                f"{key} is about a whole data set, so it must read '{bare[0]}' through sum, mean, min or "
+                f"max, as in sum({bare[0]}) == 0."
+            )
+        if of_data_set and not self.is_logical:
+            raise InputError(f"{key} must be true or false, as sum(y) <= 2 is, and '{text}' is a number.")
 
     def columns_of(self, node: Node) -> list[str]:
         """Return the columns that a node reads, as the design spells them."""
@@ -71,6 +83,9 @@ class DesignExpression:
                 inner = node.arguments("x")["x"]
                 table, chosen = units(self.columns_of(inner)) if units else (rows, slice(None))
                 return np.median(np.broadcast_to(self._evaluate(inner, table, units), table.count)[chosen])
+            if node.kind == "call" and node.value in _SUMMARIES:
+                of_rows = self._evaluate(node.arguments("x")["x"], rows, units)
+                return _SUMMARIES[node.value](np.broadcast_to(of_rows, rows.count))
             if node.is_operator("==", "!=") and [arg.kind for arg in node.args] == ["name", "text"]:
                 name, level = (arg.value for arg in node.args)
                 levels = rows.categories(name).levels
@@ -79,3 +94,8 @@ class DesignExpression:
             return evaluator.read(node)
 
         return arithmetic.evaluate(tree, read)
+
+
+def _without_summaries(node: Node) -> Node:
+    is_summary = node.kind == "call" and node.value in ("median", *_SUMMARIES)
+    return node._replace(args=() if is_summary else tuple(map(_without_summaries, node.args)))

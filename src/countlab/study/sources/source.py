@@ -1,15 +1,16 @@
 """A scenario's data sets come from a model's simulator, a real table or a saved fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from countlab.data import CountData, Design, Undrawn, Values
+from countlab.data import CountData, Design, Redrawn, Undrawn, Values
 from countlab.errors import InputError
+from countlab.fits.population import Population
 from countlab.formula.columns import ModelFrame
 from countlab.formula.recipe import Recipe
 from countlab.models.checks import resolve_priors
@@ -20,6 +21,8 @@ from countlab.study.keys.design import TableSettings
 from countlab.study.manifest import Scenario, saved_fit_key
 from countlab.study.plugins.code import load_model
 from countlab.study.sources.centres import written_centres
+from countlab.study.sources.coding import columns_of
+from countlab.study.sources.copula import through_copula
 from countlab.study.sources.design import NO_FORMULAS, DesignPlan, Formulas, digest_columns, plan_design
 from countlab.study.sources.expressions import DesignExpression
 from countlab.study.sources.saved_fit import Augmented, draws_by_label, open_fit, open_posterior
@@ -27,6 +30,7 @@ from countlab.study.sources.table import table_data
 from countlab.study.sources.truth import plan_truth
 
 _TRIALS = 5
+_LEAST_KEPT, _REDRAW_TRIALS, _MOST_REDRAWS = 8, 400, 10_000
 _TRIALS_OF_SETTINGS = 50
 
 
@@ -41,6 +45,9 @@ class Source:
     truth: Mapping[str, Any] | str | None
     draw_all: Callable[[Sequence[int]], list[tuple[CountData, Values]]]
     """This gives each replicate's data and true values, which depend on its number alone."""
+    such_that: Mapping[str, Any] = field(default_factory=dict)
+    found: dict[str, str] = field(default_factory=dict)
+    """These two are as in `Scenario`."""
 
     def draw(self, replicate: int) -> tuple[CountData, Values]:
         return self.draw_all([replicate])[0]
@@ -48,6 +55,10 @@ class Source:
     @property
     def layout(self) -> Design:
         return self.plan.layout
+
+    def population(self, design: Design) -> Population:
+        """Return the population that the rows of one of its designs stand for."""
+        return Population(self.model, design, self.plan.recipe)
 
 
 def simulated(
@@ -65,18 +76,23 @@ def simulated(
     fitted = open_fit(truth, "draws", folder) if saved_fit_key(truth) else None
     implied = next(fitted.each_draw()) if fitted else truth
     if formulas.centres is None and isinstance(design, Mapping):
-        formulas = formulas._replace(centres=written_centres(model, design, design, formulas, truth, folder))
-    plan = plan_design(model, design, implied, folder, formulas)
+        formulas = formulas._replace(
+            centres=written_centres(model, design, design, formulas, truth, folder, seed)
+        )
+    plan = plan_design(model, design, implied, folder, formulas, seed)
     layout = plan.layout
     model, settings = _with_settings(model, priors, layout)
+    such_that: dict[str, Any] = {}
+    found: dict[str, str] = {}
     if isinstance(truth, str) and truth == "prior":
         identity, draw_truth = _from_prior(model, priors, layout)
     else:
         given = {key: value for key, value in truth.items() if key != "draws"} if fitted else truth
-        planned = plan_truth(model, given, layout, draws_by_label(fitted, model, layout) if fitted else None)
+        planned = plan_truth(model, given, plan, draws_by_label(fitted, model, layout) if fitted else None)
         truth = planned.fixed or truth
         identity = planned.identity
         draw_truth = planned.draw
+        such_that, found = planned.such_that, planned.found
         if settings and _settings_matter(model, draw_truth, layout):
             identity = [identity, settings]
     key = digest(seed, model.name, _shape(layout), plan.identity, identity)
@@ -91,6 +107,8 @@ def simulated(
         if isinstance(drawn, InputError):
             return _undrawn(layout, drawn)
         data, values = model.simulate(draw_truth(drawn, rng), drawn, rng)
+        if plan.copula:
+            data = through_copula(model, data, values, plan.copula(drawn, rng), rng)
         try:
             if plan.keep:
                 data = _observed_rows(data, plan.keep)
@@ -98,19 +116,46 @@ def simulated(
         except InputError as error:
             return _undrawn(layout, error)
 
+    def until_kept(drawn: Design | InputError, rng: Generator, most: int) -> tuple[CountData, Values]:
+        """Draw the design, the truth and the counts again for as long as `design.redraw` holds."""
+        for earlier in range(most):
+            data, values = draw_data(draw_design(rng) if earlier else drawn, rng)
+            if not plan.redraw or isinstance(data, Undrawn):
+                return data, values
+            if not plan.redraw.values(_with_counts(data))[0]:
+                return Redrawn(data.y, data.design, earlier), values
+        return _undrawn(layout, InputError(f"design.redraw held for {most:,} data sets in a row."))
+
     def draw_all(replicates: Sequence[int]) -> list[tuple[CountData, Values]]:
         """Draw all the designs and then all the counts, since a small step is quicker when repeated."""
         rngs = [_generator(key, replicate) for replicate in replicates]
         designs = [draw_design(rng) for rng in rngs]
-        return [draw_data(design, rng) for design, rng in zip(designs, rngs, strict=True)]
+        return [until_kept(design, rng, _MOST_REDRAWS) for design, rng in zip(designs, rngs, strict=True)]
 
     if plan.keep or (plan.columns and plan.columns.sizes) or layout.factors is not None:
         # A design that fails in each of the first replicates is refused before the run.
-        trials = (data for replicate in range(_TRIALS) for data, _ in draw_all([replicate]))
+        rngs = (_generator(key, replicate) for replicate in range(_TRIALS))
+        trials = (draw_data(draw_design(rng), rng)[0] for rng in rngs)
         first = next(trials)
         if isinstance(first, Undrawn) and all(isinstance(each, Undrawn) for each in trials):
             raise InputError(first.reason)
-    return Source(key, model, plan, truth, draw_all)
+    if plan.redraw:
+        rng = Generator(np.random.SFC64(stream(key, 0, "redraw")))
+        _check_redraw(plan.redraw, lambda: until_kept(draw_design(rng), rng, 1)[0])
+    return Source(key, model, plan, truth, draw_all, such_that, found)
+
+
+def _check_redraw(rule: DesignExpression, draw_once: Callable[[], CountData]) -> None:
+    """Refuse a rule that lets hardly any data set stand."""
+    kept = 0
+    for _ in range(_REDRAW_TRIALS):
+        kept += isinstance(draw_once(), Redrawn)
+        if kept == _LEAST_KEPT:
+            return
+    raise InputError(
+        f"design.redraw nearly always holds: '{rule.text}' let {kept} of {_REDRAW_TRIALS} data sets stand. "
+        "It must be true of those that are to be drawn again, and false of the rest."
+    )
 
 
 def _with_settings(model: Model, priors: Mapping[str, Any] | None, layout: Design) -> tuple[Model, Values]:
@@ -138,10 +183,14 @@ def _settings_matter(model: Model, draw_truth: Callable[[Design, Generator], Val
         return True
 
 
+def _with_counts(data: CountData) -> ModelFrame:
+    return ModelFrame({**columns_of(data.design), data.design.response: data.y})
+
+
 def _observed_rows(data: CountData, keep: DesignExpression) -> CountData:
     """Return the rows of a data set for which `design.keep` is true."""
     design = data.design
-    kept = np.flatnonzero(keep.values(ModelFrame({**design.columns, design.response: data.y})))
+    kept = np.flatnonzero(keep.values(_with_counts(data)))
     if not len(kept):
         raise InputError(f"design.keep leaves no row: '{keep.text}' is false in all {design.rows:,}.")
     return CountData(data.y[kept], design.take(kept))

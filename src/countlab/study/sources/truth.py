@@ -1,8 +1,10 @@
 """A study's true values are given in order or by label, and are fixed or drawn for each replicate."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,12 @@ from countlab.models.structure import takes_terms
 from countlab.study.identity import digest_arrays
 from countlab.study.keys.checking import check_keys, evaluate_constant
 from countlab.study.keys.covariates import Covariate
+from countlab.study.sources.design import DesignPlan
 from countlab.study.sources.distributions import check_numbers, from_normal
+from countlab.study.sources.evaluation import spelling
+from countlab.study.sources.such_that import KEY, Equations, Unknown, split_equations
 
-_TRIALS = 200
+_TRIALS, _TRIALS_OF_EQUATIONS = 200, 50
 # A truth is warned of, or refused, if the model rules out these shares of the trial draws.
 _WARNED_SHARE, _REFUSED_SHARE = 0.02, 0.25
 
@@ -33,13 +38,22 @@ class Truth:
     fixed: Values | None
     identity: Any
     draw: Callable[[Design, Generator], Values]
+    such_that: dict[str, Any]
+    found: dict[str, str]
+    """These two are as in `Scenario`."""
 
 
-def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Floats] | None = None) -> Truth:
+def plan_truth(
+    model: Model, given: Any, plan: DesignPlan, draws: Mapping[str, Floats] | None = None
+) -> Truth:
     """Check a study's truth. `draws` has a saved fit's draws by label, for whatever `given` leaves out."""
     if not isinstance(given, Mapping):
         raise InputError(f"truth must map names to values, not be {given!r}.")
-    entries = _arrange(model, given, layout, draws)
+    layout = plan.layout
+    written, given = split_equations(model, given)
+    rights = {left: _right_side(value, f"truth.{KEY}[{left}]") for left, value in written.items()}
+    entries = _arrange(model, given, layout, draws, leaves_open=bool(written))
+    equations = Equations(list(written), _unknowns(entries, len(written)), model, plan) if written else None
     count = len(next(iter(draws.values()))) if draws else 0
 
     def attempt(rng: Generator) -> Values:
@@ -49,9 +63,14 @@ def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Flo
         def realise(leaf: Any) -> Any:
             if isinstance(leaf, Covariate):  # A covariance holds the same one on both sides of its diagonal.
                 return drawn.setdefault(id(leaf), _draw_value(leaf, rng))
+            if isinstance(leaf, Unknown):
+                return float(leaf.at(0.0))
             return leaf.values[row] if isinstance(leaf, _SavedDraws) else leaf
 
         values = check_truth(model, _map_leaves(entries, realise), layout)
+        if equations:
+            solved = equations.solve(values, np.array([realise(each) for each in rights.values()], float))
+            values = check_truth(model, {name: each.tolist() for name, each in solved.items()}, layout)
         _check_correlations(values, layout)
         return values
 
@@ -62,12 +81,31 @@ def plan_truth(model: Model, given: Any, layout: Design, draws: Mapping[str, Flo
             except InputError:
                 continue
 
-    described = _map_leaves(entries, _describe)
-    if not _is_random(entries):
+    such_that = {left: written[left] if _is_random(right) else right for left, right in rights.items()}
+    if not _is_random([entries, rights]):
         fixed = attempt(np.random.default_rng(0))
-        return Truth(fixed, fixed, lambda design, rng: fixed)
-    _check_trials(attempt)
-    return Truth(None, described, draw)
+        return Truth(fixed, fixed, lambda design, rng: fixed, such_that, equations.pairs if equations else {})
+    _check_trials(attempt, _TRIALS_OF_EQUATIONS if equations else _TRIALS)
+    by_key = {f"{KEY}[{spelling(left)}]": right for left, right in rights.items()}
+    described = _map_leaves(entries | by_key, _describe)
+    return Truth(None, described, draw, such_that, equations.pairs if equations else {})
+
+
+def _right_side(value: Any, key: str) -> Any:
+    found = _leaves(value, key)
+    is_number = isinstance(found, Real) and not isinstance(found, bool) and math.isfinite(found)
+    if not (is_number or isinstance(found, Covariate)):
+        raise InputError(f"{key} must be one number or a distribution, not {value!r}.")
+    return found
+
+
+def _unknowns(entries: Values, equations: int) -> list[Unknown]:
+    """Return what the truth leaves out. Correlations are 0, unless there are equations for all of them."""
+    leaves = [leaf for each in entries.values() for leaf in np.array(each, dtype=object).flat]
+    unknowns = list(dict.fromkeys(leaf for leaf in leaves if isinstance(leaf, Unknown)))
+    if len(unknowns) == equations:
+        return unknowns
+    return [each for each in unknowns if not _defaults_to_zero(each.parameter)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +116,16 @@ class _SavedDraws:
 
 
 def _arrange(
-    model: Model, given: Mapping[str, Any], layout: Design, draws: Mapping[str, Floats] | None
+    model: Model,
+    given: Mapping[str, Any],
+    layout: Design,
+    draws: Mapping[str, Floats] | None,
+    leaves_open: bool,
 ) -> Values:
-    """Return each parameter as nested lists, whose leaves are numbers, distributions or a fit's draws."""
+    """Return each parameter as nested lists, whose leaves are numbers, distributions or a fit's draws.
+
+    With `leaves_open`, a value that is missing or null is an `Unknown`.
+    """
     needed = {parameter.name: parameter for parameter in model.parameters if parameter.is_given}
     by_label: dict[str, dict[str, Any]] = {name: {} for name in needed}
     whole = {}
@@ -95,9 +140,8 @@ def _arrange(
                     f"replicate. A truth gives {', '.join(needed)}."
                 )
             where = "this formula under " if takes_terms(model) else ""
-            raise InputError(
-                f"truth.{key} is not known to {where}model '{model.name}'. {suggest(name, needed)}"
-            )
+            remedy = suggest(name, [KEY] if name.lower().startswith("such") else needed)
+            raise InputError(f"truth.{key} is not known to {where}model '{model.name}'. {remedy}")
         if bracket:
             by_label[name][label.removesuffix("]")] = value
         elif isinstance(value, Mapping) and not is_distribution(value) and true_dims(needed[name]):
@@ -106,8 +150,8 @@ def _arrange(
             whole[name] = _leaves(value, f"truth.{name}")
     for name, parameter in needed.items():
         by_default = name not in whole and (draws or name in given or _defaults_to_zero(parameter))
-        if by_label[name] or by_default:
-            whole[name] = _fill(parameter, whole.get(name), by_label[name], layout, draws)
+        if by_label[name] or by_default or leaves_open:
+            whole[name] = _fill(parameter, whole.get(name), by_label[name], layout, draws, leaves_open)
     return whole
 
 
@@ -117,13 +161,18 @@ def _defaults_to_zero(parameter: Parameter) -> bool:
 
 
 def _fill(
-    parameter: Parameter, whole: Any, by_label: Mapping[str, Any], layout: Design, draws: Mapping | None
+    parameter: Parameter,
+    whole: Any,
+    by_label: Mapping[str, Any],
+    layout: Design,
+    draws: Mapping | None,
+    leaves_open: bool,
 ) -> Any:
     """Return one parameter's entries, from its `whole` value or a fit's draws, and then from its labels."""
     name, dims = parameter.name, true_dims(parameter)
     shape = tuple(layout.sizes[dim] for dim in dims)
     labels = [each[len(name) + 1 : -1] for each in scalar_names(name, dims, layout.coords)]
-    cells = np.full(shape, 0 if _defaults_to_zero(parameter) else None, dtype=object)
+    cells = np.full(shape, 0 if _defaults_to_zero(parameter) and not leaves_open else None, dtype=object)
     if whole is not None:
         listed = np.array(whole, dtype=object)
         if parameter.support == "covariance" and not listed.ndim:
@@ -142,12 +191,17 @@ def _fill(
             raise InputError(
                 f"{key}: {name} has no label '{label}'. {suggest(label, labels if dims else [])}"
             )
-        if isinstance(value, bool | list | None):
+        if isinstance(value, bool | list) or (value is None and not leaves_open):
             raise InputError(f"{key} must be one number or a distribution, not {value!r}.")
         index = np.unravel_index(position, shape)
         cells[index] = _leaves(value, key)
         if parameter.support == "covariance":
             cells[index[::-1]] = cells[index]
+    for label, index in zip(labels, np.ndindex(shape), strict=True):
+        if leaves_open and cells[index] is None:
+            cells[index] = Unknown(f"{name}[{label}]" if dims else name, parameter, index)
+            if parameter.support == "covariance":
+                cells[index[::-1]] = cells[index]
     if lacking := [label for label, cell in zip(labels, cells.flat, strict=True) if cell is None]:
         source = " from truth and from the fit in truth.draws" if draws else ""
         key = f"truth.{name}[{lacking[0]}]" if dims else f"truth.{name}"
@@ -166,7 +220,7 @@ def _leaves(value: Any, key: str) -> Any:
         raise InputError(
             f"{key} must be a number, or a distribution such as {{distribution: normal, mean: 1}}."
         )
-    for name in ("per", "balanced", "value"):
+    for name in ("per", "balanced", "value", "once"):
         if name in value:
             raise InputError(f"{key}.{name} does not apply: a true value is drawn once for each replicate.")
     distribution = check_keys(Covariate, value, key)
@@ -198,6 +252,8 @@ def _describe(leaf: Any) -> Any:
     """Return what identifies a leaf in the hash of a truth."""
     if isinstance(leaf, Covariate):
         return leaf.model_dump(exclude_defaults=True)
+    if isinstance(leaf, Unknown):
+        return None
     return digest_arrays(leaf.values) if isinstance(leaf, _SavedDraws) else leaf
 
 
@@ -216,23 +272,23 @@ def _check_correlations(values: Values, layout: Design) -> None:
                 )
 
 
-def _check_trials(attempt: Callable[[Generator], Values]) -> None:
+def _check_trials(attempt: Callable[[Generator], Values], trials: int) -> None:
     """Refuse or warn of distributions that often give values that the model rules out.
 
     Such values, like a negative sd, are drawn again, which shifts the distribution.
     """
     rng = np.random.default_rng(0)
     faults = []
-    for _ in range(_TRIALS):
+    for _ in range(trials):
         try:
             attempt(rng)
         except InputError as error:
             faults.append(str(error))
-    if len(faults) == _TRIALS:
+    if len(faults) == trials:
         raise InputError(faults[0])
-    if len(faults) > _WARNED_SHARE * _TRIALS:
-        message = f"{faults[0]} The distributions gave such a value in {len(faults) / _TRIALS:.0%} of trials."
-        if len(faults) > _REFUSED_SHARE * _TRIALS:
+    if len(faults) > _WARNED_SHARE * trials:
+        message = f"{faults[0]} The distributions gave such a value in {len(faults) / trials:.0%} of trials."
+        if len(faults) > _REFUSED_SHARE * trials:
             raise InputError(f"{message} Use `distribution: uniform` with limits that it allows.")
         warnings.warn(
             f"{message} Those are drawn again, which shifts their mean.", CountlabWarning, stacklevel=1

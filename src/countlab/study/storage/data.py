@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from netCDF4 import Dataset
 
-from countlab.data import CountData, Undrawn, Values
+from countlab.data import CountData, Redrawn, Undrawn, Values
 from countlab.io.designs import label_variables, read_design, row_variables
 from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
@@ -41,6 +41,8 @@ def write_data(
         if ragged:
             add_variable(file, "rows", ("replicate",), counts)
             add_variable(file, "fault", ("replicate",), [getattr(data, "reason", "") for data, _ in drawn])
+        if any(isinstance(data, Redrawn) for data, _ in drawn):
+            add_variable(file, "redrawn", ("replicate",), [getattr(data, "earlier", 0) for data, _ in drawn])
         designs = {id(data.design): data.design for data, _ in drawn}
         variables = {key: row_variables(each) for key, each in designs.items()}
         _add_compressed(file, "y", ("obs",), _stacked([data.y for data, _ in drawn], size))
@@ -103,6 +105,7 @@ def read_data(folder: Path, replicates: range) -> Iterator[tuple[CountData, Valu
             true = file["truth"].variables.items()
             truth = {name: each[rows] for name, each in true if each.dimensions[0] == "replicate"}
         counts, faults = drawn.pop("rows", None), drawn.pop("fault", None)
+        redrawn = drawn.pop("redrawn", None)
         shared_design = read_design(shared) if drawn.keys() == {"y"} else None
         for k in range(len(drawn["y"])):
             own = {name: each[k, : None if counts is None else counts[k]] for name, each in drawn.items()}
@@ -111,6 +114,6 @@ def read_data(folder: Path, replicates: range) -> Iterator[tuple[CountData, Valu
                 yield Undrawn(own["y"], design, faults[k]), {}
             else:
                 yield (
-                    CountData(own["y"], design),
+                    CountData(own["y"], design) if redrawn is None else Redrawn(own["y"], design, redrawn[k]),
                     {name: np.asarray(array[k]) for name, array in truth.items()},
                 )

@@ -34,7 +34,7 @@ STATISTICS = (
     "ess_tail",
     "p_value",
 )
-_OF_FIT = ("status", "reason", "warnings", "cpu_seconds", "points")
+_OF_FIT = ("status", "reason", "warnings", "cpu_seconds", "points", "redrawn")
 _SWEEPS = ("sweeps_per_draw", "warmup_sweeps")
 """These count the sweeps that a sampler really made, averaged over its chains. Format 1 lacks them."""
 FACTS = ("loglik", "aic", "singular", "bic", "pearson", "residual_df", "response")
@@ -57,6 +57,8 @@ class Record:
     """Under the names of some of the `estimates`, this has the correlation of each pair of their scalars."""
     ranks: dict[str, Any] = field(default_factory=dict)
     outcome: Outcome = field(default_factory=Outcome)
+    redrawn: float = np.nan
+    """This counts the data sets that `design.redraw` turned down before this fit's."""
 
     @property
     def points(self) -> bool:

@@ -24,6 +24,8 @@ def gather(study: Manifest, results: Path, into: Path | None = None) -> None:
     They go beside the batches in `results`, unless `into` names another folder.
     """
     into = into or results
+    redraws = any((each.design or {}).get("redraw") for each in study.scenarios.values())
+    hidden = ["points", "response", *([] if redraws else ["redrawn"])]
     with (
         atomic_path(into / "estimates.csv") as estimates_path,
         atomic_path(into / "fits.csv") as fits_path,
@@ -48,11 +50,7 @@ def gather(study: Manifest, results: Path, into: Path | None = None) -> None:
                     "" if each == "[]" else "\n".join(json.loads(each)) for each in summaries.fits["warnings"]
                 ]
                 described["singular"] = pd.array(summaries.fits["singular"], dtype="boolean")
-                fits.write(
-                    csv_text(
-                        pd.DataFrame(described).drop(columns=["points", "response"]), header=not fits.tell()
-                    )
-                )
+                fits.write(csv_text(pd.DataFrame(described).drop(columns=hidden), header=not fits.tell()))
 
 
 def measure(study: Manifest, results: Path, into: Path | None = None) -> None:
