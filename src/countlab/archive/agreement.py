@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import replace
+from itertools import chain, combinations
 from pathlib import Path
 from typing import Literal
 
@@ -12,6 +13,7 @@ from countlab.archive.contents import Difference
 from countlab.data import Floats
 from countlab.models.tails import lacks_moments
 from countlab.study.manifest import Method, Scenario
+from countlab.study.storage.correlations import MOST_CORRELATED, read_correlations
 from countlab.study.storage.estimates import POOLED_UNITS
 from countlab.study.storage.summaries import ENDS, FACTS, Summaries, read_ranks, read_summaries
 
@@ -77,6 +79,10 @@ class _Pair:
         )
         self.made = read_summaries(made, range(len(replicates)), POOLED_UNITS)
         self._keep_common_scalars()
+        labels = [each.label for each in self.made.scalars if not each.pool][:MOST_CORRELATED]
+        self.pairs = list(combinations(labels, 2))
+        self.stored_correlations = _correlations(stored, scenario.replicates, replicates, labels)
+        self.made_correlations = _correlations(made, len(replicates), list(range(len(replicates))), labels)
         self.stored_ranks = _ranks(stored, scenario.replicates, replicates) if scenario.is_calibration else {}
         self.made_ranks = (
             _ranks(made, len(replicates), list(range(len(replicates)))) if self.stored_ranks else {}
@@ -146,6 +152,11 @@ class _Pair:
             may_change = unjudged | self.other_chain | (~same_numbers & (name == "singular"))
             self._require(name, *pair, may_change | _close(*pair, _SHARE_OF_ERROR))
             exact &= _equal(*pair)
+        correlations = self.stored_correlations, self.made_correlations
+        holds = _close(*correlations, _SHARE_OF_ERROR) | ~exact[:, None]
+        for k in np.flatnonzero(~holds.all(axis=0))[:1]:
+            name = f"correlation of {' with '.join(self.pairs[k])}"
+            self._require(name, correlations[0][:, k], correlations[1][:, k], holds[:, k])
         for label in sorted({*self.stored_ranks, *self.made_ranks}):
             (first, first_draws), (second, second_draws) = self._ranks_of(label)
             error = np.sqrt(0.25 / first_draws + 0.25 / second_draws)
@@ -263,6 +274,14 @@ def _leanings(summaries: Summaries) -> dict[str, Floats]:
                     (lower <= truth) & (truth <= upper)
                 )
     return found
+
+
+def _correlations(folder: Path, count: int, rows: list[int], labels: list[str]) -> Floats:
+    """Return the correlations of these scalars' pairs in these rows."""
+    every = chain.from_iterable(read_correlations(folder, range(count), labels))
+    wanted = set(rows)
+    found = {row: values.astype(float) for row, values in enumerate(every) if row in wanted}
+    return np.array([found[row] for row in rows])
 
 
 def _ranks(folder: Path, count: int, rows: list[int]) -> dict[str, Floats]:

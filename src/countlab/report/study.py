@@ -14,6 +14,7 @@ from countlab.report.sections import (
     calibration,
     convergence,
     data,
+    diagnoses,
     methods,
     overview,
     power,
@@ -61,7 +62,7 @@ def _write(view: StudyView, folder: Folder) -> None:
             picture, section = section.blocks[:1], Section(section.title, section.blocks[1:])
         sections.insert(0, section)
     findings += [*_targets(view), *methods.findings(view), *convergence.singular_findings(view.own_fits)]
-    findings += statistics.findings(view)
+    findings += [*diagnoses.findings(view), *statistics.findings(view)]
     sections.append(statistics.statistics(view, folder))
     lead = _lead(view)
     status = status_finding(view.own_fits, view.infinite_note, view.fate_of_unconverged)

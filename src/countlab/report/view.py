@@ -13,6 +13,7 @@ from countlab.fits.labels import UNMATCHED_SUFFIX, index_of, is_test, mirrors, p
 from countlab.formula.frames import INTERCEPT
 from countlab.measures.performance import DESCRIPTIVES, is_infinite
 from countlab.models.interface import Parameter
+from countlab.report.findings.identification import judge_identification
 from countlab.report.findings.verdicts import FEW_FITS, judge
 from countlab.report.hypotheses import Hypotheses
 from countlab.report.numbers import percent
@@ -170,6 +171,11 @@ class StudyView:
         measured = self.performance[~self.performance["parameter"].map(is_test).astype(bool)]
         replicates = self.replicates.to_dict()
         return judge(self.near(measured), self.interval, self.streams, replicates, self.estimates)
+
+    @cached_property
+    def undetermined(self) -> pd.DataFrame:
+        """These rows of `identification.csv` stay at their prior, or trade off with their partner."""
+        return judge_identification(self.near(self.results.identification))
 
     @cached_property
     def unconverged(self) -> pd.Series:

@@ -81,3 +81,8 @@ def in_finding(finding: Finding) -> Finding:
     return replace(
         finding, headline=headline, text=in_text(finding.text), details=tuple(map(in_text, finding.details))
     )
+
+
+def of_parameter(label: str) -> str:
+    """Return the study's words for a parameter, or else its label."""
+    return (_LABELS.get() or {}).get(label, label)

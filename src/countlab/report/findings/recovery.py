@@ -1,6 +1,6 @@
 """These findings say which parameters a method recovers, and where it is biased or its intervals miss."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -39,12 +39,14 @@ def recovery_findings(
     causes: Mapping[str, str],
     searched: bool = False,
     has_prior: bool = False,
+    left_open: Collection[str] = (),
 ) -> list[Finding]:
     """Return the findings on one method's cells. `who` starts each headline; `causes` explains low coverage.
 
     The cause under the key "" holds for the method as a whole. A parameter is in its gravest finding only,
     but one whose measures rest on too little is always named, and never counts as recovered.
     Where a size was `searched` for, the scenarios far from it have few fits, and can only show a fault.
+    Nor is a parameter recovered if the data have `left_open` its value, however well its prior suits it.
     """
     remaining = cells[~cells["boundary"]].sort_values("loss", ascending=False, kind="stable")
     total = remaining["parameter"].nunique()
@@ -70,6 +72,7 @@ def recovery_findings(
         if flags.any():
             found.append(describe(judged[flags], scenarios))
             take(flags[remaining.index])
+    take(remaining["parameter"].isin(list(left_open)))
     if searched and remaining["enough"].any():
         remaining = remaining[remaining["enough"]]
     if len(unsure := take(~remaining["sound"])):

@@ -8,6 +8,7 @@ from countlab.estimators.registry import get_estimator
 from countlab.measures.performance import CAVEATS
 from countlab.report.causes import departures, shown_cause
 from countlab.report.figures import grid, replicates
+from countlab.report.findings.identification import undetermined
 from countlab.report.findings.recovery import recovery_findings
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, stated
@@ -47,6 +48,7 @@ def findings(view: StudyView) -> list[Finding]:
             causes=_causes(view, name, cells),
             searched=view.study.solve is not None,
             has_prior=bool(view.methods[name].sampler),
+            left_open=undetermined(view.undetermined[view.undetermined["method"] == name]),
         )
     return found
 

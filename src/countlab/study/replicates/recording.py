@@ -137,7 +137,8 @@ class Recorder:
         names = tuple(
             name
             for name in rows
-            if self.quantities[name].parameter.level == "population" and name not in self.scenario.estimands
+            if (parameter := self.quantities[name].parameter).level == "population"
+            and not (parameter.derived or name in self.scenario.estimands)
         )
         tables = [rows[name].reshape(prod(rows[name].shape[:leading]), -1) for name in names]
         if not 1 < sum(table.shape[1] for table in tables) <= MOST_CORRELATED:
