@@ -47,3 +47,15 @@ def test_calibration_around_a_fit_passes_and_finds_the_planted_fault(tmp_path):
     changes = {"model": None, "design": None, "truth": {"posterior": "fit.nc"}, "replicates": 50}
     verdicts = run_here(tmp_path, **read_yaml(AROUND_A_FIT) | changes)[0].calibration
     assert set(verdicts.query("verdict == 'fail'")["method"]) == {"planted_fault"}
+
+
+@pytest.mark.slow
+def test_campbells_selection_differs_under_a_planted_fault(tmp_path):
+    path = STUDIES / "reproduction" / "campbell_selection.yaml"
+    shutil.copy(path.with_suffix(".csv"), tmp_path)
+    keys = read_yaml(path) | {"replicates": 100, "mcmc": None}
+    assert set(run_here(tmp_path, **keys)[0].published["verdict"]) == {"agrees"}
+    keys["methods"]["after_aic"]["by"] = "bic"
+    assert set(run_here(tmp_path, **keys)[0].published.query("verdict == 'differs'")["method"]) == {
+        "after_aic"
+    }

@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.error_rates import EDGES, beyond_limits, error_rates, takes
+from benchmarks.part_error_rates import false_positives, too_many
 
 pytestmark = pytest.mark.slow
 _IN_TURN = ["poisson", "negbinomial", "binomial", "negbinomial1", "betabinomial"]
@@ -28,3 +29,10 @@ def test_the_defaults_keep_their_error_rates(edge):
 )
 def test_a_poor_analysis_does_not(edge, distribution, options, missed):
     assert missed in beyond_limits(error_rates(edge, distribution, "ml", 300, **options)).index
+
+
+@pytest.mark.parametrize(
+    "edge", ["Hardly any zero inflation", "Dispersion near its limit", "Poisson, rare events"]
+)
+def test_the_tests_of_parts_keep_their_error_rates(edge):
+    assert not too_many(false_positives(edge, 300).values(), 300)

@@ -46,7 +46,12 @@ def test_every_published_figure_is_matched(tables, name, figures):
 @pytest.mark.parametrize(
     ("name", "figures", "verdict"),
     # Fifteen replicates can show that a figure differs, but are too few to agree with one.
-    [("szoecs", 194, "inconclusive"), ("qiu", 80, "agrees"), ("campbell", 40, "agrees")],
+    [
+        ("szoecs", 194, "inconclusive"),
+        ("qiu", 80, "agrees"),
+        ("campbell", 40, "agrees"),
+        ("campbell_selection", 60, "agrees"),
+    ],
 )
 def test_no_figure_of_the_simulation_studies_differs(tables, name, figures, verdict):
     assert list(tables(name)["verdict"]) == [verdict] * figures
