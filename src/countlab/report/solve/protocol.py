@@ -8,7 +8,15 @@ from dataclasses import replace
 from typing import Any
 
 from countlab.estimators.registry import get_estimator
-from countlab.fits.labels import OVERDISPERSION, is_test, label_of_test, mentions, parameter_of
+from countlab.fits.labels import (
+    OVERDISPERSION,
+    is_test,
+    label_of_test,
+    mentions,
+    parameter_of,
+    part_and_term,
+    tested_by,
+)
 from countlab.report import equations, words
 from countlab.report.choices import name_of_test, rule_of
 from countlab.report.numbers import from_to, listed, percent, significant, stated
@@ -179,6 +187,12 @@ def _effect(case: Case, design: Design, truth: dict[str, float]) -> str:
     """Describe the true effect of the coefficient or the term that is tested."""
     label, own = case.search["parameter"], _tested_coefs(case, truth)
     inside = label.partition("[")[2][:-1]
+    if is_test(label):
+        part, inside = part_and_term(inside)
+        if inside == OVERDISPERSION:
+            return "the assumed overdispersion"
+        if part in ("zero", "dispersion"):
+            return f"the assumed effect of {inside} in the {part} part"
     if not own:
         return f"the assumed effect of {label}"
     subject = next((each for each in (label, own[0]) if words.in_text(each) != each), inside)
@@ -269,7 +283,9 @@ def _analysis(case: Case, method: Method, design: Design, who: str = "The analys
             f"{text}. It makes a {name_of_test(label)} at the {stated(nominal_rate(scenario, label))} level."
         )
     if is_test(label):
-        return f"{text}. It makes a {estimator.describe_test(analysis)} at the {level}."
+        is_plain = part_and_term(tested_by(label))[0] == "count"
+        which = "" if is_plain else f" That is a {name_of_test(label)}."
+        return f"{text}. It makes a {estimator.describe_test(analysis)} at the {level}.{which}"
     if method.samples:
         intervals = "credible intervals"
     elif design.get("estimand_scalars", 1) > 1:  # Only an estimand of one scalar has that scalar's interval.
