@@ -1,22 +1,24 @@
 """These functions find the clusters of an analysis, and refuse any that cannot serve."""
 
 import re
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from countlab.data import Design, Ints
 from countlab.errors import InputError
 from countlab.estimators.options import GLMS, SMALL_SAMPLE_ERRORS, Analysis
-from countlab.formula.columns import ModelFrame
+from countlab.formula.columns import ModelFrame, labels_key
 from countlab.formula.syntax import quote
 from countlab.io.labels import fold
 from countlab.models.interface import Model
 from countlab.models.linear import LINEAR
 
 
-def cluster_columns(cluster: str) -> list[str]:
+@lru_cache(16)
+def cluster_columns(cluster: str) -> tuple[str, ...]:
     """Return the columns whose combinations are the clusters, as `site:plot` has two."""
-    return [quoted or plain.strip() for quoted, plain in re.findall(r"`([^`]+)`|([^:`]+)", cluster)]
+    return tuple(quoted or plain.strip() for quoted, plain in re.findall(r"`([^`]+)`|([^:`]+)", cluster))
 
 
 def cluster_term(cluster: str) -> str:
@@ -26,17 +28,21 @@ def cluster_term(cluster: str) -> str:
 
 def named_clusters(design: Design, cluster: str) -> Ints:
     """Number each row's cluster from 0, leaving no number unused."""
-    rows, index = ModelFrame(design.columns, design.rows), 0
+    codes = []
     for name in cluster_columns(cluster):
-        column = design.columns[rows.key(name)]
-        codes = _renumbered(column if isinstance(column, np.ndarray) else column.codes)
-        index = _renumbered(index * design.rows + codes) if np.ndim(index) else codes
-    return np.asarray(index)
+        key = name if name in design.columns else ModelFrame(design.columns, design.rows).key(name)
+        column = design.columns.get(labels_key(key), design.columns[key])
+        codes.append(_renumbered(column if isinstance(column, np.ndarray) else column.codes))
+    return reduce(lambda outer, inner: _renumbered(outer * design.rows + inner), codes)
 
 
 def _renumbered(values: Ints) -> Ints:
-    ordered = np.sort(values)
-    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]).searchsorted(values)
+    return _ranks(values.astype(float).tobytes())
+
+
+@lru_cache(1)  # A study's replicates mostly have the same clusters.
+def _ranks(values: bytes) -> Ints:
+    return np.unique(np.frombuffer(values), return_inverse=True)[1]
 
 
 def _groupings(design: Design) -> dict[str, Ints]:
@@ -71,9 +77,9 @@ def count_clusters(design: Design, clusters: Ints | None) -> int:
     return design.observations if clusters is None else int(clusters.max()) + 1
 
 
-def check_enough(design: Design, analysis: Analysis, clusters: Ints | None) -> None:
+def check_enough(design: Design, analysis: Analysis, count: int) -> None:
     """The scores add up to 0, so G clusters show their spread in at most G - 1 directions."""
-    count, coefs = count_clusters(design, clusters), sum(len(part.coefs) for part in design.parts.values())
+    coefs = sum(len(part.coefs) for part in design.parts.values())
     if count <= coefs:
         name = name_of_clusters(design, analysis)
         raise InputError(
@@ -111,4 +117,4 @@ def check_clusters(analysis: Analysis, model: Model, design: Design) -> None:
                 "model's own errors."
             )
     if analysis.has_sandwich:
-        check_enough(design, analysis, clusters)
+        check_enough(design, analysis, count_clusters(design, clusters))

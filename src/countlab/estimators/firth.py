@@ -6,12 +6,23 @@ import numpy as np
 
 from countlab.data import CountData, Floats
 from countlab.errors import InputError
-from countlab.estimators.glm import Regression, first_guess, inverse_root, pearson, regression_of, scaled
+from countlab.estimators.glm import (
+    NO_START,
+    Regression,
+    first_guess,
+    inverse_root,
+    log_kernel,
+    odds_at,
+    pearson,
+    regression_of,
+    scaled,
+)
 from countlab.estimators.interface import Estimator
 from countlab.estimators.options import GLMS, Analysis
 from countlab.estimators.problem import standardising
 from countlab.estimators.solution import Held, Refitted, Solution
 from countlab.kernels.jit import entry, viewing
+from countlab.kernels.lanes import raw
 from countlab.models.interface import Model
 
 _MOST_STEPS, _MOST_HALVINGS = 1000, 40
@@ -22,7 +33,7 @@ _CONVERGED = 1e-13  # This is the square of a step in standard errors.
 def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     to_b = standardising(data.design.X, data.design.frequencies)
     rows = regression_of(data, to_b)
-    theta, factor, objective, converged = _maximise(rows, np.empty(0), np.eye(len(to_b)))
+    theta, root, objective, converged = _maximise(rows, NO_START, np.eye(len(to_b)))
     if not math.isfinite(objective):
         raise InputError("The likelihood cannot be worked out for these data. Look for extreme values.")
     best = Refitted(objective, converged, theta)
@@ -32,11 +43,11 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
         start, space = (near or best).optimum, np.eye(len(theta))
         if held:
             constraints = to_b[list(held)]
-            towards = factor.T @ (factor @ constraints.T)
+            towards = root @ (constraints @ root).T
             start = start + towards @ np.linalg.solve(
                 constraints @ towards, list(held.values()) - constraints @ start
             )
-            space = np.linalg.qr(constraints.T, "complete").Q[:, len(held) :]
+            space = np.linalg.qr(constraints.T, "complete").Q.T[len(held) :]
         elif near is None:
             return best
         found, _, value, has_converged = _maximise(rows, start, space.copy())
@@ -44,7 +55,7 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
 
     return Solution(
         theta=to_b @ theta,
-        covariance_factor=factor @ to_b.T,
+        covariance_factor=(to_b @ root).T,
         parameter_count=len(theta),
         stalled=not converged,
         refit=refit,
@@ -54,43 +65,37 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
 @viewing
 def _penalised(rows: Regression, b: Floats) -> tuple[float, Floats, Floats]:
     """Return the penalised log likelihood less its constant, its gradient, and the weighted columns."""
-    predictor = rows.X @ b + rows.offset
-    sd, residuals = pearson(rows, predictor)
+    odds = odds_at(rows, b)
+    sd, residuals = pearson(rows, odds)
     X = scaled(rows.X, sd)
-    factor, curvatures = inverse_root(X)
-    whitened = X @ np.ascontiguousarray(factor.T)
-    value, scores = np.log(curvatures).sum() / 2, sd * residuals
-    for row, own in enumerate(predictor):
-        leverage = 0.0
-        for each in whitened[row]:
-            leverage += each**2
-        odds = math.exp(own)
-        if len(rows.trials):
-            value += rows.frequencies[row] * (rows.y[row] * own - rows.trials[row] * math.log1p(odds))
-            scores[row] += leverage * (1 / (1 + odds) - 0.5)
-        else:
-            value += rows.frequencies[row] * (rows.y[row] * own - odds)
-            scores[row] += leverage / 2
-    return value, scores @ rows.X, X
+    root, curvatures = inverse_root(X)
+    scores = sd * residuals
+    # The penalty gives each row its leverage, times half the slope of its log variance.
+    slopes = 1 / (1 + odds) - 0.5 if len(rows.trials) else np.full(len(odds), 0.5)
+    whitened = root.T @ X
+    for k in range(len(b)):
+        for row in range(len(odds)):
+            raw(scores)[row] += raw(slopes)[row] * raw(whitened[k])[row] ** 2
+    return log_kernel(rows, b, odds) + np.log(curvatures).sum() / 2, rows.X @ scores, X
 
 
 @entry
 def _maximise(rows: Regression, start: Floats, space: Floats) -> tuple[Floats, Floats, float, bool]:
-    """Climb by Fisher's scoring within the span of `space`, from `start` unless that is empty.
+    """Climb by Fisher's scoring along the rows of `space`, from `start` unless that is empty.
 
-    Return the coefficients, their covariance factor, the objective, and whether the search converged.
+    Return the coefficients, their covariance's root, the objective, and whether the search converged.
     """
     b = start if len(start) else first_guess(rows)
     value, gradient, X = _penalised(rows, b)
-    converged = space.shape[1] == 0
+    converged = len(space) == 0
     for _ in range(0 if converged else _MOST_STEPS):
-        factor, _ = inverse_root(X @ space)
-        whitened = factor @ (gradient @ space)
-        step, slope = space @ (whitened @ factor), whitened @ whitened
+        root, _ = inverse_root(space @ X)
+        whitened = space @ gradient @ root
+        step, slope = root @ whitened @ space, whitened @ whitened
         converged = slope < _CONVERGED
         if converged or not math.isfinite(slope + value):
             break
-        size = min(1.0, _LONGEST_STEP / np.abs(rows.X @ step).max())
+        size = min(1.0, _LONGEST_STEP / np.abs(step @ rows.X).max())
         for _ in range(_MOST_HALVINGS):
             new_value, new_gradient, new_X = _penalised(rows, b + size * step)
             # Near the maximum the gain is lost in rounding, but the slope still shows an overshoot.

@@ -10,12 +10,13 @@ from countlab.data import CountData, Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.estimators import glm
 from countlab.estimators.clusters import named_clusters
-from countlab.estimators.glm import Regression, inverse_root, pearson, scaled
+from countlab.estimators.glm import Regression, inverse_root, odds_at, pearson, scaled
 from countlab.estimators.interface import Estimator
 from countlab.estimators.options import GLMS, Analysis
 from countlab.estimators.quasi import overdispersed
 from countlab.estimators.solution import Estimates, Solution, WorkingRows
 from countlab.kernels.jit import entry, viewing
+from countlab.kernels.lanes import raw
 from countlab.models.interface import Model
 
 _MOST_STEPS = 200
@@ -29,14 +30,16 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     start = glm.fit_independent(model, data)
     basis = start.covariance_factor.T
     if start.stalled or not basis.size:
-        return start
+        return replace(start, loglik=np.nan)
     rows = glm.regression_of(data, basis)
     rows.offset[:] += data.design.X @ start.theta
     cluster = named_clusters(data.design, analysis.cluster)
     sizes = np.bincount(cluster, rows.frequencies)
     is_exchangeable = analysis.correlation == "exchangeable" and bool(sizes.max() > 1)
     least = -1 / max(sizes.max() - 1, 1)
-    shift, factor, correlation, scale, converged = _solve(rows, cluster, sizes, least, is_exchangeable)
+    shift, root, X, residuals, correlation, scale, converged = _solve(
+        rows, cluster, sizes, least, is_exchangeable
+    )
     if scale < 1e-12 and not start.estimates.diverges.any():
         raise InputError("The formula fits the data exactly, so 'gee' has no error to estimate.")
     if correlation < least * (1 - _MARGIN) or correlation > 1 - _MARGIN:
@@ -45,21 +48,15 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
             f"and 1 in a cluster of {sizes.max():,.0f} rows. Use correlation='independence'."
         )
     if not converged:
-        return replace(start, stalled=True)
-    b = start.theta + basis @ shift
-
-    def working_rows() -> WorkingRows:
-        X, residuals = glm.working_rows(data, b)
-        _decorrelate(X, residuals, rows.frequencies, cluster, sizes, correlation)
-        return WorkingRows(X, residuals)
-
-    return replace(
-        start,
-        theta=b,
-        covariance_factor=scale**0.5 * factor @ basis.T,
+        return replace(start, loglik=np.nan, stalled=True)
+    return Solution(
+        theta=start.theta + basis @ shift,
+        covariance_factor=scale**0.5 * (basis @ root).T,
+        flat_directions=start.flat_directions,
+        parameter_count=start.parameter_count,
         scale=scale,
         working_correlation=correlation if is_exchangeable else np.nan,
-        working_rows=working_rows,
+        working_rows=lambda: WorkingRows(scale**0.5 * root.T @ X, residuals),
     )
 
 
@@ -81,48 +78,47 @@ def _correlation(rows: Regression, residuals: Floats, cluster: Ints, clusters: i
     return (sums @ sums - own_products) / (weights @ weights - own_weights) / (squares / weights.sum())
 
 
-@entry
-def _decorrelate(
-    X: Floats, residuals: Floats, frequencies: Floats, cluster: Ints, sizes: Floats, correlation: float
-) -> None:
-    """Multiply each cluster's rows by the inverse root of its correlation matrix, which has a closed form."""
-    sums = np.zeros((len(sizes), X.shape[1] + 1))
+@viewing
+def _decorrelate(values: Floats, roots: Floats, cluster: Ints, sizes: Floats, correlation: float) -> None:
+    """Multiply each cluster's values by the inverse root of its correlation matrix, which has a closed form.
+
+    `roots` are those of the rows' frequencies.
+    """
+    shifts, stretch = np.zeros(len(sizes)), 1 / math.sqrt(1 - correlation)
     for row, own in enumerate(cluster):
-        root = math.sqrt(frequencies[row])
-        sums[own, -1] += root * residuals[row]
-        for k in range(X.shape[1]):
-            sums[own, k] += root * X[row, k]
-    shares = (1 - np.sqrt((1 - correlation) / (1 + (sizes - 1) * correlation))) / sizes
-    stretch = 1 / math.sqrt(1 - correlation)
+        raw(shifts)[own] += raw(roots)[row] * raw(values)[row]
+    for own, size in enumerate(sizes):
+        shifts[own] *= (1 - math.sqrt((1 - correlation) / (1 + (size - 1) * correlation))) / size
     for row, own in enumerate(cluster):
-        share = shares[own] * math.sqrt(frequencies[row])
-        residuals[row] = (residuals[row] - share * sums[own, -1]) * stretch
-        for k in range(X.shape[1]):
-            X[row, k] = (X[row, k] - share * sums[own, k]) * stretch
+        raw(values)[row] = (raw(values)[row] - raw(roots)[row] * raw(shifts)[own]) * stretch
 
 
 @entry
 def _solve(
     rows: Regression, cluster: Ints, sizes: Floats, least: float, is_exchangeable: bool
-) -> tuple[Floats, Floats, float, float, bool]:
-    """Return the coefficients, their unscaled covariance factor, the correlation, the scale and success.
+) -> tuple[Floats, Floats, Floats, Floats, float, float, bool]:
+    """Return the coefficients, their unscaled covariance's root, the decorrelated columns and residuals,
+    the correlation, the scale, and whether the search converged.
 
     Fisher's scoring and the correlation's estimate take turns. Only the last correlation need be valid.
     """
-    b, correlation = np.zeros(rows.X.shape[1]), 0.0
+    b, correlation = np.zeros(len(rows.X)), 0.0
+    roots = np.sqrt(rows.frequencies)
     for _ in range(_MOST_STEPS):
-        sd, residuals = pearson(rows, rows.X @ b + rows.offset)
+        sd, residuals = pearson(rows, odds_at(rows, b))
         X, scale = scaled(rows.X, sd), residuals @ residuals / rows.frequencies.sum()
         if is_exchangeable:
             correlation = _correlation(rows, residuals, cluster, len(sizes))
             valid = min(max(correlation, least * (1 - _MARGIN)), 1 - _MARGIN)
-            _decorrelate(X, residuals, rows.frequencies, cluster, sizes, valid)
-        factor, _ = inverse_root(X)
-        step = factor @ (residuals @ X)
+            _decorrelate(residuals, roots, cluster, sizes, valid)
+            for k in range(len(b)):
+                _decorrelate(X[k], roots, cluster, sizes, valid)
+        root, _ = inverse_root(X)
+        step = X @ residuals @ root
         if not step @ step > _CONVERGED * scale:
             break
-        b = b + step @ factor
-    return b, factor, correlation, scale, step @ step <= _CONVERGED * scale
+        b = b + root @ step
+    return b, root, X, residuals, correlation, scale, step @ step <= _CONVERGED * scale
 
 
 def adapt(analysis: Analysis, model: Model, design: Design, example: Callable[[], CountData]) -> Analysis:

@@ -172,9 +172,11 @@ class Inference:
 
 def infer(solution: Solution, analysis: Analysis, design: Design, terms: TermsByPart) -> Inference:
     """Apply an analysis to a solution."""
-    clusters, estimates = clusters_of(design, analysis), solution.estimates
+    clusters = clusters_of(design, analysis)
     if analysis.has_sandwich:
         solution, estimates = with_sandwich(solution, analysis, design, clusters)
+    else:
+        estimates = solution.estimates
     return Inference(analysis, design, terms, estimates, lambda: solution, clusters=clusters)
 
 

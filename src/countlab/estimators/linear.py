@@ -41,7 +41,7 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
         loglik=(log_weights - rows * (np.log(2 * np.pi * squares / rows) + 1)) / 2,
         parameter_count=coefs + 1,
         scale=variance,
-        working_rows=lambda: WorkingRows(X, residuals),
+        working_rows=lambda: WorkingRows(Q.T * variance**0.5, residuals),
         refit=refit,
     )
 

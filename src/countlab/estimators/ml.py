@@ -16,10 +16,7 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     from countlab.estimators.likelihood import maximum_likelihood
 
     if analysis.has_sandwich and model.name in GLMS and not data.design.terms:  # It needs no refits.
-        assert model.log_likelihood
-        solution = fit_independent(model, data)
-        loglik = data.design.counted(model.log_likelihood({"b": solution.theta}, data)).sum()
-        return replace(solution, loglik=float(loglik))
+        return fit_independent(model, data)
     return maximum_likelihood(model, data, analysis.quadrature or 1)
 
 

@@ -9,7 +9,7 @@ from countlab.data import CountData, Design, Ints, Values
 from countlab.errors import InputError
 from countlab.estimators.interface import Estimator
 from countlab.estimators.options import GLMS, Analysis
-from countlab.estimators.solution import Estimates, Solution
+from countlab.estimators.solution import Estimates, Solution, WorkingRows
 from countlab.models.interface import Model
 
 
@@ -21,14 +21,13 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     residual_df = design.observations - len(design.coefs)
     if residual_df <= 0:
         raise InputError("The estimator 'quasi' needs more rows than coefficients.")
-    b = unscaled.estimates.values["b"]
-    rows = working_rows(data, b)
-    scale = rows.residuals @ rows.residuals / residual_df
+    b, to_b = unscaled.estimates.values["b"], unscaled.problem.to_b[""]
+    standardised, residuals = working_rows(data, b, to_b.T)
+    scale = residuals @ residuals / residual_df
 
-    factor, to_b = unscaled.covariance_factor, unscaled.problem.to_b[""]
+    factor = unscaled.covariance_factor
     if unscaled.estimates.converged:  # The information's closed form is exact to more digits.
-        standardised = rows.X @ to_b
-        factor = np.linalg.inv(np.linalg.cholesky(standardised.T @ standardised))
+        factor = np.linalg.inv(np.linalg.cholesky(standardised @ standardised.T))
     return Solution(
         theta=b,
         covariance_factor=factor * scale**0.5 @ to_b.T,
@@ -36,7 +35,7 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
         parameter_count=len(b),
         scale=scale,
         stalled=unscaled.stalled,
-        working_rows=lambda: rows,
+        working_rows=lambda: WorkingRows(scale**0.5 * factor @ standardised, residuals),
         refit=unscaled.refit,
     )
 

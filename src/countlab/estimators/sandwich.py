@@ -4,16 +4,18 @@ All the work is in units of the model's own errors, which are the rows of its co
 the identity, and a cluster's score is how far that cluster moves the estimates.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import orth
+from scipy.linalg.lapack import dsyev  # NumPy's checks would cost more than the work.
 
 from countlab.data import DISPERSION, Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.estimators.clusters import check_enough, cluster_columns, count_clusters, name_of_clusters
 from countlab.estimators.options import Analysis
-from countlab.estimators.solution import Estimates, Solution
+from countlab.estimators.solution import Estimates, Solution, WorkingRows
 from countlab.formula.columns import ModelFrame
 from countlab.kernels.jit import entry
 
@@ -26,29 +28,28 @@ def with_sandwich(
     solution: Solution, analysis: Analysis, design: Design, clusters: Ints | None
 ) -> tuple[Solution, Estimates]:
     """Return the solution and its estimates, with the sandwich in place of the model's covariance."""
-    check_enough(design, analysis, clusters)
-    factor, estimates = solution.covariance_factor, solution.estimates
+    count = count_clusters(design, clusters)
+    check_enough(design, analysis, count)
+    factor = solution.covariance_factor
     if solution.stalled or not len(factor):
-        return solution, estimates
+        return solution, solution.estimates
     if solution.working_rows:
-        X, residuals = solution.working_rows()
-        shifts = _shifts_of_rows(X @ factor.T, residuals, analysis, design, clusters)
+        covariance = _of_working_rows(solution.working_rows(), analysis, design, clusters)
     else:
         assert solution.cluster_scores
         for part in design.parts.values():  # Whether a leverage is 1 depends on the columns alone.
-            X = np.linalg.qr(part.X).Q * np.sqrt(part.counted(np.ones(part.rows)))[:, None]
-            _shifts_of_rows(X, np.zeros(part.rows), analysis, design, clusters)
+            X = np.linalg.qr(part.X).Q.T * np.sqrt(part.counted(np.ones(part.rows)))
+            _of_working_rows(WorkingRows(X, np.zeros(part.rows)), analysis, design, clusters)
         shifts = solution.cluster_scores(clusters) @ factor.T
-    if not np.isfinite(shifts.sum()):
+        covariance = shifts.T @ shifts
+    if not np.isfinite(covariance.sum()):
         raise InputError("The clusters' scores cannot be worked out. Use the model's own errors.")
-    variances, axes = np.linalg.eigh(shifts.T @ shifts)
-    if analysis.se == "CR1":
-        count = count_clusters(design, clusters)
-        variances *= count / (count - 1)
-    spread = np.sqrt(np.maximum(variances, 0))[:, None] * axes.T
+    variances, axes, _ = dsyev(covariance * (count / (count - 1) if analysis.se == "CR1" else 1))
+    spread = (axes * np.sqrt(np.maximum(variances, 0))).T
     if variances[0] < _NO_VARIANCE:
         _check_spread(spread, factor, design)
-    return replace(solution, covariance_factor=spread @ factor), _rescaled(estimates, spread)
+    robust = replace(solution, covariance_factor=spread @ factor)
+    return robust, robust.estimates if solution.working_rows else _rescaled(solution.estimates, spread)
 
 
 def _rescaled(estimates: Estimates, spread: Floats) -> Estimates:
@@ -70,15 +71,13 @@ def _check_spread(spread: Floats, factor: Floats, design: Design) -> None:
         )
 
 
-def _shifts_of_rows(
-    X: Floats, residuals: Floats, analysis: Analysis, design: Design, clusters: Ints | None
-) -> Floats:
-    """Return how far each cluster moves the coefficients of some working rows, or refuse a leverage of 1."""
-    copies = np.ones(design.rows)
+def _of_working_rows(rows: WorkingRows, analysis: Analysis, design: Design, clusters: Ints | None) -> Floats:
+    """Return the sandwich of some working rows, or refuse a leverage of 1."""
+    copies = np.empty(0)
     if clusters is None:
-        clusters, copies = np.arange(design.rows), design.counted(copies)
-    order, ends = np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))
-    shifts, leverages = _shifts(X[order], residuals[order], ends, copies, _POWERS[analysis.se])
+        clusters, copies = np.arange(design.rows), design.counted(np.ones(design.rows))
+    X = np.ascontiguousarray(rows.X)
+    covariance, leverages = _sandwich(X, rows.residuals, clusters, copies, _POWERS[analysis.se])
     if not leverages.max() < _WHOLE_LEVERAGE:
         who = _describe_cluster(design, analysis, clusters == leverages.argmax())
         raise InputError(
@@ -86,7 +85,7 @@ def _shifts_of_rows(
             "treated, so a sandwich cannot tell that coefficient's error. Merge levels or simplify the "
             "formula, or use the model's own errors."
         )
-    return shifts
+    return covariance
 
 
 def _describe_cluster(design: Design, analysis: Analysis, rows: Ints) -> str:
@@ -98,32 +97,40 @@ def _describe_cluster(design: Design, analysis: Analysis, rows: Ints) -> str:
 
 
 @entry
-def _shifts(X: Floats, residuals: Floats, ends: Ints, copies: Floats, power: float) -> tuple[Floats, Floats]:
-    """Return each cluster's B (I - J B)^-power s, and a bound on its leverage that is exact near 1.
+def _sandwich(
+    X: Floats, residuals: Floats, clusters: Ints, copies: Floats, power: float
+) -> tuple[Floats, Floats]:
+    """Return the sandwich of the scores (I - J B)^-power s, and each cluster's leverage.
 
-    Each cluster's rows stop at its entry of `ends`. One of a single row may stand for several `copies`, and
-    its shift is then times the root of their number.
+    That is an upper bound, but exact near 1. If there are `copies`, each row stands for that many clusters.
     """
-    values, vectors = np.linalg.eigh(X.T @ X)
+    values, vectors = np.linalg.eigh(X @ X.T)
     root = vectors / np.sqrt(values)
-    whitened = X @ root
-    scores, leverages = np.zeros((len(ends), len(root))), np.zeros(len(ends))
-    start = 0
-    for cluster, end in enumerate(ends):
-        for row in range(start, end):
-            for k, each in enumerate(whitened[row]):
-                scores[cluster, k] += each * residuals[row]
-                leverages[cluster] += each**2 / copies[cluster]
-        correction = 1 / np.sqrt(copies[cluster])
-        if end - start == 1:
-            correction /= (1 - leverages[cluster]) ** power
-        elif np.isfinite(leverages[cluster]) and (power or leverages[cluster] >= _WHOLE_LEVERAGE):
-            values, vectors = np.linalg.eigh(whitened[start:end].T @ whitened[start:end])
-            along = scores[cluster] @ vectors / (1 - values) ** power
+    whitened = X.T @ root  # Now B is exactly the identity.
+    count, size = clusters.max() + 1, len(root)
+    scores, leverages = np.zeros((count, size)), np.zeros(count)
+    last_row, row_before = np.full(count, -1), np.empty(len(clusters), np.int64)
+    for row, cluster in enumerate(clusters):
+        row_before[row], last_row[cluster] = last_row[cluster], row
+        for k in range(size):
+            scores[cluster, k] += whitened[row, k] * residuals[row]
+            leverages[cluster] += whitened[row, k] ** 2
+    for cluster, row in enumerate(last_row):
+        score = scores[cluster]
+        if row_before[row] < 0:
+            times = copies[row] if len(copies) else 1.0
+            leverages[cluster] /= times
+            score /= (1 - leverages[cluster]) ** power * math.sqrt(times)
+        elif math.isfinite(leverages[cluster]) and (power or leverages[cluster] >= _WHOLE_LEVERAGE):
+            information = np.zeros((size, size))
+            while row >= 0:
+                for j in range(size):
+                    for k in range(size):
+                        information[j, k] += whitened[row, j] * whitened[row, k]
+                row = row_before[row]
+            values, vectors = np.linalg.eigh(information)
             leverages[cluster] = values[-1]
-            for k, each in enumerate(vectors @ along):
-                scores[cluster, k] = each
-        for k in range(len(root)):
-            scores[cluster, k] *= correction
-        start = end
-    return scores @ root.T, leverages
+            for k, each in enumerate(vectors @ (score @ vectors / (1 - values) ** power)):
+                score[k] = each
+    shifts = scores @ root.T
+    return shifts.T @ shifts, leverages

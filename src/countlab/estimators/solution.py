@@ -102,9 +102,10 @@ class NormalApproximation(NamedTuple):
 
 
 class WorkingRows(NamedTuple):
-    """These pose a fit as least squares: a row's score in theta is its row of `X` times its residual.
+    """These pose a fit as least squares. `X` has a row for each row of the covariance factor.
 
-    Its information is the outer product of that row. Both arrays are times the root of the row's frequency.
+    Along those, the score of a row of the data is its column of `X` times its residual, and its information
+    is that column's outer product, up to one scale. Both arrays are times the root of the row's frequency.
     """
 
     X: Floats
