@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from countlab.models.interface import Parameter as Parameter
     from countlab.models.interface import Prior as Prior
     from countlab.models.interface import Sampler as Sampler
+    from countlab.models.ppl.model import from_numpyro as from_numpyro
+    from countlab.models.ppl.model import from_pymc as from_pymc
     from countlab.report.plots import plot_estimates as plot_estimates
     from countlab.report.plots import plot_intervals as plot_intervals
     from countlab.report.plots import plot_performance as plot_performance
@@ -45,6 +47,7 @@ _NAMES = {
     "errors": "ConvergenceWarning CountlabWarning InputError",
     "measures.table": "performance",
     "models.interface": "Chain Model Parameter Prior Sampler",
+    "models.ppl.model": "from_numpyro from_pymc",
     "report.plots": "plot_estimates plot_intervals plot_performance",
     "runner.config": "snakefile",
     "study.results": "StudyResults load_study",

@@ -140,7 +140,7 @@ def fit(
     )
     found = chosen.model_for(find_model(model))
     if chosen.samples:
-        sampler = found.sampler_name(sampler)
+        found.sampler_name(sampler)
     else:
         _refuse_sampling(
             estimator,
@@ -176,10 +176,12 @@ def fit(
         counts = counts.repeated()
     found = found.bind(counts.design)
     chosen.check_formula(recipe)
-    if sampler is None:
+    if not chosen.samples:
         return _estimated(analysis, found, counts, recipe, seed, check)
     check_priors(found, counts.design, recipe, priors)
     resolved = resolve_priors(found, priors, len(counts.design.coefs))
+    found = found.bind(counts.design, resolved)
+    sampler = found.sampler_name(sampler)
     sweeps = found.samplers[sampler].warmup if warmup is None else warmup
     check_stored(int(chains) * int(sweeps), "The record of the warm-up", "Lower warmup.")
     stored = int(chains) * int(draws + save_warmup * sweeps)

@@ -66,11 +66,11 @@ class PosteriorFit(Fit):
 
     @property
     def converged(self) -> bool:
-        return fit_summary.convergence_problem(self._summary) is None
+        return fit_summary.convergence_problem(self._fitted, self._summary) is None
 
     @property
     def verdict(self) -> str:
-        problem = fit_summary.convergence_problem(self._summary)
+        problem = fit_summary.convergence_problem(self._fitted, self._summary)
         return problem or f"The chains have converged. {fit_summary.worst_diagnostics(self._summary)}"
 
     def summary(

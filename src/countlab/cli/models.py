@@ -73,6 +73,8 @@ def _lines(parts: dict[str, dict[str, str]]) -> list[str]:
 def _default(prior: "Prior") -> str:
     if prior.kind == "each":
         return "{}"
+    if prior.kind == "any":
+        return str(prior.default)
     if prior.default is None:
         return "coefficients + 1" if prior.kind == "wishart_dof" else "(no default)"
     return f"{prior.default:g} x identity" if prior.kind == "covariance" else f"{prior.default:g}"

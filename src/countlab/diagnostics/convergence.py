@@ -20,3 +20,13 @@ def unconverged(summary: Any) -> NDArray[np.bool_]:
     """Return which scalars break the rule, given a mapping or frame of their diagnostics. NaN breaks it."""
     rhat, bulk, tail = (np.asarray(summary[name]) for name in ("rhat_rank", "ess_bulk", "ess_tail"))
     return ~((rhat <= MAX_RHAT) & (bulk >= MIN_ESS_BULK) & (tail >= MIN_ESS_TAIL))
+
+
+def mix_poorly(draws: NDArray[Any], ess_bulk: Any) -> NDArray[np.bool_]:
+    """Mark the scalars of (chain, draw, scalar) draws whose chains disagree or move slowly.
+
+    The data may settle a discrete value, so a constant chain is no fault. This R-hat allows for one.
+    """
+    draws = draws - draws[:1, :1]  # A constant then has no variance, not even by rounding.
+    within, between = draws.var(axis=1).mean(axis=0), draws.mean(axis=1).var(axis=0)
+    return (between > (MAX_RHAT**2 - 1) * within) | (ess_bulk < MIN_ESS_BULK)

@@ -7,12 +7,14 @@ import pandas as pd
 
 from countlab.data import Floats
 from countlab.diagnostics import summarise, unconverged
+from countlab.diagnostics.convergence import mix_poorly
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
 from countlab.fits.posterior import Posterior
 from countlab.models.checks import check_interval
 from countlab.models.interface import Parameter
-from countlab.models.structure import predictors_of
+from countlab.models.sampling import DIVERGING
+from countlab.models.structure import may_be_constant, predictors_of
 from countlab.models.tails import lacks_moments
 
 
@@ -68,14 +70,24 @@ def rate_ratios(fitted: Fitted, summary: pd.DataFrame) -> pd.DataFrame:
     return found.rename(columns={centre: f"{predictors_of(fitted.model)[0].scale}_ratio"})
 
 
-def convergence_problem(summary: pd.DataFrame) -> str | None:
+def convergence_problem(fitted: Posterior, summary: pd.DataFrame) -> str | None:
     """Say what is wrong with the chains and what to do, or return None."""
     if len(broken := summary.index[~np.isfinite(summary["median"])]):
         return (
             f"Some draws of {first_few(list(broken))} are not finite, so the fit cannot be used. "
             "Try scale() on the covariates, or tighter priors."
         )
-    failing = summary[unconverged(summary)].sort_values("ess_bulk", na_position="first")
+    if not fitted.built_in and (count := np.count_nonzero(fitted.draws.stats.get(DIVERGING, 0))):
+        return (
+            f"The chains have not converged: {count:,} of the {fitted.total_draws:,} draws diverged. Do not rely "
+            "on the estimates: raise target_accept, or write the group effects as multiples of their sd."
+        )
+    is_failing = pd.Series(unconverged(summary), summary.index)
+    for parameter in filter(may_be_constant, fitted.parameters):
+        names, draws = fitted.names(parameter), fitted.draws.posterior[parameter.name]
+        ess = summary.loc[names, "ess_bulk"].to_numpy()
+        is_failing[names] &= mix_poorly(draws.reshape(*fitted.draw_shape, -1), ess)
+    failing = summary[is_failing].sort_values("ess_bulk", na_position="first")
     if failing.empty:
         return None
     named = [

@@ -117,6 +117,8 @@ def _refuse_unknown(model: Model, given: Mapping[str, Any], known: list[str], wh
 
 
 def _resolve_prior(prior: Prior, value: Any, coefs: int, key: str) -> Any:
+    if prior.kind == "any":
+        return _like_default(value, prior.default, key)
     if prior.kind == "each":
         return _resolve_each(prior, {} if value is None else value, key)
     if prior.kind == "wishart_dof" and value is None:
@@ -126,6 +128,16 @@ def _resolve_prior(prior: Prior, value: Any, coefs: int, key: str) -> Any:
     if prior.kind == "wishart_dof" and checked <= coefs - 1:
         raise InputError(f"{key} must be above {coefs - 1} (the coefficients less one), not {value}.")
     return checked if ndim else float(checked)
+
+
+def _like_default(value: Any, default: Any, key: str) -> Any:
+    """Check the setting of a model that is one function, which alone knows what values it can take."""
+    for kind, words in ((bool, "true or false"), (str, "text"), (dict, "a mapping"), (list, "a list")):
+        if isinstance(default, kind):
+            if not isinstance(value, (list, tuple, np.ndarray) if kind is list else kind):
+                raise InputError(f"{key} must be {words}, as its default is, not {value!r}.")
+            return value
+    return value if default is None else float(_check(value, (), "real", key))
 
 
 def _resolve_each(prior: Prior, given: Any, key: str) -> dict[str, dict[str, float]]:

@@ -25,7 +25,7 @@ from countlab.errors import InputError, suggest
 
 Support = Literal["real", "positive", "probability", "covariance", "correlation", "whole"]
 Level = Literal["population", "shared", "lower"]
-PriorKind = Literal["positive", "real", "vector", "covariance", "wishart_dof", "each"]
+PriorKind = Literal["positive", "real", "vector", "covariance", "wishart_dof", "each", "any"]
 _DIMS = (
     *("coef2", "group", "subgroup", "obs", f"{DISPERSION}coef"),
     *(prefix + dim for prefix in ("", ZERO) for dim in ("coef", "term", "pair", "effect")),
@@ -101,10 +101,11 @@ class Prior:
     `kind` "vector" has one entry a coefficient, "covariance" one row and column a coefficient (a
     scalar means that multiple of the identity), and "wishart_dof" defaults to coefficients + 1.
     "each" maps some of `labels` to numbers by the names in `fields`, and has no default.
+    "any" is an argument of a model that is one function, and takes values of its default's type.
     """
 
     key: str
-    default: float | None
+    default: Any
     description: str = ""
     kind: PriorKind = "positive"
     parameters: tuple[str, ...] = ()
@@ -153,11 +154,13 @@ class Sampler:
     `prepare(data, priors)` does the work that they share, and returns the function that starts one.
     """
 
-    prepare: Callable[[CountData, Values], Callable[[Generator], Chain]]
+    prepare: Callable[..., Callable[[Generator], Chain]]
     _: KW_ONLY
     warmup: int = 1000
     description: str = ""
     exact: bool = True
+    needs_lengths: bool = False
+    """If true, `prepare` also gets the run's `Mcmc`, and compiles for its warm-up and draws."""
 
     @classmethod
     def from_sweep(
@@ -261,6 +264,8 @@ class Model:
     """This is the column of counts, where no formula names it."""
     for_columns: Callable[[Design, Values | None], "Model"] | None = None
     """A model that is one function learns its parameters from a design, and takes any prior settings."""
+    cannot_simulate: str = ""
+    """Such a model may only be fitted, and this then says why."""
 
     def __post_init__(self) -> None:
         dims = [dim for parameter in self.parameters for dim in parameter.dims]
@@ -325,7 +330,8 @@ class Model:
 
         A truth has been checked already, so any fault is that of `draw_prior`.
         """
-        values = {}
+        # A function draws its whole prior at once, in which any parameter may depend on the lower ones.
+        values = dict(truth) if self.for_columns and isinstance(truth, Mapping) else {}
         for parameter in self.parameters:
             if not parameter.is_given:
                 continue

@@ -102,7 +102,8 @@ def sample(
     name = model.sampler_name(sampler)
     warmup = model.samplers[name].warmup if mcmc.warmup is None else mcmc.warmup
     starts = check_starts(model, init, mcmc.chains, data.design)
-    start_chain = model.samplers[name].prepare(data, priors)
+    lengths = [replace(mcmc, warmup=warmup)] if model.samplers[name].needs_lengths else []
+    start_chain = model.samplers[name].prepare(data, priors, *lengths)
     chains = [start_chain(rng) for rng in _generators(seed, mcmc.chains)]
     for chain, start in zip(chains, starts, strict=True):
         if start:

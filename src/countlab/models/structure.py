@@ -50,6 +50,17 @@ class DeclaredParameter(Parameter):
     """This is false where the prior has no mean, and the likelihood does not fall off in that tail."""
 
 
+@dataclass(frozen=True)
+class Site(Parameter):
+    """This is a parameter of a model that is one function. Its support is only that of its prior."""
+
+
+def may_be_constant(parameter: Parameter) -> bool:
+    """Return whether a chain that never moves may be right, as where the data settle a discrete value."""
+    is_matrix = isinstance(parameter, Site) and len(parameter.dims) > 1 and parameter.level == "population"
+    return parameter.support == "whole" or parameter.derived or is_matrix
+
+
 def role_of(parameter: Parameter) -> Role:
     if isinstance(parameter, DeclaredParameter):
         return parameter.role

@@ -22,7 +22,7 @@ def posterior_findings(fitted: Posterior, summary: pd.DataFrame, prior: PriorAss
     if sampler and not sampler.exact:
         text = f"'{fitted.draws.sampler}' keeps a write-up's errors. Do not use these estimates."
         yield Finding("bad", "The sampler targets the wrong posterior.", text)
-    if problem := convergence_problem(summary):
+    if problem := convergence_problem(fitted, summary):
         yield Finding("bad", "The chains cannot be trusted.", problem)
     else:
         yield Finding("good", "The chains have converged.", worst_diagnostics(summary))

@@ -18,6 +18,7 @@ from countlab.formula.recipe import Recipe
 from countlab.measures.quantities import find_label
 from countlab.models.checks import check_starts, resolve_priors
 from countlab.models.interface import Model
+from countlab.models.ppl.model import FunctionModel
 from countlab.models.registry import is_ours
 from countlab.models.sampling import Mcmc
 from countlab.study.definition.costs import count_scalars, estimate_cost, fit_cost
@@ -101,6 +102,8 @@ def resolve_method(
         design = coder.layout if coder else source.layout
         is_true_model = fields["model"] == study.model and not coder
         fitted = BoundModel(source.model if is_true_model else unbound.bind(design), design)
+        if isinstance(fitted.model, FunctionModel) and source.plan.columns:
+            fitted.model.warn_of_compiling(source.plan.columns.drawn)
     check_renames(settings.parameters, true, fitted, f"{where}.parameters")
 
     model, design = (fitted or true).model, (fitted or true).design
@@ -262,6 +265,8 @@ def _priors(
     resolved = resolve_priors(model, given, len(design.coefs), f"{where}.priors")
     try:
         check_priors(model, design, recipe, given)
+        if model.for_columns:  # Only the function itself knows which settings are impossible.
+            model.bind(design, resolved)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return plain(resolved)

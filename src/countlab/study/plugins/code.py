@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from functools import cache, reduce
 from importlib import import_module
 from importlib.machinery import PathFinder
-from importlib.metadata import entry_points
+from importlib.metadata import distributions, entry_points
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -27,6 +27,8 @@ from countlab.models.registry import BUILT_IN, ENTRY_POINT_GROUP, FORMULA_MODELS
 from countlab.study.identity import computing_fingerprint, digest
 from countlab.study.plugins.pinned import read_source
 
+_LIBRARIES = {"numpyro": ("numpyro", "jax"), "pymc": ("pymc", "pytensor", "nutpie")}
+"""Another version of these can change the draws of a model that is one function."""
 _MAY_RUN = ContextVar("may_run", default=True)
 
 
@@ -54,6 +56,11 @@ def load_model(spec: str, base: Path) -> Model:
     except InputError:
         raise
     except (Exception, SystemExit) as error:
+        for extra, names in _LIBRARIES.items():
+            if isinstance(error, ModuleNotFoundError) and error.name in names:
+                raise InputError(
+                    f"'{spec}' needs the package {error.name}. Install it with: pip install 'countlab[{extra}]'"
+                ) from None
         frames = traceback.extract_tb(error.__traceback__)
         users = [frame for frame in frames if Path(frame.filename) == _source(spec, base)[0]] or frames
         place = f"{Path(users[-1].filename).name}, line {users[-1].lineno}"
@@ -105,7 +112,11 @@ def code_fingerprint(
     words = set(re.findall(r"\w+", b" ".join(sources).decode("latin-1") + repr(options)))
     names = [*FORMULA_MODELS, *(name for name in BUILT_IN if name in words)]
     modules = [*ESTIMATORS.values(), *(module for name in names for module in modules_of(name))]
-    return digest(_hash(sources), computing_fingerprint(*sorted(set(modules))))
+    libraries: list[str] = []
+    for extra in (extra for extra in _LIBRARIES if f"from_{extra}" in words):
+        modules += ["countlab.models.ppl.model", f"countlab.models.ppl.{extra}_program"]
+        libraries += [each.version for name in _LIBRARIES[extra] for each in distributions(name=name)]
+    return digest(_hash(sources), computing_fingerprint(*sorted(set(modules))), *libraries)
 
 
 def modules_of(name: str) -> list[str]:

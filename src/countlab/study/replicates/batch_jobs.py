@@ -11,6 +11,7 @@ from typing import Any
 from netCDF4 import Dataset
 
 from countlab.data import Redrawn
+from countlab.diagnostics import compile_diagnostics
 from countlab.estimators.registry import get_estimator
 from countlab.io.netcdf import standard_attrs, to_json
 from countlab.measures.quantities import parameters_of
@@ -48,7 +49,9 @@ def compile_samplers(study: Manifest) -> None:
     for scenario in study.scenarios.values():
         for method in scenario.methods.values():
             kind = method.model, method.sampler, repr(method.analysis.fit_settings), len(scenario.coefs)
-            if kind not in done:
+            if method.samples and load_model(str(method.model), Path(study.folder)).for_columns:
+                compile_diagnostics()  # What such a model compiles lasts only as long as its job.
+            elif kind not in done:
                 done.add(kind)
                 with Fitter(scenario, method, Path(study.folder)) as fitter:
                     fitter.warm_up(open_source(scenario, Path(study.folder)).draw(0)[0])

@@ -14,7 +14,7 @@ from countlab.errors import InputError
 from countlab.fits.labels import UNMATCHED_SUFFIX, parameter_of
 from countlab.measures.quantities import Quantity, find_label, locate, parameters_of
 from countlab.models.interface import Model, Parameter
-from countlab.models.structure import predictor_of, predictors_of, takes_terms
+from countlab.models.structure import Site, predictor_of, predictors_of, takes_terms
 
 _ABSENT = -1
 _FORMULA_PARAMETERS = {
@@ -317,7 +317,8 @@ def _report_rest(
 def _alike(first: Quantity, second: Quantity) -> bool:
     """Return whether two quantities have the same dimensions and support."""
     one, other = first.parameter, second.parameter
-    return one.dims == other.dims and one.support == other.support
+    are_sites = isinstance(one, Site) or isinstance(other, Site)
+    return one.dims == other.dims and (are_sites or one.support == other.support)
 
 
 def _places(labels: list[str], true: Quantity | None) -> Ints:

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from countlab.data import Floats
-from countlab.diagnostics import MAX_RHAT, MIN_ESS_BULK, gelman_rubin, summarise, unconverged
+from countlab.diagnostics import gelman_rubin, summarise, unconverged
+from countlab.diagnostics.convergence import mix_poorly
 from countlab.estimators.points import Points
 from countlab.fits.labels import parameter_of
 from countlab.models.interface import Parameter
-from countlab.models.structure import DeclaredParameter
+from countlab.models.structure import DeclaredParameter, may_be_constant
 from countlab.study.manifest import HALVES
 from countlab.study.storage.summaries import Record
 
@@ -57,7 +58,7 @@ def summarise_draws(
         owners = np.repeat(list(record.estimates), [array.shape[-1] for array in arrays])
         failing &= np.isin(owners, list(parameters))
         latent = failing & np.isin(owners, _indicators(record, parameters))
-        failing[latent] = _mix_poorly(draws[..., latent], record.statistics["ess_bulk"][latent])
+        failing[latent] = mix_poorly(draws[..., latent], record.statistics["ess_bulk"][latent])
         if failing.any():
             problems.append(_poor_mixing(owners[failing], record.statistics, failing))
     record.reason = " ".join(problems)
@@ -76,6 +77,9 @@ def _indicators(record: Record, parameters: Mapping[str, Parameter]) -> list[str
     found = []
     for names in by_parameter.values():
         declared = [parameters[name] for name in names]
+        if all(map(may_be_constant, declared)):
+            found += names
+            continue
         if any(isinstance(each, DeclaredParameter) or "coef" in each.dims for each in declared):
             continue
         draws = np.concatenate([record.estimates[name] for name in names], axis=None)
@@ -85,15 +89,6 @@ def _indicators(record: Record, parameters: Mapping[str, Parameter]) -> list[str
         if is_binary and (takes_both or declared[0].level != "population"):
             found += names
     return found
-
-
-def _mix_poorly(draws: Floats, ess_bulk: Floats) -> Floats:
-    """Mark the indicators whose chains disagree or move slowly.
-
-    The data may settle an indicator, so a constant chain is no fault. This R-hat allows for one.
-    """
-    within, between = draws.var(axis=1).mean(axis=0), draws.mean(axis=1).var(axis=0)
-    return (between > (MAX_RHAT**2 - 1) * within) | (ess_bulk < MIN_ESS_BULK)
 
 
 def _poor_mixing(owners: np.ndarray, statistics: dict[str, Floats], failing: np.ndarray) -> str:

@@ -82,6 +82,8 @@ def simulated(
     plan = plan_design(model, design, implied, folder, formulas, seed)
     layout = plan.layout
     model, settings = _with_settings(model, priors, layout)
+    if model.cannot_simulate:
+        raise InputError(model.cannot_simulate)
     such_that: dict[str, Any] = {}
     found: dict[str, str] = {}
     if isinstance(truth, str) and truth == "prior":
@@ -106,7 +108,12 @@ def simulated(
     def draw_data(drawn: Design | InputError, rng: Generator) -> tuple[CountData, Values]:
         if isinstance(drawn, InputError):
             return _undrawn(layout, drawn)
-        data, values = model.simulate(draw_truth(drawn, rng), drawn, rng)
+        try:
+            data, values = model.simulate(draw_truth(drawn, rng), drawn, rng)
+        except InputError as error:
+            if not model.for_columns:  # Only a function may fail for some draws of its parameters alone.
+                raise
+            return _undrawn(layout, error)
         if plan.copula:
             data = through_copula(model, data, values, plan.copula(drawn, rng), rng)
         try:

@@ -25,6 +25,7 @@ class SampledMethod(ModelRunner):
         super().__init__(method, setting)
         self.priors = resolve_priors(self.model, method.priors, len(self.layout.coefs))
         self.mcmc = Mcmc(**method.mcmc)
+        self._sampler = self.model.samplers[self.model.sampler_name(method.sampler)]
 
     def run(self, replicate: int, data: CountData, shared: dict[str, SharedFit]) -> Outcome:
         self.check_counts(data)
@@ -40,7 +41,8 @@ class SampledMethod(ModelRunner):
 
     def run_longer(self, replicate: int, data: CountData, factor: int) -> Outcome:
         """Sample again, with so many times the steps and the same number of draws."""
-        mcmc = replace(self.mcmc, thin=self.mcmc.thin * factor, warmup=(self.mcmc.warmup or 0) * factor)
+        warmup = (self.mcmc.warmup or 0) * (1 if self._sampler.needs_lengths else factor)
+        mcmc = replace(self.mcmc, thin=self.mcmc.thin * factor, warmup=warmup)
         return self._sample(data, self.seed(replicate, "longer", str(factor)), mcmc)
 
     def _sample(self, data: CountData, seed: np.random.SeedSequence, mcmc: Mcmc) -> Outcome:
@@ -65,6 +67,9 @@ class SampledMethod(ModelRunner):
 
     def warm_up(self, data: CountData) -> None:
         compile_diagnostics()
+        if self._sampler.needs_lengths:
+            self._sampler.prepare(self.allowed(data), self.priors, self.mcmc)
+            return
         sample(
             self.model,
             self.allowed(data),

@@ -1,0 +1,1 @@
+"""Models that are one function in a probabilistic programming language: NumPyro or PyMC."""

@@ -1,0 +1,411 @@
+"""A PyMC function is built once, on shared variables whose values change with the data set."""
+
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import nutpie
+import pyarrow
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pymc.distributions.moments.means import mean
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.exceptions import UndefinedMomentException
+from pymc.initial_point import make_initial_point_fn
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pytensor.graph import FunctionGraph, Variable
+
+from countlab.data import MAX_COUNT, Floats, Values
+from countlab.models.interface import Support
+from countlab.models.ppl.function import Inputs, knowing_sizes
+from countlab.models.ppl.program import (
+    Lengths,
+    Node,
+    Program,
+    Run,
+    RunChain,
+    discrete_starts,
+    no_start,
+    probe_value,
+)
+
+_STARTS = 40
+_FAR = 30.0
+_DATA = pm.Data
+
+
+def _interpreted() -> Any:
+    """Return a context in which nothing is compiled to machine code, which only a sampler repays."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+
+
+def _function(inputs: list[Any], outputs: Any) -> Any:
+    with _interpreted():
+        return pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore", random_seed=0)
+
+
+def _data(name: str, value: Any, *, dims: Any = None, **others: Any) -> Any:
+    """Stand in for `pm.Data`, which refuses a column that is shared already."""
+    if not isinstance(value, Variable):
+        return _DATA(name, value, dims=dims, **others)
+    model = pm.modelcontext(None)
+    for axis, dim in enumerate([dims] if isinstance(dims, str) else dims or ()):
+        if dim not in model.dim_lengths:
+            model.add_coord(dim, length=value.shape[axis])  # type: ignore[attr-defined]
+    return value
+
+
+def _as_object(variable: Any, *_: Any, **__: Any) -> np.ndarray:
+    """Keep NumPy from taking a column that has a length for a list of its entries."""
+    held = np.empty(1, object)
+    held[0] = variable
+    return held.reshape(())
+
+
+class _Graph:
+    """This is the function's `pm.Model`, with what has been compiled from it."""
+
+    def __init__(self, program: Program, inputs: Inputs):
+        self.shared = {
+            name: pytensor.shared(each, f"column{k}")
+            for k, (name, each) in enumerate(inputs.arrays.items())
+            if name not in inputs.fixed
+        }
+        knowing = knowing_sizes(
+            self.shared, inputs.levels, __len__=lambda _: inputs.rows, __array__=_as_object
+        )
+        coords = {name: range(count) for name, count in inputs.levels.items()}
+        with _interpreted(), pm.Model(coords=coords) as self.model, knowing, patch.object(pm, "Data", _data):
+            program.function.call(**inputs.arguments(program.function, self.shared), **program.settings)
+        self.latent = {each.name: each for each in self.model.free_RVs}
+        self.derived = {each.name: each for each in self.model.deterministics}
+        self.observed = {each.name: each for each in self.model.observed_RVs + self.model.potentials}
+        self.value_names = {name: self.model.rvs_to_values[each].name for name, each in self.latent.items()}
+        self.functions: dict[Any, Any] = {}
+
+    def kept(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self.functions:
+            self.functions[key] = make()
+        return self.functions[key]
+
+    def start(self, seed: int, given: Values | None = None) -> Values:
+        """Return an unconstrained point. Sites that are not given lie at random about their centres."""
+        jittered = {
+            each for name, each in self.latent.items() if not (name in (given or ()) or _is_discrete(each))
+        }
+        with _interpreted():
+            make = self.kept(
+                ("start", *((name, each.tobytes()) for name, each in (given or {}).items())),
+                lambda: make_initial_point_fn(model=self.model, overrides=given, jitter_rvs=jittered),
+            )
+            return make(seed)
+
+    def at_point(self, outputs: Values) -> Callable[[Values], Values]:
+        """Return a function that gives some variables' values at an unconstrained point."""
+        variables = self.model.value_vars
+        function = _function(variables, self.model.replace_rvs_by_values(list(outputs.values())))
+        return lambda point: dict(
+            zip(outputs, function(*(point[each.name] for each in variables)), strict=True)
+        )
+
+    @cached_property
+    def values(self) -> Callable[[Values], Values]:
+        return self.at_point(self.latent | self.derived)
+
+    @cached_property
+    def log_densities(self) -> Callable[[Values], Values]:
+        sites = self.latent | self.observed
+        with _interpreted():
+            return self.at_point(
+                dict(zip(sites, self.model.logp(list(sites.values()), sum=False), strict=True))
+            )
+
+    def given(
+        self, purpose: str, outputs: Callable[[], Values], given: Values, rng: Generator | None = None
+    ) -> Values:
+        """Return some variables, given latent sites. With `rng`, each NaN among those is drawn."""
+
+        def compiled() -> Any:
+            wanted = outputs()
+            symbols = {
+                self.latent[name]: pt.tensor(shape=(None,) * each.ndim) for name, each in given.items()
+            }
+            clones: dict[Any, Any] = {}
+            graph = FunctionGraph(
+                outputs=[*wanted.values(), *symbols], memo=clones, copy_inputs=False, copy_orphans=False
+            )
+            for site, symbol in symbols.items():
+                is_drawn = rng is not None and _is_proper(site)
+                value = pt.switch(pt.isnan(symbol), clones[site], symbol) if is_drawn else symbol
+                graph.replace(
+                    clones[site], site.type.filter_variable(value.astype(site.dtype)), import_missing=True
+                )
+            return list(wanted), _function(list(symbols.values()), graph.outputs[: len(wanted)])
+
+        names, function = self.kept(purpose, compiled)
+        for each in function.get_shared() if rng else ():
+            if isinstance(each.get_value(borrow=True), Generator):
+                each.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)  # type: ignore[union-attr]
+        with _interpreted(), np.errstate(all="ignore"):
+            return dict(zip(names, function(*given.values()), strict=True))
+
+
+def _is_proper(site: Any) -> bool:
+    return not isinstance(site.owner.op, pm.Flat | pm.HalfFlat)
+
+
+def _is_discrete(site: Any) -> bool:
+    return not site.dtype.startswith("float")
+
+
+class PymcProgram(Program):
+    library = "PyMC"
+    samplers = {  # noqa: RUF012
+        "nutpie": (400, "nutpie's NUTS"),
+        "pymc": (1000, "PyMC's own step methods, which also take discrete latent variables"),
+    }
+    sizings = ("shared",)
+    trusts_symbols = False  # In PyTensor, `x == 1` is simply false.
+
+    def _graph(self, inputs: Inputs) -> _Graph:
+        graph: _Graph = self.kept(inputs.key, lambda: _Graph(self, inputs))
+        for name, each in graph.shared.items():
+            each.set_value(inputs.arrays[name])
+        return graph
+
+    def nodes(self, inputs: Inputs) -> dict[str, Node]:
+        graph = self._graph(inputs)
+        point = graph.start(0)
+        with _interpreted(), np.errstate(all="ignore"):
+            values, terms = graph.values(point), graph.log_densities(point)
+            ends = [
+                graph.kept("latent", lambda: graph.at_point(graph.latent))(
+                    {
+                        name: np.full_like(each, far) if each.dtype.kind == "f" else each
+                        for name, each in point.items()
+                    }
+                )
+                for far in (-_FAR, _FAR)
+            ]
+        nodes = {}
+        for name, site in graph.model.named_vars.items():
+            if name in graph.observed:
+                nodes[name] = self._observed_node(graph, inputs, site, terms[name].shape)
+            elif name in values:
+                shape = values[name].shape
+                plates = tuple(graph.model.named_vars_to_dims.get(name) or ())
+                nodes[name] = Node("derived", shape, (*plates, *(None,) * len(shape))[: len(shape)])
+            if name in graph.latent:
+                support = "whole" if _is_discrete(site) else _support(ends[0][name], ends[1][name])
+                if support != "whole" and self.settings and not np.isfinite(terms[name]).all():
+                    raise ValueError(f"the prior of '{name}' has impossible parameters.")
+                is_binary = isinstance(site.owner.op, pm.Bernoulli)
+                nodes[name] = replace(
+                    nodes[name],
+                    kind="latent",
+                    support=support,
+                    is_binary=is_binary,
+                    is_proper=_is_proper(site),
+                )
+        return nodes
+
+    def _observed_node(self, graph: _Graph, inputs: Inputs, site: Any, shape: tuple[int, ...]) -> Node:
+        value, y = graph.model.rvs_to_values.get(site), inputs.arrays.get(self.function.response)
+        is_counts = (
+            value is not None and y is not None and np.array_equal(np.ravel(_function([], value)()), y)
+        )
+        return Node("counts" if is_counts else "observed", shape, (None,) * len(shape))
+
+    def probe(self, inputs: Inputs) -> Values:
+        shapes = None
+        if inputs.sizing:  # It is built on one row more, so that any size that it took for granted shows.
+            rows = np.append(np.arange(inputs.rows), 0)
+            longer = replace(
+                inputs, arrays={name: each[rows] for name, each in inputs.arrays.items()}, rows=len(rows)
+            )
+            shapes = [each.shape for each in self._graph(longer).start(0).values()]
+        graph = self._graph(inputs)
+        point = {
+            name: probe_value(each.shape, each.dtype.kind != "f").astype(each.dtype)
+            for name, each in graph.start(0).items()
+        }
+        if self.function.response in inputs.arrays and shapes not in (
+            None,
+            [each.shape for each in point.values()],
+        ):
+            raise ValueError("A sampler is compiled for one number of parameters.")
+        with _interpreted(), np.errstate(all="ignore"):
+            return graph.values(point) | graph.log_densities(point)
+
+    def draw(self, inputs: Inputs, given: Values, rng: Generator) -> Values:
+        graph = self._graph(inputs)
+        return graph.given(
+            "draw", lambda: {name: graph.latent[name] for name in given} | graph.derived, given, rng
+        )
+
+    def draw_counts(self, inputs: Inputs, given: Values, name: str, rng: Generator) -> Floats:
+        graph = self._graph(inputs)
+        rows = graph.kept("rows", lambda: pytensor.shared(np.int64(0)))
+        rows.set_value(inputs.rows)
+        site = graph.latent[name]
+        try:
+            drawn = graph.given(
+                "counts", lambda: {name: site if site.ndim else change_dist_size(site, (rows,))}, given, rng
+            )
+        except ValueError as error:
+            if "too large" not in str(error):
+                raise
+            return np.full(inputs.rows, 2 * MAX_COUNT)
+        return np.ravel(drawn[name])
+
+    def mean(self, inputs: Inputs, given: Values, name: str) -> Floats:
+        graph = self._graph(inputs)
+        with suppress(NotImplementedError, UndefinedMomentException):
+            found = graph.given("mean", lambda: {name: mean(graph.latent[name])}, given)
+            return np.ravel(found[name]) + np.zeros(inputs.rows)
+        raise KeyError("mean")
+
+    def log_likelihood(self, inputs: Inputs, given: Values, name: str) -> Floats:
+        graph = self._graph(inputs)
+        site = graph.observed[name]
+        value = graph.model.rvs_to_values.get(site)
+        return graph.given(
+            "log likelihood", lambda: {name: site if value is None else pm.logp(site, value)}, given
+        )[name]
+
+    def usable_samplers(self, inputs: Inputs) -> list[str]:
+        graph = self._graph(inputs)
+        if not any(map(_is_discrete, graph.latent.values())):
+            with suppress(NotImplementedError, pytensor.gradient.NullTypeGradError), _interpreted():
+                graph.model.dlogp()
+                return list(self.samplers)
+        return ["pymc"]
+
+    def chains(self, inputs: Inputs, sampler: str, lengths: Lengths, units: Mapping[str, str]) -> RunChain:
+        graph = self._graph(inputs)
+        lock = graph.kept("lock", threading.Lock)
+        wholes: list[Values] = [{}]
+        if units:
+            nodes = graph.kept("nodes", lambda: self.nodes(inputs))
+            wholes = list(discrete_starts(nodes, units, inputs, self.function.response))
+
+        def find_start(rng: Generator, given: Values) -> Values:
+            continuous = {name: each for name, each in given.items() if name not in units}
+            for attempt in range(_STARTS):
+                point = graph.start(int(rng.integers(2**31)), continuous)
+                for name, each in wholes[attempt % len(wholes)].items():
+                    point[name] = np.asarray(given.get(name, each), point[name].dtype)
+                with _interpreted(), np.errstate(all="ignore"):
+                    if all(np.isfinite(each).all() for each in graph.log_densities(point).values()):
+                        return point
+            raise no_start()
+
+        sample = (_nutpie if sampler == "nutpie" else _steps)(graph, inputs, lengths, self.target_accept)
+
+        def run(rng: Generator, start: Values) -> Run:
+            with lock:
+                point = find_start(rng, start)
+                if sampler != "nutpie":  # PyMC's steps keep their state in the graph.
+                    return sample(rng, point)
+            return sample(rng, point)
+
+        return run
+
+
+def _nutpie(graph: _Graph, inputs: Inputs, lengths: Lengths, target_accept: float) -> RunChain:
+    """Return a function that runs a chain from an unconstrained point."""
+
+    def compile_once() -> Any:
+        with _interpreted():  # This is for its helpers. Its log density is compiled by numba.
+            return nutpie.compile_pymc_model(graph.model)
+
+    compiled = graph.kept("nutpie", compile_once)
+    columns = {each.name: inputs.arrays[name] for name, each in graph.shared.items()}
+    compiled = compiled.with_data(
+        **{name: each for name, each in columns.items() if name in compiled.shared_data}
+    )
+    warmup, draws, thin = lengths
+    rows = np.append(np.arange(warmup), warmup - 1 + thin * np.arange(1, draws + 1))
+
+    def run(rng: Generator, point: Values) -> Run:
+        flat = np.concatenate([np.ravel(point[name]) for name in graph.value_names.values()])
+        raw = nutpie.sample(
+            replace(compiled, initial_point_func=lambda seed: flat),
+            draws=draws * thin,
+            tune=warmup,
+            chains=1,
+            cores=1,
+            seed=int(rng.integers(2**63)),
+            target_accept=target_accept,
+            progress_bar=False,
+            return_raw_trace=True,  # Making ArviZ's object would take longer than a small fit.
+        )
+        [values], [stats] = raw.get_arrow_trace()
+
+        def column(table: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+            found = pyarrow.array(table.column(name))
+            return np.asarray(found.flatten() if hasattr(found, "flatten") else found).reshape(-1, *shape)
+
+        diverged = np.diff(np.cumsum(column(stats, "diverging"))[rows], prepend=0)
+        kept = {
+            name: column(values, name, compiled.shapes[name])[rows]
+            for name in (*graph.latent, *graph.derived)
+        }
+        return Run(kept, column(stats, "mean_tree_accept")[rows], diverged)
+
+    return run
+
+
+def _steps(graph: _Graph, inputs: Inputs, lengths: Lengths, target_accept: float) -> RunChain:
+    """Return such a function for PyMC's own steps, which `pm.sample` would compile for each data set."""
+
+    def compile_once() -> Any:
+        steps, chosen = assign_step_methods(graph.model)
+        options = {"nuts": {"target_accept": target_accept}} if pm.NUTS in chosen else {}
+        with graph.model:
+            found = instantiate_steppers(
+                graph.model, steps, chosen, step_kwargs=options, initial_point=graph.start(0)
+            )
+        step = pm.CompoundStep(found if isinstance(found, list) else [found])
+        return step, deepcopy(step.sampling_state)
+
+    step, untuned = graph.kept("steps", compile_once)
+
+    def run(rng: Generator, point: Values) -> Run:
+        step.sampling_state = deepcopy(untuned)
+        step.set_rng(np.random.default_rng(rng.integers(2**63)))
+        points, acceptance, diverged = [], [], []
+        for row in range(lengths.warmup + lengths.draws):
+            if row == lengths.warmup:
+                step.stop_tuning()
+            stats = []
+            for _ in range(1 if row < lengths.warmup else lengths.thin):
+                point, found = step.step(point)
+                stats += found
+            points.append(graph.values(point))
+            acceptance.append(
+                next((each["mean_tree_accept"] for each in stats if "mean_tree_accept" in each), np.nan)
+            )
+            diverged.append(any(each.get("diverging") for each in stats))
+        draws = {name: np.array([each[name] for each in points]) for name in points[0]}
+        return Run(draws, np.array(acceptance), np.array(diverged))
+
+    return run
+
+
+def _support(low: np.ndarray, high: np.ndarray) -> Support:
+    """Return the support of a site that has these values far out on its unconstrained scale."""
+    if not (np.minimum(low, high) >= 0).all():
+        return "real"
+    return "probability" if (np.maximum(low, high) <= 1).all() else "positive"
+
+
+PROGRAM = PymcProgram

@@ -1,0 +1,70 @@
+"""The same small models in both libraries."""
+
+import numpy as np
+
+
+def numpyro_models():
+    import jax
+    import jax.numpy as jnp
+    import numpyro
+    from numpyro import distributions as dist
+
+    def frail(site, x, y=None, shape=4.0, scale=1.0):
+        b = numpyro.sample("b", dist.Normal(0, scale).expand([2]))
+        numpyro.deterministic("ratio", jnp.exp(b[1]))
+        with numpyro.plate("site", site.max() + 1):
+            u = numpyro.sample("u", dist.Gamma(shape, shape))
+        with numpyro.plate("rows", len(x)):
+            numpyro.sample("y", dist.Poisson(jnp.exp(b[0] + b[1] * x) * u[site]), obs=y)
+
+    def occupied(site, y=None):
+        psi, p = numpyro.sample("psi", dist.Beta(2, 2)), numpyro.sample("p", dist.Beta(2, 2))
+        with numpyro.plate("site", len(np.unique(site))):
+            z = numpyro.sample("z", dist.Bernoulli(psi))
+        numpyro.sample("y", dist.Bernoulli(z[site] * p), obs=y)
+
+    def summed(site, y=None):
+        psi, p = numpyro.sample("psi", dist.Beta(2, 2)), numpyro.sample("p", dist.Beta(2, 2))
+        seen = jax.ops.segment_sum(y, site, site.max() + 1)
+        there = jax.ops.segment_sum(dist.Bernoulli(p).log_prob(y), site, site.max() + 1)
+        numpyro.factor("sites", jnp.log(psi * jnp.exp(there) + (1 - psi) * (seen == 0)))
+
+    def centred(x, arm, y=None):
+        b = numpyro.sample("b", dist.Normal(0, 1))
+        numpyro.sample("y", dist.Poisson(jnp.exp(b * (x - x.mean()) + (arm == "high"))), obs=y)
+
+    def unobserved(x, y=None):
+        numpyro.sample("y", dist.Poisson(jnp.exp(numpyro.sample("b", dist.Normal(0, 1)) * x)))
+
+    def funnel(y=None):
+        log_sd = numpyro.sample("log_sd", dist.Normal(0, 5))
+        u = numpyro.sample("u", dist.Normal(0, jnp.exp(log_sd)).expand([9]))
+        numpyro.sample("y", dist.Poisson(1 + jax.nn.sigmoid(u[0])), obs=y)
+
+    return locals()
+
+
+def pymc_models():
+    import pymc as pm
+
+    def frail(site, x, y=None, shape=4.0, scale=1.0):
+        b = pm.Normal("b", 0, scale, shape=2)
+        pm.Deterministic("ratio", pm.math.exp(b[1]))
+        u = pm.Gamma("u", shape, shape, dims="site")
+        pm.Poisson("y", pm.math.exp(b[0] + b[1] * pm.Data("x", x)) * u[site], observed=y)
+
+    def occupied(site, y=None):
+        psi, p = pm.Beta("psi", 2, 2), pm.Beta("p", 2, 2)
+        z = pm.Bernoulli("z", psi, dims="site")
+        pm.Bernoulli("y", z[site] * p, observed=y)
+
+    def centred(x, arm, y=None):
+        pm.Poisson("y", np.exp(pm.Normal("b") * (x - x.mean()) + (arm == "high")), observed=y, shape=len(x))
+
+    def compared(treated, y=None):
+        pm.Poisson("y", 1 + pm.Exponential("gain", 1) * (treated == 1), observed=y)
+
+    def unobserved(x, y=None):
+        pm.Poisson("y", pm.math.exp(pm.Normal("b") * x))
+
+    return locals()
