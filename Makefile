@@ -40,8 +40,8 @@ $(VENV)/extra-%: $(VENV)/installed
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow and not r"
 
-# The tests of examples/ need these two extras.
-test-slow: $(VENV)/extra-numpyro $(VENV)/extra-statsmodels
+# The tests of examples/ and of models in NumPyro and PyMC need these extras.
+test-slow: $(VENV)/extra-numpyro $(VENV)/extra-pymc $(VENV)/extra-statsmodels
 	$(BIN)/pytest --numprocesses 2 -m slow
 
 # Needs Rscript on the PATH, with glmmTMB, lme4 and car.
@@ -117,6 +117,7 @@ benchmark: $(VENV)/extra-benchmark
 	$(BIN)/python -m benchmarks.misses
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.replicates
+	$(BIN)/python -m benchmarks.own_models
 
 benchmark-hard: $(VENV)/extra-numpyro
 	$(BIN)/python -m benchmarks.hard

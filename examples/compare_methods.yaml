@@ -1,8 +1,6 @@
-# Needs the extras `numpyro` and `statsmodels`.
-title: Our sampler, NumPyro and maximum likelihood on the same data sets
-aims: >-
-  Do two samplers of one posterior agree, what does each cost,
-  and what does the hierarchy gain over fitting each group by maximum likelihood?
+# Needs the extra `statsmodels`.
+title: Our sampler and maximum likelihood on the same data sets
+aims: What does the hierarchy gain over fitting each group by maximum likelihood?
 model: ztp
 seed: 12
 replicates: 100
@@ -16,9 +14,6 @@ estimands:
   rate_ratio: exp(mu_beta[x1])
 methods:
   tuned: {sampler: tuned}
-  numpyro:
-    function: "ztp_numpyro.py:fit"
-    options: {S0: 0.15}
   maximum_likelihood:
     function: "ztp_statsmodels.py:fit"
     time_limit: 60

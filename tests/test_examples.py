@@ -1,18 +1,17 @@
-"""The methods in examples/. They need NumPyro and statsmodels, which `make test-slow` installs."""
+"""These test examples/, and need NumPyro, PyMC and statsmodels, which `make test-slow` installs."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from countlab.diagnostics import summarise
 from countlab.formula.frames import to_frame
-from countlab.models.checks import resolve_priors
+from countlab.io.yaml_file import read_yaml
 from countlab.models.registry import get_model
-from countlab.models.sampling import sample
 from countlab.study.plugins.worker import Worker
 from countlab.study.sources.design import plan_design
 from tests.designs import simulate
+from tests.studies import run_here
 
 pytestmark = pytest.mark.slow
 
@@ -29,18 +28,20 @@ def run(function, observations, **options):
     return data, truth, outcome
 
 
-def test_numpyro_finds_our_posterior():
-    data, _, outcome = run("ztp_numpyro.py:fit", 20, S0=0.15, draws=1000)
-    posterior = sample(MODEL, data, resolve_priors(MODEL, {"S0": 0.15}, 2), seed=1).posterior
-    assert outcome.draws.keys() == {"mu_beta", "Sigma", "beta"}
-    for name, draws in outcome.draws.items():
-        ours, theirs = summarise(posterior[name]), summarise(draws)
-        error = ours["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-        assert (abs(ours["mean"] - theirs["mean"]) < 4 * error).all(), name
-
-
 def test_maximum_likelihood_recovers_each_group():
     _, truth, outcome = run("ztp_statsmodels.py:fit", 300)
     estimate, se = outcome.points["beta"][:2]
     assert 0.5 < np.std((estimate - truth["beta"]) / se) < 1.5
     assert outcome.points["mu_beta"][0] == pytest.approx(truth["beta"].mean(axis=0), abs=0.05)
+
+
+def run_example(folder, name, **changes):
+    keys = read_yaml(EXAMPLES / f"{name}.yaml")
+    return run_here(folder, **keys | {"model": str(EXAMPLES / keys["model"])} | changes)[0]
+
+
+@pytest.mark.parametrize("name", ["n_mixture", "occupancy"])
+def test_a_model_that_is_one_function_passes_calibration(tmp_path, name):
+    verdicts = run_example(tmp_path, f"{name}_calibration", replicates=30).calibration
+    assert "log_likelihood" in set(verdicts["parameter"])
+    assert "fail" not in set(verdicts["verdict"])

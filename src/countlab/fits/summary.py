@@ -79,8 +79,8 @@ def convergence_problem(fitted: Posterior, summary: pd.DataFrame) -> str | None:
         )
     if not fitted.built_in and (count := np.count_nonzero(fitted.draws.stats.get(DIVERGING, 0))):
         return (
-            f"The chains have not converged: {count:,} of the {fitted.total_draws:,} draws diverged. Do not rely "
-            "on the estimates: raise target_accept, or write the group effects as multiples of their sd."
+            f"The chains have not converged: {count:,} of the {fitted.total_draws:,} draws diverged. Do not "
+            "rely on the estimates: raise target_accept, or write group effects as multiples of their sd."
         )
     is_failing = pd.Series(unconverged(summary), summary.index)
     for parameter in filter(may_be_constant, fitted.parameters):

@@ -115,7 +115,8 @@ class Inputs:
         for name in dict.fromkeys([*function.columns, *function.groups]):
             if name not in (factors if name in function.groups else known):
                 raise InputError(
-                    f"Model '{function.name}' reads '{name}', which no column supplies. {suggest(name, known)}"
+                    f"Model '{function.name}' reads '{name}', which no column supplies. "
+                    f"{suggest(name, known)}"
                 )
             column = known[name] if name in function.groups else design.columns[name]
             if isinstance(column, Categories):

@@ -28,7 +28,7 @@ def from_numpyro(
     name: str | None = None,
     target_accept: float = 0.8,
 ) -> Model:
-    """Make a model from a NumPyro function. This turns on JAX's double precision, and needs the extra `numpyro`.
+    """Make a model from a NumPyro function. This needs the extra `numpyro`, and turns on JAX's float64.
 
     Args:
         function: It takes columns by name, and the counts as `y`, which is None while simulating. A further
@@ -63,7 +63,7 @@ class FunctionModel(Model):
     compiles_by_size: bool = False
 
     def warn_of_compiling(self, drawn: Collection[str]) -> None:
-        """Warn if a study, whose replicates differ in these columns, would compile the model again and again."""
+        """Warn if a study whose replicates differ in these columns would compile the model many times."""
         changing = [
             name for name in self.constants if self.compiles_by_size or name in (*drawn, self.response)
         ]
@@ -140,7 +140,7 @@ def _changed(priors: Values, defaults: Values) -> Values:
 
 
 def _as_argument(value: Any, default: Any) -> Any:
-    """Give a setting its default's type, since a study file cannot tell 2 from 2.0, or a list from an array."""
+    """Give a setting its default's type. A study cannot tell 2 from 2.0, or a list from an array."""
     if isinstance(value, list):
         return (
             np.array(value, float) if hasattr(default, "dtype") or default is None else type(default)(value)
@@ -234,8 +234,8 @@ class _Binding:
             ):
                 if plate in inputs.levels and sizes[0] != inputs.levels[plate]:
                     raise InputError(
-                        f"In model '{self.function.name}', '{name}' has {sizes[0]:,} entries along '{plate}', "
-                        f"which has {inputs.levels[plate]:,} levels."
+                        f"In model '{self.function.name}', '{name}' has {sizes[0]:,} entries along "
+                        f"'{plate}', which has {inputs.levels[plate]:,} levels."
                     )
                 found = (
                     [plate] if plate in inputs.levels else [dim for dim in units if list(units[dim]) == sizes]

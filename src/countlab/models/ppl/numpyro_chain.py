@@ -122,7 +122,7 @@ def _move(target: Target, free: Values, whole: Values, name: str, key: Any) -> t
     size = whole[name].size
     steps = (_STEPS * size, *(1 for _ in shape)) if units is None else (_STEPS, *shape)
     spread, chance = jax.random.uniform(key, (2, *steps), minval=1e-12)
-    # Half of the jumps are by 1, and a fifth by 5 or more, which suits a presence and a large abundance alike.
+    # Half of the jumps are by 1, and a fifth by 5 or more, which suits a presence and an abundance alike.
     centred = 2 * spread - 1
     jumps = (jnp.sign(centred) * jnp.floor(1 / jnp.maximum(jnp.abs(centred), 1e-3))).astype(int)
     before, rest = by_unit(whole[name])

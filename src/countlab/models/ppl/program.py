@@ -63,7 +63,7 @@ class Program(ABC):
     sizings: ClassVar[tuple[str, ...]]
     """These name its ways to take data sets of any size, in the order in which they are tried."""
     trusts_symbols: ClassVar[bool]
-    """If true, a function that cannot take a symbol for a column always fails, and is never silently wrong."""
+    """If true, a function that cannot take a symbol for a column fails, and is never silently wrong."""
 
     def __init__(self, function: Function, settings: Values, target_accept: float):
         self.function, self.settings, self.target_accept = function, settings, target_accept

@@ -59,7 +59,8 @@ def load_model(spec: str, base: Path) -> Model:
         for extra, names in _LIBRARIES.items():
             if isinstance(error, ModuleNotFoundError) and error.name in names:
                 raise InputError(
-                    f"'{spec}' needs the package {error.name}. Install it with: pip install 'countlab[{extra}]'"
+                    f"'{spec}' needs the package {error.name}. "
+                    f"Install it with: pip install 'countlab[{extra}]'"
                 ) from None
         frames = traceback.extract_tb(error.__traceback__)
         users = [frame for frame in frames if Path(frame.filename) == _source(spec, base)[0]] or frames
