@@ -172,7 +172,7 @@ def test_new_estimands_and_other_batches_leave_the_correlations_as_they_are(tmp_
 
 def test_a_scalar_that_restates_another_is_not_its_partner():
     x, noise = np.random.default_rng(1).standard_normal((2, 4000))
-    found = of_draws(np.column_stack([x, np.exp(-x), 1e-4 * noise - x]))
+    found = of_draws(np.array([x, np.exp(-x), 1e-4 * noise - x]))
     assert np.isnan(found[0]) and found[1] == pytest.approx(-1)
 
 

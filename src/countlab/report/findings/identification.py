@@ -17,9 +17,10 @@ from countlab.report.scenarios import Scenarios
 
 _LOW_CONTRACTION, _HIGH_CONTRACTION = 0.2, 0.9
 _LOW_PAIR_CONTRACTION, _LOW_ON_A_RIDGE = 0.25, 0.4
+_WIDENED, _PAIR_WIDENED = -0.5, -1  # A posterior that is so much wider than its prior has left it too.
 _SMALL_SHIFT = 0.5
 _STILL, _NEARLY_STILL, _MOVING = 0.2, 0.35, 0.5  # These are spread ratios.
-_SOME_CORRELATION, _CLEAR_CORRELATION, RIDGE = 0.4, 0.5, 0.9
+_SOME_CORRELATION, _CLEAR_CORRELATION, RIDGE = 0.25, 0.5, 0.9
 _MOST_NAMES = 3
 _TRADE_OFF_SIZE = 0.5  # It explains any bias or low coverage of the pair, and so ranks above most of them.
 
@@ -31,7 +32,9 @@ def judge_identification(table: pd.DataFrame) -> pd.DataFrame:
     # The spread of a few estimates can be small by chance, so its upper limit counts.
     df = rows["n"].astype(float) - 1
     rows["spread"] = rows["spread_ratio"] * np.sqrt(df / chdtri(df, 1 - FALSE_ALARM))
-    rows["at_prior"] = (rows["contraction"] < _LOW_CONTRACTION) & (rows["prior_shift"] < _SMALL_SHIFT)
+    rows["at_prior"] = rows["contraction"].between(_WIDENED, _LOW_CONTRACTION) & (
+        rows["prior_shift"] < _SMALL_SHIFT
+    )
     rows["at_prior"] |= rows["contraction"].isna() & (rows["spread"] < _STILL)
     of_partner = rows[[*keys, "parameter", "contraction", "spread_ratio", "spread", "at_prior"]]
     rows = rows.merge(
@@ -43,11 +46,12 @@ def judge_identification(table: pd.DataFrame) -> pd.DataFrame:
 
     correlation = rows["partner_correlation"].abs()
     low = np.where(correlation >= RIDGE, _LOW_ON_A_RIDGE, _LOW_PAIR_CONTRACTION)
-    keeps_prior = (rows["pair_contraction"] < low) & (correlation >= _CLEAR_CORRELATION)
+    keeps_prior = rows["pair_contraction"].between(_PAIR_WIDENED, low) & (correlation >= _CLEAR_CORRELATION)
     # A posterior that the data move far from its prior can be as wide as that, and then its estimates vary.
     keeps_prior &= ~(both("spread_ratio").min(axis=1) > _MOVING)
     # This sign needs no prior, and holds where bounds or long tails make a curved ridge look contracted.
-    limit = np.where(both("contraction").min(axis=1) < _HIGH_CONTRACTION, _NEARLY_STILL, _STILL)
+    is_doubtful = (both("contraction").min(axis=1) < _HIGH_CONTRACTION) & (correlation >= _CLEAR_CORRELATION)
+    limit = np.where(is_doubtful, _NEARLY_STILL, _STILL)
     is_still = both("spread").lt(limit, axis=0).all(axis=1) & (correlation >= _SOME_CORRELATION)
     nothing_learnt = (both("at_prior") == 1).all(axis=1) & rows["contraction"].notna()
     rows["trade_off"] = (keeps_prior | is_still) & ~nothing_learnt

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, stdtr
 
-from countlab.measures.monte_carlo import effective_trials
+from countlab.measures.monte_carlo import Z, effective_trials
 from countlab.report import words
 from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES, SHORTFALL, is_large
 from countlab.report.numbers import few, from_to, listed, percent, stated, with_error, with_interval
@@ -22,22 +22,21 @@ def shrinkage_findings(
 ) -> list[Finding]:
     """Return the finding on one method's measures, if any truth varies. `who` starts its headline."""
     cells = _judged(performance, nominal)
-    shrunk, low = cells[cells["shrunk"]], cells[cells["low"]]
+    shrunk, low = _worst_first(cells, "shrunk", "slope"), _worst_first(cells, "low", "extreme")
     if shrunk.empty and low.empty:
         return [finding.of(who) for finding in _unshrunk(cells)]
     sentences = []
     if len(shrunk):
-        slope = f"{'as little as ' * (len(shrunk) > 1)}{max(shrunk['slope'].min(), 0):.2f}"
+        slope = f"{'as little as ' * (len(shrunk) > 1)}{max(shrunk['slope'].iloc[0], 0):.2f}"
         sentences.append(
-            f"estimates of {_names(shrunk, 'slope')} are shrunk to {slope} of their truths' "
-            "distance from the mean"
+            f"estimates of {_names(shrunk)} are shrunk to {slope} of their truths' distance from the mean"
         )
     if len(low):
         sentences.append(
-            f"in the most extreme tenth, {stated(nominal)} intervals for {_names(low, 'extreme')} cover "
-            f"{'as little as' if len(low) > 1 else 'only'} {percent(low['extreme'].min())}"
+            f"in the most extreme tenth, {stated(nominal)} intervals for {_names(low)} cover "
+            f"{'as little as' if len(low) > 1 else 'only'} {percent(low['extreme'].iloc[0])}"
         )
-    flagged = cells[cells["shrunk"] | cells["low"]].sort_values("slope", kind="stable")
+    flagged = pd.concat([shrunk, low]).drop_duplicates()
     details = [
         _detail(part, scenarios, label in pooled) for label, part in flagged.groupby("parameter", sort=False)
     ]
@@ -71,7 +70,7 @@ def _judged(performance: pd.DataFrame, nominal: float) -> pd.DataFrame:
         np.nan_to_num(effective_trials(*cells[["extreme", "extreme_mcse", "extreme_n"]].T.to_numpy()))
     )
     hits = np.rint(cells["extreme"].fillna(0) * trials)
-    is_short = bdtr(hits, trials.astype(int), nominal) < level
+    is_short = (bdtr(hits, trials.astype(int), nominal) < level) & (trials >= LEAST_REPLICATES)
     # Where all the intervals fall short alike, the finding on coverage says so.
     cells["low"] = is_short & is_large(np.fmin(nominal, cells["coverage"]) - cells["extreme"])
     return cells.reset_index()
@@ -86,24 +85,30 @@ def _unshrunk(cells: pd.DataFrame) -> list[Finding]:
     if sure.empty:
         return []
     text = f"The slope of the estimates on their truths is {from_to(sure['slope'], '{:.2f}'.format)}."
-    return [Finding("note", f"estimates of {_names(sure, 'slope')} are hardly shrunk.", text)]
+    return [Finding("note", f"estimates of {_names(sure)} are hardly shrunk.", text)]
 
 
-def _names(cells: pd.DataFrame, order: str) -> str:
-    return listed(map(words.of_parameter, cells.sort_values(order)["parameter"].unique()), _MOST_NAMES)
+def _worst_first(cells: pd.DataFrame, flag: str, name: str) -> pd.DataFrame:
+    """Sort the flagged cells by a measure's upper limit, since the lowest estimate may be bad luck."""
+    flagged = cells[cells[flag]]
+    return flagged.iloc[np.argsort(flagged[name] + Z * flagged[f"{name}_mcse"], kind="stable")]
+
+
+def _names(cells: pd.DataFrame) -> str:
+    return listed(map(words.of_parameter, cells["parameter"].unique()), _MOST_NAMES)
 
 
 def _detail(cells: pd.DataFrame, scenarios: Scenarios, is_pooled: bool) -> str:
     """Describe one parameter, in the scenarios where it is most shrunk and where it is least covered."""
     sentences = []
     if cells["shrunk"].any():
-        worst = cells.loc[cells["slope"][cells["shrunk"]].idxmin()]
+        worst = _worst_first(cells, "shrunk", "slope").iloc[0]
         text = f"the slope on the truth is {with_error(worst['slope'], worst['slope_mcse'])}"
         if not np.isnan(worst["correlation"]):
             text += f" and the correlation {worst['correlation']:.2f}"
         sentences.append(text + scenarios.at(worst["scenario"]))
     if cells["low"].any():
-        worst = cells.loc[cells["extreme"][cells["low"]].idxmin()]
+        worst = _worst_first(cells, "low", "extreme").iloc[0]
         sentences.append(
             f"the tenth of the {'units' if is_pooled else 'replicates'} with the most extreme truths is "
             f"covered in {with_interval(*worst[['extreme', 'extreme_mcse', 'extreme_n']])}, against "

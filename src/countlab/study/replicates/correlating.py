@@ -9,25 +9,26 @@ _FIRST_LOOK = 40
 
 
 def of_factor(factor: Floats) -> Floats:
-    """Return the correlation of each pair of columns, given that their covariance is `factor.T @ factor`."""
+    """Return the correlation of each pair of rows, given that their covariance is `factor @ factor.T`."""
     with np.errstate(all="ignore"):
-        scaled = factor / np.sqrt((factor * factor).sum(axis=0))
-        return (scaled.T @ scaled)[pairs(factor.shape[1])].astype(np.float32)
+        covariance = factor @ factor.T
+        sds = np.sqrt(covariance.diagonal())
+        return (covariance / sds / sds[:, None])[pairs(len(factor))].astype(np.float32)
 
 
 def of_draws(draws: Floats) -> Floats:
-    """Return the correlation of each pair of columns of a (draw, scalar) array.
+    """Return the correlation of each pair of rows of a (scalar, draw) array.
 
     A pair has none if one scalar only restates the other, as a matrix's mirrored entry or a logarithm does.
     """
     with np.errstate(all="ignore"):
-        found = of_factor(draws - draws.mean(axis=0))
-        steps = np.sign(np.diff(draws[:_FIRST_LOOK], axis=0))
-        first, second = pairs(draws.shape[1])
-        agreeing = np.abs(steps.T @ steps)
+        found = of_factor(draws - draws.mean(axis=1, keepdims=True))
+        steps = np.sign(np.diff(draws[:, :_FIRST_LOOK]))
+        first, second = pairs(len(draws))
+        agreeing = np.abs(steps @ steps.T)
         moves = agreeing.diagonal()
         for k in np.flatnonzero(agreeing[first, second] >= np.minimum(moves[first], moves[second])):
-            one, other = draws[:, first[k]], draws[:, second[k]]
+            one, other = draws[first[k]], draws[second[k]]
             if not np.isnan(found[k]) and (_follows(one, other) or _follows(other, one)):
                 found[k] = np.nan
     return found

@@ -140,11 +140,11 @@ class Recorder:
             if (parameter := self.quantities[name].parameter).level == "population"
             and not (parameter.derived or name in self.scenario.estimands)
         )
-        tables = [rows[name].reshape(prod(rows[name].shape[:leading]), -1) for name in names]
-        if not 1 < sum(table.shape[1] for table in tables) <= MOST_CORRELATED:
+        tables = [rows[name].reshape(prod(rows[name].shape[:leading]), -1).T for name in names]
+        if not 1 < sum(map(len, tables)) <= MOST_CORRELATED:
             return {}
         correlate = correlating.of_factor if record.points else correlating.of_draws
-        return {names: correlate(np.concatenate(tables, axis=1))}
+        return {names: correlate(np.vstack(tables))}
 
     def matching_of_model(self, design: Design) -> RecodedMatching:
         """Return how a model's results on one data set relate to the truth.
