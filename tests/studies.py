@@ -8,6 +8,7 @@ from pathlib import Path
 
 import yaml
 
+from countlab import load_study
 from countlab.cli import jobs
 from countlab.runner.jobs import run_job
 from countlab.runner.plans import write_plan
@@ -15,7 +16,6 @@ from countlab.runner.prepare import read_studies
 from countlab.runner.rounds import choose_round, may_grow, read_round
 from countlab.runner.schedule import Schedule
 from countlab.runner.stages import check_replaceable
-from countlab.study.results import load_study
 
 TINY = {
     "model": "zip",

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from countlab.api.simulation import simulate as simulate
     from countlab.api.stored import compare as compare
     from countlab.api.stored import load as load
+    from countlab.api.study import StudyResults as StudyResults
+    from countlab.api.study import load_study as load_study
     from countlab.data import CountData as CountData
     from countlab.data import Design as Design
     from countlab.diagnostics import gelman_rubin as gelman_rubin
@@ -32,8 +34,6 @@ if TYPE_CHECKING:
     from countlab.report.plots import plot_intervals as plot_intervals
     from countlab.report.plots import plot_performance as plot_performance
     from countlab.runner.config import snakefile as snakefile
-    from countlab.study.results import StudyResults as StudyResults
-    from countlab.study.results import load_study as load_study
 
 __version__ = VERSION
 
@@ -42,6 +42,7 @@ _NAMES = {
     "api.result": "Fit",
     "api.stored": "compare load",
     "api.simulation": "simulate",
+    "api.study": "StudyResults load_study",
     "data": "CountData Design",
     "diagnostics": "gelman_rubin",
     "errors": "ConvergenceWarning CountlabWarning InputError",
@@ -50,7 +51,6 @@ _NAMES = {
     "models.ppl.model": "from_numpyro from_pymc",
     "report.plots": "plot_estimates plot_intervals plot_performance",
     "runner.config": "snakefile",
-    "study.results": "StudyResults load_study",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 __all__ = sorted(_HOMES)

@@ -59,7 +59,8 @@ def python():
     yield from ("# Python", "These are all the public names. Each is `countlab.NAME`.")
     for name in dict.fromkeys([*_FIRST, *countlab.__all__]):
         yield from _entry(name, value := getattr(countlab, name), 2)
-        members = {key: each for key, each in vars(value).items() if key[0] != "_"} if name in _FIRST else {}
+        owners = value.__mro__[::-1] if name in _FIRST and inspect.isclass(value) else ()
+        members = {key: each for owner in owners for key, each in vars(owner).items() if key[0] != "_"}
         rows = [
             (f"`{k}`", each.__doc__)
             for k, each in members.items()

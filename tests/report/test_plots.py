@@ -64,9 +64,9 @@ def test_power_is_drawn_for_the_test_that_is_named():
 
 
 def test_many_scenarios_give_a_nested_loop():
-    frame = table({"a": range(6), "c": range(5)}, replicates=3)
-    measure, key = countlab.plot_performance(frame, "rmse", by=["a", "c"], **COLUMNS).axes
-    assert [len(line.get_ydata()) for line in [*measure.lines, *key.lines]] == [31] * 4
+    frame = table({"a": range(4), "c": range(4), "d": range(4)}, replicates=3)
+    measure, key = countlab.plot_performance(frame, "rmse", by=["a", "c", "d"], **COLUMNS).axes
+    assert [len(line.get_ydata()) for line in [*measure.lines, *key.lines]] == [65] * 5
 
 
 @pytest.mark.parametrize(

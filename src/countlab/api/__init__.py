@@ -1,1 +1,1 @@
-"""The functions that users call on one data set. They check arguments and hold no statistics."""
+"""The functions that users call on a data set or a study. They check arguments and hold no statistics."""

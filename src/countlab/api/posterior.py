@@ -24,7 +24,7 @@ from countlab.fits.posterior import Posterior
 from countlab.fits.prior_advice import PriorFlag, prior_flags, prior_notice
 from countlab.fits.prior_sensitivity import log_prior_densities, sensitivity_table
 from countlab.fits.separation import separation_notice
-from countlab.fits.trees import data_groups, labelled
+from countlab.fits.trees import data_groups, for_arviz, labelled
 from countlab.io.netcdf import to_json
 from countlab.models.checks import check_interval
 
@@ -146,7 +146,7 @@ class PosteriorFit(Fit):
             return self.to_arviz(log_likelihood=True)
         tree = self._to_tree()
         tree["log_likelihood"] = _log_likelihood(self._fitted)
-        return _for_arviz(tree)
+        return for_arviz(tree)
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         if log_likelihood:
@@ -162,7 +162,7 @@ class PosteriorFit(Fit):
             predicted = self.predict_draws()[["y"]]
             tree = _with_data_of(fitted.repeated(), tree)
             tree["posterior_predictive"] = predicted
-        return _for_arviz(tree)
+        return for_arviz(tree)
 
 
 def _log_likelihood(fitted: Posterior) -> xr.Dataset:
@@ -175,12 +175,3 @@ def _with_data_of(repeated: Posterior, tree: xr.DataTree) -> xr.DataTree:
         for name, group in data_groups(repeated.data).items():
             tree[name] = group
     return tree
-
-
-def _for_arviz(tree: xr.DataTree) -> Any:
-    import arviz
-
-    if not arviz.__version__.startswith("0."):
-        return tree
-    groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
-    return arviz.InferenceData(attrs=dict(tree.attrs), **groups)

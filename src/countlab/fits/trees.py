@@ -107,3 +107,13 @@ def row_labels(design: Design) -> np.ndarray:
     labels = np.arange(design.rows) if design.index is None else np.asarray(design.index)
     labels = labels if labels.dtype.kind in "iufM" else np.array(list(map(str, labels)), dtype=object)
     return labels if len(set(labels.tolist())) == design.rows else np.arange(design.rows)
+
+
+def for_arviz(tree: xr.DataTree) -> Any:
+    """Return a tree as the installed ArviZ takes it, which before version 1 is an `InferenceData`."""
+    import arviz
+
+    if not arviz.__version__.startswith("0."):
+        return tree
+    groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
+    return arviz.InferenceData(attrs=dict(tree.attrs), **groups)

@@ -1,9 +1,11 @@
-"""A finished table is exported as LaTeX and as Markdown, with users' text kept as text."""
+"""A finished table is exported as LaTeX, Markdown or HTML, with users' text kept as text."""
 
+import html
 import re
 import unicodedata
 from functools import lru_cache
 
+from countlab.report import maths, words
 from countlab.report.page import TextTable
 
 _LATEX = {
@@ -22,24 +24,13 @@ _LATEX = {
     "≈": r"$\approx$",
     "∞": r"$\infty$",
 }
-# pdfLaTeX has Greek in maths only, which suits a lone letter. Omicron and some capitals look Latin there.
-_GREEK_NAMES = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi "
-    "chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-_GREEK = {
-    unicodedata.lookup(
-        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}"
-    ): f"$\\{name}$"
-    for name in _GREEK_NAMES.split()
-}
 
 
 def as_latex(table: TextTable) -> str:
     """Return a table as a `tabular`, which needs the booktabs package."""
 
     def line(cells: list[str]) -> str:
-        return " & ".join(map(_latex, cells)) + r" \\"
+        return " & ".join(map(_latex_with_maths, cells)) + r" \\"
 
     alignment = "l" * table.labels + "r" * (len(table.columns) - table.labels)
     return "\n".join(
@@ -56,12 +47,20 @@ def as_latex(table: TextTable) -> str:
     )
 
 
+def _latex_with_maths(cell: str) -> str:
+    parts = words.split_at_maths(_one_line(cell))
+    formulas = [maths.for_latex(formula, _latex) or _latex(formula) for formula in parts[1::2]]
+    return "".join(_latex(text) + formula for text, formula in zip(parts[::2], [*formulas, ""], strict=True))
+
+
 @lru_cache(maxsize=4096)  # A large table repeats its labels in every row.
 def _latex(text: str) -> str:
-    text = _one_line(text).translate(str.maketrans(_LATEX))
+    text = text.translate(str.maketrans(_LATEX))
     text = re.sub(r"(?<!\S)-(?=\d)", "$-$", text)
     text = re.sub(r"([-',])(?=\1)", r"\1{}", text)  # TeX would join these pairs into a dash or a quote.
-    return re.sub(r"[\u0370-\u03ff]+", lambda word: _GREEK.get(word[0], word[0]), text)
+    # pdfLaTeX has Greek in maths only, which suits a lone letter.
+    lone = r"(?<![\u0370-\u03ff])[\u0370-\u03ff](?![\u0370-\u03ff])"
+    return re.sub(lone, lambda each: f"${maths.GREEK[each[0]]}$" if each[0] in maths.GREEK else each[0], text)
 
 
 def as_markdown(table: TextTable) -> str:
@@ -77,6 +76,24 @@ def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$~&#])", r"\\\1", _one_line(text))
 
 
+def as_html(table: TextTable) -> str:
+    """Return a table that needs no style sheet."""
+
+    def line(tag: str, cells: list[str]) -> str:
+        sides = ["left" if k < table.labels else "right" for k in range(len(cells))]
+        marked = (
+            f'<{tag} style="text-align: {side}">{html.escape(_one_line(cell))}</{tag}>'
+            for side, cell in zip(sides, cells, strict=True)
+        )
+        return f"<tr>{''.join(marked)}</tr>"
+
+    caption = f"<caption>{html.escape(table.caption)}</caption>"
+    body = "\n".join(line("td", row) for row in table.rows)
+    head = line("th", table.columns)
+    return f"<table>\n{caption}\n<thead>\n{head}\n</thead>\n<tbody>\n{body}\n</tbody>\n</table>\n"
+
+
+@lru_cache(maxsize=4096)
 def _one_line(text: str) -> str:
     """Return text without control characters, and with each accent joined to its letter for pdfLaTeX."""
     return " ".join(re.sub(r"[\0-\x1f\x7f-\x9f]", " ", unicodedata.normalize("NFC", text)).split())

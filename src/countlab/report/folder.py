@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from countlab.io.atomic import record_sizes, recorded_sizes, write_text
 from countlab.io.csv_file import write_csv
-from countlab.report import style
+from countlab.report import style, words
 from countlab.report.exports import as_latex, as_markdown
 from countlab.report.index import SUMMARY_FILE, Summary
 from countlab.report.page import Finding, Picture, Section, TextTable, ranked, render
@@ -41,7 +41,8 @@ class Folder:
     def table(self, name: str, table: TextTable, cells: pd.DataFrame | None = None) -> TextTable:
         """Export a table. `cells` replaces it in the CSV file, where each number needs its own column."""
         files = {"CSV": f"tables/{name}.csv", "LaTeX": f"tables/{name}.tex", "Markdown": f"tables/{name}.md"}
-        frame = pd.DataFrame(table.rows, columns=table.columns) if cells is None else cells
+        table = words.in_table(table)
+        frame = pd.DataFrame(table.rows, columns=table.columns) if cells is None else words.in_frame(cells)
         write_csv(frame, self.path / files["CSV"])
         write_text(self.path / files["LaTeX"], as_latex(table))
         write_text(self.path / files["Markdown"], as_markdown(table))
@@ -51,6 +52,7 @@ class Folder:
 
     def finish(self, kind: str, title: str, lead: str, sections: Sequence[Section]) -> None:
         """Write the page. Its first picture and the first section's largest findings go to the index."""
+        sections = [Section(each.title, list(map(words.in_block, each.blocks))) for each in sections]
         self.written.add(SUMMARY_FILE)
         earlier = recorded_sizes(self.path).keys() - self.written  # Only an earlier report wrote these.
         findings = [block for block in sections[0].blocks if isinstance(block, Finding)]

@@ -2,6 +2,7 @@
 
 import atexit
 import tempfile
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -17,9 +18,9 @@ _PLAIN = frozenset([*map(chr, range(32, 127)), "\n", "\N{MINUS SIGN}", "\N{EN DA
 _PLACEHOLDERS = ("lastresort", "adobeblank")  # These fonts claim every character, and draw none.
 
 
-def add_fallbacks(figure: Figure) -> None:
+def add_fallbacks(texts: Iterable[Text]) -> None:
     """Give each text that its own font cannot draw the installed families that can."""
-    for text in figure.findobj(Text):
+    for text in texts:
         unusual = set(text.get_text()) - _PLAIN
         if not unusual:
             continue

@@ -88,6 +88,11 @@ def setting(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, Real) and not isinstance(value, bool) else str(value)
 
 
+def capitalised(text: str) -> str:
+    """Return text with a capital first. A Greek letter stays, since its capital is another symbol."""
+    return text if "\u0370" <= text[:1] <= "\u03ff" else text[:1].upper() + text[1:]
+
+
 def counted(count: int, noun: str, plural: str = "") -> str:
     """Return a count with its noun, such as `1 fit` or `1,200 fits`."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 from countlab.errors import InputError, suggest
 from countlab.measures.performance import MEASURES, is_infinite
 from countlab.measures.table import performance, standardise
-from countlab.report.figures.grid import measure_across_scenarios
-from countlab.report.figures.replicates import estimates_against_truth, zip_plots
-from countlab.report.findings.power import POWER
+from countlab.report import style
+from countlab.report.figures.measures import measure_figure
+from countlab.report.figures.recovery import recovery_figure
+from countlab.report.figures.replicates import zip_plots
 from countlab.report.scenarios import Scenarios
+from countlab.report.tables import ideal_of
 
 _OPTIONS = ("never_zero", "against", "side", "normal_theory")
 _MOST_PARAMETERS = 24
@@ -37,14 +39,16 @@ def plot_performance(
             f"The table lacks what '{measure}' needs: standard errors, intervals, a fixed truth, finite "
             "estimates, or a value to test `against`."
         )
-    targets = dict.fromkeys(("bias", "relative_bias", "model_se_error"), 0.0)
-    targets |= {"coverage": interval, "bias_eliminated_coverage": interval, "power": POWER, "exaggeration": 1}
-    return measure_across_scenarios(rows, scenarios, measure, targets.get(measure))
+    methods = list(table["method"].unique())
+    with style.styled():
+        return measure_figure(rows, scenarios, methods, MEASURES[measure], ideal_of(measure, interval))
 
 
 def plot_estimates(frame: pd.DataFrame, **columns: Any) -> Figure:
     """Each method's estimates against the truth. The keywords name columns as for `performance`."""
-    return estimates_against_truth(*_prepare(frame, columns.pop("interval", 0.95), columns))
+    table, scenarios = _prepare(frame, columns.pop("interval", 0.95), columns)
+    with style.styled():
+        return recovery_figure(table, scenarios, list(table["method"].unique()))
 
 
 def plot_intervals(frame: pd.DataFrame, *, interval: float = 0.95, **columns: Any) -> Figure:

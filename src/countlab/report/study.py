@@ -70,7 +70,7 @@ def _write(view: StudyView, folder: Folder) -> None:
         lead += f" {status.headline}"
     else:
         findings.append(status)
-    first = Section("Findings", [*picture, *opening(map(words.in_finding, findings))])
+    first = Section("Findings", [*picture, *opening(findings)])
     folder.finish(kind, view.title, lead, [first, *sections, ademp.design(view, folder)])
 
 

@@ -5,7 +5,7 @@ import math
 import textwrap
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
@@ -18,6 +18,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 from countlab.report import fonts, words
@@ -32,14 +33,17 @@ FINE = "#F0F1F3"
 WIDTH = 7.2  # This is the text width of a two-column journal page, in inches.
 _DPI = 150
 _CHARACTERS_AN_INCH = 15
+_STAND_IN = 0xF0000  # Unicode leaves the characters from here on to private use.
 
-_SETTINGS: dict[Any, Any] = {
+_TYPE: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8.5,
     "axes.labelsize": 8,
     "xtick.labelsize": 7,
     "ytick.labelsize": 7,
     "figure.labelsize": 8.5,
+}
+_SETTINGS: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -59,9 +63,9 @@ _SETTINGS: dict[Any, Any] = {
 
 
 @contextmanager
-def _styled() -> Iterator[None]:
-    """Apply our settings within this context, and leave the user's as they were."""
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+def styled(own_type: bool = True) -> Iterator[None]:
+    """Apply our settings within this context. Without `own_type`, the user's sizes of type hold."""
+    with mpl.rc_context(_SETTINGS | (_TYPE if own_type else {})), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield
 
@@ -70,30 +74,36 @@ def drawing(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     """Decorate a function that makes a figure, to give it our settings and fonts for its labels."""
 
     @wraps(draw)
-    def styled(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
-        with _styled():
+    def decorated(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
+        with styled():
             figure = draw(*args, **kwargs)
-            fonts.add_fallbacks(figure)
+            fonts.add_fallbacks(figure.findobj(Text))
         return figure
 
-    return styled
+    return decorated
 
 
 def literal(text: object, width: int = 40, lines: int = 2) -> str:
-    """Return a user's label for a figure: wrapped, cut to fit, and with `$` not starting maths."""
-    printable = "".join(char if char.isprintable() else " " for char in words.in_text(str(text)))
+    """Return a user's text for a figure: wrapped, cut to fit, and with maths only where a label has it."""
+    parts = words.split_at_maths(words.in_text(str(text)))
+    parts[::2] = ["".join(char if char.isprintable() else " " for char in part) for part in parts[::2]]
+    # One character stands for each formula, so that no line ends within it.
+    formulas = {_STAND_IN + k: formula for k, formula in enumerate(parts[1::2])}
+    parts[1::2] = map(chr, formulas)
+    printable = "".join(parts)
     if wide := _wide(printable):
         width = max(2, width * len(printable) // (len(printable) + wide))  # Each is as wide as two.
     wrapped = textwrap.wrap(printable, width) or [""]
     if len(wrapped) > lines:
         start = wrapped[0][: width // 2] if lines == 1 else ""  # Labels often differ only at their end.
         wrapped[lines - 1 :] = [f"{start}…{printable[len(printable) + len(start) + 1 - width :]}"]
-    return "\n".join(wrapped).replace("$", r"\$")
+    return "\n".join(wrapped).replace("$", r"\$").translate(formulas)
 
 
 def inches(text: str, size: float) -> float:
-    """Return about the width of one line of text. A wide character may come from another font."""
-    points = text_to_path.get_text_width_height_descent(text, FontProperties(size=size), ismath=False)[0]
+    """Return about the width of one line of `literal` text. A wide character may come from another font."""
+    font, has_maths = FontProperties(size=size), "$" in text.replace(r"\$", "")
+    points = text_to_path.get_text_width_height_descent(text, font, has_maths)[0]
     return (1.04 * points + size / 2 * _wide(text)) / 72
 
 
@@ -110,9 +120,9 @@ def marker(index: int) -> str:
     return MARKERS[index % len(MARKERS)]
 
 
-def new_figure(height: float, width: float = WIDTH) -> Figure:
+def new_figure(height: float, width: float = WIDTH, layout: Any = "constrained") -> Figure:
     """Return a figure that pyplot knows nothing of, so that it needs no screen and no closing."""
-    figure = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
+    figure = Figure(figsize=(width, height), dpi=_DPI, layout=layout)
     FigureCanvasAgg(figure)
     return figure
 
@@ -132,7 +142,7 @@ def panels(count: int, columns: int = 3, height: float = 1.9, **shared: Any) -> 
 
 def name_panel(panel: Axes, name: object) -> None:
     """Give a panel a title that fits one of three panels in a row."""
-    panel.set_title(literal(name, 28))
+    panel.set_title(literal(words.of_parameter(str(name)), 28))
 
 
 def legend(figure: Figure, handles: dict[str, Any]) -> None:
@@ -146,19 +156,31 @@ def legend(figure: Figure, handles: dict[str, Any]) -> None:
         text.set_text(label)  # If passed directly, a label that starts with "_" would be left out.
 
 
-def method_legend(figure: Figure, methods: list[str], look: Callable[[int], dict[str, Any]]) -> None:
-    if len(methods) > 1:
-        legend(figure, {name: Line2D([], [], color=colour(k), **look(k)) for k, name in enumerate(methods)})
+def method_look(method: str, methods: Sequence[str]) -> dict[str, Any]:
+    """Return a method's colour and marker. Given all the study's `methods`, every figure has the same."""
+    index = list(methods).index(method)
+    return {"color": colour(index), "marker": marker(index)}
 
 
-@_styled()
+def method_handles(shown: Iterable[str], methods: Sequence[str], **look: Any) -> list[tuple[str, Line2D]]:
+    """Return the legend's entries for the methods that are `shown`, or none if the study has only one."""
+    entries = [(words.of_method(name), Line2D([], [], **method_look(name, methods) | look)) for name in shown]
+    return entries if len(methods) > 1 else []
+
+
+def method_legend(figure: Figure, shown: Iterable[str], methods: Sequence[str], **look: Any) -> None:
+    if handles := method_handles(shown, methods, **look):
+        legend(figure, dict(handles))
+
+
+@styled()
 def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
     return buffer.getvalue()
 
 
-@_styled()
+@styled()
 def save(figure: Figure, stem: Path) -> None:
     """Write STEM.png and STEM.pdf, the same bytes for the same figure."""
     stem.parent.mkdir(parents=True, exist_ok=True)

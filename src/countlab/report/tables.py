@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from countlab.diagnostics import MAX_RHAT
 from countlab.measures.comparisons import COMPARISONS
+from countlab.measures.convergence import DIAGNOSTICS
+from countlab.measures.identification import IDENTIFICATION
 from countlab.measures.monte_carlo import share_interval
-from countlab.measures.performance import CAVEATS, MEASURES
+from countlab.measures.performance import CAVEATS, DESCRIPTIVES, MEASURES
 from countlab.measures.performance import SHARES as _SHARES
-from countlab.report.numbers import MISSING, percent_range, to_error, with_error
+from countlab.report.numbers import MISSING, percent_range, significant, to_error
 from countlab.report.page import TextTable
 from countlab.report.scenarios import Scenarios
 
@@ -17,8 +20,23 @@ FALSE_POSITIVES = "false_positives"
 """A report calls `power` by this name where the truth is null."""
 REJECTIONS = ("power", FALSE_POSITIVES)
 NAMES = MEASURES | CAVEATS | {FALSE_POSITIVES: "False-positive rate"}
-SHARES = (*_SHARES, FALSE_POSITIVES, "coverage_difference", "power_difference")
+EVERY_NAME = NAMES | DESCRIPTIVES | COMPARISONS | DIAGNOSTICS | IDENTIFICATION
+del EVERY_NAME["partner"]  # It is no number.
+PROPORTIONS = (*_SHARES, FALSE_POSITIVES, "unconverged")
+SHARES = (*PROPORTIONS, "coverage_difference", "power_difference")
 """These measures are stored as proportions and shown as percentages."""
+POWER = 0.8
+
+
+def ideal_of(measure: str, interval: float) -> float | None:
+    """Return the value at which a figure of a measure has its line: the ideal, the target or the limit."""
+    if measure.endswith("coverage"):
+        return interval
+    if measure.endswith(("bias", "_difference", "_gain", "model_se_error")):
+        return 0
+    if measure.endswith(("_ratio", "exaggeration")) or measure.startswith(("recovery_", "rhat_chunked")):
+        return 1
+    return {"power": POWER, "rhat_rank_max": MAX_RHAT}.get(measure)
 
 
 class _RowKey(NamedTuple):
@@ -41,7 +59,7 @@ def _titled(measures: Mapping[str, str]) -> dict[str, str]:
     return {name: f"{title}, %" if name in SHARES else title for name, title in measures.items()}
 
 
-TITLES, COMPARISON_TITLES = _titled(NAMES), _titled(COMPARISONS)
+TITLES, COMPARISON_TITLES, DIAGNOSTIC_TITLES = map(_titled, (NAMES, COMPARISONS, DIAGNOSTICS))
 
 
 def measures_table(
@@ -84,7 +102,7 @@ def measures_table(
             if figure := cells[key].get(measure):
                 fewer = f", n = {figure.fits}" if figure.fits < sizes[key] else ""
                 shown.append(_cell(measure, *figure) + fewer)
-                parts += [*to_error(figure.estimate, figure.mcse, measure in SHARES)]
+                parts += _rounded(measure, figure.estimate, figure.mcse)
             else:
                 shown.append("")
                 parts += ["", ""]
@@ -102,8 +120,16 @@ def measures_table(
     return table, pd.DataFrame(plain, columns=["parameter", *scenarios.keys, *labels, *columns])
 
 
+def _rounded(measure: str, estimate: float, mcse: float) -> tuple[str, str]:
+    """Return a figure and its error. An R-hat has none, and its third decimal matters."""
+    if measure.startswith("rhat_"):
+        return significant(estimate, 4), MISSING
+    return to_error(estimate, mcse, measure in SHARES)
+
+
 def _cell(measure: str, estimate: float, mcse: float, count: int) -> str:
     """Return a figure with its error. A share of none or all has an error of 0, so it gets its interval."""
-    if measure not in (*_SHARES, FALSE_POSITIVES) or estimate not in (0, 100):
-        return with_error(estimate, mcse, measure in SHARES)
+    if measure not in PROPORTIONS or estimate not in (0, 100):
+        figure, error = _rounded(measure, estimate, mcse)
+        return figure if error == MISSING else f"{figure} ({error})"
     return f"{estimate:.0f} ({percent_range(share_interval(estimate / 100, 0, count)).replace('%', '')})"

@@ -166,6 +166,24 @@ class StudyView:
         )
 
     @cached_property
+    def measures(self) -> pd.DataFrame:
+        """These are all the rows that a figure can show, each with a `measure`, `estimate`, `mcse` and `n`.
+
+        Of the comparisons, they have those with the first `reference`.
+        """
+        cell, results = ["scenario", "method", "parameter", "n"], self.results
+        tables = [
+            self._sorted(each.drop(columns=[*results.factors, "partner"], errors="ignore"))
+            .melt(cell, var_name="measure", value_name="estimate")
+            .astype({"estimate": float})
+            for each in (results.convergence, results.identification)
+            if len(each)
+        ]
+        first = self.comparisons["reference"].isin(self.comparisons["reference"][:1])
+        tables += [each for each in (self.statistics, self.comparisons[first]) if len(each)]
+        return pd.concat([self.performance, *tables], ignore_index=True).dropna(subset="estimate")
+
+    @cached_property
     def verdicts(self) -> pd.DataFrame:
         """These judge each parameter's coverage and bias, in each scenario and under each method."""
         measured = self.performance[~self.performance["parameter"].map(is_test).astype(bool)]

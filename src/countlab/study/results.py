@@ -87,7 +87,7 @@ def _table(name: str, description: str) -> Any:
 
 
 class StudyResults:
-    """Tables are pandas data frames, read on first use. One that a study does not call for is empty."""
+    """These are a study's stored results. The class that users get, in `api`, adds figures and tables."""
 
     folder: Path
     name: str
@@ -223,7 +223,11 @@ def _description(fields: dict[str, Any]) -> ModelDescription:
 
 
 def load_study(folder: str | Path) -> StudyResults:
-    """Open a finished study, given its folder `results/<study>`. This runs none of the study's own code."""
+    return StudyResults(*open_results(folder))
+
+
+def open_results(folder: str | Path) -> tuple[Path, Manifest]:
+    """Return a finished study's folder of results, and its manifest."""
     folder = expand_home(folder)
     path = folder / SETTINGS_FILE
     if not path.is_file():
@@ -242,4 +246,4 @@ def load_study(folder: str | Path) -> StudyResults:
         check_format(json.loads(text), path)
     except json.JSONDecodeError:
         raise InputError(f"{path} is damaged. Remove it, and run the study again.") from None
-    return StudyResults(folder, Manifest.from_json(text))
+    return folder, Manifest.from_json(text)

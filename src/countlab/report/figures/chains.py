@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from countlab.data import Floats
-from countlab.report import style
+from countlab.report import style, words
 
 _TRACE_POINTS = 1000
 
@@ -46,7 +46,7 @@ def traces_and_densities(draws: Mapping[str, Floats], truth: Mapping[str, float]
         if truth and np.isfinite(truth.get(name, np.nan)):
             trace.axhline(truth[name], color=style.INK, ls="--", lw=0.9)
             side.axvline(truth[name], color=style.INK, ls="--", lw=0.9)
-        trace.set_title(style.literal(name, 70, 1), loc="left", pad=3)
+        trace.set_title(style.literal(words.of_parameter(name), 70, 1), loc="left", pad=3)
         trace.margins(x=0)
         trace.locator_params(nbins=4)
         _hide_heights(side)
@@ -66,7 +66,7 @@ def densities(curves: Mapping[str, Mapping[str, tuple[Floats, Floats]]]) -> Figu
             index = names.index(name)
             (handles[name],) = panel.plot(*curve, color=style.colour(index), ls=("-", "--", ":")[index % 3])
             panel.fill_between(*curve, color=style.colour(index), alpha=0.1, lw=0)
-        panel.set_xlabel(style.literal(scalar, 32))
+        panel.set_xlabel(style.literal(words.of_parameter(scalar), 32))
         _hide_heights(panel)
     if len(names) > 1:
         style.legend(figure, handles)

@@ -1,6 +1,6 @@
 """These figures show a design, what designs cost, and published figures beside ours."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
 from countlab.report import style
+from countlab.report.numbers import capitalised
 from countlab.report.tables import SHARES, TITLES
 from countlab.study.sources.outline import Outline
 
@@ -30,7 +31,7 @@ def design(found: Outline, units: str, times: str) -> Figure:
         if size <= 60:
             draw(np.arange(1, size) + 0.5, 0.5, across + 0.5, color="white", linewidth=0.6)
     panel.locator_params(integer=True)
-    panel.set(xlabel=style.literal(times.capitalize()), ylabel=style.literal(units.capitalize()))
+    panel.set(xlabel=style.literal(capitalised(times)), ylabel=style.literal(capitalised(units)))
     keys = {f"With {found.coef}": treated, "Without": untreated} if found.coef else {"Seen": untreated}
     style.legend(figure, {name: Patch(color=tuple(colour)) for name, colour in keys.items()})
     return figure
@@ -57,9 +58,9 @@ def costs(panels: Mapping[str, pd.DataFrame], axis: str) -> Figure:
 
 
 @style.drawing
-def beside_published(rows: pd.DataFrame) -> Figure:
+def beside_published(rows: pd.DataFrame, methods: Sequence[str]) -> Figure:
     """Plot our figures against published ones, with a panel for each measure and a colour for each method."""
-    measures, methods = list(rows["measure"].unique())[:6], list(rows["method"].unique())
+    measures = list(rows["measure"].unique())[:6]
     figure, axes = style.panels(
         len(measures), columns=min(3, len(measures)), height=3.2 if len(measures) < 3 else 2.2
     )
@@ -84,5 +85,5 @@ def beside_published(rows: pd.DataFrame) -> Figure:
         panel.axline((middle, middle), slope=1, color=style.GREY, linewidth=0.7, zorder=0)
         panel.set(xlabel="Published", ylabel="Ours")
         style.name_panel(panel, "Rejections, %" if measure == "power" else TITLES[measure])
-    style.method_legend(figure, methods, lambda k: {"marker": style.marker(k), "linestyle": ""})
+    style.method_legend(figure, rows["method"].unique(), methods, linestyle="")
     return figure

@@ -16,7 +16,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
 from countlab.data import Floats
-from countlab.report import style
+from countlab.report import style, words
 from countlab.report.scenarios import Scenarios
 
 _LETTER_WIDTH = 0.061  # This is in inches, in the type of the labels.
@@ -61,7 +61,7 @@ class _Sheet:
         present = set(cells["scenario"])
         self.ids = [scenario for scenario in scenarios.ids if scenario in present]
         self.methods = list(cells["method"].unique())
-        labels = map(_shortened, [*rows, *map(scenarios.name, scenarios.keys)])
+        labels = map(_shortened, [*map(words.of_parameter, rows), *map(scenarios.name, scenarios.keys)])
         self.left = max(style.inches(label, 7) for label in labels) + 2 * _MARGIN
         available_width = style.WIDTH - self.left - _MARGIN + _GAP
         count = len(self.ids)
@@ -90,14 +90,20 @@ class _Sheet:
             if len(self.methods) > 1 and heads:
                 letters = int(min(self.across, len(self.scales)) * self.width / _LETTER_WIDTH / 1.25)
                 for x, method in heads:
-                    self._text(x, y + _LINE / 2, style.literal(method, letters, 1), size=8, weight="bold")
+                    self._text(
+                        x,
+                        y + _LINE / 2,
+                        style.literal(words.of_method(method), letters, 1),
+                        size=8,
+                        weight="bold",
+                    )
                 y += _LINE
             for x, (method, scale) in placed:
                 self._text(x, y + _LINE / 2, scale.title)
                 self._heat_map(x, y + _LINE, self.cells[self.cells["method"] == method], scale)
             y += _LINE
             for name in self.rows:
-                self._label(y + self.height / 2, name)
+                self._label(y + self.height / 2, words.of_parameter(name))
                 y += self.height
             y += _MARGIN
         for key in self.scenarios.keys:

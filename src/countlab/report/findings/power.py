@@ -8,6 +8,7 @@ from scipy.special import bdtrc, ndtri
 
 from countlab.fits.labels import is_test
 from countlab.measures.monte_carlo import Z, share_interval
+from countlab.report import words
 from countlab.report.findings.verdicts import (
     FALSE_ALARM,
     FEW_FITS,
@@ -30,9 +31,9 @@ from countlab.report.numbers import (
 )
 from countlab.report.page import Finding
 from countlab.report.scenarios import MANY_CASES, Scenarios
+from countlab.report.tables import POWER
 from countlab.report.words import FACTORS, is_count, of_key
 
-POWER = 0.8
 ANSWER = SHORTFALL / 2
 """This size ranks a finding on power after the warnings, which could undo it, and before all else."""
 OVERSTATED = "It is significant too often without an effect, or covers too seldom, so do not trust its power."
@@ -60,11 +61,14 @@ def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> F
     if tests.empty:
         return None
     main = trusted(tests)
-    ranges = [f"{_share(rows)} for {name}" for name, rows in main.groupby("parameter", sort=False)]
+    ranges = [
+        f"{_share(rows)} for {words.of_parameter(str(name))}"
+        for name, rows in main.groupby("parameter", sort=False)
+    ]
     details = []
     for (method, name), rows in tests.groupby(["method", "parameter"], sort=False):
         worst = rows.loc[rows["share"].idxmin()]
-        case = f"{name} with “{method}”" if several else name
+        case = words.of_parameter(name) + f" with “{method}”" * several
         power = f"down to {percent(worst['share'])}" if len(rows) > 1 else percent(worst["share"])
         details.append(f"{case}: {power}{scenarios.seen_by(method).at(worst['scenario'])}.{caveats(worst)}")
     averaged = ", averaged over the uncertain truth," if main["varies"].any() else ""
@@ -98,7 +102,9 @@ def unmeasured_findings(tests: pd.DataFrame, scenarios: Scenarios, several: bool
         count = rows["scenario"].nunique()
         first = scenarios.seen_by(method).at(rows["scenario"].iloc[0])
         where = f" in {count:,} scenarios" if count > 1 else first
-        headline = f"no fit gives {listed(rows['parameter'].unique(), 3)}{where}, so that is not measured."
+        headline = (
+            f"no fit gives {words.of_parameters(rows['parameter'], 3)}{where}, so that is not measured."
+        )
         found.append(Finding("unsure", headline, size=SHORTFALL).of(method if several else ""))
     return found
 
@@ -132,8 +138,8 @@ def _false_positives(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:
     rows = rows.assign(excess=excess).sort_values("excess", ascending=False, kind="stable")
     high = rows[(clear & is_large(excess))[rows.index]]
     details = few(
-        f"{row.parameter}: {_share(rows.loc[[row.Index]])}{scenarios.at(row.scenario)}, where "
-        f"{stated(row.nominal)} is nominal."
+        f"{words.of_parameter(row.parameter)}: {_share(rows.loc[[row.Index]])}"
+        f"{scenarios.at(row.scenario)}, where {stated(row.nominal)} is nominal."
         for row in rows.itertuples()
     )
     named = high if len(high) else rows
@@ -141,7 +147,7 @@ def _false_positives(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:
     count = (weights * rows["n"]).sum()
     average = (weights * hits).sum() / count
     names = named["parameter"].unique()
-    effects = listed(names) if len(names) <= 3 else f"{len(names)} effects"
+    effects = words.of_parameters(names) if len(names) <= 3 else f"{len(names)} effects"
     if len(rows) == 1:
         rate = _share(rows)
     elif len(high):
@@ -226,12 +232,12 @@ def sample_size_finding(
             needs.append(int(row["size"]) if len(enough) else None)
             cases.append(row["scenario"])
             close |= bool(lower < POWER < upper)
-        case = ", ".join(filter(None, [method if several else "", rest]))
+        case = ", ".join(filter(None, [words.of_method(method) if several else "", rest]))
         details.append(
             _answer(row, case, units(key)) + ("" if len(enough) else _extrapolation(rows, interval))
         )
     largest = int(main["size"].max())
-    headline = _headline(needs, largest, units(key), listed(main["parameter"].unique(), 3))
+    headline = _headline(needs, largest, units(key), words.of_parameters(main["parameter"], 3))
     if len(needs) > MANY_CASES and others:
         details[:0] = _needs_by_key(needs, scenarios.factors.loc[cases, others], largest, units(key))
     if main["low"].any():
@@ -262,8 +268,8 @@ def _needs_by_key(needs: list[int | None], factors: pd.DataFrame, largest: int, 
 
 def _answer(test: pd.Series, case: str, unit: str) -> str:
     """Return a sentence on the power and the width at one size."""
-    subject = test["parameter"]
-    if not is_test(subject):
+    subject = words.of_parameter(test["parameter"])
+    if not is_test(test["parameter"]):
         if test["varies"]:
             subject += f" of {significant(test['truth'], 2)} on average"
         else:

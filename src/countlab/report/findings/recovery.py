@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.measures.performance import WILD_DISTANCE
+from countlab.report import words
 from countlab.report.findings.verdicts import (
     GRAVE_BIAS,
     GRAVE_SHORTFALL,
@@ -17,7 +18,6 @@ from countlab.report.findings.verdicts import (
 from countlab.report.numbers import (
     counted,
     few,
-    listed,
     percent,
     percent_range,
     significant,
@@ -93,8 +93,12 @@ def recovery_findings(
     return [finding.of(who) for finding in found]
 
 
+def _name(cell: pd.Series) -> str:
+    return words.of_parameter(cell["parameter"])
+
+
 def _names(cells: pd.DataFrame) -> str:
-    return listed(cells["parameter"].unique(), _MOST_NAMES)
+    return words.of_parameters(cells["parameter"], _MOST_NAMES)
 
 
 def _by_parameter(cells: pd.DataFrame) -> list[pd.DataFrame]:
@@ -134,7 +138,7 @@ def _low_detail(cells: pd.DataFrame, scenarios: Scenarios) -> str:
         text = f"{percent(worst['overall'])} over all scenarios, down to {text}"
     if len(cells) > MANY_CASES:
         text = f"{percent(cells['coverage'].median())} in the median scenario, and {text}"
-    text = f"{worst['parameter']}: {text}."
+    text = f"{_name(worst)}: {text}."
     if worst["biased"]:
         return f"{text} The estimates there are {_bias(worst)}."
     if worst["model_se_error"] < -2 * worst["model_se_error_mcse"]:
@@ -164,7 +168,7 @@ def _infinite(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
         worst = part.loc[part["infinite"].idxmax()]
         where = scenarios.at(worst["scenario"])
         text = (
-            f"{worst['parameter']}: {percent(worst['infinite'])} of the fits{where}. "
+            f"{_name(worst)}: {percent(worst['infinite'])} of the fits{where}. "
             f"The median bias is {with_error(worst['bias'], worst['bias_mcse'])}"
         )
         if worst["bias_n"] < worst["completed"]:
@@ -191,7 +195,7 @@ def _wild(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
         worst = part.loc[part["wild"].idxmax()]
         count = round(worst["wild"] * worst["wild_n"])
         where = scenarios.at(worst["scenario"])
-        details.append(f"{worst['parameter']}: {count:,} of {worst['wild_n']:,.0f} fits{where}.")
+        details.append(f"{_name(worst)}: {count:,} of {worst['wild_n']:,.0f} fits{where}.")
     return Finding(
         "warn",
         f"a few wild estimates leave the bias and RMSE of {_names(cells)} inconclusive.",
@@ -209,7 +213,7 @@ def _partial(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
         worst = part.iloc[0]
         what = "its coverage rests" if worst["used"] < worst["completed"] else "its measures rest"
         details.append(
-            f"{worst['parameter']}: {what} on {worst['used']:,.0f} of {worst['fits']:,.0f} "
+            f"{_name(worst)}: {what} on {worst['used']:,.0f} of {worst['fits']:,.0f} "
             f"fits{scenarios.at(worst['scenario'])}."
         )
     return Finding(
@@ -234,7 +238,7 @@ def _biased(cells: pd.DataFrame, scenarios: Scenarios, nominal: float) -> Findin
         worst = part.iloc[0]
         name = worst["parameter"]
         where = f"biased in {biased[name]} of {counts[name]} scenarios, and " if counts[name] > 1 else ""
-        details.append(f"{worst['parameter']}: {where}{_bias(worst)}{scenarios.at(worst['scenario'])}.")
+        details.append(f"{_name(worst)}: {where}{_bias(worst)}{scenarios.at(worst['scenario'])}.")
     largest = abs(flagged["shift"].iloc[0])
     size = f", by up to {significant(largest, 2)} empirical standard errors" if largest < np.inf else ""
     headline = f"estimates of {_names(flagged)} are biased{size}."
@@ -262,14 +266,14 @@ def _unsure(cells: pd.DataFrame, scenarios: Scenarios, nominal: float, total: in
     if fewest < (wanted := replicates_for(0.01, nominal)):
         text += f" {wanted:,} would bring that to 1."
     if _MOST_NAMES < count < total:
-        text += f" This holds for {listed(cells['parameter'].unique(), 40)}."
+        text += f" This holds for {words.of_parameters(cells['parameter'], 40)}."
     details = []
     for part in _by_parameter(cells[cells["suspect"] & (cells["bias_n"] > 1)]):
         worst = part.iloc[0]
         short = worst["loss"] == worst["shortfall"]
         bias = _bias(worst) + scenarios.at(worst["scenario"])
         seen = f"covers {_coverage(worst, scenarios)}" if short else bias
-        details.append(f"{worst['parameter']}: {seen}. That could be chance.")
+        details.append(f"{_name(worst)}: {seen}. That could be chance.")
     return Finding("unsure", f"there are too few replicates to judge {what}.", text, few(details))
 
 
@@ -286,7 +290,7 @@ def _recovered(cells: pd.DataFrame, nominal: float, total: int) -> Finding:
     else:
         text += " It gives no intervals, so coverage is not judged."
     if not every and cells["parameter"].nunique() > _MOST_NAMES:
-        text += f" This holds for {listed(cells['parameter'].unique(), 40)}."
+        text += f" This holds for {words.of_parameters(cells['parameter'], 40)}."
     return Finding("good", headline, text)
 
 

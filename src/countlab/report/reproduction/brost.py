@@ -6,7 +6,7 @@ from scipy.special import bdtr
 
 from countlab.fits.labels import parameter_of
 from countlab.measures.agreement import bootstrap_error
-from countlab.report.figures.replicates import estimates_against_truth
+from countlab.report import charts, style
 from countlab.report.folder import Folder
 from countlab.report.numbers import significant, stated, to_error
 from countlab.report.page import Finding, Section, TextTable, Tone
@@ -51,10 +51,11 @@ def _scalars(view: StudyView, method: str) -> pd.DataFrame:
     return rows.assign(covers=rows["truth"].between(rows["lower"], rows["upper"]))
 
 
+@style.drawing
 def _coefficients(view: StudyView, scalars: pd.DataFrame) -> Figure:
     names = [parameter.name for parameter in view.model.parameters if parameter.log_rate]
     rows = scalars[scalars["family"].isin(names)]
-    return estimates_against_truth(rows.assign(parameter=rows["family"]), view.scenarios, intervals=True)
+    return charts.of_estimates(view, rows.assign(parameter=rows["family"]))
 
 
 def _population(view: StudyView, method: str, scalars: pd.DataFrame) -> TextTable:

@@ -12,6 +12,7 @@ from countlab.estimators.options import Analysis
 from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import OVERDISPERSION, label_of_test, parameter_of, part_and_term
 from countlab.report import design as outlines
+from countlab.report import words
 from countlab.report.choices import name_of_test, rule_of
 from countlab.report.figures import designs
 from countlab.report.findings.verdicts import RULE as RECOVERY_RULE
@@ -110,20 +111,22 @@ def _estimands(view: StudyView) -> str:
     population, lower = [], []
     for name, parameter in view.parameters.items():
         if parameter.level == "population":
-            population.append(name + view.gloss(name))
+            population.append(words.of_parameter(name) + view.gloss(name))
         else:
-            lower.append(name + view.gloss(name))
+            lower.append(words.of_parameter(name) + view.gloss(name))
     text = f"The estimands were {listed(population, ALL)}"
     if view.first.estimands:
-        derived = [f"{name} = {formula}" for name, formula in view.first.estimands.items()]
+        derived = [
+            f"{words.of_parameter(name)} = {formula}" for name, formula in view.first.estimands.items()
+        ]
         text += f", and the derived {listed(derived, ALL)}"
     if lower:
         text += f". We also assessed {listed(lower, ALL)}, pooled over units"
     given = view.estimates[view.estimates["mean"].notna() | view.estimates["infinite"]]
     for name in view.first.estimands:
         measured = set(given.loc[given["parameter"] == name, "method"])
-        if without := [method for method in view.methods if method not in measured]:
-            text += f". There was no estimate of {name} from {listed(without, ALL)}"
+        if without := [words.of_method(method) for method in view.methods if method not in measured]:
+            text += f". There was no estimate of {words.of_parameter(name)} from {listed(without, ALL)}"
     return f"{text}."
 
 
@@ -139,7 +142,9 @@ def _methods(view: StudyView) -> str:
     if _has_draws(view):
         summary: str = view.study.estimate
         if summary == "mean" and view.by_median:
-            summary += f" (the median for {listed(view.by_median, ALL)}, as a dispersion had no mean)"
+            summary += (
+                f" (the median for {words.of_parameters(view.by_median, ALL)}, as a dispersion had no mean)"
+            )
         described.append(
             f"From draws, we took the posterior {summary} and the equal-tailed "
             f"{stated(view.interval)} interval."

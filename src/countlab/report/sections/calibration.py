@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 from countlab.measures.calibration.bands import Ecdf, ecdf_difference
 from countlab.measures.calibration.verdicts import SHAPES
-from countlab.report import style
+from countlab.report import style, words
 from countlab.report.findings.verdicts import NOTABLE_BIAS, SHORTFALL
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, listed, percent, significant, stated
+from countlab.report.numbers import counted, percent, significant, stated
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.view import StudyView
 from countlab.study.manifest import saved_fit_key
@@ -41,7 +41,7 @@ def _verdict(view: StudyView, name: str) -> Finding:
             return Finding("unsure", f"“{name}” passes calibration. {few}", text)
         return Finding("good", f"“{name}” passes calibration.", text)
     details = tuple(
-        f"{str(shape).capitalize()}: {listed(same['parameter'].unique())}. {SHAPES.get(shape, '')}"
+        f"{str(shape).capitalize()}: {words.of_parameters(same['parameter'])}. {SHAPES.get(shape, '')}"
         for shape, same in failed.groupby("shape", sort=False)
     )
     expected = "" if view.methods[name].exact else ", as a sampler with known errors should"
@@ -138,7 +138,7 @@ def ecdf_differences(curves: Mapping[str, tuple[Ecdf, str]]) -> Figure:
         panel.fill_between(curve.grid, curve.lower, curve.upper, color=style.BAND, lw=0)
         panel.axhline(0, color=style.GREY, lw=0.5)
         panel.plot(curve.grid, curve.difference, color=style.colour(1 if shape else 0), lw=1)
-        panel.set_title(style.literal(name, 30), fontsize=7, pad=11 if shape else 3)
+        panel.set_title(style.literal(words.of_parameter(name), 30), fontsize=7, pad=11 if shape else 3)
         if shape:
             place = {"ha": "center", "va": "bottom", "transform": panel.transAxes}
             panel.text(0.5, 1.01, shape, color=style.colour(1), fontsize=7, fontweight="bold", **place)  # type: ignore[arg-type]

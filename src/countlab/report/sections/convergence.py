@@ -8,12 +8,15 @@ import pandas as pd
 
 from countlab.diagnostics import RULE
 from countlab.measures.performance import MEASURES
+from countlab.report import words
 from countlab.report.figures import chains, replicates
 from countlab.report.findings.verdicts import FEW_FITS, SHORTFALL
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted, from_to, listed, percent, percent_range, quoted, significant
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.scenarios import Scenarios
+from countlab.report.sections.recovery import measure_picture
+from countlab.report.tables import DIAGNOSTIC_TITLES, measures_table
 from countlab.report.view import StudyView
 
 _TRACE_ROWS = 4
@@ -31,9 +34,33 @@ def convergence(view: StudyView, folder: Folder) -> Section:
             "The chunked Gelman-Rubin statistic against rank-normalised R-hat, a point for each "
             "population-level parameter of a fit. The latter also sees chains that differ in spread."
         )
-        blocks += [RULE, folder.picture("rhat", replicates.rhat_comparison(rows), caption)]
+        blocks += [RULE, *_by_scenario(view, folder)]
+        blocks.append(folder.picture("rhat", replicates.rhat_comparison(rows), caption))
         blocks += _traces(view, folder, rows)
     return Section("Convergence and failures", blocks + messages(view, folder))
+
+
+def _by_scenario(view: StudyView, folder: Folder) -> list[Block]:
+    """Return the diagnostics by scenario and method. One scenario of one method needs only their table."""
+    rows = view.measures[view.measures["measure"].isin(list(DIAGNOSTIC_TITLES))]
+    if rows.empty:
+        return []
+    lengths = [key for key in view.scenarios.keys if re.search(r"(^|\.)mcmc\.(draws|warmup|thin)$", key)]
+    captions = {
+        "rhat_chunked_max": "The largest chunked Gelman-Rubin statistic of any fit and unit.",
+        "n_eff_min": "The least effective sample size of any fit." * bool(lengths),
+        "ess_per_second": "The effective draws that a CPU second buys, in the median fit. More is cheaper.",
+    }
+    drawn = view.drawn[: view.room - min(len(view.pooled), view.room // 2)] + view.pooled
+    blocks: list[Block] = []
+    for measure, caption in captions.items():
+        if caption and (len(view.scenarios) > 1 or rows["method"].nunique() > 1):
+            along = next(iter(lengths), None)
+            blocks += measure_picture(view, folder, measure, drawn[: view.room], caption, along=along)
+    caption = "Convergence by scenario and method, with the lower levels pooled"
+    folded = (rows["measure"] == "rhat_chunked_max").sum() > 12
+    table = measures_table(rows, view.scenarios, DIAGNOSTIC_TITLES, caption, view.row_labels, folded)
+    return [*blocks, folder.table("convergence", *table)]
 
 
 def _traces(view: StudyView, folder: Folder, rows: pd.DataFrame) -> list[Block]:
@@ -123,7 +150,7 @@ def status_finding(fits: pd.DataFrame, notes: Sequence[str] = (), fate: str = "k
     )
     troubled = 1 - counts["ok"] / counts.sum(axis=1)
     details = [
-        f"{method}: {row['failed']:,} failed and {row['unconverged']:,} unconverged, "
+        f"{words.of_method(str(method))}: {row['failed']:,} failed and {row['unconverged']:,} unconverged, "
         f"{percent(troubled[method])} of its fits."
         for method, row in counts[troubled > 0].iterrows()
     ]
@@ -147,7 +174,9 @@ def singular_findings(fits: pd.DataFrame) -> list[Finding]:
     shares = shares[shares > 0]
     if shares.empty:
         return []
-    details = tuple(f"{method}: {percent(share)} of its fits." for method, share in shares.items())
+    details = tuple(
+        f"{words.of_method(str(method))}: {percent(share)} of its fits." for method, share in shares.items()
+    )
     whose = "by maximum likelihood"
     if len(shares) < known["method"].nunique():
         whose = "of " + listed((f"“{method}”" for method in shares.index), 3)

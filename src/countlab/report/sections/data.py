@@ -1,5 +1,6 @@
 """The page of a study of real data shows each method's one fit."""
 
+from countlab.report import words
 from countlab.report.figures import chains, counts
 from countlab.report.findings.power import ANSWER
 from countlab.report.folder import Folder
@@ -22,14 +23,15 @@ def findings(view: StudyView) -> list[Finding]:
         first = exact.iloc[int((exact["status"] == "ok").argmax())]
         of_method = exact[(exact["scenario"] == first["scenario"]) & (exact["method"] == first["method"])]
         details = tuple(
-            f"{row.parameter}{view.gloss(row.parameter)}: {significant(row.mean)}, "
+            f"{words.of_parameter(row.parameter)}{view.gloss(row.parameter)}: {significant(row.mean)}, "
             f"from {significant(row.lower)} to {significant(row.upper)}"
             for row in of_method.itertuples()
         )
         main = of_method.iloc[int(of_method["parameter"].isin(view.slopes).argmax())]
         headline = (
-            f"“{first['method']}”{view.scenarios.at(first['scenario'])} estimates {main['parameter']} as "
-            f"{significant(main['mean'])}, with a {stated(view.interval)} interval from "
+            f"“{first['method']}”{view.scenarios.at(first['scenario'])} estimates "
+            f"{words.of_parameter(main['parameter'])} as {significant(main['mean'])}, with a "
+            f"{stated(view.interval)} interval from "
             f"{significant(main['lower'])} to {significant(main['upper'])}."
         )
         found.append(Finding("note", headline, "", details, size=ANSWER))
@@ -62,7 +64,9 @@ def posterior(view: StudyView, folder: Folder) -> tuple[list[Block], Section]:
     """Return the picture of the densities, and the section with all else."""
     fits = view.fits[view.fits["status"] != "failed"].head(_MOST_FITS)
     draws = {
-        f"{fit.method}{view.scenarios.at(fit.scenario)}": view.draws(fit.scenario, fit.method, 0)
+        f"{words.of_method(fit.method)}{view.scenarios.at(fit.scenario)}": view.draws(
+            fit.scenario, fit.method, 0
+        )
         for fit in fits.itertuples()
     }
     shown = {

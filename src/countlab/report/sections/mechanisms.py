@@ -199,10 +199,10 @@ def _truth(view: StudyView) -> Iterator[str]:
         but = ", but for those that follow" if values else ""
         yield f"Each replicate took its true values from one posterior draw of the fit {truth[saved]}{but}."
     drawn = {key: value for key, value in values.items() if isinstance(value, dict)}
-    if fixed := {key: value for key, value in values.items() if key not in drawn}:
+    if fixed := {words.of_parameter(key): value for key, value in values.items() if key not in drawn}:
         yield f"The {'other ' * bool(found)}true values were {_assignments(fixed)}."
     if drawn:
-        each = [f"{key} ({_distribution(value)})" for key, value in drawn.items()]
+        each = [f"{words.of_parameter(key)} ({_distribution(value)})" for key, value in drawn.items()]
         yield f"Each replicate drew the true {listed(each, ALL)}."
     if any(parameter.level == "lower" for parameter in view.parameters.values()):
         yield "Lower-level effects were drawn afresh for each replicate."

@@ -4,6 +4,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from countlab.fits.labels import UNMATCHED_SUFFIX, parameter_of
+from countlab.report import words
 from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, quoted, significant, stated
@@ -51,7 +52,7 @@ def findings(view: StudyView) -> list[Finding]:
     ]
     if view.by_median and view.study.estimate == "mean":
         verb = "is" if len(view.by_median) == 1 else "are"
-        headline = f"{listed(view.by_median)} {verb} measured by the posterior median."
+        headline = f"{words.of_parameters(view.by_median)} {verb} measured by the posterior median."
         text = (
             "The prior leaves a dispersion's posterior no mean or sd. So in every fit the median is the "
             "estimate of it, and of any estimand that uses it."
@@ -81,11 +82,13 @@ def _counterparts(view: StudyView) -> list[Finding]:
         spare = [label for label in spare if label not in namesakes]
         parts = []
         if missing:
-            parts.append(f"gives no estimate of {listed(missing)}")
+            parts.append(f"gives no estimate of {words.of_parameters(missing)}")
         if namesakes:
-            parts.append(f"means something else by {listed(namesakes)} than the data's model does")
+            parts.append(
+                f"means something else by {words.of_parameters(namesakes)} than the data's model does"
+            )
         if spare:
-            parts.append(f"estimates {listed(spare)}, with no counterpart in {view.model.name}")
+            parts.append(f"estimates {words.of_parameters(spare)}, with no counterpart in {view.model.name}")
         if parts:
             text = "Nothing is compared there. A method's “parameters” key maps names that mean the same."
             found.append(Finding("note", f"“{name}” {', and '.join(parts)}.", text))
@@ -180,14 +183,14 @@ def paired_finding(rows: pd.DataFrame, method: str, reference: str, cost: str, c
             "note", headline, f"They do not differ clearly in {compared.replace(' and ', ' or ')}. {cost}"
         )
     details = []
-    for measure, words in _DIRECTIONS.items():
+    for measure, phrases in _DIRECTIONS.items():
         scale, unit = _UNITS.get(measure, (1, ""))
-        for word, sign in zip(words, (-1, 1), strict=True):
+        for word, sign in zip(phrases, (-1, 1), strict=True):
             subset = clear[(clear["measure"] == measure) & (sign * clear["gap"] > 0)]
             if len(subset):
                 largest = significant(scale * subset["gap"].abs().max(), 2)
                 details.append(
-                    f"{word} for {listed(subset['parameter'].unique())}, by up to {largest}{unit}."
+                    f"{word} for {words.of_parameters(subset['parameter'])}, by up to {largest}{unit}."
                 )
     text = f"These differences, in one scenario or more, exceed paired Monte Carlo error. {cost}"
     return Finding(

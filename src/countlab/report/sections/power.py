@@ -3,8 +3,8 @@
 import pandas as pd
 
 from countlab.fits.labels import is_test
+from countlab.report import words
 from countlab.report.findings.power import (
-    POWER,
     false_positive_findings,
     power_finding,
     sample_size_finding,
@@ -13,10 +13,10 @@ from countlab.report.findings.power import (
     unmeasured_findings,
 )
 from countlab.report.folder import Folder
-from countlab.report.numbers import listed, stated
+from countlab.report.numbers import stated
 from countlab.report.page import Block, Finding, Section, TextTable
 from countlab.report.sections.recovery import measure_picture
-from countlab.report.tables import FALSE_POSITIVES, REJECTIONS, TITLES, measures_table
+from countlab.report.tables import FALSE_POSITIVES, POWER, REJECTIONS, TITLES, measures_table
 from countlab.report.view import StudyView
 
 _MEASURES = ("power", FALSE_POSITIVES, "wrong_sign", "exaggeration", "width")
@@ -60,7 +60,9 @@ def _places(view: StudyView) -> str:
     if len(places) == 1:
         return next(iter(places))
     usual = f"{_SIDES['both']} 0"
-    named = "; ".join(f"{place} for {listed(each, 20)}" for place, each in places.items() if place != usual)
+    named = "; ".join(
+        f"{place} for {words.of_parameters(each, 20)}" for place, each in places.items() if place != usual
+    )
     return f"{named}, and otherwise {usual}" if usual in places else named
 
 
@@ -68,7 +70,6 @@ def power(view: StudyView, folder: Folder) -> Section:
     if view.tests.empty:
         return Section("", [])
     rows = view.performance[view.performance["parameter"].isin(view.effects)]
-    drawn = rows[rows["parameter"].isin(view.effects[: view.room])]
     key = None if view.study.solve else size_key(view.scenarios)
     text = significance_rule(view)
     if (rows["measure"] == "exaggeration").any():
@@ -77,19 +78,15 @@ def power(view: StudyView, folder: Folder) -> Section:
             "how many times too far from the null value they lie."
         )
     blocks: list[Block] = [text]
-    nominal = view.tests.loc[view.tests["null"], "nominal"].unique()
-    figures = {
-        "power": (f"Power: the share of fits that are significant. The grey line is {stated(POWER)}.", POWER),
-        FALSE_POSITIVES: (
-            "The false-positive rate: the share that are significant though the truth is null.",
-            nominal[0] if len(nominal) == 1 else None,
-        ),
+    captions = {
+        "power": f"Power: the share of fits that are significant. The grey line is {stated(POWER)}.",
+        FALSE_POSITIVES: "The false-positive rate: the share that are significant though the truth is null.",
     }
     if key:
-        figures["width"] = (f"The mean width of the {stated(view.interval)} interval.", None)
+        captions["width"] = f"The mean width of the {stated(view.interval)} interval."
     if len(view.scenarios) > 1 and not view.study.solve:
-        for measure, (caption, reference) in figures.items():
-            blocks += measure_picture(view, folder, drawn, measure, caption, reference, along=key)
+        for measure, caption in captions.items():
+            blocks += measure_picture(view, folder, measure, view.effects[: view.room], caption, along=key)
     if beside := _beside_false_positives(view):
         blocks.append(folder.table("power_and_false_positives", *beside))
     table = measures_table(

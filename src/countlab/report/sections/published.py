@@ -13,9 +13,10 @@ from countlab.fits.labels import parameter_of
 from countlab.measures.agreement import STANDARD_ERRORS, agreement
 from countlab.measures.published import FALSE_ALARM
 from countlab.measures.statistics import STATISTICS
+from countlab.report import words
 from countlab.report.figures.designs import beside_published
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, listed, setting, significant, stated, to_error
+from countlab.report.numbers import counted, setting, significant, stated, to_error
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.tables import NAMES, SHARES
 from countlab.report.view import StudyView
@@ -105,12 +106,14 @@ def _finding(source: Published, rows: list[_Row], problems: list[str]) -> Findin
         every = f"all {len(rows)} figures agree" if len(rows) > 1 else "the figure agrees"
         return Finding("good", f"{source.source}: {every} with ours, within {within}.")
     details = [
-        f"The {row.statistic} of {row.parameter} is {row.published} there and {row.ours} here." for row in off
+        f"The {row.statistic} of {words.of_parameter(row.parameter)} is {row.published} there and "
+        f"{row.ours} here."
+        for row in off
     ]
     headline = (
         f"{source.source}: {agreed} of {counted(len(rows), 'figure')} agree with ours, within {within}."
     )
-    text = f"The differences are in {listed(dict.fromkeys(row.parameter for row in off))}." if off else ""
+    text = f"The differences are in {words.of_parameters(row.parameter for row in off)}." if off else ""
     return Finding("bad" if off else "warn", headline, text, tuple(dict.fromkeys([*details, *problems]))[:10])
 
 
@@ -143,8 +146,8 @@ def simulation_tables(
         )
         here = f" and {ours} here" if ours else ""
         details.append(
-            f"{row.method}, {row.measure} of {row.parameter}{scenarios.at(row.scenario)}: {theirs} "
-            f"there{here}. {reason}".strip()
+            f"{words.of_method(row.method)}, {row.measure} of {words.of_parameter(row.parameter)}"
+            f"{scenarios.at(row.scenario)}: {theirs} there{here}. {reason}".strip()
         )
     for source, own in table.assign(detail=details).groupby("source", sort=False):
         notes = " ".join(each.note for each in view.study.published if each.source == source and each.note)
@@ -170,7 +173,7 @@ def simulation_tables(
     blocks: list[Block] = [rule, folder.table(name, shown, table)]
     compared = table[table["verdict"].isin(["agrees", "differs"])].dropna(subset="estimate")
     if len(compared):
-        blocks.insert(0, folder.picture(name, beside_published(compared), caption))
+        blocks.insert(0, folder.picture(name, beside_published(compared, list(view.methods)), caption))
     return findings, Section("Beside the published figures", blocks)
 
 

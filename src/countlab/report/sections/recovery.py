@@ -6,13 +6,15 @@ import pandas as pd
 from countlab.estimators.options import GLMS
 from countlab.estimators.registry import get_estimator
 from countlab.measures.performance import CAVEATS
+from countlab.report import charts, style
 from countlab.report.causes import departures, shown_cause
-from countlab.report.figures import grid, replicates
+from countlab.report.figures import replicates
+from countlab.report.figures.measures import coverage_curves
 from countlab.report.findings.identification import undetermined
 from countlab.report.findings.recovery import recovery_findings
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, stated
-from countlab.report.page import Block, Finding, Section
+from countlab.report.page import Block, Finding, Section, TextTable
 from countlab.report.tables import FALSE_POSITIVES, TITLES, measures_table
 from countlab.report.view import StudyView
 
@@ -22,6 +24,12 @@ _BY_KEY = (
     "and the thin one all."
 )
 _ZIP_COLUMNS, _ZIP_ROWS = 6, 4
+_WHERE_TRUTH_VARIES = {
+    "recovery_slope": "The slope of the estimates on their truths, which is 1 without shrinkage.",
+    "recovery_correlation": "",
+    "extreme_coverage": "Coverage in the tenth whose truths lie farthest from the mean truth.",
+}
+"""These measures have a table of their own, and those with a caption a picture too."""
 _MAIN = (
     "bias",
     "median_bias",
@@ -114,69 +122,68 @@ def _advice_on_intervals(view: StudyView, name: str) -> str:
 def coverage(view: StudyView, folder: Folder) -> list[Block]:
     """Return the picture of the population-level parameters' coverage, if they have any."""
     caption = f"The share of {stated(view.interval)} intervals that hold the true value."
-    return measure_picture(view, folder, _drawn_measures(view), "coverage", caption, view.interval)
-
-
-def _drawn_measures(view: StudyView) -> pd.DataFrame:
-    return view.near(view.performance[view.performance["parameter"].isin(view.drawn)])
+    return measure_picture(view, folder, "coverage", view.drawn, caption)
 
 
 def performance(view: StudyView, folder: Folder, coverage: list[Block]) -> Section:
     """Return the pictures of the measures, with the given one of `coverage` in its place."""
-    rows = _drawn_measures(view)
-    blocks: list[Block] = [
-        *view.cut_note,
-        *measure_picture(
-            view, folder, rows, "bias", "Bias: the mean of the estimate minus the true value.", 0
-        ),
-        *measure_picture(view, folder, rows, "rmse", "The root mean squared error of the estimate.", None),
-        *coverage,
-    ]
-    pooled = view.near(view.performance[view.performance["parameter"].isin(view.pooled[: view.room])])
+    captions = {
+        "bias": "Bias: the mean of the estimate minus the true value.",
+        "rmse": "The root mean squared error of the estimate.",
+    }
+    blocks: list[Block] = [*view.cut_note]
+    for measure, caption in captions.items():
+        blocks += measure_picture(view, folder, measure, view.drawn, caption)
     caption = "Coverage of the lower-level parameters, each pooled over its units."
-    blocks += measure_picture(
-        view, folder, pooled, "coverage", caption, view.interval, "coverage_lower_level"
+    pooled = measure_picture(
+        view, folder, "coverage", view.pooled[: view.room], caption, "coverage_lower_level"
     )
-    curve = view.coverage_curve
+    blocks += [*coverage, *pooled]
+    curve = view.coverage_curve[view.coverage_curve["parameter"].isin(view.drawn)].dropna(subset="estimate")
     if len(view.study.levels) > 1 and len(curve):
-        curve = curve[curve["parameter"].isin(view.drawn)].dropna(subset="estimate")
         caption = (
             "Coverage against the nominal level, a line for each scenario. Right intervals follow the "
             "diagonal."
         )
-        blocks.append(folder.picture("coverage_curve", grid.coverage_curves(curve), caption))
+        figure = style.drawing(coverage_curves)(curve, list(view.methods))
+        blocks.append(folder.picture("coverage_curve", figure, caption))
     return Section("Bias, error and coverage", blocks)
 
 
 def measure_picture(
     view: StudyView,
     folder: Folder,
-    rows: pd.DataFrame,
     measure: str,
+    parameters: list[str],
     caption: str,
-    reference: float | None,
     name: str = "",
     along: str | None = None,
 ) -> list[Block]:
-    """Return the picture of one measure across the scenarios, if `rows` have it."""
-    rows = rows[rows["measure"] == measure].dropna(subset="estimate")
+    """Return the picture of one measure across the scenarios, if any of these parameters has it."""
+    rows = view.near(view.measures[view.measures["measure"] == measure])
+    rows = charts.in_order(rows, parameters, list(view.methods))
     if rows.empty:
         return []
-    scenarios = view.scenarios.among(rows) if view.study.solve else view.scenarios
-    figure = grid.measure_across_scenarios(rows, scenarios, measure, reference, along)
-    return [folder.picture(name or measure, figure, f"{caption} {_BY_KEY if scenarios.is_large else _BARS}")]
+    is_large = view.scenarios.among(rows).is_large
+    with style.styled():
+        figure = charts.of_measure(view, rows, None if is_large else along)
+    note = _BY_KEY if is_large else _BARS * bool(rows["mcse"].notna().any())
+    return [folder.picture(name or measure, figure, f"{caption} {note}".strip())]
 
 
 def estimates(view: StudyView, folder: Folder) -> Section:
-    """Return the pictures of the single estimates and of their intervals."""
-    drawn = view.estimates[view.estimates["parameter"].isin(view.drawn)]
-    rows = view.near(drawn[drawn["mean"].notna() | drawn["infinite"]])
-    rows = rows[np.isfinite(rows["truth"])]
-    # The estimates of a dispersion that has an infinite limit would squeeze the boxes into a line.
-    without_mean = {label for each in view.methods.values() for label in each.settings.without_mean}
-    boxed = rows[~(rows["parameter"].isin(without_mean) & rows["median"].isna())].dropna(subset="mean")
-    blocks = _against_truth(view, folder, boxed) if len(boxed) else []
-    rows = rows[rows["parameter"].isin(view.drawn[:_ZIP_COLUMNS])].dropna(subset=["lower", "upper"])
+    """Return the pictures of the single estimates at every level, and of their intervals."""
+    points = view.near(charts.population_points(view))
+    blocks = _against_truth(view, folder, points[points["parameter"].isin(view.drawn)], "estimates")
+    pools = view.near(view.performance[view.performance["parameter"].isin(view.pooled[: view.room])])
+    if len(pools):
+        blocks += _against_truth(
+            view, folder, charts.lower_level_points(view, pools), "estimates_lower_level"
+        )
+    blocks += [*_shrinkage(view, folder), *_identification(view, folder)]
+    rows = view.near(view.estimates[view.estimates["parameter"].isin(view.drawn[:_ZIP_COLUMNS])])
+    rows = rows[(rows["mean"].notna() | rows["infinite"]) & np.isfinite(rows["truth"])]
+    rows = rows.dropna(subset=["lower", "upper"])
     if len(rows) and view.study.kind == "recovery" and not view.is_single:
         rows, choice = _zip_rows(rows)
         caption = (
@@ -188,21 +195,78 @@ def estimates(view: StudyView, folder: Folder) -> Section:
     return Section("Estimates and intervals", blocks)
 
 
-def _against_truth(view: StudyView, folder: Folder, rows: pd.DataFrame) -> list[Block]:
+def _against_truth(view: StudyView, folder: Folder, rows: pd.DataFrame, name: str) -> list[Block]:
     """Return the picture of estimates against their true values."""
-    caption = "Estimates against the truth, which is in black. "
+    if rows.empty:
+        return []
+    is_lower = rows["parameter"].isin(view.pooled).all()
+    varies = rows.groupby(["parameter", "scenario"])["truth"].nunique() > 1
+    sentences = [f"{'The lower-level estimates' if is_lower else 'Estimates'} against the truth, in black."]
+    if view.is_single:
+        sentences.append(f"Each upright line is a {stated(view.interval)} interval.")
+    elif not varies.all():
+        sentences.append("A box holds the middle half of the replicates, and its whiskers the middle 95%.")
+    if varies.any():
+        sentences.append("A coloured line is fitted to the points, and is flatter the more they are shrunk.")
     if view.study.kind == "calibration":
-        caption += "A Bayesian estimate is drawn towards its prior, so the cloud is flatter than the line."
-    elif view.is_single:
-        caption += f"Each line is a {stated(view.interval)} interval."
-    elif rows.groupby(["parameter", "scenario"])["truth"].nunique().min() == 1:
-        caption += "A box holds the middle half of the replicates, and its whiskers the middle 95%."
-    if view.is_cut:
-        caption += " These are each scenario's first replicates."
+        sentences.append("A Bayesian estimate is drawn towards its prior, so that is no fault.")
+    if is_lower and len(view.scenarios) > 1:
+        count, total = rows["scenario"].nunique(), len(view.scenarios)
+        which = f"{count} of the {total:,}" if count < total else f"all {total}"
+        sentences.append(f"These are the first replicates of {which} scenarios together.")
+    elif view.is_cut or (is_lower and not view.is_single):
+        sentences.append("These are the first replicates.")
     if np.isinf(rows["mean"]).any():
-        caption += " An infinite estimate lies at the edge of its panel."
-    figure = replicates.estimates_against_truth(rows, view.scenarios.among(rows), view.is_single)
-    return [folder.picture("estimates", figure, caption)]
+        sentences.append("An infinite estimate lies at the edge of its panel.")
+    with style.styled():
+        return [folder.picture(name, charts.of_estimates(view, rows), " ".join(sentences))]
+
+
+def _shrinkage(view: StudyView, folder: Folder) -> list[Block]:
+    """Return the measures of the parameters whose truth varies. One scenario needs only their table."""
+    rows = view.performance[view.performance["measure"].isin(list(_WHERE_TRUTH_VARIES))]
+    if rows.empty:
+        return []
+    blocks: list[Block] = []
+    drawn = [name for name in view.drawn + view.pooled if name in set(rows["parameter"])][: view.room]
+    for measure, caption in _WHERE_TRUTH_VARIES.items():
+        if caption and len(view.scenarios) > 1:
+            blocks += measure_picture(view, folder, measure, drawn, caption)
+    titles = {measure: TITLES[measure] for measure in (*_WHERE_TRUTH_VARIES, "coverage")}
+    rows = view.performance[view.performance["parameter"].isin(rows["parameter"].unique())]
+    caption = "Recovery where the truth varies, with Monte Carlo standard errors in brackets"
+    folded = (rows["measure"] == "recovery_slope").sum() > 12
+    table = measures_table(rows, view.scenarios, titles, caption, view.row_labels, folded)
+    return [*blocks, folder.table("recovery", *table)]
+
+
+def _identification(view: StudyView, folder: Folder) -> list[Block]:
+    """Return the table of how far the data tell each parameter from its prior, and from the others."""
+    numbers = ["contraction", "partner_correlation"]
+    rows = view.results.identification.dropna(subset=numbers, how="all")
+    rows = charts.in_order(rows, view.population, list(view.methods))
+    if rows.empty:
+        return []
+    heads = ["Parameter", *map(view.scenarios.name, view.scenarios.keys), "Method", "Partner"]
+    settings = {scenario: view.scenarios.values(scenario) for scenario in view.scenarios.ids}
+    cells = [
+        [
+            parameter,
+            *settings[scenario],
+            method,
+            partner,
+            *("" if np.isnan(x) else f"{x:.2f}" for x in figures),
+        ]
+        for parameter, scenario, method, partner, *figures in rows.fillna({"partner": ""})[
+            ["parameter", "scenario", "method", "partner", *numbers]
+        ].itertuples(index=False)
+    ]
+    caption = (
+        "What the data tell. Contraction is 0 for an interval as wide as the prior's, and the partner is the "
+        "parameter that is most correlated with this one within a fit"
+    )
+    table = TextTable(caption, [*heads, "Contraction", "Correlation"], cells, len(heads), folded=True)
+    return [folder.table("identification", table)]
 
 
 def _zip_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
@@ -222,7 +286,9 @@ def _zip_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 def tables(view: StudyView, folder: Folder) -> Section:
     """Return the tables of every measure."""
     main = {measure: TITLES[measure] for measure in _MAIN}
-    more = {measure: title for measure, title in TITLES.items() if measure not in _MAIN}
+    more = {
+        measure: title for measure, title in TITLES.items() if measure not in (*_MAIN, *_WHERE_TRUTH_VARIES)
+    }
     is_population = ~view.performance["parameter"].isin(view.pooled)
     population, pooled = view.performance[is_population], view.performance[~is_population]
     wanted = [

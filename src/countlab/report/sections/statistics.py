@@ -1,6 +1,7 @@
 """This section has the statistics, which have no true value, and says what each method chose."""
 
 from countlab.measures.performance import DESCRIPTIVES
+from countlab.report import words
 from countlab.report.folder import Folder
 from countlab.report.numbers import listed, percent_range
 from countlab.report.page import Block, Finding, Section
@@ -12,7 +13,11 @@ from countlab.study.replicates.statistics import label_of_choice
 def definitions(view: StudyView) -> str:
     """Return a list such as `error = se(b[x])`, which is empty if the study names no statistics."""
     given = view.first.statistics
-    return listed((f"{name} = {text}" for name, text in given.items()), len(given)) if given else ""
+    return (
+        listed((f"{words.of_parameter(name)} = {text}" for name, text in given.items()), len(given))
+        if given
+        else ""
+    )
 
 
 def statistics(view: StudyView, folder: Folder) -> Section:
@@ -48,5 +53,5 @@ def findings(view: StudyView) -> list[Finding]:
             found.append(Finding("note", f"“{name}” chose {listed(shares)} of the data sets.", text))
     if missing := [name for name in view.first.statistics if name not in set(view.statistics["parameter"])]:
         text = "A statistic is missing in a fit that lacks anything that it reads. Check their spelling."
-        found.append(Finding("warn", f"No fit gave a finite value of {listed(missing)}.", text))
+        found.append(Finding("warn", f"No fit gave a finite value of {words.of_parameters(missing)}.", text))
     return found

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from countlab.report import words
 from countlab.report.findings.verdicts import FEW_FITS, is_large
 from countlab.report.numbers import counted, few, percent, significant
 from countlab.report.page import Finding
@@ -65,7 +66,7 @@ def _rejections(view: StudyView, other: StudyView) -> Iterator[str]:
     both = view.tests.merge(other.tests, on=_CELL, suffixes=("", "_other"))
     for row in both[is_large((both["share"] - both["share_other"]).abs())].itertuples():
         yield (
-            f"The {NAMES[row.measure].lower()} of {row.parameter} with “{row.method}”"
+            f"The {NAMES[row.measure].lower()} of {words.of_parameter(row.parameter)} with “{row.method}”"
             f"{view.scenarios.at(row.scenario)} would be {percent(row.share_other)}, "
             f"not {percent(row.share)}."
         )
@@ -86,7 +87,7 @@ def _published(view: StudyView) -> Iterator[str]:
     for now, then in zip(results.published.itertuples(), results.published_other.itertuples(), strict=False):
         if now.verdict != then.verdict:
             yield (
-                f"The published {now.measure} of {now.parameter} with “{now.method}”"
+                f"The published {now.measure} of {words.of_parameter(now.parameter)} with “{now.method}”"
                 f"{view.scenarios.at(now.scenario)} would get the verdict “{then.verdict}”, "
                 f"not “{now.verdict}”."
             )

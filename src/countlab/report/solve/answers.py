@@ -35,8 +35,8 @@ def answer(case: Case) -> Finding:
     cautions = list(_cautions(case))
     if case.contradiction is not None:
         headline = (
-            f"the {'power' if case.is_power else 'precision'} for {search['parameter']} does not rise "
-            f"steadily with {case.counted}, so the search has no answer to trust."
+            f"the {'power' if case.is_power else 'precision'} for {words.of_parameter(search['parameter'])} "
+            f"does not rise steadily with {case.counted}, so the search has no answer to trust."
         )
         sentences = [_contradiction(case)]
     elif found and case.is_too_bold and not case.has_answer:
@@ -205,7 +205,8 @@ def without_result(case: Case) -> str:
     how = "counted as finding no effect" if case.is_power else "left out"
     were = "was" if missing == 1 else "were"
     dropped = " or did not converge" if case.scenario.unconverged == "drop" else ""
-    return f"{counted(missing, 'fit')} gave no {what} for {label}{dropped}, and {were} {how}."
+    name = words.of_parameter(label)
+    return f"{counted(missing, 'fit')} gave no {what} for {name}{dropped}, and {were} {how}."
 
 
 def _cautions(case: Case) -> Iterator[str]:

@@ -94,10 +94,10 @@ class Case:
     def goal(self) -> str:
         """This is the target with what it is for. A one-sided test gives its margin."""
         label = self.search["parameter"]
-        test = self.scenario.tests.get(label, {})
+        name, test = words.of_parameter(label), self.scenario.tests.get(label, {})
         if self.is_power and test.get("side", "both") != "both":
-            return f"{self.target} to show that {label} lies {test['side']} {test['against']:g}"
-        return f"{self.target} for {label}"
+            return f"{self.target} to show that {name} lies {test['side']} {test['against']:g}"
+        return f"{self.target} for {name}"
 
     @property
     def counted(self) -> str:

@@ -7,16 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator, PercentFormatter
 
-from countlab.report import style
+from countlab.report import style, words
 from countlab.report.solve.cases import Case
 
 
 @style.drawing
-def curves(panels: Mapping[str, Sequence[Case]]) -> Figure:
+def curves(panels: Mapping[str, Sequence[Case]], methods: Sequence[str]) -> Figure:
     """Draw a panel for each scenario of the grid, with a colour for each method."""
     figure, axes = style.panels(len(panels), columns=2 if len(panels) <= 4 else 3, height=2.15)
     every = [case for cases in panels.values() for case in cases]
-    methods = list(dict.fromkeys(case.solution.method for case in every))
     most_fits = max(case.points["n"].max() for case in every)
     for panel, (name, cases) in zip(axes, panels.items(), strict=True):
         for case in cases:
@@ -24,7 +23,7 @@ def curves(panels: Mapping[str, Sequence[Case]]) -> Figure:
         _frame(panel, cases[0])
         style.name_panel(panel, name)
     figure.supxlabel(style.literal(every[0].counted, 80))
-    style.method_legend(figure, methods, lambda k: {"marker": style.marker(k)})
+    style.method_legend(figure, dict.fromkeys(case.solution.method for case in every), methods)
     return figure
 
 
@@ -47,14 +46,15 @@ def _draw(panel: Axes, case: Case, index: int, most_fits: int) -> None:
 def _frame(panel: Axes, case: Case) -> None:
     """Draw the target, and set up a panel's axes."""
     search, span = case.search, case.search["span"]
+    name = words.of_parameter(search["parameter"])
     panel.axhline(search["target"], color=style.GREY, linewidth=0.7, linestyle="--")
     if search["measure"] == "power":
-        panel.set(ylim=(0, 1), ylabel=style.literal(f"Power for {search['parameter']}", 32))
+        panel.set(ylim=(0, 1), ylabel=style.literal(f"Power for {name}", 32))
         panel.yaxis.set_major_formatter(PercentFormatter(1))
         panel.locator_params(axis="y", nbins=5)
     else:
         top = min(panel.get_ylim()[1], max(4 * search["target"], 2 * case.points["estimate"].min()))
-        panel.set(ylim=(0, top), ylabel=style.literal(f"Mean width for {search['parameter']}", 32))
+        panel.set(ylim=(0, top), ylabel=style.literal(f"Mean width for {name}", 32))
     if case.is_size and span["high"] >= 8 * span["low"]:
         panel.set_xscale("log")
         panel.xaxis.set_major_locator(

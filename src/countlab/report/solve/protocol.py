@@ -138,7 +138,7 @@ def _aim(case: Case, design: Design, truth: dict[str, float]) -> str:
     at_answer = case.curve.loc[(case.curve["value"] - case.solution.value).abs().idxmin()]
     if not case.is_power:
         return (
-            f"gives {stated(case.scenario.levels[0])} intervals for {label} that are "
+            f"gives {stated(case.scenario.levels[0])} intervals for {words.of_parameter(label)} that are "
             f"{significant(at_answer['estimate'], 2)} wide on average"
         )
     ends = f"{percent(at_answer['lower'])} to {percent(at_answer['upper'])}"
@@ -155,7 +155,7 @@ def _hypothesis(case: Case, design: Design) -> str:
     label = case.search["parameter"]
     expression, test = case.scenario.estimands[label], case.scenario.tests[label]
     against, side = test["against"], test["side"]
-    subject = f"{label}, which is {expression},"
+    subject = f"{words.of_parameter(label)}, which is {expression},"
     if coef := re.fullmatch(r"exp\(b\[([^][]+(?:\[[^][]+])?)]\)", expression.strip()):
         subject = f"the {'odds' if case.is_binomial else 'rate'} ratio for {coef[1]}"
     claim = f"that {subject} {'differs from' if side == 'both' else f'lies {side}'} {against:g}"

@@ -37,8 +37,9 @@ def solutions(view: StudyView, folder: Folder) -> tuple[list[Finding], Section]:
     )
     if len(panels) > _MOST_PANELS:
         caption += f" These are the first {_MOST_PANELS} of {counted(len(panels), 'scenario')}."
+    figure = curves(dict(list(panels.items())[:_MOST_PANELS]), list(view.methods))
     blocks: list[Block] = [
-        folder.picture("solution", curves(dict(list(panels.items())[:_MOST_PANELS])), caption),
+        folder.picture("solution", figure, caption),
         folder.table("solutions", _table(found, view), view.results.solutions),
         "In the sections below, each value tried is a scenario. The findings and figures rest on those "
         "near the answer, which have most of the fits. The tables have them all.",

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from countlab.errors import InputError, suggest
-from countlab.fits.labels import label_of_test
 from countlab.io.yaml_file import read_yaml
 from countlab.measures.quantities import find_label
 from countlab.models.interface import Model, Parameter
 from countlab.study.definition.dependencies import hashes_of
 from countlab.study.definition.inputs import hash_inputs
+from countlab.study.definition.labels import check_labels
 from countlab.study.definition.pilot_checks import check_saved_fits
 from countlab.study.definition.published import read_tables
 from countlab.study.definition.scenario import resolve_scenario
@@ -100,7 +100,6 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
             raise InputError(f"{error} (In scenario {id_}.)" if varied else error) from None
         scenarios[id_] = _with_true_values(scenarios[id_])
     _check_published(base, list(scenarios.values()))
-    _check_labels(base, list(scenarios.values()))
     first = next(iter(studies.values()))
     used = [spec for s in scenarios.values() for spec in (s.model, *(m.model for m in s.methods.values()))]
     models = {
@@ -108,6 +107,7 @@ def resolve_document(name: str, document: Any, folder: Path) -> Manifest:
         for spec in dict.fromkeys(used)
         if spec
     }
+    check_labels(base, list(scenarios.values()), models)
     stored = plain(base.model_dump(exclude_unset=True)) | {"model": base.model or first.model}
     methods = [method for study in studies.values() for method in study.methods.values()]
     dependencies = [name for study in studies.values() for name in study.depends_on]
@@ -220,24 +220,6 @@ def _check_published(study: Study, scenarios: list[Scenario]) -> None:
         if table.method is not None and table.method not in methods:
             remedy = suggest(table.method, sorted(methods))
             raise InputError(f"published[{index}].method: there is no method '{table.method}'. {remedy}")
-
-
-def _check_labels(study: Study, scenarios: list[Scenario]) -> None:
-    dumped = study.model_dump()
-    known = {label_of_test(term) for each in scenarios for term in each.terms} | set(study.estimands)
-    known.add("design.observations")  # Its label is the word for a row, even if the study does not set it.
-    for each in scenarios:
-        known |= {
-            *each.values,
-            *(f"{name}[{label}]" for name, labels in each.labels.items() for label in labels),
-        }
-    for key in study.labels.keys() - known:
-        if (
-            key.removeprefix("truth.") not in known
-            and "." in key.partition("[")[0]
-            and grid.look_up(dumped, key) is None
-        ):
-            raise InputError(f"labels: the study has no key {key}. {suggest(key, sorted(known))}")
 
 
 def _with_parameters(spec: str, scenarios: Iterable[Scenario], folder: Path) -> Model:

@@ -193,7 +193,7 @@ class Study(TableSettings):
     published: list[Published] = Field(default_factory=list)
     """Figures to set beside the results."""
     labels: dict[str, str] = Field(default_factory=dict)
-    """Words that the report uses for a dotted key or a parameter, as in `design.factors.site: clinics`."""
+    """Words for a dotted key, a parameter or `methods.NAME`, in every figure, table and sentence."""
     depends_on: list[str] = Field(default_factory=list)
     """Files that another program reads for this study. A change to one redoes every data set and fit."""
     batch_size: Count | None = None
