@@ -8,6 +8,7 @@ from scipy import stats
 import countlab
 from countlab import InputError
 from countlab.report.study import write_study_report
+from countlab.report.view import StudyView
 from countlab.study.definition.resolve import read_study
 from countlab.study.replicates.replay import replay
 from tests.studies import run_here, write_study
@@ -103,6 +104,8 @@ def test_pearsons_statistic_and_test_follow_from_the_fitted_means(folder):
     assert column(results, test, "p_value")["plain"][3] == pytest.approx(stats.chi2.sf(chi_square, 28))
     truths = column(results, test, "truth")
     assert (truths["wide"] == 0).all() and truths["plain"].isna().all()
+    is_null = StudyView(results).tests.set_index(["parameter", "method"])["null"][test]
+    assert is_null["wide"] and not is_null["plain"] and not is_null["aic"]
 
 
 def test_a_choice_gives_the_results_of_the_chosen_method(folder):

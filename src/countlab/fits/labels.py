@@ -41,6 +41,11 @@ def part_and_term(test: str) -> tuple[str, str]:
     return (found[1], found[2].strip()) if found else ("count", test)
 
 
+def is_of_counts(test: str) -> bool:
+    """Say whether a test is of a term of the count part, which every method must have."""
+    return test != OVERDISPERSION and part_and_term(test)[0] == "count"
+
+
 def index_of(label: str) -> list[str]:
     """Return what stands in the brackets, split at every comma, even one inside a coefficient's name."""
     index = label.partition("[")[2]

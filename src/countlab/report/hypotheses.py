@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import Floats
-from countlab.fits.labels import is_test, parameter_of
+from countlab.fits.labels import is_of_counts, is_test, label_of_test, parameter_of
 from countlab.measures.significance import ZERO_EFFECT, Null, is_null
 from countlab.models.interface import Parameter
 from countlab.report.tables import FALSE_POSITIVES, REJECTIONS
@@ -22,6 +22,12 @@ class Hypotheses:
         self.study, self.settings = results.study, results.settings
         known = estimates.dropna(subset="truth")
         self._truths = known.groupby(["scenario", "parameter"])["truth"].unique().to_dict()
+        # Whether a variance or another part is right depends on the method, so no other's truth will do.
+        of_parts = [
+            label_of_test(t) for each in self.settings.values() for t in each.terms if not is_of_counts(t)
+        ]
+        rows = estimates[estimates["parameter"].isin(of_parts) & estimates["truth"].isna()]
+        self._unknown = set(rows.dropna(subset="p_value").groupby(_KEYS).groups) if len(rows) else set()
         by_dims = {each.dims: name for name, each in parameters.items()}
         self._sds = {
             name: by_dims.get((dims[0].replace("effect", "term"),), name)
@@ -49,6 +55,8 @@ class Hypotheses:
             null, truth = self.null(row.scenario, row.parameter), self.truth(row.scenario, row.parameter)
             if np.isnan(null.against):  # Format 1 held every estimand against 0.
                 measures[k] = None
+            elif (row.method, row.parameter, row.scenario) in self._unknown:
+                continue
             elif len(truth) and is_null(truth, null).all():
                 measures[k] = FALSE_POSITIVES
         return performance.assign(measure=measures).dropna(subset="measure")

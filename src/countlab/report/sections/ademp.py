@@ -10,7 +10,7 @@ import numpy as np
 from countlab.diagnostics import RULE as CONVERGENCE_RULE
 from countlab.estimators.options import Analysis
 from countlab.estimators.registry import get_estimator
-from countlab.fits.labels import OVERDISPERSION, label_of_test, parameter_of, part_and_term
+from countlab.fits.labels import OVERDISPERSION, is_of_counts, label_of_test, parameter_of
 from countlab.report import design as outlines
 from countlab.report import words
 from countlab.report.choices import name_of_test, rule_of
@@ -240,7 +240,7 @@ def _measures(view: StudyView) -> str:
     if len(view.tests):
         text += f" {significance_rule(view)}".replace(" is ", " was ").replace(" lies ", " lay ")
     for test in view.first.terms:
-        if test == OVERDISPERSION or part_and_term(test)[0] != "count":
+        if not is_of_counts(test):
             text += f" {label_of_test(test)} was the {name_of_test(label_of_test(test))}."
     if defined := definitions(view):
         text += f" We took the mean, sd and median of {defined}, over the fits in which each was finite."

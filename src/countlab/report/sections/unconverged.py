@@ -21,14 +21,12 @@ _CELL = ["scenario", "method", "parameter"]
 
 def findings(view: StudyView) -> list[Finding]:
     """Make the findings again under the other choice, and return one finding on how they differ."""
-    if view.results.performance_other.empty:
+    choice, *others = {each.unconverged for each in view.results.settings.values()}
+    if others or view.results.performance_other.empty:  # A study with both choices shows them side by side.
         return []
     other = StudyView(_under_other_choice(view.results))
     changes = [*_answers(view), *_published(view), *_verdicts(view, other), *_rejections(view, other)]
-    choices = {each.unconverged for each in view.results.settings.values()}
-    what = {"keep": "Leaving out the unconverged fits", "drop": "Keeping the unconverged fits"}[min(choices)]
-    if len(choices) > 1:
-        what = "The other choice of “unconverged”"
+    what = {"keep": "Leaving out the unconverged fits", "drop": "Keeping the unconverged fits"}[choice]
     if not changes:
         return [Finding("note", f"{what} would change no finding.")]
     text = (

@@ -10,6 +10,7 @@ from typing import Any
 from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import (
     OVERDISPERSION,
+    is_of_counts,
     is_test,
     label_of_test,
     mentions,
@@ -171,8 +172,8 @@ def _hypothesis(case: Case, design: Design) -> str:
 def _tested_coefs(case: Case, truth: dict[str, float]) -> list[str]:
     """Return the labels of the coefficient or the term that is tested."""
     label = case.search["parameter"]
-    inside = label.partition("[")[2][:-1]
-    coefs = [name for name in truth if parameter_of(name) == "b"]
+    tested_part, inside = part_and_term(tested_by(label))
+    coefs = [name for name in truth if parameter_of(name) == "b" and tested_part in ("count", "joint")]
     if not is_test(label):
         return [name for name in coefs if name == label]
     return [
@@ -283,8 +284,7 @@ def _analysis(case: Case, method: Method, design: Design, who: str = "The analys
             f"{text}. It makes a {name_of_test(label)} at the {stated(nominal_rate(scenario, label))} level."
         )
     if is_test(label):
-        is_plain = part_and_term(tested_by(label))[0] == "count"
-        which = "" if is_plain else f" That is a {name_of_test(label)}."
+        which = "" if is_of_counts(tested_by(label)) else f" That is a {name_of_test(label)}."
         return f"{text}. It makes a {estimator.describe_test(analysis)} at the {level}.{which}"
     if method.samples:
         intervals = "credible intervals"

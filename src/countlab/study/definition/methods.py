@@ -11,7 +11,7 @@ from countlab.estimators.degrees import check_df
 from countlab.estimators.options import OPTIONS, Analysis
 from countlab.estimators.registry import get_estimator
 from countlab.estimators.terms import fixed_terms
-from countlab.fits.labels import OVERDISPERSION
+from countlab.fits.labels import OVERDISPERSION, is_of_counts
 from countlab.fits.limits import check_stored
 from countlab.fits.prior_refusals import check_priors
 from countlab.formula.recipe import Recipe
@@ -23,7 +23,6 @@ from countlab.models.registry import is_ours
 from countlab.models.sampling import Mcmc
 from countlab.study.definition.costs import count_scalars, estimate_cost, fit_cost
 from countlab.study.definition.dependencies import with_dependencies
-from countlab.study.definition.statistics import is_of_counts
 from countlab.study.identity import digest, plain, safe_name
 from countlab.study.keys.settings import MethodSettings, Study
 from countlab.study.manifest import ESTIMANDS_MARK, FORMULA_KEYS, HALVES, STANDARD_INTERVALS, Method, Scenario

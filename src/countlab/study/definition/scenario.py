@@ -6,7 +6,7 @@ from typing import Any
 
 from countlab.errors import InputError, suggest
 from countlab.estimators.clusters import cluster_term
-from countlab.fits.labels import OVERDISPERSION
+from countlab.fits.labels import OVERDISPERSION, is_of_counts
 from countlab.formula.columns import ModelFrame
 from countlab.formula.syntax import quote
 from countlab.measures.performance import DESCRIPTIVES
@@ -19,7 +19,7 @@ from countlab.study.definition.choices import Offer, order_of_choices, resolve_c
 from countlab.study.definition.costs import data_cost
 from countlab.study.definition.dependencies import with_dependencies
 from countlab.study.definition.methods import EXTRA_MARK, check_terms, fitted_model, resolve_method
-from countlab.study.definition.statistics import check_statistics, check_tests, is_of_counts
+from countlab.study.definition.statistics import check_statistics, check_tests
 from countlab.study.identity import digest, plain
 from countlab.study.keys.design import TableSettings
 from countlab.study.keys.settings import MethodSettings, Study, Target

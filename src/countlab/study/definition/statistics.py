@@ -10,11 +10,6 @@ from countlab.study.manifest import Scenario
 from countlab.study.replicates.statistics import FIT_FIGURES, evaluate, names_of_statistics
 
 
-def is_of_counts(test: str) -> bool:
-    """Say whether a test is of a term of the count part, which every method must have."""
-    return test != OVERDISPERSION and part_and_term(test)[0] == "count"
-
-
 def check_tests(scenario: Scenario, offers: Offers) -> None:
     """Refuse a test of another part, or of overdispersion, that no method gives."""
     if len(offers) < len(scenario.fitted_methods):  # A function may return any test.

@@ -86,7 +86,7 @@ def tests_of_parts(outcome: Outcome, names: Iterable[str], true: Design) -> dict
 
 def _by_label(rows: Values, outcome: Outcome, true: Design) -> dict[tuple[str, str], Floats]:
     """Return the column of each coefficient that a function returned, by its part's prefix and its label."""
-    found = {}
+    found: dict[tuple[str, str], Floats] = {}
     for name, array in rows.items():
         parameter = parameter_of(name)
         if parameter not in (f"{prefix}b" for prefix in PARTS["joint"]):

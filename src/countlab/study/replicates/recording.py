@@ -12,7 +12,7 @@ from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
 from countlab.estimators.points import Points
 from countlab.estimators.registry import get_estimator
-from countlab.fits.labels import part_and_term, tested_by
+from countlab.fits.labels import is_of_counts, tested_by
 from countlab.fits.population import Population
 from countlab.measures.quantities import Quantity
 from countlab.models.interface import Parameter
@@ -262,6 +262,6 @@ class Recorder:
         from countlab.study.replicates.function_tests import tests_of_parts, wald_tests  # SciPy is slow.
 
         tested = self.runner.tested.items()
-        of_counts = {label: term for label, term in tested if part_and_term(tested_by(label))[0] == "count"}
+        of_counts = {label: term for label, term in tested if is_of_counts(tested_by(label))}
         found = wald_tests(matching, outcome, of_counts) if of_counts else {}
         return found | tests_of_parts(outcome, self.scenario.terms, self.setting.layout)

@@ -33,7 +33,7 @@ def replay(
     if scenario.target:
         scenario = replace(scenario, replicates=scenario.target["max"])
     scenario.select(replicate)
-    derived, chosen = {}, method
+    derived, chosen = dict[str, float](), method
     if method.choose or scenario.statistics or OVERDISPERSION in scenario.terms:
         derived, chosen = _from_stored_results(study, scenario, method, replicate)
     source = open_source(scenario, Path(study.folder))
