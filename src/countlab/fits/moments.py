@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countlab.data import DISPERSION, ZERO, Design, Floats, Values
-from countlab.models.mixed.distributions import Given, probability
+from countlab.models.mixed.distributions import Given
 from countlab.models.mixed.family import Family
 from countlab.models.mixed.predictors import placed_terms
 
@@ -55,7 +55,7 @@ class Moments:
             between = _variance_between(self._rate_at, count, self._count_rate)
         if not self.design.zero:
             return between
-        of_zeros = _variance_between(lambda odds: probability(-odds), self._predictor(ZERO), self._counted)
+        of_zeros = _variance_between(lambda odds: _probability(-odds), self._predictor(ZERO), self._counted)
         return between * (of_zeros + self._counted**2) + of_zeros * self._count_rate**2
 
     @property
@@ -78,7 +78,7 @@ class Moments:
     @cached_property
     def _counted(self) -> Any:
         """This is the probability that the zero part leaves a row its count."""
-        return _overall(lambda odds: probability(-odds), self._predictor(ZERO)) if self.design.zero else 1.0
+        return _overall(lambda odds: _probability(-odds), self._predictor(ZERO)) if self.design.zero else 1.0
 
     @cached_property
     def _count_rate(self) -> Floats:
@@ -91,7 +91,7 @@ class Moments:
     def _mean_square(self) -> Floats:
         def mean_square_at(linear: Floats) -> Floats:
             linear, distribution = np.maximum(linear, _LEAST_LOG_MEAN), self.family.distribution
-            mean = self.design.trials * probability(linear) if distribution.has_trials else np.exp(linear)
+            mean = self.design.trials * _probability(linear) if distribution.has_trials else np.exp(linear)
             return (distribution.variance(linear, self._given) + mean**2) / self._positive(linear)
 
         return self._counted * _overall(mean_square_at, self._predictor(""))
@@ -99,7 +99,7 @@ class Moments:
     def _rate_at(self, linear: Floats) -> Floats:
         linear = np.maximum(linear, _LEAST_LOG_MEAN)
         has_trials = self.family.distribution.has_trials
-        rate = probability(linear) if has_trials else np.exp(linear - self.design.offset)
+        rate = _probability(linear) if has_trials else np.exp(linear - self.design.offset)
         return rate / self._positive(linear)
 
     def _positive(self, linear: Floats) -> Any:
@@ -136,6 +136,10 @@ class Moments:
         if np.isnan(self.values[name]).any():
             raise KeyError(name)
         return np.clip(self.values[name], -1e150, 1e150)
+
+
+def _probability(log_odds: Floats) -> Floats:
+    return 1 / (1 + np.exp(np.minimum(-log_odds, 700)))
 
 
 def _overall(function: Callable[[Floats], Floats], normal: _Normal) -> Floats:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,9 +20,9 @@ from countlab.study.sources.typical import pooled_design
 KEY = "such_that"
 _TOLERANCE = 1e-8  # An equation holds if its sides differ by this share at most.
 _STEP = 1e-6
-_MOST_STEPS = 60
+_MOST_STEPS = 50
 _LARGEST_SD = 10
-_FEW_ROWS = 200  # The search is made on so many rows, and only its last steps on all.
+_FEW_ROWS, _ROWS, _ROWS_OF_DRAWN_TRUTH = 64, 20_000, 4000
 _COMPARED_DRAWS = 12
 
 
@@ -77,12 +76,22 @@ def split_equations(model: Model, truth: Mapping[str, Any]) -> tuple[dict[str, A
 class Equations:
     """This finds the unknowns at which each left side has its value."""
 
-    def __init__(self, lefts: Sequence[str], unknowns: Sequence[Unknown], model: Model, plan: DesignPlan):
+    def __init__(
+        self,
+        lefts: Sequence[str],
+        unknowns: Sequence[Unknown],
+        model: Model,
+        plan: DesignPlan,
+        is_drawn: bool,
+    ):
         self.lefts, self.unknowns, self.model, self.plan = lefts, unknowns, model, plan
         self.pairs: dict[str, str] = {}
         """Once solved, this gives each unknown's label the left side that does most to fix it."""
         self._first: Floats | None = None
-        self._rows: Population | None = None
+        self._populations: tuple[Population, Population] | None = None
+        self._most_rows = _ROWS_OF_DRAWN_TRUTH if is_drawn else _ROWS
+        if model.name.endswith("compois"):  # Each of its moments is a sum of hundreds of terms.
+            self._most_rows //= 20
         for left in lefts:
             try:
                 check_expression(left, Population(model, plan.layout, plan.recipe), with_effects=False)
@@ -99,54 +108,55 @@ class Equations:
     def solve(self, given: Values, rights: Floats) -> Values:
         """Return the `given` values with the unknowns put in.
 
-        A truth that is drawn is solved again for each replicate, always from the first solution.
+        The search is made on a few rows, and only its last steps on all. A truth that is drawn is solved
+        again for each replicate, always from the first solution.
         """
         with np.errstate(all="ignore"):
-            system = _System(self, given, rights, self._population(given))
-            found = None if self._first is None else system.search(self._first)
-            if found is None:
-                found = self._search_widely(system)
-            values = system.values(system.with_zeros(found)[None])
+            if self._populations is None:
+                self._populations = self._choose_rows(given)
+            rough, whole = (_System(self, given, rights, each) for each in self._populations)
+            found = None if self._first is None else rough.search(self._first)
+            found = rough.with_zeros(self._search_widely(rough) if found is None else found)
+            if whole.population is not rough.population:
+                found = whole.search(found, guide=rough)
+                if found is None:
+                    raise self._no_solution(whole)
+                found = whole.with_zeros(found)
+            values = whole.values(found[None])
         for name in {each.parameter.name for each in self.unknowns}:
             # The digits that differ between processors must not reach the data's identity.
             values[name] = np.vectorize(lambda each: float(f"{each:.13g}"))(values[name])
         return {name: np.array(each[0]) for name, each in values.items()}
 
     def _search_widely(self, system: "_System") -> Floats:
-        design = system.population.design
-        rough = system
-        if design.rows > _FEW_ROWS:
-            shares = design.counted(np.ones(design.rows)) / design.counted(np.ones(design.rows)).sum()
-            few = design.take(np.random.default_rng(0).choice(design.rows, _FEW_ROWS, p=shares))
-            rough = _System(self, system.given, system.rights, self._over(few.with_frequencies(None)))
-        roots = [root for start in system.starts if (root := rough.search(start)) is not None]
-        found = system.search(roots[0] if roots else system.starts[0])
-        slopes = [system.slopes(each) for each in (system.starts if found is None else [found + 0.01])]
+        roots = [root for start in system.starts if (root := system.search(start)) is not None]
+        slopes = [system.slopes(each) for each in ([roots[0] + 0.01] if roots else system.starts)]
         slopes = [each for each in slopes if np.isfinite(each).all()]
         if slopes and all(len(_free(each)) for each in slopes):
             free = ", ".join(self.unknowns[k].label for k in _free(slopes[0]))
             raise InputError(
-                f"truth.{KEY} does not fix {free}: {system.text} would hold at many values, or at none. "
+                f"truth.{KEY} does not fix {free}, since {system.text} would hold at many values or at none. "
                 "Give a value in truth, or change an equation."
             )
-        if found is None:
-            labels = ", ".join(each.label for each in self.unknowns)
-            raise InputError(
-                f"truth.{KEY} has no solution: no values of {labels} were found that give {system.text}."
-            )
+        if not roots:
+            raise self._no_solution(system)
+        first = roots[0]
         if self._first is None:
-            self._first = found
-            self.pairs = self._paired(slopes[0] if slopes else np.eye(len(found)))
-            for root in roots[1:]:
-                if not np.allclose(system.entries(root), system.entries(roots[0]), rtol=1e-3, atol=1e-3):
-                    warnings.warn(
-                        f"truth.{KEY} has more than one solution. It takes {system.describe(found)}, and not "
-                        f"{system.describe(root)}. To choose, give one of these values in truth.",
-                        CountlabWarning,
-                        stacklevel=1,
-                    )
-                    break
-        return found
+            self._first = first
+            self.pairs = self._paired(slopes[0] if slopes else np.eye(len(first)))
+            entries = system.entries(first)
+            if others := [r for r in roots if not np.allclose(system.entries(r), entries, 1e-3, 1e-3)]:
+                warnings.warn(
+                    f"truth.{KEY} has more than one solution. It takes that near {system.describe(first)}, "
+                    f"and not {system.describe(others[0])}. To choose, give one of these values in truth.",
+                    CountlabWarning,
+                    stacklevel=1,
+                )
+        return first
+
+    def _no_solution(self, system: "_System") -> InputError:
+        labels = ", ".join(each.label for each in self.unknowns)
+        return InputError(f"truth.{KEY} has no solution: no values of {labels} give {system.text}.")
 
     def _paired(self, slopes: Floats) -> dict[str, str]:
         """Pair each unknown with an equation, by Bristol's relative gains, which have no units."""
@@ -158,20 +168,27 @@ class Equations:
     def _over(self, design: Design) -> Population:
         return Population(self.model, design, self.plan.recipe)
 
-    def _population(self, given: Values) -> Population:
-        """Return the rows to average over. One draw will do if the left sides are the same in all."""
-        if self._rows is None:
-            self._rows = self._over(pooled_design(self.plan, 1))
-            # A coefficient of 0, which one draw of a truth may have, must not hide its column.
-            moved = {name: each + 0.01 * name.endswith("b") for name, each in given.items()}
-            system = _System(self, moved, np.ones(len(self.lefts)), self._rows)
-            point = system.starts[1:2]
-            others = (pooled_design(self.plan, 1, seed + 1) for seed in range(_COMPARED_DRAWS))
-            sides = (system.sides(point, self._over(each)) for each in chain([self.plan.layout], others))
-            first = system.sides(point)
-            if self.plan.outcomes and not all(np.allclose(each, first, 1e-11, 0) for each in sides):
-                self._rows = self._over(pooled_design(self.plan))
-        return self._rows
+    def _choose_rows(self, given: Values) -> tuple[Population, Population]:
+        """Return a few of the rows to average over, and then all of them."""
+        design = pooled_design(self.plan, self._most_rows, 1)
+        if self.plan.outcomes and self._varies(given):
+            design = pooled_design(self.plan, self._most_rows)
+        whole = self._over(design)
+        if design.rows <= _FEW_ROWS:
+            return whole, whole
+        totals = np.cumsum(design.counted(np.ones(design.rows)))
+        few = totals.searchsorted((np.arange(_FEW_ROWS) + 0.5) / _FEW_ROWS * totals[-1])
+        return self._over(design.take(few).with_frequencies(None)), whole
+
+    def _varies(self, given: Values) -> bool:
+        """Say whether the left sides differ between draws of the design. If not, one draw will do."""
+        # A coefficient of 0, which one draw of a truth may have, must not hide its column.
+        moved = {name: each + 0.01 * name.endswith("b") for name, each in given.items()}
+        system = _System(self, moved, np.ones(len(self.lefts)), self._over(self.plan.layout))
+        point = system.starts[1:2]
+        first = system.sides(point)
+        others = (self._over(pooled_design(self.plan, 1, 1, seed)) for seed in range(_COMPARED_DRAWS))
+        return not all(np.allclose(system.sides(point, each), first, 1e-11, 0) for each in others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,25 +277,25 @@ class _System:
     def holds(self, point: Floats) -> bool:
         return bool((np.abs(self.misses(point[None])) < _TOLERANCE).all())
 
-    def search(self, start: Floats) -> Floats | None:
-        """Return the solution that Levenberg and Marquardt's method reaches from a start, if any."""
-        from scipy.optimize import leastsq  # It is slow to import, and most truths do without.
+    def search(self, start: Floats, guide: "_System | None" = None) -> Floats | None:
+        """Return the solution that Levenberg and Marquardt's method reaches from a start, if any.
+
+        From the solution of a `guide`, Powell's method takes that one's slopes, and mends them as it goes.
+        """
+        from scipy.optimize import root  # It is slow to import, and most truths do without.
 
         def misses(move: Floats) -> Floats:
             found = np.nan_to_num(self.misses(start + move[None])[0], nan=1e6, posinf=1e6, neginf=-1e6)
             return found * (np.abs(found).max() > 1e-14)  # What is left is rounding, and a 0 ends the search.
 
-        move, *_ = leastsq(
-            misses,
-            np.zeros(len(start)),
-            Dfun=lambda move: np.nan_to_num(self.slopes(start + move), posinf=0, neginf=0),
-            full_output=True,
-            ftol=1e-9,
-            xtol=1e-15,
-            maxfev=_MOST_STEPS,
-            factor=2,
-            diag=np.ones(len(start)),
-        )
+        def slopes(move: Floats) -> Floats:
+            return np.nan_to_num((guide or self).slopes(start + move), posinf=0, neginf=0)
+
+        options = {"xtol": 1e-15, "factor": 2, "diag": np.ones(len(start))}
+        options |= {"maxfev": _MOST_STEPS} if guide else {"maxiter": _MOST_STEPS, "ftol": 1e-6}
+        move = root(
+            misses, np.zeros(len(start)), method="hybr" if guide else "lm", jac=slopes, options=options
+        ).x
         return start + move if self.holds(start + move) else None
 
     def with_zeros(self, point: Floats) -> Floats:

@@ -53,7 +53,9 @@ def plan_truth(
     written, given = split_equations(model, given)
     rights = {left: _right_side(value, f"truth.{KEY}[{left}]") for left, value in written.items()}
     entries = _arrange(model, given, layout, draws, leaves_open=bool(written))
-    equations = Equations(list(written), _unknowns(entries, len(written)), model, plan) if written else None
+    is_drawn = _is_random([entries, rights])
+    unknowns = _unknowns(entries, len(written)) if written else []
+    equations = Equations(list(written), unknowns, model, plan, is_drawn) if written else None
     count = len(next(iter(draws.values()))) if draws else 0
 
     def attempt(rng: Generator) -> Values:
@@ -82,7 +84,7 @@ def plan_truth(
                 continue
 
     such_that = {left: written[left] if _is_random(right) else right for left, right in rights.items()}
-    if not _is_random([entries, rights]):
+    if not is_drawn:
         fixed = attempt(np.random.default_rng(0))
         return Truth(fixed, fixed, lambda design, rng: fixed, such_that, equations.pairs if equations else {})
     _check_trials(attempt, _TRIALS_OF_EQUATIONS if equations else _TRIALS)

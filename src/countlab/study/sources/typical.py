@@ -13,20 +13,23 @@ from countlab.fits.population import distinct_rows
 from countlab.formula.columns import Column, Columns, ModelFrame, numbers_or_codes
 from countlab.study.sources.design import DesignPlan
 
-_DISTINCT_ROWS, _ROWS, _DRAWS = 50_000, 2_000_000, 2000  # The first of these to be reached ends the draws.
+_ROWS, _DRAWS = 1_000_000, 2000
 
 
-def pooled_design(plan: DesignPlan, most_draws: int = _DRAWS, seed: int = 0) -> Design:
-    """Return the distinct rows of many draws of a design, each with its frequency."""
+def pooled_design(plan: DesignPlan, most_distinct: int, most_draws: int = _DRAWS, seed: int = 0) -> Design:
+    """Return the distinct rows of many draws of a design, each with its frequency.
+
+    The draws end at about `most_distinct` such rows.
+    """
     layout, rng = plan.layout, np.random.default_rng(seed)
     if not (plan.columns and plan.recipe):
-        count = min(most_draws, _DISTINCT_ROWS // layout.rows + 1) if plan.outcomes else 1
+        count = min(most_draws, most_distinct // layout.rows + 1) if plan.outcomes else 1
         designs = [plan.draw(rng) for _ in range(count)]
         stacked = {key: np.concatenate([getattr(each, key) for each in designs]) for key in ("X", "offset")}
         return replace(layout.take(np.tile(np.arange(layout.rows), count)), **stacked)
     read = [*plan.recipe.covariates, *plan.recipe.left.trial_columns]
     kinds, _ = _distinct(layout.columns, read, layout.rows)
-    count = max(1, min(most_draws, _DISTINCT_ROWS // len(kinds), _ROWS // layout.rows))
+    count = max(1, min(most_draws, most_distinct // len(kinds), _ROWS // layout.rows))
     draws = list(_draws(plan, count if plan.columns.drawn else 1, rng))
     if not (draws and layout.columns):
         return layout
