@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from countlab.report import reproduction
+from tests.studies import run_file
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -51,6 +52,9 @@ def test_every_published_figure_is_matched(tables, name, figures):
         ("qiu", 80, "agrees"),
         ("campbell", 40, "agrees"),
         ("campbell_selection", 60, "agrees"),
+        ("zeileis", 84, "agrees"),
+        ("zeileis_truncated", 18, "agrees"),
+        ("kosmidis", 42, "agrees"),
     ],
 )
 def test_no_figure_of_the_simulation_studies_differs(tables, name, figures, verdict):
@@ -79,3 +83,19 @@ def test_the_sign_error_draws_the_slope_towards_zero(tables):
     assert (
         float(tables("sign_errors").set_index("Parameter").loc["mu_beta[x1]", "Shift, in right sds"]) < -0.5
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        ("zeileis_truncated", ("  copula: z\n", "")),
+        ("zeileis_truncated", ("se: CR1, cluster: cluster", "se: CR1")),
+        ("kosmidis", ("estimator: firth", "estimator: ml")),
+    ],
+)
+def test_a_planted_fault_makes_a_reproduction_differ(tmp_path, name, fault):
+    shutil.copy(STUDIES / "reproduction" / f"{name}.csv", tmp_path)
+    text = (STUDIES / "reproduction" / f"{name}.yaml").read_text().replace(*fault)
+    path = tmp_path / f"{name}.yaml"
+    path.write_text(re.sub(r"replicates: \d+", f"replicates: {1200 if name == 'kosmidis' else 80}", text))
+    assert "differs" in set(run_file(path, tmp_path)[0].published["verdict"])

@@ -11,7 +11,7 @@ from countlab.errors import InputError, suggest
 from countlab.fits.labels import mentions
 from countlab.fits.moments import Moments
 from countlab.formula import arithmetic
-from countlab.formula.columns import with_value
+from countlab.formula.columns import labels_key, with_value
 from countlab.formula.recipe import Recipe
 from countlab.formula.syntax import Node
 from countlab.io.labels import as_text, fold
@@ -170,6 +170,9 @@ class Population:
             if name in settings:
                 raise InputError(f"'{call.label}' sets '{name}' twice.")
             settings[name] = _setting(right, name, design)
+            levels = recipe.levels(name) if recipe and labels_key(name) not in design.columns else None
+            if levels and as_text(settings[name]) not in levels:
+                raise InputError(f"'{name}' has no level {right.label}. {suggest(right.label, levels[:100])}")
         try:
             return _recoded(design, recipe, settings) if settings else design
         except InputError as error:

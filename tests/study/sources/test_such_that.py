@@ -13,8 +13,9 @@ from countlab.fits.population import population_counts
 from countlab.models.registry import FORMULA_MODELS, get_model
 from countlab.report.study import write_study_report
 from countlab.study.replicates.estimands import derive
+from countlab.study.solve.truths import null_values
 from countlab.study.sources.design import Formulas
-from countlab.study.sources.source import simulated
+from countlab.study.sources.source import open_source, simulated
 from tests.studies import run_here
 
 TREATED = {"distribution": "bernoulli", "per": "clinic", "balanced": True}
@@ -53,6 +54,8 @@ def test_closed_forms():
     )
     between = 0.75**2
     assert between / (between + 3 + (9 + between) / truth["alpha"]) == pytest.approx(0.05)
+    latent = {"sigma[1|clinic]^2 / (sigma[1|clinic]^2 + pi^2 / 3)": 0.5}
+    assert source_of("binomial", latent, b=[0, 0]).truth["sigma"] == pytest.approx(np.pi / 3**0.5)
     sized = {"observations": 5}
     truth = source_of("betabinomial", {"rate()": 0.3, "icc()": 0.1}, "y | trials(8) ~ 1", sized).truth
     assert [special.expit(truth["b"][0]), truth["kappa"]] == pytest.approx([0.3, 9])
@@ -241,3 +244,17 @@ def test_a_search_keeps_the_terms_and_its_null_check_drops_only_the_effect(tmp_p
     assert f"a risk ratio of {results.solutions['value'][0]:g}" in protocol
     assert "(ICC) of 0.05 within clinics" in protocol
     assert f"sigma[1|clinic] = {null.truth['sigma'][0]:.3f}" in protocol
+
+
+def test_a_posterior_gives_rates_and_a_search_can_test_their_difference(tmp_path):
+    mcmc, difference = {"chains": 2, "draws": 100, "warmup": 100}, RATIO.replace("/", "-")
+    results = study(tmp_path, estimands={"fall": difference}, methods={"bayes": {}}, mcmc=mcmc, replicates=2)
+    draws = results.traces(replicate=0)["posterior"].isel(chain=0, draw=0)
+    (intercept, effect), sd = draws["b"].to_numpy(), draws["sigma"].item()
+    fall = over_normal(lambda u: special.expit(intercept + effect + u) - special.expit(intercept + u), sd)
+    assert draws["fall"].item() == pytest.approx(fall, rel=1e-4)
+    scenario = results.settings["base"]
+    source, dropped = open_source(scenario, tmp_path), {f"truth.such_that[{RATIO}]": None}
+    assert null_values(scenario, source, "fall") == {"truth.b[treated]": 0} | dropped
+    scenario.tests["fall"]["against"] = 0.05
+    assert null_values(scenario, source, "fall") == {f"truth.such_that[{difference}]": 0.05} | dropped

@@ -11,10 +11,19 @@ from countlab.report.view import StudyView
 from countlab.study.results import load_study
 
 _LEAD = (
-    "Three simulation studies, the five write-ups behind countlab's first models and the BUGS example Epil, "
+    "Five simulation studies, the five write-ups behind countlab's first models and the BUGS example Epil, "
     "run again at their published settings."
 )
-SIMULATIONS = ("szoecs", "szoecs_bootstrap", "qiu", "campbell", "campbell_selection")
+SIMULATIONS = (
+    "szoecs",
+    "szoecs_bootstrap",
+    "qiu",
+    "campbell",
+    "campbell_selection",
+    "zeileis",
+    "zeileis_truncated",
+    "kosmidis",
+)
 
 
 def write(results_root: Path, report_dir: Path) -> None:

@@ -13,6 +13,7 @@ from countlab.data import Design, Floats, Values
 from countlab.errors import CountlabWarning, InputError
 from countlab.fits.population import FUNCTIONS, Population, calls_in
 from countlab.formula import arithmetic, syntax
+from countlab.formula.expressions import PI
 from countlab.formula.syntax import Node
 from countlab.measures.quantities import locate, locate_pool
 from countlab.models.interface import Model
@@ -108,6 +109,8 @@ class Evaluation:
             return np.asarray(arithmetic.evaluate(tree, lambda node: self._read(node, labels)))
 
     def _read(self, node: Node, labels: dict[str, str]) -> Any:
+        if node == Node("name", PI) and all(each.name != PI for each in self.model.parameters):
+            return np.float64(np.pi)
         if node.kind == "name":
             sought = labels.get(node.value, node.value), self.model.parameters, self.design
             parameter, index = locate_pool(*sought) or locate(*sought)

@@ -159,7 +159,7 @@ class Equations:
         return InputError(f"truth.{KEY} has no solution: no values of {labels} give {system.text}.")
 
     def _paired(self, slopes: Floats) -> dict[str, str]:
-        """Pair each unknown with an equation, by Bristol's relative gains, which have no units."""
+        """Pair each unknown with an equation, by the relative gain array, which has no units."""
         from scipy.optimize import linear_sum_assignment
 
         _, equations = linear_sum_assignment(np.abs(slopes.T * np.linalg.inv(slopes)), maximize=True)

@@ -12,9 +12,12 @@ design:
     after: {value: year > 3}
 
 truth:
-  # A survey finds 10 animals, and the impact cuts that by 40%.
-  b: {Intercept: log(10), impact: 0, after: 0, "impact:after": log(0.6)}
-  sigma: {"1|site": 0.5, "1|year": 0.2}  # sds of the log rate
+  such_that:
+    rate(impact = 0, after = 0): 10  # the animals that a survey finds
+    rate(impact = 1, after = 1) / rate(impact = 1, after = 0): 0.6  # the impact cuts that by 40%
+    cv(site): 0.5  # the coefficient of variation of the sites' true rates
+    cv(year): 0.2
+  b: {impact: 0, after: 0}  # the two kinds of site start alike, and the controls do not change
   alpha: 3  # the variance of a count with mean m is m + m^2 / alpha
 
 tests: ["impact:after"]

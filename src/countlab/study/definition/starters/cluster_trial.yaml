@@ -14,8 +14,10 @@ design:
   keep: stays
 
 truth:
-  b: {Intercept: log(2), treated: log(0.7)}  # the control rate, and the rate ratio
-  sigma: {"1|clinic": 0.25}  # the sd of the clinics' log rates
+  such_that:
+    rate(treated = 0): 2  # the mean number of events in the control arm
+    rate(treated = 1) / rate(treated = 0): 0.7
+    cv(clinic): 0.25  # the coefficient of variation of the clinics' true rates
   alpha: 1.2  # the variance of a count with mean m is m + m^2 / alpha
 
 tests: [treated]

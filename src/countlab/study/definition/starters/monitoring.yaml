@@ -12,8 +12,11 @@ design:
   keep: made
 
 truth:
-  b: {Intercept: log(1), "center(year)": log(0.95)}  # 1 animal a visit, and a decline of 5% a year
-  sigma: {"1|site": 0.6, "ar1(year)|site": 0.25}  # sds of the log rate
+  such_that:
+    rate(year = 1): 1.5  # the animals seen on a visit
+    rate(year = 2) / rate(year = 1): 0.95  # a decline of 5% a year
+    cv(site): 0.65  # the coefficient of variation of the sites' true rates
+  sigma: {"ar1(year)|site": 0.25}  # the sd of a site's log rate from year to year
   rho: {"ar1(year)|site": 0.5}  # the correlation from one year to the next
 
 tests: [center(year)]

@@ -12,7 +12,9 @@ design:
     years: {value: "pmin(leaves, 1)"}  # the follow-up
 
 truth:
-  b: {Intercept: log(1.2), treated: log(0.7)}  # the control arm's events a year, and the rate ratio
+  such_that:
+    rate(treated = 0): 1.2  # the control arm's events a year
+    rate(treated = 1) / rate(treated = 0): 0.7
   alpha: 1.25  # the variance of a count with mean m is m + m^2 / alpha; protocols often give k = 1 / alpha
 
 tests: [treated]

@@ -13,9 +13,16 @@ design:
     treated: {value: period >= start}
 
 truth:
-  # There are 8 infections a period, a rate ratio of 0.75, and a slow fall in periods 2 to 5.
-  b: [log(8), log(0.75), -0.02, -0.04, -0.06, -0.08]
-  sigma: {"1|ward": 0.3, "1|ward:period": 0.1}  # sds of the log rate
+  such_that:
+    rate(treated = 0, period = 1): 8  # a ward's infections in the first period
+    rate(treated = 1) / rate(treated = 0): 0.75
+    cv(ward): 0.3  # the coefficient of variation of the wards' true rates
+    cv(ward/period): 0.32  # and that of a ward's rate in one period
+  b:  # each later period's rate, as a share of the first's
+    C(period)[T.2]: log(0.98)
+    C(period)[T.3]: log(0.96)
+    C(period)[T.4]: log(0.94)
+    C(period)[T.5]: log(0.92)
 
 tests: [treated]
 methods:
