@@ -91,6 +91,7 @@ def p_of_same_distribution(first, second):
     return stats.chi2_contingency(table[:, table.any(axis=0)]).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FORMULA_MODELS, *BUILT_IN])
 def test_a_copula_leaves_each_rows_distribution(name):
     linked, plain = copula_and_plain(get_model(name))

@@ -116,6 +116,7 @@ def misses_in_simulation(name, clinics, planted=1.0):
     return np.abs(np.mean(found, axis=0)) / stats.sem(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMULA_MODELS)
 def test_each_distribution_and_form_matches_a_simulation(name):
     assert misses_in_simulation(name, 300 if "compois" in name else 2000).max() < 4
