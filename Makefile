@@ -109,6 +109,7 @@ test-wheel: install
 
 benchmark: $(VENV)/extra-benchmark
 	$(BIN)/python -m benchmarks.likelihood
+	$(BIN)/python -m benchmarks.sandwiches
 	$(BIN)/python -m benchmarks.accurate
 	$(BIN)/python -m benchmarks.last_release
 	$(BIN)/python -m benchmarks.studies

@@ -1,7 +1,7 @@
 """The false-positive rate and the coverage of every estimator's defaults, near the edges.
 
 Each edge is a small study in which the treatment does nothing. Every distribution meets every edge that suits
-it, and every registered estimator that can fit the model joins in.
+it, and every registered estimator that can fit the model joins in. So do the sandwiches, with `ml`.
 """
 
 import argparse
@@ -14,11 +14,15 @@ import numpy as np
 import pandas as pd
 
 from countlab.errors import InputError
+from countlab.estimators.options import GLMS
 from countlab.estimators.registry import ESTIMATORS, get_estimator
 from countlab.models.registry import DISTRIBUTIONS, get_model
 from tests.studies import run_here
 
 MOST_FALSE_POSITIVES, LEAST_COVERAGE = 0.09, 0.90
+SANDWICHES = ("CR0", "CR1", "CR2", "CR3")
+_MARGINAL = ("gee", "CR2", "CR3")
+"""These leave out the group terms, and take the groups as clusters."""
 _TRIALS = 10
 _DISPERSIONS = {"alpha": 2, "phi": 1, "kappa": 8, "nu": 0.6}
 _NEAR_LIMITS = {"alpha": 50, "phi": 0.05, "kappa": 200, "nu": 0.05}
@@ -93,7 +97,15 @@ EDGES = {
 }
 
 
+def samples(estimator):
+    return estimator not in SANDWICHES and get_estimator(estimator).samples
+
+
 def takes(estimator, edge, distribution):
+    if estimator in _MARGINAL:
+        return edge.suits(distribution) and edge.form + distribution in GLMS
+    if estimator in SANDWICHES:
+        return edge.suits(distribution)
     try:
         get_estimator(estimator).model_for(get_model(edge.form + distribution))
     except InputError:
@@ -106,15 +118,19 @@ def error_rates(edge, distribution, estimator, replicates, **options):
 
     A fit that gives no p-value rejects nothing. One that gives no interval is left out of that coverage.
     """
-    keys = EDGES[edge].study(distribution) | {"methods": {"default": {"estimator": estimator, **options}}}
-    mcmc = {"chains": 2, "draws": 500} if get_estimator(estimator).samples else None
+    keys = EDGES[edge].study(distribution)
+    method = {"estimator": "ml", "se": estimator} if estimator in SANDWICHES else {"estimator": estimator}
+    if estimator in _MARGINAL:
+        method |= {"formula": keys["formula"].partition(" + (")[0], "cluster": "site"}
+    keys["methods"] = {"default": method | options}
+    mcmc = {"chains": 2, "draws": 500} if samples(estimator) else None
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         results, _ = run_here(folder, **keys, replicates=replicates, seed=1, mcmc=mcmc, traces="none")
         rows = results.estimates
     is_test = rows["parameter"].str.startswith("test[")
     found = {"false positives": ((rows["p_value"][is_test] < 0.05).mean(), replicates)}
     measured = rows[~is_test].dropna(subset=["truth", "lower", "upper"])
-    if get_estimator(estimator).samples:  # A posterior's interval for an sd cannot reach 0.
+    if samples(estimator):  # A posterior's interval for an sd cannot reach 0.
         measured = measured[~(measured["parameter"].str.startswith("sigma") & (measured["truth"] == 0))]
     covered = (measured["lower"] <= measured["truth"]) & (measured["truth"] <= measured["upper"])
     for name, each in covered.groupby(measured["parameter"]):
@@ -132,14 +148,14 @@ def beyond_limits(rates):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--estimators", nargs="+", default=list(ESTIMATORS))
+    parser.add_argument("--estimators", nargs="+", default=[*ESTIMATORS, *SANDWICHES])
     parser.add_argument("--distributions", nargs="+", default=DISTRIBUTIONS)
     parser.add_argument("--edges", nargs="+", default=list(EDGES))
     parser.add_argument("--replicates", type=int, default=1000, help="The posterior gets a fifth as many.")
     parser.add_argument("--verbose", action="store_true", help="Print every scalar's coverage too.")
     options, misses = parser.parse_args(), []
     for estimator in options.estimators:
-        replicates = options.replicates // (5 if get_estimator(estimator).samples else 1)
+        replicates = options.replicates // (5 if samples(estimator) else 1)
         print(f"\n`{estimator}`, {replicates:,} replicates: false positives / least coverage, in percent\n")
         print("| Edge |", " | ".join(f"`{each}`" for each in options.distributions), "|")
         print("|---" * (1 + len(options.distributions)) + "|")

@@ -21,6 +21,14 @@ def test_the_defaults_keep_their_error_rates(edge):
 
 
 @pytest.mark.parametrize(
+    ("edge", "estimator", "holds"),
+    [("6 groups", "CR3", True), ("6 groups", "gee", False), ("No groups, rare events", "firth", True)],
+)
+def test_a_corrected_sandwich_and_firths_method_do_and_a_plain_sandwich_does_not(edge, estimator, holds):
+    assert beyond_limits(error_rates(edge, "poisson", estimator, 600)).empty == holds
+
+
+@pytest.mark.parametrize(
     ("edge", "distribution", "options", "missed"),
     [
         ("4 groups", "poisson", {"df": "none"}, "false positives"),
