@@ -97,6 +97,16 @@ def test_the_same_chain_is_allowed_rounding_alone(runs, tmp_path):
         judge(scenario, method, edited(stored, tmp_path, shift_slightly), stored)
 
 
+def test_a_changed_correlation_is_found(runs, tmp_path):
+    scenario, method, stored, _ = runs
+
+    def weaken(file):
+        file["correlation"][3, 0] += 0.01
+
+    with pytest.raises(Difference, match=r"replicate 3 .* correlation of \w+ with \w+"):
+        judge(scenario, method, edited(stored, tmp_path, weaken), stored)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",

@@ -7,7 +7,7 @@ from countlab.fits.labels import UNMATCHED_SUFFIX, parameter_of
 from countlab.report import words
 from countlab.report.findings.verdicts import FALSE_ALARM, LEAST_REPLICATES
 from countlab.report.folder import Folder
-from countlab.report.numbers import listed, quoted, significant, stated
+from countlab.report.numbers import from_to, listed, quoted, significant, stated
 from countlab.report.page import Finding, Section, TextTable
 from countlab.report.tables import COMPARISON_TITLES, measures_table
 from countlab.report.view import StudyView
@@ -129,6 +129,8 @@ def _paired_findings(view: StudyView) -> list[Finding]:
     """Return a finding for each method against the first."""
     compared = view.comparisons
     tested = compared[compared["measure"].isin(list(_DIRECTIONS)) & (compared["n"] >= LEAST_REPLICATES)]
+    # Whether an intercept differs from 0 is no one's question, and depends on the coding.
+    tested = tested[(tested["measure"] != "power_difference") | tested["parameter"].isin(view.effects)]
     if tested.empty:
         return []
     reference = tested["reference"].iloc[0]
@@ -149,10 +151,13 @@ def _cost(view: StudyView, method: str, reference: str) -> str:
     """Compare two methods' CPU time for a fit and, if both sample, for an effective draw."""
     cpu = view.fits.groupby("method")["cpu_seconds"].mean()
     text = f"A fit costs {significant(cpu[method], 2)} CPU seconds against {significant(cpu[reference], 2)}."
-    least_ess = view.estimates.groupby(["method", "scenario", "replicate"])["ess_bulk"].min()
-    per_draw = (cpu / least_ess.groupby("method").mean()).dropna()
-    if method in per_draw and per_draw.get(reference, 0) > 0:
-        ratio = significant(per_draw[method] / per_draw[reference], 2)
+    slowest = view.results.convergence.groupby(["scenario", "method"])["ess_per_second"].min().unstack()
+    if (
+        method in slowest
+        and reference in slowest
+        and len(ratios := (slowest[reference] / slowest[method]).dropna())
+    ):
+        ratio = from_to(ratios, lambda value: significant(value, 2))
         text += f" An effective draw of the slowest parameter costs {ratio} times as much."
     return text
 
