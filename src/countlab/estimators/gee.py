@@ -30,11 +30,13 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
     start = glm.fit_independent(model, data)
     basis = start.covariance_factor.T
     if start.stalled or not basis.size:
-        return replace(start, loglik=np.nan)
+        return replace(start, loglik=np.nan, scale=np.nan)
     rows = glm.regression_of(data, basis)
     rows.offset[:] += data.design.X @ start.theta
     cluster = named_clusters(data.design, analysis.cluster)
     sizes = np.bincount(cluster, rows.frequencies)
+    if len(sizes) == 1:
+        raise InputError(f"The estimator 'gee' needs several clusters, and {analysis.cluster} has one.")
     is_exchangeable = analysis.correlation == "exchangeable" and bool(sizes.max() > 1)
     least = -1 / max(sizes.max() - 1, 1)
     shift, root, X, residuals, correlation, scale, converged = _solve(
@@ -48,7 +50,7 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
             f"and 1 in a cluster of {sizes.max():,.0f} rows. Use correlation='independence'."
         )
     if not converged:
-        return replace(start, loglik=np.nan, stalled=True)
+        return replace(start, loglik=np.nan, scale=np.nan, stalled=True)
     return Solution(
         theta=start.theta + basis @ shift,
         covariance_factor=scale**0.5 * (basis @ root).T,
@@ -128,7 +130,7 @@ def adapt(analysis: Analysis, model: Model, design: Design, example: Callable[[]
 
 
 def _describe_scale(estimates: Estimates, rows: int) -> str:
-    if estimates.stalled:
+    if np.isnan(estimates.scale):
         return ""
     correlation = estimates.working_correlation
     also = "" if np.isnan(correlation) else f", and the working correlation is {correlation:.3f}"

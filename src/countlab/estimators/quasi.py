@@ -51,7 +51,7 @@ def overdispersed(model: Model, scale: float) -> Model:
     """Quasi-likelihood has no distribution, so new counts come from one with the same mean and variance."""
     from countlab.models.mixed.distributions import Given, betabinomial, negbinomial1
 
-    if scale <= 1:
+    if not scale > 1:
         return model
 
     def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:

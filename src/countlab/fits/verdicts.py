@@ -157,14 +157,14 @@ def _errors(fit: Estimated) -> Iterator[str]:
         if analysis.cluster and analysis.correlation != "exchangeable" and not design.terms:
             yield f"The errors are the model's own, and ignore {analysis.cluster}. For a sandwich, add se."
         return
-    if fit.estimates.stalled:
+    if fit.estimates.stalled or fit.estimates.diverges.all():
         return
     count, name = count_clusters(design, fit.inference.clusters), name_of_clusters(design, analysis)
     yield f"The errors are {analysis.se} sandwiches over {count:,} {f'levels of {name}' if name else 'rows'}."
     if count < _FEW_CLUSTERS and analysis.se not in SMALL_SAMPLE_ERRORS:
         instead = "se='CR3'" if has_small_sample_errors(fit.model, design) else "the model's own errors"
         yield f"With so few they tend to be too small, so consider {instead}."
-    bold = list(compress(fit.labels, (df >= count) & (fit.estimates.kinds == REAL)))
+    bold = list(compress(fit.labels, (df >= count) & (fit.estimates.kinds == REAL) & ~fit.estimates.diverges))
     if count < _FEW_CLUSTERS and bold and analysis.df == "between_within":
         yield (
             f"The degrees of freedom of {first_few(bold)} count the rows, though the errors rest on the "

@@ -29,11 +29,19 @@ from countlab.study.replicates.methods.interface import MethodRunner
 
 _BATCHES, _ROWS_A_BATCH, _DESIGNS_A_BATCH = 8, 500, 4
 """The first designs are split into batches, whose fits show the error that comes from drawing designs."""
-_WANTED_ERROR = 1e-4  # This is on the scale of the linear predictor.
 _MOST_DESIGNS, _MOST_ROWS, _MOST_CELLS = 5000, 1_000_000, 2_000_000
 _BLOCK, _NEGLIGIBLE = 16, 1e-10
 _SAMPLE_SIZE = 1e5  # The table is weighted as a sample of this size, which sets the search's precision.
-_ROUNDING = 1e-7
+
+
+class _Precision(NamedTuple):
+    """More designs are drawn until their error is as `wanted`, on the scale of the linear predictor."""
+
+    wanted: float
+    rounding: float
+
+
+_OF_MEANS, _OF_DISTRIBUTIONS = _Precision(1e-4, 1e-7), _Precision(1e-3, 1e-4)
 
 
 class Averaged(NamedTuple):
@@ -76,6 +84,7 @@ class AveragedTruth:
         return b"".join(np.asarray(values.get(name, 0), float).tobytes() for name in names)
 
     def _find(self, values: Values) -> Averaged:
+        wanted, rounding = _OF_MEANS if self._needs_only_means else _OF_DISTRIBUTIONS
         design, frequencies = self._first_pool
         table = self._table(values, design)
         found = self._fit(table, frequencies.sum(axis=0))
@@ -86,13 +95,13 @@ class AveragedTruth:
             rows_a_design, first = self._source.layout.rows, _BATCHES * self._designs_a_batch
             most_rows = min(_MOST_ROWS, _MOST_CELLS * frequencies.sum() / len(table.row))
             error = np.max(errors["b"] * np.sqrt(np.square(self._runner.layout.X).mean(axis=0)))
-            designs = np.min([first * (error / _WANTED_ERROR) ** 2, _MOST_DESIGNS, most_rows / rows_a_design])
+            designs = np.min([first * (error / wanted) ** 2, _MOST_DESIGNS, most_rows / rows_a_design])
             # A truth that is drawn afresh is worked out for every replicate, and varies by far more.
             if designs > 2 * first and len({self.key(self._source.draw(k)[1]) for k in range(3)}) == 1:
                 design, frequencies = self._pool(1, int(designs))
                 found = self._fit(self._table(values, design), frequencies[0])
                 errors = {name: each * (first / designs) ** 0.5 for name, each in errors.items()}
-        return Averaged(found, {name: 5 * np.nan_to_num(each) + _ROUNDING for name, each in errors.items()})
+        return Averaged(found, {name: 5 * np.nan_to_num(each) + rounding for name, each in errors.items()})
 
     @cached_property
     def _designs_a_batch(self) -> int:
