@@ -33,7 +33,7 @@ nav:
       - recipes/recurrent-events.md
   - Guides:
       [which-analysis.md, sample-size.md, study-file.md, formulas.md, models.md, checking.md, measures.md,
-       statistics.md,
+       statistics.md, figures-and-tables.md,
        own-model.md, clusters.md, archiving.md]
   - Reference:
       [reference/python.md, reference/commands.md, reference/study-keys.md, formats.md, glossary.md, sources.md]

@@ -16,7 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^( *)```(\w+)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
-PICTURE = re.compile(r'!\[[^]]*\]\((\S+) "(reports/\S+)"\)')
+PICTURE = re.compile(r'!\[[^]]*\]\((\S+) "(\S+\.png)"\)')
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 _NEXT, _OUTPUT, _WIDTH = "\x1e", "\x1f", 108
 

@@ -102,7 +102,8 @@ def test_a_table_has_the_rounded_measures_in_the_order_given(study):
     ("label", "latex"),
     [
         (r"$\hat{\beta}_1$ at 5%", r"$\hat{\beta}_1$ at 5\%"),
-        (r"$β_\text{a&b}$", r"${\beta}_\textrm{a\&b}$"),
+        (r"$β_\text{a&b}$", r"${\beta}_{\textrm{a\&b}}$"),
+        (r"$\text{a\}b}$", r"$\textrm{a\textbackslash{}\}b}$"),
         (r"$\input{f}$", r"\$\textbackslash{}input\{f\}\$"),
         (r"$\text{\input f}$", r"$\textrm{\textbackslash{}input f}$"),
         (r"$\text{^^5cend}$", r"$\textrm{\textasciicircum{}\textasciicircum{}5cend}$"),

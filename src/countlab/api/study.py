@@ -41,7 +41,7 @@ class StudyResults(results.StudyResults):
         Args:
             measure: Any measure of `performance` or `comparisons`, a column of `convergence` or
                 `identification`, or `recovery` for the estimates against their truths.
-            parameters: The panels, in order. `b` stands for every `b[...]`. Default: up to 12 of them.
+            parameters: The panels, in order. `b` stands for every `b[...]`. Default: up to 12, as fit.
             methods: The methods, in order. Default: all.
             x: The grid's key for the x axis. Default: the one with most values.
             size: The width and height in inches. Default: a page's width, and as high as is needed.

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import accumulate
 
 # Omicron and the other capitals look Latin, and have no commands.
 GREEK_NAMES = """
@@ -36,7 +37,9 @@ _COMMANDS = {name: f"\\{name}" for name in (*(GREEK_NAMES + _OF_LATEX + _OF_AMS)
 _COMMANDS |= {"operatorname": r"\mathrm", "mathregular": r"\mathrm", "dfrac": r"\frac"}
 """Only these reach LaTeX. They set type, and do nothing else."""
 _SYMBOLS = {char: f"{{{command}}}" for char, command in GREEK.items()} | {char: f"\\{char}" for char in "%&#"}
-_TOKEN = re.compile(r"\\text\{(?P<words>[^{}]*)\}|\\(?P<command>[A-Za-z]+|.?)|(?P<symbol>[%&#]|[^ -~])")
+_TOKEN = re.compile(
+    r"\\text\{(?P<words>(?:\\.|[^\\{}])*)\}|\\(?P<command>[A-Za-z]+|.?)|(?P<symbol>[%&#]|[^ -~])"
+)
 _FORMULA = re.compile(r"(?<!\\)\$(?:\\.|[^\\$]){1,300}\$")
 
 
@@ -77,4 +80,7 @@ def for_latex(formula: str, escape: Callable[[str], str]) -> str:
         rewritten = _TOKEN.sub(rewrite, formula)
     except KeyError:
         return ""
-    return "" if "^^" in rewritten else rewritten  # With ^^, TeX reads the code of any character.
+    depths = [0, *accumulate({"{": 1, "}": -1}.get(each, 0) for each in re.findall(r"\\?.", rewritten))]
+    if min(depths) or depths[-1] or "^^" in rewritten:  # After ^^, TeX reads the code of any character.
+        return ""
+    return re.sub(r"(?<=[_^])(\\[a-z]+\{[^{}]*\})(?!\{)", r"{\1}", rewritten)  # TeX refuses x^\hat{y}.

@@ -1,22 +1,26 @@
 """This checks what a user asks of `StudyResults.figure` and `table`, and picks the rows for it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 
 from countlab.errors import InputError, suggest
 from countlab.fits.labels import first_few, mirrors, parameter_of
 from countlab.measures.quantities import find_label
 from countlab.report import charts, style, words
 from countlab.report.exports import as_html, as_latex, as_markdown
-from countlab.report.figures.sheet import Size
+from countlab.report.figures.sheet import CrowdedError, Size
 from countlab.report.numbers import setting
-from countlab.report.tables import EVERY_NAME, REJECTIONS, SHARES, measures_table
+from countlab.report.tables import EVERY_NAME, PROPORTIONS, REJECTIONS, SHARES, measures_table
 from countlab.report.view import StudyView
 
 Names = str | Sequence[str] | None
@@ -25,6 +29,7 @@ _FORMATS = {"latex": as_latex, "markdown": as_markdown, "html": as_html}
 _USUAL_MEASURES = ("bias", "median_bias", "empirical_se", "rmse", "coverage", "width")
 _MOST_UNASKED, _MOST_PARAMETERS = 12, 48
 _LONGEST_SIDE = 50
+_LEAST_AREA, _READABLE = 1.2, 7  # A parameter that was not asked for gets so many square inches and points.
 _NEEDS = {
     ("recovery_", "extreme_"): "a truth that varies between groups or replicates",
     ("rhat_", "n_eff", "ess_"): "a method that gives draws",
@@ -91,7 +96,7 @@ class Selection:
         if rows.empty:
             need = next((what for starts, what in _NEEDS.items() if measure.startswith(starts)), "")
             why = f" It needs {need}, and results of format 4 or later." if need else ""
-            has = ", ".join(name for name in _names(self.view) if (measures["measure"] == name).any())
+            has = ", ".join(sorted(measures["measure"].unique()))
             raise InputError(f"This study has no '{measure}'.{why} It has: {has or 'no measures'}.")
         return self.among(rows)
 
@@ -105,36 +110,49 @@ class Selection:
             where = " in those scenarios" if len(self.scenarios) < len(self.view.scenarios) else ""
             raise InputError(f"The study has no {what}{whose}{methods}{where}.")
 
-    def for_panels(self, rows: pd.DataFrame, first: Sequence[str]) -> pd.DataFrame:
-        """Return the rows of the parameters that were named, or else of as many as fit, `first` first."""
+    def drawn(self, rows: pd.DataFrame, draw: Callable[[pd.DataFrame], Figure], size: Size | None) -> Figure:
+        """Draw the parameters that were named, or else as many as have room, the report's own first."""
         present = list(rows["parameter"].unique())
-        if self.parameters and len(present) > _MOST_PARAMETERS:
-            raise InputError(f"That is {len(present):,} parameters, and a figure holds {_MOST_PARAMETERS}.")
-        ranked = present if self.parameters else sorted(present, key=lambda x: x not in first)[:_MOST_UNASKED]
-        return rows[rows["parameter"].isin(ranked)]
+        if self.parameters:
+            if len(present) > _MOST_PARAMETERS:
+                raise InputError(
+                    f"That is {len(present):,} parameters, and a figure holds {_MOST_PARAMETERS}."
+                )
+            return draw(rows)
+        first = self.view.drawn + self.view.pooled
+        ranked = sorted(present, key=lambda name: name not in first)[:_MOST_UNASKED]
+        if size:
+            ranked = ranked[: math.ceil(size[0] * size[1] / _LEAST_AREA)]
+        readable = min(_READABLE, FontProperties(size=mpl.rcParams["axes.labelsize"]).get_size())
+        while size and len(ranked) > 1:
+            with suppress(CrowdedError):
+                found = draw(rows[rows["parameter"].isin(ranked)])
+                if found.axes[0].xaxis.label.get_fontproperties().get_size() >= readable:
+                    return found
+            ranked = ranked[: 2 * len(ranked) // 3]
+        return draw(rows[rows["parameter"].isin(ranked)])
 
 
 def figure(chosen: Selection, measure: str, x: str | None, size: Any) -> Figure:
     view = chosen.view
     _known("measure", measure, [RECOVERY, *_names(view)])
     along, size = None if x is None else chosen.key(x), _checked_size(size)
+    if measure == RECOVERY:
+        rows, chart = _points(chosen, along), charts.of_estimates
+    else:
+        rows, chart = chosen.rows_of(measure), charts.of_measure
+    chosen.require(rows, "estimates with a mean and a true value" if measure == RECOVERY else f"'{measure}'")
+    if measure in REJECTIONS and not chosen.parameters and rows["parameter"].isin(view.effects).any():
+        rows = rows[rows["parameter"].isin(view.effects)]
     with words.using(chosen.labels), style.styled(own_type=False):
-        if measure == RECOVERY:
-            return charts.of_estimates(view, _points(chosen, along), along, size)
-        rows = chosen.rows_of(measure)
-        chosen.require(rows, f"'{measure}'")
-        if measure in REJECTIONS and not chosen.parameters and rows["parameter"].isin(view.effects).any():
-            rows = rows[rows["parameter"].isin(view.effects)]
-        return charts.of_measure(view, chosen.for_panels(rows, view.drawn + view.pooled), along, size)
+        return chosen.drawn(rows, lambda shown: chart(view, shown, along, size), size)
 
 
 def _points(chosen: Selection, along: str | None) -> pd.DataFrame:
     view = chosen.view
     pools = chosen.among(view.performance[view.performance["parameter"].isin(view.pooled)])
     lower = [charts.lower_level_points(view, pools, along)] if len(pools) else []
-    rows = chosen.among(pd.concat([charts.population_points(view), *lower]))
-    chosen.require(rows, "estimates with a mean and a true value")
-    return chosen.for_panels(rows, view.drawn + view.pooled)
+    return chosen.among(pd.concat([charts.population_points(view), *lower]))
 
 
 def table(chosen: Selection, measures: Names, format: str) -> str:
@@ -155,6 +173,8 @@ def table(chosen: Selection, measures: Names, format: str) -> str:
         for name in parts.keys() - titles.keys():
             chosen.require(parts[name], f"'{name}'")
         caption = f"{view.title}. Monte Carlo standard errors are in brackets, and n counts the replicates."
+        if (rows["measure"].isin(PROPORTIONS) & rows["estimate"].isin([0, 1])).any():
+            caption += " A share of 0% or 100% has its 95% interval instead."
         shown, _ = measures_table(rows, view.scenarios.among(rows), titles, caption, view.row_labels)
         return export(words.in_table(shown))
 

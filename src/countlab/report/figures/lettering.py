@@ -1,7 +1,9 @@
 """This measures a figure's texts, and fits titles, ticks and legends into the room that they have."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -20,6 +22,9 @@ GAP = 0.035
 """Texts lie at least this far apart, and from the figure's edge. All lengths here are in inches."""
 _SPARE = 1.03  # A PDF sets text a little wider or narrower than a screen does.
 _LONGEST_TURNED = 1.1
+_BREAKS = (r"[,:] ", r"(?<!=) (?!=)|(?=\[)", r"[ _:|/,-]|(?=\[)")
+"""A line may end after any of these. The first are the best."""
+_FORMULA = r"(?<!\\)\$(?:\\.|[^\\$])+\$"
 _HANDLE, _BESIDE_HANDLE, _BETWEEN_ENTRIES = 1.8, 0.5, 1.3  # These are in the legend's size of type.
 
 
@@ -86,14 +91,27 @@ class Lettering:
         return self._measured[text, role]
 
     def fit(self, text: str, role: str, width: float, lines: int = 2) -> Label:
-        """Return a user's text, wrapped to a width, and cut if it then has too many lines."""
+        """Return a user's text, wrapped to a width at the best places that will do, or else cut."""
         label = whole = self.measure(style.literal(text, 10_000, 1), role)
-        letters = math.ceil(len(whole.text) * min(1, 1.3 * width / max(whole.width, GAP)))
+        for pattern in _BREAKS:
+            if label.width > width and len(wrapped := self._wrap(whole.text, pattern, role, width)) <= lines:
+                label = self.measure("\n".join(wrapped), role)
+        self.has_cut |= label.width > width
+        letters = math.ceil(len(whole.text) * min(1, 1.2 * width / max(whole.width, GAP)))
         while label.width > width and letters > 1:
             label = self.measure(style.literal(text, letters, lines), role)
-            letters -= 1 + letters // 20
-        self.has_cut |= label.text.replace("-\n", "-").split() != whole.text.split() or label.width > width
+            letters -= 1 + letters // 10
         return label
+
+    def _wrap(self, text: str, pattern: str, role: str, width: float) -> list[str]:
+        """Fill lines with the pieces of a text that lie between the pattern's matches."""
+        ends = [found.end() for found in re.finditer(f"({_FORMULA})|{pattern}", text) if not found[1]]
+        lines = [""]
+        for start, end in pairwise([0, *ends, len(text)]):
+            if lines[-1] and self.measure((lines[-1] + text[start:end]).strip(), role).width > width:
+                lines.append("")
+            lines[-1] += text[start:end]
+        return [line.strip() for line in lines]
 
     def fit_ticks(self, axis: Axis, ticks: Ticks, length: float) -> tuple[Ticks, Reach]:
         """Return an x axis's ticks, of which names are wrapped or else turned, and numbers thinned."""
@@ -126,7 +144,7 @@ class Lettering:
         elif is_log or not 1e-3 < max(-low, high) < 1e6:
             formatter = ticker.FuncFormatter(_as_number)
         axis.set_major_formatter(formatter)
-        for locator in _log_locators(low, high) if is_log else _linear_locators(length):
+        for locator in _log_locators(low, high) if is_log else _linear_locators(low, high, length):
             places = locator.tick_values(low, high)
             labels = [
                 self.measure(text, "xtick" if is_x else "ytick") for text in formatter.format_ticks([*places])
@@ -175,10 +193,11 @@ def _as_number(value: float, _: int | None) -> str:
     return ticker.Formatter.fix_minus(f"{value:,.7g}" if 1e-4 <= abs(value) < 1e6 else f"{value:.3g}")
 
 
-def _linear_locators(length: float) -> Iterator[ticker.Locator]:
+def _linear_locators(low: float, high: float, length: float) -> Iterator[ticker.Locator]:
     for bins in range(5 if length < 2 else 7, 0, -1):
         yield _Inside(bins, steps=[1, 2, 5, 10], min_n_ticks=2)
-    yield _Inside(1, min_n_ticks=1)
+    first, *_, last = _Inside(5, min_n_ticks=3).tick_values(low, high)
+    yield from (ticker.FixedLocator([first, last]), ticker.FixedLocator([first]))
 
 
 def _log_locators(low: float, high: float) -> Iterator[ticker.Locator]:

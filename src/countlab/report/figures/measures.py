@@ -138,16 +138,12 @@ class _Chart:
             place = self.shown.index(method) * styles + index % styles - (count - 1) / 2
             _draw_line(axes, line, look, place * step)
         sheet.share_x()
-        if len(self.shown) == 1 and styles > 1:
-            prefix = f"{words.of_method(self.shown[0])}, " if len(self.methods) > 1 else ""
-            looks = (self._look(self.shown[0], k, styles) for k in range(styles))
-            sheet.legend = [(prefix + case, Line2D([], [], **next(looks))) for case in cases]
-            return
         sheet.legend = style.method_handles(self.shown, self.methods, **{} if is_joined else {"ls": ""})
-        if styles > 1:
-            grey = {"color": style.GREY, "marker": "o"}
-            looks = (self._look(self.shown[0], k, styles) | grey for k in range(styles))
-            sheet.legend += [(case, Line2D([], [], **next(looks))) for case in cases]
+        for index, case in enumerate(cases if styles > 1 else ()):
+            look = self._look(self.shown[0], index, styles)
+            if len(self.methods) > 1:
+                look |= {"color": style.GREY} | ({"marker": "o"} if len(self.shown) > 1 else {})
+            sheet.legend.append((case, Line2D([], [], **look)))
 
     def _look(self, method: str, case: int, cases: int) -> dict[str, Any]:
         """A method keeps its colour. Only where a study has no other do the cases take the colours."""
@@ -234,7 +230,7 @@ class _Chart:
         ends = np.append(ends, [] if reference is None else reference)
         least = ends.min(initial=math.inf)
         if self.measure in _RARE:
-            set_range(axes, "y", np.append(ends, 0.1), from_zero=True)
+            set_range(axes, "y", np.append(ends, [0, 0.1]))
         elif self.measure in PROPORTIONS:
             set_range(axes, "y", np.append(ends, [1, max(0, (reference or 1) - 0.1)]))
         elif self.measure.startswith(_LOGARITHMIC) and 0 < 20 * least < ends.max(initial=0):

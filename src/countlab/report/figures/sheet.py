@@ -25,10 +25,14 @@ Size = tuple[float, float]
 """This is a figure's width and height, in inches."""
 
 _TICK = 0.075  # This is from an axis to its numbers, in inches.
-_LEAST_PANEL = 0.4
+_LEAST_PANEL = 0.35
 _LEAST_POINTS = 5  # Journals take no smaller type.
 _SHRINKING = 0.9
 _STRIP = 0.17
+
+
+class CrowdedError(InputError):
+    """A figure has too much in it for its size."""
 
 
 @dataclass
@@ -121,7 +125,7 @@ class Sheet:
                     break
         else:
             if not roomy:
-                raise InputError(
+                raise CrowdedError(
                     f"The figure's {len(self.panels)} panels and their labels do not fit its size. Give a "
                     "larger size, or choose fewer parameters, methods or scenarios."
                 )
