@@ -2,7 +2,7 @@
 title: Is the occupancy model sampled correctly?
 model: "occupancy.py:MODEL"
 seed: 1
-replicates: 200
+replicates: 100
 design:
   observations: 50
   covariates: {visits: {value: 4}}

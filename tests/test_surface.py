@@ -98,7 +98,7 @@ def test_all_that_the_manual_has_shown_is_kept():
         "python load(path, *, lost)",
         "python load(path, model)",
         "python fit(data, model, formula)",
-        "python fit(model, data)",
+        "python fit(model)",
         "python fit(model, data, formula, *, family)",
         "countlab fit: --seed --lost",
         "countlab lost:",

@@ -102,6 +102,8 @@ def normal_interval(estimate: Floats, se: Floats, interval: float) -> tuple[Floa
 def can_cover(truth: Floats, lower: Floats, null: Null) -> Floats:
     """Return which replicates count for coverage. A true 0 of something positive, such as an sd, does not."""
     positive = np.isnan(null.against) or (null.against > 0 and not (lower < 0).any())
+    if positive and (truth == 0).any() and truth.any() and not (truth % 1).any():
+        positive = np.mean(np.floor(lower) == lower) < 0.5  # An abundance or a presence can well be 0.
     return ~((truth == 0) & positive)
 
 

@@ -24,8 +24,8 @@ def observed(view: StudyView) -> str:
     source = "the values in the study file" if isinstance(study.data, InlineData) else study.data
     groupings = list(filter(None, [study.group, study.subgroup]))
     grouping = f", grouped by {listed(groupings)}" if groupings else ""
-    formula = formulas(view.first, study.formula)
-    return f"We analysed {source} ({_sizes(view.first)}) under {_model(view)}, with {formula}{grouping}."
+    formula = f", with {formulas(view.first, study.formula)}" if view.first.formula or study.formula else ""
+    return f"We analysed {source} ({_sizes(view.first)}) under {_model(view)}{formula}{grouping}."
 
 
 def simulated(view: StudyView) -> str:
@@ -74,11 +74,11 @@ def _model(view: StudyView) -> str:
 
 
 def _sizes(scenario: Scenario) -> str:
-    """List a data set's sizes. Only a formula model's factors go by their own names."""
+    """List a data set's sizes. Factors go by their own names."""
     return listed(
         (
             counted(size, f"level of {name}", f"levels of {name}")
-            if scenario.formula and name != "rows"
+            if name != "rows" and (scenario.formula or name not in ("groups", "subgroups"))
             else counted(size, name[:-1])
             for name, size in scenario.sizes.items()
         ),
@@ -91,9 +91,9 @@ def _design(view: StudyView) -> Iterator[str]:
         return
     if "data" in design:
         source = design["data"] if isinstance(design["data"], str) else "values in the study file"
-        formula = "" if view.first.formula else f" ({design.get('formula')})"
+        formula = f" ({design['formula']})" if design.get("formula") and not view.first.formula else ""
         yield f"The rows and their covariates were those of {source}{formula}."
-    yield from _crossing(view, design) if view.first.formula else _tiers(view)
+    yield from _crossing(view, design) if view.first.formula or "factors" in design else _tiers(view)
     if covariates := design.get("covariates"):
         given = {name: _of_design(view, "covariates", name) for name in covariates}
         drawn = [f"{name} ({_distribution(each)})" for name, each in given.items() if not each.get("once")]
