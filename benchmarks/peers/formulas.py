@@ -9,13 +9,13 @@ from countlab.models.mixed.priors import (
     coefficient_prior,
     dispersion_basis,
     partial_shapes,
-    sigma_means,
     slope_prior,
 )
+from countlab.models.mixed.scale_priors import sd_priors
 
 
 def fixed_coefs(api, design, priors, prefix):
-    weights, mean, sd = coefficient_prior(priors, design, prefix)
+    weights, mean, sd, _ = coefficient_prior(priors, design, prefix)
     standardise = weights / sd[:, None]
     basis = whitening(design.parts[prefix].X, standardise.T @ standardise)
     free = api.flat(f"{prefix}b_free", (len(sd),))
@@ -99,7 +99,8 @@ def predictor(api, rows, priors, prefix, centred, used=slice(None)):
     found = api.xp.dot(part.X[used], fixed_coefs(api, whole, priors, prefix)) + part.offset[used]
     if not part.terms:
         return found
-    sigma, rho, u = api.exponential(f"{prefix}sigma", 1 / sigma_means(priors, whole, prefix)), [], []
+    rates = np.array([each.density.rate for each in sd_priors(priors, whole, prefix)])
+    sigma, rho, u = api.exponential(f"{prefix}sigma", rates), [], []
     for number, placed in enumerate(placed_terms(part)):
         term, name, size = placed.term, f"{prefix}term{number}", len(placed.term.coefs)
         if term.serial:

@@ -75,6 +75,8 @@ def _default(prior: "Prior") -> str:
         return "{}"
     if prior.kind == "any":
         return str(prior.default)
+    if prior.kind == "distribution":
+        return "null"
     if prior.default is None:
         return "coefficients + 1" if prior.kind == "wishart_dof" else "(no default)"
     return f"{prior.default:g} x identity" if prior.kind == "covariance" else f"{prior.default:g}"

@@ -15,6 +15,8 @@ from countlab.models.centring import Centred
 from countlab.models.mixed import priors
 from countlab.models.mixed.origins import centred_part
 from countlab.models.mixed.predictors import predictor
+from countlab.models.mixed.scale_priors import StatedPrior, dispersion_prior, sd_priors
+from countlab.models.prior_families import in_words
 from countlab.models.structure import Predictor, predictor_of, role_of
 
 
@@ -89,17 +91,9 @@ def prior_statements(fitted: Posterior) -> list[PriorStatement]:
         if design.parts[prefix].terms:
             found += _group_priors(settings, design, prefix)
     if dispersion := fitted.family.distribution.dispersion:
-        key = dispersion.prior_key
-        setting = settings[key]
-        varying = design.dispersion
+        prior, varying = dispersion_prior(dispersion, settings), design.dispersion
         name = f"{dispersion.name} at the mean row" if varying else dispersion.name
-        if dispersion.lognormal:
-            ends = f"{np.exp(-1.96 * setting):.3g} to {np.exp(1.96 * setting):.3g}"
-            found.append(
-                PriorStatement(name, f"Normal(0, sd {setting:.3g}) on {dispersion.scale}", ends, key)
-            )
-        else:
-            found.append(_exponential_prior(name, setting, key, dispersion.scale))
+        found.append(_scale_prior(name, prior, dispersion.scale if prior.power != dispersion.power else ""))
         if varying:
             found += _dispersion_slope_priors(settings, design)
     return found
@@ -114,13 +108,12 @@ def _at_origins(centred: Centred, applies: bool) -> str:
 
 def _group_priors(settings: Values, design: Design, prefix: str) -> list[PriorStatement]:
     part = design.parts[prefix]
-    means = iter(priors.sigma_means(settings, design, prefix))
-    keys = iter(priors.sigma_keys(settings, part, prefix))
+    stated = iter(sd_priors(settings, design, prefix))
     shape_key = f"{prefix}rho_shape"
     sds, correlations = [], []
     for term, centred in zip(part.terms, centred_part(settings, design, prefix).terms, strict=True):
         for label, moved in zip(term.labels, centred.moved, strict=True):
-            statement = _exponential_prior(f"{prefix}sigma[{label}]", next(means), next(keys))
+            statement = _scale_prior(f"{prefix}sigma[{label}]", next(stated))
             sds.append(statement._replace(prior=statement.prior + _at_origins(centred, moved)))
         prior = f"LKJ({settings[shape_key]:g}){_at_origins(centred, bool(centred.origins))}"
         for label in term.coords["pair"]:
@@ -130,42 +123,62 @@ def _group_priors(settings: Values, design: Design, prefix: str) -> list[PriorSt
 
 def _dispersion_slope_priors(settings: Values, design: Design) -> list[PriorStatement]:
     centred = centred_part(settings, design, DISPERSION).fixed
-    labels, sds = design.parts[DISPERSION].coefs[1:], priors.slope_prior(settings, design).sd
+    slopes, key = priors.slope_prior(settings, design), priors.slope_key(settings, DISPERSION)
     found = []
-    for label, sd, moved in zip(labels, sds, centred.moved[1:], strict=True):
-        prior = f"Normal(0, sd {sd:.3g}){_at_origins(centred, moved)}"
-        meaning = f"a factor of at most {np.exp(min(1.96 * sd, 700)):.3g} for one unit"
-        found.append(PriorStatement(f"{DISPERSION}b[{label}]", prior, meaning, f"{DISPERSION}b_sd"))
+    for k, label in enumerate(design.parts[DISPERSION].coefs[1:]):
+        prior, ends = _exponentiated(slopes.mean[k], slopes.sd[k], slopes.df[k])
+        prior += _at_origins(centred, centred.moved[k + 1] and key.endswith("b_sd"))
+        found.append(
+            PriorStatement(f"{DISPERSION}b[{label}]", prior, f"a factor of {ends} for one unit", key)
+        )
     return found
 
 
-def _exponential_prior(name: str, mean: float, key: str, scale: str = "") -> PriorStatement:
-    prior = f"Exponential(mean {mean:.3g})"
-    if scale:
-        prior += f" on {scale}"
-    return PriorStatement(name, prior, f"{scale} below {-np.log(0.05) * mean:.3g}".strip(), key)
+def _scale_prior(name: str, prior: StatedPrior, scale: str = "") -> PriorStatement:
+    """State the prior of an sd or a dispersion. A dispersion's default may be on its `scale`."""
+    words = in_words(prior.setting, 3) + (f" on {scale}" if scale else "")
+    if prior.setting["distribution"] == "exponential" and "of" not in prior.setting:
+        meaning = f"{scale} below {-np.log(0.05) * prior.setting['mean']:.3g}".strip()
+    else:
+        meaning = _from_to(*prior.ends(0.95))
+    return PriorStatement(name, words, meaning, prior.key)
+
+
+def _from_to(low: float, high: float, digits: int = 3) -> str:
+    """Return an interval in words. The ends of a very vague prior lie past what a float can hold."""
+    ends = ("over 1e+300" if end > 1e300 else f"{end:.{digits}g}" for end in (low, high))
+    return " to ".join(ends)
+
+
+def _exponentiated(mean: float, sd: float, df: float) -> tuple[str, str]:
+    """Return a coefficient's prior in words, and the central 95% of its exponential."""
+    from scipy.special import stdtrit  # SciPy is slow to import.
+
+    is_normal = df == np.inf
+    with np.errstate(over="ignore"):
+        low, high = np.exp(mean + (1.96 if is_normal else stdtrit(df, 0.975)) * sd * np.array([-1, 1]))
+    words = (
+        f"Normal({mean:.3g}, sd {sd:.3g})" if is_normal else f"t(df {df:g}, mean {mean:.3g}, scale {sd:.3g})"
+    )
+    return words, _from_to(low, high, 3 if sd > 0.05 else 2 - int(np.floor(np.log10(sd))))
 
 
 def _coefficient_priors(settings: Values, design: Design, of: Predictor) -> list[PriorStatement]:
     prefix, scale, found = of.prefix, of.scale, []
-    _, means, sds = priors.coefficient_prior(settings, design, prefix)
+    _, means, sds, dfs = priors.coefficient_prior(settings, design, prefix)
     keys = priors.coefficient_keys(settings, design, prefix)
     centred = centred_part(settings, design, prefix).fixed
     labels = design.parts[prefix].coefs
-    for label, mean, sd, key, moved in zip(labels, means, sds, keys, centred.moved, strict=True):
+    for label, mean, sd, df, key, moved in zip(labels, means, sds, dfs, keys, centred.moved, strict=True):
         is_average_row = key.endswith("intercept_sd")
         if is_average_row:
             mean = settings[f"{prefix}intercept_mean"]
-        with np.errstate(over="ignore"):
-            low, high = np.exp(mean + 1.96 * sd * np.array([-1, 1]))
-        digits = 3 if sd > 0.05 else 2 - int(np.floor(np.log10(sd)))
-        ends = f"{low:.{digits}g} to {high:.{digits}g}"
-        prior = f"Normal({mean:.3g}, sd {sd:.3g})"
+        prior, ends = _exponentiated(mean, sd, df)
         if is_average_row:
             prior += f" on the average row's log {scale}"
             meaning = f"{scale} {ends}, with any offset"
         else:
-            prior += _at_origins(centred, moved and not key.endswith("b_each"))
+            prior += _at_origins(centred, moved and key.endswith("b_sd"))
             meaning = f"{scale} {ends}" if label == "Intercept" else f"{scale} ratio {ends} for one unit"
         found.append(PriorStatement(f"{prefix}b[{label}]", prior, meaning, key))
     return found

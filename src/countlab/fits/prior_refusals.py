@@ -15,7 +15,7 @@ from countlab.models.centring import FAR, Centred, distance_from_zero, sds, span
 from countlab.models.checks import resolve_priors
 from countlab.models.interface import Model
 from countlab.models.mixed.family import family_of
-from countlab.models.mixed.origins import centred_part
+from countlab.models.mixed.origins import centred_part, sds_set
 from countlab.models.registry import BUILT_IN, built_in_model
 
 _TOO_FAR = 3  # A column that cannot be centred is refused past this many spans from 0.
@@ -78,7 +78,7 @@ def _uncentred(priors: Values, design: Design, prefix: str) -> Iterator[tuple[st
     part, frequencies = design.parts[prefix], design.frequencies
     fixed, terms, _, _ = centred_part(priors, design, prefix)
     for k, label in enumerate(part.coefs):
-        is_set = label in priors.get(f"{prefix}b_each", ())
+        is_set = f"{prefix}b" in priors or label in priors.get(f"{prefix}b_each", ())
         if (
             not is_set
             and _is_too_far(fixed.X[:, k], frequencies)
@@ -87,7 +87,7 @@ def _uncentred(priors: Values, design: Design, prefix: str) -> Iterator[tuple[st
             yield label, f"'{label}' lacks a lower term, so the model ties its lines together at 0"
     for term, centred in zip(part.terms, terms, strict=True):
         labels = {label for other in part.terms if other.factor == term.factor for label in other.labels}
-        if labels <= priors[f"{prefix}sigma_each"].keys():
+        if labels <= sds_set(priors, design, prefix):
             continue
         for label, column, growth in zip(term.coefs, centred.X.T, _growth(centred), strict=True):
             if _is_too_far(column, frequencies):

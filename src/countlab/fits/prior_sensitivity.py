@@ -15,6 +15,7 @@ from countlab.data import Floats
 from countlab.errors import InputError
 from countlab.fits.posterior import Posterior
 from countlab.models.interface import Parameter
+from countlab.models.mixed.priors import wall_densities
 from countlab.models.prior_draws import population_draws, prior_keys
 
 THRESHOLD = 0.3
@@ -36,6 +37,9 @@ def sensitivity_table(fitted: Posterior) -> pd.DataFrame:
     draws = fitted.pooled_draws
     with np.errstate(all="ignore"):
         densities = log_prior_densities(fitted)
+        if family := fitted.family:
+            walls = wall_densities(family.distribution.dispersion, draws, fitted.priors, fitted.data.design)
+            densities = {key: each + walls.get(key, 0) for key, each in densities.items()}
         z = np.hstack([_standardised(draws[p.name], p) for p in fitted.population])
         log_priors = np.column_stack(list(densities.values()))
         shift, shift_error = _covariance(z, log_priors)

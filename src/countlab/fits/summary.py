@@ -1,6 +1,7 @@
 """The summary of one fit, and the verdict on its convergence."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,26 +14,38 @@ from countlab.fits.labels import first_few
 from countlab.fits.posterior import Posterior
 from countlab.models.checks import check_interval
 from countlab.models.interface import Parameter
+from countlab.models.mixed.scale_priors import dispersion_prior, sd_priors
 from countlab.models.sampling import DIVERGING
-from countlab.models.structure import may_be_constant, predictors_of
+from countlab.models.structure import may_be_constant, predictor_of, predictors_of, role_of
 from countlab.models.tails import lacks_moments
 
 
 def summary_table(fitted: Posterior, parameters: Sequence[Parameter], interval: float = 0.95) -> pd.DataFrame:
     """Summarise each scalar in a row. One whose tail is too long for a mean and an sd has neither."""
     check_interval(interval)
-    found = [
-        _summarise(fitted.draws.posterior[parameter.name], parameter, interval) for parameter in parameters
-    ]
+    found = [_summarise(fitted, parameter, interval) for parameter in parameters]
     columns = {key: np.concatenate([np.ravel(each[key]) for each in found]) for key in found[0]}
     names = [name for parameter in parameters for name in fitted.names(parameter)]
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
 
-def _summarise(draws: Floats, parameter: Parameter, interval: float) -> dict[str, Floats]:
+def _has_moments(fitted: Posterior, parameter: Parameter) -> Any:
+    """Say of each scalar whether its bounds or its prior give it a mean and an sd, whatever the data."""
+    if fitted.family and role_of(parameter) == "sd":
+        priors = sd_priors(fitted.priors, fitted.data.design, predictor_of(parameter).prefix)
+        return np.array([prior.tail_index > 2 for prior in priors])
+    if fitted.family and role_of(parameter) == "dispersion":
+        assert fitted.family.distribution.dispersion
+        return dispersion_prior(fitted.family.distribution.dispersion, fitted.priors).tail_index > 2
+    return parameter.support in ("probability", "correlation")
+
+
+def _summarise(fitted: Posterior, parameter: Parameter, interval: float) -> dict[str, Floats]:
+    draws = fitted.draws.posterior[parameter.name]
     found = summarise(draws, [interval, 0.95])
-    bounded = parameter.support in ("probability", "correlation")
-    lacking = lacks_moments(found["sd"], found["lower"][1], found["upper"][1]) & (not bounded)
+    lacking = lacks_moments(found["sd"], found["lower"][1], found["upper"][1])
+    if lacking.any():
+        lacking = lacking & np.logical_not(_has_moments(fitted, parameter))
     return found | {
         "median": np.where(np.isfinite(draws).all(axis=(0, 1)), found["median"], np.nan),
         **{end: found[end][0] for end in ("lower", "upper")},

@@ -53,7 +53,7 @@ def prior_pull(
         bias = np.mean(score(median)) - true_score
         share = -(sd**2) * true_score / bias if bias else np.nan
         cause = share >= _LEAST_SHARE and min(sd * abs(true_score), abs(bias) / sd) >= _LEAST_PULL
-        keys = ", ".join(prior_keys(model, parameter.name))
+        keys = ", ".join(key for key in prior_keys(model, parameter.name) if key in priors)
         rows.append((label, _NORMAL.cdf(true_score), share, bool(cause), keys))
     return pd.DataFrame(rows, columns=COLUMNS)
 

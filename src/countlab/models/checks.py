@@ -9,6 +9,7 @@ import numpy as np
 from countlab.data import Design, Floats, Values, length_of_dim
 from countlab.errors import InputError, suggest
 from countlab.models.interface import Model, Parameter, Prior, Support
+from countlab.models.prior_families import check_distribution
 
 _PRIOR_FORMS: dict[str, tuple[int, Support]] = {
     "positive": (0, "positive"),
@@ -29,13 +30,20 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def resolve_priors(
     model: Model, given: Mapping[str, Any] | None, coefs: int, where: str = "priors"
 ) -> Values:
-    """Return every prior setting, checked and at full shape. `where` starts each key in messages."""
+    """Return every prior setting, checked and at full shape. `where` starts each key in messages.
+
+    Of a distribution and the setting that it replaces, only the one that holds is returned.
+    """
     given = given or {}
     _refuse_unknown(model, given, [prior.key for prior in model.priors], where)
-    return {
+    resolved = {
         prior.key: _resolve_prior(prior, given.get(prior.key, prior.default), coefs, f"{where}.{prior.key}")
         for prior in model.priors
     }
+    for prior in model.priors:
+        if prior.kind == "distribution":
+            resolved.pop(prior.key if resolved[prior.key] is None else prior.replaces, None)
+    return resolved
 
 
 def count_coefficients(model: Model, truth: Mapping[str, Any]) -> int | None:
@@ -119,6 +127,8 @@ def _refuse_unknown(model: Model, given: Mapping[str, Any], known: list[str], wh
 def _resolve_prior(prior: Prior, value: Any, coefs: int, key: str) -> Any:
     if prior.kind == "any":
         return _like_default(value, prior.default, key)
+    if prior.kind == "distribution":
+        return None if value is None else check_distribution(value, prior.role, key)
     if prior.kind == "each":
         return _resolve_each(prior, {} if value is None else value, key)
     if prior.kind == "wishart_dof" and value is None:
@@ -140,15 +150,19 @@ def _like_default(value: Any, default: Any, key: str) -> Any:
     return value if default is None else float(_check(value, (), "real", key))
 
 
-def _resolve_each(prior: Prior, given: Any, key: str) -> dict[str, dict[str, float]]:
+def _resolve_each(prior: Prior, given: Any, key: str) -> dict[str, dict[str, Any]]:
     """Check a prior setting that is given label by label, and return its numbers."""
     form = f"{{{', '.join(f'{name}: ...' for name in prior.fields)}}}"
+    form += " or {distribution: ...}" if prior.role else ""
     if not isinstance(given, Mapping):
         raise InputError(f"{key} must map labels to {form}, not be {given!r}.")
     resolved = {}
     for label, entry in given.items():
         if label not in prior.labels:
             raise InputError(f"{key}: the formula has no '{label}'. {suggest(label, prior.labels)}")
+        if prior.role and isinstance(entry, Mapping) and "distribution" in entry:
+            resolved[label] = check_distribution(entry, prior.role, f"{key}.{label}")
+            continue
         if not isinstance(entry, Mapping) or set(entry) != set(prior.fields):
             raise InputError(f"{key}.{label} must be {form}, not {entry!r}.")
         resolved[label] = {

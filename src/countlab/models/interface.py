@@ -25,7 +25,7 @@ from countlab.errors import InputError, suggest
 
 Support = Literal["real", "positive", "probability", "covariance", "correlation", "whole"]
 Level = Literal["population", "shared", "lower"]
-PriorKind = Literal["positive", "real", "vector", "covariance", "wishart_dof", "each", "any"]
+PriorKind = Literal["positive", "real", "vector", "covariance", "wishart_dof", "each", "any", "distribution"]
 _DIMS = (
     *("coef2", "group", "subgroup", "obs", f"{DISPERSION}coef"),
     *(prefix + dim for prefix in ("", ZERO) for dim in ("coef", "term", "pair", "effect")),
@@ -102,6 +102,8 @@ class Prior:
     scalar means that multiple of the identity), and "wishart_dof" defaults to coefficients + 1.
     "each" maps some of `labels` to numbers by the names in `fields`, and has no default.
     "any" is an argument of a model that is one function, and takes values of its default's type.
+    "distribution" names one, and then `replaces` another setting. It and "each" take the distributions
+    that suit their `role`, which is "coefficient", "sd" or "dispersion".
     """
 
     key: str
@@ -112,6 +114,8 @@ class Prior:
     _: KW_ONLY
     labels: tuple[str, ...] = ()
     fields: Mapping[str, Support] = field(default_factory=dict, hash=False)
+    role: str = ""
+    replaces: str = ""
 
     def __post_init__(self) -> None:
         _check_choice(f"Prior '{self.key}'", "kind", self.kind, get_args(PriorKind))

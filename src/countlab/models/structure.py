@@ -46,8 +46,6 @@ class DeclaredParameter(Parameter):
 
     role: Role
     predictor: Predictor = COUNT
-    has_mean: bool = True
-    """This is false where the prior has no mean, and the likelihood does not fall off in that tail."""
 
 
 @dataclass(frozen=True)

@@ -262,8 +262,9 @@ class StudyView:
     def by_median(self) -> list[str]:
         """These scalars have no posterior mean, so all of a method's fits give their median."""
         rows = self.estimates.dropna(subset="median")
-        sds = rows.groupby(["parameter", "method"], as_index=False)["sd"].count()
-        return self.in_order(sds["parameter"][sds["sd"] == 0])
+        rows = rows.assign(is_median=rows["sd"].isna() & (rows["mean"] == rows["median"]))
+        found = rows.groupby(["parameter", "method"], as_index=False)["is_median"].all()
+        return self.in_order(found["parameter"][found["is_median"]])
 
     @property
     def row_labels(self) -> tuple[str, ...]:

@@ -89,6 +89,8 @@ class Method:
     """A method has formulas of its own only where it does not fit the scenario's design."""
     without_mean: list[str] = field(default_factory=list)
     """These are the parameters whose prior leaves their posterior no mean."""
+    without_sd: list[str] = field(default_factory=list)
+    """These have a mean, but no sd."""
     dispersion: str | None = None
     chunks: int = HALVES
     analysis: Analysis = field(default_factory=Analysis)

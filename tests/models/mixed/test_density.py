@@ -6,7 +6,8 @@ from scipy import stats
 
 from countlab.models.checks import resolve_priors
 from countlab.models.mixed.predictors import placed_terms
-from countlab.models.mixed.priors import coefficient_prior, sigma_means
+from countlab.models.mixed.priors import coefficient_prior
+from countlab.models.mixed.scale_priors import sd_priors
 from countlab.models.mixed.tuned.moves import POINT
 from countlab.models.mixed.tuned.start import log_density
 from countlab.models.registry import FORMULA_MODELS, get_model
@@ -27,17 +28,17 @@ ADDITIONS = {
 }
 
 
-def start_chain(name, formulas, seed=0):
+def start_chain(name, formulas, seed=0, priors=None):
     model, rng = get_model(name), np.random.default_rng(seed)
     zero, dispersion = formulas[1] if model.has_zero_part else None, (*formulas, None)[2]
     dispersion = dispersion if model.family.distribution.dispersion else None
     design = Case(name, formulas[0], 130, FACTORS, {}, zero, dispersion=dispersion).design(rng)
     model = model.bind(design)
-    priors = resolve_priors(model, model.example_priors, len(design.coefs))
+    priors = resolve_priors(model, model.example_priors | (priors or {}), len(design.coefs))
     data, values = model.simulate(model.draw_prior(priors, design, rng), design, rng)
     chain = model.samplers["tuned"].prepare(data, priors)(rng)
     if len(trend := chain.state.approximation.trend):  # else 0 until warm-up has learned it
-        chain.quadratics.fill_trend([0.3 * linear for linear, _ in chain.quadratics.first()], trend)
+        chain.quadratics.fill_trend([0.3 * linear for linear, _ in chain.quadratics.first()[:-1]], trend)
     chain.place(values)
     return chain, model, data, priors, values
 
@@ -45,7 +46,10 @@ def start_chain(name, formulas, seed=0):
 @pytest.mark.parametrize("formulas", FORMULAS | ADDITIONS)
 @pytest.mark.parametrize("name", FORMULA_MODELS)
 def test_the_gradient_is_that_of_the_density(name, formulas):
-    state = start_chain(name, (FORMULAS | ADDITIONS)[formulas])[0].state
+    check_gradient(start_chain(name, (FORMULAS | ADDITIONS)[formulas])[0].state)
+
+
+def check_gradient(state):
     point, gradient = state.now.copy()
     for k in state.target.moving[:: -max(1, len(state.target.moving) // 100)]:
         ends = []
@@ -58,12 +62,11 @@ def test_the_gradient_is_that_of_the_density(name, formulas):
 def plain_log_posterior(model, data, priors, values):
     total = model.log_likelihood(values, data).sum()
     for prefix, part in data.design.parts.items():
-        weights, mean, sd = coefficient_prior(priors, data.design, prefix)
+        weights, mean, sd, _ = coefficient_prior(priors, data.design, prefix)
         total += stats.norm.logpdf(weights @ values[f"{prefix}b"], mean, sd).sum()
         if part.terms:
-            total += stats.expon.logpdf(
-                values[f"{prefix}sigma"], scale=sigma_means(priors, data.design, prefix)
-            ).sum()
+            means = [each.setting["mean"] for each in sd_priors(priors, data.design, prefix)]
+            total += stats.expon.logpdf(values[f"{prefix}sigma"], scale=means).sum()
         for placed in placed_terms(part):
             factor = placed.covariance_factor(values, prefix)
             if placed.term.serial:

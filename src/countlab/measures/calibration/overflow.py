@@ -31,8 +31,9 @@ def check_overflow(model: Model, priors: Values, draw_design: Callable[[Generato
         if not overflowing:
             return None
         names = _responsible_parameters(model, truths, design, overflowing)
-    keys = [f"priors.{prior.key}" for prior in model.priors if names.intersection(prior.parameters)]
-    keys = keys or [f"priors.{prior.key}" for prior in model.priors] or ["the model's prior"]
+    holding = [prior for prior in model.priors if prior.key in priors]
+    keys = [f"priors.{prior.key}" for prior in holding if names.intersection(prior.parameters)]
+    keys = keys or [f"priors.{prior.key}" for prior in holding] or ["the model's prior"]
     return (
         f"The priors are so vague that {len(overflowing)} of {trials} trial data sets overflow, "
         f"with a count above {MAX_COUNT:,}. Such replicates are dropped and counted. "

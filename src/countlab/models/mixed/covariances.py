@@ -29,7 +29,7 @@ class Covariances(NamedTuple):
     columns: Ints  # For each entry of t, this is where its coefficient starts in x.
     # These place each term's lower triangle in Q, entry by entry, and are sorted within each.
     positions: Ints
-    priors: Floats  # Each entry of t has a row: a `ScalePrior`, or a Beta's shape and padding.
+    priors: Floats  # Each entry of t has a row: a `ScalePrior`'s, or a Beta's shape and padding.
     serial: Ints  # This is the first entry of t of each serial term.
     series: serial.Series
 

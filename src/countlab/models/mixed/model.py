@@ -48,7 +48,6 @@ def _dispersion(dispersion: Dispersion, predictor: Predictor) -> Parameter:
         description=dispersion.description,
         role="dispersion",
         predictor=predictor,
-        has_mean=dispersion.power > 0,
     )
 
 
@@ -89,7 +88,7 @@ def _model(family: Family, labels: tuple = (), dims: frozenset[str] | None = Non
         tight |= {prefix + key: value for key, value in _TIGHT.items()}
         tight[f"{prefix}intercept_mean"] = truth[f"{prefix}b"][0]
         if dispersion and not prefix:
-            settings.append(priors.dispersion_setting(dispersion))
+            settings += priors.dispersion_settings(dispersion)
             tight[dispersion.prior_key] = 0.5
             if DISPERSION not in dict(labels):
                 parameters.append(_dispersion(dispersion, predictor))

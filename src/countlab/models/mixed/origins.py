@@ -30,9 +30,16 @@ class CentredPart(NamedTuple):
 _PARTS: WeakKeyDictionary[Design, dict[tuple, CentredPart]] = WeakKeyDictionary()
 
 
+def sds_set(priors: Values, design: Design, prefix: str) -> frozenset[str]:
+    """Return the labels of the sds whose priors the user gives in their own units."""
+    if f"{prefix}sigma" in priors:
+        return frozenset(label for term in design.parts[prefix].terms for label in term.labels)
+    return frozenset(priors.get(f"{prefix}sigma_each", ()))
+
+
 def centred_part(priors: Values, design: Design, prefix: str) -> CentredPart:
     """Return one part as its priors see it."""
-    own_sds = frozenset(priors.get(f"{prefix}sigma_each", ()))
+    own_sds = sds_set(priors, design, prefix)
     key = prefix, own_sds, isinstance(priors, UncentredPriors)
     known = _PARTS.setdefault(design, {})
     if key in known:

@@ -1,15 +1,18 @@
 """The priors of a formula model look at the covariates and offsets, and never at the counts."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from countlab.data import DISPERSION, ZERO, Design, Floats, Ints, Values, intercept_columns
-from countlab.models.interface import Prior
+from countlab.models.interface import Model, Prior
 from countlab.models.mixed.distributions import Dispersion
+from countlab.models.mixed.family import family_of
 from countlab.models.mixed.origins import centred_part, centred_terms, from_centred, to_centred
 from countlab.models.mixed.predictors import placed_terms
+from countlab.models.mixed.scale_priors import StatedPrior, dispersion_prior, sd_priors, wall_density
 from countlab.models.structure import Predictor
 
 
@@ -18,7 +21,10 @@ def settings(predictor: Predictor, coefs: tuple[str, ...], sds: tuple[str, ...])
     prefix, scale = predictor.prefix, f"log {predictor.scale}"
     b, sigma, rho = ((prefix + name,) for name in ("b", "sigma", "rho"))
     if prefix == DISPERSION:
-        return (Prior(f"{prefix}b_sd", 1, f"sd of each slope of {scale}, times its span", parameters=b),)
+        return (
+            Prior(f"{prefix}b_sd", 1, f"sd of each slope of {scale}, times its span", parameters=b),
+            _named(f"{prefix}b", "each such slope", "coefficient", b, f"{prefix}b_sd"),
+        )
     intercept_sd: float
     if prefix == ZERO:
         intercept_sd = 2
@@ -30,36 +36,47 @@ def settings(predictor: Predictor, coefs: tuple[str, ...], sds: tuple[str, ...])
         Prior(f"{prefix}intercept_mean", 0, f"mean of the normal prior on the average {scale}", "real", b),
         Prior(f"{prefix}intercept_sd", intercept_sd, "sd of that prior", parameters=b),
         Prior(f"{prefix}b_sd", 2.5, "sd of each other coefficient, times its column's span", parameters=b),
+        _named(f"{prefix}b", "each other coefficient", "coefficient", b, f"{prefix}b_sd"),
         Prior(
             f"{prefix}b_each",
             None,
-            "one coefficient's prior in its own units: {LABEL: {mean: 0, sd: 0.3}}",
+            "one coefficient's prior: {LABEL: {distribution: t, df: 3, scale: 1}}",
             "each",
             b,
             labels=coefs,
             fields={"mean": "real", "sd": "positive"},
+            role="coefficient",
         ),
         Prior(
             f"{prefix}sigma_mean", 1, "exponential prior's mean for each sd times its span", parameters=sigma
         ),
+        _named(f"{prefix}sigma", "each sd", "sd", sigma, f"{prefix}sigma_mean"),
         Prior(
             f"{prefix}sigma_each",
             None,
-            "one sd's prior in its own units: {LABEL: {mean: 0.2}}",
+            "one sd's prior: {LABEL: {distribution: half_normal, sd: 0.2}}",
             "each",
             sigma,
             labels=sds,
             fields={"mean": "positive"},
+            role="sd",
         ),
         Prior(f"{prefix}rho_shape", 2, "shape of the LKJ prior on each term's correlations", parameters=rho),
     )
 
 
-def dispersion_setting(dispersion: Dispersion) -> Prior:
+def _named(key: str, of: str, role: str, parameters: tuple[str, ...], replaces: str) -> Prior:
+    description = f"a distribution for {of}, in place of {replaces}"
+    return Prior(key, None, description, "distribution", parameters, role=role, replaces=replaces)
+
+
+def dispersion_settings(dispersion: Dispersion) -> tuple[Prior, ...]:
     prior = "sd of the normal" if dispersion.lognormal else "mean of the exponential"
-    bears_on = dispersion.name, f"{DISPERSION}b"
-    return Prior(
-        dispersion.prior_key, dispersion.prior, f"{prior} prior on {dispersion.scale}", parameters=bears_on
+    name, key = dispersion.name, dispersion.prior_key
+    bears_on = name, f"{DISPERSION}b"
+    return (
+        Prior(key, dispersion.prior, f"{prior} prior on {dispersion.scale}", parameters=bears_on),
+        _named(name, name, "dispersion", bears_on, key),
     )
 
 
@@ -86,46 +103,83 @@ def fitted_parts(design: Design) -> dict[str, Design]:
 
 
 class CoefficientPrior(NamedTuple):
-    """Under this prior, the entries of `weights @ b` are independent normals."""
+    """Under this prior, the entries of `weights @ b` are independent, and normal where `df` is infinite.
+
+    The others follow Student's t, with the scale `sd`.
+    """
 
     weights: Floats
     mean: Floats
     sd: Floats
+    df: Floats
+
+    @classmethod
+    def normal(cls, weights: Floats, mean: Floats, sd: Floats) -> "CoefficientPrior":
+        return cls(weights, mean, sd, np.full(len(sd), np.inf))
+
+    def set_own(self, k: int, given: Values) -> None:
+        """Give one coefficient a prior in its own units."""
+        self.weights[k] = np.arange(len(self.sd)) == k
+        self.mean[k], self.df[k] = given["mean"], given.get("df", np.inf)
+        self.sd[k] = given["scale"] if "df" in given else given["sd"]
+
+    def draw(self, rng: Generator) -> Floats:
+        drawn = rng.normal(self.mean, self.sd)
+        for k in np.flatnonzero(self.df < np.inf):
+            drawn[k] = self.mean[k] + self.sd[k] * np.clip(rng.standard_t(self.df[k]), -1e100, 1e100)
+        return np.linalg.solve(self.weights, drawn)
+
+    def log_densities(self, b: Floats) -> list[Floats]:
+        """Return each entry's log density at the draws (draw, coefficient), up to a constant."""
+        squares = np.square((b @ self.weights.T - self.mean) / self.sd).T
+        return [
+            -square / 2 if df == np.inf else -(df + 1) / 2 * np.log1p(square / df)
+            for square, df in zip(squares, self.df, strict=True)
+        ]
+
+
+def slope_key(priors: Values, prefix: str) -> str:
+    """Return the key of the setting that gives the prior of one part's slopes."""
+    return prefix + ("b" if f"{prefix}b" in priors else "b_sd")
 
 
 def slope_prior(priors: Values, design: Design) -> CoefficientPrior:
     """Return the prior on the slopes of the log dispersion."""
     fixed, _, intercepts, _ = centred_part(priors, design, DISPERSION)
-    sd = priors[f"{DISPERSION}b_sd"] / np.delete(fixed.spans, intercepts[0])
+    sd = priors.get(f"{DISPERSION}b_sd", np.nan) / np.delete(fixed.spans, intercepts[0])
     weights = np.eye(len(sd))
     if fixed.origins:
         centred = fixed.weights @ dispersion_basis(design.parts[DISPERSION])
         weights = np.linalg.solve(_basis(fixed.means, intercepts), centred)[1:, 1:]
-    return CoefficientPrior(weights, np.zeros(len(sd)), sd)
+    prior = CoefficientPrior.normal(weights, np.zeros(len(sd)), sd)
+    if given := priors.get(f"{DISPERSION}b"):
+        for k in range(len(sd)):
+            prior.set_own(k, given)
+    return prior
 
 
 def coefficient_prior(priors: Values, design: Design, prefix: str) -> CoefficientPrior:
     """Return the prior on the fixed coefficients of the count part or the zero part."""
-    part = design.parts[prefix]
     fixed, _, intercepts, offset = centred_part(priors, design, prefix)
-    size = len(part.coefs)
     weights = fixed.weights.copy()
-    mean = np.zeros(size)
-    sd = priors[f"{prefix}b_sd"] / fixed.spans
+    mean = np.zeros(len(weights))
+    sd = priors.get(f"{prefix}b_sd", np.nan) / fixed.spans
     others = fixed.means.copy()
     others[intercepts] = 0
     weights[intercepts] += others @ fixed.weights
     mean[intercepts] = priors[f"{prefix}intercept_mean"] - offset
     sd[intercepts] = priors[f"{prefix}intercept_sd"]
-    for label, given in priors[f"{prefix}b_each"].items():
-        k = part.coefs.index(label)
-        weights[k] = np.arange(size) == k
-        mean[k], sd[k] = given["mean"], given["sd"]
-    return CoefficientPrior(weights, mean, sd)
+    prior = CoefficientPrior.normal(weights, mean, sd)
+    for k, label in enumerate(design.parts[prefix].coefs):
+        if given := priors[f"{prefix}b_each"].get(label):
+            prior.set_own(k, given)
+        elif f"{prefix}b" in priors and k not in intercepts:
+            prior.set_own(k, priors[f"{prefix}b"])
+    return prior
 
 
 def coefficient_keys(priors: Values, design: Design, prefix: str) -> list[str]:
-    """Return, for each coefficient, the key of the setting that gives its prior's sd."""
+    """Return, for each coefficient, the key of the setting that gives its prior's width."""
     keys = []
     for k, label in enumerate(design.parts[prefix].coefs):
         if label in priors[f"{prefix}b_each"]:
@@ -133,23 +187,8 @@ def coefficient_keys(priors: Values, design: Design, prefix: str) -> list[str]:
         elif k in centred_part(priors, design, prefix).intercepts:
             keys.append(f"{prefix}intercept_sd")
         else:
-            keys.append(f"{prefix}b_sd")
+            keys.append(slope_key(priors, prefix))
     return keys
-
-
-def sigma_keys(priors: Values, part: Design, prefix: str) -> list[str]:
-    """Return, for each sd, the key of the setting that gives its prior's mean."""
-    each = priors[f"{prefix}sigma_each"]
-    return [prefix + ("sigma_each" if label in each else "sigma_mean") for label in part.coords["term"]]
-
-
-def sigma_means(priors: Values, design: Design, prefix: str) -> Floats:
-    """Return the mean of each sd's exponential prior, in its own units and with far covariates centred."""
-    spans = [term.spans for term in centred_part(priors, design, prefix).terms]
-    means = priors[f"{prefix}sigma_mean"] / np.concatenate(spans)
-    for label, given in priors[f"{prefix}sigma_each"].items():
-        means[design.parts[prefix].coords["term"].index(label)] = given["mean"]
-    return means
 
 
 def partial_shapes(size: int, shape: float) -> Floats:
@@ -177,27 +216,39 @@ def _regressions(design: Design) -> list[tuple[str, Design]]:
 def draw_prior(dispersion: Dispersion | None, priors: Values, design: Design, rng: Generator) -> Values:
     values = {}
     for prefix, part in _regressions(design):
-        weights, mean, sd = coefficient_prior(priors, design, prefix)
-        values[f"{prefix}b"] = np.linalg.solve(weights, rng.normal(mean, sd))
+        values[f"{prefix}b"] = coefficient_prior(priors, design, prefix).draw(rng)
         if part.terms:
-            values[f"{prefix}sigma"] = rng.exponential(sigma_means(priors, design, prefix))
+            values[f"{prefix}sigma"] = np.array(
+                [each.draw(rng) for each in sd_priors(priors, design, prefix)]
+            )
         if sizes := [term.correlated for term in part.terms if term.correlated > 1]:
             pairs = [draw_correlations(size, priors[f"{prefix}rho_shape"], rng) for size in sizes]
             values[f"{prefix}rho"] = np.concatenate(pairs)
     if dispersion:
-        setting = priors[dispersion.prior_key]
-        drawn = (
-            rng.lognormal(0, setting)
-            if dispersion.lognormal
-            else rng.exponential(setting) ** dispersion.power
-        )
+        drawn = dispersion_prior(dispersion, priors).draw(rng)
         if varying := design.dispersion:
-            weights, mean, sd = slope_prior(priors, design)
-            slopes = np.linalg.solve(weights, rng.normal(mean, sd))
+            slopes = slope_prior(priors, design).draw(rng)
             values[f"{DISPERSION}b"] = dispersion_basis(varying) @ np.append(np.log(drawn), slopes)
         else:
             values[dispersion.name] = np.array(drawn)
     return from_centred(values, centred_terms(priors, design))
+
+
+def _scales(
+    dispersion: Dispersion | None, draws: Values, priors: Values, design: Design
+) -> Iterator[tuple[StatedPrior, Floats]]:
+    """Yield the prior and the draws of each sd, and of the dispersion at the mean row."""
+    for prefix, part in _regressions(design):
+        if part.terms:
+            yield from zip(sd_priors(priors, design, prefix), draws[f"{prefix}sigma"].T, strict=True)
+    if dispersion:
+        values = np.exp(_at_mean_row(draws, design)[:, 0]) if design.dispersion else draws[dispersion.name]
+        yield dispersion_prior(dispersion, priors), values
+
+
+def _at_mean_row(draws: Values, design: Design) -> Floats:
+    """Return the draws of the log dispersion at the mean row, and of its slopes."""
+    return np.linalg.solve(dispersion_basis(design.parts[DISPERSION]), draws[f"{DISPERSION}b"].T).T
 
 
 def log_prior(
@@ -207,30 +258,50 @@ def log_prior(
     draws = to_centred(draws, centred_terms(priors, design))
     terms: list[tuple[str, Floats]] = []
     for prefix, part in _regressions(design):
-        weights, mean, sd = coefficient_prior(priors, design, prefix)
-        normals = -np.square((draws[f"{prefix}b"] @ weights.T - mean) / sd) / 2
-        terms += zip(coefficient_keys(priors, design, prefix), normals.T, strict=True)
-        if part.terms:
-            exponentials = -draws[f"{prefix}sigma"] / sigma_means(priors, design, prefix)
-            terms += zip(sigma_keys(priors, part, prefix), exponentials.T, strict=True)
+        densities = coefficient_prior(priors, design, prefix).log_densities(draws[f"{prefix}b"])
+        terms += zip(coefficient_keys(priors, design, prefix), densities, strict=True)
         key = f"{prefix}rho_shape"
         terms += [
             (key, (priors[key] - 1) * np.linalg.slogdet(placed.correlation(draws, prefix))[1])
             for placed in placed_terms(part)
             if placed.term.correlated > 1
         ]
-    if dispersion:
-        if varying := design.dispersion:
-            centred = np.linalg.solve(dispersion_basis(varying), draws[f"{DISPERSION}b"].T).T
-            weights, _, sd = slope_prior(priors, design)
-            terms.append((f"{DISPERSION}b_sd", -np.square(centred[:, 1:] @ weights.T / sd).sum(axis=1) / 2))
-        log_dispersion = centred[:, 0] if varying else np.log(draws[dispersion.name])
-        setting = priors[dispersion.prior_key]
-        if dispersion.lognormal:
-            penalty = (log_dispersion / setting) ** 2 / 2
-        else:
-            penalty = np.exp(log_dispersion / dispersion.power) / setting
-        terms.append((dispersion.prior_key, -penalty))
+    if design.dispersion:
+        densities = slope_prior(priors, design).log_densities(_at_mean_row(draws, design)[:, 1:])
+        terms += [(slope_key(priors, DISPERSION), each) for each in densities]
+    for prior, values in _scales(dispersion, draws, priors, design):
+        density = prior.density
+        if density.curvature:  # A lognormal prior is a normal one on the log.
+            density = density._replace(exponent=0)
+        terms.append((prior.key, density.log(prior.stated(values))))
+    return _totals(terms)
+
+
+def wall_densities(
+    dispersion: Dispersion | None, draws: Values, priors: Values, design: Design
+) -> dict[str, Floats]:
+    """Return what power-scaling adds to `log_prior`, so that it sees the bounds of a uniform prior."""
+    scales = _scales(dispersion, draws, priors, design)
+    return _totals([(prior.key, wall_density(prior, values)) for prior, values in scales])
+
+
+def surviving_tails(model: Model, priors: Values) -> dict[str, float]:
+    """Return the order below which a posterior has moments, wherever its prior's tail decides that.
+
+    That is where the likelihood levels off: as `alpha` or `kappa` grows, or as zero inflation vanishes. An
+    sd's likelihood falls by a power for each level, which leaves a mean and an sd under any proper prior.
+    """
+    if not (family := family_of(model)):
+        return {}
+    found = {}
+    if (dispersion := family.distribution.dispersion) and dispersion.power < 0:
+        found[dispersion.name] = dispersion_prior(dispersion, priors).tail_index
+    if family.form.zero and not family.form.truncated:
+        found[f"{ZERO}b"] = priors.get(f"{ZERO}b_each", {}).get("Intercept", {}).get("df", np.inf)
+    return {each.name: found[each.name] for each in model.parameters if each.name in found}
+
+
+def _totals(terms: list[tuple[str, Floats]]) -> dict[str, Floats]:
     totals: dict[str, Floats] = {}
     for key, term in terms:
         totals[key] = totals.get(key, 0) + term

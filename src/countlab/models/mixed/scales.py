@@ -2,6 +2,13 @@
 
 That is a log scale well below the unit, and a linear one above it. The log suits an sd that few groups
 fix. It would give a long tail to one that may be 0, so warm-up chooses each unit.
+
+A prior that the user names may have a long tail, a steep wall or bounds, so its scale is *bent*:
+
+    p = log(1 + exp(t))     y = unit (exp(bend p) - 1) / bend     h = low + y / (1 + y / (high - low))
+
+Far above the unit, t is then a log scale again. The scale is the power of h that puts the prior's wall
+towards large h, and makes it no steeper than a normal's.
 """
 
 import math
@@ -10,81 +17,156 @@ from typing import NamedTuple
 import numpy as np
 
 from countlab.data import Floats
-from countlab.kernels.jit import kernel
+from countlab.kernels.jit import inlined, kernel
+from countlab.models.prior_families import Density
 
 SCALE, LOG_DERIVATIVE, LOG_PRIOR, PRIOR_SCORE = range(4)
 """These columns hold a scale, the derivative of its log in t, t's log prior, and that prior's score."""
-EXPONENT, RATE, POWER, CURVATURE, TYPICAL = range(5)
-"""These columns of a table of priors hold the fields of a `ScalePrior`."""
+EXPONENT, RATE, POWER, TAIL, CURVATURE, CENTRE, LOW, HIGH, TYPICAL, BEND, TO_SCALE = range(COLUMNS := 11)
+"""These columns of a table of priors hold the fields of a `Density`, and the rest of a `ScalePrior`."""
+LEAST_SCALE = 1e-20
+"""No likelihood tells a smaller scale from this one, so it stands for them all. Its powers stay finite."""
+_BEND = 0.25
+_DEEP = -100.0  # Below this, t is the log of y but for a constant.
 _UNITS = np.array([0.35, 0.5, 0.7, 1, 2, 4, 16])[:, None, None]  # These are tried, in posterior sds.
 _NEAR_BEST = 1.15
+_STARTS = np.geomspace(1e-13, 1e13, 241)
 
 
 class ScalePrior(NamedTuple):
-    """This prior has the density s^exponent exp(-rate s^power - curvature log(s)^2 / 2).
+    """This is the density of h. The scale is h to the power `to_scale`.
 
-    The search for a start begins at about half of `typical`.
+    The search for a start begins where y is about half of `typical`.
     """
 
-    exponent: float
-    rate: float
-    power: float
-    curvature: float
+    density: Density
     typical: float
+    bend: float = 0
+    to_scale: float = 1
 
     @classmethod
-    def exponential(cls, mean: float) -> "ScalePrior":
-        return cls(exponent=0, rate=1 / mean, power=1, curvature=0, typical=mean)
+    def bent(cls, density: Density, power: float, guess: float) -> "ScalePrior":
+        """Hold a scale, given the density of this `power` of it and a `guess` at its size."""
+        wall = power * (density.power or 1)
+        to_scale = math.copysign(min(1, 2 / abs(wall)), wall)
+        held, guess = density.raised(1 / (to_scale * power)), guess ** (1 / to_scale)
+        if held.high < math.inf:
+            return cls(held, min(guess, 2 * (held.high - held.low)), _BEND, to_scale)
+        # This is the mode of log h, given a likelihood that knows only its order of size.
+        heights = held.log(_STARTS) + np.log(_STARTS) - np.log(_STARTS / guess) ** 2 / 2
+        return cls(held, float(_STARTS[heights.argmax()]), _BEND, to_scale)
 
-    @classmethod
-    def lognormal(cls, sd: float) -> "ScalePrior":
-        return cls(exponent=-1, rate=0, power=0, curvature=sd**-2, typical=2)
+    @property
+    def row(self) -> tuple[float, ...]:
+        return *self.density, *self[1:]
+
+
+@inlined
+def _log_density(prior: Floats, log_h: float) -> tuple[float, float]:
+    """Return what the log density takes from its power of h, and the derivative of the whole in log h."""
+    decay = pull = prior[RATE] * math.exp(prior[POWER] * log_h)
+    if prior[TAIL]:
+        decay, pull = prior[TAIL] * math.log1p(decay), prior[TAIL] * decay / (1 + decay)
+    off_centre = log_h - prior[CENTRE]
+    score = prior[EXPONENT] - prior[POWER] * pull - prior[CURVATURE] * off_centre
+    return decay + 0.5 * prior[CURVATURE] * off_centre * off_centre, score
+
+
+@kernel
+def _evaluate_bent(t: float, unit: float, prior: Floats, found: Floats) -> None:
+    """Fill the row of a bent scale."""
+    depth = min(t - _DEEP, 0.0)  # A prior such as Gamma(0.001, 0.001) reaches where exp(t) underflows.
+    t = max(t, _DEEP)
+    rest = math.log1p(math.exp(-abs(t)))
+    log_slope, log_growth = min(t, 0.0) - rest, prior[BEND] * (max(t, 0.0) + rest)
+    slope, grown = math.exp(log_slope), math.expm1(log_growth)
+    y, y_in_t = unit * grown / prior[BEND], unit * slope * (1 + grown)
+    per_width = 1 / (prior[HIGH] - prior[LOW])
+    squeeze = 1 / (1 + y * per_width)
+    h = prior[LOW] + y * squeeze
+    log_h = math.log(h) + (0.0 if prior[LOW] else depth)
+    log_derivative = y_in_t * squeeze * squeeze / h
+    log_jacobian = depth + log_slope + log_growth + 2 * math.log(squeeze)
+    jacobian_score = 1 - slope + prior[BEND] * slope - 2 * squeeze * y_in_t * per_width
+    decay, score = _log_density(prior, log_h)
+    scale = math.exp(prior[TO_SCALE] * log_h)
+    found[SCALE] = max(scale, LEAST_SCALE)
+    found[LOG_DERIVATIVE] = prior[TO_SCALE] * log_derivative if scale > LEAST_SCALE else 0.0
+    found[LOG_PRIOR] = log_jacobian + prior[EXPONENT] * log_h - decay
+    found[PRIOR_SCORE] = jacobian_score + score * log_derivative
 
 
 @kernel
 def evaluate_scales(t: Floats, units: Floats, priors: Floats, found: Floats) -> None:
     """Fill the row of each entry of t that is a scale."""
     for k in range(len(units)):
-        if priors[k, TYPICAL]:
-            prior = priors[k]
+        prior = priors[k]
+        if prior[BEND]:
+            _evaluate_bent(t[k], units[k], prior, found[k])
+        elif prior[TYPICAL]:
             rest = math.log1p(math.exp(-abs(t[k])))
             scale = units[k] * (max(t[k], 0.0) + rest)
             log_slope = min(t[k], 0.0) - rest  # The slope is that of log(1 + exp(t)).
             slope = math.exp(log_slope)
             log_scale = math.log(scale)
             log_derivative = units[k] * slope / scale
-            decay = prior[RATE] * math.exp(prior[POWER] * log_scale)
-            score = (
-                1
-                - slope
-                + (prior[EXPONENT] - prior[POWER] * decay - prior[CURVATURE] * log_scale) * log_derivative
-            )
-            decay += 0.5 * prior[CURVATURE] * log_scale * log_scale
+            decay, score = _log_density(prior, log_scale)
             found[k, SCALE] = scale
             found[k, LOG_DERIVATIVE] = log_derivative
             found[k, LOG_PRIOR] = log_slope + prior[EXPONENT] * log_scale - decay
-            found[k, PRIOR_SCORE] = score
+            found[k, PRIOR_SCORE] = 1 - slope + score * log_derivative
 
 
-def unconstrain_scales(scales: Floats, units: Floats) -> Floats:
-    """Return the t of these scales."""
-    ratio = np.maximum(scales / units, 1e-100)
-    return ratio + np.log(-np.expm1(-ratio))
+def _bend(p: Floats, bend: Floats) -> Floats:
+    """Return y in units."""
+    return np.where(bend > 0, np.expm1(bend * p) / _BEND, p)
 
 
-def choose_units(t: Floats, gradient: Floats, units: Floats) -> tuple[Floats, Floats, Floats]:
+def _straighten(y: Floats, bend: Floats) -> Floats:
+    """Return p, given y in units."""
+    return np.maximum(np.where(bend > 0, np.log1p(bend * y) / _BEND, y), 1e-100)
+
+
+def bounds(priors: Floats) -> Floats:
+    """Return the least and the greatest value that each row's prior allows its scale."""
+    with np.errstate(divide="ignore"):
+        return np.sort(priors[..., [LOW, HIGH]].T ** priors[..., TO_SCALE], axis=0)
+
+
+def constrain_scale(t: Floats, unit: float, prior: Floats) -> tuple[Floats, Floats]:
+    """Return one scale at these values of its t, and its derivative in `unit * p`."""
+    p = np.logaddexp(0, np.maximum(t, _DEEP))
+    y = unit * _bend(p, prior[BEND])
+    squeeze = 1 / (1 + y / (prior[HIGH] - prior[LOW]))
+    h = prior[LOW] + y * squeeze
+    scale = h ** prior[TO_SCALE]
+    return scale, prior[TO_SCALE] * scale / h * squeeze**2 * np.exp(prior[BEND] * p)
+
+
+def unconstrain_scales(scales: Floats, units: Floats, priors: Floats) -> Floats:
+    """Return the t of these scales. One that rounding has put on a bound is taken just inside it."""
+    above = np.maximum(scales ** (1 / priors[:, TO_SCALE]) - priors[:, LOW], 0)
+    y = above / np.maximum(1 - above / (priors[:, HIGH] - priors[:, LOW]), 1e-15)
+    p = _straighten(y / units, priors[:, BEND])
+    return p + np.log(-np.expm1(-p))
+
+
+def choose_units(t: Floats, gradient: Floats, units: Floats, bend: Floats) -> tuple[Floats, Floats, Floats]:
     """Choose new units from draws of t (draw, scale). Return t and its gradient in them, and the units.
 
     The product of the two variances is least for a normal, and the smallest unit that comes near the best is
     chosen: warm-up may have missed a thin tail towards 0, in which a larger one would stick.
     """
-    scales = units * np.logaddexp(0, t)
-    slope = np.exp(-np.logaddexp(0, -t))
-    score = (gradient - 1 + slope) / (units * slope)  # This is the score in the scale itself.
-    tried = _UNITS * scales.std(axis=0)
-    slope = -np.expm1(-scales / tried)
-    t = unconstrain_scales(scales, tried)
-    gradient = score * tried * slope + 1 - slope
+    depth, t = np.minimum(t - _DEEP, 0), np.maximum(t, _DEEP)
+    p, slope = np.logaddexp(0, t), np.exp(-np.logaddexp(0, -t))
+    y = units * _bend(p, bend)
+    score = (gradient - 1 + slope - bend * slope) / (units * slope * np.exp(bend * p))  # It is that in y.
+    # Draws that all lie far below the unit say nothing of a better one.
+    tried = _UNITS * np.maximum(y.std(axis=0), 1e-3 * units * bend)
+    p = _straighten(y / tried, bend)
+    slope = -np.expm1(-p)
+    t = p + np.log(slope) + depth
+    gradient = score * tried * slope * np.exp(bend * p) + 1 - slope + bend * slope
     product = t.var(axis=1) * gradient.var(axis=1)
     best = (product <= _NEAR_BEST * product.min(axis=0)).argmax(axis=0)
     each = np.arange(len(units))

@@ -14,6 +14,7 @@ from countlab.models.mixed.priors import CoefficientPrior
 from countlab.models.mixed.scales import ScalePrior
 from countlab.models.mixed.tuned.chain import DESCRIPTION, WARMUP, starter
 from countlab.models.mixed.tuned.problem import PartPrior, Problem
+from countlab.models.prior_families import Density
 
 
 def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
@@ -26,10 +27,9 @@ def prepare(data: CountData, priors: Values) -> Callable[[Generator], Chain]:
         GroupTerm("row", ("",) * design.rows, np.arange(design.rows), ("1",), ones),
     )
     whitening = np.linalg.inv(np.linalg.cholesky(priors["R"]))
-    theta = CoefficientPrior(whitening, whitening @ priors["a"], np.ones(len(whitening)))
-    sd = ScalePrior(
-        -2 * priors["precision_shape"] - 1, priors["precision_rate"], power=-2, curvature=0, typical=1
-    )
+    theta = CoefficientPrior.normal(whitening, whitening @ priors["a"], np.ones(len(whitening)))
+    precision = Density(exponent=priors["precision_shape"] - 1, rate=priors["precision_rate"], power=1)
+    sd = ScalePrior(precision.raised(-0.5), typical=1)
     counts = CountData(data.y, Design(design.X, design.offset, design.coefs, terms=terms))
     problem = Problem(Family(poisson.DISTRIBUTION, FORMS[0]), counts, {"": PartPrior(theta, [sd, sd])})
     sds, effects = problem.places["sigma"], problem.places["u"]

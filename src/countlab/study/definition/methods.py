@@ -18,6 +18,7 @@ from countlab.formula.recipe import Recipe
 from countlab.measures.quantities import find_label
 from countlab.models.checks import check_starts, resolve_priors
 from countlab.models.interface import Model
+from countlab.models.mixed.priors import surviving_tails
 from countlab.models.ppl.model import FunctionModel
 from countlab.models.registry import is_ours
 from countlab.models.sampling import Mcmc
@@ -113,7 +114,7 @@ def resolve_method(
         mcmc, fields["chunks"] = None, study.mcmc.chunks
         if fitted:
             recipe = coder.recipe if coder else source.plan.recipe
-            fields |= _sampling(model, design, recipe, study, settings, where)
+            fields |= _sampling(model, true.model, design, recipe, study, settings, where)
             mcmc = Mcmc(**fields["mcmc"])
         # A function may give intervals of its own, which no trace could give later.
         intervals = (
@@ -136,12 +137,14 @@ def resolve_method(
     tested = [each for each in scenario.terms if each != OVERDISPERSION]  # Every fit stores its chi-square.
     identity = digest(data, name, fields, asdict(analysis), code, needing_fits, intervals, tested)
     stem = f"{safe_name(name)}-{identity}" + (f"{ESTIMANDS_MARK}{digest(from_traces)}" if from_traces else "")
+    tails = surviving_tails(model, fields["priors"])
     return Method(
         name=name,
         **fields,
         analysis=analysis,
         stored_levels=intervals,
-        without_mean=[each.name for each in model.parameters if not getattr(each, "has_mean", True)],
+        without_mean=[parameter for parameter, order in tails.items() if order <= 1],
+        without_sd=[parameter for parameter, order in tails.items() if 1 < order <= 2],
         summaries=f"summaries/{stem}",
         traces=f"traces/{stem}-{scenario.traces}" if may_draw and scenario.traces != "none" else None,
         cost=cost,
@@ -182,7 +185,13 @@ def _adapted(
 
 
 def _sampling(
-    model: Model, design: Design, recipe: Recipe | None, study: Study, settings: MethodSettings, where: str
+    model: Model,
+    true: Model,
+    design: Design,
+    recipe: Recipe | None,
+    study: Study,
+    settings: MethodSettings,
+    where: str,
 ) -> dict[str, Any]:
     """Return the checked settings of a method that samples."""
     sampler = _check_sampler(model, design, settings, where)
@@ -190,7 +199,7 @@ def _sampling(
     chunks = given.pop("chunks")
     mcmc = _mcmc(model, sampler, Mcmc(**given), settings, design, where)
     _check_chunks(chunks, mcmc, where)
-    priors = _priors(model, study, settings, design, recipe, where)
+    priors = _priors(model, true, study, settings, design, recipe, where)
     check_starts(model, settings.init, mcmc.chains, design, f"{where}.init")
     return {"sampler": sampler, "priors": priors, "mcmc": asdict(mcmc), "chunks": chunks}
 
@@ -251,15 +260,23 @@ def _mcmc(
 
 
 def _priors(
-    model: Model, study: Study, settings: MethodSettings, design: Design, recipe: Recipe | None, where: str
+    model: Model,
+    true: Model,
+    study: Study,
+    settings: MethodSettings,
+    design: Design,
+    recipe: Recipe | None,
+    where: str,
 ) -> Any:
     """Return a method's checked priors: its own, over those of the study that its model knows."""
-    given = study.priors_of(model)
+    given = study.priors_of(model, [true])
     for prior in model.priors:  # The study may set a label that this method's formula lacks.
         if prior.kind == "each" and isinstance(given.get(prior.key), dict):
             given[prior.key] = {
                 label: each for label, each in given[prior.key].items() if label in prior.labels
             }
+        if prior.replaces in settings.priors:  # The study's distribution would hide the method's number.
+            given.pop(prior.key, None)
     given |= settings.priors
     resolved = resolve_priors(model, given, len(design.coefs), f"{where}.priors")
     try:

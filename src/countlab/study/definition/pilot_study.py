@@ -183,7 +183,9 @@ def _given_priors(fitted: Fitted) -> dict[str, Any]:
     if not isinstance(fitted, Posterior):
         return {}
     defaults = resolve_priors(fitted.model, {}, len(fitted.data.design.coefs))
-    return {key: _shortened(value) for key, value in fitted.priors.items() if np.any(value != defaults[key])}
+    return {
+        key: _shortened(value) for key, value in fitted.priors.items() if np.any(value != defaults.get(key))
+    }
 
 
 def _shortened(prior: Any) -> Any:

@@ -50,7 +50,7 @@ def resolve_scenario(
     cautions.warn(cautions.of_method_names(study, folder))
     design = plain(study.design.model_dump(exclude_unset=True)) if study.design else None
     table = plain(study.model_dump(include=set(TableSettings.model_fields))) if study.data else None
-    formulas, given = _formulas(study, model, design, fitted), study.priors_of(model)
+    formulas, given = _formulas(study, model, design, fitted), study.priors_of(model, fitted)
     if design is not None:
         formulas = formulas._replace(
             centres=written_centres(

@@ -1,5 +1,6 @@
 """The keys of a study file."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
@@ -11,7 +12,7 @@ from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
 from countlab.measures.quantities import Side
 from countlab.models.checks import check_interval
-from countlab.models.interface import Model
+from countlab.models.interface import Model, Prior
 from countlab.study.keys.checking import Count, Keys, Number, Positive, Share, Whole, one_of
 from countlab.study.keys.design import DesignSettings, TableSettings
 from countlab.study.keys.published import Published
@@ -215,9 +216,20 @@ class Study(TableSettings):
             check_interval(interval[0] if isinstance(interval, list) else interval)
         return interval
 
-    def priors_of(self, model: Model) -> dict[str, Any]:
-        """The study's prior settings that a model knows."""
-        return {prior.key: self.priors[prior.key] for prior in model.priors if prior.key in self.priors}
+    def priors_of(self, model: Model, others: Sequence[Model | None] = ()) -> dict[str, Any]:
+        """The study's prior settings that a model knows.
+
+        A key such as `b` names a distribution in one model, and is a number in another. It is then left to
+        those of the study's `others` whose form it has.
+        """
+
+        def has_form(prior: Prior) -> bool:
+            return (prior.kind == "distribution") == isinstance(self.priors[prior.key], dict)
+
+        theirs = [prior for other in others if other for prior in other.priors if prior.key in self.priors]
+        taken = {prior.key for prior in theirs if prior.kind != "each" and has_form(prior)}
+        known = [prior for prior in model.priors if prior.key in self.priors]
+        return {p.key: self.priors[p.key] for p in known if has_form(p) or p.key not in taken}
 
     @property
     def derived(self) -> dict[str, Estimand]:

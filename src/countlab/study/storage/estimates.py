@@ -89,13 +89,13 @@ def counted(summaries: Summaries, scenario: Scenario) -> Summaries:
     return replace(summaries, values=summaries.values | blanked)
 
 
-def _lacks_mean(method: Method, label: str, estimands: Mapping[str, str]) -> bool:
-    """Say whether the prior leaves a posterior no mean, for a parameter or for an estimand that uses one."""
+def _lacks(parameters: list[str], label: str, estimands: Mapping[str, str]) -> bool:
+    """Say whether a scalar is one of the parameters that lack a moment, or an estimand that uses one."""
     if label in estimands:
         names = re.findall(r"\w+", re.sub(r"\[.*?\]", "", estimands[label]))
     else:
         names = [parameter_of(label).removesuffix(UNMATCHED_SUFFIX)]
-    return any(name in method.without_mean for name in names)
+    return any(name in parameters for name in names)
 
 
 def _posterior_estimates(
@@ -110,13 +110,14 @@ def _posterior_estimates(
     if by_tails:
         main = stored.intervals.index(0.95)
         long_tailed = lacks_moments(values["sd"], values["lower"][main], values["upper"][main])
-        without_mean = sampled & (long_tailed | [_lacks_mean(method, label, {}) for label in labels])
+        without_mean = sampled & (long_tailed | [_lacks(method.without_mean, label, {}) for label in labels])
     else:
-        without_mean = sampled & [_lacks_mean(method, label, scenario.estimands) for label in labels]
+        without_mean = sampled & [_lacks(method.without_mean, label, scenario.estimands) for label in labels]
+    without_sd = without_mean | [_lacks(method.without_sd, label, scenario.estimands) for label in labels]
     by_median = sampled if scenario.estimate == "median" else without_mean
     return {
         "mean": np.where(by_median, values["median"], values["mean"]),
-        "sd": np.where(without_mean, np.nan, values["sd"]),
+        "sd": np.where(without_sd, np.nan, values["sd"]),
     }
 
 

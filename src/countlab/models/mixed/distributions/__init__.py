@@ -30,7 +30,7 @@ class Given(NamedTuple):
 class Dispersion:
     """A dispersion parameter is a `power` of a scale, which is 0 at the distribution's `limit`.
 
-    The scale's prior is exponential with the mean `prior`, or the log dispersion is normal with that sd.
+    By default the scale is exponential with the mean `prior`, or the log dispersion is normal with that sd.
     """
 
     name: str

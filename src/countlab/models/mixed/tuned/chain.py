@@ -19,8 +19,9 @@ from countlab.models.mixed.origins import (
     to_centred,
     with_centred_terms,
 )
-from countlab.models.mixed.priors import coefficient_prior, dispersion_basis, sigma_means, slope_prior
-from countlab.models.mixed.scales import ScalePrior, choose_units
+from countlab.models.mixed.priors import coefficient_prior, dispersion_basis, slope_prior
+from countlab.models.mixed.scale_priors import dispersion_prior, sd_priors
+from countlab.models.mixed.scales import BEND, bounds, choose_units, constrain_scale
 from countlab.models.mixed.tuned import moves
 from countlab.models.mixed.tuned.density import Approximation
 from countlab.models.mixed.tuned.moves import (
@@ -34,7 +35,7 @@ from countlab.models.mixed.tuned.moves import (
 )
 from countlab.models.mixed.tuned.problem import PartPrior, Problem
 from countlab.models.mixed.tuned.quadratics import Quadratics
-from countlab.models.mixed.tuned.start import approximate, log_density
+from countlab.models.mixed.tuned.start import approximations, log_density
 from countlab.models.sampling import DIVERGING
 from countlab.models.shared import tuning
 
@@ -139,6 +140,8 @@ class TunedChain(Chain):
             else:
                 now[problem.places[name]] = value
         now[problem.fixed_at] = problem.standard_fixed(b)
+        if not problem.allows(now[problem.length :][: len(problem.is_scale)]):
+            raise InputError("init: an sd or a dispersion lies outside the bounds of its uniform prior.")
         try:
             found = self._find_point()
         except np.linalg.LinAlgError:
@@ -224,7 +227,9 @@ class TunedChain(Chain):
                 self._trend(trends, draws, gradient, shape)
         scales = fixed + np.flatnonzero(is_scale)
         before = draws.std(axis=0)
-        found = choose_units(draws[:, scales], gradient[:, scales], units[is_scale])
+        found = choose_units(
+            draws[:, scales], gradient[:, scales], units[is_scale], self.problem.scale_priors[:, BEND]
+        )
         draws[:, scales], gradient[:, scales], units[is_scale] = found
         shape *= draws.std(axis=0) / before
         shape[...] = _balanced_factor(draws @ np.linalg.inv(shape), gradient @ shape.T) @ shape
@@ -243,15 +248,26 @@ class TunedChain(Chain):
     def _trend(self, trends: list[Floats], draws: Floats, gradient: Floats, shape: Floats) -> None:
         """Take up new trends, and carry the draws, gradients and shape to the z that they give."""
         problem, approximation = self.problem, self.state.approximation
-        # A dispersion of 1 makes d equal to log 2.
-        natural = np.append(self.state.values[problem.length :][: len(problem.is_scale) - 1], 1)
+        prior = problem.scale_priors[-1]
+        probed = np.clip(
+            1, *bounds(prior)
+        )  # The shift is linear in d, so any scale that is allowed shows it.
+        others = self.state.values[problem.length :][: len(problem.is_scale) - 1]
+        natural = np.append(others, probed**problem.target.power)
         before = self._standardise(natural)
         self.quadratics.fill_trend(trends, approximation.trend)
-        shift = (self._standardise(natural) - before) / np.log(2)
+        shift = (self._standardise(natural) - before) / np.log1p(probed**2)
         unit = approximation.units[-1]
-        scale = unit * np.logaddexp(0, draws[:, -1])
+        scale, stretch = constrain_scale(draws[:, -1], unit, prior)
         d = np.log1p(scale**2)
-        d_in_t = -2 * scale * unit * np.expm1(-scale / unit) / (1 + scale**2)
+        d_in_t = (
+            -2
+            * scale
+            * unit
+            * np.expm1(-unit * np.logaddexp(0, draws[:, -1]) / unit)
+            * stretch
+            / (1 + scale**2)
+        )
         draws += np.outer(d - d.mean(), shift)
         gradient[:, -1] -= d_in_t * (gradient @ shift)
         shape += np.outer(d_in_t.mean() * shape[:, -1], shift)
@@ -340,8 +356,13 @@ def starter(
 ) -> Callable[[Generator], TunedChain]:
     """Do the set-up that a fit's chains share, and return the function that starts one."""
     quadratics = Quadratics(problem)
-    first = approximate(problem, quadratics)
-    return lambda rng: chain(problem, quadratics, first, rng)
+    firsts, shares = approximations(problem, quadratics)
+
+    def start(rng: Generator) -> TunedChain:
+        first = firsts[rng.choice(len(firsts), p=shares) if len(firsts) > 1 else 0]
+        return chain(problem, quadratics, first, rng)
+
+    return start
 
 
 def _prepare(family: Family, data: CountData, priors: Values) -> Callable[[Generator], Chain]:
@@ -359,19 +380,13 @@ def _prepare_centred(
     parts = {}
     prefixes = ("", ZERO) if family.form.zero else ("",)
     for prefix in prefixes:
-        means = sigma_means(priors, design, prefix) if design.parts[prefix].terms else ()
-        sds = list(map(ScalePrior.exponential, means))
+        sds = [each.for_sampler() for each in sd_priors(priors, design, prefix)]
         parts[prefix] = PartPrior(
             coefficient_prior(priors, design, prefix), sds, priors[f"{prefix}rho_shape"]
         )
     if not (dispersion := family.distribution.dispersion):
         return starter(Problem(family, data, parts))
-    setting = priors[dispersion.prior_key]
-    prior = (
-        ScalePrior.lognormal(setting / dispersion.power)
-        if dispersion.lognormal
-        else ScalePrior.exponential(setting)
-    )
+    prior = dispersion_prior(dispersion, priors).for_sampler()
     if not (varying := data.design.dispersion):
         return starter(Problem(family, data, parts, prior))
     parts[DISPERSION] = PartPrior(slope_prior(priors, design), [])

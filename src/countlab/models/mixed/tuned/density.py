@@ -14,7 +14,7 @@ import math
 from typing import NamedTuple
 
 from countlab.data import Floats, Ints
-from countlab.kernels.jit import kernel
+from countlab.kernels.jit import inlined, kernel
 from countlab.kernels.lanes import WIDTH, lanes, raw, repeat
 from countlab.kernels.matrices import copy_values
 from countlab.models.mixed import covariances, likelihood
@@ -40,6 +40,7 @@ class Posterior(NamedTuple):
     power: int
     moving: Ints  # These entries of a point are not padding.
     to_b: Floats  # This takes x at `fixed_at` to the coefficients in their own units.
+    df: Floats  # Each fixed coefficient's entry of x has a t prior with these, or a normal one for infinity.
     schedule: Floats  # This gives the kicks and turns of a trajectory.
 
 
@@ -67,6 +68,12 @@ class Work(NamedTuple):
     population_score: Floats
     scales: Floats  # Each entry of t has a row.
     natural: Floats  # This is t as sds, correlations and the dispersion, after `covariances.set_natural`.
+
+
+@inlined
+def prior_weight(x: float, df: float) -> float:
+    """Return the precision of the normal about 0 that has the same score at x as a t prior."""
+    return (df + 1) / (df + x * x)
 
 
 @kernel
@@ -137,8 +144,13 @@ def evaluate(
         target.covariances, work.matrices, work.natural, work.x, work.score
     )
     for k in range(target.fixed):
-        value -= 0.5 * raw(work.x)[at[k]] ** 2
-        raw(work.score)[at[k]] -= raw(work.x)[at[k]]
+        x, df = raw(work.x)[at[k]], raw(target.df)[k]
+        if df == math.inf:
+            value -= 0.5 * x**2
+            raw(work.score)[at[k]] -= x
+        else:
+            value -= 0.5 * (df + 1) * math.log1p(x * x / df)
+            raw(work.score)[at[k]] -= prior_weight(x, df) * x
 
     cholesky.solve(pattern, work.factor, work.score)
     if has_terms:

@@ -46,6 +46,7 @@ class State(NamedTuple):
     trial: Floats  # This holds a trajectory's point, gradient and momentum.
     values: Floats  # This holds x, and t on its natural scale.
     moments: tuple[Floats, ...]  # `_observe` keeps these sums for the rows of each part in Q.
+    prior_moments: Floats  # It keeps these for the t priors of the fixed coefficients in Q.
 
 
 @kernel
@@ -189,6 +190,13 @@ def _observe(state: State) -> None:
                 sums[_CURVATURE, block] += score[block] * (
                     ((stepped_part < 0) - (stepped_part == k)) / _DIFFERENCE_STEP
                 )
+    for k in range(state.target.factored):
+        x, df = state.values[state.target.fixed_at[k]], state.target.df[k]
+        if df < math.inf:
+            weight = density.prior_weight(x, df)
+            state.prior_moments[_PREDICTOR, k] += x
+            state.prior_moments[_SCORE, k] -= weight * x
+            state.prior_moments[_CURVATURE, k] += weight
     state.scalars[OBSERVED] += 1
     state.scalars[SUM_OF_D] += d
     state.scalars[SUM_OF_SQUARES] += d * d

@@ -13,7 +13,7 @@ from countlab.models.mixed.layout import lay_out
 from countlab.models.mixed.likelihood import new_terms
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.mixed.priors import CoefficientPrior, fitted_parts, partial_shapes
-from countlab.models.mixed.scales import TYPICAL, ScalePrior, unconstrain_scales
+from countlab.models.mixed.scales import COLUMNS, TYPICAL, ScalePrior, bounds, unconstrain_scales
 from countlab.models.mixed.serial import link_series
 from countlab.models.mixed.sparse.cholesky import new_factor
 from countlab.models.mixed.sparse.pattern import positions
@@ -22,7 +22,7 @@ from countlab.models.mixed.tuned.density import Approximation, Posterior, Work
 from countlab.models.mixed.tuned.kicks import schedule_for
 from countlab.models.mixed.tuned.moves import SUM_OF_SQUARES, State
 
-_PADDING = (0,) * (len(ScalePrior._fields) - 1)
+_PADDING = (0,) * (COLUMNS - 1)
 
 
 class PartPrior(NamedTuple):
@@ -68,7 +68,7 @@ class Problem:
         tables = {}
         done = 0
         for prefix, part in parts.items():
-            weights, mean, sd = priors[prefix].coefficients
+            weights, mean, sd, _ = priors[prefix].coefficients
             mapping = np.linalg.solve(weights, np.column_stack([np.diag(sd), -mean]))
             where = self.fixed[f"{prefix}b"] = slice(done, done + len(sd))
             to_b[where, where], to_b[where, -1] = mapping[:, :-1], mapping[:, -1]
@@ -78,7 +78,8 @@ class Problem:
             done = where.stop
         if dispersion := family.distribution.dispersion:
             self.places[dispersion.name] = np.array(self.length + len(self._priors))
-            self._priors.append(dispersion_prior)
+            assert dispersion_prior
+            self._priors.append(dispersion_prior.row)
 
         self.size = fixed + len(self._priors)
         self.effects = np.concatenate(
@@ -88,11 +89,12 @@ class Problem:
             np.array(self._terms, dtype=np.int64).reshape(-1, 3),
             np.array(self._columns, dtype=np.int64),
             np.concatenate(self._positions).astype(np.uint32),
-            np.array(self._priors, dtype=float).reshape(-1, len(ScalePrior._fields)),
+            np.array(self._priors, dtype=float).reshape(-1, COLUMNS),
             np.array([entry for _, _, entry in self._serial], dtype=np.int64),
             link_series(self.pattern, self._serial),
         )
         self.is_scale = covariances.priors[:, TYPICAL] > 0
+        self.scale_priors = covariances.priors[self.is_scale]
         moving = np.append(self.effects, self.length + np.arange(self.size)).astype(np.uint32)
         power = dispersion.power if dispersion else 0
         likelihood, _ = tabulate(family, data, tables)
@@ -106,6 +108,7 @@ class Problem:
             power=power,
             moving=moving,
             to_b=to_b,
+            df=np.concatenate([priors[prefix].coefficients.df for prefix in parts]),
             schedule=schedule_for(len(self.effects)),
         )
 
@@ -120,7 +123,7 @@ class Problem:
             u += columns
             if serial := placed.term.serial:
                 self._serial.append((serial, columns[0], first))
-                self._priors += [*prior.sds[placed.sigma], (shapes[0], *_PADDING)]
+                self._priors += [prior.sds[placed.sigma][0].row, (shapes[0], *_PADDING)]
                 self._columns += [0, 0]
                 sigma.append(self.length + first)
                 rho.append(self.length + first + 1)
@@ -130,7 +133,7 @@ class Problem:
             for i in range(size):
                 for j in range(i + 1):
                     entries[j, i] = self.length + len(self._priors)
-                    self._priors.append(prior.sds[placed.sigma][i] if i == j else (shapes[j], *_PADDING))
+                    self._priors.append(prior.sds[placed.sigma][i].row if i == j else (shapes[j], *_PADDING))
                     self._columns.append(columns[i].min())
                     self._positions.append(np.sort(positions(self.pattern, columns[i], columns[j])))
             sigma += [entries[i, i] for i in range(size)]
@@ -170,11 +173,20 @@ class Problem:
             trial=points[2:5],
             values=points[5],
             moments=(zeros((5, len(count_part.total))), zeros((5, zero_rows))),
+            prior_moments=np.zeros((3, self.target.factored)),
         )
 
     def standard_fixed(self, b: Floats) -> Floats:
         """Return the fixed coefficients' entries of x, given them in their own units."""
         return np.linalg.solve(self.target.to_b[:, :-1], b + self.target.to_b[:, -1])
+
+    def allows(self, natural: Floats) -> bool:
+        """Return whether the sds and the dispersion, in the order of t, lie within their priors' bounds."""
+        scales = natural[self.is_scale]
+        if self.target.power:
+            scales[-1] **= 1 / self.target.power
+        least, most = bounds(self.scale_priors)
+        return bool(((scales >= least * (1 - 1e-12)) & (scales <= most * (1 + 1e-12))).all())
 
     def unconstrain(self, natural: Floats, units: Floats) -> Floats:
         """Return t, given the sds, correlations and dispersion in its order."""
@@ -194,5 +206,5 @@ class Problem:
             t[first + 1] = np.arctanh(t[first + 1])
         if self.target.power:
             t[-1] **= 1 / self.target.power
-        t[self.is_scale] = unconstrain_scales(t[self.is_scale], units[self.is_scale])
+        t[self.is_scale] = unconstrain_scales(t[self.is_scale], units[self.is_scale], self.scale_priors)
         return t

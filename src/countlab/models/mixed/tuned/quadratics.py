@@ -16,7 +16,10 @@ _LEAST_VARIANCE = 1e-8  # This is added to the variance of d, so that rounding a
 
 
 class Quadratics:
-    """Each row's quadratic is `(linear + trend d) e - weight e^2 / 2`, with e its predictor less offset."""
+    """Each row's quadratic is `(linear + trend d) e - weight e^2 / 2`, with e its predictor less offset.
+
+    The t priors of the fixed coefficients have quadratics too, which come after those of the parts.
+    """
 
     def __init__(self, problem: Problem):
         pattern, last = problem.pattern, problem.pattern.staged + problem.pattern.size
@@ -25,6 +28,9 @@ class Quadratics:
         unused = np.ones(last, dtype=bool)
         unused[problem.effects] = False  # The padding, like the fixed coefficients, has a precision of 1.
         self.prior[positions(pattern, *[np.flatnonzero(unused)] * 2)] = 1
+        self.has_t = np.flatnonzero(problem.target.df[: problem.target.factored] < np.inf)
+        at = problem.fixed_at[self.has_t]
+        self.prior_places = np.array([positions(pattern, at, each) for each in (np.full_like(at, last), at)])
         self.places = []
         for rows in self.parts:
             dense = np.append(rows.first + np.arange(len(rows.X)), last)
@@ -34,12 +40,16 @@ class Quadratics:
             pairs = [positions(pattern, each, index[: k + 1]) for k, each in enumerate(index)]
             self.places.append((positions(pattern, dense[:-1, None], dense), ties, pairs))
 
-    def first(self) -> list[Floats]:
+    def first(self, prior_weight: float = 1) -> list[Floats]:
         """Return the first quadratics, which lie about each row's own count and even odds of a zero."""
         rows, *others = self.parts
         own, weight = own_predictors(rows)
         flat = [np.array([-each.offset, np.ones_like(each.offset)]) * each.copies / 4 for each in others]
-        return [np.array([weight * own, weight]), *flat]
+        return [
+            np.array([weight * own, weight]),
+            *flat,
+            np.outer([0, prior_weight], np.ones(len(self.has_t))),
+        ]
 
     def observed(self, state: State) -> tuple[list[Floats], list[Floats]]:
         """Return quadratics and trends from the sums that a chain has kept, and clear those sums."""
@@ -53,13 +63,17 @@ class Quadratics:
             trends.append((d_score - d * score + weight * (d_predictor - d * predictor)) / variance)
             found.append(np.array([score + weight * (predictor - rows.offset) - d * trends[-1], weight]))
             sums[...] = 0
+        x, score, weight = state.prior_moments[:, self.has_t] / count
+        found.append(np.array([score + weight * x, weight]))
+        state.prior_moments[...] = 0
         state.scalars[OBSERVED:] = 0
         return found, trends
 
     def fill(self, quadratics: Sequence[Floats], Q: Floats) -> None:
         """Set Q to the fixed coefficients' prior plus the sum of the rows' quadratics."""
         Q[:] = self.prior
-        for rows, (linear, weight), places in zip(self.parts, quadratics, self.places, strict=True):
+        Q[self.prior_places] = quadratics[-1]
+        for rows, (linear, weight), places in zip(self.parts, quadratics[:-1], self.places, strict=True):
             _add(rows, np.vstack([rows.X * weight, linear]), weight, *places, Q)
 
     def fill_trend(self, trends: Sequence[Floats], Q: Floats) -> None:

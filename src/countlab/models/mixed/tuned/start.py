@@ -1,4 +1,4 @@
-"""Find the first approximation, which all of a fit's chains start from. It does not depend on the seed."""
+"""Find the first approximation, which a fit's chains start from. It does not depend on the seed."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from countlab.data import Floats
 from countlab.kernels.lanes import pad, padded, zeros
 from countlab.models.mixed.scales import TYPICAL
 from countlab.models.mixed.tuned.density import Approximation
-from countlab.models.mixed.tuned.moves import POINT, State, visit
+from countlab.models.mixed.tuned.moves import LOG_DENSITY, POINT, State, visit
 from countlab.models.mixed.tuned.problem import Problem
 from countlab.models.mixed.tuned.quadratics import Quadratics
 
@@ -19,6 +19,8 @@ _DAMPING = 0.7  # This is the new quadratics' share, beside the old.
 _NOISE = 3.0
 # The search ends once a step promises less than this, with more allowed for each coordinate.
 _TOLERANCE = 1.0
+_SETTLED = 0.2  # Nor does it end while the weight of a t prior's quadratic changes by more than this share.
+_FROM_DATA = 1e-6  # A search that begins with this weight for each t prior begins where the data are.
 _NONE = np.empty((0, 0))
 
 
@@ -27,8 +29,20 @@ def log_density(state: State, observe: bool = False) -> float:
     return visit(state, _NONE, _NONE, observe)
 
 
-def approximate(problem: Problem, quadratics: Quadratics) -> Approximation:
-    """Return the first approximation, from Newton steps for w in turn with new quadratics.
+def approximations(problem: Problem, quadratics: Quadratics) -> tuple[list[Approximation], Floats]:
+    """Return the first approximations, and the share of chains that should start from each.
+
+    A t prior that conflicts with the data gives two modes, so it has a search from either side.
+    """
+    weights = (1, _FROM_DATA) if len(quadratics.has_t) else (1,)
+    found, log_masses = zip(*(_search(problem, quadratics, weight) for weight in weights), strict=True)
+    logs = np.nan_to_num(log_masses, nan=-1e300, posinf=-1e300, neginf=-1e300)
+    masses = np.exp(logs - logs.max())
+    return list(found), masses / masses.sum()
+
+
+def _search(problem: Problem, quadratics: Quadratics, prior_weight: float) -> tuple[Approximation, float]:
+    """Return an approximation and the log of its mass, from Newton steps for w in turn with new quadratics.
 
     Each effect stands one sd from its mean: at the mean, the effects would seem to fit the data too well.
     """
@@ -42,12 +56,13 @@ def approximate(problem: Problem, quadratics: Quadratics) -> Approximation:
         np.random.default_rng(0).random(len(problem.effects)) < 0.5, -1, 1
     )
     w, gradient = state.now[:, problem.length : problem.length + size]
-    rows = quadratics.first()
+    rows = quadratics.first(prior_weight)
     steps = _DIFFERENCE_STEP * np.eye(size)
     stepped_gradients = np.empty((size, size))
     shape = np.eye(size)
     noise = _NOISE * (size + len(problem.effects) ** 0.5)
     quadratics.fill(rows, found.quadratic)
+    settled = True
     for round_ in range(_MOST_ROUNDS):
         before = visit(state, steps, stepped_gradients, False)
         if not (np.isfinite(stepped_gradients).all() and np.isfinite(before)):
@@ -60,12 +75,13 @@ def approximate(problem: Problem, quadratics: Quadratics) -> Approximation:
         # No scale changes by much more than a factor of e.
         excess = (np.abs(newton[fixed:]) / np.maximum(1, 0.6 * w[fixed:])).max(initial=1)
         _line_search(state, w, newton / excess, before)
-        if round_ > 1 and standard @ standard < _TOLERANCE * (1 + size / 4):
+        if round_ > 1 and settled and standard @ standard < _TOLERANCE * (1 + size / 4):
             break
         for _ in range(2):
             state.now[POINT, : problem.length] *= -1
             log_density(state, observe=True)
         seen, _ = quadratics.observed(state)
+        settled = bool((np.abs(seen[-1][1] - rows[-1][1]) <= _SETTLED * seen[-1][1]).all())
         w[: problem.target.factored] = 0
         # Where a likelihood is not concave, its quadratics can send the coefficients far past the posterior.
         for share in (*_DAMPING * 0.3 ** np.arange(7), 0):
@@ -75,7 +91,7 @@ def approximate(problem: Problem, quadratics: Quadratics) -> Approximation:
                 break
         rows = mixed
     found.centre[:size], found.shape[:, :size] = w, shape
-    return found
+    return found, state.scalars[LOG_DENSITY] + np.linalg.slogdet(shape)[1]
 
 
 def _line_search(state: State, w: Floats, newton: Floats, before: float) -> None:
