@@ -271,7 +271,7 @@ def log_prior(
         terms += [(slope_key(priors, DISPERSION), each) for each in densities]
     for prior, values in _scales(dispersion, draws, priors, design):
         density = prior.density
-        if density.curvature:  # A lognormal prior is a normal one on the log.
+        if density.curvature and prior.guess is None:  # The default for `nu` is stated on its log.
             density = density._replace(exponent=0)
         terms.append((prior.key, density.log(prior.stated(values))))
     return _totals(terms)

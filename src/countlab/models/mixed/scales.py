@@ -8,7 +8,8 @@ A prior that the user names may have a long tail, a steep wall or bounds, so its
     p = log(1 + exp(t))     y = unit (exp(bend p) - 1) / bend     h = low + y / (1 + y / (high - low))
 
 Far above the unit, t is then a log scale again. The scale is the power of h that puts the prior's wall
-towards large h, and makes it no steeper than a normal's.
+towards large h, and makes it no steeper than a normal's. A scale that leaps has 2 sinh(t / 2) in place of a
+negative t, since its prior can spread over hundreds of orders of size.
 """
 
 import math
@@ -22,27 +23,32 @@ from countlab.models.prior_families import Density
 
 SCALE, LOG_DERIVATIVE, LOG_PRIOR, PRIOR_SCORE = range(4)
 """These columns hold a scale, the derivative of its log in t, t's log prior, and that prior's score."""
-EXPONENT, RATE, POWER, TAIL, CURVATURE, CENTRE, LOW, HIGH, TYPICAL, BEND, TO_SCALE = range(COLUMNS := 11)
+COLUMNS = 12
+EXPONENT, RATE, POWER, TAIL, CURVATURE, CENTRE, LOW, HIGH, TYPICAL, BEND, TO_SCALE, LEAPS = range(COLUMNS)
 """These columns of a table of priors hold the fields of a `Density`, and the rest of a `ScalePrior`."""
 LEAST_SCALE = 1e-20
 """No likelihood tells a smaller scale from this one, so it stands for them all. Its powers stay finite."""
 _BEND = 0.25
+_SQUASH = 2.0
 _DEEP = -100.0  # Below this, t is the log of y but for a constant.
 _UNITS = np.array([0.35, 0.5, 0.7, 1, 2, 4, 16])[:, None, None]  # These are tried, in posterior sds.
 _NEAR_BEST = 1.15
+_MUCH_LESS = 2.5  # A flat prior falls by 4.6 in log density, over a factor of 100 on the log scale.
 _STARTS = np.geomspace(1e-13, 1e13, 241)
 
 
 class ScalePrior(NamedTuple):
     """This is the density of h. The scale is h to the power `to_scale`.
 
-    The search for a start begins where y is about half of `typical`.
+    The search for a start begins where y is about half of `typical`. A prior that has much weight at
+    scales too small for any data can give the posterior a second mode there, to which the chain `leaps`.
     """
 
     density: Density
     typical: float
     bend: float = 0
     to_scale: float = 1
+    leaps: bool = False
 
     @classmethod
     def bent(cls, density: Density, power: float, guess: float) -> "ScalePrior":
@@ -54,7 +60,10 @@ class ScalePrior(NamedTuple):
             return cls(held, min(guess, 2 * (held.high - held.low)), _BEND, to_scale)
         # This is the mode of log h, given a likelihood that knows only its order of size.
         heights = held.log(_STARTS) + np.log(_STARTS) - np.log(_STARTS / guess) ** 2 / 2
-        return cls(held, float(_STARTS[heights.argmax()]), _BEND, to_scale)
+        probes = guess * np.array([1, 0.01 ** (1 / to_scale)])
+        at_guess, far_below = held.log(probes) + np.log(probes)
+        leaps = bool(far_below > at_guess - _MUCH_LESS)
+        return cls(held, float(_STARTS[heights.argmax()]), _BEND, to_scale, leaps)
 
     @property
     def row(self) -> tuple[float, ...]:
@@ -75,6 +84,9 @@ def _log_density(prior: Floats, log_h: float) -> tuple[float, float]:
 @kernel
 def _evaluate_bent(t: float, unit: float, prior: Floats, found: Floats) -> None:
     """Fill the row of a bent scale."""
+    below = min(t, 0.0) / _SQUASH if prior[LEAPS] else 0.0
+    stretch = math.cosh(below)
+    t = _SQUASH * math.sinh(below) if below else t
     depth = min(t - _DEEP, 0.0)  # A prior such as Gamma(0.001, 0.001) reaches where exp(t) underflows.
     t = max(t, _DEEP)
     rest = math.log1p(math.exp(-abs(t)))
@@ -91,9 +103,9 @@ def _evaluate_bent(t: float, unit: float, prior: Floats, found: Floats) -> None:
     decay, score = _log_density(prior, log_h)
     scale = math.exp(prior[TO_SCALE] * log_h)
     found[SCALE] = max(scale, LEAST_SCALE)
-    found[LOG_DERIVATIVE] = prior[TO_SCALE] * log_derivative if scale > LEAST_SCALE else 0.0
-    found[LOG_PRIOR] = log_jacobian + prior[EXPONENT] * log_h - decay
-    found[PRIOR_SCORE] = jacobian_score + score * log_derivative
+    found[LOG_DERIVATIVE] = prior[TO_SCALE] * log_derivative * stretch if scale > LEAST_SCALE else 0.0
+    found[LOG_PRIOR] = log_jacobian + math.log(stretch) + prior[EXPONENT] * log_h - decay
+    found[PRIOR_SCORE] = (jacobian_score + score * log_derivative) * stretch + math.tanh(below) / _SQUASH
 
 
 @kernel
@@ -135,6 +147,7 @@ def bounds(priors: Floats) -> Floats:
 
 def constrain_scale(t: Floats, unit: float, prior: Floats) -> tuple[Floats, Floats]:
     """Return one scale at these values of its t, and its derivative in `unit * p`."""
+    t = np.where((t < 0) & (prior[LEAPS] > 0), _SQUASH * np.sinh(np.clip(t, _DEEP, 0) / _SQUASH), t)
     p = np.logaddexp(0, np.maximum(t, _DEEP))
     y = unit * _bend(p, prior[BEND])
     squeeze = 1 / (1 + y / (prior[HIGH] - prior[LOW]))
@@ -148,7 +161,8 @@ def unconstrain_scales(scales: Floats, units: Floats, priors: Floats) -> Floats:
     above = np.maximum(scales ** (1 / priors[:, TO_SCALE]) - priors[:, LOW], 0)
     y = above / np.maximum(1 - above / (priors[:, HIGH] - priors[:, LOW]), 1e-15)
     p = _straighten(y / units, priors[:, BEND])
-    return p + np.log(-np.expm1(-p))
+    t = p + np.log(-np.expm1(-p))
+    return np.where((t < 0) & (priors[:, LEAPS] > 0), _SQUASH * np.arcsinh(t / _SQUASH), t)
 
 
 def choose_units(t: Floats, gradient: Floats, units: Floats, bend: Floats) -> tuple[Floats, Floats, Floats]:
@@ -157,7 +171,6 @@ def choose_units(t: Floats, gradient: Floats, units: Floats, bend: Floats) -> tu
     The product of the two variances is least for a normal, and the smallest unit that comes near the best is
     chosen: warm-up may have missed a thin tail towards 0, in which a larger one would stick.
     """
-    depth, t = np.minimum(t - _DEEP, 0), np.maximum(t, _DEEP)
     p, slope = np.logaddexp(0, t), np.exp(-np.logaddexp(0, -t))
     y = units * _bend(p, bend)
     score = (gradient - 1 + slope - bend * slope) / (units * slope * np.exp(bend * p))  # It is that in y.
@@ -165,7 +178,7 @@ def choose_units(t: Floats, gradient: Floats, units: Floats, bend: Floats) -> tu
     tried = _UNITS * np.maximum(y.std(axis=0), 1e-3 * units * bend)
     p = _straighten(y / tried, bend)
     slope = -np.expm1(-p)
-    t = p + np.log(slope) + depth
+    t = p + np.log(slope)
     gradient = score * tried * slope * np.exp(bend * p) + 1 - slope + bend * slope
     product = t.var(axis=1) * gradient.var(axis=1)
     best = (product <= _NEAR_BEST * product.min(axis=0)).argmax(axis=0)

@@ -88,12 +88,20 @@ class TunedChain(Chain):
             centre=pad(first.centre),
             shape=pad(first.shape),
             units=first.units.copy(),
+            leaps=np.zeros((len(problem.leaping), problem.size)),
         )
         state = self.state = problem.new_state(copied)
         self.w = state.now[POINT, problem.length : problem.length + problem.size]
+        self._aim_leaps()
         self._start()
         # This compiles it now, and not in mid-run, where it would spoil the estimate of the time left.
         moves.standardise(state)
+
+    def _aim_leaps(self) -> None:
+        """Bring the leaps up to date with the shape."""
+        problem, approximation = self.problem, self.state.approximation
+        if len(leaping := problem.leaping):
+            approximation.leaps[...] = np.linalg.inv(approximation.shape[:, : problem.size])[leaping]
 
     def _start(self) -> None:
         """Reset the tuning, and draw an overdispersed starting point."""
@@ -213,9 +221,9 @@ class TunedChain(Chain):
     def _learn(self, history: _History, seen: list[Floats], trends: list[Floats], last: bool) -> None:
         """Refit the quadratics, units, centre, shape and angle to a stage of warm-up."""
         state, size, fixed = self.state, self.problem.size, self.problem.target.fixed
-        quadratic, trend, centre, shape, units = state.approximation
+        quadratic, trend, centre, shape, units, _ = state.approximation
         centre, shape = centre[:size], shape[:, :size]
-        is_scale = self.problem.is_scale
+        free = self.problem.has_free_unit
         draws = centre + history.w @ shape
         gradient = history.gradient @ np.linalg.inv(shape).T
         if len(np.unique(draws[:, 0])) < _LEAST_DRAWS:
@@ -225,12 +233,11 @@ class TunedChain(Chain):
             self.quadratics.fill(seen, quadratic)
             if len(trend):
                 self._trend(trends, draws, gradient, shape)
-        scales = fixed + np.flatnonzero(is_scale)
+        scales = fixed + np.flatnonzero(free)
         before = draws.std(axis=0)
-        found = choose_units(
-            draws[:, scales], gradient[:, scales], units[is_scale], self.problem.scale_priors[:, BEND]
-        )
-        draws[:, scales], gradient[:, scales], units[is_scale] = found
+        bends = state.target.covariances.priors[free, BEND]
+        found = choose_units(draws[:, scales], gradient[:, scales], units[free], bends)
+        draws[:, scales], gradient[:, scales], units[free] = found
         shape *= draws.std(axis=0) / before
         shape[...] = _balanced_factor(draws @ np.linalg.inv(shape), gradient @ shape.T) @ shape
         centre[:] = draws.mean(axis=0) + shape.T @ shape @ gradient.mean(axis=0)
@@ -243,6 +250,7 @@ class TunedChain(Chain):
             self.may_stick = divergence > _NEAR_NORMAL or self.sweeps_per_step > 1
         if refitted:
             centre[: self.problem.target.factored] = 0
+        self._aim_leaps()
         self._find_point()
 
     def _trend(self, trends: list[Floats], draws: Floats, gradient: Floats, shape: Floats) -> None:

@@ -53,6 +53,7 @@ class Approximation(NamedTuple):
     centre: Floats
     shape: Floats
     units: Floats  # Each scale among t has its unit here, and each correlation has 0.
+    leaps: Floats  # Each scale that leaps has a row, which is the step in w that adds 1 to its t alone.
 
 
 class Work(NamedTuple):

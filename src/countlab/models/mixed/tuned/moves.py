@@ -1,4 +1,4 @@
-"""The sampler's one move is a trajectory of all parameters, which is accepted on the exact density.
+"""The sampler's main move is a trajectory of all parameters, which is accepted on the exact density.
 
 It is split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal 2014), or where no normal fits, its
 isokinetic kind (Robnik and Seljak 2024), whose speed no steep wall can change.
@@ -33,6 +33,8 @@ _MOST_LEAPFROGS = 128
 _WANTED_ACCEPTANCE = 0.92  # This is higher than suits a normal target, for the sake of the tails.
 _DIFFERENCE_STEP = 1e-5  # A finite difference of this length in a linear predictor gives its curvature.
 _OBSERVE_EVERY = 2
+_LEAPS = 4  # A scale that leaps tries so many times before each trajectory.
+_LEAP_SD = 8.0
 
 
 class State(NamedTuple):
@@ -164,6 +166,20 @@ def _trajectory(state: State, angle: float, panels: int, count: int, rng: Genera
 
 
 @kernel
+def _leap(state: State, row: int, rng: Generator) -> None:
+    """Make a long Metropolis step in one scale's t, which can cross between its modes."""
+    approximation, length = state.approximation, len(state.work.x)
+    step = _LEAP_SD * rng.standard_normal()
+    copy_values(state.now[POINT], state.trial[POINT])
+    for k in range(len(approximation.shape)):
+        state.trial[POINT, length + k] += step * approximation.leaps[row, k]
+    log_density = _evaluate(state, True)
+    log_ratio = log_density - state.scalars[LOG_DENSITY]
+    if math.isfinite(log_ratio) and log_ratio + rng.standard_exponential() > 0:
+        _keep(state, log_density)
+
+
+@kernel
 def _observe(state: State) -> None:
     """Add each row's linear predictor, score and curvature to `moments`, and d times the first two."""
     rows, terms = state.target.likelihood, state.work.terms
@@ -206,6 +222,9 @@ def _observe(state: State) -> None:
 def sweep(state: State, learning: bool, rng: Generator) -> float:
     """Make one trajectory, and return its probability of acceptance. If `learning`, tune the step size."""
     scalars = state.scalars
+    for row in range(len(state.approximation.leaps)):
+        for _ in range(_LEAPS):
+            _leap(state, row, rng)
     angle = scalars[ANGLE] * (1 + scalars[SPREAD] * (2 * rng.random() - 1))
     leapfrogs = angle / math.exp(scalars[LOG_STEP_SIZE])
     panels = math.ceil(leapfrogs / MOST_IN_PANEL)

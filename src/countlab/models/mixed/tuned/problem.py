@@ -13,7 +13,7 @@ from countlab.models.mixed.layout import lay_out
 from countlab.models.mixed.likelihood import new_terms
 from countlab.models.mixed.predictors import placed_terms
 from countlab.models.mixed.priors import CoefficientPrior, fitted_parts, partial_shapes
-from countlab.models.mixed.scales import COLUMNS, TYPICAL, ScalePrior, bounds, unconstrain_scales
+from countlab.models.mixed.scales import COLUMNS, LEAPS, TYPICAL, ScalePrior, bounds, unconstrain_scales
 from countlab.models.mixed.serial import link_series
 from countlab.models.mixed.sparse.cholesky import new_factor
 from countlab.models.mixed.sparse.pattern import positions
@@ -95,6 +95,10 @@ class Problem:
         )
         self.is_scale = covariances.priors[:, TYPICAL] > 0
         self.scale_priors = covariances.priors[self.is_scale]
+        self.leaping = fixed + np.flatnonzero(covariances.priors[:, LEAPS])
+        """These entries of the population are scales that leap."""
+        self.has_free_unit = self.is_scale & (covariances.priors[:, LEAPS] == 0)
+        """Warm-up chooses these units. It may see only one mode of a scale that leaps."""
         moving = np.append(self.effects, self.length + np.arange(self.size)).astype(np.uint32)
         power = dispersion.power if dispersion else 0
         likelihood, _ = tabulate(family, data, tables)

@@ -50,7 +50,7 @@ def _search(problem: Problem, quadratics: Quadratics, prior_weight: float) -> tu
     units = _FIRST_UNIT * problem.target.covariances.priors[:, TYPICAL]
     quadratic = zeros(problem.pattern.length)
     trend = zeros(len(quadratic) if problem.target.power and len(problem.effects) else 0)
-    found = Approximation(quadratic, trend, zeros(padded(size)), pad(np.eye(size)), units)
+    found = Approximation(quadratic, trend, zeros(padded(size)), pad(np.eye(size)), units, _NONE)
     state = problem.new_state(found)
     state.now[POINT, problem.effects] = np.where(
         np.random.default_rng(0).random(len(problem.effects)) < 0.5, -1, 1
