@@ -5,11 +5,14 @@ fix. It would give a long tail to one that may be 0, so warm-up chooses each uni
 
 A prior that the user names may have a long tail, a steep wall or bounds, so its scale is *bent*:
 
-    p = log(1 + exp(t))     y = unit (exp(bend p) - 1) / bend     h = low + y / (1 + y / (high - low))
+    p = log(1 + exp(t))
+    y = unit (exp(bend p) - 1) / bend
+    h = low + knee ((1 + y / knee)^taper - 1) / taper
 
-Far above the unit, t is then a log scale again. The scale is the power of h that puts the prior's wall
-towards large h, and makes it no steeper than a normal's. A scale that leaps has 2 sinh(t / 2) in place of a
-negative t, since its prior can spread over hundreds of orders of size.
+Far above the unit, t is then a log scale again. A taper of -1 keeps h under a bound, one near 0 softens a
+wall, and 1 does nothing. The scale is the power of h that puts any wall towards large h, and makes it no
+steeper than a normal's. A scale that leaps has 2 sinh(t / 2) in place of a negative t, since its prior can
+spread over hundreds of orders of size.
 """
 
 import math
@@ -23,12 +26,12 @@ from countlab.models.prior_families import Density
 
 SCALE, LOG_DERIVATIVE, LOG_PRIOR, PRIOR_SCORE = range(4)
 """These columns hold a scale, the derivative of its log in t, t's log prior, and that prior's score."""
-COLUMNS = 12
-EXPONENT, RATE, POWER, TAIL, CURVATURE, CENTRE, LOW, HIGH, TYPICAL, BEND, TO_SCALE, LEAPS = range(COLUMNS)
+EXPONENT, RATE, POWER, TAIL, CURVATURE, CENTRE, LOW, HIGH = range(8)
+TYPICAL, BEND, TO_SCALE, KNEE, TAPER, LEAPS = range(8, COLUMNS := 14)
 """These columns of a table of priors hold the fields of a `Density`, and the rest of a `ScalePrior`."""
 LEAST_SCALE = 1e-20
 """No likelihood tells a smaller scale from this one, so it stands for them all. Its powers stay finite."""
-_BEND = 0.25
+_BEND, _WALL_TAPER = 0.25, 0.1
 _SQUASH = 2.0
 _DEEP = -100.0  # Below this, t is the log of y but for a constant.
 _UNITS = np.array([0.35, 0.5, 0.7, 1, 2, 4, 16])[:, None, None]  # These are tried, in posterior sds.
@@ -48,6 +51,8 @@ class ScalePrior(NamedTuple):
     typical: float
     bend: float = 0
     to_scale: float = 1
+    knee: float = 1
+    taper: float = 1
     leaps: bool = False
 
     @classmethod
@@ -57,13 +62,17 @@ class ScalePrior(NamedTuple):
         to_scale = math.copysign(min(1, 2 / abs(wall)), wall)
         held, guess = density.raised(1 / (to_scale * power)), guess ** (1 / to_scale)
         if held.high < math.inf:
-            return cls(held, min(guess, 2 * (held.high - held.low)), _BEND, to_scale)
+            width = held.high - held.low
+            return cls(held, min(guess, 2 * width), _BEND, to_scale, width, -1)
+        knee, taper = 1.0, 1.0
+        if held.rate and not held.tail:
+            knee, taper = (max(held.exponent + 1, 1) / held.rate) ** (1 / held.power), _WALL_TAPER
         # This is the mode of log h, given a likelihood that knows only its order of size.
         heights = held.log(_STARTS) + np.log(_STARTS) - np.log(_STARTS / guess) ** 2 / 2
         probes = guess * np.array([1, 0.01 ** (1 / to_scale)])
         at_guess, far_below = held.log(probes) + np.log(probes)
         leaps = bool(far_below > at_guess - _MUCH_LESS)
-        return cls(held, float(_STARTS[heights.argmax()]), _BEND, to_scale, leaps)
+        return cls(held, float(_STARTS[heights.argmax()]), _BEND, to_scale, knee, taper, leaps)
 
     @property
     def row(self) -> tuple[float, ...]:
@@ -93,13 +102,13 @@ def _evaluate_bent(t: float, unit: float, prior: Floats, found: Floats) -> None:
     log_slope, log_growth = min(t, 0.0) - rest, prior[BEND] * (max(t, 0.0) + rest)
     slope, grown = math.exp(log_slope), math.expm1(log_growth)
     y, y_in_t = unit * grown / prior[BEND], unit * slope * (1 + grown)
-    per_width = 1 / (prior[HIGH] - prior[LOW])
-    squeeze = 1 / (1 + y * per_width)
-    h = prior[LOW] + y * squeeze
+    log_past_knee = math.log1p(y / prior[KNEE])
+    log_squeeze = (prior[TAPER] - 1) * log_past_knee  # This is the log of the derivative of h in y.
+    h = prior[LOW] + prior[KNEE] * math.expm1(prior[TAPER] * log_past_knee) / prior[TAPER]
     log_h = math.log(h) + (0.0 if prior[LOW] else depth)
-    log_derivative = y_in_t * squeeze * squeeze / h
-    log_jacobian = depth + log_slope + log_growth + 2 * math.log(squeeze)
-    jacobian_score = 1 - slope + prior[BEND] * slope - 2 * squeeze * y_in_t * per_width
+    log_derivative = y_in_t * math.exp(log_squeeze) / h
+    log_jacobian = depth + log_slope + log_growth + log_squeeze
+    jacobian_score = 1 - slope + prior[BEND] * slope + (prior[TAPER] - 1) * y_in_t / (prior[KNEE] + y)
     decay, score = _log_density(prior, log_h)
     scale = math.exp(prior[TO_SCALE] * log_h)
     found[SCALE] = max(scale, LEAST_SCALE)
@@ -150,16 +159,19 @@ def constrain_scale(t: Floats, unit: float, prior: Floats) -> tuple[Floats, Floa
     t = np.where((t < 0) & (prior[LEAPS] > 0), _SQUASH * np.sinh(np.clip(t, _DEEP, 0) / _SQUASH), t)
     p = np.logaddexp(0, np.maximum(t, _DEEP))
     y = unit * _bend(p, prior[BEND])
-    squeeze = 1 / (1 + y / (prior[HIGH] - prior[LOW]))
-    h = prior[LOW] + y * squeeze
+    knee, taper = prior[KNEE], prior[TAPER]
+    h = y if taper == 1 else prior[LOW] + knee * np.expm1(taper * np.log1p(y / knee)) / taper
     scale = h ** prior[TO_SCALE]
-    return scale, prior[TO_SCALE] * scale / h * squeeze**2 * np.exp(prior[BEND] * p)
+    return scale, prior[TO_SCALE] * scale / h * (1 + y / knee) ** (taper - 1) * np.exp(prior[BEND] * p)
 
 
 def unconstrain_scales(scales: Floats, units: Floats, priors: Floats) -> Floats:
     """Return the t of these scales. One that rounding has put on a bound is taken just inside it."""
     above = np.maximum(scales ** (1 / priors[:, TO_SCALE]) - priors[:, LOW], 0)
-    y = above / np.maximum(1 - above / (priors[:, HIGH] - priors[:, LOW]), 1e-15)
+    knee, taper = priors[:, KNEE], priors[:, TAPER]
+    y = np.where(
+        taper == 1, above, knee * np.expm1(np.log1p(np.maximum(taper * above / knee, 1e-15 - 1)) / taper)
+    )
     p = _straighten(y / units, priors[:, BEND])
     t = p + np.log(-np.expm1(-p))
     return np.where((t < 0) & (priors[:, LEAPS] > 0), _SQUASH * np.arcsinh(t / _SQUASH), t)
