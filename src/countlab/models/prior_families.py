@@ -143,6 +143,13 @@ def in_words(prior: Mapping[str, Any], digits: int = 6) -> str:
     return f"{title}({listed})" + (f" on the {prior['of']}" if "of" in prior else "")
 
 
+def with_words(setting: Mapping[str, Any]) -> Any:
+    """Return a checked setting with each distribution in words. It may have one for each label."""
+    if isinstance(setting.get("distribution"), str):
+        return in_words(setting)
+    return {key: with_words(each) if isinstance(each, Mapping) else each for key, each in setting.items()}
+
+
 def check_distribution(given: Any, role: str, key: str) -> dict[str, Any]:
     """Return the prior of a coefficient, an sd or a dispersion, with one spelling for equal priors."""
     is_real = role == "coefficient"

@@ -49,12 +49,17 @@ class Grid:
         logs = np.column_stack([log_likelihood(_middles(self.intercepts), each) for each in _middles(edges)])
         self.likelihood = np.exp(logs - logs.max())
 
-    def quantiles(self, prior, intercept_sd=5):
-        """The quantiles of the intercept, and of the other parameter."""
+    def joint(self, prior, intercept_sd=5):
+        """The posterior probability of each cell."""
         masses = np.diff(cdf(prior, [self.least, *self.edges[1:-1], np.inf]))
         joint = self.likelihood * np.outer(np.diff(stats.norm.cdf(self.intercepts, 0, intercept_sd)), masses)
+        return joint / joint.sum()
+
+    def quantiles(self, prior, intercept_sd=5):
+        """The quantiles of the intercept, and of the other parameter."""
+        joint = self.joint(prior, intercept_sd)
         return [
-            np.interp(SHARES, np.append(0, joint.sum(axis=axis).cumsum()) / joint.sum(), edges)
+            np.interp(SHARES, np.append(0, joint.sum(axis=axis).cumsum()), edges)
             for axis, edges in ((1, self.intercepts), (0, self.edges))
         ]
 
@@ -64,24 +69,24 @@ def grouped(rng, groups=5, rows=10, sd=0.1, rate=3):
     return pd.DataFrame({"g": g, "y": rng.poisson(rate * np.exp(rng.normal(0, sd, groups))[g])})
 
 
-def sd_grid(data, edges=EDGES):
+def sd_grid(data):
     """The grid of the Poisson model `y ~ (1 | g)`, whose groups bear on it through their totals."""
     totals = data.groupby("g")["y"].agg(["sum", "size"]).to_numpy()
 
     def log_likelihood(b, sd):
         return sum(log_poisson_lognormal(total, b + np.log(rows), sd) for total, rows in totals)
 
-    return Grid(np.log(data["y"].mean()), edges, log_likelihood)
+    return Grid(np.log(data["y"].mean()), EDGES, log_likelihood)
 
 
-def alpha_grid(y, edges=EDGES):
+def alpha_grid(y):
     """The grid of the negative binomial model `y ~ 1`."""
     counts, times = np.unique(y, return_counts=True)
 
     def log_likelihood(b, alpha):
         return stats.nbinom.logpmf(counts, alpha, alpha / (alpha + np.exp(b))[:, None]) @ times
 
-    return Grid(np.log(y.mean()), edges, log_likelihood)
+    return Grid(np.log(y.mean()), EDGES, log_likelihood)
 
 
 def slope_grid(data):

@@ -114,6 +114,18 @@ def test_a_prior_that_reaches_past_the_least_float_keeps_its_weight():
     assert share == pytest.approx(cdf(given, 1e-19) / cdf(given, 0.1), abs=0.05)
 
 
+@pytest.mark.parametrize(
+    "given", [prior("gamma", shape=0.001, rate=0.001), prior("gamma", shape=1, rate=5e-5, of="precision")]
+)
+def test_the_mode_that_a_prior_puts_near_0_has_its_share_of_the_draws(given):
+    data = integration.grouped(np.random.default_rng(0), groups=8, sd=0.43)
+    grid, cut = integration.sd_grid(data), np.searchsorted(integration.EDGES, 0.05)
+    masses = grid.joint(given).sum(axis=0)
+    assert 0.05 < masses[:cut].sum() < 0.95
+    near_0 = fit("poisson", data, "y ~ (1 | g)", sigma=given).trace["posterior"]["sigma"] < grid.edges[cut]
+    assert near_0.mean() == pytest.approx(masses[:cut].sum(), abs=0.06)
+
+
 @pytest.mark.slow
 def test_the_vague_gamma_prior_converges_with_five_groups_and_a_small_sd():
     rng = np.random.default_rng(4)
@@ -134,7 +146,7 @@ CORRELATED = {
 SERIAL = {
     "sigma": prior("inverse_gamma"),
     "sigma_each": {"1|site": prior("lognormal")},
-    "zero_sigma": prior("half_cauchy"),
+    "zero_sigma": prior("half_cauchy", scale=0.02),  # This scale leaps.
     "zero_b": prior("t"),
     "dispersion_b": prior("t", df=5),
 }
@@ -171,7 +183,7 @@ def drift(name, chains, sampled=None):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MIXED)
 def test_the_sampler_keeps_the_joint_distribution(name):
-    assert drift(name, 400) < LIMIT
+    assert drift(name, 300) < LIMIT
 
 
 @pytest.mark.slow

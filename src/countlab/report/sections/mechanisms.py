@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from countlab.models.checks import is_distribution
+from countlab.models.prior_families import with_words
 from countlab.report import words
 from countlab.report.numbers import counted, from_to, listed, setting, stated
 from countlab.report.view import StudyView
@@ -64,7 +65,12 @@ def priors(
 ) -> str:
     """List the prior settings that all scenarios share, less those of parameters that are not `fitted`."""
     absent = {prior.key for prior in model.priors if prior.parameters and fitted.isdisjoint(prior.parameters)}
-    shared = _shared(view, "priors", of)
+    named = {prior.key for prior in model.priors if prior.role}
+
+    def worded(scenario: Scenario) -> dict[str, Any]:
+        return {key: with_words(each) if key in named else each for key, each in of(scenario).items()}
+
+    shared = _shared(view, "priors", worded)
     return _assignments({key: value for key, value in shared.items() if value != {} and key not in absent})
 
 
