@@ -8,5 +8,5 @@ methods:
   tuned: {}
   planted_fault: {model: "planted_fault.py:MODEL"}  # a negative control, which must fail
 mcmc: {chains: 2, draws: 200}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

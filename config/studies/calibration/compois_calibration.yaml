@@ -9,5 +9,5 @@ design:
   observations: 5
 priors: {intercept_mean: 1, intercept_sd: 0.5, b_sd: 0.5, sigma_mean: 0.3, dispersion_sd: 0.7}
 mcmc: {chains: 2, draws: 300}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

@@ -13,5 +13,5 @@ design:
     n: {value: "15"}
 priors: {intercept_sd: 1, b_sd: 0.7, sigma_mean: 0.4, dispersion_mean: 0.4, zero_intercept_mean: -1, zero_intercept_sd: 0.7}
 mcmc: {chains: 2, draws: 300}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

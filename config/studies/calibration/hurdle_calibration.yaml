@@ -13,5 +13,5 @@ priors:
   {intercept_mean: 1, intercept_sd: 0.7, b_sd: 0.7, sigma_mean: 0.4,
    zero_intercept_sd: 1, zero_b_sd: 1, zero_sigma_mean: 0.5}
 mcmc: {chains: 2, draws: 300}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

@@ -24,5 +24,5 @@ priors:
     x|observer: {distribution: inverse_gamma, shape: 3, scale: 1}
     1|year: {distribution: exponential, mean: 0.3}
 mcmc: {chains: 2, draws: 300}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

@@ -11,5 +11,5 @@ design:
     n: {value: 6 + 2 * site}
 priors: {intercept_sd: 1, b_sd: 1, sigma_mean: 0.7}
 mcmc: {chains: 2, draws: 300}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

@@ -13,5 +13,5 @@ design:
     days: {distribution: uniform, low: 1, high: 3}
 priors: {intercept_mean: 1, intercept_sd: 0.7, b_sd: 0.7, sigma_mean: 0.5}
 mcmc: {chains: 2, draws: 300}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

@@ -11,5 +11,5 @@ design:
     habitat: {distribution: categorical, levels: [field, fen, wood], per: [site, plot], balanced: true}
 priors: {intercept_mean: 1, intercept_sd: 0.7, b_sd: 0.7, sigma_mean: 0.4, dispersion_mean: 1}
 mcmc: {chains: 2, draws: 300}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

@@ -17,5 +17,5 @@ methods:
   textbook: {sampler: textbook, mcmc: {thin: 15}}
   as_printed: {sampler: as_printed, mcmc: {thin: 5}}  # a negative control, which must fail
 mcmc: {chains: 2, draws: 500}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none

@@ -15,5 +15,5 @@ methods:
   tuned: {sampler: tuned}
   textbook: {sampler: textbook, mcmc: {thin: 20}}
 mcmc: {chains: 2, draws: 500}
-calibration: {false_alarm: 0.00075}  # 13 studies share 1 in 100
+calibration: {false_alarm: 0.0007}  # 14 studies share 1 in 100
 traces: none
