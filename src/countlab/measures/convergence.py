@@ -35,8 +35,10 @@ class Extremes(NamedTuple):
 
         sampled = ~np.isnan(values["median"])
         return cls(
-            *(np.fmax.reduce(values[name], axis=None) for name in ("rhat_chunked", "rhat_rank")),
-            *(np.fmin.reduce(values[name], axis=None) for name in ("n_eff", "ess_bulk")),
+            rhat_chunked_max=np.fmax.reduce(values["rhat_chunked"], axis=None),
+            rhat_rank_max=np.fmax.reduce(values["rhat_rank"], axis=None),
+            n_eff_min=np.fmin.reduce(values["n_eff"], axis=None),
+            ess_bulk_min=np.fmin.reduce(values["ess_bulk"], axis=None),
             failing=int(((unconverged(values) & sampled).any(axis=1) & is_unconverged).sum()),
             n=int(sampled.any(axis=1).sum()),
         )

@@ -97,7 +97,8 @@ def _slowest(convergence: pd.DataFrame, length: Length, varied: list[bool]) -> s
     worst = rows.sort_values(["unconverged", "rhat_chunked_max"]).iloc[-1]
     return (
         f" With {_in_words(length, varied)}, they mix poorly most often in "
-        f"{words.of_parameter(worst['parameter'])}, whose chunked Gelman-Rubin statistic reaches {worst['rhat_chunked_max']:.2f}."
+        f"{words.of_parameter(worst['parameter'])}, whose chunked Gelman-Rubin statistic reaches "
+        f"{worst['rhat_chunked_max']:.2f}."
     )
 
 
