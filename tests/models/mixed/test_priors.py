@@ -118,7 +118,7 @@ def test_a_prior_that_reaches_past_the_least_float_keeps_its_weight():
     "given", [prior("gamma", shape=0.001, rate=0.001), prior("gamma", shape=1, rate=5e-5, of="precision")]
 )
 def test_the_mode_that_a_prior_puts_near_0_has_its_share_of_the_draws(given):
-    data = integration.grouped(np.random.default_rng(0), groups=8, sd=0.43)
+    data = pd.DataFrame({"g": range(8), "y": [18, 22, 25, 28, 32, 38, 45, 55]})
     grid, cut = integration.sd_grid(data), np.searchsorted(integration.EDGES, 0.05)
     masses = grid.joint(given).sum(axis=0)
     assert 0.05 < masses[:cut].sum() < 0.95
