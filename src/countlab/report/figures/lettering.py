@@ -22,7 +22,7 @@ GAP = 0.035
 """Texts lie at least this far apart, and from the figure's edge. All lengths here are in inches."""
 _SPARE = 1.03  # A PDF sets text a little wider or narrower than a screen does.
 _LONGEST_TURNED = 1.1
-_BREAKS = (r"[,:] ", r"(?<!=) (?!=)|(?=\[)", r"[ _:|/,-]|(?=\[)")
+_BREAKS = (r"[,:] ", r"(?<!=) (?!=)|(?=\[)", r"(?<!=) (?!=)|[_:|/-]|(?=\[)")
 """A line may end after any of these. The first are the best."""
 _FORMULA = r"(?<!\\)\$(?:\\.|[^\\$])+\$"
 _HANDLE, _BESIDE_HANDLE, _BETWEEN_ENTRIES = 1.8, 0.5, 1.3  # These are in the legend's size of type.

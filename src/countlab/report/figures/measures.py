@@ -15,7 +15,7 @@ from countlab.data import Floats
 from countlab.measures.monte_carlo import Z, share_interval
 from countlab.report import style, words
 from countlab.report.figures.lettering import Ticks
-from countlab.report.figures.sheet import Panel, Sheet, Size, set_range
+from countlab.report.figures.sheet import Panel, Sheet, Size
 from countlab.report.scenarios import Scenarios
 from countlab.report.tables import FALSE_POSITIVES, PROPORTIONS, SHARES
 
@@ -220,24 +220,24 @@ class _Chart:
             sheet.share_y()
         for panels, rows in groups:
             ends = rows[["lower", "upper"]].to_numpy(float).ravel()
-            self._set_y([panel.axes for panel in panels], ends[~np.isnan(ends)], reference)
+            self._set_y(sheet, panels, ends[~np.isnan(ends)], reference)
         for panel in sheet.panels:
             panel.percent = self.measure in SHARES
             if reference is not None:
                 panel.axes.axhline(reference, color=style.GREY, lw=0.7, zorder=0)
 
-    def _set_y(self, axes: list[Axes], ends: Floats, reference: float | None) -> None:
+    def _set_y(self, sheet: Sheet, panels: list[Panel], ends: Floats, reference: float | None) -> None:
         ends = np.append(ends, [] if reference is None else reference)
         least = ends.min(initial=math.inf)
         if self.measure in _RARE:
-            set_range(axes, "y", np.append(ends, [0, 0.1]))
+            sheet.set_range(panels, "y", np.append(ends, [0, 0.1]))
         elif self.measure in PROPORTIONS:
-            set_range(axes, "y", np.append(ends, [1, max(0, (reference or 1) - 0.1)]))
+            sheet.set_range(panels, "y", np.append(ends, [1, max(0, (reference or 1) - 0.1)]))
         elif self.measure.startswith(_LOGARITHMIC) and 0 < 20 * least < ends.max(initial=0):
-            for each in axes:
-                each.set(yscale="log", ylim=(least / 1.4, 1.4 * ends.max()))
+            for panel in panels:
+                panel.axes.set(yscale="log", ylim=(least / 1.4, 1.4 * ends.max()))
         else:
-            set_range(axes, "y", ends, from_zero=reference is None and least >= 0)
+            sheet.set_range(panels, "y", ends, from_zero=reference is None and least >= 0)
 
 
 def _with_interval(rows: pd.DataFrame, is_proportion: bool) -> pd.DataFrame:
@@ -299,9 +299,10 @@ def coverage_curves(rows: pd.DataFrame, methods: Sequence[str]) -> Figure:
             else:
                 lines = points.pivot(index="x", columns="scenario", values="estimate")
                 panel.axes.plot(lines.index, lines.to_numpy(), color=look["color"], lw=0.4)
-    axes = [panel.axes for panel in sheet.panels]
-    set_range(axes, "x", np.array(levels))
-    set_range(axes, "y", np.append(by_parameter.obj[["lower", "upper"]].to_numpy(float), levels))
+    sheet.set_range(sheet.panels, "x", np.array(levels))
+    sheet.set_range(
+        sheet.panels, "y", np.append(by_parameter.obj[["lower", "upper"]].to_numpy(float), levels)
+    )
     sheet.share_x()
     sheet.share_y()
     sheet.legend = style.method_handles(rows["method"].unique(), methods)

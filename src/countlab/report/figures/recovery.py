@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from countlab.report import style, words
 from countlab.report.figures.lettering import Ticks
 from countlab.report.figures.replicates import thinned
-from countlab.report.figures.sheet import Panel, Sheet, Size, set_range
+from countlab.report.figures.sheet import Panel, Sheet, Size
 from countlab.report.numbers import setting
 from countlab.report.scenarios import Scenarios
 
@@ -45,7 +45,7 @@ def recovery_figure(
     sheet = Sheet(len(parts), size)
     for panel, (title, given, varies) in zip(sheet.panels, parts, strict=True):
         panel.title = title
-        rows = _within_panel(panel, given, ["mean", "lower", "upper"] if intervals else ["mean"])
+        rows = _within_panel(sheet, panel, given, ["mean", "lower", "upper"] if intervals else ["mean"])
         if not varies and len(scenarios) <= _MOST_BOXES:
             keys = sorted(scenarios.keys, key=lambda key: key != along)
             ids = scenarios.factors.sort_values(keys).index
@@ -55,7 +55,9 @@ def recovery_figure(
             continue
         panel.x_name = "True value"
         if not varies and rows["truth"].nunique() <= _MOST_BOXES:
-            labels = {truth: setting(truth) for truth in sorted(rows["truth"].unique())}
+            labels = {truth: f"{truth:.3g}" for truth in sorted(rows["truth"].unique())}
+            if len(set(labels.values())) < len(labels):
+                labels = {truth: setting(truth) for truth in labels}
             _boxes(panel, rows, methods, "truth", labels, intervals)
         else:
             _scatter(panel, rows.assign(finite=np.isfinite(given["mean"])), methods, intervals)
@@ -70,12 +72,12 @@ def recovery_figure(
     return sheet.finish(x_name, "Estimate")
 
 
-def _within_panel(panel: Panel, rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+def _within_panel(sheet: Sheet, panel: Panel, rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     """Return the rows with any infinite value in these columns moved to the panel's edge."""
     values = rows[[*columns, "truth"]].to_numpy(float)
     if not np.isinf(values).any():
         return rows
-    set_range([panel.axes], "y", values)
+    sheet.set_range([panel], "y", values)
     return rows.assign(**{name: rows[name].clip(*panel.axes.get_ylim()) for name in columns})
 
 

@@ -101,6 +101,16 @@ class Sheet:
         self.strips: list[tuple[str, Floats]] = []
         """A strip under the panels has a heading and steps from 0 to 1."""
 
+    def set_range(self, panels: Sequence[Panel], name: str, values: Floats, from_zero: bool = False) -> None:
+        """Give some panels' x or y axes the range of the finite values, with room for a marker at each end."""
+        finite = values[np.isfinite(values)]
+        low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+        low = 0 if from_zero else low
+        share = max(0.06, 0.14 * self.rows / self.size[1]) if self.size else 0.06
+        margin = share * (high - low) if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1
+        for panel in panels:
+            panel.axes.set(**{f"{name}lim": (0 if from_zero else low - margin, high + margin)})
+
     def share_x(self) -> None:
         """Leave the numbers of the x axis to the lowest panel of each column."""
         for panel in self.panels[: -self.columns]:
@@ -266,13 +276,3 @@ def _write(panel: Panel, texts: _Lettered, points: dict[str, float], width: floa
     axes.set_ylabel(texts.y_name.text, size=points["label"], loc="center")
     axes.xaxis.set_label_coords(0.5, -(texts.x_numbers + GAP) / height)
     axes.yaxis.set_label_coords(-(texts.y_numbers + GAP) / width, 0.5)
-
-
-def set_range(axes: Sequence[Axes], name: str, values: Floats, from_zero: bool = False) -> None:
-    """Give each x or y axis the range of the finite values, with a margin."""
-    finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-    low = 0 if from_zero else low
-    margin = 0.06 * (high - low) if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1
-    for each in axes:
-        each.set(**{f"{name}lim": (0 if from_zero else low - margin, high + margin)})
