@@ -96,6 +96,22 @@ def test_the_study_can_still_say_what_a_coefficient_estimates(tmp_path):
     assert found["b[treated]"] == 0.8 and found["b[Intercept]"] == pytest.approx(logit(risk(-1, 1.5)))
 
 
+def test_a_function_that_returns_a_marginal_fit_has_that_truth_unless_it_changes_the_data(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import countlab\n"
+        "def fit(data, rng, skip=0):\n"
+        "    return countlab.fit('binomial', data[skip:], 'y ~ treated', estimator='gee', cluster='site')\n"
+    )
+    methods = {
+        name: {"function": "mine.py:fit", "options": {"skip": k}} for k, name in enumerate(["whole", "cut"])
+    }
+    study = {"model": "binomial", "formula": "y ~ treated + (1 | site)", "design": DESIGN, "replicates": 1}
+    results, _ = run_here(tmp_path, **study, truth={"b": [-1, 0.8], "sigma": [1.5]}, methods=methods)
+    found = results.estimates.set_index(["method", "parameter"])["truth"]
+    assert found["whole", "b[Intercept]"] == pytest.approx(logit(risk(-1, 1.5)))
+    assert np.isnan(found["cut", "b[Intercept]"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "truth", "method"),

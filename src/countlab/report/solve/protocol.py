@@ -18,6 +18,8 @@ from countlab.fits.labels import (
     part_and_term,
     tested_by,
 )
+from countlab.formula.syntax import split_at_bar
+from countlab.formula.terms import read_formula
 from countlab.report import equations, words
 from countlab.report.choices import name_of_test, rule_of
 from countlab.report.numbers import from_to, listed, percent, significant, stated
@@ -279,6 +281,11 @@ def _analysis(case: Case, method: Method, design: Design, who: str = "The analys
     model = (estimator.own_model or case.results.models[str(method.model)]).name
     how = estimator.describe_fit(analysis)
     text = f"{who} fits the {model} model {method.formula or scenario.formula} by {how}"
+    if (
+        analysis.cluster
+        and not read_formula(split_at_bar(method.formula or scenario.formula or "~ 1")[0]).bars
+    ):
+        text += ", so its coefficients are population-averaged"
     if label == label_of_test(OVERDISPERSION):
         return (
             f"{text}. It makes a {name_of_test(label)} at the {stated(nominal_rate(scenario, label))} level."

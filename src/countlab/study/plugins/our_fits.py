@@ -30,7 +30,13 @@ def read_our_fit(fit: Any, data: pd.DataFrame, levels: Sequence[float], terms: S
         if not takes_terms(source.model):
             return outcome
     tests = _own_tests(fit, terms, data) if terms else {}
-    return replace(outcome, tests=tests, fitted=_fitted_model(source.model, source.data.repeated()))
+    fitted = _fitted_model(source.model, source.data.repeated())
+    if fit._analysis.cluster and not any(part.terms for part in fitted.design.parts.values()):
+        recipe = source.coding
+        formulas = {"formula": recipe.formula, "zero": recipe.zero, "dispersion": recipe.dispersion}
+        model = "poisson" if source.estimator.own_model else source.model.name
+        fitted = replace(fitted, marginal={"model": model, "analysis": fit._analysis, **formulas})
+    return replace(outcome, tests=tests, fitted=fitted)
 
 
 def _point_estimates(fit: Any, levels: Sequence[float]) -> Outcome:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class FittedModel:
     """These are the positions of the fitted rows in the data that the function got, if they are known."""
     y: Floats
     """This is the response as it was fitted, which for a binomial is the successes."""
+    marginal: dict[str, Any] | None = None
+    """A fit of ours with a cluster and no group terms has the fields of the same built-in `Method` here."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,14 @@
 """A method that estimates population-averaged values is judged against those, and so are its tests."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from countlab.data import Design, Floats, Values
+from countlab.data import CountData, Design, Floats, Values
+from countlab.errors import InputError
+from countlab.fits.labels import is_test
+from countlab.study.plugins.outcome import FittedModel
 from countlab.study.replicates.averaging import AveragedTruth
 from countlab.study.replicates.estimands import derive
 from countlab.study.replicates.matching import BoundModel
@@ -23,11 +27,14 @@ def is_averaged(runner: MethodRunner) -> bool:
 
 
 class AveragedMatching:
-    """This puts one method's averaged values in place of the true values that it would otherwise have."""
+    """This puts one method's averaged values in place of the true values that it would otherwise have.
 
-    def __init__(self, runner: MethodRunner):
+    With `by_scalar` the method's results are named as a function returns them, such as `b[x]`.
+    """
+
+    def __init__(self, runner: MethodRunner, by_scalar: bool = False):
         assert runner.model
-        self._runner, self._truth = runner, AveragedTruth(runner)
+        self._runner, self._truth, self._by_scalar = runner, AveragedTruth(runner), by_scalar
         self._fitted = BoundModel(runner.model, runner.layout)
         self._key: bytes | None = None
         self._reported: Values = {}
@@ -56,13 +63,22 @@ class AveragedMatching:
             name, at = self._fitted.entries(label)
             is_renamed[name].flat[at.ravel()] = 1
         found, margins, is_renamed = (
-            matching.by_label.estimates(each, 0) for each in (own, margins, is_renamed)
+            matching.by_label.estimates(self._as_results(each), 0) for each in (own, margins, is_renamed)
         )
         for name, each in found.items():
             before = generating.get(name, np.nan)
             is_same = (np.abs(each - before) <= margins[name]) | (is_renamed[name] == 1)
             found[name] = np.where(is_same, before, each)
         return found | self._tests(own, generating)
+
+    def _as_results(self, values: Values) -> Values:
+        if not self._by_scalar:
+            return values
+        return {
+            scalar.label: value
+            for name, quantity in self._fitted.quantities().items()
+            for scalar, value in zip(quantity.scalars(name), np.ravel(values[name]), strict=True)
+        }
 
     def _tests(self, own: Values, generating: Values) -> dict[str, float]:
         """Return each test's largest coefficient, which is 0 where its null hypothesis holds."""
@@ -74,3 +90,42 @@ class AveragedMatching:
             is_null = generating.get(label) == 0 and np.abs(b * spreads)[columns].max() < _STILL_NULL
             found[label] = 0.0 if is_null else float(b[columns][np.abs(b[columns]).argmax()])
         return found
+
+
+class AveragedFunction:
+    """A function that returns a marginal fit of ours has the truth of the same built-in method."""
+
+    def __init__(self, runner: MethodRunner):
+        self._runner = runner
+        self._twins: dict[str, tuple[MethodRunner, AveragedMatching]] = {}
+
+    def truth(
+        self,
+        generating: Values,
+        values: Values,
+        matching: RecodedMatching,
+        data: CountData,
+        fitted: FittedModel,
+    ) -> Values:
+        """If the function has changed the data, its averaged values are not known."""
+        from countlab.study.replicates.methods.estimated import EstimatedMethod  # SciPy is slow to import.
+
+        assert fitted.marginal
+        key = repr(fitted.marginal)
+        with suppress(InputError):
+            if key not in self._twins:
+                method = replace(self._runner.method, function=None, **fitted.marginal)
+                made = EstimatedMethod(method, self._runner.setting)
+                self._twins[key] = made, AveragedMatching(made, by_scalar=True)
+            twin, averaged = self._twins[key]
+            own = twin.analysed(data)
+            pairs = (
+                (own.y, fitted.y),
+                (own.design.X, fitted.design.X),
+                (own.design.offset, fitted.design.offset),
+            )
+            if all(ours.shape == theirs.shape and np.allclose(ours, theirs) for ours, theirs in pairs):
+                return averaged.truth(generating, values, matching, data.design)
+        if self._runner.method.parameters:
+            return generating
+        return {name: each for name, each in generating.items() if is_test(name)}

@@ -19,7 +19,7 @@ from countlab.models.interface import Parameter
 from countlab.models.structure import takes_terms
 from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates import correlating
-from countlab.study.replicates.averaged_matching import AveragedMatching, is_averaged
+from countlab.study.replicates.averaged_matching import AveragedFunction, AveragedMatching, is_averaged
 from countlab.study.replicates.column_names import ColumnNames, term_of
 from countlab.study.replicates.estimands import derive, reads_population
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
@@ -59,6 +59,7 @@ class Recorder:
         self._has_formula = takes_terms(self.true.model) and "b" in self.matching.true
         self._matching_by_form: dict[str, Matching] = {}
         self._hypotheses: dict[str, Hypothesis] = {}
+        self._of_function = AveragedFunction(runner)
         self._last: tuple[Design, RecodedMatching] | None = None
 
     def _recoded_coefs(self) -> set[str]:
@@ -114,6 +115,8 @@ class Recorder:
             matching = self._matching_of_function(outcome, data)
             record.tests = self._wald_tests(matching, outcome) | outcome.tests
             record.truth = self._reported_truth(matching, truth, record.tests, outcome.tests)
+            if truth and outcome.fitted and outcome.fitted.marginal:
+                record.truth = self._of_function.truth(record.truth, truth, matching, data, outcome.fitted)
         record.estimates, matched = self.estimates(matching, outcome, data.design, analysed)
         if record.points:
             summarise_points(record)
