@@ -27,7 +27,8 @@ def assumption(left: str, value: Any, is_binomial: bool) -> str:
         return f"{named} for {first} against {second}"
     if tree.kind != "call" or tree.value not in ("rate", "icc", "cv"):
         return f"{left} = {number}"
-    groups = listed(words.of_key(words.FACTORS + each.label) for each in tree.args if each.value != "=")
+    groupings = (each.label.replace(" / ", "/") for each in tree.args if not each.is_operator("="))
+    groups = listed(words.of_key(words.FACTORS + name) for name in groupings)
     phrase = {
         "rate": f"a mean {'probability' if is_binomial else 'rate'} of {number}",
         "icc": f"an intraclass correlation (ICC) of {number} within {groups or 'rows'}",
