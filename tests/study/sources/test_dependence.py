@@ -130,6 +130,7 @@ def test_huge_counts_follow_the_copula_too():
     assert stats.poisson.cdf(data.y, np.exp(18)) == pytest.approx(shares, abs=4 * 0.016)
 
 
+@pytest.mark.slow
 def test_redraw_gives_the_conditional_distribution_and_reports_its_share(tmp_path):
     design = {"observations": 4, "redraw": "sum(y) <= 2"}
     keys = {"model": "poisson", "formula": "y ~ 1", "truth": {"b": ["log(1/2)"]}, "mcmc": None}

@@ -225,7 +225,11 @@ def test_a_grid_sets_an_equation_and_each_method_estimates_by_its_own_model(tmp_
     treated = data.design.X[:, 1] == 1
     ratio = rows.loc["ratio", "pooled", id_, 0]
     assert ratio["mean"] == pytest.approx(data.y[treated].mean() / data.y[~treated].mean())
-    assert ratio["lower"] < ratio["mean"] < ratio["upper"]
+    margin = stats.t.ppf(0.975, 10) * ratio["sd"] / ratio["mean"]
+    assert [ratio["lower"], ratio["upper"]] == pytest.approx(ratio["mean"] * np.exp([-margin, margin]))
+    control = rows.loc["control", "ml", id_, 0]
+    ends = special.logit([control["lower"], control["upper"]])
+    assert ends.mean() == pytest.approx(special.logit(control["mean"]))
 
 
 @pytest.mark.slow
@@ -247,6 +251,7 @@ def test_a_search_keeps_the_terms_and_its_null_check_drops_only_the_effect(tmp_p
     assert f"sigma[1|clinic] = {null.truth['sigma'][0]:.3f}" in protocol
 
 
+@pytest.mark.slow
 def test_a_posterior_gives_rates_and_a_search_can_test_their_difference(tmp_path):
     mcmc, difference = {"chains": 2, "draws": 100, "warmup": 100}, RATIO.replace("/", "-")
     results = study(tmp_path, estimands={"fall": difference}, methods={"bayes": {}}, mcmc=mcmc, replicates=2)

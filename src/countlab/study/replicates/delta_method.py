@@ -4,7 +4,7 @@ An estimand that reads one scalar has the range of its values over that scalar's
 delta method's interval, which is taken in the limit if some of its scalars are infinite.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -45,8 +45,10 @@ class _Scalars(NamedTuple):
     diverging_directions: Floats
 
 
-def estimand_points(derive: Derive, fitted: Fitted, intervals: Sequence[float]) -> Values:
-    """Return each estimand as stacked `Points`."""
+def estimand_points(
+    derive: Derive, fitted: Fitted, intervals: Sequence[float], links: Mapping[str, str]
+) -> Values:
+    """Return each estimand as stacked `Points`. Some have the delta method on the scale of their `links`."""
     shapes = {name: stack.shape[1:] for name, stack in fitted.points.items()}
 
     def table_of(arrays: Values, missing: float = np.nan) -> Floats:
@@ -81,7 +83,10 @@ def estimand_points(derive: Derive, fitted: Fitted, intervals: Sequence[float]) 
             start = np.where(np.isinf(estimate), 1, estimate)  # An unread infinity could spoil the sums.
             start[read] = estimate[read]
             arguments = partial(value_of, name), scalars, start, read, np.array(intervals)
-            found[name] = (_of_one_scalar if len(read) == 1 else _of_several_scalars)(*arguments).stacked()
+            points = (_of_one_scalar if len(read) == 1 else _of_several_scalars)(*arguments)
+            if len(read) > 1 and name in links:
+                points = _on_scale_of(links[name], points)
+            found[name] = points.stacked()
     return found
 
 
@@ -136,6 +141,19 @@ def _of_several_scalars(
             value, se = np.nan if np.isnan(scalars.points.estimate[read]).any() else value, np.inf
     df = np.min(scalars.df[read], initial=np.inf)
     return _points(value, se, *_wald_interval(value, se, levels, df))
+
+
+def _on_scale_of(link: str, points: Points) -> Points:
+    """Return symmetric intervals as they would be on the log or the logit scale, and so within range."""
+    value = points.estimate
+    slope = 1 / (value * (1 - value)) if link == "logit" else 1 / value
+    if not 0 < slope < np.inf:
+        return points
+    factor = np.exp((points.upper - value) * slope)
+    if link == "log":
+        return points._replace(lower=value / factor, upper=value * factor)
+    odds_against = (1 - value) / value
+    return points._replace(lower=1 / (1 + odds_against * factor), upper=1 / (1 + odds_against / factor))
 
 
 def _points(estimate: float, se: float, lower: Floats, upper: Floats) -> Points:

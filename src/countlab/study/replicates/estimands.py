@@ -13,6 +13,7 @@ from countlab.fits.population import Population, calls_in
 from countlab.formula.syntax import Node
 from countlab.measures.quantities import can_be_zero
 from countlab.models.interface import Model
+from countlab.models.structure import predictors_of
 from countlab.study.sources.evaluation import Evaluation, check_expression, parse
 
 if TYPE_CHECKING:  # needs pydantic, which fit jobs do without
@@ -99,8 +100,23 @@ def default_null(text: str, model: Model, design: Design) -> float | None:
     return null if (values < null).any() and (values > null).any() else None
 
 
+def links_of(estimands: Mapping[str, str], model: Model) -> dict[str, str]:
+    """Return the link of each estimand that is a rate or a ratio of two."""
+    trees = {name: parse(text)[0] for name, text in estimands.items()}
+    rates = {name: predictors_of(model)[0].link for name, tree in trees.items() if _is_rate(tree)}
+    return rates | {name: "log" for name, tree in trees.items() if _is_ratio_of_rates(tree)}
+
+
+def _is_rate(node: Node) -> bool:
+    return (node.kind, node.value) == ("call", "rate")
+
+
+def _is_ratio_of_rates(node: Node) -> bool:
+    return node.is_operator("/") and all(map(_is_rate, node.args))
+
+
 def _is_exponential(node: Node) -> bool:
-    if node.is_operator("/") and all((each.kind, each.value) == ("call", "rate") for each in node.args):
+    if _is_ratio_of_rates(node):
         return True
     if node.kind == "brackets" or node.is_operator("*", "/", "^"):
         return all(map(_is_exponential, node.args[:1] if node.value == "^" else node.args))

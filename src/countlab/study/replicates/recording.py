@@ -21,7 +21,7 @@ from countlab.study.plugins.outcome import Outcome
 from countlab.study.replicates import correlating
 from countlab.study.replicates.averaged_matching import AveragedFunction, AveragedMatching, is_averaged
 from countlab.study.replicates.column_names import ColumnNames, term_of
-from countlab.study.replicates.estimands import derive, reads_population
+from countlab.study.replicates.estimands import derive, links_of, reads_population
 from countlab.study.replicates.matching import BoundModel, Matching, match_function, match_model
 from countlab.study.replicates.method_parts import dispersion_of, parts_of_function, parts_of_model
 from countlab.study.replicates.methods.interface import MethodRunner
@@ -256,7 +256,8 @@ class Recorder:
             fitted.points[name] = fitted.points[name].copy()
             dispersion = Points.of_stack(fitted.points[name])
             dispersion.se[np.isinf(dispersion.estimate)] = np.nan
-        return estimand_points(of_estimates, fitted, levels) if fitted.points else {}
+        links = links_of(self.scenario.estimands, true_model)
+        return estimand_points(of_estimates, fitted, levels, links) if fitted.points else {}
 
     def _wald_tests(self, matching: RecodedMatching, outcome: Outcome) -> dict[str, float]:
         has_errors = outcome.draws or outcome.covariance_factor

@@ -48,11 +48,8 @@ def check_copula(plan: ColumnPlan, name: str, read: Collection[str]) -> None:
     if probes[0].is_text(name):
         raise InputError(f"{fault} it holds labels.")
     # design.correlation can tie a score to a column that the model reads.
-    tied = {
-        each
-        for each in held & plan.random.keys()
-        if not np.array_equal(*(numbers_or_codes(probe.columns[each]) for probe in probes[:2]))
-    }
+    before, after = ({key: numbers_or_codes(each) for key, each in p.columns.items()} for p in probes[:2])
+    tied = {each for each in held & plan.random.keys() if not np.array_equal(before[each], after[each])}
     if not tied:
         mean, at_point, *at_ones = (probe.numbers(name) for probe in probes)
         weights = np.reshape(at_ones, (len(noise), len(mean))) - mean

@@ -32,7 +32,7 @@ class Unknown:
 
     label: str
     parameter: Parameter
-    index: tuple[int, ...]
+    index: tuple[Any, ...]
 
     @property
     def is_sd(self) -> bool:
@@ -213,9 +213,9 @@ class _System:
     def _columns(self) -> list[tuple[float, float]]:
         """Each unknown has a unit and a start. Those of a coefficient keep the predictor near 0."""
         found = []
-        parts = {(f"{prefix}coef",): part for prefix, part in self.equations.plan.layout.parts.items()}
+        parts = {f"{prefix}coef": part for prefix, part in self.equations.plan.layout.parts.items()}
         for each in self.equations.unknowns:
-            if (part := parts.get(each.parameter.dims)) is None or each.parameter.support != "real":
+            if (part := parts.get("".join(each.parameter.dims))) is None or each.parameter.support != "real":
                 found.append((1.0, 0.0))
                 continue
             column = part.X[:, each.index[0]]
@@ -239,9 +239,10 @@ class _System:
         """Return every parameter, with a first axis for the points."""
         values = {name: np.repeat(each[None], len(points), axis=0) for name, each in self.given.items()}
         for each, entry in zip(self.equations.unknowns, self.entries(points), strict=True):
-            values[each.parameter.name][(..., *each.index)] = entry
+            entries = np.moveaxis(values[each.parameter.name], 0, -1)
+            entries[each.index] = entry
             if each.parameter.support == "covariance":
-                values[each.parameter.name][(..., *each.index[::-1])] = entry
+                entries[each.index[::-1]] = entry
         return values
 
     def sides(self, points: Floats, population: Population | None = None) -> Floats:

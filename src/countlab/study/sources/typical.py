@@ -25,8 +25,8 @@ def pooled_design(plan: DesignPlan, most_distinct: int, most_draws: int = _DRAWS
     if not (plan.columns and plan.recipe):
         count = min(most_draws, most_distinct // layout.rows + 1) if plan.outcomes else 1
         designs = [plan.draw(rng) for _ in range(count)]
-        stacked = {key: np.concatenate([getattr(each, key) for each in designs]) for key in ("X", "offset")}
-        return replace(layout.take(np.tile(np.arange(layout.rows), count)), **stacked)
+        X, offset = np.vstack([each.X for each in designs]), np.hstack([each.offset for each in designs])
+        return replace(layout.take(np.tile(np.arange(layout.rows), count)), X=X, offset=offset)
     read = [*plan.recipe.covariates, *plan.recipe.left.trial_columns]
     kinds, _ = _distinct(layout.columns, read, layout.rows)
     count = max(1, min(most_draws, most_distinct // len(kinds), _ROWS // layout.rows))
