@@ -102,7 +102,7 @@ def measures_table(
             if figure := cells[key].get(measure):
                 fewer = f", n = {figure.fits}" if figure.fits < sizes[key] else ""
                 shown.append(_cell(measure, *figure) + fewer)
-                parts += _rounded(measure, figure.estimate, figure.mcse)
+                parts += [*_rounded(measure, figure.estimate, figure.mcse)]
             else:
                 shown.append("")
                 parts += ["", ""]

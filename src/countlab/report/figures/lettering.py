@@ -86,8 +86,8 @@ class Lettering:
         if (text, role) not in self._measured:
             probe = Text(text=text, size=self.points[role], weight=self.weights.get(role), figure=self.figure)
             fonts.add_fallbacks([probe])
-            width, height = probe.get_window_extent(self.renderer).size / self.figure.dpi
-            self._measured[text, role] = Label(text, _SPARE * width, height)
+            box, dpi = probe.get_window_extent(self.renderer), self.figure.dpi
+            self._measured[text, role] = Label(text, _SPARE * box.width / dpi, box.height / dpi)
         return self._measured[text, role]
 
     def fit(self, text: str, role: str, width: float, lines: int = 2) -> Label:

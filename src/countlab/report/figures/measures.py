@@ -275,7 +275,7 @@ def _moved(axes: Axes, inches: float) -> Any:
 def _draw_line(axes: Axes, line: pd.DataFrame, look: dict[str, Any], aside: float) -> None:
     x, estimate, lower, upper = line.sort_values("x")[["x", "estimate", "lower", "upper"]].to_numpy(float).T
     if len(x) > _MOST_BARS and look["ls"]:
-        axes.plot(x, estimate, **look | {"marker": ""})
+        axes.plot(x, estimate, color=look["color"], ls=look["ls"])
         axes.fill_between(x, lower, upper, color=look["color"], alpha=0.2, lw=0)
     else:
         bars = [estimate - lower, upper - estimate]
