@@ -207,7 +207,7 @@ def _against_truth(view: StudyView, folder: Folder, rows: pd.DataFrame, name: st
     elif not varies.all():
         sentences.append("A box holds the middle half of the replicates, and its whiskers the middle 95%.")
     if varies.any():
-        sentences.append("A coloured line is fitted to the points, and is flatter the more they are shrunk.")
+        sentences.append("A line fitted through the points is flatter the more they are shrunk.")
     if view.study.kind == "calibration":
         sentences.append("A Bayesian estimate is drawn towards its prior, so that is no fault.")
     if is_lower and len(view.scenarios) > 1:
