@@ -102,7 +102,7 @@ class Sheet:
         """A strip under the panels has a heading and steps from 0 to 1."""
 
     def set_range(self, panels: Sequence[Panel], name: str, values: Floats, from_zero: bool = False) -> None:
-        """Give some panels' x or y axes the range of the finite values, with room for a marker at each end."""
+        """Give some panels' x or y axes the range of the finite values, and room for a marker."""
         finite = values[np.isfinite(values)]
         low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
         low = 0 if from_zero else low
