@@ -151,18 +151,20 @@ def main():
     parser.add_argument("--estimators", nargs="+", default=[*ESTIMATORS, *SANDWICHES])
     parser.add_argument("--distributions", nargs="+", default=DISTRIBUTIONS)
     parser.add_argument("--edges", nargs="+", default=list(EDGES))
-    parser.add_argument("--replicates", type=int, default=1000, help="The posterior gets a fifth as many.")
+    parser.add_argument("--replicates", type=int, default=1000, help="Slow fits get a fifth as many.")
     parser.add_argument("--verbose", action="store_true", help="Print every scalar's coverage too.")
     options, misses = parser.parse_args(), []
     for estimator in options.estimators:
-        replicates = options.replicates // (5 if samples(estimator) else 1)
-        print(f"\n`{estimator}`, {replicates:,} replicates: false positives / least coverage, in percent\n")
+        print(f"\n`{estimator}`: false positives / least coverage, in percent\n")
         print("| Edge |", " | ".join(f"`{each}`" for each in options.distributions), "|")
         print("|---" * (1 + len(options.distributions)) + "|")
         for edge in options.edges:
             cells = dict.fromkeys(options.distributions, "")
             for distribution in (each for each in cells if takes(estimator, EDGES[edge], each)):
-                rates = error_rates(edge, distribution, estimator, replicates)
+                is_slow = samples(estimator) or distribution == "compois"
+                rates = error_rates(
+                    edge, distribution, estimator, options.replicates // (5 if is_slow else 1)
+                )
                 false_positives, *coverages = 100 * rates["rate"]
                 cells[distribution] = f"{false_positives:.1f}" + (
                     f" / {min(coverages):.0f}" if coverages else ""
