@@ -96,7 +96,12 @@ def _deviations(fitted: Fitted) -> Iterator[Deviations]:
             )
     for parameter in fitted.parameters:
         tier, *rest = parameter.dims or ("",)
-        if parameter.level != "lower" or tier not in fitted.coding.grouping or rest not in ([], ["coef"]):
+        columns = fitted.coding.grouping | {name: name for name in design.factors or ()}
+        if (
+            parameter.level != "lower"
+            or tier not in columns
+            or (model.centres and rest not in ([], ["coef"]))
+        ):
             continue
         if parameter.name not in model.centres:
             raise InputError(
@@ -109,6 +114,6 @@ def _deviations(fitted: Fitted) -> Iterator[Deviations]:
             draws = posterior[parameter.name] - posterior[centre][:, design.group_of_subgroup]
         else:
             draws = posterior[parameter.name] - posterior[centre][:, None]
-        levels = design.groups if tier == "group" else design.subgroups
+        levels = list(map(str, design.coords[tier]))
         for k, coef in enumerate(design.coefs if rest else [INTERCEPT]):
-            yield Deviations(fitted.coding.grouping[tier], coef, levels, draws[..., k] if rest else draws)
+            yield Deviations(columns[tier], coef, levels, draws[..., k] if rest else draws)

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -34,15 +35,18 @@ def supervise(
 ) -> None:
     """Run Snakemake to its end, and raise an error if it fails. Without `progress`, its output is shown."""
     lines: list[str] = []
-    process = subprocess.Popen(
-        command,
-        env=environment,
-        preexec_fn=_tie_to_parent,
-        stdout=subprocess.PIPE if progress else None,
-        stderr=subprocess.STDOUT if progress else None,
-        text=True,
-        errors="replace",
-    )
+    with warnings.catch_warnings():
+        # A model may have started JAX, whose threads cannot harm a child that runs another program.
+        warnings.filterwarnings("ignore", r"os\.fork\(\) was called")
+        process = subprocess.Popen(
+            command,
+            env=environment,
+            preexec_fn=_tie_to_parent,
+            stdout=subprocess.PIPE if progress else None,
+            stderr=subprocess.STDOUT if progress else None,
+            text=True,
+            errors="replace",
+        )
     # The output is kept in memory, where a full disk cannot lose it.
     refused = threading.Event()
     reader = threading.Thread(target=_collect, args=(process, lines, progress, refused), daemon=True)

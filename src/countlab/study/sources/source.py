@@ -265,7 +265,7 @@ def _from_prior(
 ) -> tuple[Any, Callable[[Design, Generator], Values]]:
     """Return the resolved priors, and a function that draws true values from them."""
     if (draw_prior := model.draw_prior) is None:
-        raise InputError(f"truth cannot be 'prior': model '{model.name}' has no prior to draw from.")
+        raise InputError(f"truth cannot be 'prior': model '{model.name}' has no proper prior to draw from.")
     resolved = resolve_priors(model, priors, len(layout.coefs))
     return resolved, lambda design, rng: draw_prior(resolved, design, rng)
 
