@@ -21,6 +21,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import UndefinedMomentException
 from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import CompoundStep
 from pytensor.graph import FunctionGraph, Variable
 
 from countlab.data import MAX_COUNT, Floats, Values
@@ -328,10 +329,9 @@ def _nutpie(graph: _Graph, inputs: Inputs, lengths: Lengths, target_accept: floa
             return nutpie.compile_pymc_model(graph.model)
 
     compiled = graph.kept("nutpie", compile_once)
-    columns = {each.name: inputs.arrays[name] for name, each in graph.shared.items()}
-    compiled = compiled.with_data(
-        **{name: each for name, each in columns.items() if name in compiled.shared_data}
-    )
+    read = {each.name for each in (*compiled.logp_func.get_shared(), *compiled.expand_func.get_shared())}
+    columns = {each.name: inputs.arrays[name] for name, each in graph.shared.items() if each.name in read}
+    compiled = compiled.with_data(**columns)
     warmup, draws, thin = lengths
     rows = np.append(np.arange(warmup), warmup - 1 + thin * np.arange(1, draws + 1))
 
@@ -374,14 +374,18 @@ def _steps(graph: _Graph, inputs: Inputs, lengths: Lengths, target_accept: float
             found = instantiate_steppers(
                 graph.model, steps, chosen, step_kwargs=options, initial_point=graph.start(0)
             )
-        step = pm.CompoundStep(found if isinstance(found, list) else [found])
+        step = CompoundStep(found if isinstance(found, list) else [found])
         return step, deepcopy(step.sampling_state)
 
     step, untuned = graph.kept("steps", compile_once)
 
     def run(rng: Generator, point: Values) -> Run:
         step.sampling_state = deepcopy(untuned)
-        step.set_rng(np.random.default_rng(rng.integers(2**63)))
+        own = np.random.default_rng(rng.integers(2**63))
+        if hasattr(step, "setup_chain"):  # This is PyMC 6.
+            step.setup_chain(own, lengths.warmup, lengths.draws * lengths.thin)
+        else:
+            step.set_rng(own)
         points, acceptance, diverged = [], [], []
         for row in range(lengths.warmup + lengths.draws):
             if row == lengths.warmup:
