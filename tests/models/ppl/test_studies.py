@@ -47,6 +47,7 @@ def test_the_numbers_are_the_same_in_any_batches_and_in_a_replay(spec, tmp_path)
         "mcmc": MCMC,
         "methods": {"own": {}, "ours": ours},
     }
+    keys["design"] = DESIGN | {"keep": "x > -1 & group != 6"}
     one, other = (run_here(tmp_path / str(size), **keys, batch_size=size)[0] for size in (2, 6))
     assert np.array_equal(one.estimates["mean"], other.estimates["mean"])
     assert (one.fits["status"] != "failed").all()

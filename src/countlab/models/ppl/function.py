@@ -111,7 +111,8 @@ class Inputs:
     def of(cls, function: Function, design: Design, y: Ints | None = None) -> Self:
         factors = design.factors or {}
         known = {**design.columns, **factors}
-        arrays, labels = {}, {}
+        arrays = {}
+        labels: dict[str, tuple[str, ...]] = {}
         for name in dict.fromkeys([*function.columns, *function.groups]):
             if name not in (factors if name in function.groups else known):
                 raise InputError(
@@ -187,7 +188,7 @@ def knowing_sizes(symbols: Values, levels: dict[str, int], **methods: Any) -> It
 
         return {"max": lambda self: np.int64(count - 1), "__array_function__": in_numpy}
 
-    classes = {name: type(each) for name, each in symbols.items()}
+    classes: Values = {name: type(each) for name, each in symbols.items()}
     try:
         for name, parent in classes.items():
             if added := methods | (of_group(levels[name]) if name in levels else {}):

@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from countlab.data import CountData, Design, Floats, Ints, Values, dim_of_length
 from countlab.errors import CountlabWarning, InputError
-from countlab.models.interface import Chain, Model, Prior, Sampler
+from countlab.models.interface import Chain, Level, Model, Prior, Sampler
 from countlab.models.ppl.function import Function, Inputs, as_json
 from countlab.models.ppl.program import Lengths, Node, Program, Run, RunChain, leading
 from countlab.models.sampling import DIVERGING, Mcmc
@@ -74,8 +74,8 @@ class FunctionModel(Model):
             )
         elif self.compiles_by_size:
             cause = (
-                "each size of data set, since it reads all rows together or has parameters for each row. "
-                "Work out such things as x.mean() in design.covariates"
+                "each size of data set, since it counts the rows, reads them together or has parameters "
+                "for each. Work out such things as x.mean() in design.covariates"
             )
         else:
             return
@@ -167,7 +167,8 @@ class _Binding:
                 f"Model '{self.function.name}' has no observed site. Give `{self.function.response}` to the "
                 "distribution of the counts as its observed value."
             )
-        self.simulating, self.simulated, self.counts = self.fitting, {}, ""
+        self.simulating, self.counts = self.fitting, ""
+        self.simulated: dict[str, Node] = {}
         self.fault = self._plan_simulation(design)
 
     def explaining(self) -> Any:
@@ -255,7 +256,7 @@ class _Binding:
         dims, axis = list(self.dims[name]), self._unit_axis(name)
         if axis is not None:
             dims.insert(0, dims.pop(axis))
-        level = "population" if axis is None else "lower"
+        level: Level = "population" if axis is None else "lower"
         return Site(name, tuple(dims), node.support, level, derived=node.kind == "derived")
 
     def model(self, unbound: FunctionModel) -> Model:

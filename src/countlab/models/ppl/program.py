@@ -146,7 +146,8 @@ def _agrees(found: Values, expected: Values) -> bool:
 
 def leading(array: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return the part of an array that has this shape, along its last axes."""
-    return np.asarray(array)[(..., *map(slice, shape))]
+    index: Any = (..., *map(slice, shape))
+    return np.asarray(array)[index]
 
 
 def probe_value(shape: tuple[int, ...], is_discrete: bool) -> np.ndarray:

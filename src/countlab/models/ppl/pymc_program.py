@@ -57,10 +57,10 @@ def _data(name: str, value: Any, *, dims: Any = None, **others: Any) -> Any:
     """Stand in for `pm.Data`, which refuses a column that is shared already."""
     if not isinstance(value, Variable):
         return _DATA(name, value, dims=dims, **others)
-    model = pm.modelcontext(None)
+    model: Any = pm.modelcontext(None)
     for axis, dim in enumerate([dims] if isinstance(dims, str) else dims or ()):
         if dim not in model.dim_lengths:
-            model.add_coord(dim, length=value.shape[axis])  # type: ignore[attr-defined]
+            model.add_coord(dim, length=pt.shape(value)[axis])
     return value
 
 
@@ -152,9 +152,9 @@ class _Graph:
             return list(wanted), _function(list(symbols.values()), graph.outputs[: len(wanted)])
 
         names, function = self.kept(purpose, compiled)
-        for each in function.get_shared() if rng else ():
-            if isinstance(each.get_value(borrow=True), Generator):
-                each.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)  # type: ignore[union-attr]
+        for each in function.get_shared():
+            if rng and isinstance(each.get_value(borrow=True), Generator):
+                each.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
         with _interpreted(), np.errstate(all="ignore"):
             return dict(zip(names, function(*given.values()), strict=True))
 
@@ -228,6 +228,7 @@ class PymcProgram(Program):
     def probe(self, inputs: Inputs) -> Values:
         shapes = None
         if inputs.sizing:  # It is built on one row more, so that any size that it took for granted shows.
+            self._compiled.pop(inputs.key, None)
             rows = np.append(np.arange(inputs.rows), 0)
             longer = replace(
                 inputs, arrays={name: each[rows] for name, each in inputs.arrays.items()}, rows=len(rows)

@@ -45,7 +45,9 @@ class Setting:
 
     @cached_property
     def layout(self) -> Design:
-        return self.first_design if self.first_design.rows else self.source.layout
+        # Where sizes vary, what a user's model learns of its design must not depend on the batch.
+        is_typical = self.first_design.rows and not self.first_design.room
+        return self.first_design if is_typical else self.source.layout
 
     @cached_property
     def true_model(self) -> Model:
