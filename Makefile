@@ -117,6 +117,7 @@ benchmark: $(VENV)/extra-benchmark
 	$(BIN)/python -m benchmarks.hard zinb --seconds 15
 	$(BIN)/python -m benchmarks.misses
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.priors
 	$(BIN)/python -m benchmarks.replicates
 	$(BIN)/python -m benchmarks.own_models
 
