@@ -32,7 +32,7 @@ nav:
       - recipes/monitoring.md
       - recipes/recurrent-events.md
   - Guides:
-      [which-analysis.md, sample-size.md, study-file.md, formulas.md, models.md, checking.md, measures.md,
+      [which-analysis.md, which-prior.md, sample-size.md, study-file.md, formulas.md, models.md, checking.md, measures.md,
        statistics.md, figures-and-tables.md,
        own-model.md, clusters.md, archiving.md]
   - Reference:

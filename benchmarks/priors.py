@@ -137,7 +137,9 @@ def main():
     data = data_set(options.groups, options.sd)
     runs = [{"numpyro": numpyro_runs, "nutpie": nutpie_runs}[engine](data) for engine in options.peers]
     print("Bulk (tail) ESS per CPU second, and each sampler's median of the sd.\n")
-    print_header("Prior", "countlab", *map(peers.ENGINES.get, options.peers), "Ratio to the better", "Medians")
+    print_header(
+        "Prior", "countlab", *map(peers.ENGINES.get, options.peers), "Ratio to the better", "Medians"
+    )
     for given in PRIORS:
         ((key, prior),) = given.items()
         speeds = [ours(data, OTHERWISE | given), *(at_its_best(run, OTHERWISE | given) for run in runs)]

@@ -143,11 +143,15 @@ def in_words(prior: Mapping[str, Any], digits: int = 6) -> str:
     return f"{title}({listed})" + (f" on the {prior['of']}" if "of" in prior else "")
 
 
-def with_words(setting: Mapping[str, Any]) -> Any:
-    """Return a checked setting with each distribution in words. It may have one for each label."""
-    if isinstance(setting.get("distribution"), str):
-        return in_words(setting)
-    return {key: with_words(each) if isinstance(each, Mapping) else each for key, each in setting.items()}
+def with_words(setting: Any) -> Any:
+    """Return a prior setting with each of our distributions in words, at any depth."""
+    if not isinstance(setting, Mapping):
+        return setting
+    role = "coefficient" if str(setting.get("distribution")) in REAL else "sd"
+    try:
+        return in_words(check_distribution(setting, role, ""))
+    except InputError:
+        return {key: with_words(each) for key, each in setting.items()}
 
 
 def check_distribution(given: Any, role: str, key: str) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from countlab.models.prior_families import with_words
 from countlab.report import words
 from countlab.report.numbers import setting
 
@@ -25,7 +26,7 @@ class Scenarios:
     def of(cls, table: pd.DataFrame, keys: Sequence[str]) -> "Scenarios":
         """Take the scenarios from any table with a `scenario` column and the grid's `keys`."""
         rows = table.drop_duplicates("scenario").set_index("scenario").rename_axis(None)
-        factors = pd.DataFrame({key: _as_factor(rows[key]) for key in keys}, index=rows.index)
+        factors = pd.DataFrame({key: _as_factor(_worded(key, rows[key])) for key in keys}, index=rows.index)
         factors = factors[[key for key in keys if factors[key].nunique() > 1]]
         if len(factors) > 1 and (factors.columns.empty or factors.duplicated().any()):
             factors["scenario"] = _as_factor(rows.index.to_series())
@@ -80,6 +81,11 @@ class Scenarios:
     def at(self, scenario: str) -> str:
         """Return the label as a phrase to end a sentence with."""
         return f" at {self.label(scenario)}" if self.keys else ""
+
+
+def _worded(key: str, column: pd.Series) -> pd.Series:
+    """Return a setting's values, with whole priors in words."""
+    return column.map(with_words) if "priors" in key.split(".") else column
 
 
 def _as_factor(column: pd.Series) -> pd.Categorical:

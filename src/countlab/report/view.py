@@ -260,10 +260,10 @@ class StudyView:
 
     @cached_property
     def by_median(self) -> list[str]:
-        """These scalars have no posterior mean, so all of a method's fits give their median."""
+        """These scalars have no posterior mean, so a method gives their median throughout some scenario."""
         rows = self.estimates.dropna(subset="median")
         rows = rows.assign(is_median=rows["sd"].isna() & (rows["mean"] == rows["median"]))
-        found = rows.groupby(["parameter", "method"], as_index=False)["is_median"].all()
+        found = rows.groupby(["parameter", "method", "scenario"], as_index=False)["is_median"].all()
         return self.in_order(found["parameter"][found["is_median"]])
 
     @property

@@ -143,7 +143,7 @@ def _methods(view: StudyView) -> str:
         summary: str = view.study.estimate
         if summary == "mean" and view.by_median:
             summary += (
-                f" (the median for {words.of_parameters(view.by_median, ALL)}, as a dispersion had no mean)"
+                f" (the median for {words.of_parameters(view.by_median, ALL)}, where a prior left no mean)"
             )
         described.append(
             f"From draws, we took the posterior {summary} and the equal-tailed "

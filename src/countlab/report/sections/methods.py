@@ -54,8 +54,8 @@ def findings(view: StudyView) -> list[Finding]:
         verb = "is" if len(view.by_median) == 1 else "are"
         headline = f"{words.of_parameters(view.by_median)} {verb} measured by the posterior median."
         text = (
-            "The prior leaves a dispersion's posterior no mean or sd. So in every fit the median is the "
-            "estimate of it, and of any estimand that uses it."
+            "Where a prior's tail leaves the posterior no mean, every fit under that prior gives the median, "
+            "also for any estimand that uses the parameter."
         )
         found.append(Finding("note", headline, text))
     if view.study.kind == "recovery":
