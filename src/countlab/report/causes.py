@@ -7,11 +7,15 @@ import pandas as pd
 
 from countlab.estimators.registry import get_estimator
 from countlab.measures.monte_carlo import Z
-from countlab.report.findings.verdicts import is_large
+from countlab.report.findings.verdicts import SHORTFALL, is_large
+from countlab.report.numbers import listed, percent
+from countlab.report.page import Finding
+from countlab.report.sections.mechanisms import redrawn_shares
 from countlab.report.view import StudyView
 from countlab.study.manifest import Scenario
 
 _PARTS = {"formula": "formula", "zero": "zero part", "dispersion": "log dispersion"}
+_MUCH_REDRAWN = 0.05
 
 
 def departures(view: StudyView, scenario: str, name: str) -> dict[str, str]:
@@ -31,8 +35,39 @@ def departures(view: StudyView, scenario: str, name: str) -> dict[str, str]:
         if _terms(ours) != _terms(true) and ("model" not in found or ours):
             has = f"the {part} {ours}" if ours else f"a constant {part}"
             found[part] = f"has {has} in place of {true or 'the default'}"
+    if (truth.design or {}).get("copula") and not (method.analysis.cluster or view.has_group_terms(name)):
+        found["correlation"] = "takes the rows as independent, though a copula links their counts"
     if method.sampler and not models[method.model].samplers[method.sampler]["exact"]:
         found["sampler"] = f"uses the sampler {method.sampler}, which targets the wrong posterior"
+    return found
+
+
+def much_redrawn(view: StudyView) -> dict[str, float]:
+    """Return the share that was redrawn, in the scenarios where that is enough to move a measure."""
+    return {id_: share for id_, share in redrawn_shares(view).items() if share >= _MUCH_REDRAWN}
+
+
+def design_findings(view: StudyView) -> list[Finding]:
+    """Say where `redraw` or a copula can itself part the estimates from the true values."""
+    found = []
+    if shares := much_redrawn(view):
+        headline = (
+            f"{'Up to ' * (len(view.scenarios) > 1)}{percent(max(shares.values()))} of the data sets were "
+            "drawn again, so every measure is conditional on the rule of “redraw”."
+        )
+        text = "The true values take no account of the rule, so it can itself cause a bias."
+        found.append(Finding("warn", headline, text, size=SHORTFALL))
+    linked = [id_ for id_, each in view.results.settings.items() if (each.design or {}).get("copula")]
+    rows = view.estimates[view.estimates["scenario"].isin(linked)]
+    sds = rows[rows["parameter"].str.startswith("sigma[") & rows["truth"].isna() & rows["mean"].notna()]
+    if len(sds):
+        names = listed(f"“{name}”" for name in sds["method"].unique())
+        text = (
+            "Their sds have no true value. Such a method's coefficients describe one group, but are held "
+            "against true values that describe all groups. That can show as a bias, above all with trials."
+        )
+        headline = f"In {names}, group terms stand in for the copula's correlation."
+        found.append(Finding("warn", headline, text, size=SHORTFALL))
     return found
 
 

@@ -90,7 +90,8 @@ def _worded(key: str, column: pd.Series) -> pd.Series:
 
 def _as_factor(column: pd.Series) -> pd.Categorical:
     """Return values as text, ordered as numbers if they all are, and otherwise as they first come."""
-    text = pd.Series(["default" if pd.isna(v) is True else setting(v) for v in column], dtype=object)
+    absent = "not set" if str(column.name).startswith("truth.such_that[") else "default"
+    text = pd.Series([absent if pd.isna(v) is True else setting(v) for v in column], dtype=object)
     numbers = pd.to_numeric(text, errors="coerce")
     order = text[numbers.sort_values().index] if numbers.notna().all() else text
     return pd.Categorical(text, categories=order.unique(), ordered=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from countlab.report import words
+from countlab.report.causes import design_findings
 from countlab.report.folder import Folder
 from countlab.report.numbers import counted
 from countlab.report.page import Block, Finding, Picture, Section, opening
@@ -92,7 +93,9 @@ def _recovery(view: StudyView, folder: Folder) -> _Parts:
         recovery.tables(view, folder),
     ]
     measured = [view.qualified(each) for each in (*recovery.findings(view), *power.findings(view))]
-    return _Parts(pictures[:1], answers + measured + unconverged.findings(view), sections)
+    return _Parts(
+        pictures[:1], answers + measured + design_findings(view) + unconverged.findings(view), sections
+    )
 
 
 def _single(view: StudyView, folder: Folder) -> _Parts:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, ndtri
 
-from countlab.fits.labels import is_test
+from countlab.fits.labels import OVERDISPERSION, is_test, label_of_test
 from countlab.measures.monte_carlo import Z, share_interval
 from countlab.report import words
 from countlab.report.findings.verdicts import (
@@ -124,10 +124,12 @@ def caveats(test: pd.Series) -> str:
 
 def false_positive_findings(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> list[Finding]:
     """Return a finding for each method that has a test whose truth is null."""
-    by_method = tests[tests["null"]].groupby("method", sort=False)
+    nulls = tests[tests["null"]]
+    # Pearson's test is of no effect, so its rate is not averaged with the others.
+    by_method = nulls.groupby(["method", nulls["parameter"] == label_of_test(OVERDISPERSION)], sort=False)
     return [
         _false_positives(rows, scenarios.seen_by(method)).of(method if several else "")
-        for method, rows in by_method
+        for (method, _), rows in by_method
     ]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from countlab.fits.labels import mentions
 from countlab.models.checks import is_distribution
 from countlab.models.prior_families import with_words
 from countlab.report import words
@@ -127,6 +128,23 @@ def _design(view: StudyView) -> Iterator[str]:
         shares = from_to(redrawn.values(), "{:.1%}".format)
         varies = ", depending on the scenario" if " to " in shares else ""
         yield f"A data set was drawn again where {rule} held, and {shares} were so redrawn{varies}."
+
+
+def dependence(design: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a protocol's sentences on a copula, with the columns behind its scores, and on `redraw`."""
+    if copula := design.get("copula"):
+        given = {
+            name: {"distribution": each} if isinstance(each, str) else each or {"distribution": "normal"}
+            for name, each in design["covariates"].items()
+        }
+        behind = [copula]
+        for name in behind:  # The list grows as it is read.
+            numbers = [str(given.get(name, {}).get(key, "")) for key in ("value", "mean", "sd")]
+            behind += [each for each in given if each not in behind and mentions(" ".join(numbers), each)]
+        columns = listed((f"{name} ({_distribution(given[name])})" for name in behind if name in given), ALL)
+        yield f"The counts are correlated by a Gaussian copula on {copula}, with the columns {columns}."
+    if rule := design.get("redraw"):
+        yield f"The figures leave out every data set in which {rule}."
 
 
 def redrawn_shares(view: StudyView) -> dict[Any, float]:

@@ -7,7 +7,7 @@ from countlab.estimators.options import GLMS
 from countlab.estimators.registry import get_estimator
 from countlab.measures.performance import CAVEATS
 from countlab.report import charts, style
-from countlab.report.causes import departures, shown_cause
+from countlab.report.causes import departures, much_redrawn, shown_cause
 from countlab.report.figures import replicates
 from countlab.report.figures.measures import coverage_curves
 from countlab.report.findings.identification import undetermined
@@ -73,6 +73,8 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
         causes |= {label: shown_cause(view, rows) for label, rows in low.groupby("parameter")}
         if not any(causes[label] for label in low["parameter"]):
             causes[""] += " The study does not show what causes the shortfall."
+    elif low["scenario"].iloc[0] in much_redrawn(view):
+        causes[""] = " The rule of “redraw” may cause it, since the intervals make no allowance for that."
     elif method.settings.estimates:
         causes[""] = _advice_on_intervals(view, name)
     elif method.model:

@@ -12,7 +12,7 @@ from countlab.formula.syntax import split_at_bar
 from countlab.formula.terms import read_formula
 from countlab.measures.monte_carlo import Z
 from countlab.report import words
-from countlab.report.numbers import counted, percent, setting, significant, stated
+from countlab.report.numbers import counted, listed, percent, setting, significant, stated
 from countlab.report.page import Finding
 from countlab.report.solve.cases import Case, cases
 from countlab.study.results import StudyResults
@@ -56,7 +56,7 @@ def answer(case: Case) -> Finding:
             headline = f"{goal} needs {case.amount}, but the test rejects {found.rate:.1%} of true nulls."
             cautions.append(_better_test(case))
     headline = f"With {case.name}, {headline}" if case.name else headline[0].upper() + headline[1:]
-    is_sound = case.has_answer and not (cautions or case.is_withheld)
+    is_sound = case.has_answer and not (cautions or case.is_withheld) and case.effect_left is None
     return Finding("note" if is_sound else "warn", headline, " ".join(filter(None, sentences + cautions)))
 
 
@@ -93,7 +93,15 @@ def false_positives(case: Case) -> str:
     """Return a sentence on the null check, or nothing if there was none."""
     found = case.false_positives
     if found is None:
-        return ""
+        if case.effect_left is None:
+            return ""
+        removed = listed(
+            key.removeprefix("truth.") for key, value in case.search["null"].items() if value == 0
+        )
+        return (
+            f"The false-positive rate is not known: with {removed} at 0, the true value that this method "
+            f"tests is still {significant(case.effect_left)}."
+        )
     has_margin = any(case.search["null"].values())
     return (
         f"{'At the margin' if has_margin else 'Without the effect'}, the false-positive rate is "

@@ -13,7 +13,7 @@ from countlab.report.numbers import listed, setting, significant, stated
 from countlab.report.scenarios import Scenarios
 from countlab.study.manifest import Method, Scenario
 from countlab.study.results import StudyResults
-from countlab.study.solve.doubts import FalsePositives, contradicted_point
+from countlab.study.solve.doubts import FalsePositives, contradicted_point, effect_left
 
 _OBSERVATIONS = "design.observations"
 _TIMES = ("year", "month", "week", "day")
@@ -70,6 +70,15 @@ class Case:
             return None
         null = self.results.settings[self.search["nulls"][row.method]]
         return FalsePositives.of(row.false_positives, row.false_positives_mcse, null, row.parameter)
+
+    @cached_property
+    def effect_left(self) -> float | None:
+        """This is the method's true value in the null check, if that is not null."""
+        row, table = self.solution, self.results.estimates
+        if (id_ := self.search.get("nulls", {}).get(row.method)) is None:
+            return None
+        is_own = (table[["scenario", "method", "parameter"]] == [id_, row.method, row.parameter]).all(axis=1)
+        return effect_left(self.search, self.results.settings[id_], table.loc[is_own, "truth"])
 
     @property
     def is_too_bold(self) -> bool:

@@ -23,6 +23,7 @@ from countlab.formula.terms import read_formula
 from countlab.report import equations, words
 from countlab.report.choices import name_of_test, rule_of
 from countlab.report.numbers import from_to, listed, percent, significant, stated
+from countlab.report.sections.mechanisms import dependence
 from countlab.report.solve.answers import false_positives, without_result
 from countlab.report.solve.cases import Case, ratio
 from countlab.report.solve.costs import money
@@ -54,6 +55,7 @@ def paragraph(case: Case) -> str:
         f"A study with {_size(case, design)} {_aim(case, design, truth)}.",
         f"This assumes {listed(_assumptions(case, design, truth), _ALL)}.",
         _solution(case, design, truth),
+        *dependence(case.scenario.design or {}),
         _analysis(case, case.method, design),
         false_positives(case),
         f"The design costs {money(row.cost)}." if hasattr(row, "cost") else "",

@@ -190,6 +190,12 @@ class Recorder:
     ) -> Values:
         """Return the true value of each reported quantity, estimand and test."""
         found = matching.truth(truth)
+        if (self.scenario.design or {}).get("copula"):
+            # A group term that the method adds takes up the copula's correlation, so its sd is not truly 0.
+            for each in matching.by_label.scalars:
+                if each.kind == "sigma" and not each.has_namesake and each.name in found:
+                    sds = found[each.name] = np.array(found[each.name])
+                    sds.flat[each.at] = sds.flat[each.at] or np.nan
         found |= {name: truth[name] for name in self.scenario.estimands if name in truth}
         for label in tests:
             if label not in self._hypotheses:

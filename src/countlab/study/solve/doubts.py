@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import bdtr, bdtrc, stdtr
 
 from countlab.measures.monte_carlo import share_interval
+from countlab.measures.significance import Null, is_null
 from countlab.study.manifest import Scenario
 
 TOO_BOLD = 1.5
@@ -45,6 +47,20 @@ def nominal_rate(scenario: Scenario, label: str) -> float:
     is_two_sided = scenario.tests.get(label, {}).get("side", "both") == "both"
     rate = round(1 - scenario.levels[0], 10)
     return rate if is_two_sided else rate / 2
+
+
+def effect_left(search: Mapping[str, Any], scenario: Scenario, truths: ArrayLike) -> float | None:
+    """Return the mean of a method's `truths` in the `scenario` of a null check, if none of them is null.
+
+    An averaged truth keeps an effect that acts through the zero part, a varying slope or a confounder.
+    At a margin, the error of that averaging could put the truth on either side, so nothing is returned.
+    """
+    known = np.asarray(truths, dtype=float)
+    known = known[np.isfinite(known)]
+    null = Null(**scenario.tests.get(search["parameter"], {"against": 0}))
+    if any(search["null"].values()) or not known.size or is_null(known, null).any():
+        return None
+    return float(known.mean())
 
 
 def contradicted_point(search: Mapping[str, Any], points: pd.DataFrame, curve: pd.DataFrame) -> Any:

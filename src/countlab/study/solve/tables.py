@@ -16,7 +16,7 @@ from countlab.study.identity import plain
 from countlab.study.manifest import Manifest, Method, Scenario
 from countlab.study.solve.curve import NO_ANSWER, Solution, is_unbounded, solve
 from countlab.study.solve.designs import costs
-from countlab.study.solve.doubts import FalsePositives, contradicted_point
+from countlab.study.solve.doubts import FalsePositives, contradicted_point, effect_left
 from countlab.study.solve.outlines import outline_at
 from countlab.study.solve.span import Span, next_round
 from countlab.study.storage.estimates import counted, factor_cells, load_summaries
@@ -82,11 +82,15 @@ def _null_check(
 ) -> tuple[float, float, bool]:
     """Return the answer's false-positive rate, its Monte Carlo error, and whether the test is too bold.
 
-    The rate is among the fits that gave a result.
+    The rate is among the fits that gave a result. There is none if the method still has an effect to find.
     """
     if method not in search.get("nulls", {}):
         return np.nan, np.nan, False
     scenario = study.scenarios[search["nulls"][method]]
+    summaries = load_summaries(results, scenario, scenario.methods[method], range(scenario.replicates))
+    is_tested = [scalar.label == search["parameter"] for scalar in summaries.scalars]
+    if effect_left(search, scenario, summaries.values["truth"][:, is_tested]) is not None:
+        return np.nan, np.nan, False
     outcomes = _outcomes_of_fits(results, scenario, scenario.methods[method], search)
     found = _point(search, 0, outcomes[~np.isnan(outcomes)])
     rate, mcse = found["estimate"], found["mcse"]
