@@ -73,7 +73,7 @@ def _contributions(fits: pd.DataFrame) -> dict[str, Floats]:
     terms = {
         "replicate": fits["replicate"].to_numpy(),
         "error": np.where(infinite, np.inf, error),
-        "width": width,
+        "width": np.asarray(fits.get("width_of_interval", width), float),
         "covered": np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower <= truth) & (truth <= upper)),
     }
     completed = np.isfinite(truth) & (~np.isnan(mean) | infinite)

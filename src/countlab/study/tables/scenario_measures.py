@@ -122,13 +122,13 @@ def _further_tables(
 def _comparable(summaries: Summaries, method: Method) -> pd.DataFrame:
     """Return the population-level rows, and whether each is `significant`.
 
-    Estimates that have no mean are left out, and so are intervals that have no coverage.
+    Estimates that have no mean are left out, and an interval that has no coverage keeps only its width.
     """
     unmeasured = _without_mean(summaries, method)
     summaries = summaries.select([not (each.pool or each.label in unmeasured) for each in summaries.scalars])
     truth, p_value = summaries.values["truth"], summaries.values["p_value"]
     lower, upper = summaries.values["lower"].copy(), summaries.values["upper"][0]
-    significant = {}
+    significant, widths = {}, {}
     for k, scalar in enumerate(summaries.scalars):
         null = Null(scalar.against, scalar.side)
         if is_test(scalar.label):
@@ -139,9 +139,13 @@ def _comparable(summaries: Summaries, method: Method) -> pd.DataFrame:
                 null.against
             )
         significant[scalar.label] = np.where(untested, np.nan, found)
+        with np.errstate(invalid="ignore"):
+            widths[scalar.label] = upper[:, k] - lower[0, :, k]
         lower[:, ~can_cover(truth[:, k], lower[0, :, k], null), k] = np.nan
     rows = as_rows(replace(summaries, values=summaries.values | {"lower": lower}), range(len(truth)))
-    return rows.assign(significant=np.transpose([significant[name] for name in sorted(significant)]).ravel())
+    for column, by_label in (("significant", significant), ("width_of_interval", widths)):
+        rows[column] = np.transpose([by_label[name] for name in sorted(by_label)]).ravel()
+    return rows
 
 
 def _prior_pulls(
