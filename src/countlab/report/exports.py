@@ -65,10 +65,11 @@ def _latex(text: str) -> str:
 
 def as_markdown(table: TextTable) -> str:
     def line(cells: list[str]) -> str:
-        return "| " + " | ".join(map(_markdown, cells)) + " |"
+        return "| " + " | ".join(_markdown(words.spelled_out(cell)) for cell in cells) + " |"
 
     rule = "|" + ":--|" * table.labels + "--:|" * (len(table.columns) - table.labels)
-    return "\n".join([_markdown(table.caption), "", line(table.columns), rule, *map(line, table.rows), ""])
+    caption = _markdown(words.spelled_out(table.caption))
+    return "\n".join([caption, "", line(table.columns), rule, *map(line, table.rows), ""])
 
 
 @lru_cache(maxsize=4096)
@@ -82,12 +83,12 @@ def as_html(table: TextTable) -> str:
     def line(tag: str, cells: list[str]) -> str:
         sides = ["left" if k < table.labels else "right" for k in range(len(cells))]
         marked = (
-            f'<{tag} style="text-align: {side}">{html.escape(_one_line(cell))}</{tag}>'
+            f'<{tag} style="text-align: {side}">{html.escape(words.spelled_out(_one_line(cell)))}</{tag}>'
             for side, cell in zip(sides, cells, strict=True)
         )
         return f"<tr>{''.join(marked)}</tr>"
 
-    caption = f"<caption>{html.escape(table.caption)}</caption>"
+    caption = f"<caption>{html.escape(words.spelled_out(table.caption))}</caption>"
     body = "\n".join(line("td", row) for row in table.rows)
     head = line("th", table.columns)
     return f"<table>\n{caption}\n<thead>\n{head}\n</thead>\n<tbody>\n{body}\n</tbody>\n</table>\n"

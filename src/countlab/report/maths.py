@@ -1,10 +1,10 @@
-"""A label may hold mathematics between dollar signs. This finds it, and makes it safe for LaTeX."""
+"""A label may hold mathematics between dollar signs. This finds it, and writes it as LaTeX or text."""
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from itertools import accumulate
+from typing import NamedTuple
 
 # Omicron and the other capitals look Latin, and have no commands.
 GREEK_NAMES = """
@@ -37,9 +37,23 @@ _COMMANDS = {name: f"\\{name}" for name in (*(GREEK_NAMES + _OF_LATEX + _OF_AMS)
 _COMMANDS |= {"operatorname": r"\mathrm", "mathregular": r"\mathrm", "dfrac": r"\frac"}
 """Only these reach LaTeX. They set type, and do nothing else."""
 _SYMBOLS = {char: f"{{{command}}}" for char, command in GREEK.items()} | {char: f"\\{char}" for char in "%&#"}
-_TOKEN = re.compile(
-    r"\\text\{(?P<words>(?:\\.|[^\\{}])*)\}|\\(?P<command>[A-Za-z]+|.?)|(?P<symbol>[%&#]|[^ -~])"
+_ACCENTS = {
+    **dict.fromkeys((r"\hat", r"\widehat"), "\u0302"),
+    **dict.fromkeys((r"\tilde", r"\widetilde"), "\u0303"),
+    **dict.fromkeys((r"\bar", r"\overline"), "\u0304"),
+    **{r"\grave": "\u0300", r"\acute": "\u0301", r"\breve": "\u0306", r"\dot": "\u0307", r"\ddot": "\u0308"},
+    **{r"\check": "\u030c", r"\underline": "\u0332", r"\vec": "\u20d7"},
+}
+_FONTS = r"""
+    \mathrm \mathit \mathbf \mathsf \mathtt \mathcal \mathnormal \mathregular \mathbb \mathfrak \boldsymbol
+    \operatorname
+""".split()  # noqa: SIM905
+_ARGUMENTS = dict.fromkeys([*_ACCENTS, *_FONTS, r"\sqrt", "^", "_"], 1) | dict.fromkeys(
+    (r"\frac", r"\dfrac", r"\binom", r"\overset", r"\underset"), 2
 )
+_SCRIPTS = {"^": "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "_": "₀₁₂₃₄₅₆₇₈₉₊₋"}
+_TOKEN = re.compile(r"\\text\{(?:\\.|[^\\{}])*\}|\\[A-Za-z]+|\\.|.")
+_TEXT = r"\text{"
 _FORMULA = re.compile(r"(?<!\\)\$(?:\\.|[^\\$]){1,300}\$")
 
 
@@ -63,24 +77,132 @@ def _parses(formula: str) -> bool:
     return formula.isprintable()
 
 
+class _Part(NamedTuple):
+    r"""This is a symbol, a command with its arguments, or a group that `{`, `[` or `\left` opens."""
+
+    token: str
+    parts: tuple["_Part", ...] = ()
+
+
+def _parts(tokens: Iterator[str], end: str = "") -> tuple[_Part, ...]:
+    """Read up to the token that ends a group. Raise a `LookupError` if it never comes."""
+    found: list[_Part] = []
+    for token in tokens:
+        if token == end:
+            return tuple(found)
+        found.append(_part(token, tokens))
+    if end:
+        raise LookupError(end)
+    return tuple(found)
+
+
+def _part(token: str, tokens: Iterator[str]) -> _Part:
+    def following() -> str:
+        return next((each for each in tokens if each != " "), "")
+
+    if token in ("", "}", r"\right"):
+        raise LookupError(token)
+    if token == "{":
+        return _Part(token, _parts(tokens, "}"))
+    if token == r"\left":
+        return _Part(token, (*_parts(tokens, r"\right"), _Part(r"\right"), _part(following(), tokens)))
+    arguments = [_part(following(), tokens) for _ in range(_ARGUMENTS.get(token, 0))]
+    if token == r"\sqrt" and arguments[0].token == "[":
+        arguments = [_Part("[", _parts(tokens, "]")), _part(following(), tokens)]
+    return _Part(token, tuple(arguments))
+
+
+def _parsed(formula: str) -> tuple[_Part, ...]:
+    return _parts(iter(_TOKEN.findall(formula[1:-1])))
+
+
 def for_latex(formula: str, escape: Callable[[str], str]) -> str:
     r"""Return a formula for LaTeX, or "" if it must stay text. `escape` makes words safe.
 
-    That mathtext parses it is not enough, since mathtext takes any command within `\text` for plain words.
+    That mathtext parses it is not enough. It takes any command within `\text` for plain words, and allows
+    `x^2'` and `x_\max`, which TeX refuses.
     """
 
-    def rewrite(token: re.Match[str]) -> str:
-        if token["command"] is not None:
-            return _COMMANDS[token["command"]]
-        if token["symbol"] in _SYMBOLS:
-            return _SYMBOLS[token["symbol"]]
-        return rf"\textrm{{{escape(token['symbol'] or token['words'])}}}"
+    def row(parts: tuple[_Part, ...]) -> str:
+        text, taken, last = "", set[str](), ""
+        for part in parts:
+            if side := {"_": "_", "^": "^", "'": "^"}.get(part.token):
+                if side in taken and (side, last) != ("^", "'"):
+                    text, taken = text + "{}", set()
+                taken.add(side)
+            elif part.token != " ":
+                taken = set()
+            text, last = text + one(part), part.token
+        return text
+
+    def argument(part: _Part) -> str:
+        return one(part) if part.token == "{" or (part.token == "[" and part.parts) else f"{{{one(part)}}}"
+
+    def one(part: _Part) -> str:
+        token, parts = part
+        if token == "{":
+            return f"{{{row(parts)}}}"
+        if token == "[" and parts:
+            return f"[{{{row(parts)}}}]"
+        if token == r"\left":
+            return token + row(parts)
+        if token in _SCRIPTS:
+            is_lone = re.fullmatch("[0-9A-Za-z]", parts[0].token)
+            return token + (parts[0].token if is_lone else argument(parts[0]))
+        if token.startswith(_TEXT):
+            return rf"\textrm{{{escape(token[len(_TEXT) : -1])}}}"
+        if token.startswith("\\"):
+            return _COMMANDS[token[1:]] + "".join(map(argument, parts))
+        return _SYMBOLS.get(token, token if token.isascii() else rf"\textrm{{{escape(token)}}}")
 
     try:
-        rewritten = _TOKEN.sub(rewrite, formula)
-    except KeyError:
+        return f"${row(_parsed(formula))}$"
+    except LookupError:
         return ""
-    depths = [0, *accumulate({"{": 1, "}": -1}.get(each, 0) for each in re.findall(r"\\?.", rewritten))]
-    if min(depths) or depths[-1] or "^^" in rewritten:  # After ^^, TeX reads the code of any character.
+
+
+@lru_cache(maxsize=1024)
+def as_text(formula: str) -> str:
+    r"""Return a formula in plain characters, such as β₁ for `$\beta_1$`, or as typed if there are none."""
+    try:
+        return re.sub(r" (?=[_^])", "", " ".join(_in_characters(_Part("{", _parsed(formula))).split()))
+    except LookupError:
+        return formula
+
+
+def _in_characters(part: _Part) -> str:
+    from matplotlib.mathtext import get_unicode_index
+
+    def unit(text: str) -> str:
+        return text if len(text) == 1 or re.fullmatch(r"[\w\u0300-\u036f]+", text) else f"({text})"
+
+    token, inner = part.token, [_in_characters(each) for each in part.parts]
+    if token in _ARGUMENTS:
+        inner = [each.strip() for each in inner]
+    if token in ("{", r"\left", *_FONTS):
+        return "".join(inner)
+    if token in _SCRIPTS:
+        if set(inner[0]) <= set("0123456789+-"):
+            return inner[0].translate(str.maketrans("0123456789+-", _SCRIPTS[token]))
+        return inner[0] if inner[0] in ("*", "\N{PRIME}") else token + unit(inner[0])
+    if token in _ACCENTS:
+        return inner[0][:1] + _ACCENTS[token] + inner[0][1:]
+    if token in (r"\frac", r"\dfrac"):
+        return f"({'/'.join(map(unit, inner))})"
+    if token == r"\sqrt" and len(inner) == 1:
+        return f"√({inner[0]})"
+    if inner:
+        raise LookupError(token)
+    if token.startswith(_TEXT):
+        return token[len(_TEXT) : -1]
+    if not token.startswith("\\"):
+        return {"'": "\N{PRIME}", "~": " "}.get(token, token)
+    name = token[1:]
+    if name in ("right", "rm", "it", "bf", "sf", "tt", "cal", "!"):
         return ""
-    return re.sub(r"(?<=[_^])(\\[a-z]+\{[^{}]*\})(?!\{)", r"{\1}", rewritten)  # TeX refuses x^\hat{y}.
+    if name in (",", ":", ";", " ", "quad", "qquad"):
+        return " "
+    try:
+        return chr(get_unicode_index(token))
+    except ValueError:
+        return f"{_COMMANDS[name][1:]} "  # A function, such as log, is its name.

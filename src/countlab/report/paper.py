@@ -1,6 +1,7 @@
 """This checks what a user asks of `StudyResults.figure` and `table`, and picks the rows for it."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
@@ -13,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
-from countlab.errors import InputError, suggest
+from countlab.errors import CountlabWarning, InputError, suggest
 from countlab.fits.labels import first_few, mirrors, parameter_of
 from countlab.measures.quantities import find_label
 from countlab.report import charts, style, words
@@ -119,8 +120,21 @@ class Selection:
                     f"That is {len(present):,} parameters, and a figure holds {_MOST_PARAMETERS}."
                 )
             return draw(rows)
+        found, shown = self._with_room(rows, draw, size)
+        if left_out := [name for name in present if name not in shown]:
+            warnings.warn(
+                f"The figure has room for {len(shown)} of {len(present):,} parameters, and leaves out "
+                f"{first_few(left_out)}. Choose its panels with parameters=.",
+                CountlabWarning,
+                stacklevel=4,
+            )
+        return found
+
+    def _with_room(
+        self, rows: pd.DataFrame, draw: Callable[[pd.DataFrame], Figure], size: Size | None
+    ) -> tuple[Figure, list[str]]:
         first = self.view.drawn + self.view.pooled
-        ranked = sorted(present, key=lambda name: name not in first)[:_MOST_UNASKED]
+        ranked = sorted(rows["parameter"].unique(), key=lambda name: name not in first)[:_MOST_UNASKED]
         if size:
             ranked = ranked[: math.ceil(size[0] * size[1] / _LEAST_AREA)]
         readable = min(_READABLE, FontProperties(size=mpl.rcParams["axes.labelsize"]).get_size())
@@ -128,9 +142,9 @@ class Selection:
             with suppress(CrowdedError):
                 found = draw(rows[rows["parameter"].isin(ranked)])
                 if found.axes[0].xaxis.label.get_fontproperties().get_size() >= readable:
-                    return found
+                    return found, ranked
             ranked = ranked[: 2 * len(ranked) // 3]
-        return draw(rows[rows["parameter"].isin(ranked)])
+        return draw(rows[rows["parameter"].isin(ranked)]), ranked
 
 
 def figure(chosen: Selection, measure: str, x: str | None, size: Any) -> Figure:

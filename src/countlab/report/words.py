@@ -109,6 +109,11 @@ def split_at_maths(text: str) -> list[str]:
     return formulas.split(text) if formulas else [text]
 
 
+def spelled_out(text: str) -> str:
+    """Return text with the labels' formulas in plain characters, for where mathematics cannot be set."""
+    return "".join(maths.as_text(part) if k % 2 else part for k, part in enumerate(split_at_maths(text)))
+
+
 def is_count(key: str) -> bool:
     """Say whether a key sets a number of units, such as of sites or rows."""
     return key.startswith(FACTORS) or key in _SIZES
@@ -137,29 +142,34 @@ def in_text(text: str) -> str:
     return labels.names.sub(lambda name: labels.replacements[name[0]], text) if labels.replacements else text
 
 
+def in_prose(text: str) -> str:
+    return spelled_out(in_text(text))
+
+
 def in_finding(finding: Finding) -> Finding:
     headline = in_text(finding.headline)
     if headline[:1] != finding.headline[:1]:
         headline = capitalised(headline)
-    return replace(
-        finding, headline=headline, text=in_text(finding.text), details=tuple(map(in_text, finding.details))
-    )
+    details = tuple(map(in_prose, finding.details))
+    return replace(finding, headline=spelled_out(headline), text=in_prose(finding.text), details=details)
 
 
 def in_block(block: Block) -> Block:
     """Return a block of a page with the labels in its sentences. A table has had them since its export."""
     match block:
         case str():
-            return in_text(block)
+            return in_prose(block)
         case Finding():
             return in_finding(block)
         case Aside():
             return replace(block, findings=list(map(in_finding, block.findings)))
         case Picture():
-            return replace(block, caption=in_text(block.caption))
+            return replace(block, caption=in_prose(block.caption))
         case Passage():
-            return replace(block, heading=in_text(block.heading), text=in_text(block.text))
-    return block
+            return replace(block, heading=in_prose(block.heading), text=in_prose(block.text))
+        case TextTable():
+            columns, *rows = (list(map(spelled_out, row)) for row in (block.columns, *block.rows))
+            return replace(block, caption=spelled_out(block.caption), columns=columns, rows=rows)
 
 
 _NAMING_COLUMNS = {

@@ -63,7 +63,7 @@ def paragraph(case: Case) -> str:
         f"{results.study.seed}).",
         without_result(case),
     ]
-    return words.in_text(" ".join(filter(None, sentences)))
+    return words.in_prose(" ".join(filter(None, sentences)))
 
 
 def _text(design: Design, column: str) -> str:
