@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import countlab
-from countlab import InputError
-from countlab.report import style
+from countlab import CountlabWarning, InputError
+from countlab.report import style, words
 from countlab.report.study import write_study_report
 from countlab.study.definition.resolve import read_study
 from tests.report.layout import drawn_texts, faults
@@ -108,6 +108,8 @@ def test_a_table_has_the_rounded_measures_in_the_order_given(study):
         (r"$\text{\input f}$", r"$\textrm{\textbackslash{}input f}$"),
         (r"$\text{^^5cend}$", r"$\textrm{\textasciicircum{}\textasciicircum{}5cend}$"),
         (r"$\text{a{\end}$", r"\$\textbackslash{}text\{a\{\textbackslash{}end\}\$"),
+        ("$x^2'$", "$x^2{}'$"),
+        (r"$x'^2_\max$", r"$x'^2_{\max}$"),
         ("$5 or $10", r"\$5 or \$10"),
         ("$a^$", r"\$a\textasciicircum{}\$"),
     ],
@@ -116,11 +118,40 @@ def test_a_label_gives_latex_mathematics_and_no_command(study, label, latex):
     assert f"\n{latex} & 3 & " in study.table("rate", "bias", "latex", labels={"rate": label})
 
 
+@pytest.mark.parametrize(
+    ("label", "text"),
+    [
+        (r"$\hat\sigma^2$ and $\mu_{\beta_1}$", "σ̂² and μ_β₁"),  # noqa: RUF001
+        (r"$\log \frac{a + b}{\tau_\text{site}} \leq 1$", "log ((a + b)/τ_site) ≤ 1"),
+        (r"$\binom{n}{k}$", r"$\binom{n}{k}$"),
+        (r"$\text{<b>}$", "&lt;b&gt;"),
+    ],
+)
+def test_a_page_spells_out_the_mathematics_of_labels_alone(study, label, text):
+    assert f">{text}</td>" in study.table("rate", "bias", "html", labels={"rate": label})
+    with words.using({"b[x]": label}):
+        assert words.in_block("b[x] is no $z^2$") == f"{html.unescape(text)} is no $z^2$"
+
+
+def test_a_small_figure_names_the_parameters_that_it_leaves_out(study):
+    with pytest.warns(CountlabWarning, match="of 8 parameters, and leaves out .*Sigma") as caught:
+        figure = study.figure("bias", methods="tuned", size=(2, 2))
+    assert f"room for {len(figure.axes)} of" in str(caught[0].message) and caught[0].filename == __file__
+
+
+def test_each_scenario_has_its_own_line_of_recovery(study):
+    (axes,) = study.figure("recovery", "beta[x1]", "tuned").axes
+    slopes = [np.divide(*np.diff(line.get_xydata(), axis=0)[0, ::-1]) for line in axes.lines[1:-1]]
+    rows = stored(study.performance, "beta[x1]", "tuned", measure="recovery_slope")
+    assert slopes == pytest.approx(list(rows["estimate"][rows["design.groups"] * rows["n"] >= 20]))
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdfLaTeX and booktabs")
 def test_the_latex_table_compiles(study, tmp_path):
     labels = {"Sigma": r"$\frac{λ^2}{\sqrt{n}} \leq \operatorname{sd}(\text{é #1})$ \bye"}
+    labels["rate"] = r"$x'_1^2 + y^2' + z_\sin^\sqrt[3]{2} + w^\left(a\right)$"
     table = study.table(format="latex", labels=labels)
-    assert r"$\frac{{\lambda}^2}" in table
+    assert r"$\frac{{\lambda}^2}" in table and r"z_{\sin}" in table
     source = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{table}\end{{document}}"
     (tmp_path / "paper.tex").write_text(source, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "paper.tex"]

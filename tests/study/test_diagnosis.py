@@ -150,12 +150,12 @@ def test_convergence_has_the_worst_of_all_units_in_the_chunks_asked_for(tmp_path
     assert results.convergence.set_index("parameter").loc[
         "beta[x1]", list(expected)
     ].to_dict() == pytest.approx(expected)
-    assert any("the chains mix worst for" in each.lower() for each in headlines(results))
+    assert any("chains mix worst for" in each and "bulk ESS falls to" in each for each in headlines(results))
 
 
 def test_a_grid_of_lengths_says_how_long_the_chains_must_be(tmp_path):
     results, _ = run_here(tmp_path, grid={"mcmc.draws": [20, 1000, 2000]})
-    assert headlines(results) == ["The fits need 2 chains of 1,000 draws to converge."]
+    assert headlines(results) == ["2 chains of 1,000 draws are enough, and 2 chains of 20 draws are not."]
     results, _ = run_here(tmp_path, grid={"mcmc.draws": [10, 20]})
     assert headlines(results) == ["Even 2 chains of 20 draws are not enough."]
 
@@ -180,3 +180,19 @@ def test_a_scalar_that_restates_another_is_not_its_partner():
 def test_chunks_that_give_no_statistic_are_refused(tmp_path, mcmc):
     with pytest.raises(InputError, match=r"mcmc\.chunks"):
         run_here(tmp_path, mcmc=mcmc)
+
+
+def test_widths_are_compared_at_a_true_sd_of_0_though_coverage_is_not(tmp_path):
+    results, _ = run_here(
+        tmp_path,
+        model="poisson",
+        formula="y ~ 1 + (1 | site)",
+        design={"factors": {"site": 6}, "observations": 4},
+        truth={"b": [1], "sigma": 0},
+        methods={"wide": {"estimator": "ml"}, "narrow": {"estimator": "ml", "df": "none"}},
+    )
+    rows = results.estimates.query("parameter == 'sigma[1|site]'")
+    widths = (rows["upper"] - rows["lower"]).groupby(rows["method"]).mean()
+    found = results.comparisons.query("parameter == 'sigma[1|site]'").set_index("measure")["estimate"]
+    assert found["width_ratio"] == pytest.approx(widths["narrow"] / widths["wide"])
+    assert "coverage_difference" not in found

@@ -179,6 +179,9 @@ class StudyView:
             for each in (results.convergence, results.identification)
             if len(each)
         ]
+        for each in tables:
+            share = each["estimate"].where(each["measure"] == "unconverged")
+            each["mcse"] = np.sqrt(share * (1 - share) / each["n"])
         first = self.comparisons["reference"].isin(self.comparisons["reference"][:1])
         tables += [each for each in (self.statistics, self.comparisons[first]) if len(each)]
         return pd.concat([self.performance, *tables], ignore_index=True).dropna(subset="estimate")

@@ -110,3 +110,13 @@ def test_the_usual_case_of_a_grid_comes_first():
     found = sample_size_finding(rows, Scenarios.of(rows, ["design.groups", "effect"]), 0.95)
     assert found.headline.startswith("In 14 of 15 cases, even 40 groups give less than 80% power")
     assert found.details[0].startswith("The groups that the median case needs, by effect: over 40 at 0.1,")
+
+
+def test_power_is_called_averaged_only_for_a_truth_that_varies():
+    fixed, scenarios = z_tests(0.5)
+    varying = fixed.assign(parameter="centre", varies=True, share=1.0)
+    finding = power_finding(pd.concat([varying, fixed], ignore_index=True), scenarios, False)
+    assert finding.headline == (
+        "Power is 100% for centre averaged over its uncertain truth and 35% to 89% for slope."
+    )
+    assert ["down to" in each for each in finding.details] == [False, True]

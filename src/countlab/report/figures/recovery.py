@@ -1,5 +1,6 @@
 """This draws estimates against their true values, at any level of a model."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from countlab.report.numbers import setting
 from countlab.report.scenarios import Scenarios
 
 _MOST_POINTS = 2000  # More points would only darken a panel.
-_FEWEST_FOR_A_LINE = 20
+_FEWEST_FOR_A_LINE, _MOST_LINES = 20, 12
 _MOST_BOXES = 12
 
 
@@ -82,7 +83,10 @@ def _within_panel(sheet: Sheet, panel: Panel, rows: pd.DataFrame, columns: list[
 
 
 def _scatter(panel: Panel, rows: pd.DataFrame, methods: Sequence[str], intervals: bool) -> None:
-    """Draw each method's points, with their least-squares line if they are many and all finite."""
+    """Draw each method's points, with a least-squares line for each scenario that has many, all finite.
+
+    One line through several scenarios would show how they differ, which is no shrinkage.
+    """
     axes, by_method = panel.axes, rows.groupby("method", sort=False)
     size, alpha = (1.8, 0.4) if len(rows) > 150 else (3, 0.9)
     for method, given in by_method:
@@ -90,9 +94,11 @@ def _scatter(panel: Panel, rows: pd.DataFrame, methods: Sequence[str], intervals
         if intervals:
             axes.vlines(points["truth"], points["lower"], points["upper"], look["color"], lw=0.6, alpha=0.6)
         axes.plot(points["truth"], points["mean"], ls="", ms=size, mew=0, alpha=alpha, **look)
-        if len(given) >= _FEWEST_FOR_A_LINE and given["finite"].all() and given["truth"].nunique() > 1:
-            line = np.polynomial.Polynomial.fit(given["truth"], given["mean"], 1)
-            axes.plot(*line.linspace(2), color=look["color"], zorder=3)
+        varying = [own for _, own in given.groupby("scenario") if own["truth"].nunique() > 1] or [given]
+        for own in varying[:: math.ceil(len(varying) / _MOST_LINES)]:
+            if len(own) >= _FEWEST_FOR_A_LINE and own["finite"].all() and own["truth"].nunique() > 1:
+                line = np.polynomial.Polynomial.fit(own["truth"], own["mean"], 1)
+                axes.plot(*line.linspace(2), color=look["color"], lw=0.7 if varying[1:] else None, zorder=3)
     if axes.get_autoscaley_on():  # The whole diagonal is shown, so that shrinkage is plain.
         axes.update_datalim(np.tile(axes.dataLim.intervalx, (2, 1)).T)
     middle = rows["truth"].median()

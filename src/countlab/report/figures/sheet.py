@@ -136,7 +136,7 @@ class Sheet:
         else:
             if not roomy:
                 raise CrowdedError(
-                    f"The figure's {len(self.panels)} panels and their labels do not fit its size. Give a "
+                    "The figure's panels and their labels do not fit its size. Give a "
                     "larger size, or choose fewer parameters, methods or scenarios."
                 )
             plan = self._plan(Lettering(self.figure, roomy[0]), x_name, y_name)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from countlab.diagnostics import MAX_RHAT, MIN_ESS_BULK
 from countlab.report import words
 from countlab.report.findings.identification import RIDGE
 from countlab.report.findings.verdicts import FEW_FITS, SHORTFALL
@@ -76,8 +77,10 @@ def length_findings(
     if length.steps == min(each.steps for each in tried):
         headline = f"{_in_words(length, varied)} are enough, and no shorter run was tried."
     else:
+        shorter = max((each for each in tried if each.steps < length.steps), key=lambda each: each.steps)
         headline = (
-            f"the fits need {_in_words(length, varied)} to converge{' in every setting' * (len(needed) > 1)}."
+            f"{_in_words(length, varied)} are enough{' in every setting' * (len(needed) > 1)}, and "
+            f"{_in_words(shorter, varied)} are not."
         )
     return [Finding("note", headline, text, shown, size=1).of(who)]
 
@@ -95,11 +98,17 @@ def _slowest(convergence: pd.DataFrame, length: Length, varied: list[bool]) -> s
     if rows.empty:
         return ""
     worst = rows.sort_values(["unconverged", "rhat_chunked_max"]).iloc[-1]
-    return (
-        f" With {_in_words(length, varied)}, they mix poorly most often in "
-        f"{words.of_parameter(worst['parameter'])}, whose chunked Gelman-Rubin statistic reaches "
-        f"{worst['rhat_chunked_max']:.2f}."
-    )
+    return f" With {_in_words(length, varied)}, they mix poorly most often in {_with_its_fault(worst)}."
+
+
+def _with_its_fault(row: pd.Series) -> str:
+    """Name the parameter of a row of `convergence.csv`, with the diagnostics that break the rule."""
+    faults = []
+    if row["rhat_rank_max"] > MAX_RHAT:
+        faults.append(f"whose rank R-hat reaches {row['rhat_rank_max']:.3f}")
+    if row["ess_bulk_min"] < MIN_ESS_BULK:
+        faults.append(f"whose bulk ESS falls to {int(row['ess_bulk_min'])}")
+    return words.of_parameter(row["parameter"]) + (f", {' and '.join(faults)}" if faults else "")
 
 
 def mixing_findings(
@@ -114,8 +123,9 @@ def mixing_findings(
     details = []
     for row in rows.merge(partners, "left").itertuples():
         text = (
-            f"{words.of_parameter(row.parameter)}: up to {row.rhat_chunked_max:.2f}, with a median of "
-            f"{row.rhat_chunked_median:.2f} and an effective size down to {row.n_eff_min:,.0f}. It is "
+            f"{words.of_parameter(row.parameter)}: its chunked Gelman-Rubin statistic reaches "
+            f"{row.rhat_chunked_max:.2f}, with a median of {row.rhat_chunked_median:.2f}, and its bulk ESS "
+            f"falls to {row.ess_bulk_min:,.0f}. It is "
             f"unconverged in {percent(row.unconverged)} of the fits{scenarios.at(row.scenario)}."
         )
         if abs(row.partner_correlation) >= RIDGE:
@@ -124,10 +134,6 @@ def mixing_findings(
                 f"{words.of_parameter(row.partner)}."
             )
         details.append(text)
-    worst = rows.iloc[0]
-    headline = (
-        f"the chains mix worst for {words.of_parameter(worst['parameter'])}, whose chunked Gelman-Rubin "
-        f"statistic reaches {worst['rhat_chunked_max']:.2f}."
-    )
+    headline = f"the chains mix worst for {_with_its_fault(rows.iloc[0])}."
     text = "Chains that have not mixed can also hide a parameter that the data leave open."
     return [Finding("note", headline, text, few(details), size=SHORTFALL / 2).of(who)]

@@ -61,23 +61,25 @@ def power_finding(tests: pd.DataFrame, scenarios: Scenarios, several: bool) -> F
     if tests.empty:
         return None
     main = trusted(tests)
+    averaged, is_each = " averaged over its uncertain truth", main["varies"].all()
     ranges = [
         f"{_share(rows)} for {words.of_parameter(str(name))}"
+        + (averaged if rows["varies"].any() and not is_each else "")
         for name, rows in main.groupby("parameter", sort=False)
     ]
     details = []
     for (method, name), rows in tests.groupby(["method", "parameter"], sort=False):
         worst = rows.loc[rows["share"].idxmin()]
         case = words.of_parameter(name) + f" with “{method}”" * several
-        power = f"down to {percent(worst['share'])}" if len(rows) > 1 else percent(worst["share"])
+        power = "down to " * (rows["share"].nunique() > 1) + percent(worst["share"])
         details.append(f"{case}: {power}{scenarios.seen_by(method).at(worst['scenario'])}.{caveats(worst)}")
-    averaged = ", averaged over the uncertain truth," if main["varies"].any() else ""
+    subject = "power, averaged over the uncertain truth," if is_each else "power"
     text = "Power is the share of fits that are significant."
     if not main["parameter"].duplicated().any():
         text += " In brackets is its 95% Monte Carlo interval."
     finding = Finding(
         "note",
-        f"power{averaged} is {listed(ranges, 3)}.{_left_out(main)}",
+        f"{subject} is {listed(ranges, 3)}.{_left_out(main)}",
         text,
         few(details),
         size=ANSWER,

@@ -88,8 +88,10 @@ def recovery_findings(
             text += "Weak data can have this effect."
         found.append(Finding("note", headline, text))
     if len(boundary := cells[cells["boundary"]]):
-        text = "It cannot be negative, so its estimates can err only upwards. The tables say by how much."
-        found.append(Finding("note", f"where {_names(boundary)} is truly 0, it is not judged.", text))
+        text = "Estimates of what cannot be negative can then err only upwards. The tables say by how much."
+        verb, it = ("is", "it") if boundary["parameter"].nunique() == 1 else ("are", "they")
+        headline = f"where {_names(boundary)} {verb} truly 0, {it} {verb} not judged."
+        found.append(Finding("note", headline, text))
     return [finding.of(who) for finding in found]
 
 
@@ -167,10 +169,8 @@ def _infinite(cells: pd.DataFrame, scenarios: Scenarios) -> Finding:
     for part in _by_parameter(cells):
         worst = part.loc[part["infinite"].idxmax()]
         where = scenarios.at(worst["scenario"])
-        text = (
-            f"{_name(worst)}: {percent(worst['infinite'])} of the fits{where}. "
-            f"The median bias is {with_error(worst['bias'], worst['bias_mcse'])}"
-        )
+        bias = with_error(worst["bias"], worst["bias_mcse"]).replace("inf", "∞")
+        text = f"{_name(worst)}: {percent(worst['infinite'])} of the fits{where}. The median bias is {bias}"
         if worst["bias_n"] < worst["completed"]:
             text += f" in the {worst['bias_n']:,.0f} whose estimate has a sign"
         if worst["coverage_n"] > 0:

@@ -48,7 +48,7 @@ def _by_scenario(view: StudyView, folder: Folder) -> list[Block]:
     lengths = [key for key in view.scenarios.keys if re.search(r"(^|\.)mcmc\.(draws|warmup|thin)$", key)]
     captions = {
         "rhat_chunked_max": "The largest chunked Gelman-Rubin statistic of any fit and unit.",
-        "n_eff_min": "The least effective sample size of any fit." * bool(lengths),
+        "ess_bulk_min": "The least bulk effective sample size of any fit and unit." * bool(lengths),
         "ess_per_second": "The effective draws that a CPU second buys, in the median fit. More is cheaper.",
     }
     drawn = view.drawn[: view.room - min(len(view.pooled), view.room // 2)] + view.pooled
@@ -182,8 +182,8 @@ def singular_findings(fits: pd.DataFrame) -> list[Finding]:
         whose = "of " + listed((f"“{method}”" for method in shares.index), 3)
     headline = f"{percent_range(shares)} of the fits {whose} are singular."
     text = (
-        "An sd is estimated as 0, a correlation as 1 in size, or a dispersion at its limit. Such fits have "
-        "converged, and stay in the results. The tables give each of these parameters its own share."
+        "An sd is estimated as 0, a correlation as 1 in size, or a dispersion at its limit. That alone does "
+        "not make a fit unconverged. The tables give each of these parameters its own share."
     )
     return [Finding("note", headline, text, details if len(details) > 1 else ())]
 

@@ -91,6 +91,9 @@ def _counterparts(view: StudyView) -> list[Finding]:
             parts.append(f"estimates {words.of_parameters(spare)}, with no counterpart in {view.model.name}")
         if parts:
             text = "Nothing is compared there. A method's “parameters” key maps names that mean the same."
+            is_derived = not set(missing).isdisjoint(view.study.estimands)
+            if is_derived and view.methods[str(name)].settings.estimates and view.has_group_terms(str(name)):
+                text += " Group effects, and estimands of them, are not measured for a point estimator."
             found.append(Finding("note", f"“{name}” {', and '.join(parts)}.", text))
     return found
 

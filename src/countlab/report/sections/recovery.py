@@ -209,7 +209,7 @@ def _against_truth(view: StudyView, folder: Folder, rows: pd.DataFrame, name: st
     elif not varies.all():
         sentences.append("A box holds the middle half of the replicates, and its whiskers the middle 95%.")
     if varies.any():
-        sentences.append("A line fitted through the points is flatter the more they are shrunk.")
+        sentences.append("A line through a scenario's points is flatter the more they are shrunk.")
     if view.study.kind == "calibration":
         sentences.append("A Bayesian estimate is drawn towards its prior, so that is no fault.")
     if is_lower and len(view.scenarios) > 1:
@@ -246,6 +246,8 @@ def _identification(view: StudyView, folder: Folder) -> list[Block]:
     """Return the table of how far the data tell each parameter from its prior, and from the others."""
     numbers = ["contraction", "partner_correlation"]
     rows = view.results.identification.dropna(subset=numbers, how="all")
+    places = {scenario: place for place, scenario in enumerate(view.scenarios.ids)}
+    rows = rows.sort_values("scenario", key=lambda ids: ids.map(places))
     rows = charts.in_order(rows, view.population, list(view.methods))
     if rows.empty:
         return []
