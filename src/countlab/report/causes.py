@@ -10,7 +10,6 @@ from countlab.measures.monte_carlo import Z
 from countlab.report.findings.verdicts import SHORTFALL, is_large
 from countlab.report.numbers import listed, percent
 from countlab.report.page import Finding
-from countlab.report.sections.mechanisms import redrawn_shares
 from countlab.report.view import StudyView
 from countlab.study.manifest import Scenario
 
@@ -40,6 +39,15 @@ def departures(view: StudyView, scenario: str, name: str) -> dict[str, str]:
     if method.sampler and not models[method.model].samplers[method.sampler]["exact"]:
         found["sampler"] = f"uses the sampler {method.sampler}, which targets the wrong posterior"
     return found
+
+
+def redrawn_shares(view: StudyView) -> dict[Any, float]:
+    """Return, by scenario, the share of all the data sets drawn that `design.redraw` turned down."""
+    fits = view.results.fits
+    if "redrawn" not in fits:
+        return {}
+    earlier = fits.groupby(["scenario", "replicate"])["redrawn"].max().groupby("scenario").mean().dropna()
+    return (earlier / (1 + earlier)).to_dict()
 
 
 def much_redrawn(view: StudyView) -> dict[str, float]:

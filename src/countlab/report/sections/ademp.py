@@ -13,6 +13,7 @@ from countlab.estimators.registry import get_estimator
 from countlab.fits.labels import OVERDISPERSION, is_of_counts, label_of_test, parameter_of
 from countlab.report import design as outlines
 from countlab.report import words
+from countlab.report.causes import redrawn_shares
 from countlab.report.choices import name_of_test, rule_of
 from countlab.report.figures import designs
 from countlab.report.findings.verdicts import RULE as RECOVERY_RULE
@@ -25,7 +26,6 @@ from countlab.report.sections.mechanisms import (
     found_values,
     observed,
     priors,
-    redrawn_shares,
     simulated,
 )
 from countlab.report.sections.power import significance_rule

@@ -9,6 +9,7 @@ from countlab.fits.labels import mentions
 from countlab.models.checks import is_distribution
 from countlab.models.prior_families import with_words
 from countlab.report import words
+from countlab.report.causes import redrawn_shares
 from countlab.report.numbers import counted, from_to, listed, setting, stated
 from countlab.report.view import StudyView
 from countlab.study.keys.design import InlineData
@@ -145,15 +146,6 @@ def dependence(design: Mapping[str, Any]) -> Iterator[str]:
         yield f"The counts are correlated by a Gaussian copula on {copula}, with the columns {columns}."
     if rule := design.get("redraw"):
         yield f"The figures leave out every data set in which {rule}."
-
-
-def redrawn_shares(view: StudyView) -> dict[Any, float]:
-    """Return, by scenario, the share of all the data sets drawn that `design.redraw` turned down."""
-    fits = view.results.fits
-    if "redrawn" not in fits:
-        return {}
-    earlier = fits.groupby(["scenario", "replicate"])["redrawn"].max().groupby("scenario").mean().dropna()
-    return (earlier / (1 + earlier)).to_dict()
 
 
 def _tiers(view: StudyView) -> Iterator[str]:
