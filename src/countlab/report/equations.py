@@ -18,7 +18,7 @@ def contrast(left: str, value: Any, is_binomial: bool) -> str:
     return f"a {'risk' if is_binomial else 'rate'} {kind} of {setting(value)}"
 
 
-def assumption(left: str, value: Any, is_binomial: bool) -> str:
+def assumption(left: str, value: Any, is_binomial: bool, has_exposure: bool) -> str:
     """Return an equation as a protocol would state it, or as it stands if it has no usual name."""
     tree, _ = parse(left)
     number = setting(value)
@@ -34,6 +34,8 @@ def assumption(left: str, value: Any, is_binomial: bool) -> str:
         "icc": f"an intraclass correlation (ICC) of {number} within {groups or 'rows'}",
         "cv": f"a coefficient of variation of {number} between {groups}",
     }[tree.value]
+    if has_exposure and tree.value == "rate" and not is_binomial:
+        phrase += " for each unit of exposure"
     return f"{phrase} where {_settings(tree)}" if _settings(tree) else phrase
 
 

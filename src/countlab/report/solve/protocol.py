@@ -235,7 +235,7 @@ def _assumptions(case: Case, design: Design, truth: dict[str, float]) -> Iterato
     in_aim = _contrast(case, design, _tested_coefs(case, truth))
     for left, right in _equations(design).items():
         if left != in_aim or not case.is_power:
-            yield equations.assumption(left, right, case.is_binomial)
+            yield equations.assumption(left, right, case.is_binomial, has_exposure)
 
     scale = f"on the {'logit' if case.is_binomial else 'log'} scale"
     for label, value in truth.items():
