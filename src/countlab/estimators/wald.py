@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import compress
 
 import numpy as np
+from scipy import special
 
 from countlab.data import DISPERSION, ZERO, Bools, Design, Floats, Ints, Values
 from countlab.estimators.degrees import degrees_of_freedom
@@ -22,6 +23,8 @@ _CLEAR_SD, _CLEAR_DISPERSION = 1.0, 4.0
 _FEW_DF = 20  # With fewer, an sd's likelihood is too skewed for Wald's interval.
 _WIDE_ERROR = 0.5  # On the scale of a log dispersion or of Fisher's z, a larger error reaches a boundary.
 _WIDE_LOG_ODDS = 1.5
+# Draws refute a normal that puts at least this many beyond 0, if they put under this share of that there.
+_LEAST_EXPECTED, _REFUTING_SHARE = 10, 0.25
 
 
 def wald_fails(estimates: Estimates, design: Design, df: Floats) -> list[int]:
@@ -160,4 +163,26 @@ def posterior_tests(
     pooled, df = np.hstack(columns), np.concatenate(degrees)
     b = pooled.mean(axis=0)
     factor = (pooled - b) / max(len(pooled) - 1, 1) ** 0.5
-    return {label: referred_to_f(wald_statistic(b, factor, term), term, df) for label, term in terms.items()}
+    return {
+        label: referred_to_f(_posterior_statistic(pooled, b, factor, term), term, df)
+        for label, term in terms.items()
+    }
+
+
+def _posterior_statistic(draws: Floats, b: Floats, factor: Floats, term: TermColumns) -> float:
+    """Return Wald's statistic, unless far fewer draws lie beyond 0 than it implies.
+
+    An arm of zeros gives a long tail away from 0, which inflates the sd and so hides the effect. The
+    statistic is then that of a normal with the draws' own share beyond 0, in the direction of the effect.
+    """
+    statistic = wald_statistic(b, factor, term)
+    expected = len(draws) * special.ndtr(-np.sqrt(statistic))
+    if not expected >= _LEAST_EXPECTED:
+        return statistic
+    columns = term.containing + term.own
+    whitened = np.linalg.solve(np.linalg.qr(factor[:, columns]).R.T, draws[:, columns].T)
+    own = whitened[len(term.containing) :]
+    beyond = np.count_nonzero(own.mean(axis=1) @ own <= 0)
+    if beyond >= _REFUTING_SHARE * expected:
+        return statistic
+    return float(special.ndtri((beyond + 0.5) / len(draws)) ** 2)

@@ -9,6 +9,8 @@ import pandas as pd
 from countlab.data import Design, Floats, GroupTerm
 from countlab.errors import InputError, suggest
 from countlab.fits.fitted import Fitted
+from countlab.fits.long_tails import absent_moments
+from countlab.fits.posterior import Posterior
 from countlab.formula.frames import INTERCEPT
 from countlab.io.labels import fold
 
@@ -47,6 +49,9 @@ def effects_table(
         else:
             columns = summary(each.parameter).to_numpy()[each.at, :4].T
         numbers = dict(zip(("mean", "sd", "lower", "upper"), columns, strict=True))
+        if isinstance(fitted, Posterior) and fitted.family:
+            for moment, absent in absent_moments(fitted, each.parameter).items():
+                numbers[moment][absent[each.at]] = np.nan
         frames.append(pd.DataFrame({"level": each.levels, "coef": each.coef, **numbers}))
     return pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)
 

@@ -11,6 +11,7 @@ from countlab.diagnostics import summarise, unconverged
 from countlab.diagnostics.convergence import mix_poorly
 from countlab.fits.fitted import Fitted
 from countlab.fits.labels import first_few
+from countlab.fits.long_tails import absent_moments
 from countlab.fits.posterior import Posterior
 from countlab.models.checks import check_interval
 from countlab.models.interface import Parameter
@@ -49,16 +50,24 @@ def _summarise(fitted: Posterior, parameter: Parameter, interval: float) -> dict
     return found | {
         "median": np.where(np.isfinite(draws).all(axis=(0, 1)), found["median"], np.nan),
         **{end: found[end][0] for end in ("lower", "upper")},
-        **{moment: np.where(lacking, np.nan, found[moment]) for moment in ("mean", "sd")},
+        **{
+            moment: np.where(lacking | absent, np.nan, found[moment])
+            for moment, absent in absent_moments(fitted, parameter.name).items()
+        },
     }
 
 
 def tail_notice(fitted: Fitted, summary: pd.DataFrame) -> list[str]:
-    """Say why some scalars have no mean."""
+    """Say why some scalars have no mean or no sd."""
     rows = summary.loc[fitted.distinct_names(*fitted.population)]
-    if not (names := list(rows.index[rows["mean"].isna() & rows["median"].notna()])):
-        return []
-    lines = [f"The posterior of {first_few(names)} has too long a tail for a mean or an sd. Use the median."]
+    rows = rows[rows["median"].notna() & (rows["upper"] > rows["lower"])]
+    names = list(rows.index[rows["mean"].isna()])
+    without_sd = list(rows.index[rows["mean"].notna() & rows["sd"].isna()])
+    lines = [
+        f"The posterior of {first_few(each)} has too long a tail for {what}."
+        for each, what in ((names, "a mean or an sd. Use the median"), (without_sd, "an sd"))
+        if each
+    ]
     family = fitted.family
     if (
         family
