@@ -17,9 +17,7 @@ OWN_INTERCEPT = {"b_each": {"Intercept": {"mean": 0, "sd": 5}}}
 
 
 def fit(table, formula, priors):
-    return countlab.fit(
-        model, table, formula, priors=priors, chains=2, draws=300, seed=1, check=False, **more
-    )
+    return countlab.fit("poisson", table, formula, priors=priors, chains=2, draws=300, seed=1, check=False)
 
 
 def slopes(df):
