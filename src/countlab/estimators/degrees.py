@@ -12,7 +12,8 @@ import numpy as np
 from countlab.data import Design, Floats, Ints
 from countlab.errors import InputError
 from countlab.estimators.terms import TermColumns
-from countlab.kernels.jit import entry
+from countlab.kernels.jit import entry, viewing
+from countlab.kernels.lanes import raw
 
 _VANISHES = 1e-18  # A column's sum of squares is rounding error once it has shrunk by this factor.
 _SINGULAR = 1e-12  # An eigenvalue of a correlation matrix counts as 0 below this.
@@ -122,24 +123,38 @@ def _absorbed(columns: Floats, varying: int, index: Ints) -> tuple[int, Floats]:
     Return how many independent combinations of them have no residual, and mark the columns in those. This is
     Gram and Schmidt's method within each level, and it overwrites the columns.
     """
-    count, levels = len(columns), index.max() + 1
-    before = np.zeros((count, levels))
-    for k in range(count):
-        for row, level in enumerate(index):
-            before[k, level] += columns[k, row] ** 2
+    levels, totals = index.max() + 1, [columns[k] @ columns[k] for k in range(varying, len(columns))]
+    before = [_products_by_level(columns[j], columns[j], index, levels) for j in range(varying)]
     for j in range(varying):
-        products = np.zeros((count, levels))
-        for k in range(j, count):
+        squares = _products_by_level(columns[j], columns[j], index, levels)
+        for k in range(j + 1, len(columns)):
+            slopes = _products_by_level(columns[j], columns[k], index, levels)
+            for level in range(levels):
+                is_left = squares[level] > _VANISHES * before[j][level]
+                slopes[level] = slopes[level] / squares[level] if is_left else 0.0
+            on, column = raw(columns[j]), raw(columns[k])
             for row, level in enumerate(index):
-                products[k, level] += columns[j, row] * columns[k, row]
-            for row, level in enumerate(index):
-                if k > j and products[j, level] > _VANISHES * before[j, level]:
-                    columns[k, row] -= columns[j, row] * (products[k, level] / products[j, level])
+                column[row] -= on[row] * raw(slopes)[level]
 
     residuals = columns[varying:]
-    for k in range(len(residuals)):
-        squares = np.square(residuals[k]).sum()
-        residuals[k] *= 1 / np.sqrt(squares) if squares > _VANISHES * before[varying + k].sum() else 0.0
+    for k, total in enumerate(totals):
+        left = residuals[k] @ residuals[k]
+        factor = 1 / np.sqrt(left) if left > _VANISHES * total else 0.0
+        for row in range(len(index)):
+            raw(residuals[k])[row] *= factor
     values, vectors = np.linalg.eigh(residuals @ residuals.T)
     null = int(np.count_nonzero(values < _SINGULAR))
     return null, np.square(vectors[:, :null]).sum(axis=1) > 1e-10
+
+
+@viewing
+def _products_by_level(first: Floats, second: Floats, index: Ints, levels: int) -> Floats:
+    """Add up the rows' products in each level. A run of one level stays in a register, which is faster."""
+    sums, run, last = np.zeros(levels), 0.0, 0
+    for row, level in enumerate(index):
+        if level != last:
+            raw(sums)[last] += run
+            run, last = 0.0, level
+        run += raw(first)[row] * raw(second)[row]
+    sums[last] += run
+    return sums

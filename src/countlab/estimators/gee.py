@@ -57,6 +57,7 @@ def fit(model: Model, data: CountData, analysis: Analysis) -> Solution:
         flat_directions=start.flat_directions,
         parameter_count=start.parameter_count,
         scale=scale,
+        chi_square=scale * data.design.observations,
         working_correlation=correlation if is_exchangeable else np.nan,
         working_rows=lambda: WorkingRows(scale**0.5 * root.T @ X, residuals),
     )

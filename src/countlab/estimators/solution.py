@@ -135,6 +135,8 @@ class Solution:
     stalled: bool = False
     """Whether the search ended before it found an optimum."""
     working_correlation: float = np.nan
+    chi_square: float | None = None
+    """This is Pearson's, if the search has left it at hand."""
     working_rows: Callable[[], WorkingRows] | None = None
     """This gives a solution all the sandwiches."""
     cluster_scores: Callable[[Ints | None], Floats] | None = None

@@ -19,7 +19,7 @@ def facts_of(estimator: Estimator, model: Model, data: CountData, solution: Solu
         solution.loglik,
         solution.parameter_count,
         data.design.observations,
-        _chi_square(model, data, solution),
+        _chi_square(model, data, solution) if solution.chi_square is None else solution.chi_square,
     )
     found["response"] = response_mark(data.repeated().y, is_continuous=estimator.own_model is not None)
     if estimator.can_be_singular:
