@@ -175,6 +175,27 @@ def test_bad_input_gets_one_message(model, formula, options, message):
         fit(model, formula, **options)
 
 
+def test_a_marginal_fit_is_not_described_or_ranked_as_if_its_rows_were_independent():
+    options = {"se": "CR0", "cluster": "site"}
+    poisson, negbinomial = (fit(model, COUNTS, **options) for model in ("poisson", "negbinomial"))
+    assert "consider a mixed model with (1 | site)" in " ".join(str(negbinomial).split())
+    advice = " ".join(poisson.residual_checks()["advice"])
+    assert "vary more than the model allows" in advice and "too narrow" not in advice
+    with pytest.raises(InputError, match="takes the rows as independent"):
+        countlab.compare([poisson, negbinomial])
+
+
+@pytest.mark.parametrize("method", [{"estimator": "ml", "se": "CR0"}, {"estimator": "gee"}])
+def test_a_study_stores_pearsons_statistic_of_the_methods_own_estimates(tmp_path, method):
+    design = {"factors": {"site": 8}, "observations": 5, "covariates": {"x": "normal"}}
+    study = {"model": "poisson", "formula": "y ~ x", "design": design, "truth": {"b": [1, 0.3]}}
+    methods = {"marginal": method | {"cluster": "site"}}
+    results, _ = run_here(tmp_path, **study, replicates=1, methods=methods)
+    data, _ = results.data()
+    mean = np.exp(data.design.X @ results.estimates["mean"].to_numpy())
+    assert results.fits["pearson"][0] == pytest.approx(((data.y - mean) ** 2 / mean).sum() / 38)
+
+
 def test_a_fault_of_one_data_set_fails_only_that_fit(tmp_path):
     results, _ = run_here(
         tmp_path,

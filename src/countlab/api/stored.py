@@ -13,6 +13,7 @@ from countlab.api.estimated import EstimatedFit
 from countlab.api.posterior import PosteriorFit
 from countlab.api.result import Fit
 from countlab.errors import InputError
+from countlab.estimators.clusters import is_marginal
 from countlab.estimators.options import Analysis
 from countlab.fits import comparison
 from countlab.fits.estimated import Estimated
@@ -74,8 +75,14 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, by: str | None = None) -
     estimated = {name: fit._estimated for name, fit in found.items() if isinstance(fit, EstimatedFit)}
     if any(math.isnan(each.estimates.loglik) for each in estimated.values()):
         raise InputError(
-            f"A fit by '{estimators[0]}' has no likelihood to compare. Use fit.tests(test='lrt'), or 'ml'."
+            f"A fit by '{estimators[0]}' has no likelihood to compare. Use fit.tests(), or 'ml'."
         )
+    for name, each in estimated.items():
+        if each.analysis.has_sandwich and is_marginal(each.data.design, each.analysis):
+            raise InputError(
+                f"The AIC of fit '{name}' takes the rows as independent, though they are clustered by "
+                f"{each.analysis.cluster}. Use fit.tests(), or compare mixed models."
+            )
     data = {name: (estimated[name] if estimated else fit._fitted).data for name, fit in found.items()}
     comparison.check_same_data(data)
     if estimated:

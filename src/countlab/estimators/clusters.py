@@ -77,6 +77,18 @@ def count_clusters(design: Design, clusters: Ints | None) -> int:
     return design.observations if clusters is None else int(clusters.max()) + 1
 
 
+def is_marginal(design: Design, analysis: Analysis) -> bool:
+    """Say whether the rows come in clusters that the model leaves out, so that it averages over them."""
+    return bool(analysis.cluster) and not any(part.terms for part in design.parts.values())
+
+
+def without_sandwich(design: Design, analysis: Analysis) -> str:
+    """Name the errors to use where a sandwich is poor. A marginal model's own would ignore the clusters."""
+    if is_marginal(design, analysis):
+        return f"a mixed model with {cluster_term(str(analysis.cluster))} and its own errors"
+    return "the model's own errors"
+
+
 def check_enough(design: Design, analysis: Analysis, count: int) -> None:
     """The scores add up to 0, so G clusters show their spread in at most G - 1 directions."""
     coefs = sum(len(part.coefs) for part in design.parts.values())
@@ -84,8 +96,8 @@ def check_enough(design: Design, analysis: Analysis, count: int) -> None:
         name = name_of_clusters(design, analysis)
         raise InputError(
             f"se='{analysis.se}' needs more clusters than coefficients, but there are {coefs} coefficients "
-            f"and {f'{name} has {count}' if name else f'{count} rows'}. Simplify the formula, or use the "
-            "model's own errors."
+            f"and {f'{name} has {count}' if name else f'{count} rows'}. Simplify the formula, or use "
+            f"{without_sandwich(design, analysis)}."
         )
 
 

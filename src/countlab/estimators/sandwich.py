@@ -13,11 +13,18 @@ from scipy.linalg.lapack import dsyev  # NumPy's checks would cost more than the
 
 from countlab.data import DISPERSION, Design, Floats, Ints
 from countlab.errors import InputError
-from countlab.estimators.clusters import check_enough, cluster_columns, count_clusters, name_of_clusters
+from countlab.estimators.clusters import (
+    check_enough,
+    cluster_columns,
+    count_clusters,
+    name_of_clusters,
+    without_sandwich,
+)
 from countlab.estimators.options import Analysis
 from countlab.estimators.solution import Estimates, Solution, WorkingRows
 from countlab.formula.columns import ModelFrame
 from countlab.kernels.jit import entry
+from countlab.kernels.lanes import raw
 
 _POWERS = {"CR0": 0.0, "CR1": 0.0, "CR2": 0.5, "CR3": 1.0}
 _WHOLE_LEVERAGE = 1 - 1e-8
@@ -43,11 +50,13 @@ def with_sandwich(
         shifts = solution.cluster_scores(clusters) @ factor.T
         covariance = shifts.T @ shifts
     if not np.isfinite(covariance.sum()):
-        raise InputError("The clusters' scores cannot be worked out. Use the model's own errors.")
+        raise InputError(
+            f"The clusters' scores cannot be worked out. Use {without_sandwich(design, analysis)}."
+        )
     variances, axes, _ = dsyev(covariance * (count / (count - 1) if analysis.se == "CR1" else 1))
     spread = (axes * np.sqrt(np.maximum(variances, 0))).T
     if variances[0] < _NO_VARIANCE:
-        _check_spread(spread, factor, design)
+        _check_spread(spread, factor, design, analysis)
     robust = replace(solution, covariance_factor=spread @ factor)
     return robust, robust.estimates if solution.working_rows else _rescaled(solution.estimates, spread)
 
@@ -60,14 +69,15 @@ def _rescaled(estimates: Estimates, spread: Floats) -> Estimates:
     return replace(estimates, covariance_factor=factor, standard_errors=estimates.standard_errors * growth)
 
 
-def _check_spread(spread: Floats, factor: Floats, design: Design) -> None:
+def _check_spread(spread: Floats, factor: Floats, design: Design, analysis: Analysis) -> None:
     """Refuse scores that are all 0 along some coefficients. Those of an sd of 0 do no harm."""
     coefs = sum(len(part.coefs) for prefix, part in design.parts.items() if prefix != DISPERSION)
     along_coefs = spread @ orth(np.linalg.pinv(factor)[:coefs].T, 1e-9)
     if along_coefs.size and np.linalg.svd(along_coefs, compute_uv=False)[-1] ** 2 < _NO_VARIANCE:
         raise InputError(
             "The sandwich has no variance for some combination of the coefficients, since the clusters that "
-            "bear on it agree exactly, or only one does. Simplify the formula, or use the model's own errors."
+            "bear on it agree exactly, or only one does. Simplify the formula, or use "
+            f"{without_sandwich(design, analysis)}."
         )
 
 
@@ -76,14 +86,14 @@ def _of_working_rows(rows: WorkingRows, analysis: Analysis, design: Design, clus
     copies = np.empty(0)
     if clusters is None:
         clusters, copies = np.arange(design.rows), design.counted(np.ones(design.rows))
-    X = np.ascontiguousarray(rows.X)
-    covariance, leverages = _sandwich(X, rows.residuals, clusters, copies, _POWERS[analysis.se])
+    X, residuals = map(np.ascontiguousarray, rows)
+    covariance, leverages = _sandwich(X, residuals, clusters, copies, _POWERS[analysis.se])
     if not leverages.max() < _WHOLE_LEVERAGE:
         who = _describe_cluster(design, analysis, clusters == leverages.argmax())
         raise InputError(
             f"{who} has a leverage of 1: it alone decides a coefficient, as when only one cluster is "
             "treated, so a sandwich cannot tell that coefficient's error. Merge levels or simplify the "
-            "formula, or use the model's own errors."
+            f"formula, or use {without_sandwich(design, analysis)}."
         )
     return covariance
 
@@ -112,9 +122,12 @@ def _sandwich(
     last_row, row_before = np.full(count, -1), np.empty(len(clusters), np.int64)
     for row, cluster in enumerate(clusters):
         row_before[row], last_row[cluster] = last_row[cluster], row
+        leverage = 0.0
         for k in range(size):
-            scores[cluster, k] += whitened[row, k] * residuals[row]
-            leverages[cluster] += whitened[row, k] ** 2
+            each = raw(whitened)[row * size + k]
+            raw(scores)[cluster * size + k] += each * raw(residuals)[row]
+            leverage += each**2
+        raw(leverages)[cluster] += leverage
     for cluster, row in enumerate(last_row):
         score = scores[cluster]
         if row_before[row] < 0:
@@ -124,9 +137,10 @@ def _sandwich(
         elif math.isfinite(leverages[cluster]) and (power or leverages[cluster] >= _WHOLE_LEVERAGE):
             information = np.zeros((size, size))
             while row >= 0:
+                own = raw(whitened[row])
                 for j in range(size):
                     for k in range(size):
-                        information[j, k] += whitened[row, j] * whitened[row, k]
+                        raw(information)[j * size + k] += own[j] * own[k]
                 row = row_before[row]
             values, vectors = np.linalg.eigh(information)
             leverages[cluster] = values[-1]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from countlab.data import Floats, Values
+from countlab.estimators.clusters import is_marginal
 from countlab.estimators.significance import critical_value
 from countlab.estimators.solution import REAL
 from countlab.fits.estimated import Estimated
@@ -41,6 +42,14 @@ class Approximated(Fitted):
     @property
     def description(self) -> str:
         return self.source.description
+
+    @property
+    def has_sandwich(self) -> bool:
+        return self.source.analysis.has_sandwich
+
+    @property
+    def is_marginal(self) -> bool:
+        return is_marginal(self.data.design, self.source.analysis)
 
     @property
     def pooled_draws(self) -> Values:

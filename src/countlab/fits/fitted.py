@@ -39,6 +39,15 @@ class Fitted(ABC):
         object.__setattr__(self, "model", self.model.bind(self.data.design))
 
     @property
+    def has_sandwich(self) -> bool:
+        return False
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether the coefficients are averaged over clusters that the model leaves out."""
+        return False
+
+    @property
     @abstractmethod
     def description(self) -> str:
         """This names the model, the data and the way that they were fitted."""

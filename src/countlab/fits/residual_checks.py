@@ -117,11 +117,12 @@ def _spread(fitted: Fitted, residuals: Residuals) -> _Check:
     ratio = _dispersion_ratio(residuals)
     p_value = 2 * min(special.chdtr(rows, rows * ratio), special.chdtrc(rows, rows * ratio))
     if ratio > 1:
-        text = "Too many residuals lie near 0 and 1: the counts vary more than the model allows, so its "
-        text += f"intervals are too narrow. {_next_model(fitted, 'overdispersion')}"
+        text = "Too many residuals lie near 0 and 1: the counts vary more than the model allows"
+        harm, advice = ", so its intervals are too narrow", _next_model(fitted, "overdispersion")
     else:
-        text = "The residuals crowd the middle: the counts vary less than the model expects, so its "
-        text += f"intervals may be too wide. {_next_model(fitted, 'underdispersion')}"
+        text = "The residuals crowd the middle: the counts vary less than the model expects"
+        harm, advice = ", so its intervals may be too wide", _next_model(fitted, "underdispersion")
+    text += f"{'' if fitted.has_sandwich else harm}. {advice}"
     return _Check(p_value, abs(ratio - 1) > _LEAST_EXCESS, text)
 
 

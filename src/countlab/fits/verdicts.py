@@ -6,7 +6,12 @@ from itertools import compress
 import numpy as np
 
 from countlab.data import DISPERSION, Categories
-from countlab.estimators.clusters import count_clusters, has_small_sample_errors, name_of_clusters
+from countlab.estimators.clusters import (
+    count_clusters,
+    has_small_sample_errors,
+    name_of_clusters,
+    without_sandwich,
+)
 from countlab.estimators.options import GLMS, LARGEST_SD, SMALL_SAMPLE_ERRORS
 from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates
 from countlab.fits.covariates import covariates
@@ -162,7 +167,9 @@ def _errors(fit: Estimated) -> Iterator[str]:
     count, name = count_clusters(design, fit.inference.clusters), name_of_clusters(design, analysis)
     yield f"The errors are {analysis.se} sandwiches over {count:,} {f'levels of {name}' if name else 'rows'}."
     if count < _FEW_CLUSTERS and analysis.se not in SMALL_SAMPLE_ERRORS:
-        instead = "se='CR3'" if has_small_sample_errors(fit.model, design) else "the model's own errors"
+        instead = (
+            "se='CR3'" if has_small_sample_errors(fit.model, design) else without_sandwich(design, analysis)
+        )
         yield f"With so few they tend to be too small, so consider {instead}."
     bold = list(compress(fit.labels, (df >= count) & (fit.estimates.kinds == REAL) & ~fit.estimates.diverges))
     if count < _FEW_CLUSTERS and bold and analysis.df == "between_within":

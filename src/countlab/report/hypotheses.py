@@ -22,6 +22,8 @@ class Hypotheses:
         self.study, self.settings = results.study, results.settings
         known = estimates.dropna(subset="truth")
         self._truths = known.groupby(["scenario", "parameter"])["truth"].unique().to_dict()
+        # A marginal method has a truth of its own. A function's is known only from a fit that it returns.
+        self._own_truths = known[known["status"] != "failed"].groupby(_KEYS)["truth"].unique().to_dict()
         # Whether a variance or another part is right depends on the method, so no other's truth will do.
         of_parts = [
             label_of_test(t) for each in self.settings.values() for t in each.terms if not is_of_counts(t)
@@ -42,20 +44,23 @@ class Hypotheses:
             return ZERO_EFFECT
         return Null(**settings.tests.get(label, {"against": np.nan}))
 
-    def truth(self, scenario: str, label: str) -> Floats:
+    def truth(self, method: str, label: str, scenario: str) -> Floats:
         """Return a scalar's distinct true values. A term's effects get their sd's, as both are 0 together."""
         name = parameter_of(label)
-        return self._truths.get((scenario, self._sds.get(name, name) + label[len(name) :]), np.empty(0))
+        label = self._sds.get(name, name) + label[len(name) :]
+        of_all = self._truths.get((scenario, label), np.empty(0))
+        return self._own_truths.get((method, label, scenario), of_all)
 
     def with_false_positives(self, performance: pd.DataFrame) -> pd.DataFrame:
         """Rename `power` where the truth is null, and leave it out where it was not a real test."""
         measures = performance["measure"].to_numpy(object, copy=True)
         is_power = measures == "power"
         for k, row in zip(np.flatnonzero(is_power), performance[is_power].itertuples(), strict=True):
-            null, truth = self.null(row.scenario, row.parameter), self.truth(row.scenario, row.parameter)
+            key = row.method, row.parameter, row.scenario
+            null, truth = self.null(row.scenario, row.parameter), self.truth(*key)
             if np.isnan(null.against):  # Format 1 held every estimand against 0.
                 measures[k] = None
-            elif (row.method, row.parameter, row.scenario) in self._unknown:
+            elif key in self._unknown:
                 continue
             elif len(truth) and is_null(truth, null).all():
                 measures[k] = FALSE_POSITIVES
@@ -80,7 +85,7 @@ class Hypotheses:
         liberal = excess.groupby(["method", "parameter"]).transform("max") > 0.01
         tests["low"] = tests["low"].where(tests["low"].notna(), liberal).astype(bool)
         cells = [(scenario, label) for _, label, scenario in tests.index]
-        nulls, truths = [self.null(*cell) for cell in cells], [self.truth(*cell) for cell in cells]
+        nulls, truths = [self.null(*cell) for cell in cells], [self.truth(*key) for key in tests.index]
         return tests.assign(
             null=tests["measure"] == FALSE_POSITIVES,
             declared=[label in self.study.estimands or is_test(label) for _, label in cells],

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 from scipy.special import expit, logit
 
 import countlab
+from countlab.report.hypotheses import Hypotheses
 from countlab.report.study import write_study_report
 from tests.formula_studies import TREATED
 from tests.studies import run_here
@@ -110,6 +111,47 @@ def test_a_function_that_returns_a_marginal_fit_has_that_truth_unless_it_changes
     found = results.estimates.set_index(["method", "parameter"])["truth"]
     assert found["whole", "b[Intercept]"] == pytest.approx(logit(risk(-1, 1.5)))
     assert np.isnan(found["cut", "b[Intercept]"])
+
+
+@pytest.mark.r
+def test_a_fit_by_geeglm_has_the_averaged_truth_or_none(tmp_path):
+    (tmp_path / "mine.R").write_text(
+        "fit <- function(data, family = 'binomial', link = 'logit', skip = 0) {\n"
+        "  data <- data[order(-data$site), ][(1 + skip):nrow(data), ]\n"
+        "  geepack::geeglm(y ~ factor(treated), get(family)(link), data, id = site, corstr = 'exch')\n"
+        "}\n"
+    )
+    options = {
+        "odds": {},
+        "ratio": {"family": "poisson", "link": "log"},
+        "difference": {"family": "gaussian", "link": "identity"},
+        "probit": {"link": "probit"},
+        "cut": {"skip": 1},
+    }
+    methods = {name: {"function": "mine.R:fit", "options": each} for name, each in options.items()}
+    study = {"model": "binomial", "formula": "y ~ treated + (1 | site)", "design": DESIGN, "replicates": 1}
+    results, _ = run_here(tmp_path, **study, truth={"b": [-1, 0.8], "sigma": [1.5]}, methods=methods)
+    assert (results.fits["status"] == "ok").all()
+    found = results.estimates.dropna(subset="mean").groupby("method")["truth"].agg(list)
+    risks = np.array([risk(-1, 1.5), risk(-0.2, 1.5)])
+    for name, values in {"odds": logit(risks), "ratio": np.log(risks), "difference": risks}.items():
+        assert found[name] == pytest.approx(np.diff(values, prepend=0), abs=1e-5)
+    assert np.isnan(found["probit"] + found["cut"]).all()
+
+
+def test_the_report_tells_power_from_false_positives_by_each_methods_own_truth(tmp_path):
+    """A slope that varies about 0 within sites still raises the population's mean count."""
+    design = DESIGN | {"covariates": {"x": {"distribution": "bernoulli", "balanced": True, "within": "site"}}}
+    methods = {
+        "mixed": {"estimator": "ml", "ci": "wald"},
+        "marginal": {"estimator": "gee", "formula": "y ~ x", "cluster": "site"},
+    }
+    study = {"model": "poisson", "formula": "y ~ x + (0 + x | site)", "design": design, "replicates": 2}
+    results, _ = run_here(tmp_path, **study, truth={"b": [1, 0], "sigma": [0.5]}, methods=methods)
+    hypotheses = Hypotheses(results, results.estimates, {})
+    named = hypotheses.with_false_positives(results.performance).query("parameter == 'b[x]'")
+    assert named.query("measure == 'power'")["method"].tolist() == ["marginal"]
+    assert hypotheses.truth("marginal", "b[x]", "base") == pytest.approx([0.5**2 / 2])
 
 
 @pytest.mark.slow

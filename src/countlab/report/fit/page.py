@@ -110,9 +110,10 @@ class FitPage(ABC):
         ratios = rate_ratios(fitted, self.summary)
         if len(ratios):
             scale = predictors_of(fitted.model)[0].scale
+            where = "over the whole population of clusters" if fitted.is_marginal else "in a typical group"
             caption = (
                 f"{scale.capitalize()} ratios ({self.centre}): what one more unit of a covariate multiplies "
-                f"the {scale} by, in a typical group. The {INTERCEPT} gives the {scale} where every "
+                f"the {scale} by, {where}. The {INTERCEPT} gives the {scale} where every "
                 "covariate is 0."
             )
             if fitted.model.min_count or fitted.data.design.zero:

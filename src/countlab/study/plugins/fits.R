@@ -1,4 +1,4 @@
-# These functions read a model that glm, glm.nb, glmer or glmmTMB has fitted. r_fits.py takes what they give.
+# These functions read a model that glm, glm.nb, geeglm, glmer or glmmTMB has fitted, for r_fits.py.
 
 # R's habitatwood is our habitat[T.wood], or habitat[wood] where the first level has a column too.
 translate <- function(names, frame) {
@@ -90,6 +90,15 @@ read_glm <- function(fit, frame) {
     df = if (has_scale) fit$df.residual,
     problem = if (isFALSE(fit$converged)) "glm reports that it has not converged."
   )
+}
+
+# A GEE is population-averaged. Its formula says what it estimates, unless its rows are weighted.
+read_gee <- function(fit, frame) {
+  found <- read_glm(fit, frame)
+  found$df <- NULL
+  found["problem"] <- list(if (isTRUE(fit$geese$error != 0)) "geeglm reports that it has not converged.")
+  is_weighted <- fit$family$family != "binomial" && any(fit$prior.weights != 1)
+  c(found, list(marginal = if (is_weighted) "" else deparse1(stats::formula(fit))))
 }
 
 read_glmer <- function(fit, frame) {
@@ -186,11 +195,12 @@ glmmtmb_covariance <- function(fit, fixed) {
 read_fit <- function(fit) {
   frame <- stats::model.frame(fit)
   read <- if (inherits(fit, "glmmTMB")) read_glmmtmb else if (inherits(fit, "glm")) read_glm else read_glmer
-  found <- read(fit, frame)
+  is_gee <- inherits(fit, "geeglm")
+  found <- if (is_gee) read_gee(fit, frame) else read(fit, frame)
   found$coefs <- as.list(found$coefs)
   found$dispersion <- as.list(found[["dispersion"]])
   family <- stats::family(fit)
-  loglik <- stats::logLik(fit)
+  loglik <- if (is_gee) structure(NaN, df = length(found$coefs)) else stats::logLik(fit)
   c(found, list(
     family = family$family,
     link = family$link,

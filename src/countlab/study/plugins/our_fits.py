@@ -11,6 +11,7 @@ import pandas as pd
 
 from countlab.data import CountData, Floats
 from countlab.errors import InputError
+from countlab.estimators.clusters import is_marginal
 from countlab.fits.facts import facts_of
 from countlab.fits.labels import OVERDISPERSION, label_of_test, mentions, part_and_term
 from countlab.measures.quantities import find_label
@@ -31,7 +32,7 @@ def read_our_fit(fit: Any, data: pd.DataFrame, levels: Sequence[float], terms: S
             return outcome
     tests = _own_tests(fit, terms, data) if terms else {}
     fitted = _fitted_model(source.model, source.data.repeated())
-    if fit._analysis.cluster and not any(part.terms for part in fitted.design.parts.values()):
+    if is_marginal(fitted.design, fit._analysis):
         recipe = source.coding
         formulas = {"formula": recipe.formula, "zero": recipe.zero, "dispersion": recipe.dispersion}
         model = "poisson" if source.estimator.own_model else source.model.name

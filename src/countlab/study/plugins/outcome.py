@@ -50,7 +50,7 @@ class FittedModel:
     y: Floats
     """This is the response as it was fitted, which for a binomial is the successes."""
     marginal: dict[str, Any] | None = None
-    """A fit of ours with a cluster and no group terms has the fields of the same built-in `Method` here."""
+    """A population-averaged fit has the fields of the same built-in `Method`, or none if there is no such."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countlab.data import DISPERSION, ZERO, Design, Floats, GroupTerm, Serial
+from countlab.estimators.options import Analysis
 from countlab.fits.facts import likelihood_facts, response_mark
 from countlab.study.plugins.outcome import FittedModel, Outcome
 from countlab.study.plugins.returns import read_result
@@ -22,6 +23,11 @@ _DISTRIBUTIONS = {
     "nbinom1": "negbinomial1",
 }
 _CONTINUOUS = ("gaussian", "Gamma", "inverse.gaussian", "lognormal", "tweedie", "beta", "t")
+_MARGINAL_TWINS = {
+    ("poisson", "log"): {"model": "poisson", "analysis": Analysis("ml")},
+    ("binomial", "logit"): {"model": "binomial", "analysis": Analysis("ml")},
+    ("gaussian", "identity"): {"model": "poisson", "analysis": Analysis("linear")},
+}
 Sent = Mapping[str, Any]
 """This is a list from R. Its numbers are arrays and its texts are lists, even where there is only one."""
 
@@ -104,7 +110,14 @@ def _fitted_model(fit: Sent, parts: Mapping[str, Sent]) -> FittedModel:
         terms={prefix: part["terms"] for prefix, part in parts.items()},
         rows=rows.astype(np.int64) if is_known and (rows == np.rint(rows)).all() else None,
         y=np.empty(0) if fit["y"] is None else fit["y"],
+        marginal=_marginal(fit) if "marginal" in fit else None,
     )
+
+
+def _marginal(fit: Sent) -> dict[str, Any]:
+    """Return the built-in method that has the same population-averaged values as a GEE, if there is one."""
+    [formula], twin = fit["marginal"], _MARGINAL_TWINS.get((fit["family"][0], fit["link"][0]))
+    return {"formula": formula, **twin} if twin and formula else {}
 
 
 def _design(part: Sent, rows: int) -> Design:

@@ -7,7 +7,7 @@ describe <- function(result, data) {
   has_names <- length(names(result)) > 0 && !is.object(result)
   if (!has_names && !is.data.frame(result) && !length(dimnames(result)) && !inherits(result, "mcmc.list")) {
     refuse(
-      "The function returned %s. Return a data frame, a named list, or a fit by glm, glm.nb, glmer or glmmTMB.",
+      "The function returned %s. Return a data frame, a named list, or a fit by glm, glm.nb, geeglm, glmer or glmmTMB.",
       class(result)[1]
     )
   }

@@ -1,12 +1,15 @@
 """A method that estimates population-averaged values is judged against those, and so are its tests."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from countlab.data import CountData, Design, Floats, Values
 from countlab.errors import InputError
+from countlab.estimators.clusters import is_marginal
 from countlab.fits.labels import is_test
 from countlab.study.plugins.outcome import FittedModel
 from countlab.study.replicates.averaging import AveragedTruth
@@ -21,20 +24,20 @@ _STILL_NULL = 1e-3
 
 def is_averaged(runner: MethodRunner) -> bool:
     """Say whether a method's truth is averaged. The generating model itself has its own true values."""
-    if not runner.method.analysis.cluster or runner.model is runner.setting.true_model:
-        return False
-    return not any(part.terms for part in runner.layout.parts.values())
+    return runner.model is not runner.setting.true_model and is_marginal(
+        runner.layout, runner.method.analysis
+    )
 
 
 class AveragedMatching:
     """This puts one method's averaged values in place of the true values that it would otherwise have.
 
-    With `by_scalar` the method's results are named as a function returns them, such as `b[x]`.
+    A function's results are named by scalar, such as `b[x]`, and it has its own labels for the `coefs`.
     """
 
-    def __init__(self, runner: MethodRunner, by_scalar: bool = False):
+    def __init__(self, runner: MethodRunner, coefs: Sequence[str] = ()):
         assert runner.model
-        self._runner, self._truth, self._by_scalar = runner, AveragedTruth(runner), by_scalar
+        self._runner, self._truth, self._coefs = runner, AveragedTruth(runner), coefs
         self._fitted = BoundModel(runner.model, runner.layout)
         self._key: bytes | None = None
         self._reported: Values = {}
@@ -72,11 +75,12 @@ class AveragedMatching:
         return found | self._tests(own, generating)
 
     def _as_results(self, values: Values) -> Values:
-        if not self._by_scalar:
+        if not self._coefs:
             return values
-        return {
+        return {f"b[{coef}]": value for coef, value in zip(self._coefs, values["b"], strict=True)} | {
             scalar.label: value
             for name, quantity in self._fitted.quantities().items()
+            if name != "b"
             for scalar, value in zip(quantity.scalars(name), np.ravel(values[name]), strict=True)
         }
 
@@ -93,7 +97,7 @@ class AveragedMatching:
 
 
 class AveragedFunction:
-    """A function that returns a marginal fit of ours has the truth of the same built-in method."""
+    """A function that returns a marginal fit has the truth of the same built-in method."""
 
     def __init__(self, runner: MethodRunner):
         self._runner = runner
@@ -107,25 +111,37 @@ class AveragedFunction:
         data: CountData,
         fitted: FittedModel,
     ) -> Values:
-        """If the function has changed the data, its averaged values are not known."""
+        """Its averaged values are not known if it has changed the data, or no built-in method is alike."""
+        with suppress(InputError):
+            if fitted.marginal:
+                twin, averaged = self._twin(fitted.marginal, fitted.design.coefs)
+                if _are_same_rows(twin.analysed(data), CountData(fitted.y, fitted.design)):
+                    return averaged.truth(generating, values, matching, data.design)
+        setting = self._runner.setting
+        true = BoundModel(setting.true_model, setting.layout, setting.scenario.estimands)
+        kept = {name: each for name, each in generating.items() if is_test(name)}
+        for name, at in map(true.entries, filter(None, self._runner.method.parameters.values())):
+            if name in generating:  # The study itself says what these estimate.
+                kept.setdefault(name, np.full(np.shape(generating[name]), np.nan))
+                kept[name].flat[at.ravel()] = np.ravel(generating[name])[at.ravel()]
+        return kept
+
+    def _twin(self, fields: dict[str, Any], coefs: Sequence[str]) -> tuple[MethodRunner, AveragedMatching]:
         from countlab.study.replicates.methods.estimated import EstimatedMethod  # SciPy is slow to import.
 
-        assert fitted.marginal
-        key = repr(fitted.marginal)
-        with suppress(InputError):
-            if key not in self._twins:
-                method = replace(self._runner.method, function=None, **fitted.marginal)
-                made = EstimatedMethod(method, self._runner.setting)
-                self._twins[key] = made, AveragedMatching(made, by_scalar=True)
-            twin, averaged = self._twins[key]
-            own = twin.analysed(data)
-            pairs = (
-                (own.y, fitted.y),
-                (own.design.X, fitted.design.X),
-                (own.design.offset, fitted.design.offset),
+        if (key := repr((fields, coefs))) not in self._twins:
+            twin = EstimatedMethod(
+                replace(self._runner.method, function=None, **fields), self._runner.setting
             )
-            if all(ours.shape == theirs.shape and np.allclose(ours, theirs) for ours, theirs in pairs):
-                return averaged.truth(generating, values, matching, data.design)
-        if self._runner.method.parameters:
-            return generating
-        return {name: each for name, each in generating.items() if is_test(name)}
+            self._twins[key] = twin, AveragedMatching(twin, coefs)
+        return self._twins[key]
+
+
+def _are_same_rows(first: CountData, second: CountData) -> bool:
+    """Compare two data sets' rows in any order, since geeglm needs them sorted by cluster."""
+    if first.y.shape != second.y.shape or first.design.X.shape != second.design.X.shape:
+        return False
+    tables = [np.column_stack([each.y, each.design.offset, each.design.X]) for each in (first, second)]
+    # Rows that agree in a random combination of their columns agree in all of them.
+    weights = np.random.default_rng(0).random(tables[0].shape[1]) / (1 + np.abs(tables[0]).max(axis=0))
+    return np.allclose(np.sort(tables[0] @ weights), np.sort(tables[1] @ weights), rtol=0, atol=1e-9)

@@ -115,7 +115,7 @@ class Recorder:
             matching = self._matching_of_function(outcome, data)
             record.tests = self._wald_tests(matching, outcome) | outcome.tests
             record.truth = self._reported_truth(matching, truth, record.tests, outcome.tests)
-            if truth and outcome.fitted and outcome.fitted.marginal:
+            if truth and outcome.fitted and outcome.fitted.marginal is not None:
                 record.truth = self._of_function.truth(record.truth, truth, matching, data, outcome.fitted)
         record.estimates, matched = self.estimates(matching, outcome, data.design, analysed)
         if record.points:
