@@ -167,7 +167,7 @@ def fit_independent(model: Model, data: CountData) -> Solution:
             covariance_factor=(to_b @ root).T,
             loglik=loglik,
             parameter_count=len(theta),
-            chi_square=residuals @ residuals,
+            chi_square=float(residuals @ residuals),
             working_rows=lambda: WorkingRows(root.T @ rows.X * sd, residuals),
         )
     general = maximum_likelihood(model, data).estimates
