@@ -79,3 +79,8 @@ def test_the_success_of_two_labels_is_recorded():
     table = {"fate": ["dead", "alive", "alive"]}
     data, recipe = read_data(table, "fate ~ 1", model=get_model("binomial"))
     assert (data.y.tolist(), recipe.success) == ([1, 0, 0], "dead")
+
+
+def test_a_truncated_binomial_of_single_trials_is_refused():
+    with pytest.raises(InputError, match="Every row has one trial"):
+        countlab.fit("truncated_binomial", {"y": [1] * 6, "x": range(6)}, "y ~ x", estimator="ml")

@@ -156,7 +156,7 @@ class LikelihoodSolution(Solution):
         layout = scalar_layout(nearby, problem.packed.power)
         table = np.concatenate([nearby[name].reshape(len(steps), -1) for name in layout.places], axis=1)
         slopes = (table[1:] - table[0]) / _STEP
-        is_free = np.zeros(len(layout.kinds), dtype=bool)
+        is_free, moved = np.zeros(len(layout.kinds), dtype=bool), []
         for prefix in ("", ZERO):
             if prefix in problem.fixed:  # These coefficients are linear in theta, and need no differences.
                 slopes[:, layout.places[f"{prefix}b"]] = (
@@ -165,17 +165,21 @@ class LikelihoodSolution(Solution):
                 if len(self.flat_directions):
                     own = layout.places[f"{prefix}b"]
                     X = problem.design.parts[prefix].X
-                    moves = np.abs(X @ slopes[rank:, own].T).max(axis=1)
+                    shifts = X @ slopes[rank:, own].T
+                    moves = np.abs(shifts).max(axis=1)
                     if moves.max() < _CARRIED_ALONG:
                         slopes[rank:, own] = 0
                     else:
                         is_free[own] = _free_coefficients(X, moves < _STAYS * moves.max())
+                        moved.append((own, X, shifts))
 
         standard_errors, at_boundary = np.empty(len(layout.kinds)), np.zeros(len(layout.kinds), dtype=bool)
         at_boundary[layout.of_dispersion] = self.at_limit
         _find_boundaries(
             table, slopes, rank, layout.kinds, layout.of_dispersion, is_free, standard_errors, at_boundary
         )
+        for own, X, shifts in moved:
+            slopes[rank:, own] = _directions_for(shifts, X, slopes[rank:, own].any(axis=0))
         if CORRELATION in layout.kinds and self._is_nearly_singular():
             at_boundary |= (layout.kinds == CORRELATION) & (np.abs(table[0]) > 1 - 1e-5)
             slopes[:rank, at_boundary] = 0
@@ -224,6 +228,16 @@ def _free_coefficients(X: Floats, stays: Bools) -> Bools:
         return np.zeros(X.shape[1], dtype=bool)
     others = np.linalg.qr(X[stays] / np.linalg.norm(X, axis=0), "r")
     return np.abs(null_space(others, 1e-12)).max(axis=1, initial=0) > 1e-6
+
+
+def _directions_for(shifts: Floats, X: Floats, diverges: Bools) -> Floats:
+    """Return the directions that give the rows' predictors these shifts by the diverging coefficients alone.
+
+    Merely to clear a raw year's tiny part of a direction would leave the intercept's large answer to it.
+    """
+    directions, sizes = np.zeros((shifts.shape[1], X.shape[1])), np.linalg.norm(X[:, diverges], axis=0)
+    directions[:, diverges] = np.linalg.lstsq(X[:, diverges] / sizes, shifts)[0].T / sizes
+    return directions
 
 
 @entry

@@ -56,6 +56,11 @@ def read_data(
             f"fit. Leave it out: fit({instead!r}, data, {recipe.formula!r})."
         )
     design, recipe = _checked_design(recipe, model, table, rows)
+    if design.trials is not None and design.trials.max() == model.min_count:
+        raise InputError(
+            f"Every row has one trial, which '{model.name}' takes to be a success, so it has nothing to fit. "
+            "Give the trials, as in cbind(successes, failures)."
+        )
     return CountData(y, replace(design, index=table.index)), recipe
 
 
