@@ -201,3 +201,29 @@ def test_a_real_run_is_archived_again_after_a_comment(command, tmp_path):
         == (tmp_path / "reports/study/index.html").read_bytes()
     )
     assert verdict(tmp_path / "study.zip") == "identical"
+
+
+FLAGGED = """
+from pathlib import Path
+HERE = Path(__file__).parent
+
+def fit(data, rng):
+    (HERE / "log.txt").write_text("called")
+    return {"b[x]": {"estimate": data.y.mean() + (HERE / "flag").exists(), "se": 1}}
+"""
+
+
+@pytest.mark.slow
+def test_code_that_needs_a_file_which_is_not_packed_is_refused(command, tmp_path):
+    (tmp_path / "own.py").write_text(FLAGGED)
+    (tmp_path / "flag").touch()
+    method = {"function": "own.py:fit"}
+    finish(tmp_path, **TRIAL | {"methods": {"own": method}})
+    code, _, errors = command("archive", "study.yaml")
+    assert code == 2
+    assert "the method own has a stored mean" in errors
+    assert "depends_on" in errors
+    archive = deposit(tmp_path, **TRIAL | {"methods": {"own": method | {"depends_on": ["flag"]}}})
+    packed = {name for name in members(archive) if name.startswith("study/")}
+    assert packed == {"study/study.yaml", "study/own.py", "study/flag"}
+    assert verdict(archive, run_code=True) == "identical"

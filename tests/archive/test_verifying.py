@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from netCDF4 import Dataset
 
 from countlab.archive import contents as contents_module
-from countlab.archive import refitting
+from countlab.archive import verifying
 from countlab.archive.redrawing import changed_files, draw_again
 from countlab.errors import InputError
 from countlab.io.csv_file import read_csv, write_csv
@@ -178,7 +178,7 @@ def test_rounding_agrees_and_the_versions_and_the_unsampled_are_stated(command, 
         shutil.rmtree(contents.report)
         shutil.copytree(contents.results, tmp_path / "again")
         draw_again(contents, contents.settings, tmp_path / "again", contents.report)
-    monkeypatch.setattr(refitting, "SAMPLING_SECONDS", 0)
+    monkeypatch.setattr(verifying, "SAMPLING_SECONDS", 0)
     word, _, output = verdict(command, "new.zip")
     assert word == "agrees"
     assert "numpy (1.0 in the archive" in output

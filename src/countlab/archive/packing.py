@@ -9,6 +9,7 @@ import tempfile
 import zipfile
 from collections.abc import Iterable
 from contextlib import chdir, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import jinja2
@@ -31,6 +32,7 @@ from countlab.archive.contents import (
 )
 from countlab.archive.environment import WHEEL_FILE, is_of_r, requirements, write_wheel
 from countlab.archive.redrawing import draw_again
+from countlab.archive.refitting import Sample, refit
 from countlab.archive.remeasuring import measure_again, resolve_again
 from countlab.archive.verifying import as_differences
 from countlab.errors import InputError
@@ -41,11 +43,13 @@ from countlab.io.yaml_file import read_yaml
 from countlab.runner.config import RESULTS
 from countlab.study.definition.inputs import Input, named_inputs
 from countlab.study.keys.grid import OPTION_KEYS
-from countlab.study.manifest import PROVENANCE_FILE, SETTINGS_FILE
+from countlab.study.manifest import PROVENANCE_FILE, SETTINGS_FILE, Manifest
 from countlab.study.plugins.watching import hash_of
 from countlab.study.results import StudyResults, load_study
 from countlab.study.storage.batches import locate
 from countlab.version import VERSION
+
+_TRIAL_SECONDS = 5.0
 
 
 def pack(study_file: Path, directory: Path, output: Path, traces: bool, share_data: bool) -> dict[str, int]:
@@ -83,7 +87,9 @@ def pack(study_file: Path, directory: Path, output: Path, traces: bool, share_da
         try:
             with as_differences(scratch), chdir(contents.directory):
                 _place_results(results, provenance, contents, traces)
-                _check_and_draw(contents, scratch / "again")
+                study = _check_and_draw(contents, scratch / "again")
+                if has_code:
+                    _try_code(contents, study, scratch / "again", scratch / "trial")
         except Difference as difference:
             raise InputError(
                 f"{study_file} cannot be archived, since its results do not match it. "
@@ -198,11 +204,25 @@ def _place_results(results: StudyResults, provenance: Provenance, contents: Cont
         _place(path, contents.results / path.relative_to(results.folder))
 
 
-def _check_and_draw(contents: Contents, again: Path) -> None:
+def _check_and_draw(contents: Contents, again: Path) -> Manifest:
     """Make the checks of `verify` that need no fits, and draw the report, which so cannot be stale."""
     study = resolve_again(contents, again, same_software=True)
     measure_again(contents, study, again)
     draw_again(contents, study, again, contents.report)
+    return study
+
+
+def _try_code(contents: Contents, study: Manifest, again: Path, top: Path) -> None:
+    """Refuse a study whose code gives other fits from the packed files alone, as a referee would find."""
+    trial = replace(contents, top=top)  # The code may write files, which must not be packed.
+    shutil.copytree(contents.top / STUDY_FOLDER, top / STUDY_FOLDER)
+    study = replace(study, folder=str(trial.study_file.parent))
+    try:
+        with chdir(trial.directory):
+            refit(study, again, top / "sample", Sample(), most=1, seconds=_TRIAL_SECONDS)
+    except Difference as difference:
+        text = str(difference).replace(f"{top}/", "")
+        raise InputError(f"{text} Its code may need a file that is not packed, or ignore its seed.") from None
 
 
 def _refuse_paths(contents: Contents, folders: set[Path]) -> None:

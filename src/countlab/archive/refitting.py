@@ -1,6 +1,5 @@
 """Make a random sample of a study's replicates afresh, from their seeds."""
 
-import math
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -18,7 +17,6 @@ from countlab.study.replicates.fitting import Fitter, SharedWork
 from countlab.study.sources.source import open_source
 from countlab.study.storage.summaries import SummaryCollector, write_summaries
 
-SAMPLING_SECONDS = 25.0
 _BATCH = 200
 
 
@@ -56,21 +54,21 @@ class _Clock:
                 return
 
 
-def refit(study: Manifest, results: Path, scratch: Path, most: float | None, sample: Sample) -> None:
-    """Add at `most` so many replicates of each scenario to the sample, or else as many as time allows.
+def refit(study: Manifest, results: Path, scratch: Path, sample: Sample, most: float, seconds: float) -> None:
+    """Add at `most` so many replicates of each scenario to the sample, as far as the `seconds` allow.
 
     The system's entropy chooses them, so an author cannot know which they will be.
     """
     rng = np.random.default_rng()
     scenarios = [study.scenarios[id_] for id_ in rng.permutation(list(study.scenarios))]
-    clock = _Clock(SAMPLING_SECONDS if most is None else math.inf)
+    clock = _Clock(seconds)
     tried: set[str] = set()
     with Workers() as workers:
         for position, scenario in enumerate(scenarios):
             if clock.is_out and scenario.fitted_methods.keys() <= tried:
                 continue
             tried |= scenario.fitted_methods.keys()
-            shuffled = rng.permutation(scenario.replicates)[: int(min(most or math.inf, scenario.replicates))]
+            shuffled = rng.permutation(scenario.replicates)[: int(min(most, scenario.replicates))]
             chosen = clock.within_share(shuffled.tolist(), len(scenarios) - position)
             folder = scratch / str(position)
             made = _fit(scenario, Path(study.folder), chosen, folder, workers, sample)

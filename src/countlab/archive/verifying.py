@@ -30,6 +30,7 @@ from countlab.study.storage.batches import DamagedBatchError, MissingBatchError
 from countlab.study.tables.provenance import processor
 from countlab.version import VERSION
 
+SAMPLING_SECONDS = 25.0
 _LIKENESSES: dict[Likeness, str] = {
     "exact": "to the last bit",
     "rounding": "but for rounding",
@@ -188,8 +189,9 @@ class _Checks:
 
     def _replicates(self, study: Manifest, replicates: float | None) -> None:
         sample = Sample()
+        most, seconds = (math.inf, SAMPLING_SECONDS) if replicates is None else (replicates, math.inf)
         try:
-            refit(study, self.again, self.scratch / "sample", replicates, sample)
+            refit(study, self.again, self.scratch / "sample", sample, most, seconds)
         finally:  # R's versions are known only once it has run, and may explain a difference.
             for name, theirs in self.contents.provenance.versions.items():
                 ours = sample.versions.get(name, NOT_INSTALLED)

@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 
 from countlab.errors import InputError
 from countlab.study.plugins.outcome import stop_if_hopeless
+from countlab.study.plugins.watching import have_changed
 from countlab.study.plugins.worker import Worker
 
 SOURCE = """
@@ -69,3 +71,41 @@ def test_a_method_that_cannot_load_stops_the_run_with_its_traceback(tmp_path):
         InputError, match=r'(?s)first 10 replicates.*mine.py", line 1.*not_installed_anywhere'
     ):
         stop_if_hopeless("mine", [outcome] * 10, replicates=50)
+
+
+LOOKING = """
+import glob, os, shutil, sqlite3
+from pathlib import Path
+import pandas as pd
+HERE = Path(__file__).parent
+
+def fit(data, rng):
+    shutil.which("no-such-program"), list(HERE.iterdir())
+    if not (HERE / "log.txt").exists():
+        (HERE / "log.txt").write_text("begun")
+    found = [(HERE / "flag").exists(), os.path.isfile(HERE / "override.txt"), *(HERE / "a").glob("*.txt")]
+    found += glob.glob(f"{HERE}/b/*.txt")
+    sqlite3.connect(HERE / "k.db").close()
+    return {"theta": {"estimate": len(found) + len(pd.read_parquet(HERE / "k.parquet"))}}
+"""
+
+
+def test_what_a_function_lists_or_looks_for_is_watched(tmp_path):
+    first, second = tmp_path / "first", tmp_path / "elsewhere" / "second"
+    for name in ("a", "b"):
+        (first / name).mkdir(parents=True)
+    for name, text in {"own.py": LOOKING, "flag": "", "k.db": ""}.items():
+        (first / name).write_text(text)
+    pd.DataFrame({"k": [1]}).to_parquet(first / "k.parquet")
+    with Worker("own.py:fit", first) as worker:
+        outcome = run(worker, 0)
+    assert not outcome.error
+    assert not any(name.startswith("..") for name in outcome.files_read)
+    for name in ("flag", "override.txt", "a/new.txt", "b/new.txt", "k.db", "k.parquet", "log.txt", "new.zip"):
+        shutil.copytree(first, second)
+        assert not have_changed(outcome.files_read, second)
+        (second / name).write_text("other")
+        if name == "flag":
+            (second / name).unlink()
+        assert have_changed(outcome.files_read, second) == (name not in ("log.txt", "new.zip")), name
+        shutil.rmtree(second)

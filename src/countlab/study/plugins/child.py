@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from importlib.util import source_from_cache
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ import numpy as np
 
 from countlab.errors import InputError
 from countlab.study.plugins.code import load
+from countlab.study.plugins.file_log import start_log
 from countlab.study.plugins.outcome import LOADING_SEED, Call, Outcome
 from countlab.study.plugins.packages import imported_versions
 from countlab.study.plugins.pinned import pinning
@@ -71,25 +71,6 @@ def _seed_global_generators(seed: np.random.SeedSequence) -> None:
     np.random.seed(state)  # noqa: NPY002
 
 
-def _log_files_read(log: str) -> None:
-    """From now on, add the path of each file that Python opens for reading to the log of a `Watch`."""
-    descriptor = os.open(log, os.O_WRONLY | os.O_APPEND)
-
-    def hook(event: str, arguments: tuple[Any, ...]) -> None:
-        if event != "open":
-            return
-        file, _, flags = arguments
-        if isinstance(file, int) or flags & os.O_WRONLY:
-            return
-        with suppress(OSError, ValueError):
-            path = os.fsdecode(Path(os.fsdecode(file)).absolute())
-            if path.endswith(".pyc"):  # An import that finds compiled code never opens its source.
-                path = source_from_cache(path)
-            os.write(descriptor, os.fsencode(path) + b"\0")
-
-    sys.addaudithook(hook)
-
-
 def _cpu_seconds() -> float:
     times = os.times()
     return time.process_time() + times.children_user + times.children_system
@@ -113,6 +94,6 @@ def _message(kind: type, message: object) -> str:
 if __name__ == "__main__":
     faulthandler.enable()
     sys.dont_write_bytecode = True
-    _log_files_read(sys.argv[2])
+    start_log(sys.argv[2])
     with suppress(EOFError, BrokenPipeError):
         serve(Connection(int(sys.argv[1])))

@@ -24,6 +24,8 @@ _SYSTEM_FOLDERS = (
     "/System",
     "/Library",
 )
+EXISTS, LISTING = "?", "*"
+"""A path that ends in one of these stands for a question: whether its parent exists, or what that holds."""
 _CLOCK_TICK = 0.02  # A file's time can lag the clock by this many seconds.
 
 
@@ -46,7 +48,7 @@ class Watch:
         """Take in the files that were opened during a call, which began at the time `started`."""
         for path in self._newly_opened():
             if path not in self._seen and self._is_users(path) and not _is_output(path, started):
-                self.hashes = self.hashes | {os.path.relpath(path, self.folder): hash_of(path)}
+                self.hashes = self.hashes | {os.path.relpath(path, self.folder): _state_of(path)}
             self._seen.add(path)
 
     def _newly_opened(self) -> Iterable[Path]:
@@ -60,6 +62,8 @@ class Watch:
     def _is_users(self, path: Path) -> bool:
         """Say whether a file is neither the system's, nor a library's, nor in a hidden folder."""
         real = Path(os.path.realpath(path.parent))
+        if path.name == LISTING and any(each.is_relative_to(real) for each in (self.folder, Path.cwd())):
+            return False  # Results, reports and archives come and go there.
         folders = Path(os.path.relpath(real, self.folder)).parts
         is_hidden = any(name.startswith(".") and name != ".." for name in folders)
         is_installed = "site-packages" in folders or any(map(real.is_relative_to, self._unwatched))
@@ -69,14 +73,31 @@ class Watch:
 def _is_output(path: Path, started: float) -> bool:
     """Say whether a file was written during the call that opened it."""
     with suppress(OSError):
-        return started - _CLOCK_TICK <= path.stat().st_ctime <= time.time()
+        changed = (path.parent if is_question(path) else path).stat().st_ctime
+        return started - _CLOCK_TICK <= changed <= time.time()
     return False
 
 
 def have_changed(hashes: Mapping[str, str], folder: Path) -> bool:
     """Say whether any of the files that a function read now has other contents."""
     study = folder.resolve()
-    return any(hash_of(Path(os.path.normpath(study / name))) != old for name, old in hashes.items())
+    return any(_state_of(Path(os.path.normpath(study / name))) != old for name, old in hashes.items())
+
+
+def is_question(path: Path) -> bool:
+    return path.name in (EXISTS, LISTING)
+
+
+def _state_of(path: Path) -> str:
+    """Return a file's hash, or the answer to a question. Either is "" if there is nothing there."""
+    with suppress(OSError):
+        if path.name == EXISTS and path.parent.exists():
+            return "exists"
+        if path.name == LISTING:
+            names = (each.name for each in path.parent.iterdir())
+            shown = sorted(name for name in names if not name.startswith((".", "__pycache__")))
+            return hashlib.sha256(os.fsencode("/".join(shown))).hexdigest()
+    return hash_of(path)
 
 
 def hash_of(path: Path) -> str:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from countlab.study.manifest import Manifest
+from countlab.study.plugins.watching import is_question
 from countlab.study.storage.batches import locate
 from countlab.study.storage.files import reading
 
@@ -61,7 +62,8 @@ def read_notes(results: Path, folders: dict[str, int]) -> BatchNotes:
                 versions |= json.loads(file.__dict__.get("versions", "{}"))
                 files |= json.loads(file.__dict__.get("files_read", "{}"))
     # A file that a function looked for and did not find has no hash.
-    return BatchNotes(seconds, versions, {name: each for name, each in files.items() if each})
+    read = {name: each for name, each in files.items() if each and not is_question(Path(name))}
+    return BatchNotes(seconds, versions, read)
 
 
 def processor() -> str:
