@@ -140,12 +140,17 @@ def evaluate_scales(t: Floats, units: Floats, priors: Floats, found: Floats) -> 
 
 def _bend(p: Floats, bend: Floats) -> Floats:
     """Return y in units."""
-    return np.where(bend > 0, np.expm1(bend * p) / _BEND, p)
+    return np.where(bend > 0, np.expm1(bend * p) / _BEND, p) if bend.any() else p
 
 
 def _straighten(y: Floats, bend: Floats) -> Floats:
     """Return p, given y in units."""
-    return np.maximum(np.where(bend > 0, np.log1p(bend * y) / _BEND, y), 1e-100)
+    return np.maximum(np.where(bend > 0, np.log1p(bend * y) / _BEND, y) if bend.any() else y, 1e-100)
+
+
+def _unsoften(p: Floats) -> Floats:
+    """Return t, given p."""
+    return p + np.log(-np.expm1(-p))
 
 
 def bounds(priors: Floats) -> Floats:
@@ -167,13 +172,12 @@ def constrain_scale(t: Floats, unit: float, prior: Floats) -> tuple[Floats, Floa
 
 def unconstrain_scales(scales: Floats, units: Floats, priors: Floats) -> Floats:
     """Return the t of these scales. One that rounding has put on a bound is taken just inside it."""
+    if not priors[:, BEND].any():  # Under default priors, the steps below would only cost time.
+        return _unsoften(np.maximum(scales / units, 1e-100))
     above = np.maximum(scales ** (1 / priors[:, TO_SCALE]) - priors[:, LOW], 0)
     knee, taper = priors[:, KNEE], priors[:, TAPER]
-    y = np.where(
-        taper == 1, above, knee * np.expm1(np.log1p(np.maximum(taper * above / knee, 1e-15 - 1)) / taper)
-    )
-    p = _straighten(y / units, priors[:, BEND])
-    t = p + np.log(-np.expm1(-p))
+    y = knee * np.expm1(np.log1p(np.maximum(taper * above / knee, 1e-15 - 1)) / taper)
+    t = _unsoften(_straighten(y / units, priors[:, BEND]))
     return np.where((t < 0) & (priors[:, LEAPS] > 0), _SQUASH * np.arcsinh(t / _SQUASH), t)
 
 

@@ -145,15 +145,25 @@ def _isokinetic_path(state: State, angle: float, leapfrogs: int) -> tuple[float,
 
 
 @kernel
-def _trajectory(state: State, angle: float, panels: int, count: int, rng: Generator) -> float:
-    """Run one trajectory, accept or reject its end, and return the probability of acceptance."""
+def _trajectory(state: State, leap: int, angle: float, panels: int, count: int, rng: Generator) -> float:
+    """Run one trajectory, accept or reject its end, and return the probability of acceptance.
+
+    A `leap` of 0 or more is a row of the leaps. It makes a long step in that scale's t instead, which can
+    cross between its modes. As a kernel of its own it would keep its callees from being inlined here.
+    """
     for k in range(2):
         copy_values(state.now[k], state.trial[k])
     for block in range(state.now.shape[1] // WIDTH):
         raw(lanes(state.trial[MOMENTUM]))[block] = repeat(0.0)
-    for k in state.target.moving:
-        raw(state.trial[MOMENTUM])[k] = rng.standard_normal()
-    if state.scalars[ISOKINETIC]:
+    if leap >= 0:
+        step, leaps = _LEAP_SD * rng.standard_normal(), state.approximation.leaps
+        for k in range(leaps.shape[1]):
+            state.trial[POINT, len(state.work.x) + k] += step * leaps[leap, k]
+        angle, panels, count = 0.0, 1, 1  # This path only evaluates the point.
+    else:
+        for k in state.target.moving:
+            raw(state.trial[MOMENTUM])[k] = rng.standard_normal()
+    if state.scalars[ISOKINETIC] and leap < 0:
         log_density, energy = _isokinetic_path(state, angle, panels * count)
     else:
         log_density, energy = _split_path(state, angle, panels, count)
@@ -163,20 +173,6 @@ def _trajectory(state: State, angle: float, panels: int, count: int, rng: Genera
     if log_ratio + rng.standard_exponential() > 0:
         _keep(state, log_density)
     return math.exp(min(log_ratio, 0.0))
-
-
-@kernel
-def _leap(state: State, row: int, rng: Generator) -> None:
-    """Make a long Metropolis step in one scale's t, which can cross between its modes."""
-    approximation, length = state.approximation, len(state.work.x)
-    step = _LEAP_SD * rng.standard_normal()
-    copy_values(state.now[POINT], state.trial[POINT])
-    for k in range(len(approximation.shape)):
-        state.trial[POINT, length + k] += step * approximation.leaps[row, k]
-    log_density = _evaluate(state, True)
-    log_ratio = log_density - state.scalars[LOG_DENSITY]
-    if math.isfinite(log_ratio) and log_ratio + rng.standard_exponential() > 0:
-        _keep(state, log_density)
 
 
 @kernel
@@ -222,9 +218,6 @@ def _observe(state: State) -> None:
 def sweep(state: State, learning: bool, rng: Generator) -> float:
     """Make one trajectory, and return its probability of acceptance. If `learning`, tune the step size."""
     scalars = state.scalars
-    for row in range(len(state.approximation.leaps)):
-        for _ in range(_LEAPS):
-            _leap(state, row, rng)
     angle = scalars[ANGLE] * (1 + scalars[SPREAD] * (2 * rng.random() - 1))
     leapfrogs = angle / math.exp(scalars[LOG_STEP_SIZE])
     panels = math.ceil(leapfrogs / MOST_IN_PANEL)
@@ -233,7 +226,9 @@ def sweep(state: State, learning: bool, rng: Generator) -> float:
         panels *= _FINER
     taken = min(panels, _MOST_LEAPFROGS // count)
     angle *= (1 + _JITTER * (2 * rng.random() - 1)) * taken / panels
-    acceptance = _trajectory(state, angle, taken, count, rng)
+    acceptance = 0.0
+    for move in range(_LEAPS * len(state.approximation.leaps) - 1, -2, -1):  # The last is the trajectory.
+        acceptance = _trajectory(state, move // _LEAPS, angle, taken, count, rng)
     if learning:
         if scalars[LEARNED] % _OBSERVE_EVERY == 0:
             _observe(state)

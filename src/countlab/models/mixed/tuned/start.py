@@ -34,8 +34,11 @@ def approximations(problem: Problem, quadratics: Quadratics) -> tuple[list[Appro
 
     A t prior that conflicts with the data gives two modes, so it has a search from either side.
     """
-    weights = (1, _FROM_DATA) if len(quadratics.has_t) else (1,)
-    found, log_masses = zip(*(_search(problem, quadratics, weight) for weight in weights), strict=True)
+    if not len(quadratics.has_t):
+        return [_search(problem, quadratics, 1)[0]], np.ones(1)
+    found, log_masses = zip(
+        *(_search(problem, quadratics, weight) for weight in (1, _FROM_DATA)), strict=True
+    )
     logs = np.nan_to_num(log_masses, nan=-1e300, posinf=-1e300, neginf=-1e300)
     masses = np.exp(logs - logs.max())
     return list(found), masses / masses.sum()
