@@ -233,12 +233,12 @@ class TunedChain(Chain):
             self.quadratics.fill(seen, quadratic)
             if len(trend):
                 self._trend(trends, draws, gradient, shape)
-        scales = fixed + np.flatnonzero(free)
-        before = draws.std(axis=0)
-        bends = state.target.covariances.priors[free, BEND]
-        found = choose_units(draws[:, scales], gradient[:, scales], units[free], bends)
-        draws[:, scales], gradient[:, scales], units[free] = found
-        shape *= draws.std(axis=0) / before
+        if len(scales := fixed + np.flatnonzero(free)):
+            before = draws.std(axis=0)
+            bends = state.target.covariances.priors[free, BEND]
+            found = choose_units(draws[:, scales], gradient[:, scales], units[free], bends)
+            draws[:, scales], gradient[:, scales], units[free] = found
+            shape *= draws.std(axis=0) / before
         shape[...] = _balanced_factor(draws @ np.linalg.inv(shape), gradient @ shape.T) @ shape
         centre[:] = draws.mean(axis=0) + shape.T @ shape @ gradient.mean(axis=0)
         spread = (draws.std(axis=0) / np.linalg.norm(shape, axis=0)).max() / _USUAL_SPREAD
