@@ -11,6 +11,7 @@ from countlab.kernels.jit import kernel
 from countlab.kernels.matrices import copy_values
 
 _LONGEST_STEP, _MOST_BACKTRACKS = 2.0, 25
+_BACKTRACKS_IN_ALL = 50  # Beside a pole nearly every step fails, and the search would take minutes.
 _AT_OPTIMUM = 1e-9  # This is a Newton decrement, which is twice the log likelihood that is left to gain.
 _ROUGH, _TOO_ROUGH = 1e-5, 1e-2  # These are tolerances for the conditional modes, as shares of the decrement.
 
@@ -119,7 +120,7 @@ def run_bfgs(
     Then, for each of the `shifts` of theta, fill a row of `changes` with the gradient's change, and a row of
     `modes` with v.
     """
-    step, done = points.step, 0
+    step, done, all_backtracks = points.step, 0, 0
     # Rough modes save time far from the optimum. Under quadrature they would save too little.
     may_be_rough = steps > 0 and not len(work.quadrature.nodes)
     tolerance = _TOO_ROUGH if may_be_rough else EXACT
@@ -162,6 +163,9 @@ def run_bfgs(
         value += rise
         tolerance = wanted
         done += 1
+        all_backtracks += backtracks
+        if all_backtracks > _BACKTRACKS_IN_ALL:
+            break
         if size < 1e-3 and rise < rounding_error(value) and slope < 1e-6:
             break  # Rounding hides the rest of the way.
     if not math.isfinite(value):
