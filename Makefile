@@ -42,7 +42,7 @@ test: install
 
 # The tests of examples/ and of models in NumPyro and PyMC need these extras.
 test-slow: $(VENV)/extra-numpyro $(VENV)/extra-pymc $(VENV)/extra-statsmodels
-	$(BIN)/pytest --numprocesses 2 -m slow
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
 
 # Needs Rscript on the PATH, with glmmTMB, lme4 and car.
 test-r: install

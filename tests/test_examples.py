@@ -40,6 +40,7 @@ def run_example(folder, name, **changes):
     return run_here(folder, **keys | {"model": str(EXAMPLES / keys["model"])} | changes)[0]
 
 
+@pytest.mark.xdist_group("ppl")
 @pytest.mark.parametrize("name", ["n_mixture", "occupancy"])
 def test_a_model_that_is_one_function_passes_calibration(tmp_path, name):
     verdicts = run_example(tmp_path, f"{name}_calibration", replicates=30).calibration

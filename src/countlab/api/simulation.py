@@ -6,9 +6,10 @@ from typing import Any, Literal
 import pandas as pd
 
 from countlab.api.arguments import choose_seed, find_model
-from countlab.data import Undrawn, Values
+from countlab.data import MAX_COUNT, Undrawn, Values
 from countlab.errors import InputError
 from countlab.formula.frames import to_frame
+from countlab.measures.calibration.overflow import overflows
 from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
 from countlab.study.sources.design import Formulas
@@ -42,4 +43,6 @@ def simulate(
     data, values = source.draw(0)
     if isinstance(data, Undrawn):
         raise InputError(data.reason)
+    if overflows(data):
+        raise InputError(f"This truth gives a count above {MAX_COUNT:,}, which is the limit.")
     return to_frame(data, named=takes_terms(found)), values

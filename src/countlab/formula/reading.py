@@ -1,6 +1,7 @@
 """Turn a table and a formula into a checked data set."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from countlab.data import MAX_COUNT, MAX_ROWS, CountData, Design, Floats, Ints
-from countlab.errors import InputError
+from countlab.errors import CountlabWarning, InputError
 from countlab.formula.arithmetic import evaluate
 from countlab.formula.cautions import warn_of_design, warn_of_units
 from countlab.formula.columns import ModelFrame
@@ -92,6 +93,8 @@ def _checked_design(
 ) -> tuple[Design, Recipe]:
     """Return the design and the recipe that the rows give, after all refusals and warnings."""
     unused = [name for name in table.names if not rows.has(name)]
+    if message := model.unread_defaults(unused):
+        warnings.warn(message, CountlabWarning, stacklevel=1)
     near_groupings = [near for name in recipe.groupings for near in similar_names(name, unused)]
     recipe = recipe.noting(as_typed=table.as_typed, unused=near_groupings)
     design, learned = recipe.learn(rows, model, drop_aliased=False)

@@ -10,6 +10,7 @@ from countlab.data import Design, Floats, Values, length_of_dim
 from countlab.errors import InputError, suggest
 from countlab.models.interface import Model, Parameter, Prior, Support
 from countlab.models.prior_families import check_distribution
+from countlab.models.structure import Site
 
 _PRIOR_FORMS: dict[str, tuple[int, Support]] = {
     "positive": (0, "positive"),
@@ -87,7 +88,9 @@ def check_truth(model: Model, truth: Mapping[str, Any], coefs: int | Design, whe
     for parameter in needed:
         key = f"{where}.{parameter.name}"
         if parameter.name not in truth:
-            raise InputError(f"{key} is missing: model '{model.name}' needs it.")
+            hint = " To have it drawn for each replicate, name its plate or dimension as one of `groups`."
+            is_vector = isinstance(parameter, Site) and bool(parameter.dims)
+            raise InputError(f"{key} is missing: model '{model.name}' needs it.{hint * is_vector}")
         shape = tuple(sizes[dim] for dim in true_dims(parameter))
         is_sd = any(dim.endswith("term") and dim not in model.groups for dim in parameter.dims)
         support = "real" if is_sd else parameter.support

@@ -1,7 +1,7 @@
 """All models and samplers, ours and users', are used through this one interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
@@ -304,6 +304,16 @@ class Model:
         }
         bound: Model = replace(self, **functions, samplers=samplers, for_columns=lambda design, priors: bound)
         return bound
+
+    def unread_defaults(self, columns: Collection[str]) -> str:
+        """Say so if a function takes one of these columns' names for a setting, and so never reads it."""
+        for prior in self.priors:
+            if prior.kind == "any" and prior.key in columns:
+                return (
+                    f"Model '{self.name}' does not read the column '{prior.key}', since an argument with a "
+                    "default is a key under `priors`. Remove the default, or rename one of the two."
+                )
+        return ""
 
     @property
     def has_zero_part(self) -> bool:

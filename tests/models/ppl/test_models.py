@@ -9,11 +9,13 @@ from scipy import special, stats
 import countlab
 from countlab import InputError
 from countlab.diagnostics import summarise
+from countlab.formula.reading import read_data
 from countlab.models.sampling import Mcmc, sample
 from countlab.study.sources.source import simulated
 from tests.models.ppl import written
 
-pytestmark = pytest.mark.slow
+# One worker runs them all, so that each model is compiled once.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ppl"), pytest.mark.usefixtures("quick_jax")]
 both = pytest.mark.parametrize("library", ["numpyro", "pymc"])
 
 UNEVEN = {
@@ -170,7 +172,7 @@ def test_a_comparison_that_pytensor_would_get_wrong_is_given_the_values():
 
 def test_divergences_count_against_convergence():
     with pytest.warns(countlab.ConvergenceWarning, match="draws diverged"):
-        countlab.fit(model("numpyro", "funnel"), {"y": [1, 2, 1]}, chains=2, draws=500, seed=1)
+        countlab.fit(model("numpyro", "walled"), {"y": [1, 2, 1]}, chains=2, draws=500, seed=1)
 
 
 @both
@@ -183,8 +185,36 @@ def test_divergences_count_against_convergence():
         ("frail", UNEVEN, TRUTH | {"ratio": 1}, None, "truth.ratio cannot be given"),
         ("frail", UNEVEN, TRUTH, {"scale": -1}, "failed.* with priors.scale = -1"),
         ("frail", UNEVEN, TRUTH, {"scale": "wide"}, "priors.scale must be one number"),
+        ("frail", UNEVEN, {}, None, "truth.b is missing.*plate or dimension"),
+        ("frail", UNEVEN, {"b": [40, 0]}, None, "a count above 1,000,000,000"),
+        ("frail", UNEVEN | {"offset": "normal"}, TRUTH, None, "design.offset would do nothing"),
+        ("frail", {"factors": {"site": 3, "x": 2, "shape": 2}}, TRUTH, None, "not read the column 'shape'"),
+        ("indexed", {"factors": {"year": 3}}, {"b": [1, 2, 3]}, None, "IndexError.*index 3 is out of bounds"),
     ],
 )
 def test_a_mistake_is_named_before_any_work(library, name, design, truth, priors, message):
     with pytest.raises(InputError, match=message):
         countlab.simulate(model(library, name), design, truth, priors=priors)
+
+
+def test_a_table_is_checked_for_what_jax_would_let_pass():
+    with pytest.raises(InputError, match="index 3 is out of bounds"):
+        countlab.fit(model("numpyro", "indexed"), {"year": [1, 2, 3], "y": [4, 0, 2]})
+    with pytest.raises(InputError, match=r"the shape \(3, 3\) for 3 rows"):
+        countlab.fit(model("numpyro", "upright"), {"x": [0.5, 1, 2], "y": [4, 0, 2]})
+
+
+def test_a_column_or_label_that_goes_unread_is_warned_of():
+    table = {"site": [1, 2, 3], "x": [0.5, 1, 2], "shape": [1, 1, 2], "y": [4, 0, 2]}
+    with pytest.warns(countlab.CountlabWarning, match="does not read the column 'shape'"):
+        read_data(table, None, model=model("numpyro", "frail"))
+    data, _ = read_data(table | {"arm": ["Low", "High", "Low"]}, None, model=model("numpyro", "centred"))
+    with pytest.warns(countlab.CountlabWarning, match="compares 'arm' with 'high', which no row has"):
+        model("numpyro", "centred").bind(data.design)
+
+
+def test_a_prior_that_a_transform_cuts_is_not_drawn_from():
+    design = {"observations": 4, "covariates": {"x": "normal"}}
+    with pytest.raises(InputError, match="truth cannot be 'prior'"):
+        countlab.simulate(model("pymc", "ordered"), design, "prior")
+    assert simulated(model("pymc", "frail"), UNEVEN, "prior", None, seed=1).model.draw_prior

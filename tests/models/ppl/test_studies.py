@@ -11,6 +11,8 @@ from countlab.study.plugins.code import load_model
 from countlab.study.replicates.replay import replay
 from tests.studies import run_here
 
+pytestmark = pytest.mark.xdist_group("ppl")
+
 CODE = """
 import jax.numpy as jnp
 import numpyro
@@ -31,7 +33,7 @@ MCMC = {"chains": 2, "draws": 300, "warmup": 200}
 
 
 @pytest.fixture(scope="module")
-def spec(tmp_path_factory):
+def spec(tmp_path_factory, quick_jax):
     path = tmp_path_factory.mktemp("model") / "counts.py"
     path.write_text(CODE)
     return f"{path}:MODEL"

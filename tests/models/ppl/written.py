@@ -36,10 +36,17 @@ def numpyro_models():
     def unobserved(x, y=None):
         numpyro.sample("y", dist.Poisson(jnp.exp(numpyro.sample("b", dist.Normal(0, 1)) * x)))
 
-    def funnel(y=None):
-        log_sd = numpyro.sample("log_sd", dist.Normal(0, 5))
-        u = numpyro.sample("u", dist.Normal(0, jnp.exp(log_sd)).expand([9]))
-        numpyro.sample("y", dist.Poisson(1 + jax.nn.sigmoid(u[0])), obs=y)
+    def indexed(year, y=None):
+        numpyro.sample("y", dist.Poisson(numpyro.sample("b", dist.Exponential(1).expand([3]))[year]), obs=y)
+
+    def upright(x, y=None):
+        numpyro.sample("y", dist.Poisson(jnp.exp(numpyro.sample("b", dist.Normal(0, 1)) * x[:, None])), obs=y)
+
+    def walled(y=None):
+        """Any trajectory that crosses 0 diverges, and about half do."""
+        b = numpyro.sample("b", dist.Normal(0, 1))
+        numpyro.factor("wall", jnp.where(b > 0, 0, -jnp.inf))
+        numpyro.sample("y", dist.Poisson(jnp.exp(b)), obs=y)
 
     return locals()
 
@@ -60,6 +67,13 @@ def pymc_models():
 
     def centred(x, arm, y=None):
         pm.Poisson("y", np.exp(pm.Normal("b") * (x - x.mean()) + (arm == "high")), observed=y, shape=len(x))
+
+    def indexed(year, y=None):
+        pm.Poisson("y", pm.Exponential("b", 1, shape=3)[year], observed=y)
+
+    def ordered(x, y=None):
+        b = pm.Normal("b", [-1, 1], transform=pm.distributions.transforms.ordered)
+        pm.Poisson("y", pm.math.exp(b[0] + b[1] * x), observed=y)
 
     def compared(treated, y=None):
         pm.Poisson("y", 1 + pm.Exponential("gain", 1) * (treated == 1), observed=y)

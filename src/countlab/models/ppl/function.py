@@ -3,6 +3,7 @@
 import inspect
 import json
 import traceback
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from countlab.data import Categories, Design, Ints, Values
-from countlab.errors import InputError, suggest
+from countlab.errors import CountlabWarning, InputError, suggest
 
 _RESERVED = ("chain", "draw", "replicate", "obs", "coef")
 
@@ -146,7 +147,7 @@ class Inputs:
         for name in self.arrays.keys() & {*function.columns, function.response}:
             found[name] = given = self.arrays[name] if name in self.fixed else symbols[name]
             if labels := self.labels.get(name):
-                found[name] = np.array(labels)[given] if name in self.fixed else _Labels(given, labels)
+                found[name] = np.array(labels)[given] if name in self.fixed else _Labels(name, given, labels)
         return found
 
     def grown(self) -> Self:
@@ -163,11 +164,14 @@ class Inputs:
 class _Labels:
     """A column of text can be compared with a label, also where only its codes are known."""
 
-    def __init__(self, codes: Any, labels: tuple[str, ...]):
-        self.codes, self.labels = codes, labels
+    def __init__(self, name: str, codes: Any, labels: tuple[str, ...]):
+        self.name, self.codes, self.labels = name, codes, labels
 
     def __eq__(self, label: object) -> Any:
         code = self.labels.index(label) if label in self.labels else -1
+        if code < 0:
+            message = f"The model compares '{self.name}' with {label!r}, which no row has."
+            warnings.warn(f"{message} {suggest(str(label), self.labels)}", CountlabWarning, stacklevel=1)
         return (self.codes >= code) & (self.codes <= code)  # PyTensor's `==` compares no values.
 
     def __ne__(self, label: object) -> Any:

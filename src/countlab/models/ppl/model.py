@@ -167,6 +167,13 @@ class _Binding:
                 f"Model '{self.function.name}' has no observed site. Give `{self.function.response}` to the "
                 "distribution of the counts as its observed value."
             )
+        for name, node in self.fitted.items():
+            if node.kind == "counts" and prod(node.shape) > design.rows:
+                raise InputError(
+                    f"In model '{self.function.name}', '{name}' has the shape {node.shape} for "
+                    f"{design.rows:,} rows, so it would use each count many times. Give its distribution "
+                    "one axis, with an entry for each row."
+                )
         self.simulating, self.counts = self.fitting, ""
         self.simulated: dict[str, Node] = {}
         self.fault = self._plan_simulation(design)
@@ -212,6 +219,9 @@ class _Binding:
             name for name, each in self.fitted.items() if each.kind == "latent" and name not in latent
         ]:
             return f"{start}: it has no site '{lacking[0]}' where {response} is None."
+        for name, node in nodes.items():
+            if not node.can_be_drawn and self._unit_axis(name) is not None:
+                return f"{start}: '{name}' cannot be drawn, since its prior is flat or a transform cuts it."
         self.counts = named[0]
         self.simulated = {name: each for name, each in nodes.items() if name != self.counts}
         return ""
@@ -273,7 +283,7 @@ class _Binding:
         has_mean = not self.fault and all(
             name in self.measured and "obs" not in self.dims[name] for name in latent
         )
-        is_proper = not self.fault and all(each.is_proper for each in self.simulated.values())
+        has_prior = not self.fault and all(each.can_be_drawn for each in self.simulated.values())
         with self.explaining():
             usable = self.program.usable_samplers(self.fitting)
         return replace(
@@ -281,7 +291,7 @@ class _Binding:
             parameters=tuple(parameters),
             draw_counts=self.draw_counts,
             draw_effects=self.draw_effects,
-            draw_prior=self.draw_prior if is_proper else None,
+            draw_prior=self.draw_prior if has_prior else None,
             log_likelihood=self.log_likelihood if by_row else None,
             expected_counts=self.expected_counts if has_mean else None,
             samplers={
@@ -320,7 +330,9 @@ class _Binding:
 
     def draw_effects(self, values: Values, design: Design, rng: Generator) -> Values:
         with self.explaining():
-            drawn = self.program.draw(*self._to_simulate(values, design), rng)
+            inputs, given = self._to_simulate(values, design)
+            self.program.check_indices(inputs)
+            drawn = self.program.draw(inputs, given, rng)
         return {name: self._taken(name, drawn[name], design) for name in self.simulated}
 
     def draw_counts(self, values: Values, design: Design, rng: Generator) -> Ints:
@@ -350,7 +362,9 @@ class _Binding:
                 units[name] = self.dims[name][0] if is_vector else ""
         lengths = Lengths(int(mcmc.warmup or 0), int(mcmc.draws), int(mcmc.thin))
         with self.explaining():
-            run_chain = self.program.chains(self.inputs(data.design, data.y), sampler, lengths, units)
+            inputs = self.inputs(data.design, data.y)
+            self.program.check_indices(inputs)
+            run_chain = self.program.chains(inputs, sampler, lengths, units)
 
         def run(rng: Generator, start: Values) -> Run:
             given = self._given(start, self.fitted, data.design)

@@ -146,6 +146,17 @@ class NumpyroProgram(Program):
         # At least one row is added, or the probe could not tell.
         return self._compiled_for("probe", work, replace(inputs, room=max(inputs.room, inputs.rows + 1)))()
 
+    def check_indices(self, inputs: Inputs) -> None:
+        """JAX would take the nearest entry, and say nothing."""
+        in_range = replace(inputs, sizing=inputs.sizing and self.sizings[0])
+        reads = self._compiled_for("indices", lambda model, _: _furthest_reads(_probed(model)), in_range)()
+        for index, size in np.asarray(reads):
+            if index >= size:
+                raise IndexError(
+                    f"index {index} is out of bounds for an axis with size {size}. Positions start at 0, and "
+                    "only a column in `groups` arrives as positions."
+                )
+
     def _forward(self, inputs: Inputs, given: Values, seed: int) -> tuple[Values, Values]:
         """Return every site, and the log density and any mean of the one that is not among those given."""
 
@@ -314,6 +325,31 @@ def _probed(model: Any) -> Any:
         return transform(jnp.asarray(probe_value(transform.inverse_shape(shape), False)))
 
     return handlers.substitute(handlers.seed(model, 0), substitute_fn=value)
+
+
+def _furthest_reads(model: Any) -> Any:
+    """Return the largest index and the size of the axis, for each plain `array[index]` of a model.
+
+    JAX's own `checkify` would also look inside the library's functions, which overrun on purpose.
+    """
+    traced = jax.make_jaxpr(model)()
+    reads = []
+    for step in traced.jaxpr.eqns:
+        if step.primitive.name == "dynamic_slice":
+            array, *starts = step.invars
+            reads += [(start, 0, size) for start, size in zip(starts, array.aval.shape, strict=False)]
+        elif step.primitive.name == "gather" and step.params["mode"].name == "PROMISE_IN_BOUNDS":
+            array, indices = step.invars
+            axes = step.params["dimension_numbers"].start_index_map
+            reads += [(indices, k, array.aval.shape[axis]) for k, axis in enumerate(axes)]
+    found = jax.core.eval_jaxpr(traced.jaxpr.replace(outvars=[each[0] for each in reads]), traced.consts)
+    return jnp.array(
+        [
+            (jnp.atleast_1d(indices)[..., k].max(initial=0), size)
+            for indices, (_, k, size) in zip(found, reads, strict=True)
+            if size
+        ]
+    )
 
 
 def _unconstrained(model: Any, arrays: Values, free: Values, whole: Values, start: Values) -> Values:

@@ -30,7 +30,8 @@ class Node:
     plates: tuple[str | None, ...]
     support: Support = "real"
     is_binary: bool = False
-    is_proper: bool = True
+    can_be_drawn: bool = True
+    """A flat prior cannot be, nor can one that a transform cuts down."""
 
 
 class Run(NamedTuple):
@@ -103,6 +104,10 @@ class Program(ABC):
     @abstractmethod
     def chains(self, inputs: Inputs, sampler: str, lengths: Lengths, units: Mapping[str, str]) -> RunChain:
         """Compile a sampler. `units` has each discrete latent site, with the one dimension that it has."""
+
+    @abstractmethod
+    def check_indices(self, inputs: Inputs) -> None:
+        """Raise an IndexError if the function reads an array beyond its end."""
 
     def usable_samplers(self, inputs: Inputs) -> list[str]:
         return list(self.samplers)

@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.distributions.moments.means import mean
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import _default_transform
 from pymc.exceptions import UndefinedMomentException
 from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
@@ -163,6 +164,12 @@ def _is_proper(site: Any) -> bool:
     return not isinstance(site.owner.op, pm.Flat | pm.HalfFlat)
 
 
+def _is_cut(model: Any, site: Any) -> bool:
+    """Return whether a site has a transform of the user's, such as `ordered`, which only a sampler heeds."""
+    transform = model.rvs_to_transforms[site]
+    return transform is not None and type(transform) is not type(_default_transform(site.owner.op, site))
+
+
 def _is_discrete(site: Any) -> bool:
     return not site.dtype.startswith("float")
 
@@ -214,7 +221,7 @@ class PymcProgram(Program):
                     kind="latent",
                     support=support,
                     is_binary=is_binary,
-                    is_proper=_is_proper(site),
+                    can_be_drawn=_is_proper(site) and not _is_cut(graph.model, site),
                 )
         return nodes
 
@@ -246,6 +253,9 @@ class PymcProgram(Program):
             raise ValueError("A sampler is compiled for one number of parameters.")
         with _interpreted(), np.errstate(all="ignore"):
             return graph.values(point) | graph.log_densities(point)
+
+    def check_indices(self, inputs: Inputs) -> None:
+        """PyTensor does so itself, as it draws or looks for a start."""
 
     def draw(self, inputs: Inputs, given: Values, rng: Generator) -> Values:
         graph = self._graph(inputs)

@@ -277,6 +277,11 @@ def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recip
     formula = settings.formula if formulas.formula is None else formulas.formula
     if formula is None and takes_terms(model):
         raise InputError(f"formula is missing: model '{model.name}' needs one, such as y ~ x + (1 | site).")
+    if settings.offset and model.for_columns and OFFSET not in (model.columns or ()):
+        raise InputError(
+            f"design.offset would do nothing, since model '{model.name}' reads only its arguments. Make the "
+            "exposure a column in design.covariates, and use it in the function."
+        )
     grouping = {"group": settings.group, "subgroup": settings.subgroup, "weights": settings.weights}
     if formula is None and not needs_no_formula(model):
         covariates = list(settings.covariates or ()) if model.has_coefficients else []
@@ -301,7 +306,9 @@ def _recipe(model: Model, settings: DesignSettings, formulas: Formulas) -> Recip
 
 
 def check_own_columns(model: Model, made: Sequence[str]) -> None:
-    """Refuse a user's model that reads a column which is not among these."""
+    """Refuse a user's model that reads a column which is not among these, or overlooks one that is."""
+    if message := model.unread_defaults(made):
+        raise InputError(message)
     for name in (*(model.columns or ()), *model.groups):
         if name not in made:
             what = "has the dimension" if name not in (model.columns or ()) else "reads"
