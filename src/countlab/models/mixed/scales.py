@@ -58,15 +58,18 @@ class ScalePrior(NamedTuple):
     @classmethod
     def bent(cls, density: Density, power: float, guess: float) -> "ScalePrior":
         """Hold a scale, given the density of this `power` of it and a `guess` at its size."""
-        wall = power * (density.power or 1)
+        wall = power * density.power if density.rate else 1
         to_scale = math.copysign(min(1, 2 / abs(wall)), wall)
         held, guess = density.raised(1 / (to_scale * power)), guess ** (1 / to_scale)
         if held.high < math.inf:
             width = held.high - held.low
             return cls(held, min(guess, 2 * width), _BEND, to_scale, width, -1)
+        if held.low:
+            return cls(held, max(guess, held.low), _BEND)
         knee, taper = 1.0, 1.0
         if held.rate and not held.tail:
-            knee, taper = (max(held.exponent + 1, 1) / held.rate) ** (1 / held.power), _WALL_TAPER
+            fall = max(held.exponent + 1, (2 / held.power) ** 2)  # A gentler wall is softened further out.
+            knee, taper = (fall / held.rate) ** (1 / held.power), _WALL_TAPER
         # This is the mode of log h, given a likelihood that knows only its order of size.
         heights = held.log(_STARTS) + np.log(_STARTS) - np.log(_STARTS / guess) ** 2 / 2
         probes = guess * np.array([1, 0.01 ** (1 / to_scale)])
