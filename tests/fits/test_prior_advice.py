@@ -134,3 +134,28 @@ def test_a_model_without_a_log_prior_gets_the_rules_of_thumb():
     assert "S0" in found["Sigma[Intercept, Intercept]"]
     assert by_rules_of_thumb(0.02, 30, S0=0.02) == {}
     assert "sigma_beta" in by_rules_of_thumb(1.0, 30, sigma_beta=0.01)["mu_beta[Intercept]"]
+
+
+def fit_sites(formula, priors):
+    table = pd.DataFrame({"site": np.repeat(list("abc"), 6), "year": np.tile(np.arange(2001, 2007), 3)})
+    table = table.assign(treated=[0, 1] * 9, y=[3, 5, 2, 4, 6, 3, 9, 7, 8, 5, 11, 6, 1, 2, 4, 0, 3, 2])
+    return countlab.fit("poisson", table, formula, priors=priors, chains=2, draws=300, seed=1, check=False)
+
+
+def test_a_prior_is_as_sensitive_on_the_variance_as_on_the_precision():
+    gamma = {"distribution": "gamma", "shape": 2, "rate": 0.5, "of": "precision"}
+    inverse = {"distribution": "inverse_gamma", "shape": 2, "scale": 0.5, "of": "variance"}
+    found = [fit_sites("y ~ (1 | site)", {"sigma": each}).prior_sensitivity() for each in (gamma, inverse)]
+    assert found[0].loc["sigma[1|site]", "shift"] == pytest.approx(
+        found[1].loc["sigma[1|site]", "shift"], abs=0.25
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [("y ~ year * treated + (year | site)", ["b[treated]", "sigma[1|site]"]), ("y ~ year + (1 | site)", [])],
+)
+def test_a_distribution_that_holds_at_the_year_0_is_named(formula, expected):
+    priors = {"b": {"distribution": "normal", "sd": 1}, "sigma": {"distribution": "half_normal", "sd": 1}}
+    reasons = fit_sites(formula, priors).prior_warnings()
+    assert sorted(name for name in reasons if "Write center(year)" in reasons[name]) == expected

@@ -1,6 +1,6 @@
 """These functions say which estimates a prior decides, and what to do about it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from countlab.fits.prior_sensitivity import rules_of_thumb, sensitivity_table
 from countlab.fits.separation import extreme_level
 from countlab.formula.frames import INTERCEPT
 from countlab.models.interface import Parameter
+from countlab.models.mixed.origins import centred_part
 from countlab.models.prior_draws import prior_keys
 from countlab.models.structure import predictor_of, role_of
 
@@ -37,6 +38,7 @@ def prior_flags(fitted: Posterior) -> list[PriorFlag]:
     model = fitted.model
     if not fitted.is_finite:
         return []
+    cures: dict[str, str] = {}
     if model.log_prior is None:
         problems = rules_of_thumb(fitted)
         keys = {name: " or ".join(prior_keys(model, parameter_of(name))) for name in problems}
@@ -45,16 +47,43 @@ def prior_flags(fitted: Posterior) -> list[PriorFlag]:
         problems = {}
         keys = {str(name): key for name, key in table["prior"][table["sensitive"]].items()}
     leads = {name: _is_leading(fitted, model.parameter(parameter_of(name))) for name in keys}
+    for name, key, covariate in _set_far_from_data(fitted):
+        keys[name], leads[name] = key, True
+        cures[name] = f"It holds where {covariate} is 0, far from the data. Write center({covariate})."
     intercepts = {name for name in keys if leads[name] and name.endswith(f"[{INTERCEPT}]")}
     flags: list[PriorFlag] = []
     for name in sorted(keys, key=lambda name: (not leads[name], name in intercepts)):
         key = keys[name]
         # What moves a slope moves the intercept with it.
         of_slopes = (flag.cure for flag in flags if name in intercepts and flag.key == key)
-        cure = problems.get(name) or next(of_slopes, None) or _remedy(fitted, name, key)
+        cure = problems.get(name) or cures.get(name) or next(of_slopes, None) or _remedy(fitted, name, key)
         reason = problems.get(name, f"The prior ({key}) decides much of it. {cure}")
         flags.append(PriorFlag(name, key, cure, leads[name], reason))
     return flags
+
+
+def _set_far_from_data(fitted: Posterior) -> Iterator[tuple[str, str, str]]:
+    """Yield each scalar that `b` or `sigma` sets where a far covariate is 0, with the key and the covariate.
+
+    Such a prior pins the covariate's slopes near 0, which power-scaling need not see.
+    """
+    design = fitted.data.design
+    for prefix, part in design.parts.items() if fitted.family else ():
+        if not fitted.priors.keys() & {f"{prefix}b", f"{prefix}sigma"}:
+            continue
+        fixed, terms, intercepts, _ = centred_part({}, design, prefix)
+        slopes = ["" if k in intercepts else label for k, label in enumerate(part.coefs)]
+        blocks = [(f"{prefix}b", slopes, fixed)]
+        blocks += [(f"{prefix}sigma", t.labels, each) for t, each in zip(part.terms, terms, strict=True)]
+        for key, labels, centred in blocks:
+            for label, moved in zip(labels, centred.moved, strict=True):
+                if (
+                    label
+                    and moved
+                    and key in fitted.priors
+                    and label not in fitted.priors.get(f"{key}_each", ())
+                ):
+                    yield f"{key}[{label}]", key, next(iter(centred.origins))
 
 
 def leading_lines(flags: Sequence[PriorFlag]) -> list[tuple[str, str]]:

@@ -164,7 +164,8 @@ def check_distribution(given: Any, role: str, key: str) -> dict[str, Any]:
         raise InputError(f"{key} must name a distribution, as {example} does, not be {given!r}. {choices}")
     name = given["distribution"]
     if not isinstance(name, str) or name not in families:
-        raise InputError(f"{key}.distribution cannot be {name!r} for {_A[role]}. {suggest(name, families)}")
+        advice = _OUR_SPELLINGS.get((is_real, str(name))) or suggest(name, families)
+        raise InputError(f"{key}.distribution cannot be {name!r} for {_A[role]}. {advice}")
     numbers = families[name]
     takes = f"{name} takes {' and '.join(numbers)}"
     for each in given:
@@ -189,6 +190,10 @@ def check_distribution(given: Any, role: str, key: str) -> dict[str, Any]:
 
 
 _A = {"coefficient": "a coefficient", "sd": "an sd", "dispersion": "a dispersion"}
+_OUR_SPELLINGS = {
+    (True, "cauchy"): "Write 't' with df: 1.",
+    **{(False, name): f"Write 'half_{name}'." for name in ("normal", "t", "cauchy")},
+}
 _RANGES = {"low": (0, _MOST), "centre": (-_MOST, _MOST), "meanlog": (-27, 27)}
 
 

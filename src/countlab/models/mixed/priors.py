@@ -254,7 +254,7 @@ def _at_mean_row(draws: Values, design: Design) -> Floats:
 def log_prior(
     dispersion: Dispersion | None, draws: Values, priors: Values, design: Design
 ) -> dict[str, Floats]:
-    """Return each prior's log density by its key, in the coordinates in which that prior is stated."""
+    """Return each prior's log density by its key, as that prior is stated, but an sd's always on the sd."""
     draws = to_centred(draws, centred_terms(priors, design))
     terms: list[tuple[str, Floats]] = []
     for prefix, part in _regressions(design):
@@ -273,7 +273,10 @@ def log_prior(
         density = prior.density
         if density.curvature and prior.guess is None:  # The default for `nu` is stated on its log.
             density = density._replace(exponent=0)
-        terms.append((prior.key, density.log(prior.stated(values))))
+        if "of" in prior.setting:  # Equal priors get one density, however they are written.
+            terms.append((prior.key, density.raised(1 / prior.power).log(values)))
+        else:
+            terms.append((prior.key, density.log(prior.stated(values))))
     return _totals(terms)
 
 
@@ -288,8 +291,8 @@ def wall_densities(
 def surviving_tails(model: Model, priors: Values) -> dict[str, float]:
     """Return the order below which a posterior has moments, wherever its prior's tail decides that.
 
-    That is where the likelihood levels off: as `alpha` or `kappa` grows, or as zero inflation vanishes. An
-    sd's likelihood falls by a power for each level, which leaves a mean and an sd under any proper prior.
+    That is where the likelihood levels off: as `alpha` or `kappa` grows, or as zero inflation vanishes. The
+    tails of sds and of other coefficients depend on the counts, and `fits/long_tails.py` finds those.
     """
     if not (family := family_of(model)):
         return {}
