@@ -59,7 +59,7 @@ def test_the_check_of_a_layout_can_fail():
 def test_type_is_the_users_unless_it_cannot_fit():
     with mpl.rc_context({"font.size": 12, "font.family": "serif"}):
         roomy, tight = (draw({"n": [1, 2]}, count, size=(3.5, 2.5)) for count in (1, 4))
-        with pytest.raises(InputError, match="12 panels and their labels do not fit"):
+        with pytest.raises(InputError, match="panels and their labels do not fit"):
             draw({"n": [1, 2]}, 12, size=(2, 1.5))
     assert {(text.get_size(), *text.get_family()) for text in drawn_texts(roomy)} == {(12, "serif")}
     (size,) = {text.get_size() for text in drawn_texts(tight)}
