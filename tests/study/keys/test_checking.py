@@ -18,7 +18,7 @@ from countlab.study.keys.settings import Study
         ({"mcmc": {"burn_in": 9}}, "Did you mean 'warmup'?"),
         ({"mcmc": {"seed": 9}}, "Did you mean 'seed', outside mcmc?"),
         ({"design": {"obs": 9}}, "Did you mean 'observations'?"),
-        ({"mcmc": {"zebra": 9}}, "Choose from: chains, draws, warmup, thin."),
+        ({"mcmc": {"zebra": 9}}, "Choose from: chains, draws, warmup, thin, chunks."),
     ],
 )
 def test_an_unknown_key_is_led_to_the_one_meant(keys, remedy):
