@@ -2,8 +2,12 @@
 
 import html
 
+import pytest
+
+from countlab import InputError
 from countlab.models.registry import get_model
 from countlab.report.study import write_study_report
+from countlab.study.definition.resolve import resolve_document
 from countlab.study.keys.settings import Study
 from tests.studies import run_here
 
@@ -46,3 +50,20 @@ def test_a_key_that_is_a_number_in_another_model_is_left_to_that_model():
     formula_model, write_up = get_model("truncated_negbinomial"), get_model("ztnb")
     assert study.priors_of(formula_model, [write_up]) == {}
     assert study.priors_of(write_up, [formula_model]) == study.priors_of(formula_model) == {"b": 0.5}
+
+
+def test_a_distribution_beside_the_number_that_it_replaces_is_refused_unless_it_is_varied(tmp_path):
+    def resolve(**keys):
+        return resolve_document("study", STUDY | keys, tmp_path).scenarios.values()
+
+    number, both = {"dispersion_mean": 2}, {"dispersion_mean": 2, "alpha": GAMMA}
+    for keys in (
+        {"priors": both},
+        {"methods": {"own": {"priors": both}}},
+        {"priors": {"alpha": GAMMA}, "grid": {"priors.dispersion_mean": [1, 2]}},
+    ):
+        with pytest.raises(InputError, match=r"priors\.alpha takes the place of dispersion_mean"):
+            resolve(**keys)
+    varied = resolve(priors=number, grid={"priors.alpha": [None, GAMMA]})
+    assert [each.priors.get("dispersion_mean") for each in varied] == [2, None]
+    assert resolve(priors=number, methods={"own": {"priors": {"alpha": GAMMA}}})

@@ -27,7 +27,7 @@ from countlab.formula.reading import read_data
 from countlab.formula.recipe import Recipe
 from countlab.formula.refusals import refuse_arguments
 from countlab.io.tables import Source
-from countlab.models.checks import resolve_priors, whole_number
+from countlab.models.checks import refuse_two_priors, resolve_priors, whole_number
 from countlab.models.interface import Model
 from countlab.models.mixed.family import family_of
 from countlab.models.sampling import Mcmc, sample
@@ -180,6 +180,7 @@ def fit(
         return _estimated(analysis, found, counts, recipe, seed, check)
     check_priors(found, counts.design, recipe, priors)
     resolved = resolve_priors(found, priors, len(counts.design.coefs))
+    refuse_two_priors(found, priors or {})
     found = found.bind(counts.design, resolved)
     sampler = found.sampler_name(sampler)
     sweeps = found.samplers[sampler].warmup if warmup is None else warmup

@@ -1,6 +1,6 @@
 """Check the numbers that users give a model: prior settings, true values and starting values."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -45,6 +45,20 @@ def resolve_priors(
         if prior.kind == "distribution":
             resolved.pop(prior.key if resolved[prior.key] is None else prior.replaces, None)
     return resolved
+
+
+def refuse_two_priors(
+    model: Model, given: Mapping[str, Any], where: str = "priors", varied: Collection[str] = ()
+) -> None:
+    """Refuse a distribution beside the setting that it replaces.
+
+    A study that has the distribution among its `varied` keys may keep that setting for its other scenarios.
+    """
+    for prior in model.priors:
+        if prior.replaces in given and isinstance(given.get(prior.key), Mapping):
+            key = f"{where}.{prior.key}"
+            if not any(f"{key}.".startswith(f"{each}.") for each in varied):
+                raise InputError(f"{key} takes the place of {prior.replaces}, so give only one of them.")
 
 
 def count_coefficients(model: Model, truth: Mapping[str, Any]) -> int | None:

@@ -206,6 +206,8 @@ def _number(value: Any, name: str, key: str) -> float:
     if math.isnan(number):
         raise InputError(f"{key} must be one number, not {value!r}.")
     least, most = _RANGES.get(name, (_LEAST, _MOST))
+    if number == math.inf and name == "df":
+        raise InputError(f"{key} must be finite, not {value}. For that limit, use 'normal' or 'half_normal'.")
     if number == math.inf:
         raise InputError(f"{key} must be finite, not {value}: a prior must be a proper distribution.")
     if number <= 0 < least:

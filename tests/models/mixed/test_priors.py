@@ -278,6 +278,9 @@ def test_a_fit_with_named_priors_is_stored_and_described(tmp_path):
         ({"alpha": prior("gamma", of="variance")}, "priors.alpha.of is only for an sd"),
         ({"b": prior("gamma")}, "priors.b.distribution cannot be 'gamma' for a coefficient"),
         ({"b": prior("t", df=True)}, "priors.b.df must be one number"),
+        ({"b": prior("t", df=np.inf)}, "priors.b.df must be finite.*use 'normal'"),
+        ({"b": prior("t"), "b_sd": 1}, "priors.b takes the place of b_sd"),
+        ({"sigma": prior("gamma"), "sigma_mean": 1}, "priors.sigma takes the place of sigma_mean"),
     ],
 )
 def test_a_bad_prior_is_refused_by_its_key(priors, message):

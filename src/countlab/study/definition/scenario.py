@@ -11,7 +11,7 @@ from countlab.formula.columns import ModelFrame
 from countlab.formula.syntax import quote
 from countlab.measures.performance import DESCRIPTIVES
 from countlab.measures.stopping import TARGET_MEASURES, pilot_size
-from countlab.models.checks import resolve_priors
+from countlab.models.checks import refuse_two_priors, resolve_priors
 from countlab.models.interface import Model
 from countlab.models.structure import takes_terms
 from countlab.study.definition import cautions
@@ -47,6 +47,11 @@ def resolve_scenario(
         )
     fitted = [fitted_model(study, name, m, folder) for name, m in methods.items()]
     _check_prior_keys(study, model, fitted)
+    for each in filter(None, (model, *fitted)):
+        refuse_two_priors(each, study.priors, varied=values)
+    for (name, method), own in zip(methods.items(), fitted, strict=True):
+        if own:
+            refuse_two_priors(own, method.priors, f"methods.{name}.priors", values)
     cautions.warn(cautions.of_method_names(study, folder))
     design = plain(study.design.model_dump(exclude_unset=True)) if study.design else None
     table = plain(study.model_dump(include=set(TableSettings.model_fields))) if study.data else None
