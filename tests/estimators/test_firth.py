@@ -35,6 +35,13 @@ def test_its_tests_and_profiles_keep_the_whole_models_penalty(model, formula):
     assert statistic(found.summary().at["b[treated]", "upper"]) == pytest.approx(3.8415, rel=1e-3)
 
 
+def test_a_ratio_that_is_one_coefficient_has_its_profile_interval():
+    found = fit("poisson", COUNTS, TABLE.assign(y=TABLE["y"] * TABLE["treated"]), "firth", ci="profile")
+    ends = np.exp(found.summary(interval=0.9).loc["b[treated]", ["lower", "upper"]])
+    ratio = found.contrasts("treated", interval=0.9).loc[0, ["ratio_lower", "ratio_upper"]]
+    np.testing.assert_allclose(ratio.astype(float), ends, rtol=1e-5)
+
+
 def test_it_always_finds_finite_estimates_and_ends_on_small_separated_data():
     rng = np.random.default_rng(0)
     for model in ["binomial", "poisson"] * 20:

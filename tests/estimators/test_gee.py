@@ -6,6 +6,7 @@ import pytest
 
 import countlab
 from countlab import InputError
+from countlab.study.definition.pilot_checks import failed_checks
 from tests.estimators.clustered import COUNTS, SHARES, TABLE, X, fit, in_r, moments
 
 
@@ -49,6 +50,21 @@ def test_it_is_saved_and_reported(tmp_path):
     fresh.save(tmp_path / "fit.nc")
     loaded = countlab.load(tmp_path / "fit.nc")
     assert str(loaded) == str(fresh) and "CR0 sandwich errors by site" in loaded.report()
+
+
+def test_a_poisson_fit_of_binary_outcomes_is_checked_and_predicted_as_single_trials():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"site": np.arange(600) // 6, "x": rng.uniform(-1, 1, 600)})
+    table["y"] = rng.binomial(1, np.exp(-0.5 + 0.3 * table["x"]))
+    found = gee("poisson", "y ~ x", table)
+    assert "risk ratios" in str(found) and "fails a residual check" not in str(found)
+    assert set(found.predictive_checks()["verdict"]) == {"pass"}
+    assert "would simulate others" in failed_checks(found._fitted)[0]
+    drawn = found.predict_draws(table[:50])
+    assert drawn["y"].max() == 1 and abs(drawn["y"].mean() - drawn["expected"].mean()) < 0.01
+    assert "fails a residual check" in str(fit("poisson", "y ~ x", table))
+    curved = table.assign(y=rng.binomial(1, 0.1 + 0.8 * table["x"] ** 2))
+    assert "follow a curve in x" in str(gee("poisson", "y ~ x", curved))
 
 
 OPPOSITE = pd.DataFrame({"site": [*np.repeat(range(10), 2), *[10] * 6], "y": [0, 9] * 10 + [4, 5] * 3})

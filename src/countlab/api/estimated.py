@@ -53,6 +53,7 @@ class EstimatedFit(Fit):
             verdicts.too_few_groups(fit),
             verdicts.poor_approximation(fit),
             verdicts.intervals(fit),
+            verdicts.risk_ratios(fit),
         ]
         if failed := residual_notice(self._fitted):
             found += [*failed, verdicts.what_checks_mean(fit)]

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.random import Generator
 from scipy import special
 
-from countlab.data import Floats, Values
+from countlab.data import Design, Floats, Ints, Values
 from countlab.estimators.clusters import is_marginal
 from countlab.estimators.significance import critical_value
 from countlab.estimators.solution import REAL
@@ -16,6 +17,7 @@ from countlab.fits.estimated import Estimated
 from countlab.fits.fitted import Fitted, Scale
 from countlab.fits.limits import MAX_STORED_VALUES
 from countlab.fits.skewness import Quadrature, Skewed, quadratures, skewed_ends, skewed_terms
+from countlab.models.interface import Model
 from countlab.models.structure import predictors_of
 
 _DRAWS, _FEWEST_DRAWS = 2000, 200
@@ -50,6 +52,10 @@ class Approximated(Fitted):
     @property
     def is_marginal(self) -> bool:
         return is_marginal(self.data.design, self.source.analysis)
+
+    @property
+    def is_binary(self) -> bool:
+        return super().is_binary or self.source.gives_risk_ratios
 
     @property
     def pooled_draws(self) -> Values:
@@ -204,11 +210,21 @@ def _coefficients_of(source: Estimated, column: str) -> list[str]:
     ]
 
 
+def _with_binary_outcomes(model: Model) -> Model:
+    """Return a Poisson regression whose means are the risks of single trials."""
+
+    def draw_counts(values: Values, design: Design, rng: Generator) -> Ints:
+        return (-rng.standard_exponential(design.rows) < design.X @ values["b"]).astype(np.int64)
+
+    binary: Model = replace(model, draw_counts=draw_counts, for_design=lambda design: binary)
+    return binary
+
+
 def _fields(source: Estimated) -> dict[str, Any]:
     simulator = source.estimator.simulator
     model = simulator(source.model, source.estimates.scale) if simulator else source.model
     return {
-        "model": model,
+        "model": _with_binary_outcomes(model) if source.gives_risk_ratios else model,
         "data": source.data,
         "seed": source.seed,
         "recipe": source.coding,

@@ -99,6 +99,13 @@ class Estimated:
         """Say whether the search found no maximum, and Wald's intervals were not asked for all the same."""
         return self.inference.lacks_errors
 
+    @property
+    def gives_risk_ratios(self) -> bool:
+        """Say whether this is Poisson regression of 0s and 1s with a sandwich, which assumes no Poisson."""
+        design = self.data.design
+        is_plain = self.model.name == "poisson" and not design.terms and not design.offset.any()
+        return bool(is_plain and self.analysis.has_sandwich and self.data.y.max() == 1)
+
     @cached_property
     def normal_approximation(self) -> NormalApproximation:
         return self.inference.solution().normal_approximation()

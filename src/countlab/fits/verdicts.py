@@ -123,6 +123,15 @@ def what_checks_mean(fit: Estimated) -> str | None:
     )
 
 
+def risk_ratios(fit: Estimated) -> str | None:
+    if not fit.gives_risk_ratios:
+        return None
+    return (
+        "Every count is 0 or 1, so the rate ratios are risk ratios. The checks and the predictions take each "
+        "row as one trial."
+    )
+
+
 def poor_approximation(fit: Estimated) -> str | None:
     """Say if Laplace's method was used where the groups tell too little for it."""
     from countlab.estimators.nodes import can_use_quadrature, laplace_is_poor

@@ -38,7 +38,7 @@ class EstimatedPage(FitPage):
         return [*found]
 
     def _notes_on_estimates(self) -> list[str]:
-        return list(filter(None, [verdicts.intervals(self.fit)]))
+        return list(filter(None, [verdicts.intervals(self.fit), verdicts.risk_ratios(self.fit)]))
 
     def _means(self) -> list[Block]:
         blocks = super()._means()

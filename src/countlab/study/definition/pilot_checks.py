@@ -19,6 +19,8 @@ def failed_checks(fitted: Fitted) -> list[str]:
 
     if isinstance(fitted, Approximated) and (problem := convergence_problem(fitted.source)):
         return [problem]
+    if isinstance(fitted, Approximated) and fitted.source.gives_risk_ratios:
+        return ["Every count is 0 or 1, and a Poisson model would simulate others. Try the model 'binomial'."]
     return residual_notice(fitted)
 
 
