@@ -9,6 +9,7 @@ from countlab.fits.population import Population
 from countlab.models.registry import get_model
 from countlab.study.replicates.estimands import check_estimands, derive
 from tests.designs import make_design, simulate
+from tests.studies import run_here
 
 MODEL = get_model("ztp")
 DESIGN = make_design(MODEL, [2000] * 3)
@@ -79,3 +80,23 @@ def test_anything_else_is_refused(text, message):
 
 def test_the_longest_nesting_and_huge_powers_are_harmless():
     check_estimands({"a": "-" * 150 + "1", "b": "9^9^9^9", "c": "9" * 499}, Population(MODEL, DESIGN, None))
+
+
+def test_an_estimand_may_have_the_name_of_a_parameter_that_only_a_method_has(tmp_path):
+    names = ["alpha", "rho", "sigma"]
+    wide = {"estimator": "ml", "model": "negbinomial", "formula": "y ~ center(x) + (1 | g)"}
+    results, _ = run_here(
+        tmp_path,
+        model="poisson",
+        formula="y ~ x",
+        design={"factors": {"g": 8}, "observations": 5, "covariates": {"x": "normal"}},
+        truth={"b": [1, 0.3]},
+        replicates=2,
+        mcmc=None,
+        estimands=dict.fromkeys([*names, "ratio"], "exp(b[x])"),
+        methods={"wide": wide},
+    )
+    estimates = results.estimates.pivot(index="replicate", columns="parameter", values="mean")
+    assert "alpha (own)" in estimates
+    for name in names:
+        assert list(estimates[name]) == list(estimates["ratio"])

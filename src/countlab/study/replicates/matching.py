@@ -85,7 +85,7 @@ class Matching:
     """This carries a method's results, and the truth, to the `quantities` that are reported."""
 
     def __init__(self, true: BoundModel, renames: Renames):
-        self.true, self.renames = true.quantities(), renames
+        self.true, self.estimands, self.renames = true.quantities(), true.estimands, renames
         self.quantities: dict[str, Quantity] = {}
         self._from_results: list[_Copy] = []
         self._from_truth: list[_Copy] = []
@@ -292,6 +292,8 @@ def _report_rest(
     """
     namesake, labels = matching.true.get(name), quantity.labels
     is_alike = namesake is None or _alike(quantity, namesake)
+    # The names of a formula model's parameters are fixed, so an estimand shares one only by chance.
+    is_alike &= not (can_shrink and name in matching.estimands)
     places = _places(labels, namesake) if is_alike and is_shared else np.full(len(labels), _ABSENT)
     claimed = [at for source, _ in matching._from_truth if source.name == name for at in source.at.flat]
     is_moved = np.isin(places, claimed)

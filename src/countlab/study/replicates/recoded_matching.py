@@ -31,6 +31,8 @@ class RecodedMatching:
 
     def __init__(self, matching: Matching, model: Model, names: ColumnNames, method: MethodParts | None):
         self.by_label, self._model = matching, model
+        self._parameters = {each.name for each in model.parameters}
+        """An estimand may have the name of one that the model lacks, such as `rho`."""
         self.recodings: dict[str, Recoding] = {}
         self._shared = method.shared if method else ()
         self._namesakes: dict[str, set[int]] = {}
@@ -119,6 +121,7 @@ class RecodedMatching:
 
     def _true_values(self, recoding: Recoding, values: Values) -> TrueValues:
         prefix = recoding.part.prefix
+        values = {name: each for name, each in values.items() if name in self._parameters}
         if f"{prefix}b" in values:
             b = np.asarray(values[f"{prefix}b"], dtype=float)
         else:
@@ -147,7 +150,7 @@ class RecodedMatching:
                 ("b", recoding.inverse_of_certain, recoding.shift),
                 ("sigma", recoding.sd_inverse, 0),
             ):
-                if prefix + kind in self.by_label.true and estimates:
+                if prefix + kind in self._parameters and estimates:
                     recovered = combine(weights, self.own(estimates, leading, prefix, kind) - shift)
                     by_label = found.get(prefix + kind, np.nan)
                     found[prefix + kind] = np.where(np.isnan(by_label), recovered, by_label)
