@@ -6,6 +6,7 @@ from scipy.special import expit
 
 from countlab.errors import CountlabWarning
 from countlab.report.causes import departures, design_findings
+from countlab.report.sections import recovery
 from countlab.report.sections.mechanisms import dependence
 from countlab.report.solve.answers import answer
 from countlab.report.solve.cases import cases
@@ -38,6 +39,21 @@ def test_a_copula_and_redraw_are_named_and_an_added_sd_has_no_truth(tmp_path):
     assert [name for name in methods if "correlation" in departures(view, "base", name)] == ["glm"]
     redrawn, grouped = design_findings(view)
     assert "conditional on the rule" in redrawn.headline and "In “mixed”, group terms" in grouped.headline
+
+
+def test_redraw_does_not_hide_the_other_causes_of_low_coverage(tmp_path):
+    methods = {
+        "ml": {"estimator": "ml"},
+        "firth": {"estimator": "firth"},
+        "either": {"choose": ["ml", "firth"], "by": "converged"},
+    }
+    design = {"observations": 40, "redraw": "sum(y) < 60"}
+    keys = {"model": "poisson", "formula": "y ~ 1", "truth": {"b": [0.2]}, "mcmc": None}
+    results, _ = run_here(tmp_path, **keys, design=design, methods=methods, replicates=40)
+    low = [each.text for each in recovery.findings(StudyView(results)) if "too seldom" in each.headline]
+    assert len(low) == 3 and all("“redraw” may play a part" in text for text in low)
+    assert sum("large samples" in text for text in low) == 2
+    assert sum("no allowance for the choice" in text for text in low) == 1
 
 
 def test_a_protocol_states_the_copula_and_the_rule():

@@ -133,7 +133,7 @@ def test_failures_are_counted_and_grouped(run):
     (row,) = pd.read_csv(run / "reports/recovery/tables/messages.csv").query("Kind == 'failed'").itertuples()
     assert (row.Method, row.Fits) == ("flaky", failed)
     assert "no luck with" in row.Message
-    assert "The commonest reason: ValueError: no luck with" in findings(run, "recovery")
+    assert "The commonest reason for a failure: ValueError: no luck with" in findings(run, "recovery")
     assert "--method flaky --replicate" in source(run, "recovery")
     assert (run / "reports/recovery/tables/performance_common.csv").exists()
 

@@ -89,6 +89,23 @@ def test_a_pair_that_enters_by_its_sum_is_named_and_so_is_a_parameter_that_does_
     ]
 
 
+def test_a_prior_that_fails_to_draw_is_reported_with_its_error(tmp_path):
+    (tmp_path / "broken.py").write_text(SUM.replace('"day": rng.gamma(4)', '"day": rng.gamma(-4)'))
+    results = planted(tmp_path, model="broken.py:MODEL", replicates=3)
+    assert results.identification["contraction"].isna().all()
+    (finding,) = (each for each in diagnoses.findings(StudyView(results)) if "contraction" in each.headline)
+    assert "ValueError: shape < 0" in finding.text
+
+
+def test_n_counts_the_fits_behind_the_correlation(tmp_path):
+    keys = {"model": "poisson", "formula": "y ~ 1 + (1 | site)", "truth": {"b": [1], "sigma": 0.15}}
+    design = {"factors": {"site": 6}, "observations": 4}
+    results, _ = run_here(tmp_path, **keys, design=design, methods={"ml": {"estimator": "ml"}}, replicates=12)
+    regular = (~results.fits["singular"].astype(bool)).sum()
+    assert 0 < regular < 12
+    assert list(results.identification["n"]) == [regular] * 2
+
+
 def test_a_prior_that_suits_the_truth_earns_no_tick(tmp_path):
     results = planted(tmp_path, replicates=100, mcmc={"chains": 2, "draws": 200})
     assert not [each for each in recovery.findings(StudyView(results)) if each.tone == "good"]

@@ -10,6 +10,7 @@ from typing import Any
 from countlab.measures.monte_carlo import share_interval
 
 MISSING = "n/a"
+LONGEST_REASON = 300  # A finding quotes this many characters of an error.
 
 
 def significant(value: float, digits: int = 3) -> str:

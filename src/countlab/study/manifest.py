@@ -40,7 +40,7 @@ OPTIONAL_TABLES = {
     ),
     "identification": (
         "scenario method parameter contraction partner partner_correlation pair_contraction prior_shift "
-        "spread_ratio n"
+        "spread_ratio n reason"
     ),
     "prior_pull": "scenario method parameter prior_quantile share_of_bias prior_is_cause prior_keys",
     "targets": "scenario measure target mcse met replicates",

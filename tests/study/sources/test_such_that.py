@@ -173,6 +173,7 @@ def test_a_second_solution_is_named():
         ({RATIO: 0.5}, {}, r"1 equation \(rate.*3 values.*sigma\[1\|clinic\]"),
         (TERMS | {ICC: 1.5}, {}, r"no solution.*sigma\[1\|clinic\].*icc\(clinic, treated = 0\) = 1.5"),
         (TERMS | {RATIO: 6}, {}, "no solution.* = 6"),
+        (TERMS | {"rate(treated = 0)": 0.01, ICC: 0.9}, {}, "search found no solution.*no sd above 10"),
         ({"rate(treated = 0)": 0.2, ICC: 0.05}, {"sigma": [0.5]}, r"does not fix b\[treated\]"),
         ({"rate(treatd = 0)": 0.2}, {}, "no column 'treatd'. Did you mean 'treated'"),
         ({"rate(treated = low)": 0.2}, {}, "must be set to a number"),

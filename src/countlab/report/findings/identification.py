@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from countlab.fits.labels import without_mirrors
 from countlab.report import words
 from countlab.report.findings.verdicts import FALSE_ALARM, SHORTFALL
-from countlab.report.numbers import few, listed, percent, significant
+from countlab.report.numbers import LONGEST_REASON, few, listed, percent, quoted, significant
 from countlab.report.page import Finding
 from countlab.report.scenarios import Scenarios
 
@@ -72,6 +72,19 @@ def identification_findings(rows: pd.DataFrame, scenarios: Scenarios, who: str) 
     found = [_trade_offs(pairs, scenarios)] if len(pairs) else []
     found += [_at_prior(alone, scenarios)] if len(alone) else []
     return [finding.of(who) for finding in found]
+
+
+def undrawn_prior_findings(table: pd.DataFrame, scenarios: Scenarios, who: str) -> list[Finding]:
+    """Say why a method's rows of `identification.csv` have no contraction, if its prior failed to draw."""
+    rows = table[table["reason"].fillna("") != ""]
+    if rows.empty:
+        return []
+    headline = f"drawing from the prior failed{_where(rows, scenarios)}, so no contraction is given."
+    text = (
+        "A parameter that stays at its prior may then go unnoticed. "
+        f"The reason: {quoted(rows['reason'].iloc[0][:LONGEST_REASON])}"
+    )
+    return [Finding("note", headline, text).of(who)]
 
 
 def _trade_offs(rows: pd.DataFrame, scenarios: Scenarios) -> Finding:

@@ -12,7 +12,16 @@ from countlab.report import words
 from countlab.report.figures import chains, replicates
 from countlab.report.findings.verdicts import FEW_FITS, SHORTFALL
 from countlab.report.folder import Folder
-from countlab.report.numbers import counted, from_to, listed, percent, percent_range, quoted, significant
+from countlab.report.numbers import (
+    LONGEST_REASON,
+    counted,
+    from_to,
+    listed,
+    percent,
+    percent_range,
+    quoted,
+    significant,
+)
 from countlab.report.page import Block, Finding, Section, TextTable, Tone
 from countlab.report.scenarios import Scenarios
 from countlab.report.sections.recovery import measure_picture
@@ -22,7 +31,6 @@ from countlab.report.view import StudyView
 _TRACE_ROWS = 4
 _TRACE_FIGURES = 3
 _LONGEST_MESSAGE = 400
-_LONGEST_REASON = 300
 
 
 def convergence(view: StudyView, folder: Folder) -> Section:
@@ -157,7 +165,7 @@ def status_finding(fits: pd.DataFrame, notes: Sequence[str] = (), fate: str = "k
     lost = (counts["failed"] / counts.sum(axis=1)).max()
     if failed:
         reason = fits.loc[fits["status"] == "failed", "reason"].astype(str).value_counts().index[0]
-        text.append(f"The commonest reason: {quoted(reason[:_LONGEST_REASON])}")
+        text.append(f"The commonest reason for a failure: {quoted(reason[:LONGEST_REASON])}")
     shown = tuple(details) if len(counts) > 1 else ()
     if lost < SHORTFALL and troubled.max() < FEW_FITS:
         return Finding("note", headline, " ".join(text), shown)

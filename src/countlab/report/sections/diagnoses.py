@@ -4,7 +4,7 @@ import pandas as pd
 
 from countlab.fits.labels import without_mirrors
 from countlab.report.findings.chains import Length, length_findings, mixing_findings
-from countlab.report.findings.identification import identification_findings
+from countlab.report.findings.identification import identification_findings, undrawn_prior_findings
 from countlab.report.findings.shrinkage import shrinkage_findings
 from countlab.report.page import Finding
 from countlab.report.view import StudyView
@@ -29,6 +29,7 @@ def findings(view: StudyView) -> list[Finding]:
             )
         )
         found += identification_findings(open_rows, scenarios, who)
+        found += undrawn_prior_findings(partners, scenarios, who)
         found += map(view.qualified, shrinkage_findings(measures, scenarios, view.interval, view.pooled, who))
         lengths = {
             id_: Length(**method.mcmc)

@@ -73,12 +73,15 @@ def _causes(view: StudyView, name: str, cells: pd.DataFrame) -> dict[str, str]:
         causes |= {label: shown_cause(view, rows) for label, rows in low.groupby("parameter")}
         if not any(causes[label] for label in low["parameter"]):
             causes[""] += " The study does not show what causes the shortfall."
-    elif low["scenario"].iloc[0] in much_redrawn(view):
-        causes[""] = " The rule of “redraw” may cause it, since the intervals make no allowance for that."
+    elif method.settings.choose:
+        causes[""] = " Its intervals are those of the chosen fit, and make no allowance for the choice."
     elif method.settings.estimates:
         causes[""] = _advice_on_intervals(view, name)
     elif method.model:
         causes[""] = " At a fixed truth, even an exact sampler need not reach the nominal level."
+    if low["scenario"].iloc[0] in much_redrawn(view):
+        redraw = " The rule of “redraw” may play a part, since the intervals make no allowance for that."
+        causes[""] = redraw + causes.get("", "")
     pulls = view.results.prior_pull
     if len(pulls):
         pulls = pulls[(pulls["method"] == name) & pulls["prior_is_cause"].astype(bool)]
@@ -260,16 +263,17 @@ def _identification(view: StudyView, folder: Folder) -> list[Block]:
             method,
             partner,
             *("" if np.isnan(x) else f"{x:.2f}" for x in figures),
+            f"{n:,}",
         ]
-        for parameter, scenario, method, partner, *figures in rows.fillna({"partner": ""})[
-            ["parameter", "scenario", "method", "partner", *numbers]
+        for parameter, scenario, method, partner, n, *figures in rows.fillna({"partner": ""})[
+            ["parameter", "scenario", "method", "partner", "n", *numbers]
         ].itertuples(index=False)
     ]
     caption = (
         "What the data tell. Contraction is 0 for an interval as wide as the prior's, and the partner is the "
         "parameter that is most correlated with this one within a fit"
     )
-    table = TextTable(caption, [*heads, "Contraction", "Correlation"], cells, len(heads), folded=True)
+    table = TextTable(caption, [*heads, "Contraction", "Correlation", "n"], cells, len(heads), folded=True)
     return [folder.table("identification", table)]
 
 

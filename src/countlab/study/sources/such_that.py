@@ -156,7 +156,10 @@ class Equations:
 
     def _no_solution(self, system: "_System") -> InputError:
         labels = ", ".join(each.label for each in self.unknowns)
-        return InputError(f"truth.{KEY} has no solution: no values of {labels} give {system.text}.")
+        limit = f" It tries no sd above {_LARGEST_SD}." * any(each.is_sd for each in self.unknowns)
+        return InputError(
+            f"truth.{KEY}: the search found no solution for {labels} that gives {system.text}.{limit}"
+        )
 
     def _paired(self, slopes: Floats) -> dict[str, str]:
         """Pair each unknown with an equation, by the relative gain array, which has no units."""

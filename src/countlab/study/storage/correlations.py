@@ -60,11 +60,12 @@ def read_correlations(folder: Path, replicates: range, labels: Sequence[str]) ->
         yield values
 
 
-def mean_correlations(folder: Path, replicates: range, labels: Sequence[str]) -> Floats:
-    """Return the matrix of each pair's mean correlation. Its diagonal is NaN."""
+def mean_correlations(folder: Path, replicates: range, labels: Sequence[str]) -> tuple[Floats, Ints]:
+    """Return the matrices of each pair's mean correlation, with NaN on the diagonal, and of its fits."""
     matrix = np.full((len(labels), len(labels)), np.nan)
+    fits = np.zeros(matrix.shape, dtype=np.int64)
     if not 1 < len(labels) <= MOST_CORRELATED:
-        return matrix
+        return matrix, fits
     first, second = pairs(len(labels))
     total, count = np.zeros((2, len(first)))
     for values in read_correlations(folder, replicates, labels):
@@ -72,4 +73,5 @@ def mean_correlations(folder: Path, replicates: range, labels: Sequence[str]) ->
         count += (~np.isnan(values)).sum(axis=0)
     with np.errstate(invalid="ignore"):
         matrix[first, second] = matrix[second, first] = np.clip(total / count, -1, 1)
-    return matrix
+    fits[first, second] = fits[second, first] = count
+    return matrix, fits

@@ -3,13 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from countlab.data import Floats
+from countlab.errors import InputError
 from countlab.fits.labels import is_test
 from countlab.measures.convergence import Extremes, convergence
 from countlab.measures.identification import Posteriors, PriorSummary, contraction, identification
@@ -32,7 +32,7 @@ class Diagnosis:
 
     def __init__(self, study: Manifest, results: Path):
         self.study, self.results = study, results
-        self._priors: dict[str, PriorSummary] = {}
+        self._priors: dict[str, tuple[PriorSummary, str]] = {}
 
     def tables(self, scenario: Scenario, by_method: Mapping[str, Summaries]) -> dict[str, pd.DataFrame]:
         """Return the rows of each table that has any, by its name. Unconverged fits always count."""
@@ -85,31 +85,37 @@ class Diagnosis:
         with np.errstate(invalid="ignore"):
             width = values["upper"][0][:, places] - values["lower"][0][:, places]
         posteriors = Posteriors(median, np.where(np.isnan(median), np.nan, width))
-        prior = self._prior(scenario, method, labels, _FEW_PRIOR_DRAWS)
+        prior, reason = self._prior(scenario, method, labels, _FEW_PRIOR_DRAWS)
         if (contraction(posteriors, prior) < _LOW_CONTRACTION).any():
-            prior = self._prior(scenario, method, labels, _MANY_PRIOR_DRAWS)
-        correlation = mean_correlations(self.results / method.summaries, range(scenario.replicates), labels)
+            prior, reason = self._prior(scenario, method, labels, _MANY_PRIOR_DRAWS)
+        folder = self.results / method.summaries
+        correlation, paired = mean_correlations(folder, range(scenario.replicates), labels)
         truths = (each[~np.isnan(each)] for each in values["truth"][:, places].T)
         is_fixed = not (scenario.is_calibration or any(varies(each) for each in truths if each.size))
         found = identification(posteriors, prior, correlation, interval, is_fixed)
-        found["partner"] = np.array([*labels, ""])[found["partner"]]
-        found["n"] = (~np.isnan(values["mean"][:, places])).sum(axis=0)
+        partner, estimated = found["partner"], (~np.isnan(values["mean"][:, places])).sum(axis=0)
+        found["partner"] = np.array([*labels, ""])[partner]
+        found["n"] = np.where(partner < 0, estimated, paired[np.arange(len(labels)), partner])
+        found["reason"] = np.full(len(labels), reason)
         for k, label in enumerate(labels):
             yield {"parameter": label} | {name: column[k].item() for name, column in found.items()}
 
-    def _prior(self, scenario: Scenario, method: Method, labels: list[str], count: int) -> PriorSummary:
+    def _prior(
+        self, scenario: Scenario, method: Method, labels: list[str], count: int
+    ) -> tuple[PriorSummary, str]:
+        """Return the summary of a method's prior, and the reason if drawing from it failed."""
         if not method.samples:
             unknown = np.full(len(labels), np.nan)
-            return PriorSummary(unknown, unknown, np.outer(unknown, unknown))
+            return PriorSummary(unknown, unknown, np.outer(unknown, unknown)), ""
         of_method = method.model, method.priors, method.parameters, method.formula, method.zero
         of_data = scenario.model, scenario.design, scenario.table, scenario.formula, scenario.zero
         dispersions = method.dispersion, scenario.dispersion
         saved = scenario.design is None and scenario.truth  # A saved fit gives the design.
         key = digest(of_method, of_data, dispersions, saved, scenario.seed, scenario.levels[0], labels, count)
         if key not in self._priors:
-            draws = _prior_draws(scenario, method, Path(self.study.folder), count)
+            draws, reason = _prior_draws(scenario, method, Path(self.study.folder), count)
             table = np.column_stack([draws.get(label, np.full(count, np.nan)) for label in labels])
-            self._priors[key] = PriorSummary.of(table, scenario.levels[0])
+            self._priors[key] = PriorSummary.of(table, scenario.levels[0]), reason
         return self._priors[key]
 
 
@@ -120,8 +126,10 @@ def _chains_by_label(summaries: Summaries) -> Iterator[tuple[str, dict[str, Floa
             yield label, {name: summaries.values[name][:, columns] for name in _OF_CHAINS}
 
 
-def _prior_draws(scenario: Scenario, method: Method, folder: Path, count: int) -> dict[str, Floats]:
-    """Return draws from a method's prior, by the labels that its results have. It may be unable to draw."""
+def _prior_draws(
+    scenario: Scenario, method: Method, folder: Path, count: int
+) -> tuple[dict[str, Floats], str]:
+    """Return draws from a method's prior, by the labels of its results, and the reason if that failed."""
     # These load the models and numba, which the tables of point estimates do without.
     from countlab.models.prior_draws import population_draws
     from countlab.study.replicates.methods.interface import Setting
@@ -130,14 +138,17 @@ def _prior_draws(scenario: Scenario, method: Method, folder: Path, count: int) -
     from countlab.study.sources.source import open_source
 
     runner = SampledMethod(method, Setting(scenario, folder, open_source(scenario, folder).layout))
-    matching, draws = Recorder(runner).matching, {}
-    # A user's prior may be improper, or fail to draw. That leaves cells empty, and must not cost the tables.
-    with suppress(Exception), np.errstate(all="ignore"):
-        draws = population_draws(runner.model, runner.priors, runner.layout, count, seed=0)
-    return {
+    try:
+        with np.errstate(all="ignore"):
+            draws = population_draws(runner.model, runner.priors, runner.layout, count, seed=0)
+    except Exception as error:  # A user's prior that fails leaves cells empty, and must not cost the tables.
+        return {}, str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    matching = Recorder(runner).matching
+    by_label = {
         scalar.label: column
         for name, values in matching.estimates(draws, 1).items()
         for scalar, column in zip(
             matching.quantities[name].scalars(name), values.reshape(count, -1).T, strict=True
         )
     }
+    return by_label, ""
