@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from countlab.measures.performance import MEASURES, Estimates, measure, robust_spread
+from countlab.measures.performance import DESCRIPTIVES, MEASURES, Estimates, measure, robust_spread
 from countlab.measures.quantities import can_be_zero
 from countlab.measures.significance import Null
 from countlab.models.interface import Parameter
@@ -24,9 +24,9 @@ def by_name(estimates, **options):
 def test_monte_carlo_errors_equal_the_spread_over_repeated_studies(units):
     rng = np.random.default_rng(1)
     studies = [measure(simulate(rng, 300, units, truth=0.1), Null(0.05)) for _ in range(600)]
-    assert [row.measure for row in studies[0]] == [
-        name for name in MEASURES if not name.startswith(("median_bias", "singular", "recovery", "extreme"))
-    ]
+    others = {"median_bias", "singular", "recovery_slope", "recovery_correlation", "extreme_coverage"}
+    expected = [name for name in MEASURES if name not in others | DESCRIPTIVES.keys()]
+    assert [row.measure for row in studies[0]] == expected
     estimate, mcse = np.array([[row[1:3] for row in study] for study in studies]).T
     np.testing.assert_allclose(mcse.mean(axis=1), estimate.std(axis=1), rtol=4 / np.sqrt(2 * 600))
 

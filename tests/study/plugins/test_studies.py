@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import countlab
+from tests.studies import run_here
 
 PAGE = Path(__file__).parents[3] / "docs/own-model.md"
 FILES = dict(re.findall(r"```\w+\n# file: (\S+)\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL))
@@ -45,12 +47,22 @@ def results(tmp_path_factory):
     files = FILES | {"faulty.py": FAULTY, "faults.yaml": FAULTS}
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
-    studies = [name for name in files if name.endswith(".yaml")]
+    studies = [name for name in files if name.endswith(".yaml") and name != "counts.yaml"]
     targets = [f"results/{Path(name).stem}/settings.json" for name in studies]  # the tables, and no report
     command = [sys.executable, "-c", "from countlab.cli import main; main()", "run", *studies, "--", *targets]
     run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     return {path.name: countlab.load_study(path) for path in (folder / "results").glob("[a-z]*/")}
+
+
+@pytest.mark.slow
+def test_the_numpyro_model_of_the_docs_runs(tmp_path):
+    pytest.importorskip("numpyro")
+    (tmp_path / "counts.py").write_text(FILES["counts.py"], encoding="utf-8")
+    keys = yaml.safe_load(FILES["counts.yaml"]) | {"replicates": 2, "mcmc": {"chains": 2, "draws": 300}}
+    slopes = run_here(tmp_path, **keys)[0].estimates.query("parameter == 'slope'")
+    assert len(slopes) == 4
+    assert ((slopes["mean"] - 0.3).abs() < 4 * slopes["sd"]).all()
 
 
 def test_the_model_of_the_docs_is_short():
