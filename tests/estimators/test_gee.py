@@ -67,6 +67,15 @@ def test_a_poisson_fit_of_binary_outcomes_is_checked_and_predicted_as_single_tri
     assert "follow a curve in x" in str(gee("poisson", "y ~ x", curved))
 
 
+def test_the_clusters_spread_makes_no_trend_in_an_arm_that_has_its_coefficient():
+    rng, site = np.random.default_rng(0), np.arange(400) // 20
+    for _ in range(10):
+        y = rng.poisson(np.exp(1 + rng.normal(0, 0.6, 20)[site]))
+        found = gee("poisson", "y ~ treated", pd.DataFrame({"site": site, "treated": site % 2, "y": y}))
+        assert found.residual_checks().at["trend in treated", "p_value"] > 0.5
+    assert not {"zeros", "spread", "uniformity"} & set(found.residual_checks().index)
+
+
 OPPOSITE = pd.DataFrame({"site": [*np.repeat(range(10), 2), *[10] * 6], "y": [0, 9] * 10 + [4, 5] * 3})
 
 

@@ -50,6 +50,10 @@ class Approximated(Fitted):
         return self.source.analysis.has_sandwich
 
     @property
+    def models_only_means(self) -> bool:
+        return self.has_sandwich and bool(np.isnan(self.source.estimates.loglik))
+
+    @property
     def is_marginal(self) -> bool:
         return is_marginal(self.data.design, self.source.analysis)
 

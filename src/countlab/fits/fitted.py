@@ -43,6 +43,11 @@ class Fitted(ABC):
         return False
 
     @property
+    def models_only_means(self) -> bool:
+        """Whether neither the estimates nor their errors rest on a distribution, as in a GEE."""
+        return False
+
+    @property
     def is_marginal(self) -> bool:
         """Whether the coefficients are averaged over clusters that the model leaves out."""
         return False

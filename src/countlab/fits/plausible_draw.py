@@ -51,6 +51,8 @@ def _normal_draw(fitted: Fitted, rng: Generator) -> Values:
     assert isinstance(fitted, Approximated)
     approximation = fitted.source.normal_approximation
     errors = rng.standard_normal((1, approximation.dimension))
+    if fitted.has_sandwich and fitted.is_marginal:
+        errors[:] = 0  # A draw as wide as the clusters' errors would itself put trends in the residuals.
     return {name: draws[0] for name, draws in approximation.parameters_at(errors).items()}
 
 

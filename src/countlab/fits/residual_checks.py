@@ -52,7 +52,8 @@ def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
     }
     checks = dict(curves)
     # The mean of a 0 or a 1 fixes its whole distribution, so only the mean can be wrong.
-    if not fitted.is_binary:
+    checks_shape = not (fitted.is_binary or fitted.models_only_means)
+    if checks_shape:
         if not fitted.model.min_count and fitted.data.y.dtype.kind != "f":
             checks["zeros"] = _zeros(fitted, residuals)
         checks["spread"] = _spread(fitted, residuals)
@@ -62,7 +63,7 @@ def residual_checks(fitted: Fitted, residuals: Residuals) -> pd.DataFrame:
             "The residuals drift with the fitted values. An interaction, a curve or an offset may be missing."
         )
         checks["trend in fitted values"] = _Check(*_trend(fitted, residuals, residuals.mean), text)
-    if not fitted.is_binary:
+    if checks_shape:
         checks["uniformity"] = _uniformity(fitted, residuals)
 
     alarms = {
