@@ -44,7 +44,7 @@ test: install
 test-slow: $(VENV)/extra-numpyro $(VENV)/extra-pymc $(VENV)/extra-statsmodels
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow
 
-# Needs Rscript on the PATH, with glmmTMB, lme4 and car.
+# Needs Rscript on the PATH, with glmmTMB, lme4, car, geepack and sandwich.
 test-r: install
 	$(BIN)/pytest --numprocesses 2 -m r
 

@@ -1,4 +1,5 @@
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,11 @@ def command(capsys, tmp_path, monkeypatch):
 
 
 def pytest_runtest_setup(item):
-    """`make test-r` must not pass for want of R."""
-    if item.get_closest_marker("r") and not shutil.which("Rscript"):
+    """`make test-r` must not pass for want of R. A test may name least versions, as in `r(lme4="2.0")`."""
+    marker = item.get_closest_marker("r")
+    if marker and not shutil.which("Rscript"):
         (pytest.fail if item.config.option.markexpr == "r" else pytest.skip)("needs Rscript on the PATH")
+    for package, least in marker.kwargs.items() if marker else ():
+        check = f"stopifnot(packageVersion('{package}') >= '{least}')"
+        if subprocess.run(["Rscript", "-e", check], capture_output=True).returncode:
+            pytest.skip(f"needs R's {package} {least} or later")

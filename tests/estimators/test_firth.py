@@ -53,7 +53,7 @@ def test_it_always_finds_finite_estimates_and_ends_on_small_separated_data():
         assert found.tests()["p_value"].notna().all()
 
 
-@pytest.mark.r
+@pytest.mark.r(brglm2="0.9")
 def test_brglm2_agrees(tmp_path):
     cases = [("poisson", COUNTS), ("binomial", SHARES), ("binomial", "I(ill * treated) ~ treated + x")]
     tables = (

@@ -61,7 +61,7 @@ def points_of(outcome, prefix="b["):
     [
         "REML = TRUE",
         "map = list(theta = factor(NA)), start = list(theta = log(0.5))",
-        "map = list(beta = factor(c(1, 2, 3, 3)))",
+        pytest.param("map = list(beta = factor(c(1, 2, 3, 3)))", marks=pytest.mark.r(glmmTMB="1.1.14")),
         "ziformula = ~1, REML = TRUE",
     ],
 )

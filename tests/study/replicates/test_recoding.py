@@ -353,7 +353,7 @@ def test_a_model_with_fixed_levels_has_no_truth_for_a_recoded_coefficient(tmp_pa
     assert {label for label in labels if found[label] is not None} == known
 
 
-@pytest.mark.r
+@pytest.mark.r(lme4="2.0")
 def test_r_s_other_models_have_the_truths_of_the_built_in_ones(tmp_path):
     (tmp_path / "mine.R").write_text(
         "scaled <- function(data) glm(y ~ scale(x), poisson, data)\n"
