@@ -10,6 +10,8 @@ from countlab import InputError
 from countlab.report.study import write_study_report
 from countlab.report.view import StudyView
 from countlab.study.definition.resolve import read_study
+from countlab.study.replicates.batch_jobs import compile_samplers
+from countlab.study.replicates.fitting import Fitter
 from countlab.study.replicates.replay import replay
 from tests.studies import run_here, write_study
 
@@ -129,6 +131,13 @@ def test_a_choice_gives_the_results_of_the_chosen_method(folder):
             assert found[method, f"chosen[{name}]", "mean"] == pytest.approx(share)
     assert sum(results.provenance["fits"].values()) == 3 * 60
     assert set(column(results, "test[zero(x)]", "p_value")) == {"zeros", "aic", "first"}
+
+
+def test_the_job_that_compiles_passes_over_a_choice(tmp_path, monkeypatch):
+    warmed = []
+    monkeypatch.setattr(Fitter, "warm_up", lambda fitter, data: warmed.append(fitter.method.name))
+    compile_samplers(read_study(write_study(tmp_path, **FULL)))
+    assert sorted(warmed) == sorted(FITTED)
 
 
 def test_replay_gives_the_chosen_fit(folder):

@@ -47,7 +47,7 @@ def compile_samplers(study: Manifest) -> None:
 
     done = set()
     for scenario in study.scenarios.values():
-        for method in scenario.methods.values():
+        for method in scenario.fitted_methods.values():
             kind = method.model, method.sampler, repr(method.analysis.fit_settings), len(scenario.coefs)
             if method.samples and load_model(str(method.model), Path(study.folder)).for_columns:
                 compile_diagnostics()  # What such a model compiles lasts only as long as its job.
