@@ -32,7 +32,7 @@ def test_a_corrected_sandwich_and_firths_method_do_and_a_plain_sandwich_does_not
     ("edge", "distribution", "options", "missed"),
     [
         ("4 groups", "poisson", {"df": "none"}, "false positives"),
-        ("No groups, dispersion near its limit", "negbinomial", {"ci": "wald"}, "alpha"),
+        ("4 groups", "poisson", {"df": "none"}, "b[Intercept]"),
     ],
 )
 def test_a_poor_analysis_does_not(edge, distribution, options, missed):

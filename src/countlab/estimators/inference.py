@@ -144,7 +144,10 @@ class Inference:
         if self.analysis.has_sandwich and not estimates.converged and estimates.diverges[term.own].any():
             return referred_to_f(np.nan, term, self.df)
         if test == "wald" or not term.is_testable:
-            if estimates.at_boundary[term.own + term.containing].any():
+            columns = term.own + term.containing
+            # A ridge along which a dispersion moves too is curved, and blurs what is finite within the term.
+            on_ridge = np.isnan(estimates.standard_errors).any() and estimates.diverges[columns].any()
+            if on_ridge or estimates.at_boundary[columns].any():
                 return referred_to_f(np.nan, term, self.df)
             statistic = wald_statistic(estimates.scalars, factor_of_coefficients(estimates), term)
             return referred_to_f(statistic, term, self.df)

@@ -37,6 +37,7 @@ from countlab.models.mixed.predictors import draw_effects
 _STEP = 1e-6  # This finite difference is in standard errors.
 _SCORE_STEP = 1e-5  # This one is in theta.
 _CARRIED_ALONG = 0.1  # A part that a flat direction moves less than this is only adjusting to another.
+_MISSED = 0.1  # Diverging coefficients must give all but this share of a flat direction's shifts.
 _STAYS = 1e-2  # A row's predictor stays put if a flat direction moves it by less than this share.
 # A scale counts as 0 if it is this small, and setting it to 0 loses no more log likelihood than this.
 _SMALL_SCALE, _NEGLIGIBLE_LOSS = 0.02, 1e-7
@@ -233,11 +234,22 @@ def _free_coefficients(X: Floats, stays: Bools) -> Bools:
 def _directions_for(shifts: Floats, X: Floats, diverges: Bools) -> Floats:
     """Return the directions that give the rows' predictors these shifts by the diverging coefficients alone.
 
-    Merely to clear a raw year's tiny part of a direction would leave the intercept's large answer to it.
+    Merely to clear a raw year's tiny part of a direction would leave the intercept's large answer to it. That
+    intercept's vast error can also hide that it diverges, so further coefficients join in if they are needed.
     """
-    directions, sizes = np.zeros((shifts.shape[1], X.shape[1])), np.linalg.norm(X[:, diverges], axis=0)
-    directions[:, diverges] = np.linalg.lstsq(X[:, diverges] / sizes, shifts)[0].T / sizes
-    return directions
+    sizes = np.linalg.norm(X, axis=0)
+
+    def along(columns: Bools) -> Floats:
+        directions = np.zeros((shifts.shape[1], X.shape[1]))
+        directions[:, columns] = np.linalg.lstsq((X / sizes)[:, columns], shifts)[0].T
+        return directions / sizes
+
+    def miss(columns: Bools) -> float:
+        return np.abs(X @ along(columns).T - shifts).max()
+
+    while diverges.any() and not diverges.all() and miss(diverges) > _MISSED * np.abs(shifts).max():
+        diverges = min(diverges | np.eye(len(diverges), dtype=bool)[~diverges], key=miss)
+    return along(diverges)
 
 
 @entry
