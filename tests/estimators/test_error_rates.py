@@ -28,11 +28,16 @@ def test_a_corrected_sandwich_and_firths_method_do_and_a_plain_sandwich_does_not
     assert beyond_limits(error_rates(edge, "poisson", estimator, 600)).empty == holds
 
 
+def test_a_dispersion_from_few_rows_is_covered():
+    assert beyond_limits(error_rates("No groups, 20 rows", "compois", "ml", 1000)).empty
+
+
 @pytest.mark.parametrize(
     ("edge", "distribution", "options", "missed"),
     [
         ("4 groups", "poisson", {"df": "none"}, "false positives"),
         ("4 groups", "poisson", {"df": "none"}, "b[Intercept]"),
+        ("No groups, 20 rows", "compois", {"ci": "wald"}, "nu"),
     ],
 )
 def test_a_poor_analysis_does_not(edge, distribution, options, missed):

@@ -21,6 +21,7 @@ _DIVERGING_SD = 1e5
 # Wald's interval for a scale needs its estimate to lie this many standard errors from 0.
 _CLEAR_SD, _CLEAR_DISPERSION = 1.0, 4.0
 _FEW_DF = 20  # With fewer, an sd's likelihood is too skewed for Wald's interval.
+_FEW_ROWS = 50  # With fewer, so is a dispersion's.
 _WIDE_ERROR = 0.5  # On the scale of a log dispersion or of Fisher's z, a larger error reaches a boundary.
 _WIDE_LOG_ODDS = 1.5
 # Draws refute a normal that puts at least this many beyond 0, if they put under this share of that there.
@@ -43,7 +44,7 @@ def wald_fails(estimates: Estimates, design: Design, df: Floats) -> list[int]:
         elif kind == SD:
             holds = degrees >= _FEW_DF and value > _CLEAR_SD * se
         else:
-            holds = value ** (1 / kind) > _CLEAR_DISPERSION * se
+            holds = design.observations >= _FEW_ROWS and value ** (1 / kind) > _CLEAR_DISPERSION * se
         if at_boundary or not holds:
             found.append(k)
     return found
