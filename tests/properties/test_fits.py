@@ -18,7 +18,8 @@ from tests.properties.data_sets import data_set
 from tests.properties.planting import planted
 
 QUICK = len(pairs())
-SEEDS = [*range(QUICK), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(QUICK, 300))]
+SLOW = [*range(QUICK, 300), 673, 1508]  # The last two have a sandwich, and a slope in an arm of zeros.
+SEEDS = [*range(QUICK), *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -141,10 +141,10 @@ class Inference:
         if estimates.stalled and (self.analysis.test != "wald" or self.analysis.has_sandwich):
             _warn_of_no_p_value(label)
             return referred_to_f(np.nan, term, self.df)
-        if self.analysis.has_sandwich and not estimates.converged and estimates.diverges[term.own].any():
+        columns = term.own + term.containing
+        if self.analysis.has_sandwich and not estimates.converged and estimates.diverges[columns].any():
             return referred_to_f(np.nan, term, self.df)
         if test == "wald" or not term.is_testable:
-            columns = term.own + term.containing
             # A ridge along which a dispersion moves too is curved, and blurs what is finite within the term.
             on_ridge = np.isnan(estimates.standard_errors).any() and estimates.diverges[columns].any()
             if on_ridge or estimates.at_boundary[columns].any():
