@@ -126,28 +126,30 @@ class Inference:
         return term._replace(own=[at[k] for k in term.own], containing=[at[k] for k in term.containing])
 
     def test_of(self, term: TermColumns) -> str:
-        """Name the test that a term gets. Wald's says nothing of a term with an infinite estimate.
-
-        Nor does it of a dispersion at its limit.
-        """
+        """Name the test that a term gets. Wald's says nothing of an infinite estimate, or one at a limit."""
         if self.analysis.test != "auto":
             return self.analysis.test
-        estimates, columns = self.estimates, term.own + term.containing
-        is_infinite = not estimates.converged and estimates.diverges[columns].any()
-        return "lrt" if is_infinite or estimates.at_boundary[columns].any() else "wald"
+        return "lrt" if self._is_infinite(term) or self._is_at_boundary(term) else "wald"
+
+    def _is_infinite(self, term: TermColumns) -> bool:
+        """Say whether the term, or one that contains it, has an infinite estimate."""
+        estimates = self.estimates
+        return not estimates.converged and bool(estimates.diverges[term.own + term.containing].any())
+
+    def _is_at_boundary(self, term: TermColumns) -> bool:
+        return bool(self.estimates.at_boundary[term.own + term.containing].any())
 
     def _test(self, label: str, term: TermColumns, rng: Callable[[], Generator]) -> TermTest:
         estimates, test = self.estimates, self.test_of(term)
         if estimates.stalled and (self.analysis.test != "wald" or self.analysis.has_sandwich):
             _warn_of_no_p_value(label)
             return referred_to_f(np.nan, term, self.df)
-        columns = term.own + term.containing
-        if self.analysis.has_sandwich and not estimates.converged and estimates.diverges[columns].any():
+        if self.analysis.has_sandwich and self._is_infinite(term):
             return referred_to_f(np.nan, term, self.df)
         if test == "wald" or not term.is_testable:
             # A ridge along which a dispersion moves too is curved, and blurs what is finite within the term.
-            on_ridge = np.isnan(estimates.standard_errors).any() and estimates.diverges[columns].any()
-            if on_ridge or estimates.at_boundary[columns].any():
+            on_ridge = self._is_infinite(term) and np.isnan(estimates.standard_errors).any()
+            if on_ridge or self._is_at_boundary(term):
                 return referred_to_f(np.nan, term, self.df)
             statistic = wald_statistic(estimates.scalars, factor_of_coefficients(estimates), term)
             return referred_to_f(statistic, term, self.df)
