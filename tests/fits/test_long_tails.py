@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import countlab
+from countlab.estimators.posterior_tests import _posterior_statistic
 from countlab.estimators.terms import TermColumns
-from countlab.estimators.wald import _posterior_statistic
 
 COUNTS = np.array([3, 5, 2, 4, 6, 3, 4, 7, 2, 5, 4, 3] * 2)
 TABLE = pd.DataFrame({"site": np.repeat(list("abcd"), 6), "treated": [0, 1] * 12, "y": COUNTS})

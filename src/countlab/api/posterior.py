@@ -92,7 +92,7 @@ class PosteriorFit(Fit):
         return effects_table(self._fitted, factor, interval)
 
     def _tests(self, analysis: Analysis, seed: int | None, part: str) -> Mapping[str, TermTest]:
-        from countlab.estimators.wald import posterior_tests  # SciPy is slow to import.
+        from countlab.estimators.posterior_tests import posterior_tests  # SciPy is slow to import.
 
         fitted = self._fitted
         if not has_columns(fitted):

@@ -1,21 +1,17 @@
 """Wald's intervals and tests, which need only estimates and their covariance."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
-from scipy import special
 
-from countlab.data import DISPERSION, ZERO, Bools, Design, Floats, Ints, Values
-from countlab.estimators.degrees import degrees_of_freedom
+from countlab.data import DISPERSION, ZERO, Bools, Design, Floats, Ints
 from countlab.estimators.points import Points
 from countlab.estimators.significance import critical_value, p_value_of
 from countlab.estimators.solution import CORRELATION, REAL, SD, Estimates
-from countlab.estimators.terms import TermColumns, TermTest, terms_by_part
-from countlab.formula.recipe import Recipe
+from countlab.estimators.terms import TermColumns, TermTest
 from countlab.kernels.jit import entry
-from countlab.models.interface import Model
 
 _DIVERGING_SD = 1e5
 # Wald's interval for a scale needs its estimate to lie this many standard errors from 0.
@@ -24,8 +20,6 @@ _FEW_DF = 20  # With fewer, an sd's likelihood is too skewed for Wald's interval
 _FEW_ROWS = 50  # With fewer, so is a dispersion's.
 _WIDE_ERROR = 0.5  # On the scale of a log dispersion or of Fisher's z, a larger error reaches a boundary.
 _WIDE_LOG_ODDS = 1.5
-# Draws refute a normal that puts at least this many beyond 0, if they put under this share of that there.
-_LEAST_EXPECTED, _REFUTING_SHARE = 10, 0.25
 
 
 def wald_fails(estimates: Estimates, design: Design, df: Floats) -> list[int]:
@@ -143,47 +137,3 @@ def referred_to_f(statistic: float, term: TermColumns, df: Floats) -> TermTest:
     columns, denominator = len(term.own), float(df[term.own].min())
     p_value = float(p_value_of(statistic, columns, denominator))
     return TermTest(columns, denominator if denominator < np.inf else np.nan, statistic, p_value)
-
-
-def posterior_tests(
-    model: Model,
-    draws: Values,
-    recipe: Recipe,
-    design: Design,
-    rule: str | float | None,
-    terms: Mapping[str, TermColumns],
-) -> dict[str, TermTest]:
-    """Test each term by Wald's statistic, with the mean and covariance of the coefficients' draws."""
-    if not terms:
-        return {}
-    name = next(each.name for each in model.parameters if each.dims == ("coef",) and each.support == "real")
-    by_part, columns, degrees = terms_by_part(recipe, design), [], []
-    for prefix, part in design.parts.items():
-        columns.append(draws[f"{prefix}b" if prefix else name].reshape(-1, len(part.coefs)))
-        degrees.append(degrees_of_freedom(rule or "none", part, by_part[prefix]).coefficients)
-    pooled, df = np.hstack(columns), np.concatenate(degrees)
-    b = pooled.mean(axis=0)
-    factor = (pooled - b) / max(len(pooled) - 1, 1) ** 0.5
-    return {
-        label: referred_to_f(_posterior_statistic(pooled, b, factor, term), term, df)
-        for label, term in terms.items()
-    }
-
-
-def _posterior_statistic(draws: Floats, b: Floats, factor: Floats, term: TermColumns) -> float:
-    """Return Wald's statistic, unless far fewer draws lie beyond 0 than it implies.
-
-    An arm of zeros gives a long tail away from 0, which inflates the sd and so hides the effect. The
-    statistic is then that of a normal with the draws' own share beyond 0, in the direction of the effect.
-    """
-    statistic = wald_statistic(b, factor, term)
-    expected = len(draws) * special.ndtr(-np.sqrt(statistic))
-    if not expected >= _LEAST_EXPECTED:
-        return statistic
-    columns = term.containing + term.own
-    whitened = np.linalg.solve(np.linalg.qr(factor[:, columns]).R.T, draws[:, columns].T)
-    own = whitened[len(term.containing) :]
-    beyond = np.count_nonzero(own.mean(axis=1) @ own <= 0)
-    if beyond >= _REFUTING_SHARE * expected:
-        return statistic
-    return float(special.ndtri((beyond + 0.5) / len(draws)) ** 2)

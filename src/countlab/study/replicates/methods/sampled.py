@@ -32,7 +32,7 @@ class SampledMethod(ModelRunner):
         outcome = self._sample(data, self.seed(replicate), self.mcmc)
         if outcome.error or not self.tested:
             return outcome
-        from countlab.estimators.wald import posterior_tests  # SciPy is slow to import.
+        from countlab.estimators.posterior_tests import posterior_tests  # SciPy is slow to import.
 
         assert self.recipe
         rule = self.method.analysis.df
